@@ -1,0 +1,46 @@
+# Each target sets up .venv by itself. All that it needs is Python 3.11 or later, and make.
+PYTHON ?= python3
+BIN := .venv/bin
+SEEDS ?= 10000
+
+.PHONY: run test test-slow test-arm chaos compose lint bench
+
+run: .venv/has-base
+	$(BIN)/dsprt run $(ARGS)
+
+test: .venv/has-dev
+	$(BIN)/pytest -n 2 $(ARGS)
+
+# Wheels, rare error rates, a full disk, and hosts in network namespaces. Some need root.
+test-slow: .venv/has-dev
+	$(BIN)/pytest -n 2 -m slow $(ARGS)
+
+# Needs root, and Debian's debootstrap and qemu-user-static.
+test-arm: .venv/has-dev
+	$(BIN)/pytest -m arm $(ARGS)
+
+chaos: .venv/has-dev
+	cd tests && ../$(BIN)/python -m support.chaos 0 $(SEEDS)
+
+# Needs a Docker engine.
+compose: .venv/has-dev
+	$(BIN)/pytest -m compose $(ARGS)
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-dev
+	-$(BIN)/pip install --quiet -e ".[bench]"
+	$(BIN)/python -m benchmarks $(ARGS)
+
+.venv/has-base: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/has-dev: .venv/has-base
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@
