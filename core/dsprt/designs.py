@@ -1,0 +1,179 @@
+"""What a network will do, worked out before it is wired."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from msgspec import UNSET, UnsetType
+from msgspec.structs import replace
+
+from dsprt.arrays import Floats
+from dsprt.errors import InputError
+from dsprt.experiment import Experiment, prepare
+from dsprt.graphs.weights import edge_weights, mixing_matrix, sigma2
+from dsprt.prediction import THOROUGH, asymptotic_times, centralized, stopping_times
+from dsprt.rules import H0, H1
+from dsprt.schemes import SCHEMES
+from dsprt.summary import Output
+from dsprt.thresholds.calibration import error_rates
+from dsprt.thresholds.choice import Thresholds, choose_thresholds
+from dsprt.thresholds.paper import log_c_alpha
+from dsprt.thresholds.run_length import RunLengths
+from dsprt.thresholds.symmetry import is_symmetric
+from dsprt.wire.evidence import frame_bytes
+
+
+class NodeDesign(Output):
+    id: str
+    a: float | None
+    b: float | None
+    alpha: float | None = None
+    beta: float | None = None
+    t0: float | None = None
+    t1: float | None = None
+    t0_asymptotic: float | None = None
+    t1_asymptotic: float | None = None
+    log_c_alpha: float | UnsetType | None = UNSET
+    log_c_beta: float | UnsetType | None = UNSET
+
+
+class SchemeDesign(Output):
+    """One scheme in a line: the worst node's error rates, and the mean stopping times."""
+
+    scheme: str
+    thresholds: str
+    alpha: float | None
+    beta: float | None
+    t0: float | None
+    t1: float | None
+    links: int
+    bytes_per_link: int
+
+
+class Design(Output):
+    """The keys are described in docs/outputs.md."""
+
+    edges: int
+    diameter: int
+    sigma2: float
+    rule: str
+    chosen: SchemeDesign
+    optimum: SchemeDesign | None
+    alternatives: list[SchemeDesign]
+    nodes: list[NodeDesign]
+    warnings: list[str]
+
+
+def design_of(experiment: Experiment, compare: bool) -> Design:
+    graph, test = experiment.graph, experiment.scenario.test
+    thresholds = choose_thresholds(experiment)
+    warnings = experiment.notes + thresholds.notes
+    nodes = _nodes(experiment, thresholds, warnings)
+    if test.scheme == "ca" and experiment.has_laws:
+        log_cs = (
+            log_c_alpha(experiment.unweighted()),
+            log_c_alpha(experiment.unweighted().mirrored()),
+        )
+        for node, for_alpha, for_beta in zip(nodes, *map(_finite, log_cs), strict=True):
+            node.log_c_alpha, node.log_c_beta = for_alpha, for_beta
+    return Design(
+        edges=len(graph.edges),
+        diameter=int(graph.hops.max()),
+        sigma2=sigma2(mixing_matrix(graph, edge_weights(graph, test.weights, test.q))),
+        rule=test.rule,
+        chosen=_in_a_line(experiment, thresholds, nodes),
+        optimum=_optimum(experiment),
+        alternatives=list(_alternatives(experiment, warnings)) if compare else [],
+        nodes=nodes,
+        warnings=list(dict.fromkeys(warnings)),
+    )
+
+
+def _nodes(experiment: Experiment, thresholds: Thresholds, warnings: list[str]) -> list[NodeDesign]:
+    columns = {"a": thresholds.a, "b": thresholds.b}
+    if experiment.has_laws:
+        columns |= _predictions(experiment, thresholds.a, thresholds.b, warnings)
+    else:
+        warnings.append('model.family "llr" has no law, so rates and delays cannot be predicted.')
+    values = {name: _finite(column) for name, column in columns.items()}
+    return [
+        NodeDesign(id=name, **{key: column[node] for key, column in values.items()})
+        for node, name in enumerate(experiment.graph.ids)
+    ]
+
+
+def _predictions(
+    experiment: Experiment, a: Floats, b: Floats, warnings: list[str]
+) -> dict[str, Floats]:
+    test, declared = experiment.scenario.test, experiment.as_declared()
+    if len(declared.faults) < sum(fault.kind != "duplicate" for fault in experiment.faults):
+        warnings.append("These figures allow for loss, but for no other fault: simulate those.")
+    columns = {
+        "t1": stopping_times(declared, (a, b), H1, THOROUGH),
+        "t1_asymptotic": asymptotic_times(declared, b, H1),
+    }
+    if columns["t1_asymptotic"].max() > test.max_slots / 3 and not experiment.scenario.is_monitor:
+        warnings.append(f"Some trials will be undecided at test.max_slots = {test.max_slots:,}.")
+    if np.isnan(columns["t1"]).any():
+        warnings.append("Trials are too long to simulate here, so only the asymptotes are given.")
+        return columns | {"t0_asymptotic": asymptotic_times(declared, a, H0)}
+    if test.rule == "cusum":
+        lengths = RunLengths(declared, test.arl, purpose=1)
+        t0 = np.array([lengths.run_length(node, height) for node, height in enumerate(b)])
+        if t0.max() > 2 * (reach := min(map(lengths.reach, range(len(b))))):
+            warnings.append(f"Run lengths above {reach:,.0f} slots are extrapolated.")
+        return columns | {"t0": t0}
+    mirrored = np.array_equal(a, b) and is_symmetric(experiment.models)
+    estimates = error_rates(declared, a, b)
+    warnings += estimates.doubts()
+    return columns | {
+        "beta": estimates.rates[0],
+        "alpha": estimates.rates[1],
+        "t0": columns["t1"] if mirrored else stopping_times(declared, (a, b), H0, THOROUGH),
+        "t0_asymptotic": asymptotic_times(declared, a, H0),
+    }
+
+
+def _in_a_line(
+    experiment: Experiment, thresholds: Thresholds, nodes: list[NodeDesign]
+) -> SchemeDesign:
+    table = np.array([(node.alpha, node.beta, node.t0, node.t1) for node in nodes], dtype=float)
+    (alpha, beta), (t0, t1) = _finite(table[:, :2].max(axis=0)), _finite(table[:, 2:].mean(axis=0))
+    test, links = experiment.scenario.test, len(experiment.wiring.links.edges)
+    one_way = frame_bytes(experiment.scheme.typical_payload(len(nodes))) * test.q
+    return SchemeDesign(
+        scheme=test.scheme,
+        thresholds=thresholds.method,
+        alpha=alpha,
+        beta=beta,
+        t0=t0,
+        t1=t1,
+        links=links,
+        bytes_per_link=2 * one_way if links else 0,
+    )
+
+
+def _line_for(experiment: Experiment) -> SchemeDesign:
+    thresholds = choose_thresholds(experiment)
+    return _in_a_line(experiment, thresholds, _nodes(experiment, thresholds, []))
+
+
+def _optimum(experiment: Experiment) -> SchemeDesign | None:
+    try:
+        return _line_for(centralized(experiment))
+    except InputError:  # There is no law, or the targets lie beyond what can be calibrated.
+        return None
+
+
+def _alternatives(experiment: Experiment, warnings: list[str]) -> Iterator[SchemeDesign]:
+    scenario = experiment.scenario
+    for scheme in (name for name in SCHEMES if name != scenario.test.scheme):
+        other = replace(scenario, test=replace(scenario.test, scheme=scheme))
+        try:
+            yield _line_for(prepare(other, read_recordings=False))
+        except InputError as error:
+            warnings.append(f"Scheme {scheme} is left out. {error}")
+
+
+def _finite(values: Floats) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.tolist()]

@@ -1,0 +1,22 @@
+"""Optional packages."""
+
+from importlib.util import find_spec
+
+from dsprt.errors import InputError
+
+_MODULES = {
+    "plot": ["matplotlib", "jinja2"],
+    "web": ["aiohttp", "plotly"],
+    "dask": ["distributed"],
+    "serial": ["serial"],
+    "mqtt": ["paho"],
+}
+
+
+def require(extra: str, for_what: str) -> None:
+    """Raise InputError, saying how to install an extra, unless it is there."""
+    if not all(map(find_spec, _MODULES[extra])):
+        raise InputError(
+            f"{for_what} needs the {extra} extra. Install it from dsprt's folder with: "
+            f'pip install ".[{extra}]"'
+        )

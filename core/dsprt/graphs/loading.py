@@ -1,0 +1,90 @@
+"""From a scenario's [network] to a simple, connected graph."""
+
+import unicodedata
+from collections import Counter
+from pathlib import Path
+
+import networkx as nx
+
+from dsprt.errors import InputError, listing
+from dsprt.graphs import Graph, is_generated
+from dsprt.graphs.formats import from_networkx, read_structured
+from dsprt.graphs.generators import GENERATORS, check_size, generate
+from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.graphs.tables import read_table
+from dsprt.limits import MAX_EDGES, MAX_GRAPH_BYTES, MAX_NAME_CHARS
+from dsprt.scenario.schema import Network
+from dsprt.text import is_legacy, read_text
+
+
+def load_graph(network: Network) -> tuple[Graph, list[str]]:
+    """The graph, and notes on whatever was tidied. Raises InputError."""
+    where = network.topology
+    if not is_generated(where):
+        try:
+            sketch = _read(Path(where), network.radius)
+        except MalformedError as error:
+            raise InputError(f"{where}: {error}.") from None
+    elif network.radius is None:
+        sketch = from_networkx(generate(where))
+    else:
+        raise InputError(f"network.radius needs a file of positions, but the topology is {where}.")
+    graph = _tidied(sketch, where)
+    _check_connected(graph, where, "Raise network.radius" if network.radius else "Add links")
+    return graph, [f"{Path(where).name}: {note}." for note in sketch.notes]
+
+
+def _read(path: Path, radius: float | None) -> Sketch:
+    if not path.suffix and not path.exists():
+        forms = ", ".join(generator.usage.split(" or ")[0] for generator in GENERATORS.values())
+        raise InputError(f"network.topology: {path} is no file, nor one of {forms}.")
+    text = read_text(path, MAX_GRAPH_BYTES)
+    if text.count("\n") > 10 * MAX_EDGES:
+        raise MalformedError(f"it has far more lines than the limit of {MAX_EDGES:,} links")
+    structured = read_structured(text)
+    if structured and radius is not None:
+        raise MalformedError("it lists its own links, so leave network.radius out")
+    sketch = structured or read_table(text, radius)
+    if is_legacy(path):
+        sketch.notes.append("read as Windows-1252; if ids look garbled, save it as UTF-8")
+    return sketch
+
+
+def _tidied(sketch: Sketch, where: str) -> Graph:
+    ids = list(dict.fromkeys([*sketch.nodes, *(end for link in sketch.links for end in link)]))
+    if not ids:
+        raise InputError(f"{where} holds no nodes.")
+    index = {name: node for node, name in enumerate(ids)}
+    pairs = [(index[one], index[other]) for one, other in sketch.links if one != other]
+    edges = sorted({(min(pair), max(pair)) for pair in pairs})
+    check_size(where, len(ids), len(edges))
+    for name in ids:
+        if not (0 < len(name) <= MAX_NAME_CHARS and name.replace("\xa0", " ").isprintable()):
+            raise InputError(
+                f"{where}: the node id {name[:40]!r} must be 1 to {MAX_NAME_CHARS} printable "
+                "characters."
+            )
+    if loops := len(sketch.links) - len(pairs):
+        sketch.notes.append(f"dropped {loops} self-loop(s)")
+    if parallel := len(pairs) - len(edges):
+        sketch.notes.append(f"merged {parallel} parallel link(s)")
+    spellings = Counter(unicodedata.normalize("NFKC", name).casefold().strip(". ") for name in ids)
+    if twins := [name for name, count in spellings.items() if count > 1]:
+        sketch.notes.append(f"{listing(twins)} is spelt in several ways, and each is its own node")
+    return Graph(ids, edges)
+
+
+def _check_connected(graph: Graph, where: str, mend: str) -> None:
+    whole = nx.empty_graph(len(graph))
+    whole.add_edges_from(graph.edges)
+    parts = sorted(nx.connected_components(whole), key=len, reverse=True)
+    if len(parts) > 1:
+        described = [
+            f"{len(part)} node{'s' * (len(part) > 1)} "
+            f"({listing((graph.ids[node] for node in sorted(part)), most=15)})"
+            for part in parts
+        ]
+        raise InputError(
+            f"{where} is disconnected. It has {len(parts)} parts: {listing(described, most=6)}. "
+            f"{mend} to join them, or keep one part."
+        )

@@ -1,0 +1,159 @@
+"""Graph files that are rows of cells: edge lists, adjacency lists and matrices, and positions."""
+
+import math
+import re
+
+import numpy as np
+
+from dsprt.arrays import Floats
+from dsprt.graphs.generators import check_size
+from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.recordings.cells import CellReader, is_number
+from dsprt.recordings.lines import SPACES, Line, extent, split
+
+Rows = dict[int, list[str]]
+"""Cells by line number."""
+
+_ARROW = re.compile(r"\s*(?:--|<?->)\s*|\s+-\s+")
+_ENDS = re.compile(
+    r"(source|src|from|start|target|tgt|dst|dest|destination|to|end|[uvij]|node.?(1|2|a|b)?)(.?id)?",
+    re.IGNORECASE,
+)
+_EARTH_RADIUS_M = 6_371_000
+
+
+def read_table(text: str, radius: float | None) -> Sketch:
+    rows = _rows(text)
+    if not rows:
+        raise MalformedError("it holds no graph")
+    if radius is not None:
+        return _positions(rows, radius)
+    return _matrix(list(rows.values())) or _edge_list(rows)
+
+
+def _rows(text: str) -> Rows:
+    lines = [Line(number, line) for number, line in enumerate(text.split("\n"), 1)]
+    texts = {
+        line.number: re.sub(r"\s(#|//|\{).*", "", line.text).rstrip(" ;")
+        for line in lines
+        if not (line.is_blank or line.is_comment or line.text.startswith("sep="))
+    }
+    marks = (mark for mark in ";\t," if 2 * sum(mark in t for t in texts.values()) > len(texts))
+    delimiter = next(marks, SPACES)
+    rows = {}
+    for number, line in texts.items():
+        cells = split(line, delimiter) if delimiter in line else re.split(r"[,;\s]+", line.strip())
+        if delimiter == SPACES and _ARROW.search(line):
+            cells = split(_ARROW.sub(" ", line), SPACES)
+        rows[number] = [cell.strip() for cell in cells[: extent(cells)]]
+    return {number: cells for number, cells in rows.items() if cells}
+
+
+def _numbers(rows: list[list[str]]) -> Floats:
+    read = CellReader([cell for row in rows[:20] for cell in row[:20]], None, [])
+    try:
+        return np.array([[read(cell or "0") for cell in row] for row in rows])
+    except ValueError as error:
+        raise MalformedError(f"the comma in {error} may mark decimals or thousands") from None
+
+
+def _matrix(rows: list[list[str]]) -> Sketch | None:
+    """A square of numbers, with or without names above and beside it."""
+    names = [str(node) for node in range(len(rows))]
+    if len(rows) > 2 and [row[0] for row in rows[1:]] == rows[0][1 - len(rows) :]:
+        body = [row[1:] for row in rows[1:]]
+        # A bare symmetric matrix also has a first row that equals its first column.
+        if len(set(rows[0])) == len(rows[0]) and not (
+            len(rows[0]) == len(rows) and is_number(rows[0][0])
+        ):
+            names, rows = [row[0] for row in rows[1:]], body
+    elif len(rows) == len(rows[0]) + 1 and len(set(rows[0])) == len(rows[0]) > 2:
+        names, rows = rows[0], rows[1:]
+    if len(rows) < 2 or any(len(row) != len(rows) for row in rows):
+        return None
+    check_size("The matrix", len(rows), 0)
+    matrix = _numbers(rows)
+    plain = np.isin(matrix, (0, 1)).all() or (matrix == matrix.T).all()
+    # Two or three short rows are as likely an edge list.
+    small_list = len(rows) <= 3 and matrix.diagonal().any() and matrix.max() > 1
+    if np.isnan(matrix).any() or small_list or (len(rows) <= 3 and not plain):
+        return None
+    linked = np.triu((matrix != 0) | (matrix.T != 0))
+    sketch = Sketch(names, [(names[i], names[j]) for i, j in zip(*np.nonzero(linked), strict=True)])
+    if not np.isin(matrix, (0, 1)).all():
+        sketch.notes.append("every entry but 0 is a link; test.weights sets the weights")
+    return sketch
+
+
+def _edge_list(rows: Rows) -> Sketch:
+    ends = _take_header(rows)
+    firsts = {cells[0] for cells in rows.values()}
+    extras = [cell for cells in rows.values() for cell in cells[2:]]
+    widths = {len(cells) for cells in rows.values()}
+    sketch = Sketch()
+    if ends is None and extras and firsts >= set(extras) and len(widths) > 1 and widths != {2, 3}:
+        for cells in rows.values():  # An adjacency list: a node, then its neighbours.
+            sketch.nodes.append(cells[0])
+            sketch.links += [(cells[0], other) for other in cells[1:]]
+        return sketch
+    one, other = ends or (0, 1)
+    for number, cells in rows.items():
+        if len(cells) == 1:
+            sketch.nodes += cells
+        elif len(cells) > other and cells[one] and cells[other]:
+            sketch.nodes += (cells[one], cells[other])
+            sketch.links.append((cells[one], cells[other]))
+        else:
+            raise MalformedError(f"line {number} does not name two nodes")
+    if extras:
+        sketch.notes.append(
+            "fields beside the two nodes are ignored; test.weights sets the weights"
+        )
+    return sketch
+
+
+def _take_header(rows: Rows) -> tuple[int, int] | None:
+    """Remove a header and any title above it. Returns the fields that hold a link's two ends."""
+    numbers = list(rows)
+    for position, number in enumerate(numbers[: min(5, len(numbers) - 1)]):
+        cells, below = rows[number], [rows[later] for later in numbers[position + 1 :]]
+        if len(cells) < 2 or any(cell in row for cell in cells[:2] for row in below):
+            continue
+        ends = [field for field, cell in enumerate(cells) if _ENDS.fullmatch(cell)]
+        words_above_numbers = any(
+            not is_number(cell) and all(is_number(row[field]) for row in below if field < len(row))
+            for field, cell in enumerate(cells[: len(below[0])])
+        )
+        if len(ends) == 2 or words_above_numbers:
+            for above in numbers[: position + 1]:
+                del rows[above]
+            return (ends[0], ends[1]) if len(ends) == 2 else (0, 1)
+    return None
+
+
+def _positions(rows: Rows, radius: float) -> Sketch:
+    """Rows of `x y`, `id x y` or `id x y z`. A header may name the fields, or `lat` and `lon`."""
+    header: list[str] = []
+    while len(rows) > 1 and sum(map(is_number, rows[min(rows)])) < 2:
+        header = [re.sub(r"[\s_(\[].*", "", cell.casefold()) for cell in rows.pop(min(rows))]
+    table = list(rows.values())
+    check_size("The file of positions", len(table), 0)
+    on_earth = [i for name in ("lat", "lon") for i, cell in enumerate(header) if cell[:3] == name]
+    fields = on_earth or [field for field, cell in enumerate(header) if cell in ("x", "y", "z")]
+    if len(fields) < 2:
+        first_is_id = all(row[0].isdigit() or not is_number(row[0]) for row in table)
+        fields = list(range(int(len(table[0]) > 2 and first_is_id), len(table[0])))[:3]
+    for number, cells in rows.items():
+        if len(fields) < 2 or not all(f < len(cells) and is_number(cells[f]) for f in fields):
+            raise MalformedError(f"line {number} is not a position, which network.radius asks for")
+    names = [str(n) if 0 in fields else row[0] for n, row in enumerate(table)]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise MalformedError(f"node {twice[0]!r} has two positions")
+    points = _numbers([[row[field] for field in fields] for row in table])
+    if len(on_earth) == 2:
+        lat, lon = points.T * (math.pi / 180)
+        around = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)
+        points = _EARTH_RADIUS_M * np.column_stack((*around, np.sin(lat)))
+    near = np.linalg.norm(points[:, None] - points, axis=2) <= radius * (1 + 1e-12)
+    pairs = zip(*np.nonzero(np.triu(near, 1)), strict=True)
+    return Sketch(names, [(names[i], names[j]) for i, j in pairs])

@@ -1,0 +1,47 @@
+"""Consensus weights: one for each edge, so that W = I - L(weights) is symmetric and sums to 1."""
+
+import numpy as np
+
+from dsprt.arrays import Floats
+from dsprt.graphs.graph import Graph
+
+
+def edge_weights(graph: Graph, method: str, q: int) -> Floats:
+    """`best-constant` is the paper's delta = 2 / (lambda_1 + lambda_{n-1}) of the Laplacian."""
+    if not graph.edges:
+        return np.zeros(0)
+    if method == "metropolis":
+        degrees = np.array([len(nodes) for nodes in graph.neighbours])
+        weights: Floats = 1 / (1 + degrees[np.array(graph.edges)].max(axis=1))
+        return weights
+    spectrum = np.linalg.eigvalsh(graph.laplacian())[1:]
+    delta = 2 / (spectrum[0] + spectrum[-1])
+    if method == "min-variance":
+        delta = _least_variance(spectrum, q)
+    return np.full(len(graph.edges), delta)
+
+
+def mixing_matrix(graph: Graph, weights: Floats) -> Floats:
+    """The paper's W."""
+    return np.eye(len(graph)) - graph.laplacian(weights)
+
+
+def sigma2(mixing: Floats) -> float:
+    """The second largest singular value of W: how much disagreement survives one exchange."""
+    largest = float(np.abs(np.linalg.eigvalsh(mixing - 1 / len(mixing))).max())
+    return round(largest, 14)
+
+
+def _least_variance(spectrum: Floats, q: int) -> float:
+    """The delta that minimises the sum of lambda^2q / (1 - lambda^2q) over W's other eigenvalues.
+
+    That sum is the variance of the disagreement between nodes. It is convex in delta, so
+    bisecting on the sign of its slope finds the minimum.
+    """
+    low, high = 0.0, 2 / float(spectrum[-1])
+    for _ in range(50):
+        delta = (low + high) / 2
+        lam = 1 - delta * spectrum
+        falling = np.sum(spectrum * lam ** (2 * q - 1) / (1 - lam ** (2 * q)) ** 2) > 0
+        low, high = (delta, high) if falling else (low, delta)
+    return delta

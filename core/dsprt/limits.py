@@ -1,0 +1,26 @@
+"""Every limit on input, by name. All lie well above real use."""
+
+MAX_NODES = 2_000
+MAX_EDGES = 200_000
+MAX_LIVE_NODES = 250
+MAX_LIVE_LINKS = 8_000
+MAX_Q = 100
+MAX_TRIALS = 1_000_000_000
+MAX_SLOTS = 1_000_000_000
+MAX_STORED_RECORDS = 100_000_000
+MAX_FAULTS = 200
+MAX_SWEEP_POINTS = 10_000
+MAX_FIT_SENSORS = 250
+MAX_FIT_CELLS = 5_000_000
+MAX_NAME_CHARS = 100
+MAX_SCENARIO_BYTES = 4 * 2**20
+MAX_GRAPH_BYTES = 32 * 2**20
+MAX_RECORDING_BYTES = 8 * 2**30
+MAX_LINE_CHARS = 2**20
+MAX_HEADER_LINE = 1_000
+MIN_CALIBRATED_RATE = 1e-15
+MAX_LLR = 1e50
+"""A larger LLR counts as a missing sample, so that no sum of them can overflow."""
+
+ENDLESS = 2**40
+"""A slot or trial number that no run reaches."""

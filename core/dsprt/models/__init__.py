@@ -1,0 +1,40 @@
+"""Families of distributions, which turn a reading into a log-likelihood ratio (LLR)."""
+
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
+
+import numpy as np
+
+from dsprt.arrays import Ints
+from dsprt.models.base import Distribution, Model
+from dsprt.models.bernoulli import Bernoulli
+from dsprt.models.exponential import Exponential
+from dsprt.models.gaussian import Gaussian
+from dsprt.models.histogram import Histogram
+from dsprt.models.laplace import Laplace
+from dsprt.models.llr import GivenLlr
+from dsprt.models.poisson import Poisson
+
+__all__ = ["FAMILIES", "Distribution", "Model", "alike"]
+
+FAMILIES: dict[str, type[Distribution]] = {
+    "gaussian": Gaussian,
+    "laplace": Laplace,
+    "bernoulli": Bernoulli,
+    "poisson": Poisson,
+    "exponential": Exponential,
+    "histogram": Histogram,
+    "llr": GivenLlr,
+}
+
+Kind = TypeVar("Kind", bound=Hashable)
+
+
+def alike(kinds: Iterable[Kind]) -> list[tuple[Kind, Ints | slice]]:
+    """Each distinct kind with the nodes that have it, so that one array operation serves them."""
+    nodes: dict[Kind, list[int]] = {}
+    for node, kind in enumerate(kinds):
+        nodes.setdefault(kind, []).append(node)
+    if len(nodes) == 1:
+        return [(kind, slice(None)) for kind in nodes]
+    return [(kind, np.array(rows)) for kind, rows in nodes.items()]

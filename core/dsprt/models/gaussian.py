@@ -1,0 +1,64 @@
+"""The normal family."""
+
+import math
+from functools import cache
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dsprt.arrays import Bits, Floats, Real, Rng
+from dsprt.models.base import Distribution, Number, Positive, where_positive
+from dsprt.streams import uniform
+
+_ANGLES = 2**16
+
+
+@cache
+def _cosines() -> Floats:
+    """Chebyshev nodes, over which every moment below order 2^17 equals that over the circle."""
+    cosines: Floats = np.cos((np.arange(_ANGLES) + 0.5) * (math.pi / _ANGLES))
+    return cosines
+
+
+class Gaussian(Distribution, frozen=True):
+    """s = ln(sd0 / sd1) + (z0^2 - z1^2) / 2, with zi = (x - mean_i) / sd_i.
+
+    >>> round(Gaussian(0.0).llr(Gaussian(0.3), 1.0), 12)
+    0.255
+    """
+
+    mean: Number
+    sd: Positive = 1.0
+
+    defaults: ClassVar = ({"mean": 0.0}, {"mean": 0.3})
+
+    def llr(self, h1: Self, reading: Real) -> Real:
+        if self.sd == h1.sd:
+            return (reading - (self.mean + h1.mean) / 2) * ((h1.mean - self.mean) / self.sd**2)
+        z0, z1 = (reading - self.mean) / self.sd, (reading - h1.mean) / h1.sd
+        return (z0 - z1) * (z0 + z1) / 2 + math.log(self.sd / h1.sd)
+
+    def draw(self, bits: Bits) -> Floats:
+        # Box and Muller's transform. Looking the cosine up halves the simulator's time.
+        x = np.log(uniform(bits))
+        x *= -2 * self.sd**2
+        np.sqrt(x, out=x)
+        x *= _cosines().take(bits.view(np.int64) & (_ANGLES - 1))
+        x += self.mean
+        return x
+
+    def divergence(self, other: Self) -> float:
+        ratio, shift = self.sd / other.sd, (self.mean - other.mean) / other.sd
+        return shift**2 / 2 + ((ratio**2 - 1) / 2 - math.log(ratio))
+
+    def log_mgf(self, h1: Self, theta: Floats) -> Floats:
+        excess = theta * ((self.sd / h1.sd) ** 2 - 1)
+        shift = (h1.mean - self.mean) / h1.sd
+        value = theta * (theta - 1) * shift**2 / (2 + 2 * excess)
+        value += theta * math.log(self.sd / h1.sd) - np.log1p(excess) / 2
+        return where_positive(1 + excess, value)
+
+    def draw_tilted(self, h1: Self, theta: Floats, rng: Rng) -> Floats:
+        precision = (1 - theta) / self.sd**2 + theta / h1.sd**2
+        mean = self.mean + theta * (h1.mean - self.mean) / (h1.sd**2 * precision)
+        return mean + rng.standard_normal(theta.shape) / np.sqrt(precision)

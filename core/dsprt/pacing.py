@@ -1,0 +1,17 @@
+"""The timetable of a paced trial, in seconds from the start of its first slot."""
+
+EXCHANGE_SHARE = 0.9
+"""The share of a slot that its sub-rounds may use. The rest is for deciding, and waking on time."""
+
+
+def start_s(period_s: float, slot: int) -> float:
+    return (slot - 1) * period_s
+
+
+def deadline_s(period_s: float, q: int, slot: int, sub_round: int) -> float:
+    """When a node stops waiting for a sub-round's messages.
+
+    >>> [round(deadline_s(0.02, 2, 1, m), 6) for m in (1, 2)]
+    [0.009, 0.018]
+    """
+    return start_s(period_s, slot) + period_s * EXCHANGE_SHARE * sub_round / q

@@ -1,0 +1,48 @@
+"""All that is worked out before a run starts. The coordinator runs it, and the store keeps it."""
+
+import zlib
+
+import msgspec
+from msgspec import Struct
+
+from dsprt.faults import Fault
+from dsprt.graphs import Graph
+from dsprt.limits import ENDLESS
+from dsprt.scenario import Scenario
+
+
+class Tracing(Struct, frozen=True):
+    """Per-slot statistics are kept for this many slots of this many trials."""
+
+    trials: int
+    slots: int
+
+    def covers(self, trial: int, slot: int) -> bool:
+        return trial <= self.trials and slot <= self.slots
+
+
+TRACE_NONE = Tracing(0, 0)
+TRACE_FIRST = Tracing(3, 1000)
+TRACE_ALL = Tracing(ENDLESS, ENDLESS)
+
+
+class Plan(Struct, frozen=True, kw_only=True):
+    scenario: Scenario
+    graph: Graph
+    links: Graph
+    """The links that the scheme uses."""
+    weights: list[float]
+    method: str
+    """Where the thresholds come from."""
+    a: list[float | None]
+    """None for cusum, which has no lower threshold."""
+    b: list[float]
+    faults: list[Fault]
+    rows: int | None
+    tracing: Tracing
+    notes: list[str]
+
+    def digest(self) -> str:
+        """Names the experiment, so that a restarted daemon cannot resume another."""
+        content = msgspec.json.encode((self.scenario, self.graph), order="sorted")
+        return f"{zlib.crc32(content):08x}{zlib.adler32(content):08x}"

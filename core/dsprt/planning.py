@@ -1,0 +1,41 @@
+"""From an experiment to its plan, and back."""
+
+import math
+
+import numpy as np
+
+from dsprt.arrays import Floats
+from dsprt.experiment import Experiment
+from dsprt.plan import Plan, Tracing
+from dsprt.schemes import Wiring
+from dsprt.thresholds.choice import choose_thresholds
+
+
+def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
+    """Choose the thresholds, which may take a calibration. Raises InputError."""
+    thresholds = choose_thresholds(experiment)
+    return Plan(
+        scenario=experiment.scenario,
+        graph=experiment.graph,
+        links=experiment.wiring.links,
+        weights=experiment.wiring.weights.tolist(),
+        method=thresholds.method,
+        a=[a if math.isfinite(a) else None for a in thresholds.a.tolist()],
+        b=thresholds.b.tolist(),
+        faults=experiment.faults,
+        rows=experiment.rows,
+        tracing=tracing,
+        notes=experiment.notes + thresholds.notes,
+    )
+
+
+def experiment_of(plan: Plan) -> Experiment:
+    """Needs none of the files that the scenario names."""
+    scenario = plan.scenario
+    wiring = Wiring(plan.links, np.array(plan.weights), scenario.test.q)
+    models = [scenario.sensor(name).model.build() for name in plan.graph.ids]
+    return Experiment(scenario, plan.graph, wiring, models, plan.faults, plan.rows, plan.notes)
+
+
+def thresholds_of(plan: Plan) -> tuple[Floats, Floats]:
+    return np.array([a or math.inf for a in plan.a]), np.array(plan.b)

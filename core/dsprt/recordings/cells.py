@@ -1,0 +1,101 @@
+"""Numbers as people and their programs write them."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+_MISSING_MARKS = frozenset(
+    "|-|--|?|.|na|n/a|n.a.|nan|-nan|null|none|nil|missing|inf|-inf|+inf|infinity|-infinity".split(
+        "|"
+    )
+)
+SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
+_TRUTH_WORDS = {"false": 0.0, "no": 0.0, "off": 0.0, "true": 1.0, "yes": 1.0, "on": 1.0}
+_COMMON_UNITS = frozenset("% %RH °C °F C K V mV A mA Pa hPa kPa dB lx lux ppm Hz ms s mm".split())
+
+_NUMBER = re.compile(
+    r"(?P<sign>[-+]?)(?P<digits>[\d.,](?:[\d.,]|[ '](?=\d{3}\b))*)(?P<exponent>[eE][-+]?\d+)?"
+    r"\s*(?P<unit>(?:[^\W\d_]|[%°])[\w%°/^]*)?"
+)
+_PLAIN = {mark: re.compile(rf"\d+(?:[{mark}]\d*)?|[{mark}]\d+") for mark in ".,"}
+_GROUPED = {
+    mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, group in (".,", ",.")
+}
+
+
+class AmbiguousNumberError(ValueError):
+    """A cell such as 1,234, in a file that does not show which mark is the decimal one."""
+
+
+def is_missing_mark(cell: str) -> bool:
+    return cell.casefold() in _MISSING_MARKS or SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
+def is_number(cell: str) -> bool:
+    return bool(_readings(cell)[0]) or cell.casefold() in _TRUTH_WORDS
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of these cells prove to be the decimal one, if any does."""
+    votes = Counter(next(iter(by)) for cell in cells if len(by := _readings(cell)[0]) == 1)
+    return votes.most_common(1)[0][0] if votes else None
+
+
+class CellReader:
+    """Reads one column's cells. NaN stands for a cell that holds no usable number.
+
+    >>> read = CellReader(["1,5 V", "2,25 V"], decimal=None, missing=[-200])
+    >>> read("1.234,5 V"), read("7 mV"), read("-200,0")
+    (1234.5, nan, nan)
+    """
+
+    def __init__(self, sample: list[str], decimal: str | None, missing: list[float | str]) -> None:
+        self._decimal = decimal or decimal_mark(sample)
+        self._missing = {str(mark).strip() for mark in missing}
+        self._missing_values = {value for m in self._missing for value in _readings(m)[0].values()}
+        units = Counter(unit for by_mark, unit in map(_readings, sample) if by_mark and unit)
+        unit, count = units.most_common(1)[0] if units else ("", 0)
+        # A column has one unit. Reading 7 mV as 7 among volts would be a silent error.
+        self._unit = unit if unit in _COMMON_UNITS or 2 * count > len(sample) else None
+
+    def __call__(self, cell: str) -> float:
+        try:
+            if "_" in cell or (self._decimal == "," and "." in cell):
+                raise ValueError
+            value = float(cell)
+        except ValueError:
+            value = self._unusual(cell)
+        return value if math.isfinite(value) and value not in self._missing_values else math.nan
+
+    def _unusual(self, cell: str) -> float:
+        by_mark, unit = _readings(cell)
+        if self._unit is None and unit in _COMMON_UNITS:
+            self._unit = unit
+        if cell in self._missing or (unit and unit != self._unit):
+            return math.nan
+        if len(set(by_mark.values())) > 1:
+            if self._decimal is None and "," in cell:
+                raise AmbiguousNumberError(cell)
+            return by_mark[self._decimal or "."]
+        return next(iter(by_mark.values()), _TRUTH_WORDS.get(cell.casefold(), math.nan))
+
+
+def _readings(cell: str) -> tuple[dict[str, float], str]:
+    """The cell's value under each decimal mark that fits it, and its unit."""
+    text = unicodedata.normalize("NFKC", cell[:80]).replace("\N{MINUS SIGN}", "-").strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = f"-{text[1:-1]}"
+    elif text.endswith("-"):
+        text = f"-{text[:-1]}"
+    match = _NUMBER.fullmatch(text)
+    if not match or len(cell) > 80:
+        return {}, ""
+    values = {}
+    for mark in ".,":
+        if _PLAIN[mark].fullmatch(match["digits"]) or _GROUPED[mark].fullmatch(match["digits"]):
+            digits = re.sub(rf"[^\d{mark}]", "", match["digits"]).replace(",", ".")
+            values[mark] = float(match["sign"] + digits + (match["exponent"] or ""))
+    return values, match["unit"] or ""

@@ -1,0 +1,83 @@
+"""From a file to lines, and from a line to cells."""
+
+import csv
+import re
+from collections import deque
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from dsprt.errors import InputError
+from dsprt.limits import MAX_LINE_CHARS, MAX_RECORDING_BYTES
+from dsprt.recordings.cells import SPREADSHEET_ERROR
+from dsprt.text import open_text
+
+SPACES = " "
+ONE_COLUMN = "\n"
+"""Two delimiters beside the plain ones: any run of white space, and none at all."""
+
+_COMMENT_MARKS = ("#", "%", "//", "```")
+_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|])\s*"[^"]*$')
+_MAX_LINES_IN_CELL = 8
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+    @property
+    def is_blank(self) -> bool:
+        return not self.text.strip(" \t,;|\xa0")
+
+    @property
+    def is_comment(self) -> bool:
+        text = self.text.lstrip()
+        return text.startswith(_COMMENT_MARKS) and not SPREADSHEET_ERROR.match(text)
+
+
+def read_lines(path: Path, encoding: str | None) -> Iterator[Line]:
+    """Stream a file's lines. A quoted cell with line breaks in it stays on one."""
+    lines = _physical_lines(path, encoding)
+    ahead: deque[Line] = deque()
+    while line := ahead.popleft() if ahead else next(lines, None):
+        if line.text.count('"') % 2 and _OPEN_QUOTE.search(line.text) and not line.is_comment:
+            ahead.extend(islice(lines, _MAX_LINES_IN_CELL - len(ahead)))
+            closing = next((i for i, later in enumerate(ahead) if '"' in later.text), None)
+            if closing is not None and ahead[closing].text.count('"') % 2:
+                rest = [ahead.popleft().text for _ in range(closing + 1)]
+                line = Line(line.number, " ".join([line.text, *rest]))
+        yield line
+
+
+def _physical_lines(path: Path, encoding: str | None) -> Iterator[Line]:
+    with open_text(path, MAX_RECORDING_BYTES, encoding) as file:
+        for number, text in enumerate(iter(lambda: file.readline(MAX_LINE_CHARS), ""), 1):
+            if len(text) == MAX_LINE_CHARS:
+                limit = f"the limit, {MAX_LINE_CHARS:,} characters"
+                raise InputError(f"{path}, line {number} is longer than {limit}.")
+            # A logger that lost power leaves zeros; files joined end to end keep their marks.
+            yield Line(number, text.strip("\n\0\x1a\ufeff"))
+
+
+def split(text: str, delimiter: str) -> list[str]:
+    """A line's cells, without quotes. Padding may remain."""
+    if delimiter == SPACES:
+        return [quoted or bare for quoted, bare in _WORD.findall(text)]
+    if delimiter == ONE_COLUMN:
+        return [text.strip().strip('"')]
+    if '"' in text:
+        try:
+            return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return []
+    return text.split(delimiter)
+
+
+def extent(cells: list[str]) -> int:
+    """How many cells a row has, once trailing separators of any kind are left out."""
+    count = len(cells)
+    while count and not cells[count - 1].strip(" \t,;"):
+        count -= 1
+    return count

@@ -1,0 +1,169 @@
+"""Stream some columns of a recording, and account for everything that is not a reading."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from dsprt.errors import InputError, listing
+from dsprt.recordings.cells import AmbiguousNumberError, CellReader, decimal_mark
+from dsprt.recordings.layout import Layout, find_layout, folded
+from dsprt.recordings.lines import extent, read_lines, split
+from dsprt.scenario import SourceSpec
+
+_SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
+_MAX_SENSORS_LISTED = 10_000
+
+
+class Row(NamedTuple):
+    readings: list[float]
+    label: float
+    """NaN, in both, for whatever is missing."""
+
+
+class Survey(NamedTuple):
+    rows: int
+    notes: list[str]
+
+
+class Recording:
+    """The rows that a replay source's keys select. With no columns, those that hold numbers."""
+
+    def __init__(self, spec: SourceSpec, columns: Sequence[str | int] = ()) -> None:
+        self._spec = spec
+        named = [*columns, spec.label, spec.sensor_column]
+        self.layout: Layout = find_layout(spec, [name for name in named if isinstance(name, str)])
+        self._label = self._find(spec.label, "source.label")
+        self._sensor = self._find(spec.sensor_column, "source.sensor_column")
+        self.fields = [self.layout.find(column, "source.column") for column in columns] or [
+            field for field in self.layout.numeric() if field not in (self._label, self._sensor)
+        ]
+        if self._label in self.fields:
+            raise InputError(
+                f"{spec.path}: {self.name(self._label)} is both source.label and source.column. "
+                "A label scores decisions, and must not feed them."
+            )
+        self._oddities: Counter[str] = Counter()
+        self._first_seen: dict[str, str] = {}
+
+    def name(self, field: int) -> str:
+        names = self.layout.names
+        return f"column {names[field]!r}" if names and names[field] else f"column {field + 1}"
+
+    def rows(self, skip: int = 0) -> Iterator[Row]:
+        """The selected rows, without the first `skip` of them."""
+        first, last = self._spec.rows or (1, None)
+        fields = self.fields if self._label is None else [*self.fields, self._label]
+        readers = [(field, self._reader(field)) for field in fields]
+        for number, cells in islice(self._cells(), first - 1 + skip, last):
+            try:
+                values = [read(cells[field]) if cells else math.nan for field, read in readers]
+            except AmbiguousNumberError as error:
+                raise InputError(
+                    f"{self._spec.path}, line {number}: the comma in {str(error)!r} may mark "
+                    'decimals or thousands. Set source.decimal to "," or ".".'
+                ) from None
+            if cells and math.isnan(sum(values)):
+                self._note_unusable(number, cells, fields, values)
+            yield Row(values, math.nan if self._label is None else values.pop())
+
+    def survey(self, dead_columns: bool = False) -> Survey:
+        """Read it all once. Raises InputError if it is empty or, unless allowed, a column is."""
+        self._oddities.clear()
+        path, count = self._spec.path, sum(1 for _ in self.rows())
+        first, last = self._spec.rows or (1, 0)
+        if not count:
+            raise InputError(self._why_empty(first))
+        needed = [] if dead_columns else self.fields
+        for field in [*needed, *([] if self._label is None else [self._label])]:
+            if self._oddities[kind := self._unusable(field)] == count:
+                problem = f"{self.name(field)} holds no usable number"
+                raise InputError(f"{path}: {problem}, from {self._first_seen[kind]} on.")
+        name = Path(str(path)).name
+        notes = [
+            f"{name}: {times:,} {kind}; the first is on {self._first_seen[kind]}."
+            for kind, times in self._oddities.items()
+        ]
+        if self.layout.skipped:
+            notes.append(f"{name}: skipped above the data: line {listing(self.layout.skipped)}.")
+        if first + count - 1 < last:
+            notes.append(f"{name} ends at row {first + count - 1:,}, before source.rows does.")
+        return Survey(count, notes)
+
+    def sensors(self) -> list[str]:
+        """The sensors of a table in long format, in order of appearance."""
+        found: dict[str, None] = {}
+        for _, cells in self._all_cells():
+            if cells and self._sensor is not None and len(found) < _MAX_SENSORS_LISTED:
+                found[cells[self._sensor].strip()] = None
+        return list(found)
+
+    def _cells(self) -> Iterator[tuple[int, list[str]]]:
+        if self._sensor is None:
+            return self._all_cells()
+        field, wanted = self._sensor, _sensor_name(self._spec.sensor)
+        rows = self._all_cells()
+        return (row for row in rows if row[1] and _sensor_name(row[1][field]) == wanted)
+
+    def _all_cells(self) -> Iterator[tuple[int, list[str]]]:
+        """Each data row's line number and cells: none if they cannot be matched to columns."""
+        layout = self.layout
+        header = layout.header.text if layout.header and layout.header.text[:1].isalpha() else None
+        for line in read_lines(Path(layout.path), self._spec.encoding):
+            if line.number < layout.first_line or line.is_comment or not line.text.strip():
+                continue
+            cells = split(line.text, layout.delimiter)
+            if line.is_blank:
+                self._note("row(s) of bare separators skipped", line.number)
+            elif line.text == header or (cells and self._is_summary(cells)):
+                self._note("repeated header or summary row(s) skipped", line.number)
+            elif len(cells) == layout.width:
+                yield line.number, cells
+            elif layout.least <= len(cells) and extent(cells) <= layout.width:
+                yield line.number, cells + [""] * (layout.width - len(cells))
+            else:
+                self._note(f"row(s) without {layout.width} fields count as missing", line.number)
+                yield line.number, []
+
+    def _is_summary(self, cells: list[str]) -> bool:
+        return self._sensor != 0 and _SUMMARY_ROW.fullmatch(cells[0].strip()) is not None
+
+    def _find(self, column: str | int | None, key: str) -> int | None:
+        return None if column is None else self.layout.find(column, key)
+
+    def _reader(self, field: int) -> CellReader:
+        sample = self.layout.sample
+        decimal = self._spec.decimal or decimal_mark(sample[field])
+        decimal = decimal or decimal_mark(cell for column in sample[:50] for cell in column)
+        return CellReader(sample[field], decimal, self._spec.missing)
+
+    def _unusable(self, field: int) -> str:
+        return f"cell(s) of {self.name(field)} count as missing"
+
+    def _note_unusable(
+        self, number: int, cells: list[str], fields: list[int], values: list[float]
+    ) -> None:
+        for field, value in dict(zip(fields, values, strict=True)).items():
+            if math.isnan(value):
+                self._note(self._unusable(field), number, f" ({cells[field].strip()[:30]!r})")
+
+    def _note(self, kind: str, number: int, detail: str = "") -> None:
+        self._oddities[kind] += 1
+        self._first_seen.setdefault(kind, f"line {number}{detail}")
+
+    def _why_empty(self, first: int) -> str:
+        spec, total = self._spec, sum(1 for _ in self._cells())
+        if self._sensor is not None and not total:
+            return (
+                f"{spec.path} has no row for sensor {spec.sensor!r}. Set source.sensor to one of: "
+                f"{listing(self.sensors())}."
+            )
+        return f"{spec.path} has {total:,} data rows, but source.rows starts at {first:,}."
+
+
+def _sensor_name(cell: object) -> str:
+    """Spreadsheets turn sensor 3 into 3.0."""
+    return folded(cell).removesuffix(".0")

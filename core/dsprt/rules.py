@@ -1,0 +1,69 @@
+"""Stopping rules, for one live node and for the simulator's arrays alike."""
+
+from typing import Any, Generic
+
+import numpy as np
+
+from dsprt.arrays import Real
+
+H0, H1, UNDECIDED = 0, 1, 2
+DECISIONS = ("h0", "h1", "undecided")
+
+_REACHED = 1 - 1e-12
+"""A sum that lands exactly on a threshold has reached it, in whichever order it was rounded."""
+
+
+class Sprt(Generic[Real]):
+    """Wald's rule: h1 once the statistic is at least b, h0 once it is at most -a."""
+
+    def __init__(self, a: Real, b: Real) -> None:
+        self._lower: Real = -a * _REACHED
+        self._upper: Real = b * _REACHED
+
+    def level(self, statistic: Real, inherited: Real | float) -> Real:
+        """Take one slot's statistic, and return what is compared with the thresholds."""
+        return statistic
+
+    def stops(self, level: Real) -> Any:
+        return (level >= self._upper) | (level <= self._lower)
+
+    def rearm(self, alarmed: Any) -> None:
+        """Start again after an alarm."""
+
+    def forget(self, node: int) -> None:
+        """The node's process is gone, and its memory with it."""
+
+    def keep(self, trials: Any) -> None:
+        """Forget all trials but these."""
+
+
+class Cusum(Sprt[Real]):
+    """Page's rule: g_t = max(0, g_{t-1} + statistic_t - statistic_{t-1}), and an alarm at g_t >= b.
+
+    That is the statistic's height above its lowest point. What a restarted node inherits from its
+    neighbours in one lump is history, not a rise, and is left out.
+    """
+
+    def __init__(self, a: Real, b: Real) -> None:
+        Sprt.__init__(self, a, b)
+        self._latest: Any = 0.0
+        self._lowest: Any = 0.0
+
+    def level(self, statistic: Real, inherited: Real | float) -> Real:
+        self._latest = statistic - inherited
+        self._lowest = np.minimum(self._lowest, self._latest)
+        height: Real = self._latest - self._lowest
+        return height
+
+    def rearm(self, alarmed: Any) -> None:
+        self._lowest = np.where(alarmed, self._latest, self._lowest)
+
+    def forget(self, node: int) -> None:
+        if np.ndim(self._lowest):
+            self._lowest[node] = 0.0
+
+    def keep(self, trials: Any) -> None:
+        self._lowest = self._lowest[:, trials]
+
+
+RULES: dict[str, type[Sprt[Any]]] = {"sprt": Sprt, "cusum": Cusum}

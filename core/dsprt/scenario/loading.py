@@ -1,0 +1,128 @@
+"""From a TOML file and settings to a checked scenario."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from dsprt.errors import InputError
+from dsprt.graphs import is_generated
+from dsprt.limits import MAX_SCENARIO_BYTES
+from dsprt.scenario.overrides import merged, set_key, split_key
+from dsprt.scenario.rules import check_scenario
+from dsprt.scenario.schema import Scenario
+from dsprt.scenario.validation import BadKeyError, Key, Table, as_table, checked
+from dsprt.text import read_text
+
+ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = None) -> Scenario:
+    """Check a scenario, given as a TOML file or a mapping. None is the paper's first experiment.
+
+    `settings` override it by dotted key, as in {"test.alpha": 1e-4}. Raises InputError.
+    """
+    file = Path(scenario) if isinstance(scenario, str | os.PathLike) else None
+    if file:
+        table = _read(file)
+    elif isinstance(scenario, Scenario):
+        table = plain(scenario)
+    else:
+        table = copy.deepcopy(dict(scenario)) if isinstance(scenario, Mapping) else {}
+    folder = file.parent if file else Path()
+    _anchor_paths(table, [folder])
+    overrides = {split_key(dotted): value for dotted, value in (settings or {}).items()}
+    try:
+        for key, value in overrides.items():
+            set_key(table, key, copy.deepcopy(value))
+        _anchor_paths(table, [Path(), folder])
+        table = _with_nodes_filled(table)
+        _settle_paths(table, folder)
+        result = checked(table, Scenario)
+        check_scenario(result)
+    except BadKeyError as error:
+        in_file = file and not any(_related(error.key, key) for key in overrides)
+        raise InputError(f"{file}: {error}" if in_file else str(error)) from None
+    return result
+
+
+def plain(section: msgspec.Struct) -> Table:
+    """As plain data that loads to the same: a node keeps the defaults that it went back to."""
+    table: Table = msgspec.to_builtins(section)
+    for name, sensor in section.nodes.items() if isinstance(section, Scenario) else ():
+        for part, key in (("source", "kind"), ("source", "missing"), ("action", "on")):
+            if key in table[part]:
+                table["nodes"][name][part][key] = getattr(getattr(sensor, part), key)
+    return table
+
+
+def _read(file: Path) -> Table:
+    try:
+        return tomllib.loads(read_text(file, MAX_SCENARIO_BYTES))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " Write paths with / or in 'single quotes'." if "\\" in str(error) else ""
+        raise InputError(f"{file} is not valid TOML: {error}.{hint}") from None
+
+
+def _related(one: Key, other: Key) -> bool:
+    return one[: len(other)] == other[: len(one)]
+
+
+def _anchor_paths(table: Table, folders: list[Path]) -> None:
+    """Make relative paths absolute, from the first of the folders that holds the file."""
+    nodes = table.get("nodes")
+    sensors = [table, *(nodes.values() if isinstance(nodes, dict) else ())]
+    places = [
+        (sensor.get(section), name)
+        for sensor in sensors
+        if isinstance(sensor, dict)
+        for section in ("source", "action")
+        for name in ("path", "password_file")
+    ]
+    for section, name in [*places, (table.get("network"), "topology")]:
+        if not isinstance(section, dict):
+            continue
+        value = section.get(name)
+        if isinstance(value, os.PathLike):
+            value = os.fspath(value)
+        if not (value and isinstance(value, str)) or (name == "topology" and is_generated(value)):
+            continue
+        spellings = [os.path.expanduser(text) for text in (value, value.replace("\\", "/"))]  # noqa: PTH111
+        candidates = [(folder / text).absolute() for folder in folders for text in spellings]
+        section[name] = str(next(filter(os.path.exists, candidates), candidates[0]))
+
+
+def _settle_paths(table: Table, folder: Path) -> None:
+    """A command or a Python call without a path of its own runs beside the scenario file."""
+    for sensor in (table, *table["nodes"].values()):
+        for section in (sensor.get("source"), sensor.get("action")):
+            if not isinstance(section, dict):
+                continue
+            if section.get("kind") == "synthetic":
+                section.pop("path", None)  # So --set source.kind=synthetic is all it takes.
+            elif "command" in section or "call" in section:
+                section.setdefault("path", str(folder.absolute()))
+
+
+def _with_nodes_filled(table: Table) -> Table:
+    """Give each node's tables the shared keys that they do not set themselves."""
+    nodes = {}
+    for node, own in as_table(table.get("nodes", {}), ("nodes",)).items():
+        nodes[str(node)] = sensor = dict(as_table(own, ("nodes", str(node))))
+        for section, selector, default, general in (
+            ("model", "family", "gaussian", ["weight"]),
+            ("source", "kind", "synthetic", []),
+            ("action", "", "", []),
+        ):
+            shared = as_table(table.get(section, {}), (section,))
+            mine = as_table(sensor.get(section, {}), ("nodes", str(node), section))
+            if selector in mine and mine[selector] != shared.get(selector, default):
+                # Another family's parameters, or another kind's keys, mean nothing here.
+                shared = {name: shared[name] for name in general if name in shared}
+            sensor[section] = merged(shared, mine)
+    # Last, so that a mistake in a shared table is reported there and not at a node.
+    return {name: value for name, value in table.items() if name != "nodes"} | {"nodes": nodes}

@@ -1,0 +1,158 @@
+"""Checks that span several keys of a scenario, but need no graph."""
+
+import msgspec
+
+from dsprt.errors import suggestion
+from dsprt.limits import MAX_FAULTS
+from dsprt.models import FAMILIES
+from dsprt.models.histogram import Histogram
+from dsprt.scenario.durations import seconds
+from dsprt.scenario.schema import ActionSpec, FaultSpec, ModelSpec, Scenario, Sensor, SourceSpec
+from dsprt.scenario.validation import BadKeyError, Key, bad_value, checked
+
+MIN_PERIOD_S = 1e-3
+MIN_PATIENCE_S = 0.1
+_LEAST_DIVERGENCE = 1e-14
+
+SOURCE_PLUGINS = "dsprt.sources"
+"""The entry point group through which packages add kinds of source."""
+
+_ANY_DEVICE = ("scale", "offset", "interval", "missing", "skip_repeats")
+_TEXT_DEVICE = ("column", "delimiter", "decimal", "json", *_ANY_DEVICE)
+_TABLE = ("column", "label", "rows", "missing", "sensor_column", "sensor", "delimiter", "decimal")
+_SOURCE_KEYS = {  # What each kind needs, and what else it takes.
+    "synthetic": ((), ("params",)),
+    "replay": (("path",), (*_TABLE, "header", "encoding")),
+    "file": (("path",), _TEXT_DEVICE),
+    "iio": ((), ("device", "channel", "path", *_ANY_DEVICE)),
+    "w1": ((), ("device", "path", *_ANY_DEVICE)),
+    "serial": (("path",), ("baud", *_TEXT_DEVICE)),
+    "mqtt": (("broker", "topic"), ("username", "password_file", *_TEXT_DEVICE)),
+    "command": (("command",), ("path", *_TEXT_DEVICE)),
+    "python": (("call",), ("path", "params", *_ANY_DEVICE)),
+}
+_PLUGIN_KEYS = ((), ("params", *_ANY_DEVICE))
+_FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots`.
+    "loss": (("rate",), ("burst", "links", "nodes")),
+    "delay": (("time",), ("jitter", "links", "nodes")),
+    "duplicate": (("rate",), ("links", "nodes")),
+    "cut": ((), ("links", "nodes")),
+    "partition": (("nodes",), ()),
+    "crash": (("nodes",), ()),
+    "pause": (("nodes",), ()),
+}
+
+
+def check_scenario(scenario: Scenario) -> None:
+    """Raise BadKeyError for the first key that contradicts another."""
+    _check_model(scenario.model, ("model",), complete=not scenario.nodes)
+    _check_source(scenario.source, ("source",), complete=not scenario.nodes)
+    for node, sensor in scenario.nodes.items():
+        check_sensor(sensor, ("nodes", node))
+    if not scenario.nodes:
+        check_sensor(scenario.sensor(""), ())
+    period_s, patience_s = seconds(scenario.clock.period), seconds(scenario.clock.patience)
+    if 0 < period_s < MIN_PERIOD_S:
+        raise bad_value(("clock", "period"), period_s, 'it must be 0 or at least "1ms".')
+    if patience_s < MIN_PATIENCE_S:
+        raise bad_value(("clock", "patience"), patience_s, 'it must be at least "100ms".')
+    if len(scenario.faults) > MAX_FAULTS:
+        raise BadKeyError(("faults",), f" has more entries than the limit, {MAX_FAULTS}.")
+    for number, fault in enumerate(scenario.faults):
+        _check_fault(fault, ("faults", str(number)), paced=period_s > 0)
+
+
+def check_sensor(sensor: Sensor, at: Key) -> None:
+    model, source = sensor.model, sensor.source
+    _check_model(model, (*at, "model"), complete=True)
+    _check_source(source, (*at, "source"), complete=True)
+    _check_action(sensor.action, (*at, "action"))
+    if source.kind != "synthetic":
+        return
+    if model.family == "llr":
+        problem = 'it has no law to draw from. Give a real source, such as source.kind = "replay".'
+        raise bad_value((*at, "model", "family"), "llr", problem)
+    drawn = {**msgspec.structs.asdict(model.law(1)), **source.params}
+    checked(drawn, FAMILIES[model.family], (*at, "source", "params"))
+
+
+def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
+    """The shared table need not be complete when nodes have tables of their own."""
+    if spec.family not in FAMILIES:
+        raise bad_value((*at, "family"), spec.family, suggestion(spec.family, FAMILIES))
+    family = FAMILIES[spec.family]
+    if not complete:
+        return
+    h0 = checked(spec.parameters(0), family, (*at, "h0"))
+    h1 = checked(spec.parameters(1), family, (*at, "h1"))
+    for name in (name for name in family.shared if getattr(h0, name) != getattr(h1, name)):
+        raise BadKeyError((*at, "h1", name), " differs from h0's. Give it in h0 alone.")
+    only_relays = isinstance(h0, Histogram) and not h0.edges
+    if spec.family != "llr" and not only_relays and h0.divergence(h1) < _LEAST_DIVERGENCE:
+        problem = " equals h0, or nearly: no test can tell them apart. Make a parameter differ."
+        raise BadKeyError((*at, "h1"), problem)
+
+
+def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
+    needed, optional = _SOURCE_KEYS.get(spec.kind, _PLUGIN_KEYS)
+    _check_span(spec.rows, (*at, "rows"))
+    for name in ("column", "label", "sensor_column"):
+        if isinstance(number := getattr(spec, name), int) and number < 1:
+            raise bad_value((*at, name), number, "columns count from 1.")
+    if not complete:
+        return
+    if spec.kind == "synthetic" and spec.path:
+        problem = 'a synthetic source reads no file. Add kind = "replay" to replay it.'
+        raise bad_value((*at, "path"), spec.path, problem)
+    given = msgspec.to_builtins(spec).keys() - {"kind"}
+    for name in (name for name in needed if name not in given):
+        raise BadKeyError((*at, name), f" is missing: a {spec.kind} source needs it.")
+    # A scenario for real sensors can be simulated by changing nothing but the kind.
+    for name in sorted(given - {*needed, *optional}) if spec.kind != "synthetic" else ():
+        if spec.kind not in _SOURCE_KEYS:
+            check_source_kind(spec.kind, at)
+        takes = ", ".join((*needed, *optional))
+        raise BadKeyError((*at, name), f" is no key of a {spec.kind} source. It takes {takes}.")
+    if spec.kind not in ("replay", "synthetic") and isinstance(spec.column, str):
+        raise bad_value((*at, "column"), spec.column, "a device has no header: give a number.")
+    if spec.kind == "iio" and not (spec.path or (spec.device and spec.channel)):
+        problem = ' is missing: give device and channel, such as "dht11" and "temp".'
+        raise BadKeyError((*at, "channel" if spec.device else "device"), problem)
+
+
+def check_source_kind(kind: str, at: Key = ("source",)) -> None:
+    """Only for a source that runs here: another host may have packages that this one lacks."""
+    if kind not in _SOURCE_KEYS:
+        from importlib.metadata import entry_points
+
+        if kind not in (plugins := entry_points(group=SOURCE_PLUGINS).names):
+            raise bad_value((*at, "kind"), kind, suggestion(kind, [*_SOURCE_KEYS, *plugins]))
+
+
+def _check_action(spec: ActionSpec, at: Key) -> None:
+    if bool(spec.broker) != bool(spec.topic):
+        lacking = "topic" if spec.broker else "broker"
+        raise BadKeyError((*at, lacking), " is missing: an MQTT action needs broker and topic.")
+    if spec.topic and set(spec.topic) & set("+#"):
+        raise bad_value((*at, "topic"), spec.topic, "a topic to publish to has no wildcards.")
+
+
+def _check_fault(fault: FaultSpec, at: Key, paced: bool) -> None:
+    needed, optional = _FAULT_KEYS[fault.kind]
+    for name, value in msgspec.structs.asdict(fault).items():
+        if value is None and name in needed:
+            raise BadKeyError((*at, name), f" is missing: a {fault.kind} fault needs it.")
+        if value is not None and name not in ("kind", "slots", *needed, *optional):
+            takes = ", ".join((*needed, *optional, "slots"))
+            raise BadKeyError((*at, name), f" is no key of a {fault.kind} fault. It takes {takes}.")
+        if value == []:
+            raise BadKeyError((*at, name), " is empty: list at least one, or leave the key out.")
+    _check_span(fault.slots, (*at, "slots"))
+    if fault.kind == "delay" and not paced:
+        problem = 'it needs a paced clock. Set clock.period, for example to "20ms".'
+        raise bad_value((*at, "kind"), "delay", problem)
+
+
+def _check_span(span: tuple[int, int] | None, key: Key) -> None:
+    if span and span[0] > span[1]:
+        raise bad_value(key, span, "the first must not come after the last.")

@@ -1,0 +1,184 @@
+"""Every key of a scenario, with its type, range and default.
+
+A description completes the sentence "it must be ...", and is what the user reads on a mistake.
+"""
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from dsprt import limits
+from dsprt.models import FAMILIES, Distribution, Model
+from dsprt.models.base import Number, Positive
+
+
+def _whole(least: int, most: int) -> Meta:
+    return Meta(
+        ge=least, le=most, description=f"a whole number from {least} to the limit, {most:,}"
+    )
+
+
+Slot = Annotated[int, _whole(1, limits.MAX_SLOTS)]
+ErrorRate = Annotated[float, Meta(gt=0, lt=1, description="a number strictly between 0 and 1")]
+Span = Annotated[tuple[Slot, Slot], Meta(description="[first, last], counting from 1")]
+Name = Annotated[str | int, Meta(description="a name or a number")]
+Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$", description="text in quotes")]
+Duration = Annotated[
+    Annotated[float, Meta(ge=0, le=86_400)] | str,
+    Meta(description='a duration such as "20ms" or "2s", or a number of seconds, up to a day'),
+]
+Parameters = Annotated[dict[str, Any], Meta(description="a table, such as { mean = 0.5 }")]
+Command = Annotated[
+    list[Annotated[str, Meta(pattern=r"^[^\x00]*$")]],
+    Meta(min_length=1, description='a program and its arguments, such as ["./read", "--fast"]'),
+]
+Weights = Literal["best-constant", "metropolis", "min-variance"]
+
+
+class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of the scenario."""
+
+
+class Network(Section, frozen=True):
+    topology: Text = "ring:12,2"
+    radius: Positive | None = None
+
+
+class Test(Section, frozen=True):
+    scheme: Literal["sd", "ca", "tree", "local", "central"] = "ca"
+    q: Annotated[int, _whole(1, limits.MAX_Q)] = 1
+    alpha: ErrorRate = 1e-3
+    beta: ErrorRate = 1e-3
+    thresholds: Annotated[
+        Literal["auto", "paper", "calibrated"] | tuple[Positive, Positive],
+        Meta(description='"auto", "paper", "calibrated", or two positive numbers [a, b]'),
+    ] = "auto"
+    weights: Weights = "best-constant"
+    max_slots: Slot = 10_000
+    rule: Literal["sprt", "cusum"] = "sprt"
+    arl: Annotated[float, Meta(ge=2, le=1e12, description="a number from 2 to 1e12")] = 10_000.0
+    change_at: Slot | None = None
+
+
+class ModelSpec(Section, frozen=True):
+    family: Text = "gaussian"
+    h0: Parameters = {}
+    h1: Parameters = {}
+    weight: Annotated[float, Meta(gt=0, le=1, description="above 0 and at most 1")] = 1.0
+
+    def law(self, hypothesis: int, changes: dict[str, Any] | None = None) -> Distribution:
+        return msgspec.convert(self.parameters(hypothesis) | (changes or {}), FAMILIES[self.family])
+
+    def parameters(self, hypothesis: int) -> dict[str, Any]:
+        family = FAMILIES[self.family]
+        shared = {name: self.h0[name] for name in family.shared if name in self.h0}
+        return family.defaults[hypothesis] | shared | (self.h1 if hypothesis else self.h0)
+
+    def build(self) -> Model:
+        return Model(self.law(0), self.law(1), self.weight)
+
+
+class SourceSpec(Section, frozen=True, omit_defaults=True):
+    kind: Text = "synthetic"
+    params: Parameters = {}
+    path: Text | None = None
+    column: Name | None = None
+    label: Name | None = None
+    rows: Span | None = None
+    missing: Annotated[list[Number | str], Meta(description="a list of numbers or words")] = []
+    sensor_column: Name | None = None
+    sensor: Name | None = None
+    delimiter: Literal[",", ";", "tab", "space", "|"] | None = None
+    decimal: Literal[".", ","] | None = None
+    header: Annotated[int, _whole(0, limits.MAX_HEADER_LINE)] | None = None
+    encoding: Text | None = None
+    device: Text | None = None
+    channel: Text | None = None
+    baud: Annotated[int, _whole(1, 100_000_000)] | None = None
+    broker: Text | None = None
+    topic: Text | None = None
+    username: Text | None = None
+    password_file: Text | None = None
+    command: Command | None = None
+    call: Text | None = None
+    json: Text | None = None
+    scale: Number | None = None
+    offset: Number | None = None
+    interval: Duration | None = None
+    skip_repeats: bool | None = None
+
+
+class ActionSpec(Section, frozen=True, omit_defaults=True):
+    on: Literal["h0", "h1", "both"] = "both"
+    command: Command | None = None
+    path: Text | None = None
+    broker: Text | None = None
+    topic: Text | None = None
+    username: Text | None = None
+    password_file: Text | None = None
+
+
+class Sensor(Section, frozen=True):
+    """What one node measures, how it weighs that, and what it does on deciding."""
+
+    model: ModelSpec = ModelSpec()
+    source: SourceSpec = SourceSpec()
+    action: ActionSpec = ActionSpec()
+
+    def drawn_laws(self) -> tuple[Distribution, Distribution] | None:
+        """What a synthetic source draws from under h0 and under h1. None for a real source."""
+        if self.source.kind != "synthetic":
+            return None
+        return self.model.law(0, self.source.params), self.model.law(1, self.source.params)
+
+
+class Clock(Section, frozen=True):
+    period: Duration = 0.0
+    patience: Duration = 3.0
+
+
+FaultKind = Literal["loss", "delay", "duplicate", "cut", "partition", "crash", "pause"]
+
+
+class FaultSpec(Section, frozen=True, omit_defaults=True):
+    kind: FaultKind
+    rate: Annotated[float, Meta(ge=0, le=1, description="a number from 0 to 1")] | None = None
+    burst: Annotated[float, Meta(ge=1, le=1e4, description="from 1 to 10,000")] | None = None
+    time: Duration | None = None
+    jitter: Duration | None = None
+    links: Annotated[
+        list[tuple[Name, Name]] | None, Meta(description='pairs of nodes, such as [["0", "1"]]')
+    ] = None
+    nodes: Annotated[list[Name] | None, Meta(description='node ids, such as ["3"]')] = None
+    slots: Span | None = None
+
+
+class Scenario(Section, frozen=True):
+    """An experiment, with every default filled in. `dsprt.load` makes one."""
+
+    seed: Annotated[int, _whole(0, 2**63 - 1)] = 0
+    trials: Annotated[int, _whole(0, limits.MAX_TRIALS)] = 100
+    truth: Literal["h0", "h1"] = "h1"
+    network: Network = Network()
+    test: Test = Test()
+    model: ModelSpec = ModelSpec()
+    source: SourceSpec = SourceSpec()
+    action: ActionSpec = ActionSpec()
+    clock: Clock = Clock()
+    nodes: dict[str, Sensor] = {}
+    faults: list[FaultSpec] = []
+
+    def sensor(self, node: str) -> Sensor:
+        return self.nodes.get(node) or Sensor(
+            model=self.model, source=self.source, action=self.action
+        )
+
+    @property
+    def is_monitor(self) -> bool:
+        return self.test.rule == "cusum" and self.trials == 0
+
+    @property
+    def h1_from(self) -> int:
+        """The first slot in which synthetic sources draw from h1."""
+        return self.test.change_at or (1 if self.truth == "h1" else limits.ENDLESS)

@@ -1,0 +1,67 @@
+"""The paper's two yardsticks: `local` (L-DSPRT) and `central` (CSPRT).
+
+In both, a node sends its own total and relays nothing. `central` links every pair of nodes.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from dsprt.arrays import Floats, Ints
+from dsprt.graphs import Graph
+from dsprt.schemes.base import Finite, Scheme, Wiring
+from dsprt.schemes.lagged import lagged
+from dsprt.schemes.tree import TreeAgent, TreeEnsemble
+
+
+class LocalAgent(TreeAgent):
+    def payload(self, neighbour: int) -> float:
+        return self._own
+
+
+class LocalEnsemble(TreeEnsemble):
+    def payloads(self) -> tuple[Any, ...]:
+        return (self._own[self._senders],)
+
+
+class FusionCentre:
+    """Without faults, every node of `central` holds the same sum."""
+
+    inherited = 0.0
+
+    def __init__(self, trials: int) -> None:
+        self._total = np.zeros(trials)
+
+    def step(self, llrs: Floats, slot: int) -> Floats:
+        self._total += llrs.sum(axis=0)
+        return np.tile(self._total, (len(llrs), 1))
+
+    def keep(self, trials: Ints) -> None:
+        self._total = self._total[trials]
+
+
+def _at_once(wiring: Wiring) -> Floats:
+    return np.zeros((len(wiring.links), len(wiring.links)))
+
+
+def _neighbours_only(wiring: Wiring) -> Floats:
+    lags = np.where(np.eye(len(wiring.links)), 0.0, np.inf)
+    lags[wiring.links.arcs] = 0.0
+    return lags
+
+
+def _every_pair(graph: Graph) -> Graph:
+    return Graph(graph.ids, list(combinations(range(len(graph)), 2)))
+
+
+LOCAL = Scheme(
+    links=lambda graph: graph,
+    agent=LocalAgent,
+    payload=Finite,
+    ensemble=LocalEnsemble,
+    flawless=lagged(_neighbours_only),
+    lags=_neighbours_only,
+)
+CENTRAL = replace(LOCAL, links=_every_pair, flawless=lambda wiring: FusionCentre, lags=_at_once)

@@ -1,0 +1,1 @@
+"""The network without sockets, vectorised over trials."""

@@ -1,0 +1,143 @@
+"""Run a block of trials to their decisions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.arrays import Bools, Floats, Ints
+from dsprt.experiment import Experiment
+from dsprt.faults import absences
+from dsprt.plan import TRACE_NONE, Tracing
+from dsprt.rules import H0, H1, RULES, UNDECIDED
+from dsprt.schemes import Stepper
+from dsprt.simulation.paths import Sampler
+
+_KEEP_BELOW = 0.8
+"""Finished trials are dropped once the open ones are this share of the arrays."""
+
+
+class TracedSlot(NamedTuple):
+    """One slot of some trials. The arrays are [node, trial]; NaN marks an absent node."""
+
+    slot: int
+    trials: Ints
+    llrs: Floats
+    statistics: Floats
+
+
+class Alarms(NamedTuple):
+    nodes: Ints
+    slots: Ints
+    statistics: Floats
+
+
+@dataclass
+class Block:
+    """The records of consecutive trials, shaped [node, trial]."""
+
+    trials: Ints
+    decisions: Ints
+    slots: Ints
+    statistics: Floats
+    offsets: Ints
+    """For each trial, the rows of a recording that came before it."""
+    trace: list[TracedSlot] = field(default_factory=list)
+
+
+class Runner:
+    """Steps trials until each node has stopped, dropping the trials that are over."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        thresholds: tuple[Floats, Floats],
+        network: Stepper,
+        sampler: Sampler,
+        trials: Ints,
+    ) -> None:
+        size = len(experiment.graph)
+        a, b = (threshold[:, None] for threshold in thresholds)
+        self._rule = RULES[experiment.scenario.test.rule](a, b)
+        self._network, self._sampler = network, sampler
+        self._absences = [(k, away) for k in range(size) for away in absences(experiment.faults, k)]
+        shape = (size, len(trials))
+        self._open = np.ones(shape, dtype=bool)
+        self._columns = np.arange(len(trials))
+        self._level = np.zeros(shape)
+        self.slot = 0
+        slots, offsets = np.zeros(shape, dtype=np.int64), np.zeros_like(trials)
+        self.block = Block(trials, slots + UNDECIDED, slots, np.zeros(shape), offsets)
+
+    @property
+    def finished(self) -> bool:
+        return not len(self._columns)
+
+    def step(
+        self,
+        hypothesis: int,
+        limit: int,
+        tracing: Tracing = TRACE_NONE,
+        replayed: Callable[[Floats], None] | None = None,
+        on_alarm: Callable[[Alarms], None] | None = None,
+    ) -> None:
+        """One slot. `replayed` fills in recorded LLRs; with `on_alarm`, nodes re-arm."""
+        self.slot = slot = self.slot + 1
+        llrs = self._sampler.llrs(slot, hypothesis)
+        if replayed:
+            replayed(llrs)
+        asleep = self._absent(limit)
+        statistics = self._network.step(llrs, slot)
+        for node, away in self._absences:
+            if away.crash and slot == away.first:
+                self._rule.forget(node)
+        self._level = level = self._rule.level(statistics, self._network.inherited)
+        if tracing.covers(self.block.trials[self._columns[0]], slot):
+            self._trace(llrs, asleep, tracing.trials)
+        stops = self._rule.stops(level) & self._open
+        stops[asleep] = False
+        if on_alarm and stops.any():
+            nodes = np.flatnonzero(stops)
+            on_alarm(Alarms(nodes, np.full(len(nodes), slot), level[stops]))
+            self._rule.rearm(stops)
+        elif not on_alarm:
+            self._record(stops, slot, decided=True)
+        if slot == limit:
+            self._record(self._open.copy(), slot, decided=False)
+        self._drop_finished()
+
+    def _absent(self, limit: int) -> list[int]:
+        """The nodes that are away. One that will not be back in time is undecided at once."""
+        away_now = [(k, away) for k, away in self._absences if away.first <= self.slot <= away.last]
+        for node, away in away_now:
+            if away.first == self.slot and away.last >= limit:
+                down = self._open & (np.arange(len(self._open)) == node)[:, None]
+                self._record(down, self.slot - 1, decided=False)
+        return [node for node, _ in away_now]
+
+    def _record(self, stops: Bools, slot: int, decided: bool) -> None:
+        where = np.flatnonzero(stops)
+        nodes, columns = np.divmod(where, stops.shape[1])
+        cells = nodes * len(self.block.trials) + self._columns[columns]
+        level = self._level.ravel()[where]
+        self.block.slots.ravel()[cells] = slot
+        self.block.statistics.ravel()[cells] = level
+        if decided:
+            self.block.decisions.ravel()[cells] = np.where(level > 0, H1, H0)
+        self._open ^= stops
+
+    def _trace(self, llrs: Floats, asleep: list[int], traced_trials: int) -> None:
+        trials = self.block.trials[self._columns]
+        wanted = (trials <= traced_trials) & self._open.any(axis=0)
+        traced = TracedSlot(self.slot, trials[wanted], llrs[:, wanted], self._level[:, wanted])
+        traced.statistics[asleep] = np.nan
+        self.block.trace.append(traced)
+
+    def _drop_finished(self) -> None:
+        kept = np.flatnonzero(self._open.any(axis=0))
+        if len(kept) < _KEEP_BELOW * len(self._columns):
+            self._columns = self._columns[kept]
+            self._open, self._level = self._open.take(kept, 1), self._level.take(kept, 1)
+            for part in (self._network, self._sampler, self._rule):
+                part.keep(kept)

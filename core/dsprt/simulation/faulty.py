@@ -1,0 +1,86 @@
+"""A network under planned faults, message by message."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from dsprt.arrays import Bools, Floats, Ints
+from dsprt.experiment import Experiment
+from dsprt.faults import Fate, LinkFaults, absences
+from dsprt.pacing import deadline_s
+from dsprt.scenario.durations import seconds
+
+
+class FaultyNetwork:
+    """Does to an ensemble what live nodes do to their agents."""
+
+    def __init__(self, experiment: Experiment, seed: int, trials: Ints) -> None:
+        wiring, faults = experiment.wiring, experiment.faults
+        self._q, self._size = wiring.q, len(wiring.links)
+        self._senders, self._receivers = wiring.links.arcs
+        self._absences = [(k, away) for k in range(self._size) for away in absences(faults, k)]
+        restarts = sum(away.crash for _, away in self._absences)
+        self._ensemble = experiment.scheme.ensemble(wiring, len(trials), restarts)
+        self._links = LinkFaults(enumerate(faults), seed, wiring.q, wiring.links.arcs, trials)
+        delayed = any(fault.kind == "delay" for fault in faults)
+        self._period_s = seconds(experiment.scenario.clock.period) if delayed else 0.0
+        self._takes_late = experiment.scheme.lags is not None
+        self._in_flight: deque[tuple[tuple[Any, ...], Floats]] = deque()
+
+    @property
+    def inherited(self) -> Floats:
+        return self._ensemble.inherited
+
+    def step(self, llrs: Floats, slot: int) -> Floats:
+        awake = np.ones(self._size, dtype=bool)
+        for node, away in self._absences:
+            awake[node] &= not away.first <= slot <= away.last
+            if away.crash and slot == away.first:
+                self._restart(node)
+        self._ensemble.add(llrs, slot, awake)
+        used = (awake[self._senders] & awake[self._receivers])[:, None]
+        clock_s = np.full(llrs.shape, (slot - 1) * self._period_s)
+        for sub_round in range(1, self._q + 1):
+            fate = self._links.fate(slot, sub_round)
+            if self._period_s:
+                due_s = deadline_s(self._period_s, self._q, slot, sub_round)
+                clock_s = self._exchange_in_time(fate, used, awake, clock_s, due_s)
+            else:
+                self._ensemble.absorb(self._ensemble.payloads(), used & ~fate.dropped)
+        return self._ensemble.statistics()
+
+    def _exchange_in_time(
+        self, fate: Fate, used: Bools, awake: Bools, start_s: Floats, due_s: float
+    ) -> Floats:
+        """A sub-round that each node ends once all have been heard, or at the deadline."""
+        arrival_s = start_s[self._senders] + fate.delay_s * ~fate.dropped
+        end_s = start_s.copy()
+        np.maximum.at(end_s, self._receivers, np.where(used, np.minimum(arrival_s, due_s), 0))
+        if not self._takes_late:
+            self._in_flight.clear()
+        sent = np.where(used & ~fate.dropped, arrival_s, np.inf)
+        self._in_flight.append((self._ensemble.payloads(), sent))
+        superseded = np.zeros(sent.shape, dtype=bool)
+        for payloads, arrives_s in reversed(self._in_flight):
+            heard = (arrives_s <= end_s[self._receivers]) & awake[self._receivers, None]
+            if (heard & ~superseded).any():
+                self._ensemble.absorb(payloads, heard & ~superseded)
+            superseded |= heard
+            arrives_s[superseded] = np.inf
+        while self._in_flight and np.isinf(self._in_flight[0][1]).all():
+            self._in_flight.popleft()
+        return end_s
+
+    def _restart(self, node: int) -> None:
+        self._ensemble.restart(node)
+        for _, arrives_s in self._in_flight:
+            arrives_s[(self._senders == node) | (self._receivers == node)] = np.inf
+
+    def keep(self, trials: Ints) -> None:
+        self._ensemble.keep(trials)
+        self._links.keep(trials)
+        self._in_flight = deque(
+            (tuple(part[..., trials] for part in payloads), arrives_s[:, trials])
+            for payloads, arrives_s in self._in_flight
+        )

@@ -1,0 +1,136 @@
+"""A whole simulated run, as a stream of records."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from dsprt.arrays import Floats, Ints
+from dsprt.errors import InputError
+from dsprt.experiment import Experiment
+from dsprt.parallel import checkpoint, in_order
+from dsprt.plan import TRACE_NONE, Tracing
+from dsprt.recordings import Cursor, replayed
+from dsprt.rules import UNDECIDED
+from dsprt.simulation.block import Alarms, Block, Runner, TracedSlot
+from dsprt.simulation.paths import Sampler, block_size, start_network
+from dsprt.summary import Status, Summary
+from dsprt.tally import Tally
+from dsprt.trials import has_trial, slot_limit
+from dsprt.truth import LabelChange
+
+Piece = Block | Alarms | TracedSlot | LabelChange
+"""What a simulation yields. Labels come before the records that they score."""
+
+
+def check_simulable(experiment: Experiment) -> None:
+    scenario = experiment.scenario
+    for name in experiment.graph.ids:
+        if (kind := scenario.sensor(name).source.kind) not in ("synthetic", "replay"):
+            raise InputError(
+                f"Node {name!r} reads a {kind} source, which cannot be simulated. Set its "
+                'source.kind to "synthetic" or "replay", or use `dsprt run`.'
+            )
+    if not scenario.trials and experiment.rows is None:
+        raise InputError("trials = 0 would never end without a recording. Set trials to 1 or more.")
+
+
+class Simulation:
+    def __init__(
+        self,
+        experiment: Experiment,
+        thresholds: tuple[Floats, Floats],
+        tracing: Tracing = TRACE_NONE,
+    ) -> None:
+        self._experiment, self._scenario = experiment, experiment.scenario
+        self._thresholds, self._tracing = thresholds, tracing
+        self._laws = [self._scenario.sensor(name).drawn_laws() for name in experiment.graph.ids]
+        self.missing_samples = 0
+
+    def summarise(
+        self,
+        notes: Sequence[str] = (),
+        workers: int | None = None,
+        observe: Callable[[Piece], None] | None = None,
+    ) -> Summary:
+        """Run it all. `observe` sees every piece. Ctrl-C ends it with what has been decided."""
+        tally = Tally(self._scenario, self._experiment.graph.ids)
+        status: Status = "complete"
+        alarmed = 0
+        try:
+            for piece in self.pieces(workers):
+                if observe:
+                    observe(piece)
+                if isinstance(piece, Block):
+                    tally.add_trials(piece.decisions, piece.slots, piece.offsets)
+                    alarmed = 0
+                elif isinstance(piece, Alarms):
+                    alarmed = int(piece.slots[-1])
+                    tally.add_alarms(piece.nodes, piece.slots)
+                elif isinstance(piece, LabelChange):
+                    tally.truth.add(piece)
+        except KeyboardInterrupt:
+            status = "interrupted"
+            if alarmed:  # A monitor's one trial has lasted at least until its last alarm.
+                slots = np.full((len(self._laws), 1), alarmed)
+                tally.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
+        summary = tally.summary(status, notes)
+        summary.missing_samples = self.missing_samples
+        return summary
+
+    def pieces(self, workers: int | None = None) -> Iterator[Piece]:
+        if self._experiment.rows is not None:
+            return self._replay()
+        return in_order(self._block, self._trial_blocks(), workers)
+
+    def _trial_blocks(self) -> Iterator[Ints]:
+        size, first, end = block_size(self._experiment), 1, self._scenario.trials + 1
+        while first < end:
+            # A trace holds every slot, so many traced trials go in smaller blocks.
+            count = max(1, size // 64) if first + size // 64 <= self._tracing.trials else size
+            yield np.arange(first, min(first + count, end))
+            first += count
+
+    def _runner(self, trials: Ints) -> Runner:
+        experiment, seed = self._experiment, self._scenario.seed
+        sampler = Sampler(experiment.models, self._laws, seed, trials)
+        network = start_network(experiment, seed, trials)
+        return Runner(experiment, self._thresholds, network, sampler, trials)
+
+    def _block(self, trials: Ints) -> Block:
+        runner, h1_from = self._runner(trials), self._scenario.h1_from
+        while not runner.finished:
+            checkpoint()
+            hypothesis = int(runner.slot + 1 >= h1_from)
+            runner.step(hypothesis, self._scenario.test.max_slots, self._tracing)
+        return runner.block
+
+    def _replay(self) -> Iterator[Piece]:
+        """Each trial starts where the last one ended, so they run one by one."""
+        scenario, rows = self._scenario, self._experiment.rows
+        tables = replayed(scenario, self._experiment.graph.ids)
+        cursors = [(Cursor(recording), nodes) for recording, nodes in tables]
+        trial, offset = 1, 0
+        pending: list[Piece] = []
+        on_alarm = pending.append if scenario.is_monitor else None
+        while has_trial(scenario, rows, trial, offset):
+            runner, limit = self._runner(np.array([trial])), slot_limit(scenario, rows, offset)[0]
+            while not runner.finished:
+                fill = partial(self._fill, cursors, offset + runner.slot + 1, pending)
+                hypothesis = int(runner.slot + 1 >= scenario.h1_from)
+                runner.step(hypothesis, limit, self._tracing, fill, on_alarm)
+                yield from (*pending, *runner.block.trace)
+                del pending[:], runner.block.trace[:]
+            runner.block.offsets += offset
+            yield runner.block
+            trial, offset = trial + 1, offset + max(1, int(runner.block.slots.max()))
+
+    def _fill(
+        self, cursors: list[tuple[Cursor, list[int]]], row: int, labels: list[Piece], llrs: Floats
+    ) -> None:
+        for cursor, nodes in cursors:
+            for node, reading in zip(nodes, cursor.row(row).readings, strict=True):
+                llr = self._experiment.models[node].llr(reading)
+                llrs[node] = llr or 0.0
+                self.missing_samples += llr is None
+            labels += [LabelChange(nodes[0], *change) for change in cursor.take_label_changes()]

@@ -1,0 +1,53 @@
+"""Random bits that are a pure function of where they are used.
+
+A stream is a SplitMix64 generator (Steele, Lea and Flood 2014), whose n-th output needs no
+earlier one. So a node draws only its own samples, the simulator only those of trials that are
+still open, and both get the same numbers on any platform and NumPy version.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsprt.arrays import Bits, Floats
+
+SAMPLES = 0
+FAULTS = 1
+"""Purposes. Fault number i uses FAULTS + i."""
+
+_GAMMA = np.uint64(0x9E3779B97F4A7C15)
+
+
+def bits(key: Bits, counter: ArrayLike) -> Bits:
+    """Output number `counter` of each stream. The arguments broadcast.
+
+    >>> hex(bits(np.zeros(1, np.uint64), 1)[0])
+    '0xe220a8397b1dcdaf'
+    """
+    z: Bits = key + np.atleast_1d(counter).astype(np.uint64) * _GAMMA
+    z ^= z >> np.uint64(30)
+    z *= np.uint64(0xBF58476D1CE4E5B9)
+    z ^= z >> np.uint64(27)
+    z *= np.uint64(0x94D049BB133111EB)
+    z ^= z >> np.uint64(31)
+    return z
+
+
+def keys(seed: int, purpose: int, units: ArrayLike, trials: ArrayLike) -> Bits:
+    """One stream for each unit (a node or a link) and trial, shaped [unit, trial]."""
+    root = bits(bits(np.array([seed], np.uint64), 1), purpose)
+    return bits(bits(root, units)[:, None], trials)
+
+
+def uniform(random_bits: Bits) -> Floats:
+    """Numbers strictly between 0 and 1, from the top 48 bits. The low 16 are left for other use."""
+    result = (random_bits >> np.uint64(16)).view(np.int64) + 0.5
+    result *= 2.0**-48
+    return result
+
+
+def derived_seed(seed: int, *labels: int) -> int:
+    """A seed for side computations, whose samples are unrelated to those of the run."""
+    key = np.array([seed], np.uint64)
+    for label in (-1, *labels):
+        key = bits(key, label)
+    return int(key[0] >> np.uint64(1))

@@ -1,0 +1,104 @@
+"""What a run found: the object that `--json` prints."""
+
+from typing import Any, Literal
+
+import msgspec
+from msgspec import UNSET, Struct, UnsetType
+
+from dsprt.intervals import Interval
+
+Status = Literal["complete", "degraded", "interrupted", "failed"]
+
+
+class Output(Struct, kw_only=True):
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as `--json` prints it."""
+        result: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(self))
+        return result
+
+
+class NodeSummary(Output):
+    id: str
+    decisions: dict[str, int]
+    errors: int | None
+    mean_stopping_time: float | None
+
+
+class CusumSummary(Output):
+    false_alarms: int
+    detections: int
+    slots_under_h0: int
+    mean_slots_between_false_alarms: float | None
+    mean_detection_delay: float | None
+    mean_detection_delay_ci: Interval | None
+
+
+class Messages(Output):
+    sent: int = 0
+    dropped: int = 0
+    late: int = 0
+    rejected: int = 0
+    bytes: int = 0
+
+
+class NodeTiming(Output):
+    id: str
+    mean_slot_time_s: float | None
+    max_slot_time_s: float
+    deadline_misses: int
+    missing_samples: int
+
+
+class LinkSummary(Output):
+    """One direction of a link."""
+
+    sender: str
+    receiver: str
+    sent: int
+    dropped: int
+    late: int
+    bytes: int
+    loss: float | None
+    latency_s: float | None
+    max_latency_s: float | None
+
+
+class FaultSummary(Output):
+    kind: str
+    description: str
+    links: list[tuple[str, str]]
+    nodes: list[str]
+    planned: bool
+    applied: int
+
+
+class Summary(Output):
+    """The result of a run. The keys are described in docs/outputs.md."""
+
+    status: Status
+    nodes: int
+    trials: int
+    decisions: dict[str, int]
+    error_rate: float | None
+    error_rate_ci: Interval | None
+    mean_stopping_time: float | None
+    mean_stopping_time_ci: Interval | None
+    scored_trials: int
+    false_alarm_rate: float | None
+    false_alarm_rate_ci: Interval | None
+    miss_rate: float | None
+    miss_rate_ci: Interval | None
+    warnings: list[str]
+    by_node: list[NodeSummary]
+    cusum: CusumSummary | UnsetType = UNSET
+    out: str | UnsetType = UNSET
+    slots: int | UnsetType = UNSET
+    elapsed_s: float | UnsetType = UNSET
+    slots_per_second: float | UnsetType | None = UNSET
+    mean_decision_latency_s: float | UnsetType | None = UNSET
+    deadline_misses: int | UnsetType = UNSET
+    missing_samples: int | UnsetType = UNSET
+    messages: Messages | UnsetType = UNSET
+    timing: list[NodeTiming] | UnsetType = UNSET
+    links: list[LinkSummary] | UnsetType = UNSET
+    faults: list[FaultSummary] | UnsetType = UNSET

@@ -1,0 +1,131 @@
+"""Score records as they stream by, whether simulated or read from a store."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dsprt.arrays import Bools, Ints
+from dsprt.intervals import Ratio
+from dsprt.rules import DECISIONS, H0, H1, UNDECIDED
+from dsprt.scenario import Scenario
+from dsprt.summary import CusumSummary, NodeSummary, Status, Summary
+from dsprt.truth import UNKNOWN, Truth
+
+
+class Tally:
+    def __init__(self, scenario: Scenario, ids: Sequence[str]) -> None:
+        self._scenario, self._ids = scenario, ids
+        self.truth = Truth(scenario, ids)
+        self.trials = self.slots = 0
+        self._scored_trials = self._out_of_slots = self._h0_slots = 0
+        self._decisions = np.zeros((len(DECISIONS), len(ids)), dtype=np.int64)
+        self._errors, self._scored, self._slot_sums, self._last_alarm, self._last_detected = (
+            np.zeros((5, len(ids)), dtype=np.int64)
+        )
+        self._stopping_time, self._error, self._delay = Ratio(), Ratio(), Ratio()
+        self._error_under = (Ratio(), Ratio())
+
+    def add_trials(self, decisions: Ints, slots: Ints, offsets: Ints) -> None:
+        """Whole trials, shaped [node, trial], and the rows that came before each."""
+        lengths = np.maximum(slots.max(axis=0), 1)
+        self.trials += len(lengths)
+        self.slots += int(lengths.sum())
+        if self._scenario.test.rule == "cusum":
+            at_risk = self.truth.h0_until(offsets + slots) - self.truth.h0_until(offsets)
+            self._h0_slots += int(at_risk.sum())
+        if self._scenario.is_monitor:
+            return
+        decided = decisions != UNDECIDED
+        for decision, counts in enumerate(self._decisions):
+            counts += (decisions == decision).sum(axis=1)
+        self._out_of_slots += int((slots[~decided] == self._scenario.test.max_slots).sum())
+        stops = slots * decided
+        self._slot_sums += stops.sum(axis=1)
+        self._stopping_time.add(stops.sum(axis=0), decided.sum(axis=0))
+        if self._scenario.test.rule == "cusum":
+            truth, since = self.truth.at(offsets + slots)
+            found = decided & (truth == H1)
+            delays = slots - np.maximum(since - offsets - 1, 0)
+            self._delay.add((delays * found).sum(axis=0), found.sum(axis=0))
+            self._score(decided & (truth != UNKNOWN), truth == H0)
+            return
+        truth = self.truth.throughout(offsets + 1, offsets + lengths)
+        wrong, scored = self._score(decided & (truth != UNKNOWN), decisions != truth)
+        for hypothesis, ratio in enumerate(self._error_under):
+            ratio.add(wrong[truth == hypothesis], scored[truth == hypothesis])
+
+    def add_alarms(self, nodes: Ints, slots: Ints) -> None:
+        """A monitor's alarms, in order. A node's first in a stretch of h1 is its detection."""
+        one = np.ones(1)
+        for node, slot, truth, since in zip(nodes, slots, *self.truth.at(slots), strict=True):
+            self._decisions[H1, node] += 1
+            self._slot_sums[node] += slot - self._last_alarm[node]
+            self._last_alarm[node] = slot
+            self._scored[node] += truth != UNKNOWN
+            self._errors[node] += truth == H0
+            if truth == H1 and self._last_detected[node] != since:
+                self._last_detected[node] = since
+                self._delay.add(one * (slot - since + 1), one)
+
+    def _score(self, scored: Bools, wrong: Bools) -> tuple[Ints, Ints]:
+        wrong = wrong & scored
+        self._errors += wrong.sum(axis=1)
+        self._scored += scored.sum(axis=1)
+        by_trial = wrong.sum(axis=0), scored.sum(axis=0)
+        self._error.add(*by_trial)
+        self._scored_trials += int(np.count_nonzero(by_trial[1]))
+        return by_trial
+
+    def summary(self, status: Status, warnings: Sequence[str]) -> Summary:
+        decided = self._decisions[:UNDECIDED].sum(axis=0)
+        by_node = [
+            NodeSummary(
+                id=name,
+                decisions=dict(zip(DECISIONS, self._decisions[:, node].tolist(), strict=True)),
+                errors=int(self._errors[node]) if self._scored[node] else None,
+                mean_stopping_time=share(self._slot_sums[node], decided[node]),
+            )
+            for node, name in enumerate(self._ids)
+        ]
+        summary = Summary(
+            status=status,
+            nodes=len(self._ids),
+            trials=self.trials,
+            decisions=dict(zip(DECISIONS, self._decisions.sum(axis=1).tolist(), strict=True)),
+            error_rate=share(self._errors.sum(), self._scored.sum()),
+            error_rate_ci=self._error.rate_interval(),
+            mean_stopping_time=share(self._slot_sums.sum(), decided.sum()),
+            mean_stopping_time_ci=self._stopping_time.mean_interval(),
+            scored_trials=self._scored_trials,
+            false_alarm_rate=self._error_under[H0].value,
+            false_alarm_rate_ci=self._error_under[H0].rate_interval(),
+            miss_rate=self._error_under[H1].value,
+            miss_rate_ci=self._error_under[H1].rate_interval(),
+            warnings=[*warnings, *self._own_warnings()],
+            by_node=by_node,
+        )
+        if self._scenario.test.rule == "cusum":
+            summary.cusum = CusumSummary(
+                false_alarms=int(self._errors.sum()),
+                detections=int(self._delay.count),
+                slots_under_h0=self._h0_slots,
+                mean_slots_between_false_alarms=share(self._h0_slots, self._errors.sum()),
+                mean_detection_delay=self._delay.value,
+                mean_detection_delay_ci=None
+                if self._scenario.is_monitor
+                else self._delay.mean_interval(),
+            )
+        return summary
+
+    def _own_warnings(self) -> list[str]:
+        if not self._out_of_slots:
+            return []
+        return [
+            f"{self._out_of_slots:,} record(s) reached test.max_slots = "
+            f"{self._scenario.test.max_slots:,} undecided. The mean stopping time leaves them out, "
+            "and so is too short."
+        ]
+
+
+def share(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None

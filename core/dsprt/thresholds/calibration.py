@@ -1,0 +1,146 @@
+"""Error rates at given thresholds, and thresholds for given error rates, for every node."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from dsprt.arrays import Floats
+from dsprt.errors import InputError
+from dsprt.experiment import Experiment
+from dsprt.parallel import in_order
+from dsprt.streams import derived_seed
+from dsprt.thresholds.consensus import Estimate, Side, calibrate_node
+from dsprt.thresholds.curve import Curves
+from dsprt.thresholds.martingale import false_alarm_curves
+from dsprt.thresholds.symmetry import equivalent_nodes, is_symmetric
+
+_SAMPLES_FOR_ALL = 3e9
+_SAMPLES_FOR_ONE = 3e8
+"""Budgets of work. They count samples, not seconds, so that results are the same everywhere."""
+_MAX_WALD_PATHS = 20_000
+_ROUGH_ERROR = 0.1
+_CALIBRATING, _CHECKING = 0, 1
+
+Result = TypeVar("Result")
+
+
+class Estimates:
+    """Each node's thresholds and their error rates. Index 0 is a and beta, 1 is b and alpha."""
+
+    def __init__(self, by_node: list[tuple[Estimate, Estimate]]) -> None:
+        self.thresholds, self.rates, self.errors = np.array(by_node).transpose(2, 1, 0)
+
+    def doubts(self) -> list[str]:
+        """Sentences about the estimates that are not to be trusted."""
+        worst = self.errors[self.rates > 0].max(initial=0)
+        notes = []
+        if np.isnan(self.errors).any():
+            notes.append(
+                "This network is too large to calibrate node by node. Its thresholds come from a "
+                "Chernoff bound: they hold, but decide later than they need to."
+            )
+        if worst > _ROUGH_ERROR:
+            notes.append(
+                f"The error rates are estimated only to within {worst:.0%} (one standard error). "
+                "Thresholds that are calibrated allow for that, on the safe side."
+            )
+        return notes
+
+
+def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
+    """Thresholds at which each node's error rates are the targets, under the declared loss.
+
+    They are found at model.weight = 1, or calibration would cancel the weight's protection.
+    """
+    experiment = experiment.as_declared().unweighted()
+    symmetric = alpha == beta and is_symmetric(experiment.models)
+    if experiment.scheme.lags:
+        return _calibrate_sums(experiment, alpha, beta, symmetric)
+
+    def one(node: int, alarms: Side, misses: Side | None) -> tuple[Estimate, Estimate]:
+        if estimates := calibrate_node(alarms, misses, alpha, beta):
+            return estimates
+        if experiment.faults:
+            raise InputError(
+                "This network is too large to calibrate ca under loss. Give test.thresholds = "
+                '[a, b], or use test.scheme = "tree", whose thresholds hold under any loss.'
+            )
+        upper = Estimate(alarms.bound(alpha), alpha, np.nan)
+        return Estimate(misses.bound(beta), beta, np.nan) if misses else upper, upper
+
+    return Estimates(_for_each_class(experiment, symmetric, _CALIBRATING, one))
+
+
+def error_rates(experiment: Experiment, a: Floats, b: Floats) -> Estimates:
+    """Each node's real error rates under the declared loss, from samples of their own."""
+    experiment = experiment.as_declared()
+    symmetric = np.array_equal(a, b) and is_symmetric(experiment.models)
+    if experiment.scheme.lags:
+        sides = []
+        for side, other, own in [(experiment.mirrored(), b, a), (experiment, a, b)][symmetric:]:
+            curves = _sum_curves(side, other, own, _CHECKING)
+            sides.append([Estimate(x, *curves.rate(k, x)) for k, x in enumerate(own)])
+        return Estimates(list(zip(sides[0], sides[-1], strict=True)))
+
+    def one(node: int, alarms: Side, misses: Side | None) -> tuple[Estimate, Estimate]:
+        if not alarms.affords(b[node]):
+            return Estimate(a[node], np.nan, 0), Estimate(b[node], np.nan, 0)
+        upper = alarms.measure(a[node], b[node])
+        return misses.measure(b[node], a[node]) if misses else upper, upper
+
+    return Estimates(_for_each_class(experiment, symmetric, _CHECKING, one))
+
+
+def _for_each_class(
+    experiment: Experiment,
+    symmetric: bool,
+    purpose: int,
+    work: Callable[[int, Side, Side | None], Result],
+) -> list[Result]:
+    representatives, class_of = equivalent_nodes(experiment)
+    budget = min(_SAMPLES_FOR_ONE, _SAMPLES_FOR_ALL / len(representatives) / (2 - symmetric))
+    mirrored = experiment.mirrored()
+
+    def for_class(node: int) -> Result:
+        seeds = [derived_seed(experiment.scenario.seed, purpose, node, side) for side in (0, 1)]
+        misses = None if symmetric else Side(mirrored, node, seeds[1], budget)
+        return work(node, Side(experiment, node, seeds[0], budget), misses)
+
+    results = list(in_order(for_class, representatives.tolist()))
+    return [results[index] for index in class_of]
+
+
+def _calibrate_sums(
+    experiment: Experiment, alpha: float, beta: float, symmetric: bool
+) -> Estimates:
+    """Start from Wald's thresholds, which hold, and come down by the overshoot."""
+    size, discrete = len(experiment.graph), any(model.h0.discrete for model in experiment.models)
+    sides = [(experiment.mirrored(), beta), (experiment, alpha)]
+    tops = [np.full(size, -np.log(target)) for _, target in sides]
+    current = list(tops)
+    found: list[list[Estimate]] = [[], []]
+    # The other threshold matters only by as much as its own error rate.
+    for _ in range(1 if max(alpha, beta) <= 0.01 and not discrete else 3):
+        for index, (side, target) in list(enumerate(sides))[symmetric:]:
+            curves = _sum_curves(side, current[1 - index], tops[index], _CALIBRATING)
+            current[index] = np.array([curves.threshold(k, target, discrete) for k in range(size)])
+            found[index] = [Estimate(x, *curves.rate(k, x)) for k, x in enumerate(current[index])]
+        if symmetric:
+            current[0], found[0] = current[1], found[1]
+    return Estimates(list(zip(*found, strict=True)))
+
+
+def _sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) -> Curves:
+    size, links = len(experiment.graph), experiment.wiring.links
+    assert experiment.scheme.lags
+    lags = experiment.scheme.lags(experiment.wiring)
+    drifts = np.array([model.weight * model.divergence(1) for model in experiment.models])
+    slots = (
+        min((top / (np.isfinite(lags) @ drifts + 1e-30)).max(), experiment.scenario.test.max_slots)
+        + 5
+    )
+    cells = experiment.scheme.cells(links) if experiment.faults else size * (1 + size / 30)
+    paths = int(np.clip(_SAMPLES_FOR_ONE / 3 / (slots * cells), 200, _MAX_WALD_PATHS))
+    seed = derived_seed(experiment.scenario.seed, purpose)
+    return false_alarm_curves(experiment, a, top, paths, seed)

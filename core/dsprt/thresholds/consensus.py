@@ -1,0 +1,86 @@
+"""Calibrate one consensus node: aim the sampler, then sample until the estimate is sharp."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.experiment import Experiment
+from dsprt.thresholds.curve import Curves
+from dsprt.thresholds.lossy import LossyPaths
+from dsprt.thresholds.mixture import Mixture
+
+_PILOT_PATHS = 2000
+_MAX_PILOTS = 8
+_MIN_PATHS = 500
+_WANTED_ERROR = {Mixture: 0.015, LossyPaths: 0.04}
+
+
+class Estimate(NamedTuple):
+    threshold: float
+    rate: float
+    error: float
+    """The rate's standard error, as a share of it."""
+
+
+class Side:
+    """One node's false alarms. Its misses are the false alarms of the mirrored experiment."""
+
+    def __init__(self, experiment: Experiment, node: int, seed: int, budget: float) -> None:
+        """`budget` is how many samples, roughly, the final estimate may draw."""
+        self._sampler = (LossyPaths if experiment.faults else Mixture)(experiment, node)
+        self._discrete = any(model.h0.discrete for model in experiment.models)
+        self._rng, self._budget = np.random.default_rng(seed), budget
+
+    def bound(self, target: float) -> float:
+        return self._sampler.bound(target)
+
+    def affords(self, b: float) -> bool:
+        return self._budget / self._sampler.cost(b) >= _MIN_PATHS
+
+    def pilot(self, a: float, b: float, target: float) -> tuple[float, bool]:
+        """A better aim than b, and whether b was near enough."""
+        curves = self._sample(a, b, _PILOT_PATHS)
+        better = max(b / 2, curves.threshold(0, target, self._discrete))
+        return better, abs(better / b - 1) * max(2, -math.log(target)) < 0.3
+
+    def calibrate(self, a: float, b: float, target: float) -> Estimate:
+        curves = self._sample(a, b, math.inf)
+        threshold = curves.threshold(0, target, self._discrete)
+        return Estimate(threshold, *curves.rate(0, threshold))
+
+    def measure(self, a: float, b: float) -> Estimate:
+        return Estimate(b, *self._sample(a, b, math.inf).rate(0, b))
+
+    def _sample(self, a: float, b: float, most: float) -> Curves:
+        curves = Curves(np.array([2 * b]))
+        most = max(_MIN_PATHS, min(most, self._budget / self._sampler.cost(b), 1e6))
+        wanted = _WANTED_ERROR[type(self._sampler)]
+        while curves.paths < int(most):
+            paths = min(int(most) - curves.paths, max(2 * _PILOT_PATHS, curves.paths // 2))
+            self._sampler.sample(a, b, paths, self._rng, curves)
+            rate, error = curves.rate(0, b)
+            if error <= wanted or not rate:
+                break
+        return curves
+
+
+def calibrate_node(
+    alarms: Side, misses: Side | None, alpha: float, beta: float
+) -> tuple[Estimate, Estimate] | None:
+    """The estimates for a and b, or None if the budget does not reach.
+
+    Each threshold cuts off some paths that would have reached the other, so they are aimed in turn.
+    Without `misses`, the test is symmetric.
+    """
+    b = alarms.bound(min(0.5, 20 * alpha))
+    a = misses.bound(min(0.5, 20 * beta)) if misses else b
+    if not (alarms.affords(b) and (not misses or misses.affords(a))):
+        return None
+    for _ in range(_MAX_PILOTS):
+        b, b_settled = alarms.pilot(a, b, alpha)
+        a, a_settled = misses.pilot(b, a, beta) if misses else (b, True)
+        if a_settled and b_settled:
+            break
+    upper = alarms.calibrate(a, b, alpha)
+    return misses.calibrate(upper.threshold, a, beta) if misses else upper, upper

@@ -1,0 +1,89 @@
+"""A CUSUM's mean run length under h0, as a function of its threshold.
+
+One simulation serves every threshold: each path's record heights say when it would first have
+alarmed at any of them. The run length is the time at risk over the number of alarms, which is
+right for paths that are cut short too, since run lengths are geometric but for their start.
+Beyond the last height that many paths reach, ln(run length) is continued in a straight line.
+"""
+
+import numpy as np
+
+from dsprt.arrays import Floats
+from dsprt.experiment import Experiment
+from dsprt.parallel import checkpoint, in_order
+from dsprt.rules import H0, Cusum
+from dsprt.simulation.paths import Sampler, block_size, start_network
+from dsprt.streams import derived_seed
+from dsprt.thresholds.curve import Curves
+
+_NODE_SLOTS = 8e7
+_MIN_PATHS = 400
+_ENOUGH_ALARMS = 200
+_MIN_SLOTS, _MAX_SLOTS = 1000, 50_000
+_SLOPE_OVER_NATS = 1.5
+
+
+class RunLengths:
+    def __init__(self, experiment: Experiment, arl: float, purpose: int) -> None:
+        self._experiment = experiment = experiment.as_declared()
+        size = len(experiment.graph)
+        drift = sum(model.divergence(0) for model in experiment.models)
+        settling = (
+            20 * np.log(arl) / drift * (size if experiment.scenario.test.scheme == "local" else 1)
+        )
+        self._slots = int(min(np.clip(settling, _MIN_SLOTS, _MAX_SLOTS), 10 * arl))
+        cells = experiment.scheme.cells(experiment.wiring.links) / 2 if experiment.faults else size
+        paths = int(np.clip(_NODE_SLOTS / cells / self._slots, _MIN_PATHS, 10_000))
+        self._seed = derived_seed(experiment.scenario.seed, purpose)
+        blocks = np.array_split(np.arange(paths), max(2, -(-paths // block_size(experiment))))
+        nodes, low, high, slots = map(
+            np.concatenate, zip(*in_order(self._records, blocks), strict=True)
+        )
+        top = np.full(size, 1e-9)
+        np.maximum.at(top, nodes, high)
+        self._alarms, self._spared = Curves(top), Curves(top)
+        self._alarms.add(nodes, low, high, np.ones(len(low)))
+        self._spared.add(nodes, low, high, self._slots - slots)
+        self._time = paths * self._slots
+
+    def run_length(self, node: int, b: float) -> float:
+        heights, log_lengths, _, slope = self._curve(node)
+        beyond = max(0.0, b - heights[-1]) * slope
+        return float(np.exp(min(700, np.interp(b, heights, log_lengths) + beyond)))
+
+    def threshold(self, node: int, arl: float) -> float:
+        """The least b whose run length is at least `arl`, with a standard error to spare."""
+        heights, log_lengths, errors, slope = self._curve(node)
+        short = np.log(arl) - (log_lengths - errors)
+        if short[-1] > 0:
+            # The slope tends to 1, and taking it for more would be unsafe.
+            return float(heights[-1] + short[-1] / min(1.0, slope / (1 + 2 * errors[-1])))
+        return float(heights[np.flatnonzero(short > 0).max(initial=-1) + 1])
+
+    def reach(self, node: int) -> float:
+        """The longest run length that was measured, and not extrapolated."""
+        return float(np.exp(self._curve(node)[1][-1]))
+
+    def _curve(self, node: int) -> tuple[Floats, Floats, Floats, float]:
+        heights, alarms, _ = self._alarms.sums(node)
+        seen = max(1, int(np.count_nonzero(alarms >= _ENOUGH_ALARMS)))
+        heights, alarms = heights[:seen], alarms[:seen].clip(min=1)
+        log_lengths = np.log((self._time - self._spared.sums(node)[1][:seen]) / alarms)
+        start = max(0, int(np.searchsorted(log_lengths, log_lengths[-1] - _SLOPE_OVER_NATS)) - 1)
+        rise, run = log_lengths[-1] - log_lengths[start], heights[-1] - heights[start]
+        return heights, log_lengths, alarms**-0.5, float(rise / run) if rise > 0 else 1.0
+
+    def _records(self, trials: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each new record of a node's CUSUM: the node, both heights, and the slot."""
+        sampler = Sampler.faithful(self._experiment.models, self._seed, trials)
+        network = start_network(self._experiment, self._seed, trials)
+        highest = np.zeros((len(self._experiment.graph), len(trials)))
+        rule, found = Cusum(highest, highest), []
+        for slot in range(1, self._slots + 1):
+            checkpoint()
+            level = rule.level(network.step(sampler.llrs(slot, H0), slot), 0.0).ravel()
+            where = np.flatnonzero(level > highest.ravel())
+            old = highest.ravel()[where]
+            found.append((where // len(trials), old, level[where], np.full(len(where), slot)))
+            highest.ravel()[where] = level[where]
+        return tuple(map(np.concatenate, zip(*found, strict=True)))

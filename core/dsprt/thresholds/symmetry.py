@@ -1,0 +1,39 @@
+"""Symmetries that let one calibration serve several nodes, or both hypotheses."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dsprt.arrays import Ints
+from dsprt.experiment import Experiment
+from dsprt.models import Model, alike
+
+
+def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
+    """One node of each class of nodes that see the same network, and each node's class.
+
+    The network is made a resistor circuit, with a random leak for each kind of sensor and a
+    random conductance for each fault. Nodes are alike if a current fed in at either gives the same
+    set of voltages, which for unlike nodes would be a coincidence of seven digits at every node.
+    """
+    rng, links = np.random.default_rng(0), experiment.wiring.links
+    conductance = np.ones(len(links.edges))
+    for fault in experiment.faults:
+        conductance += rng.random() * fault.covers(*links.arcs)[: len(links.edges)]
+    leak = np.zeros(len(links))
+    for _, nodes in alike(experiment.models):
+        leak[nodes] = (1 + rng.random()) / len(links)
+    voltages = np.linalg.inv(links.laplacian(conductance) + np.diag(leak))
+    marks = np.round(np.sort(voltages * leak / (voltages @ leak)[:, None], axis=1) * 1e7)
+    marks = np.column_stack((marks, leak))
+    _, representatives, class_of = np.unique(marks, axis=0, return_index=True, return_inverse=True)
+    return representatives, class_of.ravel()
+
+
+def is_symmetric(models: Iterable[Model]) -> bool:
+    """Whether each LLR under h1 has the law of its negative under h0."""
+    theta = np.array([0.1, 0.25, 0.4])
+    return all(
+        np.allclose(model.log_mgf(theta), model.log_mgf(1 - theta), rtol=1e-9, atol=0)
+        for model in set(models)
+    )

@@ -1,0 +1,81 @@
+"""Which hypothesis holds when. It scores decisions, and never feeds them."""
+
+import math
+from array import array
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.arrays import Ints
+from dsprt.rules import H0, H1
+from dsprt.scenario import Scenario
+
+UNKNOWN = 2
+
+
+class LabelChange(NamedTuple):
+    node: int
+    row: int
+    hypothesis: int
+
+
+def hypothesis_of(label: float) -> int:
+    return UNKNOWN if math.isnan(label) else H1 if label else H0
+
+
+def _labelled_table(scenario: Scenario, name: str) -> object:
+    """Nodes that read the same labels stand in for each other, should one of them be lost."""
+    source = scenario.sensor(name).source
+    sensor = source.sensor_column and (source.sensor or name)
+    return str(source.path).replace("{node}", name), source.label, source.rows, sensor
+
+
+class Truth:
+    """Stretches of time with one hypothesis each.
+
+    On a recording, time is the row, and h1 holds where any node's label says so. With synthetic
+    sources it is the slot within a trial.
+    """
+
+    def __init__(self, scenario: Scenario, ids: Sequence[str]) -> None:
+        self._starts, self._values = array("q", [0]), array("q", [UNKNOWN])
+        self._h0_before = array("q", [0])
+        self._tables = [_labelled_table(scenario, name) for name in ids]
+        self._labels: dict[object, int] = {}
+        if all(scenario.sensor(name).source.kind == "synthetic" for name in ids):
+            self.add(LabelChange(0, 1, H0))
+            self.add(LabelChange(0, scenario.h1_from, H1))
+
+    def add(self, change: LabelChange) -> None:
+        """Changes must come in the order of their rows."""
+        self._labels[self._tables[change.node]] = change.hypothesis
+        labels = self._labels.values()
+        value = H1 if H1 in labels else H0 if H0 in labels else UNKNOWN
+        if self._starts[-1] == change.row:
+            del self._starts[-1], self._values[-1], self._h0_before[-1]
+        if value != self._values[-1]:
+            in_h0 = (change.row - self._starts[-1]) * (self._values[-1] == H0)
+            self._h0_before.append(self._h0_before[-1] + in_h0)
+            self._starts.append(change.row)
+            self._values.append(value)
+
+    def at(self, time: Ints) -> tuple[Ints, Ints]:
+        """The hypothesis at each time, and the time since when it has held."""
+        stretch = self._stretch(time)
+        return np.asarray(self._values)[stretch], np.asarray(self._starts)[stretch]
+
+    def throughout(self, first: Ints, last: Ints) -> Ints:
+        """The hypothesis that holds from first to last, or UNKNOWN if it changes."""
+        value, since = self.at(last)
+        return np.where(since <= first, value, UNKNOWN)
+
+    def h0_until(self, time: Ints) -> Ints:
+        """How much of the time up to and including this was under h0."""
+        value, since = self.at(time)
+        before: Ints = np.asarray(self._h0_before)[self._stretch(time)]
+        before += (time - since + 1) * (value == H0)
+        return before
+
+    def _stretch(self, time: Ints) -> Ints:
+        return np.searchsorted(np.asarray(self._starts), time, side="right") - 1

@@ -1,0 +1,60 @@
+"""Frames to messages and back. Whatever a peer sends, the only error is ProtocolError."""
+
+from typing import Annotated, Any, TypeVar
+
+import msgpack
+import msgspec
+from msgspec import Meta
+
+from dsprt.errors import ProtocolError
+from dsprt.limits import ENDLESS, MAX_NODES
+
+VERSION = 1
+MAX_FRAME_BYTES = 2**20
+MAX_PLAN_BYTES = 2**24
+"""The limit for frames from the coordinator, one of which holds the whole plan."""
+
+Number = Annotated[int, Meta(ge=0, le=ENDLESS)]
+"""A trial, a slot or a row."""
+NodeIndex = Annotated[int, Meta(ge=0, lt=MAX_NODES)]
+Seconds = Annotated[float, Meta(ge=-1e12, le=1e12)]
+Sentence = Annotated[str, Meta(max_length=2000)]
+
+Decoded = TypeVar("Decoded")
+
+
+class VersionError(ProtocolError):
+    """The frame belongs to another version of the protocol."""
+
+
+def encode(message: msgspec.Struct) -> bytes:
+    frame: bytes = msgpack.packb((VERSION, msgspec.to_builtins(message)))
+    return frame
+
+
+def decode(frame: bytes, expected: Any, max_bytes: int = MAX_FRAME_BYTES) -> Any:
+    """The message in a frame. `expected` is its type, or a union of types."""
+    items = unpack(frame, max_bytes)
+    return convert(items[1] if len(items) > 1 else None, expected)
+
+
+def unpack(frame: bytes, max_bytes: int = MAX_FRAME_BYTES) -> tuple[Any, ...]:
+    """Every frame is an array that starts with the version."""
+    if len(frame) > max_bytes:
+        raise ProtocolError(f"a frame of {len(frame):,} bytes is above the limit, {max_bytes:,}")
+    try:
+        items = msgpack.unpackb(frame, use_list=False)
+    except Exception:  # msgpack documents that decoding may raise any kind.
+        raise ProtocolError("a frame is not msgpack") from None
+    if type(items) is not tuple or not items or type(items[0]) is not int:
+        raise ProtocolError("a frame does not start with a version")
+    if items[0] != VERSION:
+        raise VersionError(f"a frame is of protocol version {items[0]}, not {VERSION}")
+    return items
+
+
+def convert(content: object, expected: type[Decoded]) -> Decoded:
+    try:
+        return msgspec.convert(content, expected)
+    except (msgspec.ValidationError, RecursionError, OverflowError) as error:
+        raise ProtocolError(f"a message is malformed: {str(error)[:200]!r}") from None

@@ -1,0 +1,192 @@
+"""Messages to and from the coordinator and the sink. None holds evidence, or names a file."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct
+
+from dsprt.faults import Fault
+from dsprt.limits import MAX_FAULTS, MAX_NODES, MAX_Q
+from dsprt.plan import Plan, Tracing
+from dsprt.scenario import ModelSpec
+from dsprt.schemes.base import Count, Finite
+from dsprt.wire.codec import NodeIndex, Number, Seconds, Sentence
+from dsprt.wire.records import Counters, Ending, Outcome, Record
+
+HEARTBEAT_S = 0.25
+SILENCE_S = 4 * HEARTBEAT_S
+"""After this long, a node greets the coordinator anew, and a newcomer may take a node's place."""
+SLOTS_AHEAD = 256
+"""How far the ticks of an unpaced run are ahead of its slowest node."""
+WAIT_S = 60.0
+"""How long a daemon waits by default for a peer without which it cannot go on."""
+
+Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
+"""A numeric HOST:PORT. Without a host it is where the message's sender is."""
+
+
+class Message(Struct, tag=str.lower, omit_defaults=True):
+    """A map with a "type" key. Unknown keys are ignored."""
+
+
+class Injected(Struct, frozen=True):
+    """A fault that a user ordered during the run."""
+
+    number: Count
+    fault: Fault
+
+
+InjectedFaults = Annotated[list[Injected], Meta(max_length=MAX_FAULTS)]
+
+
+class Tick(Message, kw_only=True):
+    """The state of the run. Any tick makes all earlier ones needless."""
+
+    trial: Number
+    offset: Number = 0
+    limit: Number = 0
+    limit_reason: Sentence = ""
+    granted: Number = 0
+    """Nodes may run up to this slot. While it is 0, the trial has not opened."""
+    front: Number = 0
+    """The furthest slot that any node has reported."""
+    previous_last: Number = 0
+    """The slot in which the previous trial's last node stopped."""
+    opened_s: Seconds | None = None
+    clock_s: Seconds = 0.0
+    """Both on the run's clock: when slot 1 is due, and when this tick was sent."""
+    ending: Ending | None = None
+
+
+class Hello(Message, kw_only=True):
+    """Asks to join. From `run` on, it tells a restarted coordinator where the run stood."""
+
+    role: Literal["node", "sink"]
+    address: Address
+    id: Sentence = ""
+    source: Sentence = "synthetic"
+    rows: Number | None = None
+    notes: Annotated[list[Sentence], Meta(max_length=100)] = []
+    cause: Sentence = ""
+    """Why the process before this one ended, if that is known."""
+    run: Count = 0
+    experiment: Sentence = ""
+    life: Count | None = None
+    tick: Tick | None = None
+    outcomes: list[Outcome] = []
+
+
+class Wait(Message):
+    """The coordinator is there, but has not admitted this process: go on saying hello."""
+
+
+class Dismiss(Message):
+    exit_status: Literal[0, 1, 2, 130]
+    reason: Sentence = ""
+
+
+class Neighbour(Struct):
+    node: NodeIndex
+    id: Sentence
+    weight: Finite
+
+
+class Rejoin(Struct):
+    """An earlier process of this node took part in this trial."""
+
+    trial: Number
+    decided: bool
+    slot: Number | None
+    """The first slot after a planned crash. None: find out where the others are."""
+
+
+class Assignment(Message, kw_only=True):
+    """A node's part in the run."""
+
+    run: Count
+    experiment: Sentence
+    node: NodeIndex
+    life: Count
+    size: Annotated[int, Meta(ge=1, le=MAX_NODES)]
+    neighbours: list[Neighbour]
+    scheme: Literal["sd", "ca", "tree", "local", "central"]
+    q: Annotated[int, Meta(ge=1, le=MAX_Q)]
+    rule: Literal["sprt", "cusum"]
+    monitor: bool
+    a: Finite | None
+    b: Finite
+    model: ModelSpec
+    drawn_with: dict[str, Any]
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)]
+    h1_from: Number
+    period_s: Annotated[float, Meta(ge=0, le=1e5)]
+    patience_s: Annotated[float, Meta(gt=0, le=1e5)]
+    faults: list[Fault]
+    tracing: Tracing
+    rejoin: Rejoin | None = None
+
+
+class Charter(Message):
+    """The sink's part in the run."""
+
+    run: Count
+    plan: Plan
+    is_stored: bool = False
+    """Records have been stored already, so a sink that finds none has the wrong folder."""
+
+
+class Peer(Struct, frozen=True):
+    node: NodeIndex
+    life: Count
+    address: Address
+
+
+class Roster(Message, kw_only=True):
+    """What can change during a run. It is repeated until a status names its digest."""
+
+    digest: Count = 0
+    peers: list[Peer]
+    sink: Address
+    injected: InjectedFaults = []
+    watched: bool = False
+
+
+class Status(Message, kw_only=True):
+    trial: Number = 0
+    slot: Number = 0
+    """The last slot completed."""
+    outcome: Outcome | None = None
+    roster: Count = 0
+    leaving: Literal["crash", "stop"] | None = None
+    back_in: Number | None = None
+    """After a planned crash, the slot in which the next process carries on."""
+    stuck: bool = False
+    """The node waits, because it holds as many records as it may."""
+    done: bool = False
+    """The run is ending, and the sink has all of this node's records."""
+    injected: InjectedFaults = []
+    watched: bool = False
+    """These two are the sink's."""
+
+
+class Batch(Message):
+    run: Count
+    number: Count
+    records: list[Record]
+
+
+class Ack(Message):
+    """The batch is committed."""
+
+    number: Count
+
+
+class Pulse(Message):
+    """A node's state for the live page. It is neither stored nor acknowledged."""
+
+    run: Count
+    trial: Number
+    recent: Annotated[list[tuple[Number, Finite]], Meta(max_length=1000)]
+    """The latest slots, each with its statistic."""
+    state: Literal["testing", "h0", "h1", "undecided", "away"]
+    given_up: list[NodeIndex]
+    counters: Counters

@@ -1,0 +1,46 @@
+"""How a node or the sink keeps in touch with the coordinator."""
+
+from dsprt.errors import EXIT_FAILED
+from dsprt.wire.codec import MAX_PLAN_BYTES, decode
+from dsprt.wire.control import (
+    SILENCE_S,
+    Ack,
+    Assignment,
+    Batch,
+    Charter,
+    Dismiss,
+    Message,
+    Roster,
+    Tick,
+    Wait,
+)
+
+_FROM_COORDINATOR = Wait | Dismiss | Assignment | Charter | Roster | Tick | Batch | Ack
+
+
+class Membership:
+    def __init__(self, wait_s: float, now_s: float) -> None:
+        self.heard_s = now_s
+        self._wait_s = wait_s
+        self._answered = self._admitted = False
+
+    def hear(self, frame: bytes, now_s: float) -> Message:
+        """Decode a frame from the coordinator. Raises ProtocolError."""
+        message: Message = decode(frame, _FROM_COORDINATOR, MAX_PLAN_BYTES)
+        self.heard_s, self._answered = now_s, True
+        if isinstance(message, Wait | Assignment | Charter):
+            self._admitted = not isinstance(message, Wait)
+        return message
+
+    def must_greet(self, now_s: float) -> bool:
+        """Whether the next heartbeat is a hello, and not a status."""
+        return not self._admitted or now_s - self.heard_s > SILENCE_S
+
+    def overdue(self, now_s: float) -> Dismiss | None:
+        """The reason to give up, once the coordinator has been silent for the whole wait."""
+        if now_s - self.heard_s < self._wait_s:
+            return None
+        if self._answered:
+            return Dismiss(EXIT_FAILED, f"The coordinator has been silent for {self._wait_s:g} s.")
+        mend = "Check --coordinator, start it, or raise --wait."
+        return Dismiss(EXIT_FAILED, f"No coordinator answered within {self._wait_s:g} s. {mend}")

@@ -1,0 +1,65 @@
+"""Records on their way to the sink. Each is kept until the sink has committed it."""
+
+from collections import deque
+from itertools import islice
+
+from dsprt.wire.codec import encode
+from dsprt.wire.control import Batch
+from dsprt.wire.records import Record, Sample
+
+MAX_RECORDS = 50_000
+"""A full outbox holds an unpaced node back, and keeps the coordinator from opening a trial."""
+_BATCH_RECORDS = 400
+_RESEND_S = 0.5
+_ATTEMPTS_EXPECTED = 4
+
+
+class Outbox:
+    """One batch is in flight at a time, and is repeated until it is acknowledged.
+
+    Traces alone can wait as long as a repeat would, which saves most of the batches.
+    """
+
+    def __init__(self, run: int, first_number: int) -> None:
+        self.lost = 0
+        self._run, self._number = run, first_number
+        self._records: deque[Record] = deque()
+        self._in_flight = self._attempts = 0
+        self._resend_s, self._is_urgent = 0.0, False
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._records) >= MAX_RECORDS
+
+    @property
+    def is_stuck(self) -> bool:
+        """Full, and not merely because the sink is slow."""
+        return self.is_full and self._attempts > _ATTEMPTS_EXPECTED
+
+    def add(self, record: Record) -> None:
+        """A paced node cannot wait: it sheds traces once full, and the rest at twice that."""
+        if len(self._records) >= MAX_RECORDS * (1 if type(record) is Sample else 2):
+            self.lost += 1
+        else:
+            self._records.append(record)
+            self._is_urgent |= type(record) is not Sample or len(self._records) >= _BATCH_RECORDS
+
+    def next_frame(self, now_s: float) -> bytes | None:
+        """What to send now, if anything."""
+        is_due = now_s >= self._resend_s or (self._is_urgent and not self._in_flight)
+        if not (is_due and self._records):
+            return None
+        if not self._in_flight:
+            self._is_urgent = len(self._records) > _BATCH_RECORDS
+        self._in_flight = self._in_flight or min(len(self._records), _BATCH_RECORDS)
+        self._resend_s, self._attempts = now_s + _RESEND_S, self._attempts + 1
+        return encode(Batch(self._run, self._number, list(islice(self._records, self._in_flight))))
+
+    def acknowledge(self, number: int) -> None:
+        if self._in_flight and number == self._number:
+            for _ in range(self._in_flight):
+                self._records.popleft()
+            self._in_flight, self._attempts, self._number = 0, 0, number + 1

@@ -1,0 +1,102 @@
+"""What the sink stores. Each record has a natural key, so that a repeat is harmless."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from dsprt.schemes.base import Count, Finite
+from dsprt.wire.codec import NodeIndex, Number, Seconds, Sentence
+
+Decision = Literal["h0", "h1", "undecided"]
+Ending = Literal["complete", "interrupted", "failed"]
+
+
+class Row(Struct, array_like=True, tag=str.lower, gc=False):
+    """A record whose fields are the columns of its table."""
+
+
+class Outcome(Row):
+    trial: Number
+    node: NodeIndex
+    decision: Decision
+    slot: Number
+    statistic: Finite | None
+    reason: Sentence | None
+    """Why the node is undecided."""
+    offset: Number
+    """The rows of a recording that came before this trial."""
+    seconds: Seconds | None
+    """The time from the start of the trial."""
+
+
+class Alarm(Row):
+    slot: Number
+    node: NodeIndex
+    statistic: Finite
+    seconds: Seconds | None
+
+
+class Sample(Row):
+    trial: Number
+    slot: Number
+    node: NodeIndex
+    llr: Finite
+    statistic: Finite
+
+
+class Label(Row):
+    row: Number
+    node: NodeIndex
+    hypothesis: Annotated[int, Meta(ge=0, le=2)]
+
+
+class Event(Row):
+    clock_s: Seconds
+    text: Sentence
+    node: NodeIndex | None
+    """Who tells it. None is the coordinator or the sink."""
+    kind: Literal["unplanned", "warning", "note"]
+    """Something unplanned degrades the run. A note is left out of its warnings."""
+
+
+class End(Row):
+    status: Ending
+    elapsed_s: Seconds
+
+
+class LinkCounters(Struct):
+    """One link as one of its ends sees it: first what it sent, then what it received."""
+
+    neighbour: NodeIndex
+    sent: Count = 0
+    dropped: Count = 0
+    bytes: Count = 0
+    expected: Count = 0
+    heard: Count = 0
+    late: Count = 0
+    round_trips: Count = 0
+    round_trip_sum_s: Seconds = 0.0
+    round_trip_max_s: Seconds = 0.0
+
+
+class Counters(Struct, array_like=True, tag="counters"):
+    """Totals for one life of a node. A later record replaces an earlier one."""
+
+    life: Count
+    node: NodeIndex
+    serial: Count = 0
+    clock_s: Seconds = 0.0
+    slot: Number = 0
+    slots: Count = 0
+    slot_time_sum_s: Seconds = 0.0
+    slot_time_max_s: Seconds = 0.0
+    deadline_misses: Count = 0
+    missing_samples: Count = 0
+    rejected: Count = 0
+    records_lost: Count = 0
+    links: list[LinkCounters] = []
+    applied: dict[str, Count] = {}
+    """For each fault by its number: the messages that it struck, or the times it stopped us."""
+
+
+Record = Outcome | Alarm | Sample | Label | Event | End | Counters
