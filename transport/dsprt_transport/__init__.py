@@ -1,0 +1,1 @@
+"""The socket set-up that all three daemons share."""

@@ -1,0 +1,111 @@
+"""The line from a node or the sink to the coordinator."""
+
+import logging
+import os
+import struct
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+
+import zmq
+
+from dsprt.errors import InputError
+from dsprt_transport.addresses import Address
+from dsprt_transport.keys import COORDINATOR, PUBLIC_FILE
+from dsprt_transport.network import Network
+from dsprt_transport.ports import Port
+
+_log = logging.getLogger(__name__)
+
+_REDIAL_S = 1.0
+_FAILED_HANDSHAKES_NOTED = 3
+_HANDSHAKES = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+
+class Line(Port):
+    """A DEALER socket that can be pointed at another address. It queues nothing while cut off."""
+
+    def __init__(self, network: Network, server: str) -> None:
+        super().__init__(network.client(zmq.DEALER, server))
+        self.socket.routing_id, self.socket.immediate = os.urandom(8).hex().encode(), 1
+        self.address = ""
+
+    def point_at(self, address: str, afresh: bool = False) -> None:
+        if address != self.address or afresh:
+            with suppress(zmq.ZMQError):
+                self.socket.disconnect(f"tcp://{self.address}")
+            with suppress(zmq.ZMQError):  # An address from the wire may be no address at all.
+                self.socket.connect(f"tcp://{address}")
+            self.address, self.ready = address, True
+
+
+class Dialer:
+    """Looks the name up off the loop, and again after any silence: the host may have moved."""
+
+    def __init__(self, network: Network, address: Address) -> None:
+        self._named, self._has_keys = address, bool(network.keyring)
+        self.line = Line(network, COORDINATOR)
+        self._monitor = network.monitor(self.line.socket, _HANDSHAKES)
+        self.ports = [self.line, self._monitor]
+        self.send = self.line.send
+        self.trouble = ""
+        """Why the coordinator may be out of reach."""
+        self._found: Address | None = None
+        self._lookup: threading.Thread | None = None
+        self._redial_s = 0.0
+        self._failures = 0
+
+    def reach(self, address: str) -> str:
+        """An address from a roster, in which an empty host is the coordinator's."""
+        return self.line.address.partition(":")[0] + address if address[0] == ":" else address
+
+    def needs_turn(self, now_s: float) -> bool:
+        return (
+            self.line.ready or self._monitor.ready or now_s >= self._redial_s or bool(self._found)
+        )
+
+    def frames(self, now_s: float) -> Iterator[bytes]:
+        """What has arrived. Raises InputError if the coordinator has refused our key."""
+        for frame, _ in self.line.frames():
+            self._redial_s, self._failures, self.trouble = now_s + _REDIAL_S, 0, ""
+            yield frame
+        for frame, _ in self._monitor.frames():
+            if len(frame) == 6:
+                self._note_failure(*struct.unpack("=HI", frame))
+        if now_s >= self._redial_s and not (self._lookup and self._lookup.is_alive()):
+            self._redial_s = now_s + _REDIAL_S
+            self._lookup = threading.Thread(target=self._look_up, daemon=True)
+            self._lookup.start()
+            self._lookup.join(0 if self.line.address else 0.05)
+        if found := self._found:
+            self._found = None
+            self.line.point_at(str(found), afresh=self._failures > 0)
+
+    def _look_up(self) -> None:
+        try:
+            self._found = self._named.resolved()
+        except InputError as error:
+            self._report(str(error))
+
+    def _note_failure(self, event: int, detail: int) -> None:
+        who = f"The coordinator at {self._named}"
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise InputError(f"{who} refused this key: it is not listed in its {PUBLIC_FILE}.")
+        if self._has_keys:
+            why = "It has no keys, or keys from another `dsprt keys` than these."
+        else:
+            why = "If it has keys, give this process its own as --keys DIR."
+        if detail == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
+            raise InputError(f"{who} refused the connection. {why}")
+        self._failures += 1
+        if self._failures >= _FAILED_HANDSHAKES_NOTED:
+            self._report(f"{who} keeps breaking off the handshake. {why}")
+
+    def _report(self, trouble: str) -> None:
+        if trouble != self.trouble:
+            self.trouble = trouble
+            _log.info("%s", trouble)

@@ -1,0 +1,111 @@
+"""CURVE keys. A folder lists everyone's public key, and holds the secret keys of one host.
+
+Holders are named "coordinator", "sink" and "node ID".
+"""
+
+import os
+import shutil
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import quote
+
+import msgspec
+import zmq
+
+from dsprt.errors import InputError
+from dsprt.text import read_text
+
+COORDINATOR, SINK = "coordinator", "sink"
+PUBLIC_FILE = "public.json"
+
+_Z85 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9A-Za-z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}\Z")]
+_MAX_BYTES = 2**20
+
+
+def node_holder(name: str) -> str:
+    return f"node {name}"
+
+
+def all_holders(ids: Iterable[str]) -> list[str]:
+    return [COORDINATOR, SINK, *map(node_holder, ids)]
+
+
+def file_stem(holder: str) -> str:
+    """A name that is safe as a file's, whatever the node's id.
+
+    >>> file_stem("node a/b")
+    'node-a%2Fb'
+    """
+    stem = quote(holder.replace(" ", "-", 1), safe="")
+    return stem if len(stem) < 200 else f"{stem[:180]}-{zlib.crc32(stem.encode()):x}"
+
+
+def secret_file(folder: Path, holder: str) -> Path:
+    return folder / f"{file_stem(holder)}.secret"
+
+
+def make_keys(folder: Path, holders: Iterable[str]) -> list[str]:
+    """Make a key for each holder that has none. Returns those holders."""
+    public = read_public(folder) if (folder / PUBLIC_FILE).exists() else {}
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    new = [holder for holder in holders if holder not in public]
+    for holder in new:
+        key, secret = zmq.curve_keypair()
+        _write_secret(secret_file(folder, holder), secret)
+        public[holder] = key.decode()
+    (folder / PUBLIC_FILE).write_bytes(msgspec.json.format(msgspec.json.encode(public)) + b"\n")
+    return new
+
+
+def copy_keys(source: Path, target: Path, holders: Iterable[str]) -> None:
+    """The public list, and only these holders' secrets."""
+    target.mkdir(mode=0o700, parents=True)
+    shutil.copyfile(source / PUBLIC_FILE, target / PUBLIC_FILE)
+    for holder in holders:
+        _write_secret(secret_file(target, holder), Keyring(source, holder).secret)
+
+
+def read_public(folder: Path) -> dict[str, str]:
+    path = folder / PUBLIC_FILE
+    if not path.is_file():
+        raise InputError(f"{folder} holds no {PUBLIC_FILE}. Make keys with `dsprt keys`.")
+    try:
+        return msgspec.json.decode(read_text(path, _MAX_BYTES), type=dict[str, _Z85])
+    except msgspec.MsgspecError as error:
+        raise InputError(f"{path} is not a list of public keys: {error}.") from None
+
+
+def _write_secret(path: Path, secret: bytes) -> None:
+    path.unlink(missing_ok=True)
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(secret + b"\n")
+
+
+class Keyring:
+    """What one process knows."""
+
+    def __init__(self, folder: Path, holder: str) -> None:
+        """Raises InputError."""
+        self._folder, self._public = folder, read_public(folder)
+        path = secret_file(folder, holder)
+        if not path.is_file():
+            raise InputError(f"{path} is missing: {holder} has no secret key here. Copy it over.")
+        if path.stat().st_mode & 0o077:
+            raise InputError(f"Other users can read {path}. Run: chmod 600 {path}")
+        try:
+            self.secret = msgspec.convert(read_text(path, _MAX_BYTES).strip(), _Z85).encode()
+            self.own_public: bytes = zmq.curve_public(self.secret)
+        except (msgspec.ValidationError, zmq.ZMQError):
+            raise InputError(f"{path} is not a secret key. Copy it over again.") from None
+        self._holders = {key.encode(): name for name, key in self._public.items()}
+
+    def public(self, holder: str) -> bytes:
+        if holder not in self._public:
+            path = self._folder / PUBLIC_FILE
+            raise InputError(f"{path} lists no key for {holder}. Copy the newest one over.")
+        return self._public[holder].encode()
+
+    def holder_of(self, key: bytes) -> str | None:
+        return self._holders.get(key)

@@ -1,0 +1,123 @@
+"""Make every socket with the same bounds, time-outs and keys."""
+
+import logging
+import threading
+from pathlib import Path
+from typing import Self
+from urllib.parse import quote
+
+import zmq
+from zmq.utils import z85
+
+from dsprt.errors import InputError
+from dsprt.wire.codec import MAX_PLAN_BYTES
+from dsprt_transport.addresses import EVERYWHERE, Address
+from dsprt_transport.keys import Keyring
+from dsprt_transport.options import Options
+from dsprt_transport.ports import Port, Socket
+
+_log = logging.getLogger(__name__)
+
+_SOCKET_OPTIONS = {
+    zmq.LINGER: 300,
+    zmq.SNDHWM: 256,
+    zmq.RCVHWM: 256,
+    zmq.MAXMSGSIZE: MAX_PLAN_BYTES,
+    # A host that lost power closes nothing. These notice that, and try again within seconds.
+    zmq.TCP_MAXRT: 2000,
+    zmq.CONNECT_TIMEOUT: 1000,
+    zmq.HANDSHAKE_IVL: 10_000,
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 5,
+    zmq.TCP_KEEPALIVE_INTVL: 1,
+    zmq.BACKLOG: 512,
+}
+_REFUSALS_LOGGED = 20
+
+
+class Network:
+    def __init__(self, options: Options, holder: str) -> None:
+        """`holder` names this process's key. Raises InputError."""
+        self._options, self._listen = options, options.checked_listen()
+        self.keyring = Keyring(Path(options.keys), holder) if options.keys else None
+        self._context: zmq.Context[Socket] = zmq.Context()
+        self._sockets: set[Socket] = set()
+        if self.keyring:
+            gate = self._context.socket(zmq.REP)
+            gate.bind("inproc://zeromq.zap.01")
+            threading.Thread(target=_guard, args=(gate, self.keyring), daemon=True).start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for socket in self._sockets:
+            socket.close()
+        self._context.term()
+
+    def listen(self, kind: int) -> tuple[Port, str]:
+        """A listening port, and the address to give out for it. Raises InputError."""
+        socket, options = self._socket(kind), self._options
+        if self.keyring:
+            socket.curve_secretkey, socket.curve_server = self.keyring.secret, True
+            # Without these, CURVE would let any key in once the guard had stopped.
+            socket.zap_domain, socket.zap_enforce_domain = b"dsprt", 1
+        if kind == zmq.ROUTER:
+            socket.router_handover = 1
+        if options.listening_fd is not None:
+            socket.use_fd = options.listening_fd
+        try:
+            socket.bind(f"tcp://{self._listen}")
+        except zmq.ZMQError as error:
+            raise cannot_listen(self._listen, zmq.strerror(error.errno or 0)) from None
+        port = int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        host, given_port = (
+            options.advertise.resolved() if options.advertise else (self._listen.host, 0)
+        )
+        if self._listen.host == EVERYWHERE and host.startswith("127."):
+            host = EVERYWHERE  # Debian gives a host's own name the address 127.0.1.1.
+        address = Address("" if host == EVERYWHERE else host, given_port or port)
+        return Port(socket, bool(self.keyring)), str(address)
+
+    def client(self, kind: int, server: str) -> Socket:
+        """A socket that will connect only to the holder of this key. Raises InputError."""
+        socket = self._socket(kind)
+        if self.keyring:
+            socket.curve_serverkey = self.keyring.public(server)
+            socket.curve_publickey = self.keyring.own_public
+            socket.curve_secretkey = self.keyring.secret
+        return socket
+
+    def monitor(self, socket: Socket, events: int) -> Port:
+        self._sockets.add(monitor := socket.get_monitor_socket(events))
+        return Port(monitor)
+
+    def discard(self, socket: Socket) -> None:
+        self._sockets.remove(socket)
+        socket.close(linger=0)
+
+    def _socket(self, kind: int) -> Socket:
+        self._sockets.add(socket := self._context.socket(kind))
+        for option, value in _SOCKET_OPTIONS.items():
+            socket.set(option, value)
+        return socket
+
+
+def cannot_listen(address: Address, why: str | None, flag: str = "--listen") -> InputError:
+    mend = f"Stop what holds the port, or give another as {flag} HOST:PORT."
+    return InputError(f"Cannot listen on {address}: {why}. {mend}")
+
+
+def _guard(gate: Socket, keyring: Keyring) -> None:
+    """Answer ZeroMQ's authentication requests (ZAP, RFC 27), and name the holder of each key."""
+    refusals = 0
+    try:
+        while True:
+            version, request, _, host, _, mechanism, *keys = gate.recv_multipart()
+            holder = keyring.holder_of(z85.encode(keys[0])) if mechanism == b"CURVE" else None
+            verdict = [b"200", b"", quote(holder).encode()] if holder else [b"400", b"", b""]
+            gate.send_multipart([version, request, *verdict, b""])
+            if not holder and (refusals := refusals + 1) <= _REFUSALS_LOGGED:
+                _log.info("Refused a process at %s: its key is not listed.", host.decode())
+    except zmq.ContextTerminated:
+        gate.close(linger=0)
