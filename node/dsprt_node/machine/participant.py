@@ -1,0 +1,182 @@
+"""A node's part in one run: it follows the ticks from trial to trial."""
+
+from math import inf
+
+from msgspec.structs import replace
+
+from dsprt.limits import ENDLESS
+from dsprt.wire.control import Assignment, Pulse, Roster, Status, Tick
+from dsprt.wire.records import Label
+from dsprt_node.machine.clock import RunClock
+from dsprt_node.machine.exchange import Exchange
+from dsprt_node.machine.journal import Journal
+from dsprt_node.machine.link import Link
+from dsprt_node.machine.outputs import Outputs
+from dsprt_node.machine.samples import Samples, Source
+from dsprt_node.machine.trial import Parts, Trial
+
+_COUNTERS_EVERY_S = 1.0
+_BACKLOG = 500
+"""With this many records waiting, counters are added only once a minute."""
+
+
+class Participant:
+    def __init__(
+        self, name: str, assignment: Assignment, source: Source | None, out: Outputs
+    ) -> None:
+        self.assignment, self._name, self._source = assignment, name, source
+        self.clock = RunClock()
+        self.journal = Journal(assignment, self.clock, out.log)
+        self.exchange = Exchange(assignment, out.to_neighbours, self._on_silence)
+        self.journal.counters.links = [link.counters for link in self.exchange.links]
+        samples = Samples(assignment, source)
+        self._parts = Parts(
+            name, assignment, samples, self.exchange, self.journal, self.clock, out.verdicts
+        )
+        self.tick: Tick | None = None
+        self.roster: Roster | None = None
+        self.trial: Trial | None = None
+        self.ordered_to_crash = False
+        self._last_order = -1
+        self._alone = self._wound_up = False
+        self._counted_s = -inf
+        self._pulsed_slot = (0, 0)
+
+    def follow(self, tick: Tick, now_s: float) -> None:
+        old, trial = self.tick, self.trial
+        if tick.opened_s is not None:
+            self.clock.observe(tick.clock_s, now_s)
+        if old and (tick.trial, tick.granted) < (old.trial, old.granted) and not tick.ending:
+            return
+        self.tick, self.exchange.announced_trial = tick, tick.trial
+        if trial and trial.number < tick.trial:
+            trial.close(tick.previous_last if trial.number + 1 == tick.trial else 0)
+        elif trial and tick.ending:
+            trial.interrupt(now_s)
+        elif trial and not trial.closed:
+            trial.granted = tick.granted
+        if self._alone:
+            self._alone = False
+            self.journal.tell("note", f"Node {self._name} has the coordinator back.", now_s)
+
+    def go_on_alone(self, now_s: float) -> None:
+        """The coordinator is silent: finish the trial without waiting for its ticks."""
+        if self.tick and not (self._alone or self.tick.ending):
+            self._alone = True
+            text = f"Node {self._name} lost the coordinator {self._when()}, and went on alone."
+            self.journal.tell("unplanned", text, now_s)
+        if self.trial:
+            self.trial.granted = ENDLESS
+
+    def adopt(self, roster: Roster, now_s: float) -> None:
+        is_first, self.roster = self.roster is None, roster
+        for peer in roster.peers:
+            link = self.exchange.by_node.get(peer.node)
+            if link and link.adopt(peer.life, now_s) and self.trial:
+                self.trial.agent.replace(peer.node)
+        self.exchange.send_beacons(now_s)
+        if self.trial:
+            self.trial.inject(roster.injected)
+        for order in roster.injected:
+            fault = order.fault
+            if order.number > self._last_order and fault.stops_nodes:
+                self._last_order = order.number
+                # An order that is older than this process was meant for the one before it.
+                if self.assignment.node in fault.nodes and self.trial and not is_first:
+                    self.journal.count_fault(order.number)
+                    self.ordered_to_crash |= fault.kind == "crash"
+                    self.trial.paused_until = self.trial.slot + 1 + fault.last - fault.first + 1
+
+    def advance(self, now_s: float) -> float:
+        """Returns when to be called again, if no frame comes first."""
+        trial, tick = self.trial, self.tick
+        wake_s = trial.advance(now_s) if trial else inf
+        if tick and (not trial or (trial.closed and trial.finished)) and self.roster:
+            if tick.ending:
+                self.wind_up(now_s)
+            elif tick.granted and (not trial or tick.trial > trial.number):
+                self.trial = Trial(self._parts, tick, self.roster.injected, now_s)
+                wake_s = self.trial.advance(now_s)
+        if self._source:
+            self._hear_source(self._source, now_s)
+        return (
+            min(wake_s, self.exchange.release_delayed(now_s))
+            if self.assignment.period_s
+            else wake_s
+        )
+
+    def _hear_source(self, source: Source, now_s: float) -> None:
+        for row, hypothesis in source.take_labels():
+            self.journal.outbox.add(Label(row, self.assignment.node, hypothesis))
+        for problem in source.take_problems():
+            self.journal.tell("warning", f"Node {self._name}: {problem}", now_s)
+
+    def do_chores(self, now_s: float) -> None:
+        if self.trial and not self.trial.finished:
+            self.exchange.give_up_on_silent(now_s)
+        self.exchange.send_beacons(now_s)
+        idle = (
+            len(self.journal.outbox) < _BACKLOG or now_s - self._counted_s > 60 * _COUNTERS_EVERY_S
+        )
+        if now_s - self._counted_s >= _COUNTERS_EVERY_S and idle and not self._wound_up:
+            self._record_counters(now_s)
+
+    def forgive_silence(self, now_s: float) -> None:
+        for link in self.exchange.links:
+            link.heard_s = now_s
+
+    def wind_up(self, now_s: float) -> None:
+        if not self._wound_up:
+            self._wound_up = True
+            self._record_counters(now_s)
+
+    def _record_counters(self, now_s: float) -> None:
+        self._counted_s = now_s
+        self.journal.counters.slot = self.trial.slot if self.trial else 0
+        self.journal.outbox.add(replace(self.journal.stamped_counters(now_s)))
+
+    @property
+    def is_done(self) -> bool:
+        return self._wound_up and not self.journal.outbox
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.journal.outbox.is_stuck and not self.assignment.period_s
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether nothing more can happen without the coordinator."""
+        return not self.trial or self.trial.finished or self.is_stuck
+
+    def status(self) -> Status:
+        status = Status(roster=self.roster.digest if self.roster else 0, done=self.is_done)
+        status.stuck = self.is_stuck
+        if trial := self.trial:
+            status.trial, status.slot, status.outcome = trial.number, trial.slot, trial.outcome
+            status.back_in = min(trial.crash.last + 1, ENDLESS) if trial.crash else None
+        return status
+
+    def pulse(self) -> Pulse | None:
+        if not ((trial := self.trial) and self.roster and self.roster.watched):
+            return None
+        recent = [entry for entry in trial.recent if (trial.number, entry[0]) > self._pulsed_slot]
+        self._pulsed_slot = (trial.number, recent[-1][0]) if recent else self._pulsed_slot
+        state = trial.outcome.decision if trial.outcome else "testing"
+        away = trial.slot < trial.paused_until or (
+            trial.recent and trial.recent[-1][0] < trial.slot
+        )
+        given_up = [link.node for link in self.exchange.links if link.given_up]
+        run, counters = self.assignment.run, self.journal.counters
+        return Pulse(run, trial.number, recent, "away" if away else state, given_up, counters)
+
+    def _on_silence(self, link: Link, now_s: float) -> None:
+        me, when, patience_s = self._name, self._when(), self.assignment.patience_s
+        if link.given_up:
+            text = f"Node {me} gave up on node {link.id} {when}, after {patience_s:g} s of silence."
+            self.journal.tell("unplanned", text, now_s)
+        else:
+            self.journal.tell("note", f"Node {me} took node {link.id} back {when}.", now_s)
+
+    def _when(self) -> str:
+        trial = self.trial
+        return f"in trial {trial.number}, slot {trial.slot + 1}" if trial else "before trial 1"

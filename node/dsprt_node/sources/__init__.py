@@ -1,0 +1,42 @@
+"""Real sources. A new kind of device is one driver, and one entry in DRIVERS."""
+
+from dsprt.extras import require
+from dsprt.scenario import Scenario, Sensor
+from dsprt.scenario.durations import seconds
+from dsprt_node.sources import command, file, iio, mqtt, python, serial, w1
+from dsprt_node.sources.feed import Driver, Feed
+from dsprt_node.sources.replay import Replay
+
+__all__ = ["Feed", "Replay", "check_installed", "open_source"]
+
+DRIVERS = {
+    "file": Driver(file.readings, on_demand=True),
+    "iio": Driver(iio.readings, on_demand=True),
+    "w1": Driver(w1.readings, on_demand=True),
+    "serial": Driver(serial.readings),
+    "mqtt": Driver(mqtt.readings),
+    "command": Driver(command.readings),
+    "python": Driver(python.readings, on_demand=True),
+}
+
+
+def check_installed(sensor: Sensor) -> None:
+    """Raise InputError if the node needs an extra that is not there."""
+    if sensor.source.kind in ("serial", "mqtt"):
+        require(sensor.source.kind, f"A {sensor.source.kind} source")
+    if sensor.action.broker:
+        require("mqtt", "An MQTT action")
+
+
+def open_source(scenario: Scenario, name: str) -> Replay | Feed | None:
+    """None for a synthetic source. Raises InputError.
+
+    A device that is absent is no error: it is picked up when it comes.
+    """
+    check_installed(sensor := scenario.sensor(name))
+    if sensor.source.kind == "synthetic":
+        return None
+    if sensor.source.kind == "replay":
+        return Replay(scenario, name)
+    driver = DRIVERS.get(sensor.source.kind, DRIVERS["python"])  # Plugins are Python calls.
+    return Feed(driver, sensor.source, seconds(scenario.clock.period))

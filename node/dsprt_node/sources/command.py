@@ -1,0 +1,66 @@
+"""Source `command`: one reading on each line that a program prints."""
+
+import os
+import select
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from dsprt.errors import InputError
+from dsprt.scenario import SourceSpec
+from dsprt_node.sources.feed import IDLE_S, Readings
+from dsprt_node.sources.text import MAX_MESSAGE_BYTES, Lines, Parser
+
+_GATHER_S = 0.002
+_RERUN_S = 0.05
+
+
+def readings(spec: SourceSpec) -> Readings:
+    """A program that ends well is run again, so one that prints a single reading will do."""
+    parse = Parser(spec)
+    while True:
+        with running(spec.command or [], spec.path) as process:
+            assert process.stdin
+            process.stdin.close()
+            yield None
+            yield from (parse(line) if line else None for line in lines_of(process))
+        time.sleep(_RERUN_S)
+
+
+@contextmanager
+def running(command: Sequence[str], folder: str | None) -> Iterator[subprocess.Popen[bytes]]:
+    pipe = subprocess.PIPE
+    try:
+        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, cwd=folder, bufsize=0)
+    except OSError as error:
+        raise InputError(
+            f"source.command: cannot run {error.filename}: {error.strerror}."
+        ) from None
+    with process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(IDLE_S)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def lines_of(process: subprocess.Popen[bytes]) -> Iterator[bytes | None]:
+    """Its lines, and None while it is quiet. Raises ChildProcessError if it ends badly."""
+    assert process.stdout
+    lines, fd = Lines(), process.stdout.fileno()
+    poller = select.poll()
+    poller.register(fd, select.POLLIN)
+    while True:
+        if poller.poll(IDLE_S * 1000):
+            if not (chunk := os.read(fd, MAX_MESSAGE_BYTES)):
+                break
+            yield from lines.feed(chunk)
+            time.sleep(_GATHER_S)
+        yield None
+    if status := process.wait(5 * IDLE_S):
+        raise ChildProcessError(f"the program ended with status {status}")
+    yield from lines.feed(b"\n")

@@ -1,0 +1,143 @@
+"""Run a device's driver on a thread of its own, so that it can never delay a slot."""
+
+import math
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Generator
+from contextlib import closing
+from typing import NamedTuple
+
+from dsprt.errors import InputError
+from dsprt.scenario import SourceSpec
+from dsprt.scenario.durations import seconds
+
+IDLE_S = 0.2
+"""A driver that is waiting yields None this often, so that it can be stopped."""
+_RETRY_S = 0.5
+_STARTING_S = 10.0
+_FRESH_S = 5.0
+_MARGIN_S = 0.02
+_MAX_KINDS_OF_FAILURE = 20
+
+Readings = Generator[float | str | None, None, None]
+"""A driver yields each new reading, or why there was none. If it raises, it is started again.
+
+Before its first yield it may raise InputError, for a mistake that trying again cannot mend.
+"""
+
+
+class Driver(NamedTuple):
+    readings: Callable[[SourceSpec], Readings]
+    on_demand: bool = False
+    """Whether each reading is asked for, and not sent when the device likes."""
+
+
+class Feed:
+    """Holds the newest reading until one slot takes it."""
+
+    def __init__(self, driver: Driver, spec: SourceSpec, period_s: float) -> None:
+        """Raises InputError."""
+        self.readings = 0
+        self.failures: Counter[str] = Counter()
+        self._driver, self._spec, self._period_s = driver, spec, period_s
+        self._newest: deque[tuple[float, float]] = deque(maxlen=1)
+        self._problems: deque[str] = deque()
+        self._last = (math.nan, -math.inf)
+        self._mistake: InputError | None = None
+        self._started, self._taken, self._closed = (threading.Event() for _ in range(3))
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+        self._started.wait(_STARTING_S)
+        if self._mistake:
+            raise self._mistake
+
+    def survey(self) -> None:
+        """A device has no length."""
+
+    def reading(self, row: int) -> float:
+        value, made_s = self._newest.pop() if self._newest else (math.nan, 0.0)
+        self._taken.set()
+        return value if time.monotonic() - made_s < _FRESH_S + 2 * self._period_s else math.nan
+
+    def take_labels(self) -> tuple[()]:
+        return ()
+
+    def take_problems(self) -> list[str]:
+        return [self._problems.popleft() for _ in range(len(self._problems))]
+
+    def close(self) -> None:
+        self._closed.set()
+        self._taken.set()
+        self._thread.join(5 * IDLE_S)
+
+    def _run(self) -> None:
+        while not self._closed.is_set():
+            try:
+                with closing(self._driver.readings(self._spec)) as readings:
+                    self._follow(readings)
+            except Exception as error:  # Whatever a device or its library raises, we go on.
+                if isinstance(error, InputError) and not self._started.is_set():
+                    self._mistake = error
+                    self._closed.set()
+                self._fail(explain(error))
+            self._started.set()
+            self._closed.wait(_RETRY_S)
+
+    def _follow(self, readings: Readings) -> None:
+        asked_s = time.monotonic()
+        for item in readings:
+            self._started.set()
+            if isinstance(item, str):
+                self._fail(item)
+            elif item is not None:
+                self._offer(item)
+            if item is not None and self._driver.on_demand:
+                self._await_demand(time.monotonic() - asked_s)
+                asked_s = time.monotonic()
+            if self._closed.is_set():
+                return
+
+    def _offer(self, raw: float) -> None:
+        spec, now_s, (last, last_s) = self._spec, time.monotonic(), self._last
+        value = raw * (1 if spec.scale is None else spec.scale) + (spec.offset or 0)
+        if raw in spec.missing or not math.isfinite(value):
+            self._fail("a reading is marked as missing, or is not finite")
+        elif now_s - last_s >= seconds(spec.interval) and not (spec.skip_repeats and raw == last):
+            self.readings, self._last = self.readings + 1, (raw, now_s)
+            self._newest.append((value, now_s))
+
+    def _await_demand(self, took_s: float) -> None:
+        """Time the next read to end just before the next slot."""
+        self._taken.clear()
+        if self._closed.is_set():
+            return
+        if not self._newest:
+            self._taken.wait(_RETRY_S)
+        elif self._taken.wait(_FRESH_S + self._period_s):
+            self._closed.wait(max(0.0, 0.75 * self._period_s - 2 * took_s - _MARGIN_S))
+        self._closed.wait(max(0.0, self._last[1] + seconds(self._spec.interval) - time.monotonic()))
+
+    def _fail(self, why: str) -> None:
+        if why not in self.failures and len(self.failures) >= _MAX_KINDS_OF_FAILURE:
+            why = "other failures"
+        if why not in self.failures:
+            self._problems.append(f"its {self._spec.kind} source failed: {why.rstrip('.')}.")
+        self.failures[why] += 1
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)[:300] or type(error).__name__
+
+
+def polled(read: Callable[[], float | str]) -> Readings:
+    """A driver made of a function that reads once. Its errors are routine, and cost one reading."""
+    yield None
+    while True:
+        try:
+            result = read()
+        except (OSError, ValueError) as error:
+            result = explain(error)
+        yield result

@@ -1,0 +1,17 @@
+"""Source `file`: a number in a file that is opened afresh for each reading."""
+
+from pathlib import Path
+
+from dsprt.scenario import SourceSpec
+from dsprt_node.sources.feed import Readings, polled
+from dsprt_node.sources.text import MAX_MESSAGE_BYTES, Parser
+
+
+def readings(spec: SourceSpec) -> Readings:
+    path, parse = Path(str(spec.path)), Parser(spec)
+    return polled(lambda: parse(contents(path)))
+
+
+def contents(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(MAX_MESSAGE_BYTES + 1)

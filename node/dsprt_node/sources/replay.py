@@ -1,0 +1,35 @@
+"""Source `replay`: one column of a recording."""
+
+import math
+
+from dsprt.errors import InputError, RunError
+from dsprt.recordings import Cursor, Survey, replayed
+from dsprt.scenario import Scenario
+
+
+class Replay:
+    def __init__(self, scenario: Scenario, name: str) -> None:
+        [(self._recording, _)] = replayed(scenario, [name])
+        self._cursor = Cursor(self._recording)
+        self._problems: list[str] = []
+        self._broken = False
+
+    def survey(self) -> Survey:
+        return self._recording.survey()
+
+    def reading(self, row: int) -> float:
+        try:
+            return math.nan if self._broken else self._cursor.row(row).readings[0]
+        except (InputError, RunError, OSError) as error:
+            self._broken, self._problems = True, [str(error)]
+            return math.nan
+
+    def take_labels(self) -> list[tuple[int, int]]:
+        return self._cursor.take_label_changes()
+
+    def take_problems(self) -> list[str]:
+        problems, self._problems = self._problems, []
+        return problems
+
+    def close(self) -> None:
+        """The file closes with its reader."""

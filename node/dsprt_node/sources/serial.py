@@ -1,0 +1,22 @@
+"""Source `serial`: one reading on each line from a serial port."""
+
+import time
+
+from dsprt.scenario import SourceSpec
+from dsprt_node.sources.feed import IDLE_S, Readings
+from dsprt_node.sources.text import Lines, Parser
+
+_BAUD = 9600
+_GATHER_S = 0.002
+
+
+def readings(spec: SourceSpec) -> Readings:
+    """Any error closes the port: held open, a replugged device would get another name."""
+    import serial
+
+    parse, lines = Parser(spec), Lines(skip_first=True)  # The first line may lack its start.
+    with serial.Serial(spec.path, spec.baud or _BAUD, timeout=IDLE_S) as port:
+        while True:
+            yield None
+            yield from map(parse, lines.feed(port.read(port.in_waiting or 1)))
+            time.sleep(_GATHER_S)

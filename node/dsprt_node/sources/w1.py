@@ -1,0 +1,45 @@
+"""Source `w1`: a DS18B20 thermometer on the 1-Wire bus, in °C."""
+
+import re
+from pathlib import Path
+
+from dsprt.errors import listing
+from dsprt.scenario import SourceSpec
+from dsprt_node.sources.feed import Readings, polled
+from dsprt_node.sources.file import contents
+
+_DEVICES = "/sys/bus/w1/devices"
+_ANSWER = re.compile(rb"((?:[0-9a-f]{2} ){9}): crc=\w+ (YES|NO)\s.*\bt=(-?\d+)\s*", re.DOTALL)
+_POWER_ON = (85_000, 0x0C)
+"""With this in byte 6 of its scratchpad, 85 °C is the value that the chip wakes up with."""
+
+
+def readings(spec: SourceSpec) -> Readings:
+    return polled(lambda: _temperature(contents(_locate(spec))))
+
+
+def _locate(spec: SourceSpec) -> Path:
+    """`path` is the folder of all devices, one device, or its w1_slave."""
+    path = Path(spec.path or _DEVICES)
+    if path.name == "w1_slave" or path.is_file():
+        return path
+    if (path / "w1_slave").exists():
+        return path / "w1_slave"
+    names = [spec.device] if spec.device else sorted(device.name for device in path.glob("28-*"))
+    if len(names) != 1:
+        which = f"set source.device to one of {listing(names)}" if names else "check the wiring"
+        raise ValueError(f"{path} has {len(names)} thermometers: {which}")
+    return path / names[0] / "w1_slave"
+
+
+def _temperature(answer: bytes) -> float | str:
+    if not (match := _ANSWER.fullmatch(answer)):
+        return "the answer is empty or cut short"
+    scratchpad, millidegrees = bytes.fromhex(match[1].decode()), int(match[3])
+    if match[2] == b"NO":
+        return "the CRC is wrong"
+    if not any(scratchpad):
+        return "the answer is all zeros: check the wiring"
+    if (millidegrees, scratchpad[6]) == _POWER_ON:
+        return "the answer is the power-on value: check the supply"
+    return millidegrees / 1000
