@@ -1,0 +1,1 @@
+"""The coordinator, which keeps the clock, and the sink, which keeps the records."""

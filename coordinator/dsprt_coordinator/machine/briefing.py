@@ -1,0 +1,73 @@
+"""What each node is told: its assignment, and where its neighbours are."""
+
+import zlib
+from functools import cached_property
+
+from dsprt.plan import Plan
+from dsprt.scenario.durations import seconds
+from dsprt.wire.codec import encode
+from dsprt.wire.control import Assignment, Neighbour, Peer, Roster
+from dsprt_coordinator.machine.members import Member, Members
+
+
+class Briefing:
+    def __init__(self, plan: Plan, members: Members) -> None:
+        self._plan, self._members, self._experiment = plan, members, plan.digest()
+        self._rosters: dict[int, Roster] = {}
+
+    @cached_property
+    def _weights(self) -> dict[frozenset[int], float]:
+        return dict(zip(map(frozenset, self._plan.links.edges), self._plan.weights, strict=False))
+
+    def assignment(self, member: Member, run: int) -> Assignment:
+        plan, node = self._plan, member.seat
+        scenario, ids = plan.scenario, plan.graph.ids
+        sensor, test = scenario.sensor(ids[node]), scenario.test
+        neighbours = [
+            Neighbour(other, ids[other], self._weights.get(frozenset((node, other)), 0.0))
+            for other in plan.links.neighbours[node]
+        ]
+        return Assignment(
+            run=run,
+            experiment=self._experiment,
+            node=node,
+            life=member.life,
+            size=len(ids),
+            neighbours=neighbours,
+            scheme=test.scheme,
+            q=test.q,
+            rule=test.rule,
+            monitor=scenario.is_monitor,
+            a=plan.a[node],
+            b=plan.b[node],
+            model=sensor.model,
+            drawn_with=sensor.source.params if sensor.source.kind == "synthetic" else {},
+            seed=scenario.seed,
+            h1_from=scenario.h1_from,
+            period_s=seconds(scenario.clock.period),
+            patience_s=seconds(scenario.clock.patience),
+            faults=plan.faults,
+            tracing=plan.tracing,
+            rejoin=member.rejoin,
+        )
+
+    def roster(self, node: int) -> Roster:
+        if node not in self._rosters:
+            sink, seats = self._members.sink, self._members.by_seat
+            assert sink
+            others = [seats[other] for other in self._plan.links.neighbours[node] if other in seats]
+            roster = Roster(
+                peers=[Peer(other.seat, other.life, other.address) for other in others],
+                sink=sink.address,
+                injected=sink.status.injected,
+                watched=sink.status.watched,
+            )
+            roster.digest = 1 + zlib.crc32(encode(roster))
+            self._rosters[node] = roster
+        return self._rosters[node]
+
+    def is_current(self, member: Member) -> bool:
+        return member.status.roster == self.roster(member.seat).digest
+
+    def revise(self) -> None:
+        self._rosters.clear()

@@ -1,0 +1,155 @@
+"""Opens and closes trials, and decides how far the nodes may run."""
+
+import math
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from dsprt import trials
+from dsprt.faults import Absence, absences
+from dsprt.plan import Plan
+from dsprt.scenario.durations import seconds
+from dsprt.wire.control import SLOTS_AHEAD, Rejoin, Tick
+from dsprt.wire.outbox import Outbox
+from dsprt.wire.records import Ending, Outcome
+from dsprt_coordinator.machine.members import Member
+
+_FIRST_LEAD_S = 0.25
+_LEAD_S = 0.01
+"""A paced trial is announced this long before it starts. The first waits for links to connect."""
+
+
+class Timekeeper:
+    def __init__(self, plan: Plan, outbox: Outbox, resumed: Tick | None, now_s: float) -> None:
+        self._plan, self._outbox = plan, outbox
+        self._period_s = seconds(plan.scenario.clock.period)
+        self._crashes = [
+            (node, away)
+            for node in range(len(plan.graph))
+            for away in absences(plan.faults, node)
+            if away.crash
+        ]
+        self._outcomes: dict[int, Outcome] = {}
+        self.tick = resumed or self._pending(1, 0, 0)
+        self._epoch_s = now_s - resumed.clock_s if resumed and resumed.clock_s else None
+        self.elapsed_s = self.clock_s(now_s)
+        if resumed and resumed.granted and resumed.opened_s is None:
+            self._open(now_s)
+
+    def clock_s(self, now_s: float) -> float:
+        """The time since slot 1 of trial 1 was due."""
+        return 0.0 if self._epoch_s is None else now_s - self._epoch_s
+
+    def stamped_tick(self, now_s: float) -> Tick:
+        return replace(self.tick, clock_s=self.clock_s(now_s))
+
+    def note(self, outcome: Outcome | None) -> None:
+        """The sink gets each outcome from here too, in case its node dies before delivering it."""
+        if outcome and outcome.trial == self.tick.trial and outcome.node not in self._outcomes:
+            self._outcomes[outcome.node] = outcome
+            self._outbox.add(outcome)
+
+    def rejoin(self, node: int, before: Member | None, surely_unopened: bool) -> Rejoin | None:
+        """How a new process takes over in the present trial."""
+        if not self.tick.granted and surely_unopened:
+            return None
+        status = before.status if before and before.status.trial == self.tick.trial else None
+        return Rejoin(self.tick.trial, node in self._outcomes, status.back_in if status else None)
+
+    def advance(self, members: Sequence[Member], in_step: bool, now_s: float) -> bool:
+        """Returns whether the tick has changed.
+
+        `members` are the nodes that are not lost. They are in step if each knows its neighbours.
+        """
+        before = self.tick.trial, self.tick.granted
+        if self.tick.granted and members:
+            self._run(members, in_step, now_s)
+        ready = in_step and members and not any(member.status.leaving for member in members)
+        if ready and not (self.tick.granted or self.tick.ending or self._outbox.is_full):
+            self._open(now_s)
+            self._grant(members)
+        return before != (self.tick.trial, self.tick.granted)
+
+    def end(self, ending: Ending, now_s: float) -> None:
+        if not self.tick.ending:
+            self.tick.ending, self.elapsed_s = ending, max(0.0, self.clock_s(now_s))
+
+    def leave_no_gap(self) -> None:
+        """At the end. The last trial's records may all have died with an earlier coordinator."""
+        self._fill_in(trials.INTERRUPTED)
+        if (tick := self.tick).trial > 1:
+            offset = max(0, tick.offset - tick.previous_last)
+            self._outbox.add(
+                Outcome(tick.trial - 1, 0, "undecided", 0, None, trials.LOST, offset, None)
+            )
+
+    def _fill_in(self, reason: str) -> None:
+        """Give every node without one its record of the open trial."""
+        tick = self.tick
+        for node in range(len(self._plan.graph) if tick.granted else 0):
+            self.note(Outcome(tick.trial, node, "undecided", 0, None, reason, tick.offset, None))
+
+    def _run(self, members: Sequence[Member], in_step: bool, now_s: float) -> None:
+        tick = self.tick
+        if tick.ending:
+            return
+        tick.front = max(tick.front, *map(self._slot, members))
+        if any(member.seat not in self._outcomes for member in members):
+            if in_step:
+                self._grant(members)
+            return
+        last = max(1, *(outcome.slot for outcome in self._outcomes.values()))
+        reach = last if self._period_s else tick.granted
+        if self._crashes and any(away.first <= reach for away in self._crashes_ahead(members)):
+            return  # A node that is about to crash must not be counted on for the next trial.
+        self._fill_in(trials.ABSENT)
+        self._outcomes, self.elapsed_s = {}, self.clock_s(now_s)
+        self.tick = self._pending(tick.trial + 1, tick.offset + last, last)
+
+    def _crashes_ahead(self, members: Sequence[Member]) -> list[Absence]:
+        slots = {member.seat: self._slot(member) for member in members if not member.status.leaving}
+        return [away for node, away in self._crashes if slots.get(node, math.inf) < away.first]
+
+    def _pending(self, trial: int, offset: int, previous_last: int) -> Tick:
+        scenario, rows = self._plan.scenario, self._plan.rows
+        if not trials.has_trial(scenario, rows, trial, offset):
+            return Tick(trial=trial, offset=offset, previous_last=previous_last, ending="complete")
+        limit, reason = trials.slot_limit(scenario, rows, offset)
+        return Tick(
+            trial=trial,
+            offset=offset,
+            limit=limit,
+            limit_reason=reason,
+            previous_last=previous_last,
+        )
+
+    def _open(self, now_s: float) -> None:
+        """Paced trials all start on one grid of periods, so that the sensors are read evenly."""
+        period_s = self._period_s
+        if self._epoch_s is None:
+            self._epoch_s, start_s = now_s + (_FIRST_LEAD_S if period_s else 0.0), 0.0
+        elif period_s:
+            start_s = math.ceil((self.clock_s(now_s) + _LEAD_S) / period_s) * period_s
+        else:
+            start_s = self.clock_s(now_s)
+        self.tick.opened_s = start_s - self.tick.front * period_s
+
+    def _grant(self, members: Sequence[Member]) -> None:
+        """Unpaced, a crash waits until all have reached it, and all wait for the restart."""
+        tick = self.tick
+        if self._period_s:
+            tick.granted = tick.limit
+            return
+        slots = {member.seat: self._slot(member) for member in members}
+        leaving = {member.seat for member in members if member.status.leaving}
+        slowest = min((slots[node] for node in slots.keys() - leaving), default=tick.granted)
+        gates = [tick.limit, slowest + SLOTS_AHEAD]
+        for node, away in self._crashes:
+            if node in slots and slowest < away.first - 1:
+                gates.append(away.first - 1)
+            elif slots.get(node, math.inf) < away.last:
+                gates.append(away.last)
+        tick.granted = max(tick.granted, min(gates))
+
+    def _slot(self, member: Member) -> int:
+        return member.status.slot if member.status.trial == self.tick.trial else 0

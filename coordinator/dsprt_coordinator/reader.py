@@ -1,0 +1,142 @@
+"""Read a stored run, finished or not, as streams."""
+
+import sqlite3
+from collections.abc import Iterator
+from itertools import groupby, starmap
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+
+from dsprt import trials
+from dsprt.errors import InputError
+from dsprt.plan import Plan
+from dsprt.wire.records import Alarm, Counters, Ending, Event, Label, Outcome, Sample
+from dsprt_coordinator.orders import Order
+from dsprt_coordinator.schema import FILE_NAME, FORMAT_VERSION
+
+
+class StoredRun:
+    """One consistent view, even of a run that is being written. Methods raise InputError."""
+
+    def __init__(self, where: Path | str) -> None:
+        """`where` is a run's folder, or its run.sqlite."""
+        path = Path(where)
+        self.path = path if path.is_file() else path / FILE_NAME
+        self.folder = self.path.parent
+        if not self.path.is_file():
+            raise InputError(f"{path} is no run: there is no {self.path}. Name a run's folder.")
+        try:
+            self._connection = sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True)
+        except sqlite3.Error as error:
+            raise self._unreadable(error) from None
+        try:
+            self._read_header()
+        except BaseException:
+            self.close()
+            raise
+
+    def _read_header(self) -> None:
+        self.one("BEGIN")
+        if (version := self.one("PRAGMA user_version")[0]) > FORMAT_VERSION:
+            raise InputError(f"{self.path} has format {version}, which needs a newer dsprt.")
+        columns = "id, package_version, mode, started, scenario, plan, status, elapsed_s"
+        try:
+            header = self.one(f"SELECT {columns} FROM run")
+            parts = msgspec.json.decode(header[5]) | {"scenario": msgspec.json.decode(header[4])}
+            self.plan = msgspec.convert(parts, Plan)
+        except (msgspec.MsgspecError, IndexError, TypeError) as error:
+            raise self._unreadable(error) from None
+        self.id: int = header[0]
+        self.package_version: str = header[1]
+        self.is_live: bool = header[2] == "live"
+        self.started: str = header[3]
+        self.ending: Ending | None = header[6]
+        self.elapsed_s: float | None = header[7]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def last_trial(self) -> int:
+        return int(self.one("SELECT max(trial) FROM outcomes")[0] or 0)
+
+    def outcomes_of(self, trial: int) -> list[Outcome]:
+        return list(starmap(Outcome, self._rows("SELECT * FROM outcomes WHERE trial = ?", trial)))
+
+    def trials(self) -> Iterator[list[Outcome]]:
+        """Each trial with exactly one outcome for each node. One that never came is undecided."""
+        stored = starmap(Outcome, self._rows("SELECT * FROM outcomes ORDER BY trial, node"))
+        expected = 1
+        for trial, group in groupby(stored, attrgetter("trial")):
+            outcomes = list(group)
+            for skipped in range(expected, trial):
+                yield self._filled(skipped, [], outcomes[0].offset)
+            yield self._filled(trial, outcomes, outcomes[0].offset)
+            expected = trial + 1
+        if expected == 1 and self.plan.scenario.is_monitor:
+            slots = dict(self._rows("SELECT node, max(slot) FROM alarms GROUP BY node"))
+            for life in self.counters():
+                slots[life.node] = max(life.slot, slots.get(life.node, 0))
+            yield [
+                msgspec.structs.replace(outcome, slot=slots.get(outcome.node, 0))
+                for outcome in self._filled(1, [], 0)
+            ]
+
+    def _filled(self, trial: int, outcomes: list[Outcome], offset: int) -> list[Outcome]:
+        if len(outcomes) == len(self.plan.graph):
+            return outcomes
+        known, reason = (
+            {o.node: o for o in outcomes},
+            trials.LOST if self.ending else trials.INTERRUPTED,
+        )
+        return [
+            known.get(node) or Outcome(trial, node, "undecided", 0, None, reason, offset, None)
+            for node in range(len(self.plan.graph))
+        ]
+
+    def samples(self) -> Iterator[Sample]:
+        """Up to each trial's last stop. Live nodes may have run a little further."""
+        stored = starmap(Sample, self._rows("SELECT * FROM samples ORDER BY trial, slot, node"))
+        for trial, samples in groupby(stored, attrgetter("trial")):
+            slots = [outcome.slot for outcome in self.outcomes_of(trial)]
+            is_open = len(slots) < len(self.plan.graph) and not self.ending
+            last = max([1, *slots])
+            yield from (sample for sample in samples if is_open or sample.slot <= last)
+
+    def alarms(self) -> Iterator[Alarm]:
+        return starmap(Alarm, self._rows("SELECT * FROM alarms ORDER BY slot, node"))
+
+    def labels(self) -> Iterator[Label]:
+        return starmap(Label, self._rows("SELECT * FROM labels ORDER BY row, node"))
+
+    def events(self) -> Iterator[Event]:
+        return starmap(Event, self._rows("SELECT * FROM events ORDER BY clock_s"))
+
+    def counters(self) -> list[Counters]:
+        fields = (msgspec.json.decode(text) for (text,) in self._rows("SELECT json FROM counters"))
+        names = Counters.__struct_fields__
+        return [msgspec.convert(["counters", *map(of.get, names)], Counters) for of in fields]
+
+    def orders(self) -> list[Order]:
+        rows = self._rows("SELECT json FROM orders ORDER BY number")
+        return [msgspec.json.decode(text, type=Order) for (text,) in rows]
+
+    def one(self, query: str) -> tuple[Any, ...]:
+        return next(self._rows(query), ())
+
+    def _rows(self, query: str, *values: object) -> Iterator[tuple[Any, ...]]:
+        try:
+            for row in self._connection.execute(query, values):  # noqa: UP028
+                yield row  # `yield from` would close the cursor, after its connection perhaps.
+        except sqlite3.Error as error:
+            raise self._unreadable(error) from None
+
+    def _unreadable(self, error: Exception) -> InputError:
+        return InputError(f"{self.path} cannot be read as a dsprt run: {error}.")

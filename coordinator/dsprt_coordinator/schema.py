@@ -1,0 +1,32 @@
+"""The layout of run.sqlite. Any change to it needs a new version, and a migration from this one."""
+
+FILE_NAME = "run.sqlite"
+FORMAT_VERSION = 1
+
+TABLES = """
+CREATE TABLE run (
+    format_version INTEGER NOT NULL, package_version TEXT NOT NULL, id INTEGER NOT NULL,
+    mode TEXT NOT NULL, started TEXT NOT NULL, scenario TEXT NOT NULL, plan TEXT NOT NULL,
+    status TEXT, elapsed_s REAL
+);
+CREATE TABLE nodes (node INTEGER PRIMARY KEY, id TEXT NOT NULL);
+CREATE TABLE outcomes (
+    trial INTEGER, node INTEGER, decision TEXT NOT NULL, slot INTEGER NOT NULL, statistic REAL,
+    reason TEXT, rows_before INTEGER NOT NULL, seconds REAL, PRIMARY KEY (trial, node)
+) WITHOUT ROWID;
+CREATE TABLE alarms (
+    slot INTEGER, node INTEGER, statistic REAL NOT NULL, seconds REAL, PRIMARY KEY (slot, node)
+) WITHOUT ROWID;
+CREATE TABLE samples (
+    trial INTEGER, slot INTEGER, node INTEGER, llr REAL NOT NULL, statistic REAL NOT NULL,
+    PRIMARY KEY (trial, slot, node)
+) WITHOUT ROWID;
+CREATE TABLE labels (
+    row INTEGER, node INTEGER, hypothesis INTEGER NOT NULL, PRIMARY KEY (row, node)
+) WITHOUT ROWID;
+CREATE TABLE events (
+    clock_s REAL, text TEXT, node INTEGER, kind TEXT NOT NULL, PRIMARY KEY (clock_s, text)
+) WITHOUT ROWID;
+CREATE TABLE counters (life INTEGER PRIMARY KEY, serial INTEGER NOT NULL, json TEXT NOT NULL);
+CREATE TABLE orders (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
+"""

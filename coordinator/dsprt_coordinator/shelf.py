@@ -1,0 +1,80 @@
+"""The sink's folder: a new one, or that of the unfinished run which it resumes."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from dsprt import trials
+from dsprt.errors import InputError
+from dsprt.wire.control import Charter, Hello, Tick
+from dsprt.wire.records import End, Record
+from dsprt_coordinator.folders import claim, folder_of
+from dsprt_coordinator.orders import Order
+from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.schema import FILE_NAME
+from dsprt_coordinator.sink import RunIsOverError
+from dsprt_coordinator.store import Store
+
+_OWN_FILES = ("sink.log", "coordinator.log", "node-*.log", "processes.json*", f"{FILE_NAME}.new")
+
+
+class FolderShelf:
+    def __init__(self, out: Path | None, on_open: Callable[[Path], None]) -> None:
+        """Without `out`, the run's id names the folder. Raises InputError."""
+        self._on_open = on_open
+        self._store = self._take(out) if out else None
+
+    @property
+    def folder(self) -> Path | None:
+        return self._store.folder if self._store else None
+
+    def _take(self, folder: Path) -> Store:
+        if (folder / FILE_NAME).exists():
+            with StoredRun(folder) as run:
+                if run.ending or not run.is_live:
+                    raise RunIsOverError(
+                        f"{folder} holds a finished run. Give a new folder as --out."
+                    )
+        elif not (folder.is_dir() and all(any(map(f.match, _OWN_FILES)) for f in folder.iterdir())):
+            claim(folder)
+        store = Store(folder)
+        self._on_open(folder)
+        return store
+
+    def progress(self) -> Hello | None:
+        if not (self.folder and (self.folder / FILE_NAME).exists()):
+            return None
+        with StoredRun(self.folder) as run:
+            plan, counters, trial = run.plan, run.counters(), max(1, run.last_trial())
+            outcomes = run.outcomes_of(trial)
+            alarmed = run.one("SELECT max(slot) FROM alarms")[0] or 0
+        watched = [alarmed, *(each.slot for each in counters)] if plan.scenario.is_monitor else []
+        offset = outcomes[0].offset if outcomes else 0
+        front = max([0, *watched, *(outcome.slot for outcome in outcomes)])
+        limit, reason = trials.slot_limit(plan.scenario, plan.rows, offset)
+        tick = Tick(trial=trial, offset=offset, limit=limit, limit_reason=reason, front=front)
+        tick.granted = max(front, 1 if outcomes else 0)
+        tick.clock_s = max([0.0, *(each.clock_s for each in counters)])
+        hello = Hello(role="sink", address=":0", run=run.id, experiment=plan.digest())
+        return replace(hello, rows=plan.rows, tick=tick, outcomes=outcomes)
+
+    def open(self, charter: Charter) -> list[Order]:
+        store = self._store = self._store or self._take(folder_of(charter.run))
+        if (store.folder / FILE_NAME).exists():
+            with StoredRun(store.folder) as run:
+                return run.orders()
+        if charter.is_stored:
+            raise InputError("This run is stored elsewhere. Give the sink that folder as --out.")
+        store.create(charter.plan, charter.run, "live")
+        return []
+
+    def commit(self, records: Sequence[Record | Order]) -> None:
+        assert self._store
+        self._store.commit(records)
+        if any(isinstance(record, End) for record in records):
+            self.close()
+
+    def close(self) -> None:
+        if self._store:
+            self._store.close()

@@ -1,0 +1,215 @@
+"""The sink as a state machine. It acknowledges a batch only once its store has committed it."""
+
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import Protocol
+
+from msgspec.structs import replace
+
+from dsprt.errors import (
+    EXIT_BAD_INPUT,
+    EXIT_FAILED,
+    EXIT_FINISHED,
+    EXIT_INTERRUPTED,
+    InputError,
+    ProtocolError,
+    RunError,
+)
+from dsprt.faults import Fault
+from dsprt.limits import ENDLESS, MAX_FAULTS
+from dsprt.plan import Plan
+from dsprt.wire.codec import decode, encode
+from dsprt.wire.control import (
+    HEARTBEAT_S,
+    Ack,
+    Batch,
+    Charter,
+    Dismiss,
+    Hello,
+    Injected,
+    Pulse,
+    Status,
+    Tick,
+)
+from dsprt.wire.membership import Membership
+from dsprt.wire.records import End, Event, Outcome, Record, Sample
+from dsprt_coordinator.orders import Order
+
+_COMMIT_EVERY_S = 0.05
+_LINGER_S = 3.0
+"""How long a sink that is told to stop, or has stored the end, waits for the coordinator."""
+_COORDINATOR = b""
+
+
+class RunIsOverError(InputError):
+    """The folder holds a finished run."""
+
+
+class Shelf(Protocol):
+    """The store, as far as the machine needs it."""
+
+    def progress(self) -> Hello | None:
+        """What a hello says of the stored run, if there is one."""
+
+    def open(self, charter: Charter) -> list[Order]:
+        """Start or resume the run; returns its orders. Raises InputError or RunError."""
+
+    def commit(self, records: Sequence[Record | Order]) -> None:
+        """All or nothing. Raises RunError."""
+
+
+class Sink:
+    """After any other method, call `advance`, and send what is in the `to_` lists."""
+
+    def __init__(self, hello: Hello, shelf: Shelf, wait_s: float, now_s: float) -> None:
+        self.to_coordinator: list[bytes] = []
+        self.to_nodes: list[tuple[bytes, bytes]] = []
+        self.log: list[str] = []
+        self.exit: Dismiss | None = None
+        self.plan: Plan | None = None
+        self.tick = Tick(trial=0)
+        self.end: End | None = None
+        self.orders: list[Order] = []
+        self.on_pulse: Callable[[Pulse, float], None] | None = None
+        self._hello, self._shelf, self.run = hello, shelf, 0
+        self._membership = Membership(wait_s, now_s)
+        self._pending: dict[bytes, Batch] = {}
+        self._own: list[Record | Order] = []
+        self._commit_s = self._heartbeat_s = now_s
+        self._leave_by_s = inf
+        self._failing = False
+
+    def from_coordinator(self, frame: bytes, now_s: float) -> None:
+        try:
+            match self._membership.hear(frame, now_s):
+                case Tick() as tick:
+                    self.tick = tick
+                case Batch() as batch:
+                    self._hold(_COORDINATOR, batch)
+                case Charter() as charter if not self.plan:
+                    self.orders = self._shelf.open(charter)
+                    self.plan, self.run = charter.plan, charter.run
+                    self._heartbeat_s = now_s
+                case Dismiss() as dismissal:
+                    self.exit = dismissal
+                    self.to_coordinator.append(frame)
+        except RunIsOverError:
+            # A node that missed the end has led a new coordinator into it. Let all start afresh.
+            self.exit = Dismiss(
+                EXIT_FAILED, "A node was still in a run that has ended. Start again."
+            )
+            self.to_coordinator.append(encode(self.exit))
+        except InputError as error:
+            self.exit = Dismiss(EXIT_BAD_INPUT, str(error))
+        except RunError as error:
+            self.log.append(str(error))
+        except ProtocolError as error:
+            self.log.append(f"Rejected a message from the coordinator: {error}.")
+
+    def from_node(self, token: bytes, frame: bytes, signer: str | None, now_s: float) -> None:
+        if not self.plan:
+            return
+        try:
+            message = decode(frame, Batch | Pulse)
+            records = message.records if isinstance(message, Batch) else [message.counters]
+            ids = self.plan.graph.ids
+            for node in {getattr(record, "node", None) for record in records}:
+                if node is None or node >= len(ids) or signer not in (None, f"node {ids[node]}"):
+                    raise ProtocolError("a record is not the sender's to make")
+            if isinstance(message, Batch):
+                self._hold(token, message)
+            elif self.on_pulse and message.run == self.run:
+                self.on_pulse(message, now_s)
+            # While nodes report, the sink stays, though it goes on greeting the coordinator.
+            self._membership.heard_s = max(self._membership.heard_s, now_s - _LINGER_S)
+        except ProtocolError as error:
+            self.log.append(f"Rejected a message from a node: {error}.")
+
+    def inject(self, fault: Fault) -> None:
+        """Order a fault from now on. Raises InputError."""
+        assert self.plan
+        if len(self.standing_orders()) >= MAX_FAULTS:
+            raise InputError(f"The limit of {MAX_FAULTS} faults at once is reached. Heal some.")
+        number, tick = len(self.plan.faults) + len(self.orders), self.tick
+        self._record_order(Order(number, fault, tick.trial, tick.front, tick.clock_s))
+
+    def lift(self, number: int) -> None:
+        tick = self.tick
+        for order in self.standing_orders():
+            if order.number == number:
+                until = {
+                    "until_trial": tick.trial,
+                    "until_slot": tick.front,
+                    "until_s": tick.clock_s,
+                }
+                self._record_order(replace(order, **until))
+
+    def stop(self, now_s: float) -> None:
+        """The user wants this process to end. The coordinator may be ending the run too."""
+        self._leave_by_s = min(self._leave_by_s, now_s + (_LINGER_S if self.plan else 0.0))
+
+    def advance(self, now_s: float) -> float:
+        """Returns when to be called again, if no frame comes first."""
+        if (self._pending or self._own) and now_s >= self._commit_s:
+            self._commit(now_s)
+        if now_s >= self._heartbeat_s:
+            self._heartbeat_s = now_s + HEARTBEAT_S
+            self._report(now_s)
+        if now_s >= self._leave_by_s:
+            finished = self.end and self.end.status == "complete"
+            self.exit = self.exit or Dismiss(EXIT_FINISHED if finished else EXIT_INTERRUPTED)
+        self.exit = self.exit or self._membership.overdue(now_s)
+        return min(self._heartbeat_s, self._commit_s if self._pending else inf, self._leave_by_s)
+
+    def _hold(self, token: bytes, batch: Batch) -> None:
+        if not self.plan:
+            return
+        most = self.plan.scenario.trials or ENDLESS
+        trials = (r.trial for r in batch.records if isinstance(r, Outcome | Sample))
+        if batch.run != self.run or not all(1 <= trial <= most for trial in trials):
+            raise ProtocolError("a batch belongs to another run")
+        self._pending[token] = batch
+
+    def _commit(self, now_s: float) -> None:
+        pending, self._pending, self._commit_s = self._pending, {}, now_s + _COMMIT_EVERY_S
+        records = [record for batch in pending.values() for record in batch.records]
+        try:
+            if not self.end:
+                self._shelf.commit([*self._own, *records])
+        except RunError as error:
+            if not self._failing:  # The senders keep their records, and will try again.
+                text = f"The sink could not store records at {self.tick.clock_s:.1f} s. {error}"
+                self.log.append(text)
+                self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
+            self._failing = True
+            return
+        self._own, self._failing = [], False
+        for token, batch in pending.items():
+            if token == _COORDINATOR:
+                self.to_coordinator.append(encode(Ack(batch.number)))
+            else:
+                self.to_nodes.append((token, encode(Ack(batch.number))))
+        if end := next((record for record in records if isinstance(record, End)), None):
+            self.end = end
+            self.stop(now_s)
+
+    def _report(self, now_s: float) -> None:
+        if self._membership.must_greet(now_s) or not self.plan:
+            hello = self._hello
+            if stored := self._shelf.progress():
+                hello = replace(stored, address=hello.address, cause=hello.cause)
+            self.to_coordinator.append(encode(hello))
+        if self.plan:
+            injected = [Injected(order.number, order.fault) for order in self.standing_orders()]
+            self.to_coordinator.append(
+                encode(Status(injected=injected, watched=bool(self.on_pulse)))
+            )
+
+    def standing_orders(self) -> list[Order]:
+        return [order for order in self.orders if order.stands_at(self.tick.clock_s)]
+
+    def _record_order(self, order: Order) -> None:
+        others = [other for other in self.orders if other.number != order.number]
+        self.orders = sorted([*others, order], key=lambda each: each.number)
+        self._own.append(order)
+        self._heartbeat_s = -inf

@@ -1,0 +1,109 @@
+"""Write a run's SQLite file. It opens whole after a kill at any moment."""
+
+import os
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+from msgspec.structs import astuple
+
+from dsprt import __version__
+from dsprt.errors import RunError
+from dsprt.plan import Plan
+from dsprt.wire.records import Alarm, Counters, End, Event, Label, Outcome, Record, Sample
+from dsprt_coordinator.folders import lock
+from dsprt_coordinator.orders import Order
+from dsprt_coordinator.schema import FILE_NAME, FORMAT_VERSION, TABLES
+
+_STATEMENTS: dict[type, str] = {  # The first record with a key stands.
+    Outcome: "INSERT OR IGNORE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+    Alarm: "INSERT OR IGNORE INTO alarms VALUES (?, ?, ?, ?)",
+    Sample: "INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)",
+    Label: "INSERT OR IGNORE INTO labels VALUES (?, ?, ?)",
+    Event: "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?)",
+    End: "UPDATE run SET status = ?, elapsed_s = ? WHERE status IS NULL",
+    Order: "INSERT OR REPLACE INTO orders VALUES (?, ?)",
+    Counters: """INSERT INTO counters VALUES (?, ?, ?) ON CONFLICT DO UPDATE
+        SET serial = excluded.serial, json = excluded.json WHERE excluded.serial > serial""",
+}
+
+
+class Store:
+    """Methods raise RunError when the disk fails them, and then have changed nothing."""
+
+    def __init__(self, folder: Path) -> None:
+        """Take the folder for this process alone. Raises InputError if another has it."""
+        self.folder, self._path = folder, folder / FILE_NAME
+        self._lock = lock(folder)
+        self._connection: sqlite3.Connection | None = None
+
+    def create(self, plan: Plan, run: int, mode: Literal["live", "simulated"]) -> None:
+        """The file is built under another name, so that run.sqlite is never half made."""
+        draft, started = (
+            self.folder / f"{FILE_NAME}.new",
+            datetime.now(UTC).isoformat("T", "seconds"),
+        )
+        parts = msgspec.to_builtins(plan)
+        texts = _json(parts.pop("scenario")), _json(parts)
+        with self._writing():
+            draft.unlink(missing_ok=True)
+            with closing(sqlite3.connect(draft)) as connection, connection:
+                pragmas = f"PRAGMA journal_mode = OFF; PRAGMA user_version = {FORMAT_VERSION};"
+                connection.executescript(f"{pragmas} BEGIN; {TABLES}")
+                row = FORMAT_VERSION, __version__, run, mode, started, *texts, None, None
+                connection.execute("INSERT INTO run VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+                connection.executemany("INSERT INTO nodes VALUES (?, ?)", enumerate(plan.graph.ids))
+            draft.rename(self._path)
+        self.commit([])
+
+    def commit(self, records: Sequence[Record | Order]) -> None:
+        rows = defaultdict(list)
+        for record in records:
+            rows[type(record)].append(_row(record))
+        self.commit_rows(rows.items())
+
+    def commit_rows(self, tables: Iterable[tuple[type, Iterable[Sequence[Any]]]]) -> None:
+        """Each kind of record with rows of its fields, for writers that need no record objects."""
+        with self._writing(), self._connected() as connection:
+            for kind, rows in tables:
+                connection.executemany(_STATEMENTS[kind], rows)
+
+    def close(self) -> None:
+        """Leave WAL mode, so that the one file is the whole run."""
+        if self._connection:
+            with closing(self._connection), suppress(sqlite3.Error):
+                self._connection.execute("PRAGMA journal_mode = DELETE")
+            self._connection = None
+        if self._lock >= 0:
+            os.close(self._lock)
+            self._lock = -1
+
+    def _connected(self) -> sqlite3.Connection:
+        if not self._connection:
+            connection = sqlite3.connect(self._path)
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute("PRAGMA synchronous = FULL")
+            self._connection = connection
+        return self._connection
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, OSError) as error:
+            raise RunError(f"{self._path} cannot be written: {error}.") from None
+
+
+def _row(record: Record | Order) -> tuple[Any, ...]:
+    if isinstance(record, Counters):
+        return record.life, record.serial, _json(msgspec.structs.asdict(record))
+    return (record.number, _json(record)) if isinstance(record, Order) else astuple(record)
+
+
+def _json(content: object) -> str:
+    return msgspec.json.encode(content).decode()

@@ -1,0 +1,175 @@
+"""The summary of a stored run."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+
+from dsprt.rules import DECISIONS
+from dsprt.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
+from dsprt.tally import Tally, share
+from dsprt.trials import ABSENT, LOST
+from dsprt.truth import LabelChange
+from dsprt.wire.records import Counters, LinkCounters
+from dsprt_coordinator.reader import StoredRun
+
+_EVENTS_SHOWN = 20
+_RECORDS_AT_ONCE = 20_000
+_NOTICED_LOSS = 0.002
+
+Item = TypeVar("Item")
+
+
+def summarise(run: StoredRun) -> Summary:
+    plan = run.plan
+    tally = Tally(plan.scenario, plan.graph.ids)
+    for label in run.labels():
+        tally.truth.add(LabelChange(label.node, label.row, label.hypothesis))
+    codes = {decision: code for code, decision in enumerate(DECISIONS)}
+    reasons: Counter[str | None] = Counter()
+    for trials in _chunks(run.trials(), 1 + _RECORDS_AT_ONCE // len(plan.graph)):
+        table = np.array([[(codes[o.decision], o.slot, o.offset) for o in of] for of in trials]).T
+        tally.add_trials(table[0], table[1], table[2, 0])
+        reasons.update(outcome.reason for outcomes in trials for outcome in outcomes)
+    for alarms in _chunks(run.alarms(), _RECORDS_AT_ONCE):
+        tally.add_alarms(*np.array([(alarm.node, alarm.slot) for alarm in alarms]).T)
+    status, warnings = _status(run, reasons)
+    summary = tally.summary(status, [*plan.notes, *warnings])
+    summary.out = str(run.folder)
+    if run.is_live:
+        _add_live_figures(summary, run, tally.slots)
+    return summary
+
+
+def _chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
+    return iter(lambda: list(islice(items, size)), [])
+
+
+def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[str]]:
+    """Causes come before their echoes: what the coordinator saw, and then what nodes did."""
+    told: dict[bool, list[str]] = {True: [], False: []}
+    count, degraded = 0, False
+    for event in (event for event in run.events() if event.kind != "note"):
+        count, degraded = count + 1, degraded or event.kind == "unplanned"
+        if len(texts := told[event.node is None]) < _EVENTS_SHOWN:
+            texts.append(event.text)
+    warnings = [*told[True], *told[False]][:_EVENTS_SHOWN]
+    if count > len(warnings):
+        warnings.append(f"{count - len(warnings):,} more events are in the logs and the report.")
+    if gone := reasons[ABSENT] + reasons[LOST]:
+        warnings.append(f"{gone:,} record(s) are undecided because their node was out of reach.")
+    if not run.ending:
+        return "interrupted", [*warnings, "The run is still going, or was killed before its end."]
+    return "degraded" if run.ending == "complete" and (degraded or gone) else run.ending, warnings
+
+
+def _add_live_figures(summary: Summary, run: StoredRun, slots: int) -> None:
+    ids, lives = run.plan.graph.ids, run.counters()
+    by_node = defaultdict(list)
+    for life in lives:
+        by_node[life.node].append(life)
+    summary.slots = slots
+    summary.elapsed_s = run.elapsed_s or max([0.0, *(life.clock_s for life in lives)])
+    summary.slots_per_second = share(slots, summary.elapsed_s)
+    latency = run.one("SELECT avg(seconds) FROM outcomes WHERE decision != 'undecided'")[0]
+    if summary.cusum and (period_s := float(run.plan.scenario.clock.period)):
+        delay = summary.cusum.mean_detection_delay
+        latency = delay and delay * period_s
+    summary.mean_decision_latency_s = latency
+    summary.timing = timing = [_timing(name, by_node[node]) for node, name in enumerate(ids)]
+    summary.deadline_misses = misses = sum(node.deadline_misses for node in timing)
+    summary.missing_samples = missing = sum(node.missing_samples for node in timing)
+    summary.links = links = link_summaries(ids, lives)
+    summary.messages = messages = Messages(
+        sent=sum(link.sent for link in links),
+        dropped=sum(link.dropped for link in links),
+        late=sum(link.late for link in links),
+        rejected=sum(life.rejected for life in lives),
+        bytes=sum(link.bytes for link in links),
+    )
+    summary.faults = _faults(run, lives)
+    sentences = {
+        "node-slot(s) missed a deadline. If no delay was injected, raise clock.period.": misses,
+        "sample(s) were missing or unusable, and counted as an LLR of 0.": missing,
+        "record(s) were dropped while the sink was away.": sum(of.records_lost for of in lives),
+    }
+    if not any(fault.kind == "duplicate" for fault in summary.faults):
+        sentences["malformed, stale or repeated message(s) were rejected."] = messages.rejected
+    summary.warnings += [f"{count:,} {text}" for text, count in sentences.items() if count]
+    summary.warnings += _beyond_calibration(run, lives, summary.faults)
+
+
+def _timing(name: str, lives: list[Counters]) -> NodeTiming:
+    time_s, slots = sum(life.slot_time_sum_s for life in lives), sum(life.slots for life in lives)
+    return NodeTiming(
+        id=name,
+        mean_slot_time_s=share(time_s, slots),
+        max_slot_time_s=max((life.slot_time_max_s for life in lives), default=0.0),
+        deadline_misses=sum(life.deadline_misses for life in lives),
+        missing_samples=sum(life.missing_samples for life in lives),
+    )
+
+
+def link_summaries(ids: Sequence[str], lives: Iterable[Counters]) -> list[LinkSummary]:
+    """Each direction's traffic as its sender counted it, and its fate as its receiver did."""
+    ends: dict[tuple[int, int], list[LinkCounters]] = defaultdict(list)
+    for life in lives:
+        for link in (link for link in life.links if link.neighbour < len(ids)):
+            ends[life.node, link.neighbour].append(link)
+    summaries = []
+    for (sender, receiver), sent in sorted(ends.items()):
+        got = ends.get((receiver, sender), [])
+        expected, trips = sum(end.expected for end in got), sum(end.round_trips for end in got)
+        summary = LinkSummary(
+            sender=ids[sender],
+            receiver=ids[receiver],
+            sent=sum(end.sent for end in sent),
+            dropped=sum(end.dropped for end in sent),
+            late=sum(end.late for end in got),
+            bytes=sum(end.bytes for end in sent),
+            loss=share(expected - sum(end.heard for end in got), expected),
+            latency_s=share(sum(end.round_trip_sum_s for end in got), 2 * trips),
+            max_latency_s=max(end.round_trip_max_s for end in got) / 2 if trips else None,
+        )
+        summaries.append(summary)
+    return summaries
+
+
+def _faults(run: StoredRun, lives: list[Counters]) -> list[FaultSummary]:
+    plan, ids = run.plan, run.plan.graph.ids
+    ordered = [(order.number, order.fault, order.describe(ids)) for order in run.orders()]
+    planned = [(number, fault, fault.describe(ids)) for number, fault in enumerate(plan.faults)]
+    return [
+        FaultSummary(
+            kind=fault.kind,
+            description=description,
+            links=[(ids[one], ids[other]) for one, other in fault.links],
+            nodes=[ids[node] for node in fault.nodes],
+            planned=number < len(planned),
+            applied=sum(life.applied.get(str(number), 0) for life in lives),
+        )
+        for number, fault, description in (*planned, *ordered)
+    ]
+
+
+def _beyond_calibration(
+    run: StoredRun, lives: list[Counters], faults: list[FaultSummary]
+) -> list[str]:
+    ends = [link for life in lives for link in life.links]
+    expected, heard = sum(end.expected for end in ends), sum(end.heard for end in ends)
+    declared = sum(fault.applied for fault in faults if fault.planned and fault.kind == "loss")
+    if run.plan.scenario.test.scheme != "ca" or run.plan.method == "given":
+        return []
+    if len(lives) > len(run.plan.graph) and not any(
+        f.planned and f.kind == "crash" for f in faults
+    ):
+        return ["ca's thresholds do not allow for restarts, so those trials may err more often."]
+    declared *= run.plan.method == "calibrated"
+    if expected - heard - declared <= _NOTICED_LOSS * expected:
+        return []
+    return [
+        f"{1 - heard / expected:.1%} of the messages were lost or late, but ca's thresholds allow "
+        f"for {declared / expected:.1%}. Its error rates may be above their targets."
+    ]
