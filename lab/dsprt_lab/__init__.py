@@ -1,0 +1,16 @@
+"""The `dsprt` command, and live runs from Python."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dsprt_lab.api import run
+
+__all__ = ["run"]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, because a node daemon imports this package and does not need it.
+    if name in __all__:
+        return getattr(import_module("dsprt_lab.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,31 @@
+import click
+
+from dsprt.experiment import prepare
+from dsprt_coordinator.daemon import serve_coordinator
+from dsprt_coordinator.folders import new_run_id
+from dsprt_lab.commands.options import (
+    Given,
+    exit_status_of,
+    network_options,
+    scenario_options,
+    trace_option,
+)
+from dsprt_lab.live import live_plan
+from dsprt_transport.addresses import COORDINATOR_PORT
+from dsprt_transport.logs import start_log
+from dsprt_transport.options import Options
+
+
+@click.command()
+@scenario_options
+@trace_option
+@network_options(default_port=COORDINATOR_PORT, dials=False)
+def command(given: Given, trace: bool, options: Options) -> int:
+    """The daemon that admits the nodes, opens and closes trials, and ticks the slots.
+
+    Started again with the same scenario, it resumes the run that its nodes are in.
+    """
+    start_log()
+    options.checked_listen()
+    plan = live_plan(prepare(given.load(), read_recordings=False), trace)
+    return exit_status_of(serve_coordinator(plan, new_run_id(), options))

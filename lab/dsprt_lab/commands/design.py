@@ -1,0 +1,28 @@
+import click
+
+from dsprt.designs import design_of
+from dsprt.experiment import prepare
+from dsprt_lab.commands.options import Given, json_option, scenario_options
+from dsprt_lab.terminal.console import print_json
+from dsprt_lab.terminal.designs import show_design
+from dsprt_lab.terminal.progress import working
+
+
+@click.command()
+@scenario_options
+@json_option
+@click.option(
+    "--compare/--no-compare",
+    default=None,
+    help="Work out the other schemes too. Default: yes, but not with --json.",
+)
+def command(given: Given, as_json: bool, compare: bool | None) -> None:
+    """Show each node's thresholds, and the error rates and stopping times to expect."""
+    scenario = given.load()
+    with working("Working out the design"):
+        experiment = prepare(scenario, read_recordings=False)
+        design = design_of(experiment, not as_json if compare is None else compare)
+    if as_json:
+        print_json(design)
+    else:
+        show_design(design, scenario)

@@ -1,0 +1,24 @@
+import sys
+from pathlib import Path
+
+import click
+
+from dsprt.plan import TRACE_ALL
+from dsprt_lab import exporting
+from dsprt_lab.commands.options import FilePath
+from dsprt_lab.stored import open_run
+
+
+@click.command()
+@click.argument("folder", metavar="RUN", type=FilePath)
+@click.option("--trace", is_flag=True, help="Each slot's LLR and statistic, instead.")
+def command(folder: Path, trace: bool) -> None:
+    """Print a run's decisions as CSV. RUN is its folder, or runs/ for the newest."""
+    with open_run(folder) as run:
+        if trace and (kept := run.plan.tracing) != TRACE_ALL:
+            click.echo(
+                f"Note: this run was made without --trace, so it kept only the first {kept.trials} "
+                f"trials, up to slot {kept.slots:,}.",
+                err=True,
+            )
+        exporting.write_csv(exporting.trace(run) if trace else exporting.decisions(run), sys.stdout)

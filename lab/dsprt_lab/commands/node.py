@@ -1,0 +1,33 @@
+import logging
+import os
+import sys
+from pathlib import Path
+
+import click
+
+from dsprt.scenario import load
+from dsprt.scenario.overrides import parse_setting
+from dsprt_lab.commands.options import FilePath, exit_status_of, network_options, set_option
+from dsprt_node.daemon import serve_node
+from dsprt_transport.logs import start_log
+from dsprt_transport.options import Options
+
+
+@click.command()
+@click.argument("scenario", required=False, type=FilePath)
+@click.option("--id", "name", required=True, metavar="ID", help="The node's id in the graph.")
+@network_options(default_port=0, dials=True)
+@set_option
+def command(scenario: Path | None, name: str, options: Options, sets: list[str]) -> int:
+    """The daemon of one sensor. It takes part in one run, and exits.
+
+    The coordinator tells it its model, neighbours and thresholds. Its source and its action come
+    only from SCENARIO and --set; without them, it draws synthetic samples.
+    """
+    start_log()
+    own = load(scenario, dict(map(parse_setting, sets)))
+    if not (dismissal := serve_node(name, own, options, surveyed=False)):
+        # Exiting would end the container, and Compose would then stop the whole run.
+        logging.getLogger(__name__).info("Crashing as planned. A new program takes over.")
+        os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+    return exit_status_of(dismissal)

@@ -1,0 +1,104 @@
+import csv
+import math
+from collections import Counter
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import TextIO
+
+import click
+
+from dsprt.errors import EXIT_FINISHED, InputError, RunError, listing, printable, suggestion
+from dsprt.scenario import Scenario, load
+from dsprt.scenario.overrides import parse_setting
+from dsprt_lab.commands.options import FilePath, set_option
+from dsprt_lab.exporting import inert, write_csv
+from dsprt_lab.probing import Probed, Totals, probe
+from dsprt_node.sources import Feed, open_source
+
+_SECONDS = 10.0
+_MUTE_S = 60.0
+
+
+@click.command()
+@click.argument("file", metavar="[SCENARIO]", required=False, type=FilePath)
+@click.option("--id", "name", metavar="ID", help="The node whose source to try.")
+@set_option
+@click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N readings.")
+@click.option(
+    "--seconds",
+    type=click.FloatRange(0, min_open=True),
+    metavar="S",
+    help=f"Stop after this long. Default, without --count: {_SECONDS:g}.",
+)
+@click.option("--record", type=FilePath, metavar="CSV", help="Add the readings to this file.")
+@click.option("--label", type=click.Choice(["0", "1"]), help="Record them as h0 or as h1.")
+def command(
+    file: Path | None,
+    name: str | None,
+    sets: list[str],
+    count: int | None,
+    seconds: float | None,
+    record: Path | None,
+    label: str | None,
+) -> int:
+    """Show one source's readings and LLRs, then its rate and its failures.
+
+    It is read once in each clock.period, or every 100 ms. Ctrl-C stops it.
+    """
+    scenario = load(file, dict(map(parse_setting, sets)))
+    name, totals = _node(scenario, name), Totals()
+    limit_s = seconds or (math.inf if count else _SECONDS)
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        if source := open_source(scenario, name):
+            stack.enter_context(closing(source))
+            totals.failures = source.failures if isinstance(source, Feed) else Counter()
+        table = record and stack.enter_context(_recording(record, name, bool(label)))
+        click.echo(f"{'seconds':>9} {'reading':>14} {'LLR':>10}")
+        for slot in probe(scenario, name, source):
+            totals.add(slot)
+            _show(slot, name)
+            if table and not math.isnan(slot.reading):
+                write_csv([(round(slot.time_s, 6), slot.reading, *(label or ()))], table)
+            is_mute = not (totals.readings or seconds) and slot.time_s >= _MUTE_S
+            if totals.readings == count or slot.time_s >= limit_s or is_mute:
+                break
+    for line in totals.lines():
+        click.echo(printable(line))
+    if not totals.readings:
+        raise RunError("The source gave no reading.")
+    return EXIT_FINISHED
+
+
+def _show(slot: Probed, name: str) -> None:
+    for problem in slot.problems:
+        click.echo(printable(f"Node {name}: {problem}"), err=True)
+    if not math.isnan(slot.reading):
+        llr = "unusable" if slot.llr is None else f"{slot.llr:.4g}"
+        click.echo(f"{slot.time_s:9.2f} {slot.reading:14.6g} {llr:>10}")
+
+
+def _node(scenario: Scenario, name: str | None) -> str:
+    real = [name for name, sensor in scenario.nodes.items() if sensor.source.kind != "synthetic"]
+    if name is None and len(real) > 1:
+        raise InputError(f"Say which node to try, with --id: {listing(real)}.")
+    if name and real and name not in scenario.nodes and scenario.source.kind == "synthetic":
+        raise InputError(
+            f"--id {name}: that node has no source of its own. {suggestion(name, real)}"
+        )
+    return name or next(iter(real), "reading")
+
+
+def _recording(path: Path, name: str, labelled: bool) -> TextIO:
+    """A second recording, of the other state, may be added to a file with the same columns."""
+    header = ["time", inert(name), *(["label"] if labelled else [])]
+    try:
+        file = path.open("a+", encoding="utf-8", errors="replace", buffering=1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    file.seek(0)
+    if not (first := file.readline(10_000)):
+        write_csv([tuple(header)], file)
+    elif next(csv.reader([first])) != header:
+        file.close()
+        raise InputError(f"{path} has other columns than {', '.join(header)}. Give a new file.")
+    return file

@@ -1,0 +1,20 @@
+from pathlib import Path
+
+import click
+
+from dsprt.errors import printable
+from dsprt.extras import require
+from dsprt_lab.commands.options import FilePath
+from dsprt_lab.stored import open_run
+
+
+@click.command()
+@click.argument("folder", metavar="RUN", type=FilePath)
+def command(folder: Path) -> None:
+    """Write RUN/report.html, one page that needs nothing else. RUN may be runs/ for the newest."""
+    with open_run(folder) as run:
+        require("plot", "`dsprt report`")
+        from dsprt_lab.web.report import report
+
+        (file := run.folder / "report.html").write_text(report(run), encoding="utf-8")
+    click.echo(printable(str(file)))

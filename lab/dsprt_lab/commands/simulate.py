@@ -1,0 +1,43 @@
+from pathlib import Path
+
+import click
+
+from dsprt.errors import InputError
+from dsprt.experiment import prepare
+from dsprt.plan import TRACE_NONE
+from dsprt.planning import make_plan
+from dsprt.simulation.run import check_simulable
+from dsprt_lab.commands.options import (
+    Given,
+    json_option,
+    out_option,
+    scenario_options,
+    trace_option,
+    workers_option,
+)
+from dsprt_lab.live import plan_to_store
+from dsprt_lab.simulating import simulate_plan
+from dsprt_lab.terminal.progress import RunProgress, working
+from dsprt_lab.terminal.results import exit_status, show_summary
+
+
+@click.command()
+@scenario_options
+@out_option
+@json_option
+@trace_option
+@workers_option
+def command(given: Given, out: Path | None, as_json: bool, trace: bool, workers: int | None) -> int:
+    """Run the experiment without sockets, vectorised over trials.
+
+    With the same seed it decides just as `dsprt run` does. Nothing is stored without --out.
+    """
+    if trace and not out:
+        raise InputError("--trace needs --out DIR to store the statistics in.")
+    with working("Working out thresholds"):
+        check_simulable(experiment := prepare(given.load()))
+        plan = plan_to_store(experiment, trace) if out else make_plan(experiment, TRACE_NONE)
+    with RunProgress(plan, starting="Simulating") as progress:
+        summary = simulate_plan(plan, out, workers, progress.count)
+    show_summary(summary, plan, as_json)
+    return exit_status(summary)

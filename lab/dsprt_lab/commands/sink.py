@@ -1,0 +1,40 @@
+from pathlib import Path
+
+import click
+
+from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.summarise import summarise
+from dsprt_lab.commands.options import (
+    exit_status_of,
+    json_option,
+    network_options,
+    out_option,
+    web_address,
+    web_option,
+)
+from dsprt_lab.sinking import run_sink
+from dsprt_lab.terminal.results import show_summary
+from dsprt_lab.web.door import open_door
+from dsprt_transport.logs import start_log
+from dsprt_transport.options import Options
+
+
+@click.command()
+@out_option
+@json_option
+@web_option
+@network_options(default_port=0, dials=True)
+def command(out: Path | None, as_json: bool, web: str | None, options: Options) -> int:
+    """The daemon that stores the run, and prints its summary at the end.
+
+    Without --out it makes a folder under runs/. Started again, it resumes an unfinished run.
+    """
+
+    def show(folder: Path) -> None:
+        with StoredRun(folder) as run:
+            show_summary(summarise(run), run.plan, as_json)
+
+    start_log()
+    options.checked_listen()
+    door = open_door(web_address(web), options.insecure)
+    return exit_status_of(run_sink(out, options, door, on_end=show, own_log=True))

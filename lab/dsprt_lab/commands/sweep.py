@@ -1,0 +1,112 @@
+import json
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dsprt.errors import EXIT_FINISHED, EXIT_INTERRUPTED, InputError, printable
+from dsprt.experiment import prepare
+from dsprt.extras import require
+from dsprt.simulation.run import check_simulable
+from dsprt.thresholds.choice import check_method
+from dsprt_coordinator.folders import folder_of, new_run_id
+from dsprt_lab.commands.options import (
+    Given,
+    json_option,
+    out_option,
+    scenario_options,
+    workers_option,
+)
+from dsprt_lab.live import check_live_size
+from dsprt_lab.sweeping import engines
+from dsprt_lab.sweeping.grid import Point, grid
+from dsprt_lab.sweeping.ledger import Ledger
+from dsprt_lab.terminal.console import print_table, say, warn
+from dsprt_lab.terminal.progress import Bar, working
+from dsprt_lab.wording import number, rate_within
+
+
+@click.command()
+@scenario_options
+@click.option(
+    "--vary", multiple=True, required=True, metavar="KEY=V1,V2", help="One axis. Repeatable."
+)
+@click.option("--live", is_flag=True, help="Run real networks, and do not simulate.")
+@click.option("--scheduler", metavar="ADDRESS", help="Simulate on this Dask cluster.")
+@out_option
+@json_option
+@workers_option
+def command(
+    given: Given,
+    vary: list[str],
+    live: bool,
+    scheduler: str | None,
+    out: Path | None,
+    as_json: bool,
+    workers: int | None,
+) -> int:
+    """Run one experiment for each combination of values, and write sweep.csv and sweep.png.
+
+    The same command with the same --out resumes a sweep that was interrupted.
+    """
+    if scheduler and live:
+        raise InputError("--scheduler spreads simulations. Leave it out, or leave --live out.")
+    if scheduler:
+        require("dask", "--scheduler")
+    with working("Checking every point"):
+        points = grid(given.file, given.settings, vary)
+        for point in points:
+            _check(point, live)
+    ledger = Ledger(out or folder_of(new_run_id()), points, live)
+    todo = {n: point.scenario for n, point in enumerate(points) if n not in ledger.results}
+    if live:
+        results = engines.live(todo, ledger.new_run_folder)
+    else:
+        results = (
+            engines.on_cluster(todo, scheduler) if scheduler else engines.simulated(todo, workers)
+        )
+    try:
+        with closing(ledger), closing(results), Bar("Points", len(points)) as bar:
+            bar.show("Points", len(ledger.results))
+            for result in results:
+                ledger.keep(*result)
+                bar.show("Points", len(ledger.results))
+    except KeyboardInterrupt:
+        click.echo(printable(f"To resume, repeat the command with --out {ledger.folder}"), err=True)
+    return _finish(ledger, list(points[0].values), len(points), as_json)
+
+
+def _check(point: Point, live: bool) -> None:
+    check_method(experiment := prepare(point.scenario))
+    if not point.scenario.trials and experiment.rows is None:
+        raise InputError("With trials = 0 a point would never end. Set trials to 1 or more.")
+    (check_live_size if live else check_simulable)(experiment)
+
+
+def _finish(ledger: Ledger, keys: list[str], points: int, as_json: bool) -> int:
+    rows = ledger.rows()
+    is_whole, warnings = len(rows) == points, [row["warnings"] for row in rows if row["warnings"]]
+    try:
+        require("plot", "sweep.png")
+    except InputError as error:
+        warnings.append(str(error))
+    else:
+        from dsprt_lab.figures.sweep import draw_sweep
+
+        if rows:
+            draw_sweep(rows, keys, ledger.table.with_suffix(".png"))
+    if as_json:
+        status = "complete" if is_whole else "interrupted"
+        click.echo(json.dumps({"status": status, "out": str(ledger.folder), "points": rows}))
+    else:
+        print_table([*keys, "mean slots", "error rate"], [_line(row, keys) for row in rows])
+        warn(list(dict.fromkeys(warnings))[-5:])
+        say(f"{len(rows):,} of {points:,} points are in {ledger.table}")
+    return EXIT_FINISHED if is_whole else EXIT_INTERRUPTED
+
+
+def _line(row: dict[str, Any], keys: list[str]) -> list[str]:
+    interval = row["error_rate_high"] and (row["error_rate_low"], row["error_rate_high"])
+    figures = number(row["mean_stopping_time"]), rate_within(row["error_rate"], interval)
+    return [*(str(row[key]) for key in keys), *figures]

@@ -1,0 +1,1 @@
+"""Files that start a network in containers, or on real hosts."""

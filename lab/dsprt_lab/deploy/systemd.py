@@ -1,0 +1,131 @@
+"""A folder for each host, with its units, its scenario and only its own secret keys."""
+
+import re
+import shutil
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dsprt.graphs import is_generated
+from dsprt.scenario import Scenario
+from dsprt_lab.toml_text import as_table, toml_text
+from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, Address
+from dsprt_transport.keys import COORDINATOR, SINK, copy_keys, node_holder
+
+SITE = "/opt/dsprt/site"
+_UNIT = """\
+[Unit]
+Description=dsprt {description}
+Wants=network-online.target
+After=network-online.target
+StartLimitIntervalSec=0
+
+[Service]
+User=dsprt
+WorkingDirectory={site}
+Environment=PATH=/opt/dsprt/venv/bin:/usr/local/bin:/usr/bin:/bin
+ExecStart=/usr/bin/env dsprt {arguments} --keys keys --wait 3600
+Restart={restart}
+RestartSec=2
+SuccessExitStatus=130
+NoNewPrivileges=yes
+ProtectSystem=full
+
+[Install]
+WantedBy=multi-user.target
+"""
+
+
+def write_hosts(
+    scenario: Scenario,
+    ids: Sequence[str],
+    coordinator: Address,
+    hosts: Mapping[str, str],
+    keys: Path,
+    out: Path,
+) -> list[Path]:
+    """`hosts` gives the address that each node advertises. The rest run beside the coordinator."""
+    nodes_on: dict[str, list[int]] = defaultdict(list, {coordinator.host: []})
+    for node, name in enumerate(ids):
+        nodes_on[hosts.get(name, coordinator.host)].append(node)
+    for host, nodes in nodes_on.items():
+        folder, names = out / host, [ids[node] for node in nodes]
+        folder.mkdir()
+        holders = [*map(node_holder, names)]
+        dial = ["--coordinator", str(coordinator), "--advertise", host]
+        if host == coordinator.host:
+            holders += [COORDINATOR, SINK]
+            listen = ["--listen", f"0.0.0.0:{coordinator.port}"]
+            # Nodes and the sink wait for the next run, which only the user starts.
+            _write_unit(
+                folder, "coordinator", ["coordinator", "scenario.toml", *listen], "on-failure"
+            )
+            _write_unit(folder, "sink", ["sink", *dial, "--listen", f"0.0.0.0:{SINK_PORT}"])
+        plain = all(re.fullmatch(r"[a-z0-9_-]{1,60}", name) for name in ids)
+        for node, name in zip(nodes, names, strict=True):
+            own = [f"--id={name}", *dial, "--listen", f"0.0.0.0:{FIRST_NODE_PORT + node}"]
+            _write_unit(folder, f"node-{name if plain else node}", ["node", "scenario.toml", *own])
+        copy_keys(keys, folder / "keys", holders)
+        _write_scenario(folder, scenario, names, whole=host == coordinator.host)
+    return [out / host for host in nodes_on]
+
+
+def _write_unit(folder: Path, name: str, arguments: list[str], restart: str = "always") -> None:
+    line = " ".join(map(_word, arguments))
+    text = _UNIT.format(description=name, site=SITE, arguments=line, restart=restart)
+    (folder / f"dsprt-{name}.service").write_text(text, encoding="utf-8")
+
+
+def _word(argument: str) -> str:
+    """One argument, in which systemd expands nothing."""
+    if re.fullmatch(r"[\w.:=/-]+", argument):
+        return argument
+    escaped = re.sub(r"[%$]", r"\g<0>\g<0>", re.sub(r'["\\]', r"\\\g<0>", argument))
+    return f'"{escaped}"'
+
+
+def _write_scenario(folder: Path, scenario: Scenario, names: list[str], whole: bool) -> None:
+    """A node's host learns only its own sensors. The files that they need go along."""
+    files = _Files(folder)
+    table = as_table(scenario) if whole else {"clock": as_table(scenario.clock), "nodes": {}}
+    if whole and not is_generated(scenario.network.topology):
+        table["network"]["topology"] = files.take(Path(scenario.network.topology))
+    for name in names:
+        table["nodes"][name] = sensor = as_table(scenario.sensor(name))
+        for section in (sensor["source"], sensor["action"]):
+            files.take_all(section, name)
+    (folder / "scenario.toml").write_text(toml_text(table), encoding="utf-8")
+
+
+class _Files:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._taken: dict[Path, str] = {}
+
+    def take_all(self, section: dict[str, Any], name: str) -> None:
+        if password := section.get("password_file"):
+            section["password_file"] = self.take(Path(password))
+        path = Path(section.get("path", "").replace("{node}", name))
+        if section.get("kind") == "replay" or ("call" in section and path.is_file()):
+            section["path"] = self.take(path)
+        elif "command" in section or "call" in section:
+            module = section.get("call", "").partition(":")[0]
+            for word in (*section.get("command", ()), module, f"{module}.py"):
+                self._take_program(path, word)
+            section["path"] = "."
+
+    def take(self, path: Path) -> str:
+        """A file that is not here is taken to be on the host already."""
+        if path not in self._taken and path.is_file():
+            self._taken[path] = f"files/{len(self._taken)}-{path.name}"
+            (self._folder / "files").mkdir(exist_ok=True)
+            shutil.copy(path, self._folder / self._taken[path])
+        return self._taken.get(path, str(path))
+
+    def _take_program(self, home: Path, word: str) -> None:
+        relative = Path(word)
+        is_inside = len(word) < 200 and not relative.is_absolute() and ".." not in relative.parts
+        if is_inside and (home / relative).is_file():
+            (self._folder / relative).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(home / relative, self._folder / relative)

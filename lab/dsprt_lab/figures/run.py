@@ -1,0 +1,170 @@
+"""A run's pictures, as SVG."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import groupby, takewhile
+from operator import attrgetter
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from dsprt.faults import Fault
+from dsprt.plan import TRACE_FIRST
+from dsprt.summary import LinkSummary, Summary
+from dsprt.wire.records import Sample
+from dsprt_coordinator.reader import StoredRun
+from dsprt_lab.figures.style import AMBER, GREY, INK, PALETTE, RED, as_svg, drawing
+from dsprt_lab.theory import Theory
+
+_WIDTH = 9.6
+_MAX_LABELS = 50
+_MAX_POINTS = 150_000
+_MAX_PATHS = 120
+
+
+def stopping_times(summary: Summary, theory: Theory | None) -> str:
+    with drawing(_WIDTH, 3.2) as figure:
+        axes, places = figure.subplots(), range(summary.nodes)
+        times = [node.mean_stopping_time or math.nan for node in summary.by_node]
+        _bars(axes, times, [node.id for node in summary.by_node], "measured")
+        if theory and not np.isnan(theory.expected).all():
+            label = f"expected under h{theory.hypothesis}"
+            size = min(14, 400 / summary.nodes)
+            axes.plot(places, theory.expected, "_", color=INK, markersize=size, label=label)
+        if theory and not math.isnan(theory.optimum):
+            axes.axhline(theory.optimum, color=RED, linestyle="--", label="centralized optimum")
+        axes.set(xlabel="node", ylabel="mean stopping time, slots")
+        axes.set_ylim(0, 1.08 * axes.dataLim.ymax)
+        figure.legend(loc="outside upper right", ncols=3)
+        return as_svg(figure)
+
+
+def trajectories(run: StoredRun) -> str | None:
+    size = len(run.plan.graph)
+    every, slots = (
+        math.ceil(size / _MAX_PATHS),
+        min(TRACE_FIRST.slots, _MAX_POINTS // min(size, _MAX_PATHS)),
+    )
+    first = takewhile(lambda sample: sample.trial <= TRACE_FIRST.trials, run.samples())
+    kept = (sample for sample in first if sample.slot <= slots and not sample.node % every)
+    trials = {trial: list(samples) for trial, samples in groupby(kept, attrgetter("trial"))}
+    if not trials:
+        return None
+    with drawing(_WIDTH, 3.6) as figure:
+        panels = figure.subplots(1, len(trials), sharey=True, squeeze=False)[0]
+        for axes, (trial, samples) in zip(panels, trials.items(), strict=True):
+            _trajectory(axes, run, trial, samples)
+        panels[0].set_ylabel("statistic")
+        entries = {
+            text: mark
+            for axes in panels
+            for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        figure.legend(entries.values(), entries, loc="outside upper right", ncols=8)
+        return as_svg(figure)
+
+
+def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -> None:
+    plan, last = run.plan, samples[-1].slot
+    paths: dict[int, np.ndarray] = defaultdict(lambda: np.append(0.0, np.full(last, np.nan)))
+    for sample in samples:
+        paths[sample.node][sample.slot] = sample.statistic
+    opacity = min(0.8, 3 / math.sqrt(len(paths)) - 0.05)
+    for path in paths.values():
+        axes.plot(path, color=PALETTE[0], linewidth=0.9, alpha=opacity, label="a node")
+    for levels in (plan.b, [-a for a in plan.a if a]):
+        for level in {min(levels), max(levels)} if levels else ():
+            axes.axhline(level, color=RED, linestyle="--", linewidth=1, label="thresholds")
+    stops = [o for o in run.outcomes_of(trial) if o.decision != "undecided" and o.slot <= last]
+    marks = [(o.slot, o.statistic) for o in stops]
+    marks += [
+        (alarm.slot, alarm.statistic) for alarm in takewhile(lambda a: a.slot <= last, run.alarms())
+    ]
+    if marks:
+        axes.plot(*np.array(marks).T, "o", color=INK, markersize=3, label="decides")
+    spans = _fault_spans(run, trial, last)
+    for _, first, until in spans:
+        label, opacity = (
+            ", ".join(sorted({span[0].kind for span in spans})),
+            0.2 / len(spans) ** 0.7,
+        )
+        axes.axvspan(
+            first - 0.5, min(until, last) + 0.5, color=AMBER, alpha=opacity, lw=0, label=label
+        )
+    axes.set(title=f"trial {trial}", xlabel="slot", xlim=(0, last + 0.5))
+    axes.locator_params(axis="x", integer=True)
+
+
+def _fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int, int]]:
+    spans = [(fault, fault.first, fault.last) for fault in run.plan.faults]
+    for order in run.orders():
+        first = order.from_slot + 1 if order.from_trial == trial else 1
+        if order.fault.stops_nodes and order.from_trial == trial:
+            spans.append((order.fault, first, first + order.fault.last - 1))
+        elif not order.fault.stops_nodes and order.from_trial <= trial <= (
+            order.until_trial or trial
+        ):
+            until = order.until_slot if order.until_trial == trial else last
+            spans.append((order.fault, first, until or 0))
+    return [span for span in spans if span[1] <= last]
+
+
+def latency(summary: Summary) -> str:
+    nodes, links = summary.timing or [], _by_link(summary)
+    with drawing(_WIDTH, 5.2) as figure:
+        upper, lower = figure.subplots(2)
+        times = [1e3 * (node.mean_slot_time_s or math.nan) for node in nodes]
+        _bars(upper, times, [node.id for node in nodes])
+        upper.set(title="Time to finish a slot, by node", ylabel="mean, ms")
+        heard = ([way.latency_s for way in ways if way.latency_s] for ways in links.values())
+        _bars(lower, [1e3 * float(np.mean(of)) if of else math.nan for of in heard], list(links))
+        lower.set(title="Latency by link: half a round trip", ylabel="mean, ms")
+        return as_svg(figure)
+
+
+def traffic(summary: Summary) -> str:
+    links = _by_link(summary)
+    with drawing(_WIDTH, 4.8) as figure:
+        upper, lower = figure.subplots(2)
+        _bars(upper, [sum(way.bytes for way in ways) / 1e3 for ways in links.values()], list(links))
+        upper.set(title="Traffic by link, both ways", ylabel="kB")
+        losses = [100 * float(np.mean([way.loss or 0 for way in ways])) for ways in links.values()]
+        _bars(lower, losses, list(links), colour=AMBER)
+        lower.set(
+            title="Messages lost or late, by link", ylabel="%", ylim=(0, 1.1 * max([1, *losses]))
+        )
+        return as_svg(figure)
+
+
+def _by_link(summary: Summary) -> dict[str, list[LinkSummary]]:
+    names: dict[frozenset[str], str] = {}
+    links = defaultdict(list)
+    for way in summary.links or []:
+        name = f"{way.sender} - {way.receiver}"
+        links[names.setdefault(frozenset((way.sender, way.receiver)), name)].append(way)
+    return links
+
+
+def _bars(
+    axes: Axes, values: Sequence[float], names: list[str], label: str = "", colour: str = PALETTE[5]
+) -> None:
+    count = len(values)
+    if count > 3 * _MAX_LABELS:
+        axes.stairs(
+            np.nan_to_num(values), np.arange(count + 1) - 0.5, fill=True, color=colour, label=label
+        )
+    else:
+        axes.bar(range(count), values, color=colour, label=label)
+    if count > _MAX_LABELS and not label and not np.isnan(values).all():  # Name the highest.
+        top = int(np.nanargmax(values))
+        axes.annotate(f" {names[top][:24]}", (top, values[top]), fontsize=8, va="center")
+    step = 1 if count <= _MAX_LABELS else math.ceil(2 * count / _MAX_LABELS)
+    shown = [name if len(name) <= 24 else f"{name[:23]}…" for name in names[::step]]
+    crowded = sum(len(name) + 2 for name in shown) > 110
+    axes.set_xticks(
+        range(0, count, step), shown, rotation=90 * crowded, fontsize=8 if crowded else 10
+    )
+    axes.set(xlim=(-0.7, count - 0.3), ylim=(0, None))
+    axes.tick_params(color=GREY)
+    axes.grid(axis="x", visible=False)

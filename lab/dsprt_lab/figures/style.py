@@ -1,0 +1,59 @@
+"""One look for every picture."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+INK, GREY, RED, AMBER = "#1f2933", "#7b8794", "#c8372d", "#e08a00"
+PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c6d31"]
+"""Mostly Okabe and Ito's, which suit colour-blind readers."""
+MARKERS = "os^Dv<>P"
+
+_SETTINGS: Any = {
+    "text.parse_math": False,  # A $ in a node's name is a $.
+    "axes.formatter.use_mathtext": False,
+    "svg.fonttype": "none",
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e4e7eb",
+    "legend.frameon": False,
+    "lines.markersize": 4,
+    "savefig.dpi": 130,
+}
+
+
+@contextmanager
+def drawing(width: float, height: float) -> Iterator[Figure]:
+    """Save the figure inside this block. Sizes are in inches."""
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield Figure((width, height), layout="constrained")
+
+
+def log_axis(axis: Any) -> None:
+    """Powers of ten in plain text."""
+    (axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale)("log")
+    axis.set_major_formatter(
+        lambda value, _: f"{value:g}" if 0.01 <= value < 1e4 else f"{value:.0e}"
+    )
+    axis.set_minor_formatter(lambda *_: "")
+
+
+def as_svg(figure: Figure) -> str:
+    """To be placed inside a page."""
+    text = io.StringIO()
+    figure.savefig(
+        text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    )
+    return text.getvalue()[text.getvalue().index("<svg") :]

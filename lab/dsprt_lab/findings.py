@@ -1,0 +1,58 @@
+"""A summary's main figures as labelled lines."""
+
+import math
+
+from dsprt.plan import Plan
+from dsprt.summary import Summary
+from dsprt_lab.wording import duration, number, rate_within, slots_within
+
+
+def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
+    """`optimum` is a fusion centre's mean stopping time, or NaN."""
+    lines = _of_cusum(summary) if summary.cusum else _of_sprt(summary, plan, optimum)
+    if summary.mean_decision_latency_s:
+        lines.append(
+            ("Decision latency", f"{duration(summary.mean_decision_latency_s)} on average")
+        )
+    if summary.slots and summary.elapsed_s and summary.slots_per_second:
+        speed = f"{summary.slots:,} slots in {duration(summary.elapsed_s)}"
+        lines.append(("Speed", f"{speed}, {number(summary.slots_per_second, 1)} a second"))
+    if (counts := summary.messages) and counts.sent:
+        fates = f"{counts.dropped:,} dropped, {counts.late:,} late, {counts.rejected:,} rejected"
+        lines.append(("Messages", f"{counts.sent:,} sent ({counts.bytes / 1e6:,.1f} MB), {fates}"))
+    for fault in summary.faults or ():
+        lines.append(("Fault", f"{fault.description}: applied {fault.applied:,} time(s)"))
+    return lines
+
+
+def _of_sprt(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
+    trials, test = f"{summary.trials:,}", plan.scenario.test
+    if 0 < summary.scored_trials < summary.trials and plan.rows is not None:
+        trials += f", of which {summary.scored_trials:,} have one label throughout and are scored"
+    lines = [("Trials", trials)]
+    for name, value, interval, target in (
+        ("False alarms", summary.false_alarm_rate, summary.false_alarm_rate_ci, test.alpha),
+        ("Misses", summary.miss_rate, summary.miss_rate_ci, test.beta),
+    ):
+        if value is not None:
+            aim = "" if plan.method == "given" else f", for a target of {target:g}"
+            lines.append((name, rate_within(value, interval) + aim))
+    if summary.mean_stopping_time is not None:
+        centre = "" if math.isnan(optimum) else f"; a fusion centre would need {number(optimum)}"
+        time = slots_within(summary.mean_stopping_time, summary.mean_stopping_time_ci)
+        lines.append(("Stopping time", time + centre))
+    return lines
+
+
+def _of_cusum(summary: Summary) -> list[tuple[str, str]]:
+    assert summary.cusum
+    cusum, between = summary.cusum, summary.cusum.mean_slots_between_false_alarms
+    often = f", one in {number(between, 0)} slots at each node" if between else ""
+    delay = slots_within(cusum.mean_detection_delay, cusum.mean_detection_delay_ci)
+    lines = [("Alarms", f"{summary.decisions['h1']:,}")]
+    if summary.error_rate is not None:
+        lines.append(("False alarms", f"{cusum.false_alarms:,}{often}"))
+        lines.append(
+            ("Detections", f"{cusum.detections:,}" + f", after {delay}" * bool(cusum.detections))
+        )
+    return lines

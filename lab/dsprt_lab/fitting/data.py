@@ -1,0 +1,125 @@
+"""The readings to fit, under each hypothesis, and where each sensor's come from."""
+
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from dsprt.arrays import Floats
+from dsprt.errors import InputError
+from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
+from dsprt.recordings import Recording
+from dsprt.scenario import SourceSpec
+
+MIN_ROWS = 20
+"""Of each hypothesis."""
+
+
+@dataclass
+class Table:
+    """Readings are [sensor, row], with NaN for the missing ones."""
+
+    names: list[str]
+    sources: list[dict[str, Any]]
+    """The keys that select each sensor's readings for a replay."""
+    readings: Floats
+    labels: Floats
+    rows: int
+    """Of the whole recording."""
+    notes: list[str] = field(default_factory=list)
+
+
+def read_table(spec: SourceSpec, columns: list[str | int]) -> Table:
+    """In long format, each column of each sensor becomes a node. Raises InputError."""
+    if spec.sensor_column is None or spec.sensor is not None:
+        return _read_wide(spec, columns)
+    sensors = Recording(spec, columns).sensors()
+    _check_width(len(sensors), spec)
+    parts = [_read_wide(replace(spec, sensor=sensor), columns) for sensor in sensors]
+    length = min(part.readings.shape[1] for part in parts)
+    labels = np.array([part.labels[:length] for part in parts])
+    table = Table(
+        names=[
+            f"{name} of {s}" for s, part in zip(sensors, parts, strict=True) for name in part.names
+        ],
+        sources=[
+            of | {"sensor": s}
+            for s, part in zip(sensors, parts, strict=True)
+            for of in part.sources
+        ],
+        readings=np.vstack([part.readings[:, :length] for part in parts]),
+        labels=np.fmax.reduce(np.abs(labels)),  # As in a run, h1 holds where any label says so.
+        rows=min(part.rows for part in parts),
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+    _check_width(len(table.names), spec)
+    return table
+
+
+def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
+    recording = Recording(spec, columns)
+    fields, names = recording.fields, recording.layout.names
+    if not fields:
+        raise InputError(f"{spec.path} has no column of numbers beside its label.")
+    if len(set(fields)) < len(fields):
+        raise InputError("--columns names one column twice. Counting it twice would void alpha.")
+    _check_width(len(fields), spec)
+    most = MAX_FIT_CELLS // len(fields)
+    rows = islice(recording.rows(), most + 1)
+    cells = np.fromiter(([*row.readings, row.label] for row in rows), (float, len(fields) + 1)).T
+    if cells.shape[1] > most:
+        raise InputError(
+            f"{spec.path} has more readings than the limit for a fit, {MAX_FIT_CELLS:,}. Choose "
+            f"some with --rows 1:{most}."
+        )
+    readings = np.where(np.abs(cells[:-1]) < MAX_LLR**0.5, cells[:-1], np.nan)
+    unique = [
+        names[f] if names and names[f] and names.count(names[f]) == 1 else f + 1 for f in fields
+    ]
+    notes = recording.survey(dead_columns=True).notes
+    whole = sum(1 for _ in Recording(replace(spec, rows=None), columns).rows()) if spec.rows else 0
+    titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
+    sources = [{"column": name} for name in unique]
+    return Table(titles, sources, readings, cells[-1], whole or cells.shape[1], notes)
+
+
+def _check_width(sensors: int, spec: SourceSpec) -> None:
+    if sensors > MAX_FIT_SENSORS:
+        raise InputError(
+            f"{spec.path} has {sensors:,} sensors, above the limit for a fit, {MAX_FIT_SENSORS}. "
+            "Choose some with --columns."
+        )
+
+
+def drop_non_sensors(table: Table) -> None:
+    """Leave out empty columns, and clocks, which only say when a state was recorded."""
+    is_dead = np.isnan(table.readings).all(axis=1)
+    steps = np.diff(table.readings, axis=1)
+    with np.errstate(invalid="ignore"):
+        rises = (steps > 0).mean(axis=1) > 0.98 if steps.size else np.zeros(len(steps), bool)
+    if (rises | is_dead).all():
+        return
+    table.notes += [f"{name} is empty: it is left out." for name in np.array(table.names)[is_dead]]
+    for name in np.array(table.names)[rises]:
+        table.notes.append(f"{name} only ever rises, like a clock or a row number: it is left out.")
+    kept = np.flatnonzero(~(rises | is_dead))
+    table.names, table.sources = [table.names[k] for k in kept], [table.sources[k] for k in kept]
+    table.readings = table.readings[kept]
+
+
+def by_label(table: Table) -> tuple[Floats, Floats]:
+    known = ~np.isnan(table.labels)
+    return table.readings[:, known & (table.labels == 0)], table.readings[
+        :, known & (table.labels != 0)
+    ]
+
+
+def check_enough(states: tuple[Floats, Floats]) -> None:
+    for hypothesis, readings in enumerate(states):
+        if readings.shape[1] < MIN_ROWS:
+            raise InputError(
+                f"There are {readings.shape[1]} rows of h{hypothesis} to fit, and it takes at "
+                f"least {MIN_ROWS}. Choose --rows that hold both states, or record more."
+            )

@@ -1,0 +1,222 @@
+"""Choose one sensor's family by the likelihood of readings that it was not fitted to.
+
+Each state's readings are cut into contiguous folds, and each fold is held out in turn. Counts,
+densities and histograms are all scored on the same fine cells, so that they can be compared.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, SupportsFloat
+
+import numpy as np
+
+from dsprt.arrays import Floats, Ints
+from dsprt.scenario import ModelSpec
+
+FOLDS = 5
+_CELLS = 64
+_BINS = (4, 8, 16)
+_MAX_POISSON_COUNT = 10_000
+_CLEARLY = 2.0
+"""Standard errors by which a histogram must beat a textbook law, and h1's LLRs exceed h0's."""
+_LEAST_CHANCE = 1e-9
+
+Parameters = dict[str, Any]
+RELAY_ONLY = ModelSpec(family="histogram", h0={"edges": [], "p": [1]}, h1={"p": [1]})
+
+
+class Fitted(NamedTuple):
+    spec: ModelSpec
+    held_out: tuple[Floats, Floats]
+    """Under each hypothesis, every reading's LLR by the model that was fitted without it."""
+    problem: str = ""
+
+
+class _Candidate(NamedTuple):
+    family: str
+    fit: Callable[[Floats], Parameters]
+    below: Callable[[Parameters, Floats], Floats]
+    """The chance of a reading below each of the cells' edges."""
+
+
+def fit_sensor(h0: Floats, h1: Floats, is_shifted: bool) -> Fitted:
+    """If h1 `is_shifted` from h0, it may hold values that the sensor cannot give. Only a Gaussian
+    is then fitted, since a histogram would learn to tell the states by their last digit.
+    """
+    states, nothing = (h0, h1), (np.zeros(len(h0)), np.zeros(len(h1)))
+    known = [readings[~np.isnan(readings)] for readings in states]
+    if min(map(len, known)) < 2 * FOLDS:
+        return Fitted(RELAY_ONLY, nothing, "has too few readings in one of the states")
+    values = np.unique(np.concatenate(known))
+    if not np.ptp(known[0] if is_shifted else values):
+        return Fitted(RELAY_ONLY, nothing, f"is constant at {known[0][0]:g}")
+    chosen = _gaussian(known, values) if is_shifted else _likeliest(known, values)
+    held_out = _held_out_llrs(chosen, states)
+    means, errors = zip(*((llrs.mean(), llrs.var() / len(llrs)) for llrs in held_out), strict=True)
+    if means[1] - means[0] <= _CLEARLY * math.sqrt(sum(errors)):
+        return Fitted(RELAY_ONLY, nothing, "does not tell the states apart on held-out rows")
+    return Fitted(_spec(chosen, known), held_out)
+
+
+def _likeliest(known: list[Floats], values: Floats) -> _Candidate:
+    cells = _edges(known, values, _CELLS)
+    laws = _best(_laws(known, values), known, cells)
+    histogram = _best([_histogram(known, values, cells, bins) for bins in _BINS], known, cells)
+    # The cells were cut to fit all the readings, which flatters a histogram by a nat for each.
+    gain = histogram[1] - laws[1] - len(cells) / len(laws[1])
+    return (histogram if gain.mean() > _CLEARLY * gain.std() / math.sqrt(len(gain)) else laws)[0]
+
+
+def _folds(length: int) -> list[Ints]:
+    return np.array_split(np.arange(length), FOLDS)
+
+
+def _spec(candidate: _Candidate, known: list[Floats]) -> ModelSpec:
+    h0, h1 = map(candidate.fit, known)
+    h1.pop("edges", None)
+    return ModelSpec(family=candidate.family, h0=h0, h1=h1)
+
+
+def _best(
+    candidates: list[_Candidate], known: list[Floats], cells: Floats
+) -> tuple[_Candidate, Floats]:
+    """The likeliest candidate, with each held-out reading's log-likelihood under it."""
+    scored = []
+    for candidate in candidates:
+        scores = []
+        for readings in known:
+            for fold in _folds(len(readings)):
+                below = candidate.below(candidate.fit(np.delete(readings, fold)), cells)
+                chances = np.diff(below, prepend=0.0, append=1.0).clip(min=_LEAST_CHANCE)
+                scores.append(np.log(chances[np.searchsorted(cells, readings[fold], side="right")]))
+        scored.append((candidate, np.concatenate(scores)))
+    # A later candidate must earn its extra parameter, or it would win on noise half the time.
+    return max(scored, key=lambda pair: pair[1].sum() - 2 * candidates.index(pair[0]))
+
+
+def _held_out_llrs(candidate: _Candidate, states: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    llrs = np.zeros(len(states[0])), np.zeros(len(states[1]))
+    present = [np.flatnonzero(~np.isnan(readings)) for readings in states]
+    for folds in zip(*(_folds(len(rows)) for rows in present), strict=True):
+        parts = list(zip(states, present, folds, strict=True))
+        model = _spec(candidate, [of[np.delete(rows, fold)] for of, rows, fold in parts]).build()
+        for out, (readings, rows, fold) in zip(llrs, parts, strict=True):
+            out[rows[fold]] = np.nan_to_num(model.llrs(readings[rows[fold]]))
+    return llrs
+
+
+def _edges(known: list[Floats], values: Floats, count: int) -> Floats:
+    """About `count` cells that each hold as much of both states, parted between seen values."""
+    if len(values) <= count:
+        return (values[:-1] + values[1:]) / 2
+    below = sum(
+        np.searchsorted(np.sort(state), values, side="right") / len(state) for state in known
+    )
+    after = np.unique(
+        np.searchsorted(below / 2, np.arange(1, count) / count).clip(max=len(values) - 2)
+    )
+    edges: Floats = (values[after] + values[after + 1]) / 2
+    return edges
+
+
+def _tidy(value: SupportsFloat, resolution: float) -> float:
+    """Rounded to a thousandth of what matters, so that the scenario is fit to read."""
+    return round(float(value), 3 - math.floor(math.log10(resolution)))
+
+
+def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
+    """Those whose support holds every reading, simplest first."""
+    if set(values) <= {0.0, 1.0}:
+        return [
+            _Candidate("bernoulli", _fit_bernoulli, lambda law, edges: np.full(1, 1 - law["p"]))
+        ]
+    least = _least_spread(known, values)
+
+    def laplace(readings: Floats) -> Parameters:
+        middle = np.median(readings)
+        scale = max(np.abs(readings - middle).mean(), least)
+        return {"mean": _tidy(middle, scale), "scale": _tidy(scale, scale)}
+
+    def exponential(readings: Floats) -> Parameters:
+        rate = 1 / max(readings.mean(), least)
+        return {"rate": _tidy(rate, rate)}
+
+    laws = [
+        _gaussian(known, values),
+        _Candidate("laplace", laplace, _laplace_below),
+    ]
+    if values[0] >= 0 and np.all(values % 1 == 0) and values[-1] <= _MAX_POISSON_COUNT:
+        laws.insert(0, _Candidate("poisson", _fit_poisson, _poisson_below))
+    elif values[0] >= 0:
+        laws.insert(
+            0, _Candidate("exponential", exponential, lambda law, x: -np.expm1(-law["rate"] * x))
+        )
+    return laws
+
+
+def _least_spread(known: list[Floats], values: Floats) -> float:
+    """No state is surer of its value than the sensor's resolution allows."""
+    spread = min(np.ptp(values), *(state.std() or np.inf for state in known))
+    return float(max(np.diff(values).min() / 2, 1e-3 * spread, 1e-25))
+
+
+def _gaussian(known: list[Floats], values: Floats) -> _Candidate:
+    least = _least_spread(known, values)
+
+    def fit(readings: Floats) -> Parameters:
+        sd = max(float(readings.std(ddof=1)), least)
+        return {"mean": _tidy(readings.mean(), sd), "sd": _tidy(sd, sd)}
+
+    return _Candidate("gaussian", fit, _gaussian_below)
+
+
+def _fit_bernoulli(readings: Floats) -> Parameters:
+    p = (readings.sum() + 1) / (len(readings) + 2)
+    return {"p": _tidy(p, min(p, 1 - p))}
+
+
+def _fit_poisson(readings: Floats) -> Parameters:
+    rate = (readings.sum() + 1) / len(readings)
+    return {"rate": _tidy(rate, min(rate, math.sqrt(rate)))}
+
+
+def _gaussian_below(law: Parameters, edges: Floats) -> Floats:
+    return np.array([math.erfc((law["mean"] - x) / law["sd"] / math.sqrt(2)) / 2 for x in edges])
+
+
+def _laplace_below(law: Parameters, edges: Floats) -> Floats:
+    z = (edges - law["mean"]) / law["scale"]
+    below: Floats = (1 - np.sign(z) * np.expm1(-np.abs(z))) / 2
+    return below
+
+
+def _poisson_below(law: Parameters, edges: Floats) -> Floats:
+    log_mass = np.cumsum(np.append(-law["rate"], np.log(law["rate"] / np.arange(1, edges[-1] + 1))))
+    below: Floats = np.cumsum(np.exp(log_mass))[np.ceil(edges).astype(int) - 1]
+    return below
+
+
+def _histogram(known: list[Floats], values: Floats, cells: Floats, bins: int) -> _Candidate:
+    """Bins are runs of cells. Within a bin, both states are taken to spread alike."""
+    shares = sum(
+        np.bincount(np.searchsorted(cells, s, side="right"), minlength=len(cells) + 1) / len(s)
+        for s in known
+    )
+    coarse = _edges(known, values, bins)
+    edges = np.unique(cells[np.searchsorted(cells, coarse).clip(max=len(cells) - 1)])
+    bin_of = np.append(0, np.searchsorted(edges, cells, side="right"))
+    within = shares / np.bincount(bin_of, shares)[bin_of].clip(min=_LEAST_CHANCE)
+    gaps = values[np.searchsorted(values, edges).clip(max=len(values) - 1)] - edges
+    tidy_edges = [_tidy(edge, 100 * max(gap, 1e-25)) for edge, gap in zip(edges, gaps, strict=True)]
+
+    def fit(readings: Floats) -> Parameters:
+        counts = (
+            np.bincount(np.searchsorted(edges, readings, side="right"), minlength=len(edges) + 1)
+            + 1
+        )
+        return {"edges": tidy_edges, "p": [_tidy(p, 10 * p) for p in counts / counts.sum()]}
+
+    def below(law: Parameters, _: Floats) -> Floats:
+        return np.cumsum(np.array(law["p"])[bin_of] * within)[:-1] / sum(law["p"])
+
+    return _Candidate("histogram", fit, below)

@@ -1,0 +1,163 @@
+"""Fit a whole scenario."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from dsprt.arrays import Floats
+from dsprt.errors import InputError, listing
+from dsprt.experiment import prepare
+from dsprt.graphs.loading import load_graph
+from dsprt.recordings.layout import folded
+from dsprt.scenario import Scenario, load
+from dsprt.scenario.overrides import merged, set_key, split_key
+from dsprt_lab.fitting.data import Table, by_label, check_enough, drop_non_sensors, read_table
+from dsprt_lab.fitting.families import Fitted, fit_sensor
+from dsprt_lab.fitting.weight import Weighing, weigh
+from dsprt_lab.toml_text import as_table
+
+
+@dataclass
+class Request:
+    """The two states come from `label`, from a second recording `h1`, or from a `shift`."""
+
+    recording: Path
+    columns: list[str | int]
+    settings: Mapping[str, Any]
+    label: str | int | None = None
+    rows: tuple[int, int] | None = None
+    h1: Path | None = None
+    shift: str | None = None
+
+
+@dataclass
+class Fit:
+    scenario: dict[str, Any]
+    """Only the keys that differ from the defaults."""
+    sensors: dict[str, tuple[str, Fitted]]
+    """For each node: its column's name, and what was found of it."""
+    rows: tuple[int, int]
+    """How many there were of each state."""
+    changes: int | None
+    """How often the label changes within them."""
+    weighing: Weighing
+    notes: list[str]
+
+
+def fit(request: Request) -> Fit:
+    """Raises InputError."""
+    for key in request.settings:
+        if "model" in split_key(key) and not key.endswith(".weight"):
+            raise InputError(f"--set {key}: fit chooses the models. Edit what it prints.")
+    source: dict[str, Any] = {"kind": "replay", "path": str(request.recording.absolute())}
+    source |= {"label": request.label} if request.label else {}
+    scenario: dict[str, Any] = {"trials": 0, "test": {"scheme": "sd"}, "source": source}
+    for key, value in request.settings.items():
+        set_key(scenario, split_key(key), value)
+    given = load({"trials": 0, "source": source}, request.settings)
+    table = read_table(
+        replace(given.source, rows=request.rows or given.source.rows), request.columns
+    )
+    if not request.columns:
+        drop_non_sensors(table)
+    states = _states(request, given, table)
+    check_enough(states)
+    fitted = [fit_sensor(h0, h1, bool(request.shift)) for h0, h1 in zip(*states, strict=True)]
+    notes = [
+        f"{name} {of.problem}" for name, of in zip(table.names, fitted, strict=True) if of.problem
+    ]
+    if len(notes) == len(fitted):
+        raise InputError(f"No column is of any use: {listing(notes, most=5)}.")
+    notes = [*table.notes, *(f"{note}, so its node only relays." for note in notes)]
+
+    scenario.setdefault("network", {}).setdefault("topology", f"ring:{len(fitted)},1")
+    ids = _node_ids(scenario, table.names)
+    notes += _choose_replay(scenario["source"], request, table)
+    found = {
+        name: {"source": selector, "model": _model_table(of)}
+        for name, selector, of in zip(ids, table.sources, fitted, strict=True)
+    }
+    scenario["nodes"] = merged(found, scenario.get("nodes", {}))
+    experiment = prepare(load(scenario), read_recordings=False).unweighted()
+    in_order = [fitted[ids.index(name)] for name in experiment.graph.ids]
+    h0, h1 = (np.array([of.held_out[hypothesis] for of in in_order]) for hypothesis in (0, 1))
+    weighing = weigh(experiment, (h0, h1))
+    scenario["model"] = {"weight": weighing.weight} | scenario.get("model", {})
+    is_h1 = table.labels[~np.isnan(table.labels)] != 0
+    return Fit(
+        scenario=scenario,
+        sensors=dict(zip(ids, zip(table.names, fitted, strict=True), strict=True)),
+        rows=(h0.shape[1], h1.shape[1]),
+        changes=int(np.count_nonzero(np.diff(is_h1))) if request.label else None,
+        weighing=weighing,
+        notes=notes,
+    )
+
+
+def _states(request: Request, given: Scenario, table: Table) -> tuple[Floats, Floats]:
+    if request.h1:
+        columns = list(dict.fromkeys(of["column"] for of in table.sources))
+        other = read_table(
+            replace(given.source, path=str(request.h1), rows=request.rows or given.source.rows),
+            columns,
+        )
+        if other.sources != table.sources:
+            raise InputError(f"{request.h1} must hold the same sensors as {request.recording}.")
+        table.notes, table.rows = table.notes + other.notes, other.rows  # It will be replayed.
+        return table.readings, other.readings
+    if request.shift:
+        return table.readings, table.readings + _shifts(request.shift, table.readings)[:, None]
+    return by_label(table)
+
+
+def _shifts(text: str, baseline: Floats) -> Floats:
+    """One for all columns or one for each, in their own units or in standard deviations."""
+    parts = [
+        re.fullmatch(r"\s*([-+]?\d*\.?\d+(?:e[-+]?\d\d?)?)\s*(sd)?\s*", p) for p in text.split(",")
+    ]
+    if not all(parts) or len(parts) not in (1, len(baseline)):
+        raise InputError(
+            f"--shift {text}: give one shift, such as 0.5 or 2sd, or one for each column."
+        )
+    sizes, in_sds = np.array([(float(part[1]), bool(part[2])) for part in parts if part]).T
+    spreads = np.ma.masked_invalid(baseline).std(axis=1).filled(0)
+    shifts: Floats = sizes * np.where(in_sds, spreads, 1)
+    return shifts
+
+
+def _node_ids(scenario: dict[str, Any], names: Sequence[str]) -> list[str]:
+    """Columns go to the nodes that are named as they are, or else to the nodes in order."""
+    network = load({"network": scenario["network"]}).network
+    scenario["network"]["topology"] = network.topology
+    ids = load_graph(network)[0].ids
+    if len(ids) != len(names):
+        raise InputError(
+            f"{network.topology} has {len(ids)} nodes, but there are {len(names)} columns: "
+            f"{listing(names)}. Change --topology or --columns."
+        )
+    by_name = {folded(name): name for name in ids}
+    named = by_name.keys() == set(map(folded, names)) and len(by_name) == len(ids)
+    return [by_name[folded(name)] for name in names] if named else ids
+
+
+def _choose_replay(source: dict[str, Any], request: Request, table: Table) -> list[str]:
+    """Replay the rows that were not fitted: those after them, or else those before.
+
+    Of two recordings, that of h1 is replayed.
+    """
+    first, last = request.rows or source.pop("rows", None) or (1, table.rows)
+    if request.h1:
+        source["path"] = str(request.h1.absolute())
+    if last < table.rows or first > 1:
+        source["rows"] = [last + 1, table.rows] if last < table.rows else [1, first - 1]
+        return []
+    return ["The scenario replays the very rows that were fitted, which flatters it. Use --rows."]
+
+
+def _model_table(fitted: Fitted) -> dict[str, Any]:
+    return {key: value for key, value in as_table(fitted.spec).items() if key != "weight"}

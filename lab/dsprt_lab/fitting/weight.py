@@ -1,0 +1,149 @@
+"""Find the weight at which alpha and beta hold although readings are not independent.
+
+Wald's bounds need E exp(-w S) <= 1, where S sums the LLRs towards the truth over a stretch of any
+length. The weight is the largest w for which that is so on held-out stretches as long as a trial.
+This sees trouble that a short recording shows too rarely to count, but one long odd spell can make
+it far too cautious. So the test itself is also run from every held-out row. The weight must keep
+its errors there to three quarters of their targets, and need not be below a third of what does.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.arrays import Floats, Ints
+from dsprt.experiment import Experiment
+from dsprt.thresholds.choice import choose_thresholds
+
+_WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])
+_MARGIN = 0.75
+_MAX_CAUTION = 3.0
+_VISIBLE_RATE = 0.01
+"""The lowest error rate that a recording of the usual length can show."""
+_MAX_SLOTS = 2000
+_CELLS = 2e7
+
+
+class Replayed(NamedTuple):
+    """Back-to-back trials on the held-out rows of one state."""
+
+    error_rate: float
+    slots: float
+    trials: float
+
+
+class Weighing(NamedTuple):
+    weight: float
+    holds: bool
+    at_weight: list[Replayed]
+    unweighted: list[Replayed]
+    in_time: float
+    between_sensors: float
+    """By how much each kind of dependence multiplies the variance of the evidence."""
+
+
+def weigh(experiment: Experiment, held_out: tuple[Floats, Floats]) -> Weighing:
+    """`held_out` has the LLRs under each hypothesis, shaped [node, row]."""
+    test, (_, a, b, _) = experiment.scenario.test, choose_thresholds(experiment)
+    targets = [test.alpha, test.beta]
+    if test.rule == "cusum":
+        a, targets = b, [1 / test.arl] * 2
+    # Under each hypothesis: the evidence for the truth, and the right and the wrong threshold.
+    sides = [_Side(experiment, -held_out[0], a, b), _Side(experiment, held_out[1], b, a)]
+    needed = min(
+        side.largest_weight(target, 1.0) for side, target in zip(sides, targets, strict=True)
+    )
+    visible = [max(target, _VISIBLE_RATE) for target in targets]
+    floor = min(
+        side.largest_weight(rate, math.log(rate) / math.log(target))
+        for side, rate, target in zip(sides, visible, targets, strict=True)
+    )
+    bounded = next((w for w in _WEIGHTS if all(side.is_bounded(w) for side in sides)), 0.0)
+    checkable = max(side.least_weight for side in sides)
+    weight = float(f"{max(checkable, min(needed, max(bounded, floor / _MAX_CAUTION))):.2g}")
+    at_weight = [side.replay(weight) for side in sides]
+    return Weighing(
+        weight=weight,
+        holds=all(
+            seen.error_rate <= target for seen, target in zip(at_weight, targets, strict=True)
+        ),
+        at_weight=at_weight,
+        unweighted=[side.replay(1.0) for side in sides],
+        in_time=max(side.in_time() for side in sides),
+        between_sensors=max(side.between_sensors() for side in sides),
+    )
+
+
+class _Side:
+    """One state's held-out rows, joined into a loop."""
+
+    def __init__(
+        self, experiment: Experiment, evidence: Floats, right: Floats, wrong: Floats
+    ) -> None:
+        self._evidence, self._total = evidence, evidence.sum(axis=0)
+        self._right, self._wrong = right[:, None], wrong[:, None]
+        size, self._rows = evidence.shape
+        self._drift = max(float(self._total.mean()), 1e-9)
+        slots = min(_MAX_SLOTS, max(self._rows, 200))
+        self.least_weight = min(1.0, max(_WEIGHTS[-1], 4 * right.max() / self._drift / slots))
+        """Below it, a trial would outlast the rows."""
+        count = int(np.clip(_CELLS / (size * slots), 50, self._rows))
+        starts, network = np.arange(count) * self._rows // count, experiment.flawless(count)
+        paths = np.array(
+            [network.step(evidence[:, (starts + t) % self._rows], t + 1) for t in range(slots)],
+            dtype=np.float32,
+        )
+        self._highest, self._deepest = np.maximum.accumulate(paths), np.maximum.accumulate(-paths)
+
+    def replay(self, weight: float) -> Replayed:
+        right = _slots_below(self._highest, self._right / weight)
+        wrong = _slots_below(self._deepest, self._wrong / weight)
+        slots = np.minimum(right, wrong) + 1
+        # Of trials run back to back, more start where trials are short.
+        often = 1 / slots.max(axis=0)
+        return Replayed(
+            float(np.average((wrong < right).mean(axis=0), weights=often)),
+            float(np.average(slots.mean(axis=0), weights=often)),
+            float(self._rows * often.mean()),
+        )
+
+    def largest_weight(self, target: float, threshold_scale: float) -> float:
+        for weight in _WEIGHTS[self.least_weight <= _WEIGHTS]:
+            if self.replay(weight / threshold_scale).error_rate <= _MARGIN * target:
+                return float(weight)
+        return float(self.least_weight)
+
+    def is_bounded(self, weight: float) -> bool:
+        trial = self._right.max() / (weight * self._drift)
+        for length in self._lengths(2 * trial):
+            terms = np.exp((-weight * self._sums(length)).clip(max=50))
+            # A tenth is within what noise does to the mean, and within the slack of Wald's bounds.
+            if np.mean(terms**0.9) > 1:
+                return False
+        return True
+
+    def in_time(self) -> float:
+        variances = [self._sums(length).var() / length for length in self._lengths(self._rows / 30)]
+        return float(max(variances) / variances[0]) if variances[0] else 1.0
+
+    def between_sensors(self) -> float:
+        alone = self._evidence.var(axis=1).sum()
+        return float(self._total.var() / alone) if alone else 1.0
+
+    def _lengths(self, most: float) -> list[int]:
+        return [2**power for power in range(int(math.log2(max(1, min(most, self._rows / 4)))) + 1)]
+
+    def _sums(self, length: int) -> Floats:
+        running: Floats = np.cumsum(np.concatenate(([0.0], self._total, self._total[: length - 1])))
+        return running[length:] - running[:-length]
+
+
+def _slots_below(rising: Floats, threshold: Floats) -> Ints:
+    """For how long each path, [slot, node, start], stays below its threshold. By bisection."""
+    count = np.zeros((1, *rising.shape[1:]), dtype=np.int64)
+    for power in reversed(range(len(rising).bit_length())):
+        tried = np.minimum(count + 2**power, len(rising))
+        count = np.where(np.take_along_axis(rising, tried - 1, axis=0) < threshold, tried, count)
+    slots: Ints = count[0]
+    return slots

@@ -1,0 +1,1 @@
+"""Start a whole network on this machine, keep it alive, and clean up."""

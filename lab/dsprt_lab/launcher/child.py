@@ -1,0 +1,78 @@
+"""A daemon under the launcher. It reads its brief from standard input, and ends when that does."""
+
+import ctypes
+import os
+import signal
+import sys
+import threading
+import time
+from pathlib import Path
+
+import msgspec
+
+from dsprt.plan import Plan
+from dsprt.scenario import Scenario
+from dsprt_lab.cli import exit_after
+from dsprt_lab.commands.options import exit_status_of
+from dsprt_lab.web.door import Door
+from dsprt_transport.logs import start_log
+from dsprt_transport.options import Options
+
+EXIT_PLANNED_CRASH = 75
+_ORPHAN_S = 1.5
+_PR_SET_PDEATHSIG = 1
+
+
+class NodeBrief(msgspec.Struct, tag=True):
+    options: Options
+    name: str
+    scenario: Scenario
+    niceness: int
+
+
+class CoordinatorBrief(msgspec.Struct, tag=True):
+    options: Options
+    plan: Plan
+    run: int
+
+
+class SinkBrief(msgspec.Struct, tag=True):
+    options: Options
+    folder: str
+    door: Door | None
+
+
+Brief = NodeBrief | CoordinatorBrief | SinkBrief
+
+
+def _serve() -> int:
+    start_log()
+    if sys.platform == "linux":  # A stopped process would not see its input end.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGCONT)
+    brief: Brief = msgspec.json.decode(sys.stdin.buffer.readline(), type=Brief)
+    threading.Thread(target=_end_with_launcher, daemon=True).start()
+    if isinstance(brief, NodeBrief):
+        from dsprt_node.daemon import serve_node
+
+        os.nice(brief.niceness)
+        dismissal = serve_node(brief.name, brief.scenario, brief.options, surveyed=True)
+        return exit_status_of(dismissal) if dismissal else EXIT_PLANNED_CRASH
+    if isinstance(brief, CoordinatorBrief):
+        from dsprt_coordinator.daemon import serve_coordinator
+
+        return exit_status_of(serve_coordinator(brief.plan, brief.run, brief.options))
+    from dsprt_lab.sinking import run_sink
+
+    return exit_status_of(run_sink(Path(brief.folder), brief.options, brief.door))
+
+
+def _end_with_launcher() -> None:
+    """First in good order, so that the run is closed; then with whatever this process started."""
+    os.read(sys.stdin.fileno(), 1)
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(_ORPHAN_S)
+    os.killpg(0, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    exit_after(_serve)

@@ -1,0 +1,116 @@
+"""A whole live run on this machine."""
+
+import os
+import resource
+import socket
+from collections.abc import Callable, Collection
+from contextlib import closing, suppress
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from dsprt.errors import RunError
+from dsprt.plan import Plan
+from dsprt.scenario import Scenario
+from dsprt.summary import Status, Summary
+from dsprt.tally import Tally
+from dsprt.wire.records import End
+from dsprt_coordinator.folders import claim, folder_of, new_run_id
+from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.schema import FILE_NAME
+from dsprt_coordinator.store import Store
+from dsprt_coordinator.summarise import summarise
+from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
+from dsprt_lab.launcher.process import Daemon
+from dsprt_lab.launcher.supervisor import Supervisor
+from dsprt_lab.web.door import Door
+from dsprt_node.sources import check_installed
+from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, Address
+from dsprt_transport.keys import COORDINATOR, SINK, Keyring, all_holders, node_holder
+from dsprt_transport.network import cannot_listen
+from dsprt_transport.options import Options
+
+_CROWD = 24
+_START_UP_S = 0.5
+"""What each local node may add to the wait, while they all load at once."""
+
+
+class Launch:
+    """Making one checks all that can be checked before a process starts. Raises InputError."""
+
+    def __init__(
+        self, plan: Plan, out: Path | None, options: Options, remote: Collection[str] = ()
+    ) -> None:
+        self._plan, self._run = plan, new_run_id()
+        self._local = [name for name in plan.graph.ids if name not in remote]
+        for name in self._local:
+            check_installed(plan.scenario.sensor(name))
+        for holder in all_holders(self._local) if options.keys else []:
+            Keyring(Path(str(options.keys)), holder)
+        listen = options.checked_listen()
+        try:
+            self._listener = socket.create_server(listen, backlog=512)
+        except OSError as error:
+            raise cannot_listen(listen, os.strerror(error.errno or 0)) from None
+        self._listener.setblocking(False)
+        self.address = Address(*self._listener.getsockname())
+        """The coordinator's."""
+        self.folder = claim(out or folder_of(self._run), mark="coordinator.log")
+        dialled = Address(LOOPBACK if listen.host == EVERYWHERE else listen.host, self.address.port)
+        wait_s = options.wait_s + _START_UP_S * len(self._local)
+        self._options = replace(
+            options, coordinator=dialled, listen=Address(listen.host, 0), wait_s=wait_s
+        )
+
+    def run(
+        self, door: Door | None = None, on_progress: Callable[[StoredRun], None] | None = None
+    ) -> Summary:
+        """Ctrl-C ends the run as `interrupted`. If it fails, its first warning says why."""
+        _allow_many_files()
+        with self._listener:
+            supervisor = self._supervisor(door)
+            try:
+                supervisor.run(on_progress)
+            except RunError as error:
+                summary = self._summary("failed")
+                summary.warnings.insert(0, str(error))
+                return summary
+        return self._summary("interrupted" if supervisor.interrupted else "failed")
+
+    def _supervisor(self, door: Door | None) -> Supervisor:
+        plan, options, folder, fd = self._plan, self._options, self.folder, self._listener.fileno()
+        own = replace(options, listen=self.address, listening_fd=fd)
+        coordinator = Daemon(COORDINATOR, CoordinatorBrief(own, plan, self._run), folder, [fd])
+        patient = replace(options, wait_s=options.wait_s + 5)  # The coordinator names who is late.
+        sink = Daemon(
+            SINK, SinkBrief(patient, str(folder), door), folder, [door.fd] if door else []
+        )
+        # In a crowd, an equal share of the cores would starve the coordinator and the sink.
+        nodes, niceness = {}, 10 if len(self._local) > _CROWD else 0
+        for name in self._local:
+            part = Scenario(
+                source=plan.scenario.source,
+                clock=plan.scenario.clock,
+                nodes={name: plan.scenario.sensor(name)},
+            )
+            nodes[name] = Daemon(
+                node_holder(name), NodeBrief(patient, name, part, niceness), folder, []
+            )
+        return Supervisor(folder, coordinator, sink, nodes)
+
+    def _summary(self, otherwise: Status) -> Summary:
+        """`otherwise` is the status of a run whose end the sink did not store."""
+        if not (self.folder / FILE_NAME).exists():
+            return Tally(self._plan.scenario, self._plan.graph.ids).summary(otherwise, [])
+        with suppress(RunError), closing(Store(self.folder)) as store:  # The sink is gone by now.
+            store.commit([End("failed" if otherwise == "failed" else "interrupted", 0.0)])
+        with StoredRun(self.folder) as run:
+            summary = summarise(run)
+            summary.status = summary.status if run.ending else otherwise
+        return summary
+
+
+def _allow_many_files() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(4096, hard)), hard))

@@ -1,0 +1,103 @@
+"""Watch a run's daemons until it ends, and restart those that die."""
+
+import json
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from dsprt.errors import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_FINISHED, InputError, RunError
+from dsprt_coordinator.reader import StoredRun
+from dsprt_lab.launcher.child import EXIT_PLANNED_CRASH
+from dsprt_lab.launcher.process import Daemon
+
+_POLL_S = 0.05
+_LOOK_S = 0.25
+_INTERRUPT_S = 10.0
+_EXIT_S = 6.0
+"""How long daemons have to close an interrupted run, and to exit after its end."""
+
+
+class Supervisor:
+    def __init__(
+        self, folder: Path, coordinator: Daemon, sink: Daemon, nodes: dict[str, Daemon]
+    ) -> None:
+        self.interrupted = False
+        self._folder, self._coordinator, self._sink, self._nodes = folder, coordinator, sink, nodes
+        self._daemons = [coordinator, sink, *nodes.values()]
+        self._ending: str | None = None
+        self._has_started = False
+
+    def run(self, on_progress: Callable[[StoredRun], None] | None) -> None:
+        """Raises InputError or RunError if the run cannot be finished. No daemon outlives it."""
+        try:
+            try:
+                for daemon in self._daemons:
+                    daemon.start()
+                self._publish()
+                self._watch(on_progress)
+            except KeyboardInterrupt:
+                self.interrupted = True
+                self._coordinator.terminate()
+                self._await([self._coordinator], _INTERRUPT_S if self._look() else 1.0)
+            for daemon in self._daemons:
+                daemon.terminate()
+            self._await(self._daemons, _EXIT_S if self._look() else 0.0)
+        except KeyboardInterrupt:
+            self.interrupted = True
+        finally:
+            for daemon in self._daemons:
+                daemon.kill()
+            (self._folder / "processes.json").unlink(missing_ok=True)
+
+    def _watch(self, on_progress: Callable[[StoredRun], None] | None) -> None:
+        look_s = 0.0
+        while not self._ending:
+            time.sleep(_POLL_S)
+            ended = [(d, status) for d in self._daemons if (status := d.reap()) is not None]
+            if ended or time.monotonic() >= look_s:
+                look_s = time.monotonic() + _LOOK_S
+                self._look(on_progress)
+            for daemon, status in ended:
+                if not self._ending:
+                    self._restart(daemon, status)
+        self._await([self._coordinator, self._sink], 2.0)  # They dismiss nodes on other hosts.
+
+    def _look(self, on_progress: Callable[[StoredRun], None] | None = None) -> bool:
+        """Whether the run has started."""
+        with suppress(InputError), StoredRun(self._folder) as run:
+            self._has_started, self._ending = True, run.ending
+            if on_progress:
+                on_progress(run)
+        return self._has_started
+
+    def _restart(self, daemon: Daemon, status: int) -> None:
+        is_node = daemon not in (self._coordinator, self._sink)
+        if status == EXIT_BAD_INPUT and not self._has_started:
+            raise InputError(f"{daemon.name.capitalize()}: {daemon.last_error()}")
+        if status == EXIT_FAILED and (not self._has_started or daemon is self._coordinator):
+            raise RunError(daemon.last_error() or f"{daemon.name} failed. See {daemon.log}.")
+        if status == EXIT_PLANNED_CRASH:
+            daemon.start()
+        elif status != EXIT_FINISHED and daemon.may_restart():
+            daemon.start(cause=daemon.how_it_ended(status))
+        elif not is_node:
+            how = daemon.how_it_ended(status)
+            raise RunError(f"The {daemon.name} keeps dying: it {how}. See {daemon.log}.")
+        self._publish()
+
+    def _await(self, daemons: list[Daemon], timeout_s: float) -> None:
+        until_s = time.monotonic() + timeout_s
+        while any(d.process and d.reap() is None for d in daemons) and time.monotonic() < until_s:
+            time.sleep(_POLL_S / 4)
+
+    def _publish(self) -> None:
+        def pid(daemon: Daemon) -> int | None:
+            return daemon.process.pid if daemon.process else None
+
+        nodes = {name: pid(daemon) for name, daemon in self._nodes.items() if daemon.process}
+        pids = {"coordinator": pid(self._coordinator), "sink": pid(self._sink), "nodes": nodes}
+        with suppress(OSError):  # A full disk is no reason to end the run.
+            draft = self._folder / "processes.json.new"
+            draft.write_text(json.dumps(pids))
+            draft.rename(draft.with_suffix(""))

@@ -1,0 +1,37 @@
+"""The limits of runs that are live, or stored."""
+
+from dsprt.errors import InputError
+from dsprt.experiment import Experiment
+from dsprt.limits import MAX_LIVE_LINKS, MAX_LIVE_NODES, MAX_STORED_RECORDS
+from dsprt.plan import TRACE_ALL, TRACE_FIRST, Plan
+from dsprt.planning import make_plan
+
+
+def live_plan(experiment: Experiment, trace: bool) -> Plan:
+    """Raises InputError."""
+    check_live_size(experiment)
+    return plan_to_store(experiment, trace)
+
+
+def check_live_size(experiment: Experiment) -> None:
+    sizes = (
+        (len(experiment.graph), MAX_LIVE_NODES, "nodes"),
+        (len(experiment.wiring.links.edges), MAX_LIVE_LINKS, "links"),
+    )
+    for count, limit, what in sizes:
+        if count > limit:
+            raise InputError(
+                f"This network has {count:,} {what}, above the limit of {limit:,} for a live run. "
+                "Use `dsprt simulate`."
+            )
+
+
+def plan_to_store(experiment: Experiment, trace: bool) -> Plan:
+    """Raises InputError."""
+    records = experiment.scenario.trials * len(experiment.graph)
+    if records > (limit := MAX_STORED_RECORDS // (20 if trace else 1)):
+        raise InputError(
+            f"Storing {experiment.scenario.trials:,} trials takes {records:,} records, above the "
+            f"limit of {limit:,}{' with --trace' * trace}. Lower trials, or simulate without --out."
+        )
+    return make_plan(experiment, TRACE_ALL if trace else TRACE_FIRST)

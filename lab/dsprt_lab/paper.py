@@ -1,0 +1,108 @@
+"""The numbers of the paper's results section, all computed afresh."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from dsprt.experiment import Experiment, prepare
+from dsprt.graphs.weights import mixing_matrix, sigma2
+from dsprt.prediction import asymptotic_times, stopping_times
+from dsprt.rules import H1
+from dsprt.scenario import load
+from dsprt.thresholds.calibration import calibrate
+from dsprt.thresholds.paper import log_c_alpha
+
+TARGETS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6)
+_T0 = 10
+"""Where the paper cuts the sum for its constant C."""
+_SAMPLES = 1e7
+
+
+class Network(NamedTuple):
+    nodes: int
+    family: str
+    shift: float
+    qs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return f"G({self.nodes},2)"
+
+
+NETWORKS = (
+    Network(12, "gaussian", 0.3, (1,)),
+    Network(20, "gaussian", 0.3, (1, 2)),
+    Network(26, "laplace", 0.2, (1, 2, 3)),
+)
+
+
+class Case(NamedTuple):
+    network: Network
+    scheme: str
+    q: int
+    target: float
+
+
+class Point(NamedTuple):
+    """A row of the table. Figures are means over the nodes, with a = b on the summed-LLR scale."""
+
+    network: str
+    scheme: str
+    q: int
+    threshold: float
+    error_rate: float
+    error_rate_se: float
+    stopping_time: float
+    approximate_error_rate: float
+    """Wald's bound or, for ca, the paper's refined approximation."""
+    asymptotic_stopping_time: float
+    earlier_error_bound: float | None
+    earlier_stopping_time_bound: float | None
+
+
+def cases() -> Iterator[Case]:
+    for network in NETWORKS:
+        schemes = [(name, 1) for name in ("central", "local", "sd", "tree")]
+        for scheme, q in [*schemes, *(("ca", q) for q in network.qs)]:
+            yield from (Case(network, scheme, q, target) for target in TARGETS)
+
+
+def compute(case: Case) -> Point:
+    """The threshold at which a scheme meets the target, by importance sampling, and its delay."""
+    network = case.network
+    scenario: dict[str, Any] = {
+        "network": {"topology": f"ring:{network.nodes},2"},
+        "test": {"scheme": case.scheme, "q": case.q},
+        "model": {"family": network.family, "h1": {"mean": network.shift}},
+    }
+    experiment = prepare(load(scenario))
+    found = calibrate(experiment, case.target, case.target)
+    thresholds, is_ca = found.thresholds[1], case.scheme == "ca"
+    b, rate = float(thresholds.mean()), float(found.rates[1].mean())
+    log_c = float(log_c_alpha(experiment, _T0).mean()) if is_ca else 0.0
+    has_earlier = is_ca and case.q == 1 and network.family == "gaussian"
+    return Point(
+        network.name,
+        case.scheme,
+        case.q,
+        b,
+        rate,
+        rate * float(found.errors[1].mean()),
+        float(stopping_times(experiment, (thresholds, thresholds), H1, _SAMPLES).mean()),
+        math.exp(log_c - b),
+        float(asymptotic_times(experiment, thresholds, H1).mean()),
+        *(_earlier_bounds(experiment, b) if has_earlier else (None, None)),
+    )
+
+
+def _earlier_bounds(experiment: Experiment, b: float) -> tuple[float, float]:
+    """Sahu and Kar's, as the paper quotes them. With v = K sigma2^2 + 1:
+
+    alpha <= 2 exp(-sigma2 b / 8v) / (1 - exp(-K D / 4v)), and E[T] <= 10/7 v E[T of a centre].
+    """
+    size, wiring = len(experiment.graph), experiment.wiring
+    sigma = sigma2(mixing_matrix(wiring.links, wiring.weights))
+    v, drift = size * sigma**2 + 1, size * experiment.models[0].divergence(H1)
+    return 2 * math.exp(-sigma * b / (8 * v)) / -math.expm1(
+        -drift / (4 * v)
+    ), 10 / 7 * v * b / drift

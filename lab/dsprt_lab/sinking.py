@@ -1,0 +1,29 @@
+"""The sink with its folder, its log and, if wanted, its live page."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from dsprt.wire.control import Dismiss
+from dsprt_coordinator.shelf import FolderShelf
+from dsprt_coordinator.sink_daemon import serve_sink
+from dsprt_lab.web.door import Door
+from dsprt_transport.logs import start_log
+from dsprt_transport.options import Options
+
+
+def run_sink(
+    out: Path | None,
+    options: Options,
+    door: Door | None,
+    on_end: Callable[[Path], None] | None = None,
+    own_log: bool = False,
+) -> Dismiss:
+    shelf = FolderShelf(out, lambda folder: start_log(folder / "sink.log") if own_log else None)
+    with ExitStack() as stack:
+        watch = None
+        if door:
+            from dsprt_lab.web.server import serving
+
+            watch = stack.enter_context(serving(door, shelf))
+        return serve_sink(shelf, options, watch, on_end)

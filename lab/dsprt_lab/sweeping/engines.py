@@ -1,0 +1,71 @@
+"""Three ways to run grid points. Each yields (number, result) as points finish."""
+
+import time
+from collections.abc import Callable, Generator, Mapping
+from pathlib import Path
+from typing import Any
+
+from dsprt import __version__, simulate
+from dsprt.errors import InputError, RunError
+from dsprt.scenario import Scenario
+from dsprt.scenario.loading import plain
+from dsprt_lab.api import run
+from dsprt_lab.sweeping.ledger import Result
+
+Results = Generator[tuple[int, Result], None, None]
+
+_CONNECT_S = 10
+_NO_WORKERS_S = 60.0
+_POLL_S = 0.1
+
+
+def simulated(scenarios: Mapping[int, Scenario], workers: int | None) -> Results:
+    for number, scenario in scenarios.items():
+        yield number, simulate(scenario, workers=workers).to_dict()
+
+
+def live(scenarios: Mapping[int, Scenario], folder_of: Callable[[int], Path]) -> Results:
+    for number, scenario in scenarios.items():
+        summary = run(scenario, out=folder_of(number))
+        if summary.status == "interrupted":
+            raise KeyboardInterrupt
+        yield number, summary.to_dict()
+
+
+def on_cluster(scenarios: Mapping[int, Scenario], address: str) -> Results:
+    """Dask gives a dead worker's points to the others. Results depend on the seed alone."""
+    import distributed
+
+    dask: Any = distributed
+    try:
+        client = dask.Client(address, timeout=_CONNECT_S)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler {address}: no Dask scheduler answers there ({error})."
+        ) from None
+    with client:
+        pending = {
+            number: client.submit(simulate_there, plain(scenario), __version__, pure=False)
+            for number, scenario in scenarios.items()
+        }
+        staffed_s = time.monotonic()
+        try:
+            while pending:
+                for number in [number for number, future in pending.items() if future.done()]:
+                    yield number, pending.pop(number).result()
+                time.sleep(_POLL_S)
+                staffed_s = time.monotonic() if client.nthreads() else staffed_s
+                if time.monotonic() - staffed_s > _NO_WORKERS_S:
+                    raise RunError(f"it has had no worker for {_NO_WORKERS_S:g} s")
+        except InputError:
+            raise
+        except Exception as error:  # Dask passes on whatever befalls the scheduler or a worker.
+            raise RunError(
+                f"The cluster at {address} failed: {error}. Resume with --out."
+            ) from None
+
+
+def simulate_there(scenario: dict[str, Any], version: str) -> Result:
+    if version != __version__:
+        raise InputError(f"A worker has dsprt {__version__}, not {version}. Install the same one.")
+    return simulate(scenario, workers=1).to_dict()

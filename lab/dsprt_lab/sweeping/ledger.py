@@ -1,0 +1,100 @@
+"""A sweep's folder. Each finished point is kept at once, so that the sweep can be resumed."""
+
+import hashlib
+import io
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from dsprt.errors import InputError
+from dsprt_coordinator.folders import claim, lock
+from dsprt_lab.exporting import inert, write_csv
+from dsprt_lab.sweeping.grid import Point
+from dsprt_lab.toml_text import toml_value
+
+Result = dict[str, Any]
+"""A summary, as `--json` prints it."""
+
+_PLAIN = ("status", "nodes", "trials")
+_WITH_INTERVALS = ("error_rate", "mean_stopping_time")
+_LIVE = ("slots_per_second", "mean_decision_latency_s", "deadline_misses", "out")
+
+
+class Ledger:
+    def __init__(self, folder: Path, points: Sequence[Point], live: bool) -> None:
+        """Take a new folder, or that of this very sweep, unfinished. Raises InputError."""
+        self.folder, self.table, self._points, self._live = (
+            folder,
+            folder / "sweep.csv",
+            points,
+            live,
+        )
+        digest = hashlib.sha256(msgspec.json.encode((live, points), order="sorted")).hexdigest()
+        self._mark = mark = folder / "unfinished"
+        if not mark.exists():
+            claim(folder)
+            mark.write_text(digest)
+        elif mark.read_text() != digest:
+            raise InputError(f"{folder} holds another, unfinished sweep. Give another --out.")
+        self._lock = lock(folder)
+        (folder / "points").mkdir(exist_ok=True)
+        files = (self._file(number) for number in range(len(points)))
+        self.results = {
+            n: json.loads(file.read_text()) for n, file in enumerate(files) if file.exists()
+        }
+
+    def new_run_folder(self, number: int) -> Path:
+        """An interrupted attempt at the point stays beside it."""
+        stem = self._file(number).with_suffix("")
+        attempts = len([*stem.parent.glob(f"{stem.name}*/")])
+        return stem.with_name(f"{stem.name}-{attempts + 1}") if attempts else stem
+
+    def keep(self, number: int, result: Result) -> None:
+        _replace(self._file(number), json.dumps(result))
+        self.results[number] = result
+
+    def rows(self) -> list[dict[str, Any]]:
+        return [self._points[n].values | self._flat(self.results[n]) for n in sorted(self.results)]
+
+    def close(self) -> None:
+        """Write the table of what is done so far."""
+        rows, text = self.rows(), io.StringIO()
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        cells: list[list[Any]] = [
+            columns,
+            *([row.get(column) for column in columns] for row in rows),
+        ]
+        write_csv((tuple(map(_cell, line)) for line in cells), text)
+        _replace(self.table, text.getvalue())
+        if len(rows) == len(self._points):
+            self._mark.unlink()
+        os.close(self._lock)
+
+    def _flat(self, result: Result) -> dict[str, Any]:
+        row: Result = {key: result[key] for key in _PLAIN} | result["decisions"]
+        figures = result | result.get("cusum", {})
+        for key in (*_WITH_INTERVALS, *(["mean_detection_delay"] if "cusum" in result else [])):
+            low, high = figures[f"{key}_ci"] or (None, None)
+            row |= {key: figures[key], f"{key}_low": low, f"{key}_high": high}
+        rest = ["mean_slots_between_false_alarms"] if "cusum" in result else []
+        row |= {key: figures.get(key) for key in (*rest, *(_LIVE if self._live else ()))}
+        return row | {"warnings": " ".join(result["warnings"])}
+
+    def _file(self, number: int) -> Path:
+        return self.folder / "points" / f"{number + 1:05}.json"
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, list | dict):
+        value = toml_value(value)
+    return inert(value) if isinstance(value, str) else value
+
+
+def _replace(path: Path, text: str) -> None:
+    draft = path.with_suffix(".new")
+    draft.write_text(text, encoding="utf-8")
+    draft.rename(path)

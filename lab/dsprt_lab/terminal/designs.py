@@ -1,0 +1,46 @@
+"""A design."""
+
+from dsprt.designs import Design, NodeDesign, SchemeDesign
+from dsprt.scenario import Scenario
+from dsprt_lab.terminal.console import print_table, say, warn
+from dsprt_lab.wording import DASH, headline, number, rate
+
+
+def show_design(design: Design, scenario: Scenario) -> None:
+    is_cusum = design.rule == "cusum"
+    figures = ["run length", "delay"] if is_cusum else ["alpha", "beta", "slots h0", "slots h1"]
+    say(headline(scenario, len(design.nodes)), "bold")
+    say(
+        f"{design.edges:,} links, diameter {design.diameter}, sigma2 = {design.sigma2:.4f} with "
+        f"{scenario.test.weights} weights. Thresholds: {design.chosen.thresholds}."
+    )
+    rows = [
+        [node.id, number(node.a), number(node.b), *_figures(node, is_cusum), _asymptotes(node)]
+        for node in design.nodes
+    ]
+    print_table(["node", "a", "b", *figures, "asymptotes"], rows)
+    lines = [
+        [
+            line.scheme + " *" * (line is design.chosen),
+            line.thresholds,
+            *_figures(line, is_cusum),
+            f"{line.links:,}",
+            f"{line.bytes_per_link:,}",
+        ]
+        for line in sorted([design.chosen, *design.alternatives], key=lambda line: line.t1 or 0)
+    ]
+    if optimum := design.optimum:
+        lines.insert(0, ["optimum", optimum.thresholds, *_figures(optimum, is_cusum), DASH, DASH])
+    print_table(["scheme", "thresholds", *figures, "links", "bytes"], lines)
+    say("* is this scenario's. The optimum is a fusion centre. Rates are the worst node's.")
+    say("Bytes are what one link carries in one slot, both ways together.")
+    warn(design.warnings)
+
+
+def _figures(of: NodeDesign | SchemeDesign, is_cusum: bool) -> list[str]:
+    times = [number(of.t0), number(of.t1)]
+    return times if is_cusum else [rate(of.alpha), rate(of.beta), *times]
+
+
+def _asymptotes(node: NodeDesign) -> str:
+    return f"{number(node.t0_asymptotic, 1)}, {number(node.t1_asymptotic, 1)}"

@@ -1,0 +1,99 @@
+"""Progress, on standard error. Off a terminal it is a plain line now and then."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    SpinnerColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+from dsprt.plan import Plan
+from dsprt.simulation.block import Alarms, Block
+from dsprt.simulation.run import Piece
+from dsprt_coordinator.reader import StoredRun
+from dsprt_lab.terminal.console import console
+
+_LINE_EVERY_S = 10.0
+
+
+@contextmanager
+def working(what: str) -> Iterator[None]:
+    if (screen := console(stderr=True)).is_terminal:
+        with screen.status(what):
+            yield
+    else:
+        yield
+
+
+class Bar:
+    def __init__(self, what: str, total: int | None) -> None:
+        self._screen, self._total = console(stderr=True), total
+        columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn()
+        self._progress = Progress(
+            *columns,
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            console=self._screen,
+            transient=True,
+            refresh_per_second=4,
+        )
+        self._task = self._progress.add_task(what, total=total)
+        self._line_s = time.monotonic() + _LINE_EVERY_S
+
+    def __enter__(self) -> Self:
+        if self._screen.is_terminal:
+            self._progress.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._screen.is_terminal:
+            self._progress.stop()
+
+    def show(self, what: str, done: int) -> None:
+        self._progress.update(self._task, description=what, completed=done)
+        if not self._screen.is_terminal and time.monotonic() >= self._line_s:
+            self._line_s += _LINE_EVERY_S
+            self._screen.print(
+                f"{what}: {done:,}" + (f" of {self._total:,}" if self._total else "")
+            )
+
+
+class RunProgress(Bar):
+    """Counts trials, or rows if the run lasts as long as a recording, or a monitor's alarms."""
+
+    def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
+        self._is_monitor, self._by_rows = (
+            plan.scenario.is_monitor,
+            not plan.scenario.trials and plan.rows,
+        )
+        super().__init__(
+            starting, plan.scenario.trials or (None if self._is_monitor else plan.rows)
+        )
+
+    def look_at(self, run: StoredRun) -> None:
+        if self._is_monitor:
+            self.show(
+                "Watching; slot of the last alarm", run.one("SELECT max(slot) FROM alarms")[0] or 0
+            )
+        else:
+            newest = run.one("SELECT trial, rows_before FROM outcomes ORDER BY trial DESC") or (
+                0,
+                0,
+            )
+            self._show_place(*newest)
+
+    def count(self, piece: Piece) -> None:
+        if isinstance(piece, Alarms):
+            self.show("Watching; slot of the last alarm", int(piece.slots[-1]))
+        elif isinstance(piece, Block):
+            self._show_place(int(piece.trials[-1]), int(piece.offsets[-1]))
+
+    def _show_place(self, trial: int, rows: int) -> None:
+        self.show(*(("Rows", rows) if self._by_rows else ("Trials", trial)))

@@ -1,0 +1,49 @@
+"""What theory expects of a run, to show beside what happened."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.arrays import Floats
+from dsprt.errors import InputError
+from dsprt.plan import Plan
+from dsprt.planning import experiment_of, thresholds_of
+from dsprt.prediction import QUICK, asymptotic_times, centralized, stopping_times
+from dsprt.rules import H0, H1
+from dsprt.thresholds.choice import choose_thresholds
+
+
+class Theory(NamedTuple):
+    """Mean stopping times, in slots, of sensors that behave as their models say. NaN if unknown."""
+
+    hypothesis: int
+    expected: Floats
+    asymptotic: Floats
+    optimum: float
+    """That of a fusion centre with the same error rates."""
+
+
+def theory_of(plan: Plan) -> Theory | None:
+    """Under the hypothesis that synthetic sources draw from; for cusum and real sources, h1."""
+    experiment, scenario = experiment_of(plan).as_declared(), plan.scenario
+    if not experiment.has_laws:
+        return None
+    drawn = all(scenario.sensor(name).source.kind == "synthetic" for name in plan.graph.ids)
+    under_h0 = drawn and scenario.test.rule == "sprt" and scenario.h1_from > 1
+    hypothesis, thresholds = H0 if under_h0 else H1, thresholds_of(plan)
+    expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
+    asymptotic = asymptotic_times(experiment, thresholds[hypothesis], hypothesis)
+    optimum = np.nan if np.isnan(expected).any() else _optimum(plan, hypothesis)
+    return Theory(hypothesis, expected, asymptotic, optimum)
+
+
+def _optimum(plan: Plan, hypothesis: int) -> float:
+    central = centralized(experiment_of(plan))
+    is_weighted = any(model.weight < 1 for model in central.models)
+    if plan.method == "given" or plan.scenario.test.rule == "cusum" or is_weighted:
+        return np.nan  # There are no known error rates to match.
+    try:
+        _, a, b, _ = choose_thresholds(central)
+    except InputError:
+        return np.nan
+    return float(stopping_times(central, (a, b), hypothesis, QUICK).mean())

@@ -1,0 +1,87 @@
+"""Did a run keep its promise? In words."""
+
+import math
+from typing import Literal, NamedTuple
+
+from dsprt.intervals import Interval
+from dsprt.plan import Plan
+from dsprt.summary import Summary
+from dsprt_lab.wording import number, rate, rate_within
+
+Kind = Literal["met", "missed", "unclear"]
+
+
+class Verdict(NamedTuple):
+    kind: Kind
+    headline: str
+    reasons: list[str]
+
+
+def verdict(summary: Summary, plan: Plan) -> Verdict:
+    """A target is met, or missed, only if the whole 95% interval says so."""
+    test = plan.scenario.test
+    if not summary.decisions["h0"] + summary.decisions["h1"] and not summary.cusum:
+        return Verdict("unclear", "No node decided, so there is nothing to tell from.", [])
+    if plan.method == "given":
+        found = f"The error rate is {rate_within(summary.error_rate, summary.error_rate_ci)}."
+        reasons = [found] * (summary.error_rate is not None)
+        return Verdict(
+            "unclear", "The thresholds were given, so the run had no target to meet.", reasons
+        )
+    if summary.cusum:
+        return _on_run_length(summary, test.arl)
+    sides = {
+        "alpha": (
+            "False alarms",
+            "h0",
+            test.alpha,
+            summary.false_alarm_rate,
+            summary.false_alarm_rate_ci,
+        ),
+        "beta": ("Misses", "h1", test.beta, summary.miss_rate, summary.miss_rate_ci),
+    }
+    kinds: dict[str, Kind] = {}
+    reasons = []
+    for name, (errors, truth, target, value, interval) in sides.items():
+        if value is None or interval is None:
+            reasons.append(f"No trial was known to be under {truth}, so {name} was not tested.")
+            continue
+        kinds[name] = _judged(interval, target)
+        reasons.append(
+            f"{errors}: {rate_within(value, interval)}, against {name} = {rate(target)}."
+        )
+        if kinds[name] == "unclear":
+            reasons[-1] += (
+                f" It takes {math.ceil(4 / target):,} trials or more to confirm that rate."
+            )
+    if not kinds:
+        return Verdict(
+            "unclear", "The truth is not known, so the errors cannot be counted.", reasons
+        )
+    for kind, words in _HEADLINES.items():
+        if names := [name for name, found in kinds.items() if found == kind]:
+            return Verdict(kind, words.format(" and ".join(names)), reasons)
+    raise AssertionError
+
+
+_HEADLINES: dict[Kind, str] = {
+    "missed": "The run missed {}.",
+    "unclear": "The run has too few trials to tell whether it met {}.",
+    "met": "The run met {}.",
+}
+
+
+def _judged(interval: Interval, target: float) -> Kind:
+    return "met" if interval[1] <= target else "missed" if interval[0] > target else "unclear"
+
+
+def _on_run_length(summary: Summary, arl: float) -> Verdict:
+    """Nodes raise their false alarms together, so all of them count as one."""
+    assert summary.cusum
+    if not (slots := summary.cusum.slots_under_h0 / summary.nodes):
+        return Verdict("unclear", "No slot was known to be under h0, so arl was not tested.", [])
+    alarms = summary.cusum.false_alarms / summary.nodes
+    low, high = (max(0.0, math.sqrt(alarms + 1) + z) ** 2 / slots for z in (-1.0, 1.0))
+    kind = _judged((low, high), 1 / arl)
+    reason = f"Each node raised {number(alarms, 1)} false alarms in {number(slots, 0)} slots of h0."
+    return Verdict(kind, _HEADLINES[kind].format(f"arl = {arl:,.0f}"), [reason])

@@ -1,0 +1,41 @@
+"""The live page's port and token. They are made before the sink, so that they outlast a restart."""
+
+import errno
+import os
+import socket
+from typing import NamedTuple
+
+import click
+
+from dsprt.errors import InputError
+from dsprt.extras import require
+from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, WEB_PORT, Address
+from dsprt_transport.network import cannot_listen
+
+
+class Door(NamedTuple):
+    fd: int
+    token: str
+
+
+def open_door(address: Address | None, insecure: bool) -> Door | None:
+    """Listen, and print the page's address. Raises InputError."""
+    if address is None:
+        return None
+    require("web", "The live page")
+    host, port = address.resolved()
+    if not (host.startswith("127.") or insecure):
+        raise InputError(
+            f"On {address.host}, the page and its token would travel unencrypted. Reach it through "
+            "`ssh -L`, or give --insecure on a network that you trust."
+        )
+    try:
+        listener = socket.create_server((host, port or WEB_PORT))
+    except OSError as error:
+        if port or error.errno != errno.EADDRINUSE:
+            raise cannot_listen(Address(host, port), error.strerror, "--web") from None
+        listener = socket.create_server((host, 0))
+    shown = Address(LOOPBACK if host == EVERYWHERE else host, listener.getsockname()[1])
+    door = Door(listener.detach(), os.urandom(16).hex())
+    click.echo(f"Live page: http://{shown}/?token={door.token}", err=True)
+    return door

@@ -1,0 +1,142 @@
+"""What the live page shows, built from the nodes' pulses."""
+
+import statistics
+from collections import deque
+from dataclasses import dataclass, field
+from typing import Any
+
+from dsprt.plan import Plan
+from dsprt.summary import Summary
+from dsprt.wire.control import Pulse
+from dsprt.wire.records import LinkCounters
+from dsprt_coordinator.sink import Sink
+from dsprt_lab.web.layout import is_ring, positions
+from dsprt_lab.wording import DASH, duration, headline, number, rate
+
+_PATH_SLOTS = 200
+_WINDOW_S = 2.0
+"""A link's health is judged over this long, or over a few slots if they are longer."""
+_SILENT_S = 1.5
+_ORDERS_SHOWN = 8
+
+
+@dataclass
+class _Seen:
+    pulses: deque[tuple[float, Pulse]] = field(default_factory=deque)
+    path: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=_PATH_SLOTS))
+
+
+class Scene:
+    def __init__(self, plan: Plan, run: int) -> None:
+        self._plan, self._run, self._period_s = plan, run, float(plan.scenario.clock.period)
+        self._nodes = [_Seen() for _ in plan.graph.ids]
+
+    def setup(self) -> dict[str, Any]:
+        plan = self._plan
+        return {
+            "run": self._run,
+            "headline": headline(plan.scenario, len(plan.graph)),
+            "ids": plan.graph.ids,
+            "links": [sorted(edge) for edge in plan.links.edges],
+            "positions": positions(plan.graph),
+            "on_circle": is_ring(plan.graph),
+            "a": plan.a,
+            "b": plan.b,
+        }
+
+    def add(self, pulse: Pulse, now_s: float) -> None:
+        seen = self._nodes[pulse.counters.node]
+        last = seen.pulses[-1][1] if seen.pulses else None
+        if not last or (last.trial, last.counters.life) != (pulse.trial, pulse.counters.life):
+            seen.path.clear()
+            seen.path.extend([(0, 0.0)] if not pulse.recent or pulse.recent[0][0] == 1 else [])
+        if last and last.counters.life != pulse.counters.life:
+            seen.pulses.clear()
+        seen.path.extend((slot, float(f"{level:.5g}")) for slot, level in pulse.recent)
+        seen.pulses.append((now_s, pulse))
+        while (
+            now_s - seen.pulses[0][0] > max(_WINDOW_S, 4 * self._period_s) or len(seen.pulses) > 200
+        ):
+            seen.pulses.popleft()
+
+    def state(self, sink: Sink, summary: Summary | None, now_s: float) -> dict[str, Any]:
+        links = [self._link(one, other) for one, other in self._plan.links.edges]
+        latencies = [link["latency_s"] for link in links if link["latency_s"]]
+        usual_s = statistics.median(latencies) if latencies else None
+        for link in links:
+            if not link["health"] and usual_s and (link["latency_s"] or 0) > 3 * usual_s + 0.003:
+                link["health"] = "slow"
+        trial = max((seen.pulses[-1][1].trial for seen in self._nodes if seen.pulses), default=1)
+        slot = max((seen.path[-1][0] for seen in self._nodes if seen.path), default=0)
+        total = f" of {self._plan.scenario.trials:,}" if self._plan.scenario.trials else ""
+        place = f"Trial {trial:,}{total}, slot {slot:,}"
+        return {
+            "run": self._run,
+            "ended": bool(sink.end),
+            "place": f"The run has ended: {sink.end.status}" if sink.end else place,
+            "tiles": _tiles(summary, usual_s),
+            "nodes": [self._node(seen, now_s, bool(sink.end)) for seen in self._nodes],
+            "links": links,
+            "orders": [
+                order.describe(self._plan.graph.ids) for order in sink.orders[-_ORDERS_SHOWN:]
+            ],
+        }
+
+    def _node(self, seen: _Seen, now_s: float, ended: bool) -> dict[str, Any]:
+        if not seen.pulses:
+            return {"state": "testing", "path": [], "details": "Not heard from yet."}
+        heard_s, pulse = seen.pulses[-1]
+        counters = pulse.counters
+        details = (
+            f"{duration(counters.slot_time_sum_s / max(1, counters.slots))} a slot, "
+            f"{counters.deadline_misses:,} deadline misses, "
+            f"{counters.missing_samples:,} missing samples"
+        )
+        state = "silent" if now_s - heard_s > _SILENT_S and not ended else pulse.state
+        return {"state": state, "path": list(seen.path), "details": details}
+
+    def _link(self, one: int, other: int) -> dict[str, Any]:
+        expected = heard = trips = 0
+        trip_s, given_up = 0.0, False
+        for end, neighbour in ((one, other), (other, one)):
+            if pulses := self._nodes[end].pulses:
+                old, new = (_counters(pulses[index][1], neighbour) for index in (0, -1))
+                expected, heard = (
+                    expected + new.expected - old.expected,
+                    heard + new.heard - old.heard,
+                )
+                trips += new.round_trips - old.round_trips
+                trip_s += new.round_trip_sum_s - old.round_trip_sum_s
+                given_up |= neighbour in pulses[-1][1].given_up
+        loss, latency_s = (
+            1 - heard / expected if expected else 0.0,
+            trip_s / trips / 2 if trips else None,
+        )
+        return {
+            "health": "down" if given_up or loss > 0.99 else "lossy" if loss > 0.02 else "",
+            "latency_s": latency_s,
+            "details": f"{loss:.0%} lost or late, latency {duration(latency_s)}",
+        }
+
+
+def _counters(pulse: Pulse, neighbour: int) -> LinkCounters:
+    ends = pulse.counters.links
+    return next((end for end in ends if end.neighbour == neighbour), LinkCounters(neighbour))
+
+
+def _tiles(summary: Summary | None, latency_s: float | None) -> list[tuple[str, str]]:
+    counts = summary.decisions if summary else {"h0": 0, "h1": 0}
+    return [
+        ("Decisions, h0 / h1", f"{counts['h0']:,} / {counts['h1']:,}"),
+        ("Error rate", rate(summary.error_rate if summary else None)),
+        (
+            "Mean stopping time",
+            number(summary.mean_stopping_time if summary else None, 1) + " slots",
+        ),
+        (
+            "Decision latency",
+            duration(summary.mean_decision_latency_s or None) if summary else DASH,
+        ),
+        ("Link latency", duration(latency_s)),
+        ("Deadline misses", f"{summary.deadline_misses or 0:,}" if summary else "0"),
+    ]

@@ -1,0 +1,109 @@
+"""Serve the live page from a thread of the sink.
+
+Anyone who can reach the port may look. An order needs the token, in a header that another site's
+page cannot send. Requests under a foreign host name are refused, which defeats DNS rebinding.
+"""
+
+import asyncio
+import hmac
+import queue
+import re
+import socket
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+import msgspec
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from dsprt_coordinator.shelf import FolderShelf
+from dsprt_coordinator.sink_daemon import Watcher
+from dsprt_lab.web.actions import Action
+from dsprt_lab.web.bridge import Bridge
+from dsprt_lab.web.door import Door
+
+_STATIC = Path(__file__).with_name("static")
+_OWN_HOST = re.compile(r"(localhost|[\d.]+|[\w-]+|[\w-]+\.local)(:\d+)?")
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src data:; frame-ancestors 'none'",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+_ANSWER_S = 5.0
+_LAST_LOOK_S = 0.7
+_MAX_BODY_BYTES = 4096
+
+
+@contextmanager
+def serving(door: Door, shelf: FolderShelf) -> Iterator[Watcher]:
+    bridge, loop = Bridge(shelf), asyncio.new_event_loop()
+    runner = web.AppRunner(_application(bridge, door.token), access_log=None, shutdown_timeout=0.2)
+    loop.run_until_complete(runner.setup())
+    loop.run_until_complete(web.SockSite(runner, socket.socket(fileno=door.fd)).start())
+    threading.Thread(target=loop.run_forever, daemon=True).start()
+    try:
+        yield bridge.turn
+        if bridge.is_watched:
+            bridge.end_was_seen.wait(_LAST_LOOK_S)
+    finally:
+        asyncio.run_coroutine_threadsafe(runner.cleanup(), loop).result(_ANSWER_S)
+        loop.call_soon_threadsafe(loop.stop)
+
+
+@web.middleware
+async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+    origin = request.headers.get("Origin", f"http://{request.host}")
+    if not _OWN_HOST.fullmatch(request.host) or origin != f"http://{request.host}":
+        return _answer("Open the page by its address, as dsprt printed it.", 403)
+    response = await handler(request)
+    response.headers.update(_HEADERS)
+    return response
+
+
+def _application(bridge: Bridge, token: str) -> web.Application:
+    plotly = find_spec("plotly")
+    assert plotly
+    files = {
+        "/": _STATIC / "index.html",
+        "/plotly.js": Path(str(plotly.origin)).parent / "package_data" / "plotly.min.js",
+    }
+
+    async def file(request: web.Request) -> web.StreamResponse:
+        return web.FileResponse(files[request.path])
+
+    async def state(_: web.Request) -> web.Response:
+        return web.Response(body=bridge.state(), content_type="application/json")
+
+    async def setup(_: web.Request) -> web.Response:
+        return web.json_response(bridge.scene and bridge.scene.setup())
+
+    async def order(request: web.Request) -> web.Response:
+        given = request.headers.get("Authorization", "").encode(errors="replace")
+        if not hmac.compare_digest(given, f"Bearer {token}".encode()):
+            return _answer("The token is wrong. Open the address that dsprt printed.", 403)
+        answer: Future[str] = Future()
+        try:
+            bridge.actions.put_nowait(
+                (msgspec.json.decode(await request.read(), type=Action), answer)
+            )
+            return _answer(await asyncio.wait_for(asyncio.wrap_future(answer), _ANSWER_S))
+        except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
+            return _answer(f"That is no order: {error}.", 400)
+        except (queue.Full, TimeoutError):
+            return _answer("The sink is busy. Try again.", 503)
+
+    application = web.Application(middlewares=[_guard], client_max_size=_MAX_BODY_BYTES)
+    application.add_routes([web.get(path, file) for path in files])
+    application.add_routes([web.get("/state", state), web.get("/setup", setup)])
+    application.add_routes([web.post("/orders", order), web.static("/static", _STATIC)])
+    return application
+
+
+def _answer(problem: str, status: int = 200) -> web.Response:
+    return web.json_response({"problem": problem}, status=status)

@@ -1,0 +1,82 @@
+// Polls the sink for its state, and sends it the user's orders.
+
+import { drawChart } from "./chart.js";
+import { drawGraph } from "./graph.js";
+
+const POLL_MS = 200;
+const RETRY_MS = 2000;
+const token = new URLSearchParams(location.search).get("token");
+const byId = (id) => document.getElementById(id);
+const target = byId("target");
+let setup, state, showGraph;
+
+function element(tag, ...children) {
+  const made = document.createElement(tag);
+  made.append(...children);
+  return made;
+}
+
+function chosen() {
+  const [kind, index] = target.value.split("-");
+  return { node: kind === "node" ? Number(index) : null, link: kind === "link" ? Number(index) : null };
+}
+
+function prepare() {
+  byId("headline").textContent = document.title = setup.headline;
+  target.replaceChildren(
+    new Option("Every link", "all"),
+    ...setup.ids.map((id, node) => new Option(`Node ${id}`, `node-${node}`)),
+    ...setup.links.map(([one, other], link) => new Option(`Link ${setup.ids[one]} - ${setup.ids[other]}`, `link-${link}`)),
+  );
+  target.onchange = show;
+  showGraph = drawGraph(byId("graph"), setup, (value) => {
+    target.value = value;
+    show();
+  });
+  for (const button of document.querySelectorAll("button[data-kind]")) button.onclick = () => order(button.dataset.kind);
+  if (!token) byId("problem").textContent = "To act, open the address with the token that dsprt printed.";
+}
+
+function show() {
+  const { node, link } = chosen();
+  byId("place").textContent = state.place;
+  byId("tiles").replaceChildren(...state.tiles.map(([name, value]) => element("div", element("span", name), element("b", value))));
+  byId("orders").replaceChildren(...state.orders.map((text) => element("li", text)));
+  byId("details").textContent = (state.nodes[node] ?? state.links[link])?.details ?? "Or click a link or a node.";
+  for (const [id, wanted] of [["link-controls", node === null], ["node-controls", node !== null]]) {
+    byId(id).hidden = !wanted;
+    byId(id).disabled = !token || state.ended;
+  }
+  showGraph(state, target.value);
+  drawChart(byId("chart"), setup, state, node);
+}
+
+async function order(kind) {
+  const body = JSON.stringify({ kind, ...chosen(), value: Number(byId(kind)?.value ?? 0) });
+  const headers = { "Content-Type": "application/json", Authorization: `Bearer ${token}` };
+  try {
+    byId("problem").textContent = (await (await fetch("orders", { method: "POST", headers, body })).json()).problem;
+  } catch {
+    byId("problem").textContent = "The sink did not answer.";
+  }
+}
+
+async function poll() {
+  let news;
+  try {
+    news = await (await fetch("state")).json();
+    if (news && !setup) setup = await (await fetch("setup")).json();
+  } catch {
+    byId("place").textContent = "The sink does not answer. Trying again.";
+    return setTimeout(poll, RETRY_MS);
+  }
+  if (news && setup) {
+    if (setup.run !== news.run) return location.reload();
+    if (!state) prepare();
+    state = news;
+    show();
+  }
+  if (!news?.ended) setTimeout(poll, POLL_MS);
+}
+
+poll();

@@ -1,0 +1,54 @@
+"""Figures and experiments in words, the same in the terminal and in reports."""
+
+import math
+from pathlib import PurePath
+
+from dsprt.graphs import is_generated
+from dsprt.intervals import Interval
+from dsprt.scenario import Scenario
+
+DASH = "-"
+
+
+def number(value: float | None, decimals: int = 2) -> str:
+    if value is None or not math.isfinite(value):
+        return DASH
+    return (
+        f"{value:,.{decimals if abs(value) < 1000 else 0}f}" if abs(value) < 1e9 else f"{value:.3g}"
+    )
+
+
+def rate(value: float | None) -> str:
+    """
+    >>> rate(0.0123), rate(0.000981), rate(0)
+    ('0.012', '9.8e-04', '0')
+    """
+    if value is None:
+        return DASH
+    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.2g}"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return DASH
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
+
+
+def rate_within(value: float | None, interval: Interval | None) -> str:
+    return rate(value) + (f" (95%: {rate(interval[0])} to {rate(interval[1])})" if interval else "")
+
+
+def slots_within(value: float | None, interval: Interval | None) -> str:
+    bounds = f" (95%: {number(interval[0])} to {number(interval[1])})" if interval else ""
+    return f"{number(value)} slots{bounds}"
+
+
+def headline(scenario: Scenario, nodes: int) -> str:
+    test, topology = scenario.test, scenario.network.topology
+    graph = topology if is_generated(topology) else PurePath(topology).name
+    aim = f"alpha = {test.alpha:g}, beta = {test.beta:g}"
+    if test.rule == "cusum":
+        aim = f"cusum, arl = {test.arl:,.0f}"
+    if not isinstance(test.thresholds, str):
+        aim = f"{test.rule}, thresholds {test.thresholds[0]:g} and {test.thresholds[1]:g}"
+    return f"{test.scheme} on {graph}: {nodes:,} node{'s' * (nodes > 1)}, q = {test.q}, {aim}"
