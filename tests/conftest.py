@@ -1,0 +1,27 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from support import cli
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of many processes compiles dsprt anew.
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    cli.end_background_processes()
+
+
+@pytest.fixture
+def data():
+    """Published recordings and graphs, which are not in the repository: see docs/development.md."""
+    folder = cli.ROOT / os.environ.get("DSPRT_DATA", "../shared/data")
+    if not folder.is_dir():
+        pytest.skip("the published data sets are absent: set DSPRT_DATA to their folder")
+    return folder.resolve()

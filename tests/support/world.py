@@ -1,0 +1,204 @@
+"""The real node, coordinator and sink machines, on a seeded network that exists only in memory."""
+
+import heapq
+import itertools
+import math
+import random
+from dataclasses import dataclass, field
+
+from dsprt.errors import InputError, RunError
+from dsprt.wire.control import WAIT_S, Hello
+from dsprt_coordinator.machine import Coordinator, Origin
+from dsprt_coordinator.shelf import FolderShelf
+from dsprt_coordinator.sink import Sink
+from dsprt_node.machine import Node
+
+COORDINATOR, SINK = "coordinator", "sink"
+
+
+@dataclass
+class Weather:
+    """What the network does to frames. The defaults are a healthy TCP connection's."""
+
+    loss: float = 0.0
+    duplicates: float = 0.0
+    jitter_s: float = 0.0
+    reorders: bool = False
+    apart: set = field(default_factory=set)
+    disk_full: bool = False
+
+
+@dataclass
+class Process:
+    name: str | int
+    port: int
+    machine: object
+    clock_offset_s: float
+    wake_s: float = math.inf
+    frozen_until_s: float = 0.0
+    shelf: FolderShelf | None = None
+
+    @property
+    def token(self):
+        return str(self.port).encode()
+
+
+class World:
+    def __init__(self, plan, folder, seed, latency_s=0.01, source=None):
+        self.plan, self.folder, self.random = plan, folder, random.Random(seed)
+        self.weather, self.now_s = Weather(), 0.0
+        self.processes, self.verdicts, self.transcript = {}, [], []
+        self.has_ended = False
+        self._latency_s, self._source = latency_s, source
+        self._events, self._order, self._ports = [], itertools.count(), itertools.count(1)
+        self._last_arrival_s = {}
+        for name in (COORDINATOR, SINK, *range(len(plan.graph))):
+            self.at(self.random.uniform(0, 0.3), self.start, name)
+
+    def at(self, time_s, action, *arguments):
+        heapq.heappush(self._events, (time_s, next(self._order), action, arguments))
+
+    def run(self, until_s):
+        while self._events and self._events[0][0] <= until_s and not self.has_ended:
+            self.now_s, _, action, arguments = heapq.heappop(self._events)
+            action(*arguments)
+
+    def start(self, name, cause=""):
+        port, offset_s = next(self._ports), self.random.uniform(0, 1e5)  # No two clocks agree.
+        process, now_s = Process(name, port, None, offset_s), self.now_s + offset_s
+        if name == COORDINATOR:
+            process.machine = Coordinator(self.plan, 1000 * port, WAIT_S, cause, now_s)
+        elif name == SINK:
+            try:
+                process.shelf = _FillableShelf(self)
+            except InputError:  # It was killed just after it had stored the end.
+                self.has_ended = True
+                return
+            hello = Hello(role="sink", address=f":{port}", cause=cause)
+            process.machine = Sink(hello, process.shelf, WAIT_S, now_s)
+        else:
+            node_id = self.plan.graph.ids[name]
+            kind = self.plan.scenario.sensor(node_id).source.kind
+            hello = Hello(role="node", id=node_id, address=f":{port}", source=kind, cause=cause)
+            source = self._source and self._source(process)
+            process.machine = Node(hello, source, WAIT_S, now_s)
+        self.processes[name] = process
+        self._step(process)
+
+    def kill(self, name, down_s, cause="was killed"):
+        if process := self.processes.pop(name, None):
+            if process.shelf:
+                process.shelf.close()
+            self.transcript.append(f"{self.now_s:8.3f} {name} ends ({cause})")
+            self.at(self.now_s + down_s, self.start, name, cause)
+
+    def freeze(self, name, for_s):
+        if process := self.processes.get(name):
+            process.frozen_until_s = self.now_s + for_s
+
+    def close(self):
+        if sink := self.processes.get(SINK):
+            sink.shelf.close()
+
+    def _step(self, process, deliver=None):
+        if self.processes.get(process.name) is not process:
+            return
+        if self.now_s < process.frozen_until_s:
+            self.at(process.frozen_until_s, self._step, process, deliver)
+            return
+        machine, now_s = process.machine, self.now_s + process.clock_offset_s
+        if deliver:
+            deliver(machine, now_s)
+        wake_s = machine.advance(now_s) - process.clock_offset_s + 1e-9
+        assert math.isfinite(wake_s), "every wait has a deadline"
+        if wake_s < process.wake_s or process.wake_s <= self.now_s:
+            process.wake_s = max(wake_s, self.now_s + 1e-6)
+            self.at(process.wake_s, self._wake, process, process.wake_s)
+        {COORDINATOR: self._from_coordinator, SINK: self._from_sink}.get(
+            process.name, self._from_node
+        )(process, machine)
+        if machine.exit:
+            self._exit(process, machine)
+
+    def _wake(self, process, wake_s):
+        if process.wake_s == wake_s:
+            self._step(process)
+
+    def _exit(self, process, machine):
+        if process.name == SINK and machine.end:
+            self.has_ended = True
+        elif getattr(machine, "crashed", False):
+            self.kill(process.name, 0.2, cause="")
+        elif machine.exit.exit_status:
+            self.kill(process.name, 0.2, cause=f"said: {machine.exit.reason}")
+        else:
+            del self.processes[process.name]
+
+    def _from_coordinator(self, process, machine):
+        for token, frame in _drain(machine.out):
+            self._send(process, int(token), frame, lambda m, f, now_s: m.from_coordinator(f, now_s))
+        self._log(process, machine.log)
+
+    def _from_sink(self, process, machine):
+        self._to_coordinator(process, machine.to_coordinator)
+        for token, frame in _drain(machine.to_nodes):
+            self._send(process, int(token), frame, lambda m, f, _: m.from_sink(f))
+        self._log(process, machine.log)
+
+    def _from_node(self, process, machine):
+        out, roster = machine.out, machine.part and machine.part.roster
+        self._to_coordinator(process, out.to_coordinator)
+        ports = {peer.node: int(peer.address[1:]) for peer in roster.peers} if roster else {}
+        for node, frame in _drain(out.to_neighbours):
+            self._send(process, ports.get(node), frame, _hear_neighbour)
+        for frame in _drain(out.to_sink):
+            port = roster and int(roster.sink[1:])
+            self._send(process, port, frame, lambda m, f, t: m.from_node(process.token, f, None, t))
+        self.verdicts += _drain(out.verdicts)
+        self._log(process, out.log)
+
+    def _to_coordinator(self, process, frames):
+        port = (coordinator := self.processes.get(COORDINATOR)) and coordinator.port
+        for frame in _drain(frames):
+            self._send(process, port, frame, lambda m, f, t: m.receive(Origin(process.token), f, t))
+
+    def _send(self, sender, port, frame, deliver):
+        weather, chance = self.weather, self.random.random
+        target = next((other for other in self.processes.values() if other.port == port), None)
+        if not target or (sender.name in weather.apart) != (target.name in weather.apart):
+            return
+        for _ in range((chance() >= weather.loss) + (chance() < weather.duplicates)):
+            arrival_s = (
+                self.now_s + self._latency_s * (0.5 + chance()) + weather.jitter_s * chance()
+            )
+            if not weather.reorders:
+                arrival_s = max(arrival_s, self._last_arrival_s.get((sender.port, port), 0.0))
+                self._last_arrival_s[sender.port, port] = arrival_s
+            self.at(arrival_s, self._step, target, lambda m, now_s: deliver(m, frame, now_s))
+
+    def _log(self, process, lines):
+        self.transcript += [f"{self.now_s:8.3f} {process.name}: {line}" for line in _drain(lines)]
+
+
+class _FillableShelf(FolderShelf):
+    def __init__(self, world):
+        super().__init__(world.folder, lambda folder: None)
+        self._world = world
+
+    def commit(self, records):
+        if self._world.weather.disk_full:
+            raise RunError("The disk is full.")
+        super().commit(records)
+
+
+def _hear_neighbour(node, frame, now_s):
+    """As the daemon does it."""
+    was_in_lockstep = node.is_in_lockstep
+    if not node.from_neighbour(frame, None, now_s) and was_in_lockstep:
+        node.hurry(now_s)
+
+
+def _drain(items):
+    taken = list(items)
+    items.clear()
+    return taken

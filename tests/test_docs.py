@@ -1,0 +1,81 @@
+"""What the docs say is so."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from dsprt.experiment import prepare
+from dsprt.scenario import load, schema
+from dsprt.summary import Summary
+from dsprt.wire import control
+from dsprt_lab.toml_text import as_table, toml_text
+from support import cli
+
+PAGES = [cli.ROOT / "README.md", *sorted(cli.ROOT.glob("docs/*.md"))]
+SCENARIOS = sorted(cli.ROOT.glob("topologies/*.toml"))
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def test_the_tutorial_runs(data):
+    Path("Occupancy_Estimation.csv").symlink_to(data / "recordings" / "Occupancy_Estimation.csv")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    script = "".join(blocks(cli.ROOT / "docs/tutorial.md", "sh"))
+    done = subprocess.run(
+        ["sh", "-ec", script], env=os.environ | {"PATH": path}, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert Path("alarms.csv").read_text().count(",h1,") > 100
+    assert "Trajectories" in Path("watch/report.html").read_text()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_examples_load(page):
+    for target, anchor in re.findall(r"\]\(([^):#]+)#?([^):]*)\)", page.read_text()):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    for example in blocks(page, "toml"):
+        Path("example.toml").write_text(example)
+        assert prepare(load("example.toml"), read_recordings=False)
+
+
+def test_every_key_is_documented():
+    words = set(
+        re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", "".join(map(Path.read_text, PAGES)))))
+    )
+    kinds = [Summary, *schema.Section.__subclasses__(), *control.Message.__subclasses__()]
+    assert {field.name for kind in kinds for field in msgspec.structs.fields(kind)} - words == set()
+
+
+@pytest.mark.parametrize("file", SCENARIOS, ids=lambda file: file.name)
+def test_the_ready_scenarios_load(file):
+    assert file.read_text().startswith("# ")
+    assert len(prepare(load(file), read_recordings=False).graph) >= 7
+
+
+def test_init_writes_the_defaults_and_overwrites_nothing():
+    cli.dsprt("init", "first.toml")
+    assert load("first.toml").model.build() == load().model.build()
+    assert msgspec.structs.replace(load("first.toml"), model=load().model) == load()
+    assert "exists" in cli.dsprt("init", "first.toml", status=2).stderr
+
+
+def test_a_scenario_written_back_loads_to_the_same():
+    relay = {"family": "histogram", "h0": {"edges": [], "p": [1]}, "h1": {"p": [1]}}
+    nodes = {
+        "1": {"source": {"kind": "synthetic"}, "model": relay},
+        "2": {"source": {"missing": []}, "action": {"on": "both"}},
+    }
+    source = {"kind": "replay", "path": "data.csv", "missing": [0]}
+    scenario = load({"source": source, "action": {"on": "h1"}, "nodes": nodes})
+    Path("again.toml").write_text(toml_text(as_table(scenario)))
+    assert load("again.toml") == load(scenario) == scenario

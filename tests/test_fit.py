@@ -1,0 +1,115 @@
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import dsprt
+from dsprt_lab.fitting.fit import Request, fit
+from dsprt_lab.fitting.text import scenario_text
+from support import cli
+
+ONE_PER_CENT = {"test.alpha": 0.01, "test.beta": 0.01}
+
+
+def save(name="data.csv", **columns):
+    np.savetxt(
+        name,
+        np.column_stack([*columns.values()]),
+        "%.5g",
+        ",",
+        header=",".join(columns),
+        comments="",
+    )
+    return Path(name)
+
+
+def fitted(request):
+    Path("fitted.toml").write_text(text := scenario_text(fit(request)))
+    return tomllib.loads(text), " ".join(text.replace("#", "").split())
+
+
+def test_each_sensor_gets_its_own_family_and_useless_ones_a_note():
+    rng, y = np.random.default_rng(1), np.arange(3000) // 500 % 2
+    file = save(
+        gaussian=rng.normal(y, 1 + y),
+        laplace=rng.laplace(y),
+        poisson=rng.poisson(3 + y),
+        exponential=rng.exponential(1 + y),
+        bernoulli=rng.random(3000) < 0.2 + 0.2 * y,
+        histogram=rng.normal(4 * y * rng.choice([-1, 1], 3000)),
+        noise=rng.normal(size=3000),
+        stuck=np.full(3000, 3),
+        row=np.arange(3000),
+        y=y,
+    )
+    scenario, text = fitted(Request(file, [], {}, label="y"))
+    nodes = [(n["source"]["column"], n["model"]["family"]) for n in scenario["nodes"].values()]
+    assert [family for _, family in nodes[:6]] == [column for column, _ in nodes[:6]]
+    assert [column for column, _ in nodes[6:]] == ["noise", "stuck"]
+    for note in ("noise does not tell", "stuck is constant at 3", "row only ever rises"):
+        assert note in text
+    assert scenario["model"]["weight"] >= 0.7
+    assert dsprt.simulate("fitted.toml").error_rate < 0.005
+
+
+@pytest.mark.parametrize(("in_time", "between"), [(0.6, 0), (0, 0.8)])
+def test_the_weight_keeps_the_rates_on_dependent_readings(in_time, between):
+    rng, y = np.random.default_rng(2), np.arange(16_000) // 500 % 2
+    shocks = (1 - between) ** 0.5 * rng.normal(size=(3, len(y))) + between**0.5 * rng.normal(
+        size=len(y)
+    )
+    a, b, c = lfilter([(1 - in_time**2) ** 0.5], [1, -in_time], shocks) + y
+    request = Request(save(a=a, b=b, c=c, y=y), [], ONE_PER_CENT, label="y", rows=(1, 4000))
+    scenario, _ = fitted(request)
+    exact = (1 - in_time) / (1 + in_time) / (1 + 2 * between)
+    assert exact / 2 < scenario["model"]["weight"] < 1.6 * exact
+    assert scenario["source"]["rows"] == [4001, 16_000]
+    assert dsprt.simulate("fitted.toml").error_rate <= 0.015
+    assert (
+        dsprt.simulate("fitted.toml", {"model.weight": 1, "source.rows": [4001, 8000]}).error_rate
+        > 0.025
+    )
+
+
+def test_two_recordings_or_a_baseline_and_a_shift():
+    rng = np.random.default_rng(3)
+    quiet, loud = (save(f"{mean}.csv", x=rng.normal(mean, 2, 2000)) for mean in (10, 13))
+    for request in (Request(quiet, [], {}, h1=loud), Request(quiet, ["x"], {}, shift="1.5sd")):
+        model = fitted(request)[0]["nodes"]["0"]["model"]
+        assert (model["h0"]["mean"], model["h1"]["mean"], model["h1"]["sd"]) == pytest.approx(
+            (10, 13, 2), abs=0.2
+        )
+
+
+@pytest.mark.parametrize(
+    ("flags", "part"),
+    [("", "--label"), ("--label y --rows 1:30", "0 rows of h1"), ("--label y", "x is constant")],
+)
+def test_what_cannot_be_fitted_is_explained(flags, part):
+    save(x=np.ones(100), y=np.arange(100) // 50)
+    assert part in cli.dsprt("fit", "data.csv", *flags.split(), status=2).stderr
+
+
+def test_the_room(data):
+    columns = [*(f"S{n}_Sound" for n in range(1, 5)), "S5_CO2_Slope", "S6_PIR", "S7_PIR"]
+    recording = data / "recordings" / "Occupancy_Estimation.csv"
+    scenario, _ = fitted(
+        Request(recording, columns, ONE_PER_CENT, "Room_Occupancy_Count", (1, 2000))
+    )
+    found = dsprt.simulate("fitted.toml")
+    assert max(found.false_alarm_rate, found.miss_rate) <= 0.015
+    assert found.mean_stopping_time <= 12
+    assert (
+        tomllib.loads((cli.ROOT / "topologies/room.toml").read_text())["nodes"] == scenario["nodes"]
+    )
+
+
+def test_a_shift_finer_than_the_sensors_steps_and_dead_columns():
+    steps = np.random.default_rng(4).integers(20, 24, 500)
+    file = save(steps=steps, stuck=np.full(500, 7), dead=np.full(500, np.nan))
+    scenario, text = fitted(Request(file, [], {}, shift="0.5"))
+    assert scenario["nodes"]["0"]["model"]["family"] == "gaussian"
+    assert "stuck is constant at 7" in text
+    assert len(scenario["nodes"]) == 2

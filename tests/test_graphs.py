@@ -1,0 +1,88 @@
+"""Graphs as people have them."""
+
+import json
+from pathlib import Path
+
+import networkx as nx
+import pytest
+
+from dsprt import InputError
+from dsprt.graphs.loading import load_graph
+from dsprt.scenario.schema import Network
+
+LINKS = [("a", "b"), ("b", "c"), ("c", "d"), ("b", "d")]
+KITE = nx.Graph(LINKS)
+NODE_LINK = {
+    "nodes": [{"id": n} for n in "abcd"],
+    "links": [{"source": s, "target": t} for s, t in LINKS],
+}
+SAVED = {
+    "edge list": "# a comment\na b\nb c\n\nc d  # another\nb d\n",
+    "header and weights": "source,target,weight\na,b,1.5\nb,c,2\nc,d,1\nb,d,0.5\n",
+    "semicolons": "from;to\r\na;b\r\nb;c\r\nc;d\r\nb;d\r\n",
+    "networkx": "\n".join(nx.generate_edgelist(KITE)),
+    "graphml": "\n".join(nx.generate_graphml(KITE)),
+    "gml": "\n".join(nx.generate_gml(KITE)),
+    "dot": 'graph g { node [shape=box]; a -- b -- "c"; subgraph s { c -- d }; b -- d }',
+    "node-link": json.dumps(NODE_LINK),
+    "netjson": json.dumps({"type": "NetworkGraph", "protocol": "olsr"} | NODE_LINK),
+    "matrix": ",a,b,c,d\na,0,1,0,0\nb,1,0,1,1\nc,0,1,0,1\nd,0,1,1,0\n",
+}
+
+
+def read(text, radius=None):
+    Path("graph.txt").write_text(text)
+    graph, notes = load_graph(Network(topology="graph.txt", radius=radius))
+    return graph.ids, {graph.ids[one] + graph.ids[other] for one, other in graph.edges}, notes
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_each_form_is_the_same_graph(form):
+    assert read(SAVED[form])[:2] == (list("abcd"), {"ab", "bc", "cd", "bd"})
+
+
+def test_a_bare_matrix_and_positions():
+    assert read("0 1 0\n1 0 1\n0 1 0\n")[1] == {"01", "12"}
+    assert read("id x y\na 0 0\nb 3 4\nc 3 9\n", radius=5)[1] == {"ab", "bc"}
+
+
+def test_parallel_links_and_self_loops_are_tidied_with_a_note():
+    _, links, notes = read("a b\nb a\nb b\nb c\n")
+    assert links == {"ab", "bc"}
+    assert notes == ["graph.txt: dropped 1 self-loop(s).", "graph.txt: merged 1 parallel link(s)."]
+
+
+@pytest.mark.parametrize("text", ["", "<graphml><graph>", "graph [ node [", "{", "digraph {"])
+def test_a_broken_file_is_named(text):
+    with pytest.raises(InputError, match=r"graph\.txt"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("topology", "nodes", "links"),
+    [
+        ("ring:12,2", 12, 24),
+        ("ring:4,9", 4, 6),
+        ("line:1", 1, 0),
+        ("star:5", 5, 4),
+        ("grid:2,3", 6, 7),
+    ],
+)
+def test_generators(topology, nodes, links):
+    graph, _ = load_graph(Network(topology=topology))
+    assert (graph.ids, len(graph.edges)) == ([*map(str, range(nodes))], links)
+
+
+def test_published_graphs(data):
+    for name, size in (("Abilene.graphml", (11, 14)), ("Garr201201.gml", (61, 75))):
+        graph, _ = load_graph(Network(topology=str(data / "topologies" / name)))
+        assert (len(graph), len(graph.edges)) == size
+    with pytest.raises(InputError, match=r"2 parts: 14 nodes \(.*\), 1 node \("):
+        load_graph(Network(topology=str(data / "topologies" / "Eunetworks.graphml")))
+
+
+def test_doubtful_ids_get_a_note():
+    assert "hall is spelt in several ways" in read("hall lab\nlab HALL\n")[2][0]
+    Path("old.txt").write_bytes("K\u00fcche lab\n".encode("cp1252"))
+    graph, [note] = load_graph(Network(topology="old.txt"))
+    assert (graph.ids[0], "Windows-1252" in note) == ("K\u00fcche", True)

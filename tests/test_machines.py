@@ -1,0 +1,127 @@
+"""The state machines, in memory."""
+
+from pathlib import Path
+
+import pytest
+
+from dsprt.experiment import prepare
+from dsprt.plan import TRACE_ALL, TRACE_NONE
+from dsprt.planning import make_plan
+from dsprt.scenario import load
+from dsprt.wire import outbox
+from dsprt.wire.records import Alarm, Sample
+from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.summarise import summarise
+from support.chaos import check_seed
+from support.world import COORDINATOR, SINK, Weather, World
+
+
+@pytest.mark.parametrize("first", range(0, 200, 20))
+def test_invariants_hold_under_random_trouble(first):
+    for seed in range(first, first + 20):
+        check_seed(seed)
+
+
+@pytest.mark.parametrize("seed", [245, 365, 441, 620, 948, 2117, 4994])
+def test_invariants_hold_in_rare_corners(seed):
+    """Overtaken delays, late restarts, lost last trials, crashes while the sink is away."""
+    check_seed(seed)
+
+
+@pytest.fixture
+def world_of():
+    worlds = []
+
+    def make(**test):
+        scenario = {"trials": test.pop("trials", 1), "network": {"topology": "ring:4"}}
+        scenario |= {"clock": {"period": 0.05, "patience": 1}, "test": {"scheme": "sd"} | test}
+        plan = make_plan(prepare(load(scenario)), TRACE_NONE)
+        worlds.append(World(plan, Path("run"), seed=0, latency_s=1e-3))
+        return worlds[-1]
+
+    yield make
+    for world in worlds:
+        world.close()
+
+
+def interrupt(world):
+    process = world.processes[COORDINATOR]
+    process.machine.interrupt(world.now_s + process.clock_offset_s)
+    return process.machine
+
+
+def summary_of(world, until_s):
+    world.run(until_s)
+    with StoredRun(world.folder) as run:
+        return summarise(run)
+
+
+def test_the_paced_clock_does_not_drift_and_latency_needs_no_common_clock(world_of):
+    summary = summary_of(world_of(thresholds=[1e6, 1e6], max_slots=2000), 200)
+    assert (summary.slots, summary.deadline_misses) == (2000, 0)
+    assert summary.elapsed_s == pytest.approx(1999 * 0.05, abs=0.01)
+    assert [link.latency_s for link in summary.links] == pytest.approx([1e-3] * 8, rel=0.05)
+
+
+def test_a_dead_neighbour_slows_slots_only_until_it_is_given_up_on(world_of):
+    world = world_of(thresholds=[1e6, 1e6], max_slots=400)
+    world.at(3, world.kill, 1, 1000)
+    summary = summary_of(world, 60)
+    misses = [node.deadline_misses for node in summary.timing]
+    assert misses == [pytest.approx(20, abs=3), 0, pytest.approx(20, abs=3), 0]
+    assert summary.elapsed_s == pytest.approx(399 * 0.05, abs=0.01)
+
+
+def test_a_monitor_outlasts_its_coordinator_and_its_sink_and_loses_no_alarm(world_of):
+    world = world_of(trials=0, rule="cusum", arl=10)
+    world.at(2, world.kill, COORDINATOR, 100)
+    world.at(4, world.kill, SINK, 30)
+    world.at(50, setattr, world, "weather", Weather(disk_full=True))
+    world.at(60, setattr, world, "weather", Weather())
+    world.run(110)
+    interrupt(world)
+    world.run(200)
+    with StoredRun(world.folder) as run:
+        stored = [(alarm.slot, str(alarm.node)) for alarm in run.alarms()]
+        assert run.ending == "interrupted"
+    assert stored == sorted((verdict.slot, verdict.node) for verdict in world.verdicts)
+    assert stored[-1][0] > 2000
+
+
+def test_a_coordinator_without_nodes_fails_the_run(world_of):
+    world = world_of(trials=0)
+    for node in range(4):
+        world.at(2, world.kill, node, 1000)
+    summary = summary_of(world, 200)
+    assert summary.status == "failed"
+    assert "No node has been heard for 60 s." in summary.warnings
+
+
+def test_a_full_outbox_sheds_traces_first_and_counts_them(monkeypatch):
+    monkeypatch.setattr(outbox, "MAX_RECORDS", 10)
+    box = outbox.Outbox(run=1, first_number=0)
+    for slot in range(12):
+        box.add(Sample(1, slot, 0, 0.0, 0.0))
+    assert (len(box), box.lost, box.is_full) == (10, 2, True)
+    for slot in range(12):
+        box.add(Alarm(slot, 0, 0.0, None))
+    assert (len(box), box.lost) == (20, 4)
+
+
+def test_an_unpaced_run_whose_sink_stores_nothing_fails_and_does_not_hang(monkeypatch):
+    monkeypatch.setattr(outbox, "MAX_RECORDS", 50)
+    scenario = {"network": {"topology": "line:2"}, "test": {"thresholds": [1e6, 1e6]}}
+    world = World(make_plan(prepare(load(scenario)), TRACE_ALL), Path("run"), seed=0)
+    world.at(1, setattr, world, "weather", Weather(disk_full=True))
+    world.run(80)
+    world.close()
+    assert any("The sink has stored nothing for 60 s" in line for line in world.transcript)
+
+
+def test_an_interrupted_coordinator_does_not_wait_long_for_an_absent_sink(world_of):
+    world = world_of(trials=0)
+    world.at(2, world.kill, SINK, 1000)
+    world.run(3)
+    coordinator = interrupt(world)
+    world.run(15)
+    assert coordinator.exit.exit_status == 130

@@ -1,0 +1,82 @@
+"""Each family against SciPy, and against its own definitions."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from dsprt import streams
+from dsprt.scenario import ModelSpec
+
+CASES = {
+    "shift": ("gaussian", {"mean": 1.0, "sd": 2.0}, {"mean": 2.0, "sd": 2.0}),
+    "spread": ("gaussian", {"mean": 0.0}, {"mean": 0.3, "sd": 1.2}),
+    "laplace": ("laplace", {"mean": 0.0}, {"mean": 0.7}),
+    "laplace downwards": ("laplace", {"mean": 1.0, "scale": 2.0}, {"mean": 0.0, "scale": 2.0}),
+    "laplace spread": ("laplace", {"mean": 0.0}, {"mean": -0.4, "scale": 1.2}),
+    "bernoulli": ("bernoulli", {"p": 0.2}, {"p": 0.4}),
+    "poisson": ("poisson", {"rate": 3.0}, {"rate": 4.0}),
+    "exponential": ("exponential", {"rate": 1.0}, {"rate": 1.3}),
+    "histogram": ("histogram", {"edges": [0, 1], "p": [5, 3, 2]}, {"p": [2, 3, 5]}),
+}
+LOG_DENSITIES = {
+    "gaussian": lambda x, law: stats.norm.logpdf(x, law.mean, law.sd),
+    "laplace": lambda x, law: stats.laplace.logpdf(x, law.mean, law.scale),
+    "bernoulli": lambda x, law: stats.bernoulli.logpmf(x, law.p),
+    "poisson": lambda x, law: stats.poisson.logpmf(x, law.rate),
+    "exponential": lambda x, law: stats.expon.logpdf(x, scale=1 / law.rate),
+    "histogram": lambda x, law: np.log(np.array(law.p)[np.digitize(x, law.edges)] / 10),
+}
+BITS = streams.bits(streams.keys(7, 0, [0], [1]), np.arange(200_000))[0]
+
+
+@pytest.fixture(params=CASES)
+def spec(request):
+    family, h0, h1 = CASES[request.param]
+    return ModelSpec(family=family, h0=h0, h1=h1)
+
+
+def assert_mean(values, expected):
+    assert values.mean() == pytest.approx(expected, abs=4 * values.std() / math.sqrt(len(values)))
+
+
+def test_llr_is_the_log_of_the_density_ratio(spec):
+    model, log_density = spec.build(), LOG_DENSITIES[spec.family]
+    readings = model.h1.draw(BITS[:500])
+    expected = log_density(readings, model.h1) - log_density(readings, model.h0)
+    assert model.llrs(readings) == pytest.approx(expected, abs=1e-12)
+    assert [model.llr(reading) for reading in readings.tolist()] == model.llrs(readings).tolist()
+
+
+def test_draws_have_the_stated_divergence_and_mgf(spec):
+    model = spec.build()
+    assert_mean(model.llrs(model.h1.draw(BITS)), model.divergence(1))
+    llrs = model.llrs(model.h0.draw(BITS))
+    assert_mean(-llrs, model.divergence(0))
+    for theta in (-0.3, 0.5, 1.0):
+        assert_mean(np.exp(theta * llrs), math.exp(model.log_mgf(np.array([theta]))[0]))
+
+
+@pytest.mark.parametrize("theta", [-0.4, 0.5, 1.6])
+def test_tilted_llrs_have_the_slope_of_the_log_mgf_for_their_mean(spec, theta):
+    model, which = spec.build(), np.ones(100_000, dtype=np.int64)
+    llrs = model.tilted_llrs(np.array([[0.0, theta]]), which, np.random.default_rng(0))[0]
+    assert_mean(llrs, np.diff(model.log_mgf(np.array([theta - 1e-5, theta + 1e-5])))[0] / 2e-5)
+
+
+@pytest.mark.parametrize("reading", [math.nan, math.inf, -math.inf, 1e300])
+def test_what_is_not_finite_is_missing(spec, reading):
+    assert spec.build().llr(reading) is None
+
+
+@pytest.mark.parametrize(
+    ("case", "reading"), [("bernoulli", 2), ("poisson", 0.5), ("exponential", -1)]
+)
+def test_what_is_outside_the_support_is_missing(case, reading):
+    family, h0, h1 = CASES[case]
+    assert ModelSpec(family=family, h0=h0, h1=h1).build().llr(reading) is None
+
+
+def test_gaussian_draws_are_gaussian():
+    assert stats.kstest(ModelSpec().build().h0.draw(BITS), "norm").pvalue > 0.01

@@ -1,0 +1,128 @@
+"""Recordings as people save them."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dsprt import InputError, limits
+from dsprt.recordings import Recording, replayed
+from dsprt.scenario import SourceSpec, load
+
+CLEAN = "time,temp,höhe\n1,20.5,3\n2,-1.25,4\n3,1200.5,5\n"
+READINGS = [[20.5, 3], [-1.25, 4], [1200.5, 5]]
+SAVED = {
+    "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", "   "),
+    "quotes": '"time","temp","höhe"\n"1","20.5","3"\n"2","-1.25","4"\n"3","1,200.5","5"\n',
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old line ends": CLEAN.replace("\n", "\r"),
+    "title and comments": "Logger 7, exported today\n\n# calibrated\n" + CLEAN + "# end\n",
+    "header in a comment": "# " + CLEAN,
+    "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "short header from R": '"time","temp","höhe"\n"1",1,20.5,3\n"2",2,-1.25,4\n"3",3,1200.5,5\n',
+    "units": "time,temp,höhe\n1,20.5°C,3 m\n2,-1.25°C,4 m\n3,1200.5°C,5 m\n",
+    "case and padding": CLEAN.replace("temp,höhe", " TEMP , Höhe "),
+}
+
+
+def recording(content, columns=("temp", "höhe"), **keys):
+    Path("data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Recording(SourceSpec(kind="replay", path="data.csv", **keys), columns)
+
+
+def readings(of):
+    return [row.readings for row in of.rows()]
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_each_form_reads_as_the_clean_file(form):
+    assert readings(recording(SAVED[form])) == READINGS
+
+
+def test_without_a_header_columns_go_by_number():
+    assert readings(recording(CLEAN.partition("\n")[2], (2, 3))) == READINGS
+    with pytest.raises(InputError, match="no header"):
+        recording(CLEAN.partition("\n")[2])
+
+
+def test_bad_cells_and_rows_are_missing_samples_and_are_reported():
+    table = recording(CLEAN + "4,NA,6\n5,-200,7\n6,1,2,3,4\n7,8,9\n", missing=[-200])
+    assert [math.isnan(temp) for temp, _ in readings(table)] == [0, 0, 0, 1, 1, 1, 0]
+    rows, notes = table.survey()
+    assert rows == 7
+    assert "2 cell(s) of column 'temp' count as missing; the first is on line 5" in notes[0]
+    assert "line 7" in notes[1]
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "parts"),
+    [
+        ("23,5\n24,1\n22,8\n", 1, ["line 1", "source.decimal"]),
+        ("a;b\n1,234;1\n2,345;2\n", "a", ["line 2", "source.decimal"]),
+        ("a,a\n1,2\n3,4\n", "a", ["line 1", "2 columns are named"]),
+        (b"PK\x03\x04....", 1, ["workbook"]),
+        ("", 1, ["no data"]),
+        ("1" * 2**21, 1, ["longer than the limit"]),
+    ],
+    ids=range(6),
+)
+def test_what_is_ambiguous_is_refused_with_the_key_that_settles_it(content, column, parts):
+    with pytest.raises(InputError) as caught:
+        recording(content, [column]).survey()
+    assert all(part in str(caught.value) for part in parts)
+
+
+def test_a_file_past_the_limit_is_refused_unread():
+    recording(CLEAN)
+    os.truncate("data.csv", limits.MAX_RECORDING_BYTES + 1)
+    with pytest.raises(InputError, match="larger than the limit"):
+        Recording(SourceSpec(kind="replay", path="data.csv"))
+
+
+@pytest.mark.parametrize(
+    "source", [{"path": "long.csv", "sensor_column": "id", "column": "x"}, {"path": "{node}.txt"}]
+)
+def test_long_format_and_a_file_for_each_node(source):
+    Path("long.csv").write_text("id,x\n0,1.5\n1,7\n1,8\n0,2.5\n")
+    Path("0.txt").write_text("1.5\n2.5\n")
+    Path("1.txt").write_text("value\n7\n8\n")
+    tables = replayed(load({"source": {"kind": "replay"} | source}), ["0", "1"])
+    assert [readings(table) for table, _ in tables] == [[[1.5], [2.5]], [[7], [8]]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_scenario_saved_on_windows_loads(encoding):
+    Path("in").mkdir()
+    Path("in/g.txt").write_text("a b\n")
+    Path("s.toml").write_text(
+        "# Küche\nseed = 4\nnetwork.topology = 'in\\g.txt'\n", encoding, newline="\r\n"
+    )
+    assert load("s.toml").network.topology == str(Path("in/g.txt").absolute())
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "keys", "rows", "first"),
+    [
+        ("Occupancy_Estimation.csv", "S1_Temp", {}, 10_129, 24.94),
+        ("datatraining.txt", "Temperature", {}, 8143, 23.18),
+        ("datatest.txt", "Temperature", {}, 2665, 23.7),
+        ("singlehop-indoor-moteid1-data.txt", "Label", {}, 4417, 0),
+        ("suthaharan_multihop.csv", "mote_id", {}, 4 * 4690, 1),
+        ("suthaharan_multihop.csv", "label", {"sensor_column": "mote_id", "sensor": 3}, 4690, 0),
+        ("AirQualityUCI.csv", "CO(GT)", {"missing": [-200]}, 9357, 2.6),
+    ],
+)
+def test_published_recordings(data, name, column, keys, rows, first):
+    spec = SourceSpec(kind="replay", path=str(data / "recordings" / name), **keys)
+    values = np.array(readings(Recording(spec, [column])))[:, 0]
+    assert (len(values), values[0]) == (rows, first)
+    assert np.nanmin(values) >= 0
+    if column == "Label":
+        assert (np.flatnonzero(values) + 1).tolist() == list(range(2344, 2461))

@@ -1,0 +1,232 @@
+"""The real drivers, over fake sysfs trees, a pty and a real broker."""
+
+import errno
+import json
+import math
+import os
+import sys
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import pytest
+
+from dsprt import InputError, extras
+from dsprt.scenario import SourceSpec, load
+from dsprt_node.sources import iio, open_source
+from dsprt_node.sources.text import Lines, Parser
+from support import cli
+from support.devices import DEVICES, Mqtt, Serial, write
+
+
+@pytest.fixture
+def feed_of():
+    with ExitStack() as stack:
+        yield lambda source: stack.enter_context(
+            closing(open_source(load({"source": source}), "0"))
+        )
+
+
+def next_reading(feed):
+    return cli.wait_for(lambda: [value for value in [feed.reading(0)] if not math.isnan(value)])[0]
+
+
+def see(feed, device, value):
+    """Give a value until it comes through. Returns whatever else came first."""
+    others = []
+
+    def has_come():
+        device.give(value)
+        others.append(feed.reading(0))
+        return others[-1] == pytest.approx(value)
+
+    cli.wait_for(has_come, f"the reading {value}")
+    return {round(other, 9) for other in others[:-1] if not math.isnan(other)}
+
+
+def fail(feed, cause):
+    """Wait until the cause has made the feed fail. Returns the readings that came meanwhile."""
+    before, readings = feed.failures.total(), set()
+    cause()
+    cli.wait_for(
+        lambda: readings.add(feed.reading(0)) or feed.failures.total() > before, "a failure"
+    )
+    return {round(reading, 9) for reading in readings if not math.isnan(reading)}
+
+
+@pytest.mark.parametrize("kind", DEVICES)
+def test_the_contract(kind, feed_of):
+    with closing(DEVICES[kind]()) as device:
+        feed = feed_of(device.source)
+        assert math.isnan(feed.reading(0))
+        assert see(feed, device, 21.5) == set()
+        for junk in device.junk:
+            assert fail(feed, lambda junk=junk: device.give_raw(junk)) <= {21.5}
+            assert see(feed, device, 21.5) == set()
+        assert see(feed, device, 85.0) <= {21.5}
+        assert fail(feed, device.unplug) <= {85.0}
+        device.plug_in()
+        assert see(feed, device, -3.25) <= {85.0}
+        assert feed.take_problems()[0].startswith(f"its {kind} source failed")
+        if not device.is_polled:  # Equal values are two readings, and each is used once.
+            see(feed, device, 1.0)
+            fail(feed, lambda: device.give_raw(device.junk[0]))
+            feed.reading(0)
+            for _ in range(2):
+                device.give(1.0)
+                assert next_reading(feed) == 1.0
+                assert math.isnan(feed.reading(0))
+
+
+def test_a_blocked_device_costs_samples_but_no_slot():
+    os.mkfifo("stuck")
+    source = {"kind": "file", "path": "stuck"}
+    file = cli.scenario(
+        trials=5,
+        network={"topology": "line:2"},
+        test={"scheme": "sd"},
+        nodes={"1": {"source": source}},
+    )
+    found = cli.result_of("run", file)
+    assert (found["status"], found["decisions"]["h1"]) == ("complete", 10)
+    assert [node["missing_samples"] for node in found["timing"]] == [0, found["slots"]]
+
+
+def test_a_retained_message_is_old_news_and_cached_fields_can_be_skipped(feed_of):
+    (broker := Mqtt()).give(99.0, retain=True)
+    feed = feed_of(broker.source | {"skip_repeats": True})
+    assert see(feed, broker, 1.0) == set()
+    broker.give(1.0)
+    assert see(feed, broker, 2.0) == set()
+    assert feed.readings == 2
+
+
+def test_a_serial_line_counts_only_whole(feed_of):
+    lines = Lines(skip_first=True)
+    assert [lines.feed(chunk) for chunk in (b".5\n23", b"", b".5\r", b"\n")] == [
+        [],
+        [],
+        [b"23.5"],
+        [],
+    ]
+    with closing(Serial()) as port:
+        see(feed := feed_of(port.source), port, 1.0)
+        fail(feed, lambda: port.give_raw(port.junk[0]))
+        feed.reading(0)
+        port.give_raw(b"7,23")
+        port.give_raw(b".5,ok\n")
+        assert next_reading(feed) == 23.5
+
+
+@pytest.mark.parametrize(
+    ("keys", "message", "reading"),
+    [
+        ({}, b" 23.5 \xc2\xb0C", 23.5),
+        ({}, b"ON", 1.0),
+        ({"decimal": ","}, b"23,5", 23.5),
+        ({"decimal": ",", "column": 2}, b"17;23,5", 23.5),
+        ({"column": 3}, b"a  1\t2.5", 2.5),
+        ({"column": 2, "delimiter": ";"}, b"a b;4", 4.0),
+        ({"json": "$.a[1].b"}, b'{"a": [0, {"b": true}]}', 1.0),
+        ({}, b"None", None),
+        ({"json": "a"}, b"[" * 60_000, None),
+        ({"missing": [-127]}, b"-127.00", None),
+    ],
+)
+def test_messages_are_parsed(keys, message, reading):
+    found = Parser(SourceSpec(**keys))(message)
+    assert isinstance(found, str) if reading is None else found == reading
+
+
+def test_a_dht_is_not_read_while_it_repeats_itself_and_its_errors_are_routine(feed_of, monkeypatch):
+    write("iio/iio:device0/name", "dht11@4\n")
+    write("iio/iio:device0/in_humidityrelative_input", "45600\n")
+    errors, reads_s, real = [errno.EIO, errno.ETIMEDOUT, errno.EAGAIN], [], iio.contents
+
+    def as_the_kernel(path):
+        if path.name != "name":
+            if errors:
+                raise OSError(errors[0], os.strerror(errors.pop(0)))
+            reads_s.append(time.monotonic())
+        return real(path)
+
+    monkeypatch.setattr(iio, "contents", as_the_kernel)
+    feed = feed_of({"kind": "iio", "path": "iio", "device": "dht11", "channel": "humidityrelative"})
+    assert [next_reading(feed), next_reading(feed)] == [45.6, 45.6]
+    assert len(feed.failures) == 3
+    assert reads_s[1] - reads_s[0] > 2
+
+
+def test_a_generator_gives_each_reading_once_and_is_not_started_again(feed_of):
+    write("own.py", "def count(last):\n    yield from range(1, last + 1)\n")
+    feed = feed_of({"kind": "python", "path": "own.py", "call": "count", "params": {"last": 3}})
+    assert [next_reading(feed) for _ in range(3)] == [1, 2, 3]
+    assert fail(feed, lambda: None) == set()
+    assert list(feed.failures) == ["the generator has ended"]
+
+
+def test_a_package_adds_a_kind_by_entry_point(feed_of, monkeypatch):
+    write("plugin.py", "def sensor(level):\n    return lambda: level\n")
+    write("plugin-1.dist-info/METADATA", "Name: plugin\nVersion: 1\n")
+    write("plugin-1.dist-info/entry_points.txt", "[dsprt.sources]\nlidar = plugin:sensor\n")
+    monkeypatch.syspath_prepend(Path.cwd())
+    assert next_reading(feed_of({"kind": "lidar", "params": {"level": 7}})) == 7
+
+
+@pytest.mark.parametrize(
+    ("source", "part"),
+    [
+        ({"kind": "python", "call": "nowhere:read"}, "No module named 'nowhere'"),
+        ({"kind": "python", "call": "math:pi"}, "there is no function pi"),
+        ({"kind": "command", "command": ["./absent"]}, "cannot run ./absent"),
+    ],
+)
+def test_a_mistake_that_waiting_cannot_mend_is_bad_input(feed_of, source, part):
+    with pytest.raises(InputError, match=part):
+        feed_of(source)
+
+
+def test_a_missing_extra_says_how_to_install_it(feed_of, monkeypatch):
+    monkeypatch.setattr(extras, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r'pip install "\.\[serial\]"'):
+        feed_of({"kind": "serial", "path": "tty"})
+
+
+def test_probe_records_what_fit_reads():
+    write(
+        "noise.py",
+        "import random\nrandom.seed(1)\ndef read(mean):\n    return random.gauss(mean, 1)\n",
+    )
+    file = cli.scenario(source={"kind": "python", "call": "noise:read"}, clock={"period": "5ms"})
+    for label in (0, 1):
+        flags = ["--set", f"source.params.mean={3 * label}", "--label", label, "--count", 60]
+        assert "60 reading(s)" in cli.dsprt("probe", file, *flags, "--record", "both.csv").stdout
+    fitted = cli.result_of("fit", "both.csv", "--label", "label")["scenario"]
+    assert 'column = "reading"' in fitted
+    assert 'column = "time"' not in fitted
+
+
+def test_a_node_acts_by_itself_and_its_name_stays_data():
+    name, broker = "$(touch${IFS}hacked)", Mqtt()
+    write("graph.txt", f"{name} b\n")
+    write("act.py", "import os\nprint(os.environ['DSPRT_NODE'], input(), file=open('acted', 'a'))")
+    action = {"command": [sys.executable, "act.py"], "broker": broker.host, "topic": "said"}
+    listen = f"print(simple('said', hostname={broker.host!r}).payload.decode())"
+    listener = cli.Background(
+        [sys.executable, "-c", f"from paho.mqtt.subscribe import *; {listen}"]
+    )
+    cli.wait_for(lambda: "New client connected" in broker.log)
+    file = cli.scenario(
+        trials=2,
+        network={"topology": "graph.txt"},
+        test={"scheme": "sd"},
+        nodes={name: {"action": action}},
+    )
+    cli.dsprt("run", file, "--out", "run", "--json")
+    lines = [line.split(" ", 1) for line in Path("acted").read_text().splitlines()]
+    own = [row for row in cli.export("run") if row["node"] == name]
+    assert [(who, json.loads(text)["slot"]) for who, text in lines] == [
+        (name, int(r["stopping_time"])) for r in own
+    ]
+    assert listener.result() == json.loads(lines[0][1])
+    assert not Path("hacked").exists()

@@ -1,0 +1,141 @@
+"""The live page and the report, in a real browser."""
+
+import html
+import json
+import re
+import signal
+import socket
+from pathlib import Path
+
+import aiohttp
+import pytest
+
+from dsprt.experiment import prepare
+from dsprt.plan import TRACE_NONE
+from dsprt.planning import make_plan
+from dsprt.scenario import load
+from dsprt_lab.simulating import simulate_plan
+from dsprt_lab.verdict import verdict
+from support import cli
+from support.browser import page_at
+
+HOSTILE = ["<img/src=x/onerror=alert(1)>", "=cmd|'/c'!A1", "[bold]$x^$;DROP", "</script>"]
+
+
+def hostile_scenario(**more):
+    Path("graph.json").write_text(
+        json.dumps(
+            {
+                "nodes": [{"id": n} for n in HOSTILE],
+                "links": [{"source": HOSTILE[i - 1], "target": n} for i, n in enumerate(HOSTILE)],
+            }
+        )
+    )
+    tables = {"network": {"topology": "graph.json"}, "test": {"scheme": "sd"}}
+    return cli.scenario(model={"h1": {"mean": 0.6}}, **tables | more)
+
+
+def watched_run():
+    file = hostile_scenario(trials=0, clock={"period": "50ms"})
+    run = cli.start("run", file, "--out", "run", "--json", "--web", f"{cli.own_host()}:7780")
+    return run, cli.wait_for(lambda: re.search(r"(http://\S+)/\?token=(\w+)", run.log))
+
+
+async def test_the_page_shows_a_run_and_its_orders_are_recorded():
+    run, address = watched_run()
+    async with page_at(address[0]) as page:
+        await page.wait_for_selector("#graph .h1")
+        await page.wait_for_selector("#chart path.js-line", state="attached")
+        assert await page.locator("#node-0 title").text_content() == HOSTILE[0]
+        await page.click("#link-0", force=True)
+        await page.click("button[data-kind=cut]")
+        await page.wait_for_selector("#link-0.down", state="attached")
+        await page.click("button[data-kind=heal]")
+        await page.wait_for_selector("#link-0:not(.down)", state="attached")
+        await page.select_option("#target", "node-2")
+        await page.click("button[data-kind=pause]")
+        await page.wait_for_selector("#node-2.away")
+        before = cli.pids("run")[HOSTILE[2]]
+        await page.click("button[data-kind=crash]")
+        cli.wait_for(lambda: cli.pids("run").get(HOSTILE[2]) not in (None, before), "a new process")
+        run.send_signal(signal.SIGINT)
+        await page.wait_for_selector("text=The run has ended")
+    faults = run.result(130)["faults"]
+    assert [(fault["kind"], fault["planned"]) for fault in faults] == [
+        ("cut", False),
+        ("pause", False),
+        ("crash", False),
+    ]
+    assert faults[0]["links"] == [HOSTILE[:2]]
+    assert "healed" in faults[0]["description"]
+    assert all(fault["applied"] for fault in faults)
+
+    cli.dsprt("report", "run")
+    async with page_at(Path("run/report.html").absolute().as_uri()) as page:
+        assert "too few trials" in await page.inner_text("h1")
+        assert await page.locator("body > svg").count() == 4
+        assert await page.locator("img, script").count() == 0
+        assert HOSTILE[2] in await page.locator("body > svg").first.text_content()
+
+
+async def test_only_the_token_acts_and_a_stalled_browser_holds_nothing_up():
+    run, (base, token) = (found := watched_run())[0], found[1].groups()
+    cli.wait_for_trial("run", 1)
+    order, bearer = {"kind": "cut"}, {"Authorization": f"Bearer {token}"}
+    refused = [
+        {},
+        {"Authorization": "Bearer x"},
+        bearer | {"Origin": "http://other.example"},
+        bearer | {"Host": "other.example"},
+    ]
+    async with aiohttp.ClientSession(base) as client:
+        for headers in refused:
+            assert (await client.post("/orders", json=order, headers=headers)).status == 403
+        assert (await client.post("/orders", json={"kind": "exec"}, headers=bearer)).status == 400
+        answer = await client.post("/orders", json={"kind": "loss", "value": 200}, headers=bearer)
+        assert "0 to 100" in (await answer.json())["problem"]
+    with socket.create_connection((base[7:-5], 7780)) as stalled:
+        stalled.sendall(b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 9)
+        cli.wait_for_trial("run", 2 + cli.stored("run", lambda stored: stored.last_trial()))
+    run.send_signal(signal.SIGINT)
+    assert run.result(130)["faults"] == []
+
+
+def test_names_stay_text_in_the_terminal_and_in_a_spreadsheet():
+    text = cli.dsprt("simulate", hostile_scenario(), "--out", "run").stdout
+    assert all(name in text for name in HOSTILE)
+    assert [row["node"] for row in cli.export("run")[:4]] == [
+        HOSTILE[0],
+        f"'{HOSTILE[1]}",
+        *HOSTILE[2:],
+    ]
+
+
+def test_the_scenario_in_a_report_repeats_the_run():
+    faults = [{"kind": "partition", "nodes": [HOSTILE[0]], "slots": [2, 4]}]
+    cli.dsprt("simulate", hostile_scenario(faults=faults, seed=5), "--out", "run", "--json")
+    cli.dsprt("report", "run")
+    page = Path("run/report.html").read_text()
+    assert ">partition</text>" in page
+    Path("again.toml").write_text(html.unescape(page.split("<pre>")[1].split("</pre>")[0]))
+    assert load("again.toml") == load("scenario.toml")
+
+
+@pytest.mark.parametrize(
+    ("settings", "headline"),
+    [
+        ({"trials": 5000}, "The run met beta."),
+        ({"trials": 50}, "The run has too few trials to tell whether it met beta."),
+        ({"truth": "h0", "source.params.mean": 0.15}, "The run missed alpha."),
+        (
+            {"test.thresholds": [2, 2]},
+            "The thresholds were given, so the run had no target to meet.",
+        ),
+        ({"test.max_slots": 1}, "No node decided, so there is nothing to tell from."),
+        ({"truth": "h0", "test.rule": "cusum", "test.arl": 50}, "The run met arl = 50."),
+    ],
+)
+def test_the_verdict(settings, headline):
+    scenario = load({"test": {"scheme": "sd", "alpha": 0.01, "beta": 0.01}}, settings)
+    plan = make_plan(prepare(scenario), TRACE_NONE)
+    assert verdict(simulate_plan(plan), plan).headline == headline
