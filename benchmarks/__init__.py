@@ -1,0 +1,1 @@
+"""Speed and memory. Only ratios within one run carry over to another machine."""

@@ -1,0 +1,158 @@
+"""python -m benchmarks [--rounds N] [PART...]"""
+
+import os
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+
+import click
+import numpy as np
+
+import dsprt
+from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours
+
+
+def in_turn(rounds: int, **contenders: Callable[[], float | None]) -> dict[str, float]:
+    """Each one's median. They take turns, so that the machine's moods fall on all alike."""
+    results = [{name: run() for name, run in contenders.items()} for _ in range(rounds)]
+    medians = {}
+    for name in contenders:
+        if None in (values := [result[name] for result in results]):
+            print(f"  {name:<10} skipped: it is not installed")
+        else:
+            medians[name] = statistics.median(values)
+            print(f"  {name:<10} {medians[name]:10.4g}   ({min(values):.4g} to {max(values):.4g})")
+    return medians
+
+
+def ratio(medians: dict[str, float], one: str, other: str, target: str = "") -> None:
+    if one in medians and other in medians:
+        aim = f"   (target: {target})" if target else ""
+        print(f"  {one} / {other} = {medians[one] / medians[other]:.2f}{aim}")
+
+
+def rate(*flags: str) -> Callable[[], float]:
+    return lambda: ours(*flags)["slots_per_second"]
+
+
+def speed(rounds: int) -> None:
+    """Slots a second, 12 nodes, unpaced"""
+    with tempfile.TemporaryDirectory() as keys:
+        subprocess.run([*DSPRT, "keys", "--out", keys], check=True, capture_output=True)
+        medians = in_turn(
+            rounds,
+            floor=lambda: floor(12, 5000),
+            ca=rate(*one_long_trial(5000)),
+            sd=rate(*one_long_trial(5000, scheme="sd")),
+            default=rate(),
+            curve=rate(*one_long_trial(5000), "--keys", keys),
+            disropt=lambda: disropt(1500),
+            helics=lambda: helics(400),
+        )
+    ratio(medians, "ca", "floor", "at least 0.65")
+    ratio(medians, "ca", "disropt", "at least 1.8")
+    ratio(medians, "ca", "helics", "at least 6")
+    ratio(medians, "default", "floor", "at least 0.5")
+    ratio(medians, "sd", "floor", "at least 0.5")
+    ratio(medians, "curve", "ca")
+
+
+def scale(rounds: int) -> None:
+    """Slots a second, 120 nodes"""
+    medians = in_turn(rounds, floor=lambda: floor(120, 1200), ca=rate(*one_long_trial(1200, 120)))
+    ratio(medians, "ca", "floor", "at least 0.5")
+
+
+def memory(rounds: int) -> None:
+    """Peak resident megabytes (target: a node at most 45, and all flat)"""
+    for slots in (10_000, 100_000):
+        peaks = ours(*one_long_trial(slots), watch_memory=True)["megabytes"]
+        print(f"  {slots:>7,} slots:", ", ".join(f"{kind} {mb:.1f}" for kind, mb in peaks.items()))
+
+
+def simulator(rounds: int) -> None:
+    """Seconds for a million trials; then nanoseconds for each node-slot of ca"""
+    samples = round(1e6 * 12 * dsprt.simulate({"trials": 10_000}).mean_stopping_time)
+
+    def draw() -> None:
+        generator, block = np.random.default_rng(0), np.empty(2**16)
+        for _ in range(samples // len(block)):
+            generator.standard_normal(out=block)
+
+    def per_node_slot(size: int) -> float:
+        test = {"thresholds": [1e12, 1e12], "max_slots": 200}
+        scenario = {"trials": 600_000 // size, "network": {"topology": f"ring:{size},2"}}
+        return timed(lambda: dsprt.simulate(scenario | {"test": test})) / (600_000 * 200) * 1e9
+
+    medians = in_turn(
+        rounds,
+        draw=lambda: timed(draw),
+        simulate=lambda: timed(lambda: dsprt.simulate({"trials": 1_000_000})),
+        at_100=lambda: per_node_slot(100),
+        at_1000=lambda: per_node_slot(1000),
+    )
+    ratio(medians, "simulate", "draw", "at most 2.5")
+    ratio(medians, "at_1000", "at_100", "at most 2")
+
+
+def timed(work: Callable[[], object]) -> float:
+    began_s = time.perf_counter()
+    work()
+    return time.perf_counter() - began_s
+
+
+def paced(rounds: int) -> None:
+    """12 nodes at 20 ms for a minute, with 5 ms of delay on one link; then shorter periods"""
+    delay = 'faults=[{kind="delay", time="5ms", links=[["0", "1"]]}]'
+    run = ours(*one_long_trial(3000), "--set", "clock.period=20ms", "--set", delay)
+    ms = {(link["sender"], link["receiver"]): 1e3 * link["latency_s"] for link in run["links"]}
+    delayed = [ms.pop(("0", "1")), ms.pop(("1", "0"))]
+    print(f"  deadlines missed: {run['deadline_misses'] / 36_000:.2%}   (target: under 1%)")
+    print(f"  drift: {(run['elapsed_s'] - 2999 * 0.02) * 1e3:.1f} ms   (target: under 20)")
+    print(f"  latency: {statistics.mean(delayed):.2f} ms there, and elsewhere", end=" ")
+    print(f"{min(ms.values()):.2f} to {max(ms.values()):.2f}   (target: 5, give or take 1)")
+    for period_ms in (10, 7, 5, 4, 3, 2):
+        slots = 8000 // period_ms
+        run = ours(*one_long_trial(slots), "--set", f"clock.period={period_ms}ms")
+        print(f"  at {period_ms} ms, {1 - run['deadline_misses'] / (12 * slots):.2%} are met")
+
+
+def costs(rounds: int) -> None:
+    """Seconds to start and stop 12 nodes; then the whole network's bytes a slot"""
+    in_turn(rounds, start_up=lambda: ours("--trials", "1")["wall_s"])
+    for size in (12, 120):
+        for scheme in ("ca", "sd", "tree", "local", "central"):
+            if size == 120 and scheme == "central":
+                continue  # 7,140 links, for a baseline that nobody would wire.
+            sent = ours(*one_long_trial(300, size, scheme))["messages"]["bytes"]
+            print(f"  {scheme} on {size} nodes: {sent / 300:,.0f}")
+
+
+def replay(rounds: int) -> None:
+    """One node replaying a recording (target: the same memory, and ten times the time)"""
+    with tempfile.TemporaryDirectory() as folder:
+        source = f'source={{kind="replay", path="{folder}/rows.csv", column=1}}'
+        flags = ["--topology", "line:1", "--scheme", "sd", "--trials", "0", "--set", source]
+        for rows in (100_000, 1_000_000):
+            np.savetxt(f"{folder}/rows.csv", np.random.default_rng(0).normal(0.3, 1, rows), "%.4f")
+            run = ours(*flags, watch_memory=True)
+            peaks = ", ".join(f"{kind} {mb:.1f}" for kind, mb in run["megabytes"].items())
+            print(f"  {run['slots']:>9,} rows: {run['elapsed_s']:.1f} s; megabytes: {peaks}")
+
+
+PARTS = {part.__name__: part for part in (speed, scale, memory, simulator, paced, costs, replay)}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--rounds", default=3, help="How many turns each contender gets.")
+def main(parts: tuple[str, ...], rounds: int) -> None:
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    for name in parts or PARTS:
+        print(PARTS[name].__doc__, flush=True)
+        PARTS[name](rounds)
+
+
+main()

@@ -1,0 +1,99 @@
+"""Run ours, or a baseline, once."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import ExitStack, suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+import psutil
+
+TIMEOUT_S = 900
+DSPRT = [sys.executable, "-m", "dsprt_lab"]
+
+
+def one_long_trial(slots: int, size: int = 12, scheme: str = "ca") -> list[str]:
+    return [
+        *("--topology", f"ring:{size},2", "--scheme", scheme, "--trials", "1"),
+        *("--set", "test.thresholds=[1e12,1e12]", "--set", f"test.max_slots={slots}"),
+    ]
+
+
+def ours(*flags: str, watch_memory: bool = False) -> dict:
+    """The run's summary, with `wall_s` and each kind of daemon's peak resident `megabytes`."""
+    peaks: dict[str, float] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        began_s = time.perf_counter()
+        command = [*DSPRT, "run", *flags, "--json", "--out", folder]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as run:
+            done = threading.Event()
+            if watch_memory:
+                threading.Thread(target=_watch, args=(Path(folder), peaks, done)).start()
+            output = run.communicate(timeout=TIMEOUT_S)[0]
+            done.set()
+    summary = json.loads(output)
+    if summary["status"] != "complete":
+        raise RuntimeError(f"the run was {summary['status']}: {summary['warnings']}")
+    return summary | {"wall_s": time.perf_counter() - began_s, "megabytes": peaks}
+
+
+def _watch(folder: Path, peaks: dict[str, float], done: threading.Event) -> None:
+    while not done.wait(0.5):
+        with suppress(OSError, psutil.Error):
+            pids = json.loads((folder / "processes.json").read_text())
+            for kind, pid in [
+                *(("node", pid) for pid in pids.pop("nodes").values()),
+                *pids.items(),
+            ]:
+                peaks[kind] = max(peaks.get(kind, 0), psutil.Process(pid).memory_info().rss / 1e6)
+
+
+def ring_of(module: str, size: int, slots: int) -> float:
+    """Slots a second of a baseline that is one process for each node."""
+    with ExitStack() as stack:
+        nodes = []
+        for node in range(size):
+            command = [sys.executable, "-m", module, str(node), str(size), str(slots)]
+            process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            )
+            nodes.append(stack.enter_context(process))
+            stack.callback(process.kill)
+        deadline = threading.Timer(TIMEOUT_S, lambda: [process.kill() for process in nodes])
+        deadline.start()
+        stack.callback(deadline.cancel)
+        ports = " ".join(process.stdout.readline().strip() for process in nodes)
+        for process in nodes:
+            print(ports, file=process.stdin, flush=True)
+        return slots / max(float(process.stdout.readline()) for process in nodes)
+
+
+def floor(size: int, slots: int) -> float:
+    return ring_of("benchmarks.floor", size, slots)
+
+
+def helics(slots: int) -> float | None:
+    return ring_of("benchmarks.peer_helics", 12, slots) if find_spec("helics") else None
+
+
+def disropt(slots: int) -> float | None:
+    if not (find_spec("disropt") and shutil.which("mpirun")):
+        return None
+    options = "--oversubscribe --mca pml ob1 --mca btl tcp,self --mca btl_tcp_if_include lo"
+    options += " --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -n 12"
+    options += " --allow-run-as-root" * (os.geteuid() == 0)
+    command = [
+        "mpirun",
+        *options.split(),
+        sys.executable,
+        "-m",
+        "benchmarks.peer_disropt",
+        str(slots),
+    ]
+    return slots / float(subprocess.check_output(command, timeout=TIMEOUT_S).split()[-1])
