@@ -49,4 +49,5 @@ class Graph(Struct, frozen=True, dict=True):
         """Degrees minus adjacency, with one weight for each edge."""
         result = np.zeros((len(self), len(self)))
         result[self.arcs] = -np.tile(np.broadcast_to(weights, len(self.edges)), 2)
-        return result - np.diag(result.sum(axis=1))
+        result -= np.diag(result.sum(axis=1))
+        return result

@@ -36,7 +36,8 @@ class Gaussian(Distribution, frozen=True):
         if self.sd == h1.sd:
             return (reading - (self.mean + h1.mean) / 2) * ((h1.mean - self.mean) / self.sd**2)
         z0, z1 = (reading - self.mean) / self.sd, (reading - h1.mean) / h1.sd
-        return (z0 - z1) * (z0 + z1) / 2 + math.log(self.sd / h1.sd)
+        llr: Real = (z0 - z1) * (z0 + z1) / 2 + math.log(self.sd / h1.sd)
+        return llr
 
     def draw(self, bits: Bits) -> Floats:
         # Box and Muller's transform. Looking the cosine up halves the simulator's time.

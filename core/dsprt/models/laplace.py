@@ -29,7 +29,7 @@ class Laplace(Distribution, frozen=True):
             # Far from both means, the two distances would cancel and leave only rounding.
             low, high = sorted((self.mean, h1.mean))
             reading = np.clip(reading, low, high)
-        nearer = abs(reading - self.mean) / self.scale - abs(reading - h1.mean) / h1.scale
+        nearer: Real = abs(reading - self.mean) / self.scale - abs(reading - h1.mean) / h1.scale
         return nearer + math.log(self.scale / h1.scale)
 
     def draw(self, bits: Bits) -> Floats:
@@ -38,11 +38,8 @@ class Laplace(Distribution, frozen=True):
 
     def divergence(self, other: Self) -> float:
         gap, ratio = abs(self.mean - other.mean), self.scale / other.scale
-        return (
-            gap / other.scale
-            + ratio * math.expm1(-gap / self.scale)
-            + (ratio - 1 - math.log(ratio))
-        )
+        of_shift = gap / other.scale + ratio * math.expm1(-gap / self.scale)
+        return of_shift + (ratio - 1 - math.log(ratio))
 
     def log_mgf(self, h1: Self, theta: Floats) -> Floats:
         tail_rate, _, (near, between, far) = self._pieces(h1, theta)

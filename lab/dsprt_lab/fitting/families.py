@@ -141,16 +141,11 @@ def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
         rate = 1 / max(readings.mean(), least)
         return {"rate": _tidy(rate, rate)}
 
-    laws = [
-        _gaussian(known, values),
-        _Candidate("laplace", laplace, _laplace_below),
-    ]
+    laws = [_gaussian(known, values), _Candidate("laplace", laplace, _laplace_below)]
     if values[0] >= 0 and np.all(values % 1 == 0) and values[-1] <= _MAX_POISSON_COUNT:
         laws.insert(0, _Candidate("poisson", _fit_poisson, _poisson_below))
     elif values[0] >= 0:
-        laws.insert(
-            0, _Candidate("exponential", exponential, lambda law, x: -np.expm1(-law["rate"] * x))
-        )
+        laws.insert(0, _Candidate("exponential", exponential, _exponential_below))
     return laws
 
 
@@ -190,18 +185,24 @@ def _laplace_below(law: Parameters, edges: Floats) -> Floats:
     return below
 
 
+def _exponential_below(law: Parameters, edges: Floats) -> Floats:
+    below: Floats = -np.expm1(-law["rate"] * edges)
+    return below
+
+
 def _poisson_below(law: Parameters, edges: Floats) -> Floats:
     log_mass = np.cumsum(np.append(-law["rate"], np.log(law["rate"] / np.arange(1, edges[-1] + 1))))
     below: Floats = np.cumsum(np.exp(log_mass))[np.ceil(edges).astype(int) - 1]
     return below
 
 
+def _counts(readings: Floats, edges: Floats) -> Ints:
+    return np.bincount(np.searchsorted(edges, readings, side="right"), minlength=len(edges) + 1)
+
+
 def _histogram(known: list[Floats], values: Floats, cells: Floats, bins: int) -> _Candidate:
     """Bins are runs of cells. Within a bin, both states are taken to spread alike."""
-    shares = sum(
-        np.bincount(np.searchsorted(cells, s, side="right"), minlength=len(cells) + 1) / len(s)
-        for s in known
-    )
+    shares = sum(_counts(state, cells) / len(state) for state in known)
     coarse = _edges(known, values, bins)
     edges = np.unique(cells[np.searchsorted(cells, coarse).clip(max=len(cells) - 1)])
     bin_of = np.append(0, np.searchsorted(edges, cells, side="right"))
@@ -210,13 +211,11 @@ def _histogram(known: list[Floats], values: Floats, cells: Floats, bins: int) ->
     tidy_edges = [_tidy(edge, 100 * max(gap, 1e-25)) for edge, gap in zip(edges, gaps, strict=True)]
 
     def fit(readings: Floats) -> Parameters:
-        counts = (
-            np.bincount(np.searchsorted(edges, readings, side="right"), minlength=len(edges) + 1)
-            + 1
-        )
+        counts = _counts(readings, edges) + 1
         return {"edges": tidy_edges, "p": [_tidy(p, 10 * p) for p in counts / counts.sum()]}
 
     def below(law: Parameters, _: Floats) -> Floats:
-        return np.cumsum(np.array(law["p"])[bin_of] * within)[:-1] / sum(law["p"])
+        mass: Floats = np.array(law["p"])[bin_of] * within / sum(law["p"])
+        return np.cumsum(mass)[:-1]
 
     return _Candidate("histogram", fit, below)
