@@ -47,10 +47,8 @@ def _watch(folder: Path, peaks: dict[str, float], done: threading.Event) -> None
     while not done.wait(0.5):
         with suppress(OSError, psutil.Error):
             pids = json.loads((folder / "processes.json").read_text())
-            for kind, pid in [
-                *(("node", pid) for pid in pids.pop("nodes").values()),
-                *pids.items(),
-            ]:
+            nodes = [("node", pid) for pid in pids.pop("nodes").values()]
+            for kind, pid in [*nodes, *pids.items()]:
                 peaks[kind] = max(peaks.get(kind, 0), psutil.Process(pid).memory_info().rss / 1e6)
 
 
@@ -88,12 +86,6 @@ def disropt(slots: int) -> float | None:
     options = "--oversubscribe --mca pml ob1 --mca btl tcp,self --mca btl_tcp_if_include lo"
     options += " --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -n 12"
     options += " --allow-run-as-root" * (os.geteuid() == 0)
-    command = [
-        "mpirun",
-        *options.split(),
-        sys.executable,
-        "-m",
-        "benchmarks.peer_disropt",
-        str(slots),
-    ]
+    program = [sys.executable, "-m", "benchmarks.peer_disropt", str(slots)]
+    command = ["mpirun", *options.split(), *program]
     return slots / float(subprocess.check_output(command, timeout=TIMEOUT_S).split()[-1])

@@ -32,8 +32,8 @@ def test_invariants_hold_in_rare_corners(seed):
 def world_of():
     worlds = []
 
-    def make(**test):
-        scenario = {"trials": test.pop("trials", 1), "network": {"topology": "ring:4"}}
+    def make(trials=1, topology="ring:4", **test):
+        scenario = {"trials": trials, "network": {"topology": topology}}
         scenario |= {"clock": {"period": 0.05, "patience": 1}, "test": {"scheme": "sd"} | test}
         plan = make_plan(prepare(load(scenario)), TRACE_NONE)
         worlds.append(World(plan, Path("run"), seed=0, latency_s=1e-3))
@@ -70,6 +70,15 @@ def test_a_dead_neighbour_slows_slots_only_until_it_is_given_up_on(world_of):
     misses = [node.deadline_misses for node in summary.timing]
     assert misses == [pytest.approx(20, abs=3), 0, pytest.approx(20, abs=3), 0]
     assert summary.elapsed_s == pytest.approx(399 * 0.05, abs=0.01)
+
+
+def test_events_spell_a_node_as_the_user_did(world_of):
+    Path("site.edges").write_text("NE-Gate hall\nhall Roof\n")
+    world = world_of(topology="site.edges", thresholds=[1e6, 1e6], max_slots=200)
+    world.at(2, world.kill, world.plan.graph.ids.index("NE-Gate"), 3)
+    warnings = summary_of(world, 60).warnings
+    assert any(text.startswith("Node NE-Gate was restarted") for text in warnings)
+    assert not any("ne-gate" in text for text in warnings)
 
 
 def test_a_monitor_outlasts_its_coordinator_and_its_sink_and_loses_no_alarm(world_of):

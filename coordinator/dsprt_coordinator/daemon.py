@@ -7,8 +7,8 @@ import zmq
 
 from dsprt.plan import Plan
 from dsprt.wire.control import Dismiss
+from dsprt.wire.parties import COORDINATOR
 from dsprt_coordinator.machine import Coordinator, Origin
-from dsprt_transport.keys import COORDINATOR
 from dsprt_transport.logs import Throttle
 from dsprt_transport.network import Network
 from dsprt_transport.options import Options

@@ -41,19 +41,19 @@ class StoredRun:
         self.one("BEGIN")
         if (version := self.one("PRAGMA user_version")[0]) > FORMAT_VERSION:
             raise InputError(f"{self.path} has format {version}, which needs a newer dsprt.")
-        columns = "id, package_version, mode, started, scenario, plan, status, elapsed_s"
         try:
-            header = self.one(f"SELECT {columns} FROM run")
-            parts = msgspec.json.decode(header[5]) | {"scenario": msgspec.json.decode(header[4])}
-            self.plan = msgspec.convert(parts, Plan)
-        except (msgspec.MsgspecError, IndexError, TypeError) as error:
+            scenario, plan = map(msgspec.json.decode, self.one("SELECT scenario, plan FROM run"))
+            self.plan = msgspec.convert(plan | {"scenario": scenario}, Plan)
+        except (msgspec.MsgspecError, ValueError, TypeError) as error:
             raise self._unreadable(error) from None
-        self.id: int = header[0]
-        self.package_version: str = header[1]
-        self.is_live: bool = header[2] == "live"
-        self.started: str = header[3]
-        self.ending: Ending | None = header[6]
-        self.elapsed_s: float | None = header[7]
+        header = self.one("SELECT id, package_version, mode, started, status, elapsed_s FROM run")
+        run, package_version, mode, started, ending, elapsed_s = header
+        self.id: int = run
+        self.package_version: str = package_version
+        self.is_live: bool = mode == "live"
+        self.started: str = started
+        self.ending: Ending | None = ending
+        self.elapsed_s: float | None = elapsed_s
 
     def __enter__(self) -> Self:
         return self
@@ -92,10 +92,8 @@ class StoredRun:
     def _filled(self, trial: int, outcomes: list[Outcome], offset: int) -> list[Outcome]:
         if len(outcomes) == len(self.plan.graph):
             return outcomes
-        known, reason = (
-            {o.node: o for o in outcomes},
-            trials.LOST if self.ending else trials.INTERRUPTED,
-        )
+        known = {outcome.node: outcome for outcome in outcomes}
+        reason = trials.LOST if self.ending else trials.INTERRUPTED
         return [
             known.get(node) or Outcome(trial, node, "undecided", 0, None, reason, offset, None)
             for node in range(len(self.plan.graph))

@@ -32,6 +32,7 @@ from dsprt.wire.control import (
     Tick,
 )
 from dsprt.wire.membership import Membership
+from dsprt.wire.parties import node_holder
 from dsprt.wire.records import End, Event, Outcome, Record, Sample
 from dsprt_coordinator.orders import Order
 
@@ -95,9 +96,8 @@ class Sink:
                     self.to_coordinator.append(frame)
         except RunIsOverError:
             # A node that missed the end has led a new coordinator into it. Let all start afresh.
-            self.exit = Dismiss(
-                EXIT_FAILED, "A node was still in a run that has ended. Start again."
-            )
+            reason = "A node was still in a run that has ended. Start again."
+            self.exit = Dismiss(EXIT_FAILED, reason)
             self.to_coordinator.append(encode(self.exit))
         except InputError as error:
             self.exit = Dismiss(EXIT_BAD_INPUT, str(error))
@@ -114,7 +114,7 @@ class Sink:
             records = message.records if isinstance(message, Batch) else [message.counters]
             ids = self.plan.graph.ids
             for node in {getattr(record, "node", None) for record in records}:
-                if node is None or node >= len(ids) or signer not in (None, f"node {ids[node]}"):
+                if node is None or node >= len(ids) or signer not in (None, node_holder(ids[node])):
                     raise ProtocolError("a record is not the sender's to make")
             if isinstance(message, Batch):
                 self._hold(token, message)
@@ -134,15 +134,11 @@ class Sink:
         self._record_order(Order(number, fault, tick.trial, tick.front, tick.clock_s))
 
     def lift(self, number: int) -> None:
-        tick = self.tick
+        trial, slot, clock_s = self.tick.trial, self.tick.front, self.tick.clock_s
         for order in self.standing_orders():
             if order.number == number:
-                until = {
-                    "until_trial": tick.trial,
-                    "until_slot": tick.front,
-                    "until_s": tick.clock_s,
-                }
-                self._record_order(replace(order, **until))
+                lifted = replace(order, until_trial=trial, until_slot=slot, until_s=clock_s)
+                self._record_order(lifted)
 
     def stop(self, now_s: float) -> None:
         """The user wants this process to end. The coordinator may be ending the run too."""
@@ -201,9 +197,8 @@ class Sink:
             self.to_coordinator.append(encode(hello))
         if self.plan:
             injected = [Injected(order.number, order.fault) for order in self.standing_orders()]
-            self.to_coordinator.append(
-                encode(Status(injected=injected, watched=bool(self.on_pulse)))
-            )
+            status = Status(injected=injected, watched=bool(self.on_pulse))
+            self.to_coordinator.append(encode(status))
 
     def standing_orders(self) -> list[Order]:
         return [order for order in self.orders if order.stands_at(self.tick.clock_s)]

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import zmq
 
-from dsprt.errors import EXIT_FAILED
 from dsprt.wire.control import Dismiss, Hello
+from dsprt.wire.parties import SINK
 from dsprt_coordinator.shelf import FolderShelf
 from dsprt_coordinator.sink import Sink
 from dsprt_transport.dialer import Dialer
-from dsprt_transport.keys import SINK
 from dsprt_transport.logs import Throttle
 from dsprt_transport.network import Network
 from dsprt_transport.options import Options
@@ -55,6 +54,4 @@ def serve_sink(
                 port.send(frame, token)
             del sink.to_coordinator[:], sink.to_nodes[:]
             log.write(sink.log, now_s)
-    if sink.exit.exit_status == EXIT_FAILED:
-        return Dismiss(EXIT_FAILED, f"{sink.exit.reason} {dialer.trouble}".strip())
-    return sink.exit
+    return dialer.explained(sink.exit)

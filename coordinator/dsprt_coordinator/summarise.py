@@ -162,9 +162,8 @@ def _beyond_calibration(
     declared = sum(fault.applied for fault in faults if fault.planned and fault.kind == "loss")
     if run.plan.scenario.test.scheme != "ca" or run.plan.method == "given":
         return []
-    if len(lives) > len(run.plan.graph) and not any(
-        f.planned and f.kind == "crash" for f in faults
-    ):
+    has_planned_crash = any(fault.planned and fault.kind == "crash" for fault in faults)
+    if len(lives) > len(run.plan.graph) and not has_planned_crash:
         return ["ca's thresholds do not allow for restarts, so those trials may err more often."]
     declared *= run.plan.method == "calibrated"
     if expected - heard - declared <= _NOTICED_LOSS * expected:

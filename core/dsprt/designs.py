@@ -70,10 +70,8 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     warnings = experiment.notes + thresholds.notes
     nodes = _nodes(experiment, thresholds, warnings)
     if test.scheme == "ca" and experiment.has_laws:
-        log_cs = (
-            log_c_alpha(experiment.unweighted()),
-            log_c_alpha(experiment.unweighted().mirrored()),
-        )
+        unweighted = experiment.unweighted()
+        log_cs = log_c_alpha(unweighted), log_c_alpha(unweighted.mirrored())
         for node, for_alpha, for_beta in zip(nodes, *map(_finite, log_cs), strict=True):
             node.log_c_alpha, node.log_c_beta = for_alpha, for_beta
     return Design(

@@ -41,6 +41,15 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {listing(by_folded.values(), most=24)}."
 
 
+def capitalised(text: str) -> str:
+    """For the start of a sentence. Unlike str.capitalize, it leaves a node's id as it is.
+
+    >>> capitalised("node NE-1")
+    'Node NE-1'
+    """
+    return text[:1].upper() + text[1:]
+
+
 def printable(text: str) -> str:
     """Text from a file or a peer, with nothing left in it that a terminal would obey.
 

@@ -48,10 +48,8 @@ class Fault(Struct, frozen=True, omit_defaults=True):
         if self.kind in ("loss", "duplicate"):
             what += f" of {self.rate * 100:g}%" + f" in bursts of {self.burst:g}" * (self.burst > 1)
         elif self.kind == "delay":
-            what += f" of {self.time_s * 1e3:g}" + f" ± {self.jitter_s * 1e3:g}" * (
-                self.jitter_s > 0
-            )
-            what += " ms"
+            jitter = f" ± {self.jitter_s * 1e3:g}" if self.jitter_s else ""
+            what += f" of {self.time_s * 1e3:g}{jitter} ms"
         places = [f"{ids[one]} - {ids[other]}" for one, other in self.links]
         places += [f"node {ids[node]}" for node in self.nodes]
         of_nodes = self.stops_nodes or self.kind == "partition"

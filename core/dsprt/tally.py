@@ -19,9 +19,8 @@ class Tally:
         self.trials = self.slots = 0
         self._scored_trials = self._out_of_slots = self._h0_slots = 0
         self._decisions = np.zeros((len(DECISIONS), len(ids)), dtype=np.int64)
-        self._errors, self._scored, self._slot_sums, self._last_alarm, self._last_detected = (
-            np.zeros((5, len(ids)), dtype=np.int64)
-        )
+        self._errors, self._scored, self._slot_sums = np.zeros((3, len(ids)), dtype=np.int64)
+        self._last_alarm, self._last_detected = np.zeros((2, len(ids)), dtype=np.int64)
         self._stopping_time, self._error, self._delay = Ratio(), Ratio(), Ratio()
         self._error_under = (Ratio(), Ratio())
 
@@ -105,15 +104,14 @@ class Tally:
             by_node=by_node,
         )
         if self._scenario.test.rule == "cusum":
+            delay_ci = None if self._scenario.is_monitor else self._delay.mean_interval()
             summary.cusum = CusumSummary(
                 false_alarms=int(self._errors.sum()),
                 detections=int(self._delay.count),
                 slots_under_h0=self._h0_slots,
                 mean_slots_between_false_alarms=share(self._h0_slots, self._errors.sum()),
                 mean_detection_delay=self._delay.value,
-                mean_detection_delay_ci=None
-                if self._scenario.is_monitor
-                else self._delay.mean_interval(),
+                mean_detection_delay_ci=delay_ci,
             )
         return summary
 

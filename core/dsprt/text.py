@@ -65,9 +65,8 @@ def read_text(path: Path, max_bytes: int) -> str:
 def is_legacy(path: Path) -> bool:
     """Whether reading a small file takes a guess at its code page."""
     content = path.read_bytes()
-    return (
-        not _marked_encoding(content[:4096]) and content.decode(errors="ignore").encode() != content
-    )
+    is_utf8 = content.decode(errors="ignore").encode() == content
+    return not (is_utf8 or _marked_encoding(content[:4096]))
 
 
 def _marked_encoding(head: bytes) -> str | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dsprt.arrays import Floats
 from dsprt.errors import InputError
+from dsprt.experiment import Experiment
 from dsprt.plan import Plan
 from dsprt.planning import experiment_of, thresholds_of
 from dsprt.prediction import QUICK, asymptotic_times, centralized, stopping_times
@@ -33,12 +34,12 @@ def theory_of(plan: Plan) -> Theory | None:
     hypothesis, thresholds = H0 if under_h0 else H1, thresholds_of(plan)
     expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
     asymptotic = asymptotic_times(experiment, thresholds[hypothesis], hypothesis)
-    optimum = np.nan if np.isnan(expected).any() else _optimum(plan, hypothesis)
+    optimum = np.nan if np.isnan(expected).any() else _optimum(plan, experiment, hypothesis)
     return Theory(hypothesis, expected, asymptotic, optimum)
 
 
-def _optimum(plan: Plan, hypothesis: int) -> float:
-    central = centralized(experiment_of(plan))
+def _optimum(plan: Plan, experiment: Experiment, hypothesis: int) -> float:
+    central = centralized(experiment)
     is_weighted = any(model.weight < 1 for model in central.models)
     if plan.method == "given" or plan.scenario.test.rule == "cusum" or is_weighted:
         return np.nan  # There are no known error rates to match.

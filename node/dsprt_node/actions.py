@@ -47,14 +47,12 @@ class Actor:
             _log.info("The run is over, with %d action(s) unfinished.", self._waiting.qsize())
 
     def _work(self) -> None:
+        offered = (self._spec.command, self._run), (self._spec.broker, self._publish)
+        acts = [act for is_wanted, act in offered if is_wanted]
         while verdict := self._waiting.get():
-            for wanted, act in (
-                (self._spec.command, self._run),
-                (self._spec.broker, self._publish),
-            ):
+            for act in acts:
                 try:
-                    if wanted:
-                        act(verdict)
+                    act(verdict)
                 except Exception as error:  # No failure may end later actions.
                     _log.info("The action for trial %d failed: %s", verdict.trial, explain(error))
 

@@ -3,15 +3,14 @@
 import time
 from contextlib import ExitStack, closing
 
-from dsprt.errors import EXIT_FAILED
 from dsprt.scenario import Scenario
 from dsprt.wire.control import Dismiss, Hello
+from dsprt.wire.parties import node_holder
 from dsprt_node.actions import Actor
 from dsprt_node.links import Links
 from dsprt_node.machine import Node
 from dsprt_node.sources import open_source
 from dsprt_transport.dialer import Dialer
-from dsprt_transport.keys import node_holder
 from dsprt_transport.logs import Throttle
 from dsprt_transport.network import Network
 from dsprt_transport.options import Options
@@ -38,9 +37,7 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
         actor = stack.enter_context(closing(Actor(sensor.action)))
         node = Node(hello, source, options.wait_s, time.monotonic())
         _loop(node, dialer, links, actor)
-    if node.exit and node.exit.exit_status == EXIT_FAILED:
-        return Dismiss(EXIT_FAILED, f"{node.exit.reason} {dialer.trouble}".strip())
-    return None if node.crashed else node.exit
+    return dialer.explained(node.exit) if node.exit and not node.crashed else None
 
 
 def _loop(node: Node, dialer: Dialer, links: Links, actor: Actor) -> None:

@@ -6,8 +6,8 @@ import zmq
 from msgspec.structs import replace
 
 from dsprt.wire.control import Assignment, Peer, Roster
+from dsprt.wire.parties import SINK, node_holder
 from dsprt_transport.dialer import Dialer, Line
-from dsprt_transport.keys import SINK, node_holder
 from dsprt_transport.network import Network
 from dsprt_transport.ports import Socket
 
@@ -33,10 +33,8 @@ class Links:
         followed, line = self._followed, self._dialer.line.address
         if followed and followed[0] is roster and followed[1] == line:
             return
-        self._followed, names = (
-            (roster, line),
-            {each.node: each.id for each in assignment.neighbours},
-        )
+        self._followed = roster, line
+        names = {neighbour.node: neighbour.id for neighbour in assignment.neighbours}
         self.sink.point_at(self._dialer.reach(roster.sink))
         for peer in (replace(p, address=self._dialer.reach(p.address)) for p in roster.peers):
             if peer.node in names and peer != self._peers.get(peer.node):

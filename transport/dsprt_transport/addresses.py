@@ -5,6 +5,7 @@ import socket
 from typing import NamedTuple
 
 from dsprt.errors import InputError
+from dsprt.wire.parties import is_loopback
 
 LOOPBACK = "127.0.0.1"
 EVERYWHERE = "0.0.0.0"
@@ -24,7 +25,7 @@ class Address(NamedTuple):
 
     @property
     def is_loopback(self) -> bool:
-        return self.host.startswith("127.")
+        return is_loopback(self.host)
 
     def resolved(self) -> "Address":
         """With a numeric host. It may block. Raises InputError."""

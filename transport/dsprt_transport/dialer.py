@@ -9,9 +9,11 @@ from contextlib import suppress
 
 import zmq
 
-from dsprt.errors import InputError
+from dsprt.errors import EXIT_FAILED, InputError
+from dsprt.wire.control import Dismiss
+from dsprt.wire.parties import COORDINATOR
 from dsprt_transport.addresses import Address
-from dsprt_transport.keys import COORDINATOR, PUBLIC_FILE
+from dsprt_transport.keys import PUBLIC_FILE
 from dsprt_transport.network import Network
 from dsprt_transport.ports import Port
 
@@ -52,8 +54,7 @@ class Dialer:
         self._monitor = network.monitor(self.line.socket, _HANDSHAKES)
         self.ports = [self.line, self._monitor]
         self.send = self.line.send
-        self.trouble = ""
-        """Why the coordinator may be out of reach."""
+        self._trouble = ""
         self._found: Address | None = None
         self._lookup: threading.Thread | None = None
         self._redial_s = 0.0
@@ -64,14 +65,13 @@ class Dialer:
         return self.line.address.partition(":")[0] + address if address[0] == ":" else address
 
     def needs_turn(self, now_s: float) -> bool:
-        return (
-            self.line.ready or self._monitor.ready or now_s >= self._redial_s or bool(self._found)
-        )
+        has_frames = self.line.ready or self._monitor.ready
+        return has_frames or now_s >= self._redial_s or bool(self._found)
 
     def frames(self, now_s: float) -> Iterator[bytes]:
         """What has arrived. Raises InputError if the coordinator has refused our key."""
         for frame, _ in self.line.frames():
-            self._redial_s, self._failures, self.trouble = now_s + _REDIAL_S, 0, ""
+            self._redial_s, self._failures, self._trouble = now_s + _REDIAL_S, 0, ""
             yield frame
         for frame, _ in self._monitor.frames():
             if len(frame) == 6:
@@ -84,6 +84,12 @@ class Dialer:
         if found := self._found:
             self._found = None
             self.line.point_at(str(found), afresh=self._failures > 0)
+
+    def explained(self, dismissal: Dismiss) -> Dismiss:
+        """A failure, with what is known of why the coordinator may be out of reach."""
+        if dismissal.exit_status != EXIT_FAILED:
+            return dismissal
+        return Dismiss(EXIT_FAILED, f"{dismissal.reason} {self._trouble}".strip())
 
     def _look_up(self) -> None:
         try:
@@ -106,6 +112,6 @@ class Dialer:
             self._report(f"{who} keeps breaking off the handshake. {why}")
 
     def _report(self, trouble: str) -> None:
-        if trouble != self.trouble:
-            self.trouble = trouble
+        if trouble != self._trouble:
+            self._trouble = trouble
             _log.info("%s", trouble)

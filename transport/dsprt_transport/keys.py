@@ -1,7 +1,4 @@
-"""CURVE keys. A folder lists everyone's public key, and holds the secret keys of one host.
-
-Holders are named "coordinator", "sink" and "node ID".
-"""
+"""CURVE keys. A folder lists everyone's public key, and holds the secret keys of one host."""
 
 import os
 import shutil
@@ -16,16 +13,12 @@ import zmq
 
 from dsprt.errors import InputError
 from dsprt.text import read_text
+from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 
-COORDINATOR, SINK = "coordinator", "sink"
 PUBLIC_FILE = "public.json"
 
 _Z85 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9A-Za-z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}\Z")]
 _MAX_BYTES = 2**20
-
-
-def node_holder(name: str) -> str:
-    return f"node {name}"
 
 
 def all_holders(ids: Iterable[str]) -> list[str]:

@@ -11,6 +11,7 @@ from zmq.utils import z85
 
 from dsprt.errors import InputError
 from dsprt.wire.codec import MAX_PLAN_BYTES
+from dsprt.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, Address
 from dsprt_transport.keys import Keyring
 from dsprt_transport.options import Options
@@ -71,10 +72,9 @@ class Network:
         except zmq.ZMQError as error:
             raise cannot_listen(self._listen, zmq.strerror(error.errno or 0)) from None
         port = int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        host, given_port = (
-            options.advertise.resolved() if options.advertise else (self._listen.host, 0)
-        )
-        if self._listen.host == EVERYWHERE and host.startswith("127."):
+        advertised = options.advertise or Address(self._listen.host, 0)
+        host, given_port = advertised.resolved()
+        if self._listen.host == EVERYWHERE and is_loopback(host):
             host = EVERYWHERE  # Debian gives a host's own name the address 127.0.1.1.
         address = Address("" if host == EVERYWHERE else host, given_port or port)
         return Port(socket, bool(self.keyring)), str(address)

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dsprt.errors import InputError, suggestion
+from dsprt.errors import InputError, ProtocolError, capitalised, suggestion
 from dsprt.plan import Plan
-from dsprt.wire.control import SILENCE_S, Hello, Rejoin, Status, Tick
+from dsprt.scenario.durations import seconds
+from dsprt.wire import parties
+from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, Rejoin, Status, Tick
 
 SINK = -1
 """The sink's seat, beside the nodes' indices."""
@@ -36,13 +38,23 @@ class Member:
     rejoin: Rejoin | None = None
     lost: bool = False
 
+    def update(self, status: Status) -> bool:
+        """False if the status is out of date. Raises ProtocolError."""
+        old = self.status
+        if (status.trial, status.slot) < (old.trial, old.slot) or old.leaving:
+            return False
+        if status.outcome and status.outcome.node != self.seat:
+            raise ProtocolError("an outcome names another node")
+        self.status = status
+        return True
+
     def renew(self, size: int) -> None:
         """A node's first life is its index. Later ones differ from it by a multiple of the size."""
         self.life = self.seat + size * (1 + zlib.crc32(self.origin.token))
 
     @property
     def is_remote(self) -> bool:
-        return not self.origin.host.startswith("127.")
+        return not parties.is_loopback(self.origin.host)
 
     @property
     def address(self) -> str:
@@ -55,6 +67,8 @@ class Members:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._digest = plan, plan.digest()
         self._index = {name: node for node, name in enumerate(plan.graph.ids)}
+        self.patience_s = seconds(plan.scenario.clock.patience) + HEARTBEAT_S
+        """How long a member may be silent."""
         self.by_seat: dict[int, Member] = {}
         self.by_token: dict[bytes, Member] = {}
         self._knocked_s: dict[int, tuple[bytes, float]] = {}
@@ -69,6 +83,9 @@ class Members:
 
     def name(self, seat: int) -> str:
         return "the sink" if seat == SINK else f"node {self._plan.graph.ids[seat]}"
+
+    def title(self, seat: int) -> str:
+        return capitalised(self.name(seat))
 
     def missing(self) -> list[int]:
         return [seat for seat in range(SINK, len(self._index)) if seat not in self.by_seat]
@@ -94,19 +111,20 @@ class Members:
             hint = suggestion(hello.id, self._index)
             raise InputError(f"The scenario has no node {hello.id[:100]!r}. {hint}")
         who = self.name(seat)
-        if origin.signer not in (None, who.removeprefix("the ")):
+        holder = parties.SINK if seat == SINK else parties.node_holder(hello.id)
+        if origin.signer not in (None, holder):
             raise InputError(f"This is the key of {origin.signer}. It cannot speak for {who}.")
         if hello.run and (hello.experiment != self._digest or run not in (0, hello.run)):
             mend = "Give it a new folder." if seat == SINK else "Start it again."
             raise InputError(f"This process of {who} belongs to another experiment. {mend}")
-        if hello.address.startswith("127.") and not origin.host.startswith("127."):
+        if parties.is_loopback(hello.address) and not parties.is_loopback(origin.host):
             raise InputError(
                 f"Other hosts cannot reach {who}, which listens on loopback. Give it "
                 "--listen 0.0.0.0, with --keys or --insecure."
             )
-        if seat != SINK and hello.source != (
-            wanted := self._plan.scenario.sensor(hello.id).source.kind
-        ):
+        if seat == SINK:
+            return seat
+        if hello.source != (wanted := self._plan.scenario.sensor(hello.id).source.kind):
             raise InputError(
                 f"The run expects a {wanted} source at {who}, but it was started with a "
                 f"{hello.source[:40]} source. Give it the same scenario file as the coordinator."
@@ -136,8 +154,7 @@ class Members:
     def seat(self, seat: int, hello: Hello, origin: Origin, now_s: float) -> Member:
         if holder := self.by_seat.get(seat):
             del self.by_token[holder.origin.token]
-        member = Member(
-            seat, origin, hello, seat if hello.life is None else hello.life, now_s, now_s
-        )
+        life = seat if hello.life is None else hello.life
+        member = Member(seat, origin, hello, life, heard_s=now_s, greeted_s=now_s)
         self.by_seat[seat] = self.by_token[origin.token] = member
         return member

@@ -6,11 +6,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-_MISSING_MARKS = frozenset(
-    "|-|--|?|.|na|n/a|n.a.|nan|-nan|null|none|nil|missing|inf|-inf|+inf|infinity|-infinity".split(
-        "|"
-    )
-)
+_NON_FINITE = "nan -nan inf -inf +inf infinity -infinity".split()
+_MISSING_MARKS = {"", *"- -- ? . na n/a n.a. null none nil missing".split(), *_NON_FINITE}
 SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _TRUTH_WORDS = {"false": 0.0, "no": 0.0, "off": 0.0, "true": 1.0, "yes": 1.0, "on": 1.0}
 _COMMON_UNITS = frozenset("% %RH °C °F C K V mV A mA Pa hPa kPa dB lx lux ppm Hz ms s mm".split())

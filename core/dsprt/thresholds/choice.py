@@ -37,9 +37,8 @@ def check_method(experiment: Experiment) -> None:
     if (test.thresholds, test.rule) == ("paper", "cusum"):
         raise InputError('test.thresholds = "paper": the paper has none for cusum. Use "auto".')
     is_calibrated = test.thresholds != "paper" and test.rule == "sprt"
-    if is_calibrated and (
-        min(test.alpha, test.beta) < MIN_CALIBRATED_RATE or test.alpha + test.beta >= 1
-    ):
+    is_too_rare = min(test.alpha, test.beta) < MIN_CALIBRATED_RATE
+    if is_calibrated and (is_too_rare or test.alpha + test.beta >= 1):
         raise InputError(
             f"To be calibrated, test.alpha and test.beta must each be at least the limit, "
             f"{MIN_CALIBRATED_RATE}, and add up to less than 1."

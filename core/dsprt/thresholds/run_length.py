@@ -28,9 +28,8 @@ class RunLengths:
         self._experiment = experiment = experiment.as_declared()
         size = len(experiment.graph)
         drift = sum(model.divergence(0) for model in experiment.models)
-        settling = (
-            20 * np.log(arl) / drift * (size if experiment.scenario.test.scheme == "local" else 1)
-        )
+        is_local = experiment.scenario.test.scheme == "local"
+        settling = 20 * np.log(arl) / drift * (size if is_local else 1)
         self._slots = int(min(np.clip(settling, _MIN_SLOTS, _MAX_SLOTS), 10 * arl))
         cells = experiment.scheme.cells(experiment.wiring.links) / 2 if experiment.faults else size
         paths = int(np.clip(_NODE_SLOTS / cells / self._slots, _MIN_PATHS, 10_000))

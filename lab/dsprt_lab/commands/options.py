@@ -58,12 +58,12 @@ class Given(NamedTuple):
 
     def with_absolute_paths(self) -> dict[str, Any]:
         """The settings, fit for a process that starts in another folder."""
-        return {
-            key: str(Path(value).absolute())
-            if key.endswith(("path", "topology", "password_file")) and os.path.exists(str(value))  # noqa: PTH110
-            else value
-            for key, value in self.settings.items()
-        }
+        settings = dict(self.settings)
+        for key, value in self.settings.items():
+            may_be_path = key.endswith(("path", "topology", "password_file"))
+            if may_be_path and os.path.exists(str(value)):  # noqa: PTH110
+                settings[key] = str(Path(value).absolute())
+        return settings
 
 
 def _stacked(command: Command, decorators: list[Callable[[Command], Command]]) -> Command:
@@ -147,8 +147,8 @@ def web_address(web: str | None) -> Address | None:
 
 def exit_status_of(dismissal: Dismiss) -> int:
     """Raises the error that a daemon ended with."""
-    if dismissal.exit_status in (EXIT_BAD_INPUT, EXIT_FAILED):
-        raise (InputError if dismissal.exit_status == EXIT_BAD_INPUT else RunError)(
-            dismissal.reason
-        )
+    if dismissal.exit_status == EXIT_BAD_INPUT:
+        raise InputError(dismissal.reason)
+    if dismissal.exit_status == EXIT_FAILED:
+        raise RunError(dismissal.reason)
     return dismissal.exit_status

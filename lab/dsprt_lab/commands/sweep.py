@@ -62,10 +62,10 @@ def command(
     todo = {n: point.scenario for n, point in enumerate(points) if n not in ledger.results}
     if live:
         results = engines.live(todo, ledger.new_run_folder)
+    elif scheduler:
+        results = engines.on_cluster(todo, scheduler)
     else:
-        results = (
-            engines.on_cluster(todo, scheduler) if scheduler else engines.simulated(todo, workers)
-        )
+        results = engines.simulated(todo, workers)
     try:
         with closing(ledger), closing(results), Bar("Points", len(points)) as bar:
             bar.show("Points", len(ledger.results))

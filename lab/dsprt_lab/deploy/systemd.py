@@ -9,9 +9,10 @@ from typing import Any
 
 from dsprt.graphs import is_generated
 from dsprt.scenario import Scenario
+from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt_lab.toml_text import as_table, toml_text
 from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, Address
-from dsprt_transport.keys import COORDINATOR, SINK, copy_keys, node_holder
+from dsprt_transport.keys import copy_keys
 
 SITE = "/opt/dsprt/site"
 _UNIT = """\

@@ -42,10 +42,8 @@ def stopping_times(summary: Summary, theory: Theory | None) -> str:
 
 def trajectories(run: StoredRun) -> str | None:
     size = len(run.plan.graph)
-    every, slots = (
-        math.ceil(size / _MAX_PATHS),
-        min(TRACE_FIRST.slots, _MAX_POINTS // min(size, _MAX_PATHS)),
-    )
+    every = math.ceil(size / _MAX_PATHS)
+    slots = min(TRACE_FIRST.slots, _MAX_POINTS // min(size, _MAX_PATHS))
     first = takewhile(lambda sample: sample.trial <= TRACE_FIRST.trials, run.samples())
     kept = (sample for sample in first if sample.slot <= slots and not sample.node % every)
     trials = {trial: list(samples) for trial, samples in groupby(kept, attrgetter("trial"))}
@@ -100,11 +98,10 @@ def _fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int
     spans = [(fault, fault.first, fault.last) for fault in run.plan.faults]
     for order in run.orders():
         first = order.from_slot + 1 if order.from_trial == trial else 1
-        if order.fault.stops_nodes and order.from_trial == trial:
-            spans.append((order.fault, first, first + order.fault.last - 1))
-        elif not order.fault.stops_nodes and order.from_trial <= trial <= (
-            order.until_trial or trial
-        ):
+        if order.fault.stops_nodes:
+            if order.from_trial == trial:
+                spans.append((order.fault, first, first + order.fault.last - 1))
+        elif order.from_trial <= trial <= (order.until_trial or trial):
             until = order.until_slot if order.until_trial == trial else last
             spans.append((order.fault, first, until or 0))
     return [span for span in spans if span[1] <= last]

@@ -111,9 +111,8 @@ def drop_non_sensors(table: Table) -> None:
 
 def by_label(table: Table) -> tuple[Floats, Floats]:
     known = ~np.isnan(table.labels)
-    return table.readings[:, known & (table.labels == 0)], table.readings[
-        :, known & (table.labels != 0)
-    ]
+    is_h0 = table.labels == 0
+    return table.readings[:, is_h0], table.readings[:, known & ~is_h0]
 
 
 def check_enough(states: tuple[Floats, Floats]) -> None:

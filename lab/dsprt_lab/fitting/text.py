@@ -24,10 +24,8 @@ def scenario_text(fit: Fit) -> str:
         lines += ["", f"[{section}]", *_pairs(table)] if isinstance(table, dict) else []
     for node, (name, fitted) in fit.sensors.items():
         h0, h1 = (llrs.mean() for llrs in fitted.held_out)
-        found = (
-            fitted.problem or f"has a mean held-out LLR of {h0:.3g} under h0, and {h1:.3g} under h1"
-        )
-        lines += ["", printable(f"# {name} {found}.")]
+        found = f"has a mean held-out LLR of {h0:.3g} under h0, and {h1:.3g} under h1"
+        lines += ["", printable(f"# {name} {fitted.problem or found}.")]
         for section, table in fit.scenario["nodes"][node].items():
             lines += [f"[nodes.{toml_key(node)}.{section}]", *_pairs(table)]
     return "\n".join(lines) + "\n"

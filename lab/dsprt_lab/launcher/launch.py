@@ -14,6 +14,7 @@ from dsprt.plan import Plan
 from dsprt.scenario import Scenario
 from dsprt.summary import Status, Summary
 from dsprt.tally import Tally
+from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt.wire.records import End
 from dsprt_coordinator.folders import claim, folder_of, new_run_id
 from dsprt_coordinator.reader import StoredRun
@@ -26,7 +27,7 @@ from dsprt_lab.launcher.supervisor import Supervisor
 from dsprt_lab.web.door import Door
 from dsprt_node.sources import check_installed
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, Address
-from dsprt_transport.keys import COORDINATOR, SINK, Keyring, all_holders, node_holder
+from dsprt_transport.keys import Keyring, all_holders
 from dsprt_transport.network import cannot_listen
 from dsprt_transport.options import Options
 
@@ -82,9 +83,8 @@ class Launch:
         own = replace(options, listen=self.address, listening_fd=fd)
         coordinator = Daemon(COORDINATOR, CoordinatorBrief(own, plan, self._run), folder, [fd])
         patient = replace(options, wait_s=options.wait_s + 5)  # The coordinator names who is late.
-        sink = Daemon(
-            SINK, SinkBrief(patient, str(folder), door), folder, [door.fd] if door else []
-        )
+        door_fds = [door.fd] if door else []
+        sink = Daemon(SINK, SinkBrief(patient, str(folder), door), folder, door_fds)
         # In a crowd, an equal share of the cores would starve the coordinator and the sink.
         nodes, niceness = {}, 10 if len(self._local) > _CROWD else 0
         for name in self._local:
@@ -93,9 +93,8 @@ class Launch:
                 clock=plan.scenario.clock,
                 nodes={name: plan.scenario.sensor(name)},
             )
-            nodes[name] = Daemon(
-                node_holder(name), NodeBrief(patient, name, part, niceness), folder, []
-            )
+            brief = NodeBrief(patient, name, part, niceness)
+            nodes[name] = Daemon(node_holder(name), brief, folder, [])
         return Supervisor(folder, coordinator, sink, nodes)
 
     def _summary(self, otherwise: Status) -> Summary:

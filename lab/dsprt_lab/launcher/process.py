@@ -77,11 +77,8 @@ class Daemon:
         return last.removeprefix("Error: ") if last.startswith("Error: ") else ""
 
     def how_it_ended(self, status: int) -> str:
-        if status >= 0:
-            return f"exited with status {status}" + (
-                f" ({why})" if (why := self.last_error()) else ""
-            )
-        name = (
-            signal.Signals(-status).name if -status in list(signal.Signals) else f"signal {-status}"
-        )
-        return f"was killed by {name}"
+        if status < 0:
+            names = {known.value: known.name for known in signal.Signals}
+            return f"was killed by {names.get(-status, f'signal {-status}')}"
+        why = self.last_error()
+        return f"exited with status {status}" + (f" ({why})" if why else "")

@@ -6,7 +6,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from dsprt.errors import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_FINISHED, InputError, RunError
+from dsprt.errors import (
+    EXIT_BAD_INPUT,
+    EXIT_FAILED,
+    EXIT_FINISHED,
+    InputError,
+    RunError,
+    capitalised,
+)
 from dsprt_coordinator.reader import StoredRun
 from dsprt_lab.launcher.child import EXIT_PLANNED_CRASH
 from dsprt_lab.launcher.process import Daemon
@@ -74,7 +81,7 @@ class Supervisor:
     def _restart(self, daemon: Daemon, status: int) -> None:
         is_node = daemon not in (self._coordinator, self._sink)
         if status == EXIT_BAD_INPUT and not self._has_started:
-            raise InputError(f"{daemon.name.capitalize()}: {daemon.last_error()}")
+            raise InputError(f"{capitalised(daemon.name)}: {daemon.last_error()}")
         if status == EXIT_FAILED and (not self._has_started or daemon is self._coordinator):
             raise RunError(daemon.last_error() or f"{daemon.name} failed. See {daemon.log}.")
         if status == EXIT_PLANNED_CRASH:

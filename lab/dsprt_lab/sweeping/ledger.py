@@ -27,12 +27,8 @@ _LIVE = ("slots_per_second", "mean_decision_latency_s", "deadline_misses", "out"
 class Ledger:
     def __init__(self, folder: Path, points: Sequence[Point], live: bool) -> None:
         """Take a new folder, or that of this very sweep, unfinished. Raises InputError."""
-        self.folder, self.table, self._points, self._live = (
-            folder,
-            folder / "sweep.csv",
-            points,
-            live,
-        )
+        self.folder, self.table = folder, folder / "sweep.csv"
+        self._points, self._live = points, live
         digest = hashlib.sha256(msgspec.json.encode((live, points), order="sorted")).hexdigest()
         self._mark = mark = folder / "unfinished"
         if not mark.exists():

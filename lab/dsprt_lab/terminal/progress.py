@@ -21,6 +21,7 @@ from dsprt_coordinator.reader import StoredRun
 from dsprt_lab.terminal.console import console
 
 _LINE_EVERY_S = 10.0
+_WATCHING = "Watching; slot of the last alarm"
 
 
 @contextmanager
@@ -60,38 +61,28 @@ class Bar:
         self._progress.update(self._task, description=what, completed=done)
         if not self._screen.is_terminal and time.monotonic() >= self._line_s:
             self._line_s += _LINE_EVERY_S
-            self._screen.print(
-                f"{what}: {done:,}" + (f" of {self._total:,}" if self._total else "")
-            )
+            total = f" of {self._total:,}" if self._total else ""
+            self._screen.print(f"{what}: {done:,}{total}")
 
 
 class RunProgress(Bar):
     """Counts trials, or rows if the run lasts as long as a recording, or a monitor's alarms."""
 
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
-        self._is_monitor, self._by_rows = (
-            plan.scenario.is_monitor,
-            not plan.scenario.trials and plan.rows,
-        )
-        super().__init__(
-            starting, plan.scenario.trials or (None if self._is_monitor else plan.rows)
-        )
+        trials, self._is_monitor = plan.scenario.trials, plan.scenario.is_monitor
+        self._by_rows = not trials and plan.rows
+        super().__init__(starting, trials or (None if self._is_monitor else plan.rows))
 
     def look_at(self, run: StoredRun) -> None:
         if self._is_monitor:
-            self.show(
-                "Watching; slot of the last alarm", run.one("SELECT max(slot) FROM alarms")[0] or 0
-            )
+            self.show(_WATCHING, run.one("SELECT max(slot) FROM alarms")[0] or 0)
         else:
-            newest = run.one("SELECT trial, rows_before FROM outcomes ORDER BY trial DESC") or (
-                0,
-                0,
-            )
-            self._show_place(*newest)
+            newest = run.one("SELECT trial, rows_before FROM outcomes ORDER BY trial DESC")
+            self._show_place(*newest or (0, 0))
 
     def count(self, piece: Piece) -> None:
         if isinstance(piece, Alarms):
-            self.show("Watching; slot of the last alarm", int(piece.slots[-1]))
+            self.show(_WATCHING, int(piece.slots[-1]))
         elif isinstance(piece, Block):
             self._show_place(int(piece.trials[-1]), int(piece.offsets[-1]))
 

@@ -19,9 +19,8 @@ _STYLES = {"complete": "green", "degraded": "yellow", "interrupted": "yellow", "
 def exit_status(summary: Summary) -> int:
     if summary.status == "failed":
         click.echo(f"Error: {printable(next(iter(summary.warnings), 'The run failed.'))}", err=True)
-    return {"failed": EXIT_FAILED, "interrupted": EXIT_INTERRUPTED}.get(
-        summary.status, EXIT_FINISHED
-    )
+        return EXIT_FAILED
+    return EXIT_INTERRUPTED if summary.status == "interrupted" else EXIT_FINISHED
 
 
 def show_summary(summary: Summary, plan: Plan, as_json: bool) -> None:

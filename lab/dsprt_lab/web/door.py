@@ -9,6 +9,7 @@ import click
 
 from dsprt.errors import InputError
 from dsprt.extras import require
+from dsprt.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, WEB_PORT, Address
 from dsprt_transport.network import cannot_listen
 
@@ -24,7 +25,7 @@ def open_door(address: Address | None, insecure: bool) -> Door | None:
         return None
     require("web", "The live page")
     host, port = address.resolved()
-    if not (host.startswith("127.") or insecure):
+    if not (is_loopback(host) or insecure):
         raise InputError(
             f"On {address.host}, the page and its token would travel unencrypted. Reach it through "
             "`ssh -L`, or give --insecure on a network that you trust."

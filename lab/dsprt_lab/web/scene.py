@@ -101,17 +101,13 @@ class Scene:
         for end, neighbour in ((one, other), (other, one)):
             if pulses := self._nodes[end].pulses:
                 old, new = (_counters(pulses[index][1], neighbour) for index in (0, -1))
-                expected, heard = (
-                    expected + new.expected - old.expected,
-                    heard + new.heard - old.heard,
-                )
+                expected += new.expected - old.expected
+                heard += new.heard - old.heard
                 trips += new.round_trips - old.round_trips
                 trip_s += new.round_trip_sum_s - old.round_trip_sum_s
                 given_up |= neighbour in pulses[-1][1].given_up
-        loss, latency_s = (
-            1 - heard / expected if expected else 0.0,
-            trip_s / trips / 2 if trips else None,
-        )
+        loss = 1 - heard / expected if expected else 0.0
+        latency_s = trip_s / trips / 2 if trips else None
         return {
             "health": "down" if given_up or loss > 0.99 else "lossy" if loss > 0.02 else "",
             "latency_s": latency_s,

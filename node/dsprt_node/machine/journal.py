@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+from dsprt.wire.codec import MAX_SENTENCE
 from dsprt.wire.control import Assignment
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Counters, Event
@@ -22,7 +23,8 @@ class Journal:
         self._log.append(text)
         self._events += 1
         if self._events <= _MAX_EVENTS:
-            self.outbox.add(Event(self._clock.at(now_s), text[:2000], self.counters.node, kind))
+            clock_s, node = self._clock.at(now_s), self.counters.node
+            self.outbox.add(Event(clock_s, text[:MAX_SENTENCE], node, kind))
 
     def count_fault(self, number: int, times: int = 1) -> None:
         applied = self.counters.applied

@@ -1,14 +1,20 @@
-"""What a node knows of one neighbour."""
+"""What a node has heard from one neighbour."""
 
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
+from dsprt.errors import ProtocolError
 from dsprt.faults import Absence
 from dsprt.wire.control import Neighbour
+from dsprt.wire.evidence import BEACON, DROPPED, Evidence
+from dsprt.wire.parties import node_holder
 from dsprt.wire.records import LinkCounters
 
 _LIVES_REMEMBERED = 64
+_MAX_INBOX = 512
+_MAX_ROUND_TRIP_S = 1e6
+_MAX_CLOCK_S = 1e11
 
 
 class Link:
@@ -16,7 +22,7 @@ class Link:
 
     def __init__(self, neighbour: Neighbour, absences: Sequence[Absence]) -> None:
         self.node, self.id, self.weight = neighbour.node, neighbour.id, neighbour.weight
-        self.absences = absences
+        self.holder, self.absences = node_holder(neighbour.id), absences
         self.counters = LinkCounters(neighbour.node)
         self.life: int | None = None
         self.inbox: dict[int, Any] = {}
@@ -34,15 +40,36 @@ class Link:
         """We went on without it, and it has not caught up."""
         self._former_lives: deque[int | None] = deque(maxlen=_LIVES_REMEMBERED)
 
-    def take_newest(self, first: int, last: int) -> Any:
-        """The newest payload from first to last, if any. All up to last leave the inbox."""
-        newest = None
-        for position in sorted(self.inbox):
-            if position > last:
-                break
-            if (payload := self.inbox.pop(position)) is not None:
-                newest, self.consumed = payload if position >= first else None, position
-        return newest
+    def hear(self, message: Evidence[Any], there: int, closed: int, now_s: float) -> None:
+        """Take a frame at position `there`. Up to `closed`, it is late. Raises ProtocolError."""
+        if not message.flags & BEACON:
+            inbox, dropped = self.inbox, message.flags & DROPPED
+            if there <= self.consumed or there in inbox:
+                raise ProtocolError("evidence is stale or repeated")
+            if not message.sub_round or (message.payload is None and not dropped):
+                raise ProtocolError("evidence is empty")
+            inbox[there] = None if dropped else message.payload
+            if len(inbox) > _MAX_INBOX:
+                del inbox[min(inbox)]
+            if there <= closed and not dropped:
+                self.counters.late += 1
+            if message.sent_s is not None and not dropped:
+                self._time(message.sent_s, message.echo_s, now_s)
+        self.heard_s = now_s
+        if there > self.reached:
+            self.reached = there
+        if self.first_heard[0] < message.trial:
+            self.first_heard = (message.trial, message.slot)
+
+    def take(self, oldest: int, here: int) -> Any:
+        """The newest payload from `oldest` to `here`, if any. All up to `here` leave the inbox."""
+        payload = self.inbox.pop(here, None)
+        older = self._take_older(oldest, here) if self.inbox else None
+        if payload is None:
+            return older
+        self.consumed = here
+        self.counters.heard += 1
+        return payload
 
     def adopt(self, life: int, now_s: float) -> bool:
         """Turn to a new process. False if it is the present one, or one that has been replaced."""
@@ -54,3 +81,20 @@ class Link:
         self.given_up = self.left_behind = False
         self.inbox.clear()
         return True
+
+    def _take_older(self, oldest: int, here: int) -> Any:
+        newest = None
+        for position in sorted(self.inbox):
+            if position > here:
+                break
+            if (payload := self.inbox.pop(position)) is not None:
+                newest, self.consumed = payload if position >= oldest else None, position
+        return newest
+
+    def _time(self, sent_s: float, echo_s: float | None, now_s: float) -> None:
+        counters = self.counters
+        self.clock_offset_s = sent_s - now_s if abs(sent_s) < _MAX_CLOCK_S else None
+        if echo_s is not None and 0 <= (trip_s := now_s - echo_s) < _MAX_ROUND_TRIP_S:
+            counters.round_trips += 1
+            counters.round_trip_sum_s += trip_s
+            counters.round_trip_max_s = max(counters.round_trip_max_s, trip_s)

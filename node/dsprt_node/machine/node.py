@@ -65,10 +65,11 @@ class Node:
 
         Until this node has decided, no tick can close the trial.
         """
-        if not (self.part and (trial := self.part.trial)) or trial.outcome or self._leaving:
+        part = self.part
+        if not (part and (trial := part.trial)) or trial.judge.outcome or self._leaving:
             return False
         trial.advance(now_s)
-        return not (trial.outcome or self.out.verdicts) and self.part.exchange.is_in_lockstep
+        return not (trial.judge.outcome or self.out.verdicts) and part.exchange.is_in_lockstep
 
     def from_sink(self, frame: bytes) -> None:
         try:
@@ -127,25 +128,24 @@ class Node:
             return True
         if not trial or trial.closed:
             return False
-        if trial.outcome and trial.outcome is not told.outcome:
+        if (outcome := trial.judge.outcome) and outcome is not told.outcome:
             return True
         slots = trial.slot - (told.slot if told.trial == trial.number else 0)
         return slots >= (1 if trial.slot >= trial.granted else SLOTS_AHEAD // 2)
 
     def _do_chores(self, now_s: float) -> None:
         part, membership = self.part, self._membership
-        if part and now_s - self._chores_s > part.assignment.patience_s / 2:
+        patience_s = part.assignment.patience_s if part else inf
+        if part and now_s - self._chores_s > patience_s / 2:
             # It was this process that stood still, and the others are not to blame.
             membership.heard_s = now_s
             part.forgive_silence(now_s)
-        self._chores_s = now_s + min(
-            _CHORES_EVERY_S, part.assignment.patience_s / 8 if part else inf
-        )
+        self._chores_s = now_s + min(_CHORES_EVERY_S, patience_s / 8)
         if now_s >= self._heartbeat_s:
             self._report(now_s)
         if part and not self._leaving:
             part.do_chores(now_s)
-            if now_s - membership.heard_s >= part.assignment.patience_s + HEARTBEAT_S:
+            if now_s - membership.heard_s >= patience_s + HEARTBEAT_S:
                 part.go_on_alone(now_s)
             if pulse := part.pulse():
                 self.out.to_sink.append(encode(pulse))
@@ -169,9 +169,7 @@ class Node:
         try:
             self.part = Participant(self._hello.id, assignment, self._source, self.out)
         except (KeyError, msgspec.ValidationError):
-            reason = (
-                "The coordinator sent a model that this node does not know. Upgrade dsprt here."
-            )
+            reason = "This node does not know the model that it was sent. Upgrade dsprt here."
             self.exit = Dismiss(EXIT_FAILED, reason)
         else:
             self.out.log.append(f"Joined the run as node {self._hello.id}.")

@@ -12,12 +12,12 @@ from dsprt_node.machine.exchange import Exchange
 from dsprt_node.machine.journal import Journal
 from dsprt_node.machine.link import Link
 from dsprt_node.machine.outputs import Outputs
+from dsprt_node.machine.parts import Parts
 from dsprt_node.machine.samples import Samples, Source
-from dsprt_node.machine.trial import Parts, Trial
+from dsprt_node.machine.trial import Trial
 
 _COUNTERS_EVERY_S = 1.0
-_BACKLOG = 500
-"""With this many records waiting, counters are added only once a minute."""
+_BACKLOG, _COUNTERS_IN_BACKLOG_EVERY_S = 500, 60.0
 
 
 class Participant:
@@ -27,7 +27,7 @@ class Participant:
         self.assignment, self._name, self._source = assignment, name, source
         self.clock = RunClock()
         self.journal = Journal(assignment, self.clock, out.log)
-        self.exchange = Exchange(assignment, out.to_neighbours, self._on_silence)
+        self.exchange = Exchange(assignment, self.journal, out.to_neighbours, self._on_silence)
         self.journal.counters.links = [link.counters for link in self.exchange.links]
         samples = Samples(assignment, source)
         self._parts = Parts(
@@ -74,9 +74,9 @@ class Participant:
             link = self.exchange.by_node.get(peer.node)
             if link and link.adopt(peer.life, now_s) and self.trial:
                 self.trial.agent.replace(peer.node)
-        self.exchange.send_beacons(now_s)
+        self.exchange.sender.send_beacons(now_s)
         if self.trial:
-            self.trial.inject(roster.injected)
+            self.exchange.sender.inject(roster.injected)
         for order in roster.injected:
             fault = order.fault
             if order.number > self._last_order and fault.stops_nodes:
@@ -95,15 +95,12 @@ class Participant:
             if tick.ending:
                 self.wind_up(now_s)
             elif tick.granted and (not trial or tick.trial > trial.number):
-                self.trial = Trial(self._parts, tick, self.roster.injected, now_s)
+                self.trial = Trial(self._parts, tick, now_s)
+                self.exchange.sender.inject(self.roster.injected)
                 wake_s = self.trial.advance(now_s)
         if self._source:
             self._hear_source(self._source, now_s)
-        return (
-            min(wake_s, self.exchange.release_delayed(now_s))
-            if self.assignment.period_s
-            else wake_s
-        )
+        return min(wake_s, self.exchange.sender.release_delayed(now_s))
 
     def _hear_source(self, source: Source, now_s: float) -> None:
         for row, hypothesis in source.take_labels():
@@ -114,11 +111,10 @@ class Participant:
     def do_chores(self, now_s: float) -> None:
         if self.trial and not self.trial.finished:
             self.exchange.give_up_on_silent(now_s)
-        self.exchange.send_beacons(now_s)
-        idle = (
-            len(self.journal.outbox) < _BACKLOG or now_s - self._counted_s > 60 * _COUNTERS_EVERY_S
-        )
-        if now_s - self._counted_s >= _COUNTERS_EVERY_S and idle and not self._wound_up:
+        self.exchange.sender.send_beacons(now_s)
+        has_backlog = len(self.journal.outbox) >= _BACKLOG
+        every_s = _COUNTERS_IN_BACKLOG_EVERY_S if has_backlog else _COUNTERS_EVERY_S
+        if now_s - self._counted_s >= every_s and not self._wound_up:
             self._record_counters(now_s)
 
     def forgive_silence(self, now_s: float) -> None:
@@ -152,19 +148,19 @@ class Participant:
         status = Status(roster=self.roster.digest if self.roster else 0, done=self.is_done)
         status.stuck = self.is_stuck
         if trial := self.trial:
-            status.trial, status.slot, status.outcome = trial.number, trial.slot, trial.outcome
+            status.trial, status.slot = trial.number, trial.slot
+            status.outcome = trial.judge.outcome
             status.back_in = min(trial.crash.last + 1, ENDLESS) if trial.crash else None
         return status
 
     def pulse(self) -> Pulse | None:
         if not ((trial := self.trial) and self.roster and self.roster.watched):
             return None
-        recent = [entry for entry in trial.recent if (trial.number, entry[0]) > self._pulsed_slot]
+        levels, outcome = trial.judge.recent, trial.judge.outcome
+        recent = [entry for entry in levels if (trial.number, entry[0]) > self._pulsed_slot]
         self._pulsed_slot = (trial.number, recent[-1][0]) if recent else self._pulsed_slot
-        state = trial.outcome.decision if trial.outcome else "testing"
-        away = trial.slot < trial.paused_until or (
-            trial.recent and trial.recent[-1][0] < trial.slot
-        )
+        state = outcome.decision if outcome else "testing"
+        away = trial.slot < trial.paused_until or (levels and levels[-1][0] < trial.slot)
         given_up = [link.node for link in self.exchange.links if link.given_up]
         run, counters = self.assignment.run, self.journal.counters
         return Pulse(run, trial.number, recent, "away" if away else state, given_up, counters)

@@ -67,9 +67,8 @@ def _value(device: Path, channel: str) -> float:
         raise ValueError(f"the device has no channel {channel!r}; it has: {there}")
 
     def setting(name: str, default: float) -> float:
-        files = (
-            device / f"{owner}{name}" for owner in (f"in_{channel}_", f"in_{kind}_", "in_", "")
-        )
+        owners = f"in_{channel}_", f"in_{kind}_", "in_", ""
+        files = (device / f"{owner}{name}" for owner in owners)
         return next((float(contents(file)) for file in files if file.exists()), default)
 
     return (float(contents(raw)) + setting("offset", 0)) * setting("scale", 1) / unit

@@ -1,0 +1,202 @@
+"""A run under way: ticks go out, statuses come in, and the sink is told what befalls whom."""
+
+from math import inf
+from typing import Literal
+
+from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED
+from dsprt.plan import Plan
+from dsprt.wire.codec import MAX_SENTENCE, encode
+from dsprt.wire.control import HEARTBEAT_S, Ack, Charter, Dismiss, Hello, Message, Status
+from dsprt.wire.outbox import Outbox
+from dsprt.wire.records import End, Ending, Event
+from dsprt_coordinator.machine.briefing import Briefing
+from dsprt_coordinator.machine.members import SINK, Member, Members
+from dsprt_coordinator.machine.post import Post
+from dsprt_coordinator.machine.timekeeper import Timekeeper
+
+_RESTART_S = 20.0
+"""How long the run waits for a new process after a planned crash."""
+_WIND_UP_S = 5.0
+"""How long a run that was cut short waits for the nodes' last records."""
+_EXITS: dict[Ending, Literal[0, 1, 130]] = {
+    "complete": EXIT_FINISHED,
+    "interrupted": EXIT_INTERRUPTED,
+    "failed": EXIT_FAILED,
+}
+
+
+class Run:
+    def __init__(
+        self,
+        plan: Plan,
+        number: int,
+        life: int,
+        members: Members,
+        post: Post,
+        wait_s: float,
+        now_s: float,
+    ) -> None:
+        """`life` tells this coordinator's batches from those of an earlier one of the same run."""
+        self.number, self.briefing = number, Briefing(plan, members)
+        self.dismissal: Dismiss | None = None
+        """Set once the members may go."""
+        self._plan, self._members, self._post, self._wait_s = plan, members, post, wait_s
+        self._outbox = Outbox(number, life)
+        self._time = Timekeeper(plan, self._outbox, members.newest_tick(now_s), now_s)
+        self._resumed_in = 0
+        self._heartbeat_s, self._moved_s, self._wind_up_by_s = now_s + HEARTBEAT_S, now_s, inf
+        self._failure = ""
+        self._is_stored = self._end_sent = False
+
+    def begin(self, is_resumed: bool, cause: str, now_s: float) -> None:
+        """`cause` is what became of the coordinator before this one, if that is known."""
+        members = self._members.by_seat.values()
+        if is_resumed or cause:
+            self._resumed_in = self._time.tick.trial if is_resumed else 0
+            self._tell("unplanned", "The coordinator was restarted", now_s, _because(cause))
+        for member in members:
+            for outcome in (*member.hello.outcomes, member.status.outcome):
+                self._time.note(outcome)
+        for member in members:
+            self._enlist(member, None, now_s)
+        for seat in self._members.missing():
+            self._tell("unplanned", f"{self._members.title(seat)} was missing", now_s)
+        self._broadcast(now_s)
+
+    def admit(self, member: Member, before: Member | None, now_s: float) -> None:
+        """A latecomer, which may know of a later trial than any member did."""
+        theirs, ours = member.hello.tick, self._time.tick
+        if theirs and theirs.trial > ours.trial and not ours.ending:
+            self._time = Timekeeper(self._plan, self._outbox, theirs, now_s)
+        self.briefing.revise()
+        self._enlist(member, before, now_s)
+        self._broadcast(now_s)
+
+    def hear(self, member: Member, message: Message, now_s: float) -> None:
+        """Raises ProtocolError."""
+        if isinstance(message, Status):
+            self._hear_status(member, message, now_s)
+        elif isinstance(message, Hello):
+            self._welcome(member)
+        elif isinstance(message, Ack) and member.seat == SINK:
+            self._is_stored = True
+            self._outbox.acknowledge(message.number)
+
+    def cut_short(self, ending: Literal["interrupted", "failed"], why: str, now_s: float) -> None:
+        if not self._time.tick.ending:
+            self._failure, self._wind_up_by_s = why, now_s + _WIND_UP_S
+            if why:
+                self._outbox.add(Event(self._time.clock_s(now_s), why, None, "unplanned"))
+            self._time.end(ending, now_s)
+            self._broadcast(now_s)
+
+    def advance(self, now_s: float) -> float:
+        """Returns when to be called again, if no frame comes first."""
+        if is_heartbeat := now_s >= self._heartbeat_s:
+            self._check_silence(now_s)
+            self._check_progress(now_s)
+        present = [member for member in self._members.nodes if not member.lost]
+        in_step = all(m.status.leaving or self.briefing.is_current(m) for m in present)
+        if self._time.advance(present, in_step, now_s) or is_heartbeat:
+            self._broadcast(now_s)
+        if ending := self._time.tick.ending:
+            self._wind_up(ending, present, now_s)
+        if (sink := self._members.sink) and (frame := self._outbox.next_frame(now_s)):
+            self._post.frames.append((sink.origin.token, frame))
+        if is_heartbeat:
+            self._heartbeat_s = now_s + HEARTBEAT_S
+        return self._heartbeat_s
+
+    def _hear_status(self, member: Member, status: Status, now_s: float) -> None:
+        old, name = member.status, self._members.title(member.seat)
+        if not member.update(status):
+            return
+        self._time.note(status.outcome)
+        if member.seat == SINK and (old.injected, old.watched) != (status.injected, status.watched):
+            self.briefing.revise()
+            self._broadcast(now_s)
+        if status.leaving == "crash":
+            self._tell("note", f"{name} crashed as planned", now_s, f", after slot {status.slot}")
+        elif status.leaving and not self._time.tick.ending:
+            member.lost = True
+            self._tell("unplanned", f"{name} was stopped", now_s)
+        elif member.lost:
+            member.lost = False
+            self._tell("note", f"{name} was back", now_s)
+
+    def _enlist(self, member: Member, before: Member | None, now_s: float) -> None:
+        time, is_new = self._time, member.hello.life is None
+        if is_new and member.seat != SINK:
+            member.rejoin = time.rejoin(member.seat, before, time.tick.trial != self._resumed_in)
+            if before or self._resumed_in:
+                member.renew(len(self._plan.graph))
+        planned = before and before.status.leaving == "crash"
+        if member.hello.cause or (before and not planned):
+            name = self._members.title(member.seat)
+            self._tell("unplanned", f"{name} was restarted", now_s, _because(member.hello.cause))
+        self._welcome(member)
+
+    def _welcome(self, member: Member) -> None:
+        if member.seat == SINK:
+            self._post.send(member.origin, Charter(self.number, self._plan, self._is_stored))
+        else:
+            self._post.send(member.origin, self.briefing.assignment(member, self.number))
+
+    def _broadcast(self, now_s: float) -> None:
+        frame = encode(self._time.stamped_tick(now_s))
+        is_heartbeat = now_s >= self._heartbeat_s
+        for member in self._members.by_seat.values():
+            if member.seat != SINK and not self.briefing.is_current(member):
+                self._post.send(member.origin, self.briefing.roster(member.seat))
+            if is_heartbeat or not (member.lost or member.seat == SINK):
+                self._post.frames.append((member.origin.token, frame))
+
+    def _check_silence(self, now_s: float) -> None:
+        members = self._members
+        stood_still = now_s - self._heartbeat_s > members.patience_s / 2
+        for member in members.by_seat.values():
+            allowed_s = _RESTART_S if member.status.leaving else members.patience_s
+            if stood_still:
+                member.heard_s = now_s
+            elif not member.lost and now_s - member.heard_s >= allowed_s:
+                member.lost, name = True, members.title(member.seat)
+                self._tell("unplanned", f"{name} had been silent for {allowed_s:g} s", now_s)
+        if all(now_s - member.heard_s >= self._wait_s for member in members.nodes):
+            self.cut_short("failed", f"No node has been heard for {self._wait_s:g} s.", now_s)
+
+    def _check_progress(self, now_s: float) -> None:
+        nodes = self._members.nodes
+        is_stuck = self._outbox.is_full or any(m.status.stuck and not m.lost for m in nodes)
+        if not is_stuck and self._wind_up_by_s == inf:
+            self._moved_s = now_s
+        elif now_s - self._moved_s >= self._wait_s + _WIND_UP_S:
+            reason = f"The sink has stored nothing for {self._wait_s:g} s. See its log."
+            self.dismissal = Dismiss(EXIT_FAILED, reason)
+
+    def _wind_up(self, ending: Ending, present: list[Member], now_s: float) -> None:
+        """Nobody may exit before the sink has everything, or Compose would stop it too soon."""
+        self._wind_up_by_s = min(self._wind_up_by_s, now_s + self._wait_s)
+        all_in = all(member.status.done or member.status.leaving for member in present)
+        if not self._end_sent and (all_in or now_s >= self._wind_up_by_s):
+            self._end_sent = True
+            self._time.leave_no_gap()
+            self._outbox.add(End(ending, self._time.elapsed_s))
+        elif self._end_sent and not self._outbox:
+            self.dismissal = Dismiss(_EXITS[ending], self._failure)
+        elif ending != "complete" and now_s >= self._wind_up_by_s + _WIND_UP_S:
+            self._post.log.append("The sink has not stored the end of the run.")
+            self.dismissal = Dismiss(_EXITS[ending], self._failure)
+
+    def _tell(
+        self, kind: Literal["unplanned", "note"], what: str, now_s: float, why: str = ""
+    ) -> None:
+        clock_s, tick = self._time.clock_s(now_s), self._time.tick
+        trial = "at the end" if tick.ending else f"in trial {tick.trial}"
+        text = f"{what} {trial}, {max(0.0, clock_s):.1f} s into the run{why}."[:MAX_SENTENCE]
+        self._post.log.append(text)
+        if not self._end_sent:
+            self._outbox.add(Event(clock_s, text, None, kind))
+
+
+def _because(cause: str) -> str:
+    return f": the process before it {cause}" if cause else ""

@@ -1,0 +1,12 @@
+"""Who holds a key, and whether a host is this one."""
+
+COORDINATOR, SINK = "coordinator", "sink"
+
+
+def node_holder(name: str) -> str:
+    return f"node {name}"
+
+
+def is_loopback(address: str) -> bool:
+    """For a numeric host, with or without a port."""
+    return address.startswith("127.")

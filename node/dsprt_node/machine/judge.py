@@ -1,0 +1,53 @@
+"""Apply the stopping rule to each slot's statistic, and make a node's one record of a trial."""
+
+from collections import deque
+from math import inf
+
+from dsprt.rules import RULES
+from dsprt.schemes import Agent
+from dsprt.wire.control import Tick
+from dsprt.wire.records import Alarm, Decision, Outcome, Sample
+from dsprt_node.machine.outputs import Verdict
+from dsprt_node.machine.parts import Parts
+from dsprt_node.machine.timetable import Timetable
+
+_RECENT_SLOTS = 256
+
+
+class Judge:
+    def __init__(self, parts: Parts, tick: Tick, timetable: Timetable, is_settled: bool) -> None:
+        self.is_settled = is_settled
+        """Whether the record has been made: here, by an earlier process, or by the coordinator."""
+        self.outcome: Outcome | None = None
+        self.recent: deque[tuple[int, float]] = deque(maxlen=_RECENT_SLOTS)
+        """Slots and their levels, for the live page."""
+        given = self._given = parts.assignment
+        self._name, self._outbox, self._verdicts = parts.name, parts.journal.outbox, parts.verdicts
+        self._trial, self._offset, self._timetable = tick.trial, tick.offset, timetable
+        self._rule = RULES[given.rule](given.a or inf, given.b)
+        self._level = 0.0
+
+    def weigh(self, slot: int, llr: float, agent: Agent, now_s: float) -> None:
+        given = self._given
+        self._level = level = float(self._rule.level(agent.statistic(), agent.inherited))
+        self.recent.append((slot, level))
+        if given.tracing.covers(self._trial, slot):
+            self._outbox.add(Sample(self._trial, slot, given.node, llr, level))
+        if self.is_settled or not self._rule.stops(level):
+            return
+        decision: Decision = "h1" if level > 0 else "h0"
+        self._verdicts.append(Verdict(self._name, decision, self._trial, slot, level))
+        if given.monitor:
+            self._outbox.add(Alarm(slot, given.node, level, self._timetable.age_s(now_s)))
+            self._rule.rearm(True)
+        else:
+            self.settle(decision, slot, None, now_s)
+
+    def settle(self, decision: Decision, slot: int, reason: str | None, now_s: float) -> None:
+        if not self.is_settled:
+            node, age_s = self._given.node, self._timetable.age_s(now_s)
+            self.is_settled = True
+            self.outcome = Outcome(
+                self._trial, node, decision, slot, self._level, reason, self._offset, age_s
+            )
+            self._outbox.add(self.outcome)

@@ -1,0 +1,125 @@
+"""What a node sends to its neighbours, and what injected link faults do to it on the way."""
+
+import heapq
+from collections.abc import Sequence
+from math import inf
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from dsprt.faults import LinkFaults
+from dsprt.schemes import Agent
+from dsprt.wire.codec import VERSION
+from dsprt.wire.control import HEARTBEAT_S, Assignment, Injected
+from dsprt.wire.evidence import BEACON, CATCH_UP, DROPPED
+from dsprt_node.machine.journal import Journal
+from dsprt_node.machine.link import Link
+
+_TIMED_EVERY = 8
+"""Unpaced, only one slot in this many measures latency."""
+_MAX_DELAYED = 100_000
+
+
+class Sender:
+    def __init__(
+        self,
+        assignment: Assignment,
+        links: Sequence[Link],
+        journal: Journal,
+        out: list[tuple[int, bytes]],
+    ) -> None:
+        self._given, self._links, self._journal, self._out = assignment, links, journal, out
+        self._pack = msgspec.msgpack.Encoder().encode
+        self._trial = self.slot = self._sub_round = 0
+        self._is_timed = False
+        self._faults: LinkFaults | None = None
+        self._delayed: list[tuple[float, int, bytes]] = []
+
+    def begin_trial(self, trial: int) -> None:
+        self._trial, self.slot, self._sub_round = trial, 0, 0
+
+    def inject(self, injected: Sequence[Injected]) -> None:
+        """Set this trial's faults: the scenario's, and those that a user has ordered."""
+        given, links = self._given, self._links
+        faults = [*enumerate(given.faults), *((order.number, order.fault) for order in injected)]
+        self._faults = None
+        if faults and links:
+            arcs = np.full(len(links), given.node), np.array([link.node for link in links])
+            self._faults = LinkFaults(faults, given.seed, given.q, arcs, [self._trial]) or None
+
+    def pass_over(self, slot: int) -> None:
+        """Nothing will be sent up to the end of this slot. The next beacon says so."""
+        self.slot, self._sub_round = slot, self._given.q
+
+    def send(
+        self, links: Sequence[Link], slot: int, sub_round: int, agent: Agent | None, now_s: float
+    ) -> None:
+        """Without an agent the node is paused, and only keeps step."""
+        self.slot, self._sub_round = slot, sub_round
+        self._is_timed = slot % _TIMED_EVERY == 1 or self._given.period_s > 0
+        if agent is None:
+            self._out += [(link.node, self._frame(link, DROPPED, None, now_s)) for link in links]
+        elif self._faults:
+            self._send_under(self._faults, links, agent, now_s)
+        else:
+            for link in links:
+                frame = self._frame(link, 0, agent.payload(link.node), now_s)
+                self._out.append((link.node, frame))
+                link.counters.sent += 1
+                link.counters.bytes += len(frame)
+
+    def release_delayed(self, now_s: float) -> float:
+        """Send the delayed frames that are due. Returns when the next one is."""
+        while self._delayed and self._delayed[0][0] <= now_s:
+            self._out.append(heapq.heappop(self._delayed)[1:])
+        return self._delayed[0][0] if self._delayed else inf
+
+    def send_beacons(self, now_s: float) -> None:
+        quiet_s = min(HEARTBEAT_S, self._given.patience_s / 4) / 2
+        for link in self._links:
+            if link.life is not None and now_s - link.sent_s >= quiet_s:
+                self._out.append((link.node, self._frame(link, BEACON, None, now_s)))
+
+    def _send_under(
+        self, faults: LinkFaults, links: Sequence[Link], agent: Agent, now_s: float
+    ) -> None:
+        fate = faults.fate(self.slot, self._sub_round)
+        for number, _, struck in fate.struck:
+            self._journal.count_fault(number, int(np.count_nonzero(struck)))
+        for link in links:
+            arc = self._links.index(link), 0
+            if fate.dropped[arc] or len(self._delayed) >= _MAX_DELAYED:
+                link.counters.dropped += 1
+                self._post(link, self._frame(link, DROPPED, None, now_s), 0.0, now_s)
+                continue
+            frame = self._frame(link, 0, agent.payload(link.node), now_s)
+            for _ in range(2 if fate.repeated[arc] else 1):
+                self._post(link, frame, float(fate.delay_s[arc]), now_s)
+
+    def _post(self, link: Link, frame: bytes, delay_s: float, now_s: float) -> None:
+        link.counters.sent += 1
+        link.counters.bytes += len(frame)
+        if delay_s:
+            heapq.heappush(self._delayed, (now_s + delay_s, link.node, frame))
+        else:
+            self._out.append((link.node, frame))
+
+    def _frame(self, link: Link, flags: int, payload: Any, now_s: float) -> bytes:
+        """An `Evidence`, packed from a tuple because that is faster."""
+        link.sent_s, given, offset_s = now_s, self._given, link.clock_offset_s
+        return self._pack(
+            (
+                VERSION,
+                given.run,
+                given.life,
+                link.life or 0,
+                self._trial,
+                self.slot,
+                self._sub_round,
+                flags | CATCH_UP if link.left_behind else flags,
+                payload,
+                now_s if self._is_timed else None,
+                now_s + offset_s if self._is_timed and offset_s is not None else None,
+            )
+        )
