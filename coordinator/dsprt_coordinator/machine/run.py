@@ -47,6 +47,8 @@ class Run:
         self._heartbeat_s, self._moved_s, self._wind_up_by_s = now_s + HEARTBEAT_S, now_s, inf
         self._failure = ""
         self._is_stored = self._end_sent = False
+        self._has_news = True
+        """Otherwise the look at all members waits for the heartbeat, which a crowd needs."""
 
     def begin(self, is_resumed: bool, cause: str, now_s: float) -> None:
         """`cause` is what became of the coordinator before this one, if that is known."""
@@ -69,6 +71,7 @@ class Run:
         if theirs and theirs.trial > ours.trial and not ours.ending:
             self._time = Timekeeper(self._plan, self._outbox, theirs, now_s)
         self.briefing.revise()
+        self._has_news = True
         self._enlist(member, before, now_s)
         self._broadcast(now_s)
 
@@ -79,7 +82,7 @@ class Run:
         elif isinstance(message, Hello):
             self._welcome(member)
         elif isinstance(message, Ack) and member.seat == SINK:
-            self._is_stored = True
+            self._is_stored = self._has_news = True
             self._outbox.acknowledge(message.number)
 
     def cut_short(self, ending: Literal["interrupted", "failed"], why: str, now_s: float) -> None:
@@ -88,6 +91,7 @@ class Run:
             if why:
                 self._outbox.add(Event(self._time.clock_s(now_s), why, None, "unplanned"))
             self._time.end(ending, now_s)
+            self._has_news = True
             self._broadcast(now_s)
 
     def advance(self, now_s: float) -> float:
@@ -95,22 +99,29 @@ class Run:
         if is_heartbeat := now_s >= self._heartbeat_s:
             self._check_silence(now_s)
             self._check_progress(now_s)
-        present = [member for member in self._members.nodes if not member.lost]
-        in_step = all(m.status.leaving or self.briefing.is_current(m) for m in present)
-        if self._time.advance(present, in_step, now_s) or is_heartbeat:
-            self._broadcast(now_s)
-        if ending := self._time.tick.ending:
-            self._wind_up(ending, present, now_s)
+        if self._has_news or is_heartbeat:
+            self._keep_time(is_heartbeat, now_s)
         if (sink := self._members.sink) and (frame := self._outbox.next_frame(now_s)):
             self._post.frames.append((sink.origin.token, frame))
         if is_heartbeat:
             self._heartbeat_s = now_s + HEARTBEAT_S
         return self._heartbeat_s
 
+    def _keep_time(self, is_heartbeat: bool, now_s: float) -> None:
+        self._has_news = False
+        present = [member for member in self._members.nodes if not member.lost]
+        in_step = all(m.status.leaving or self.briefing.is_current(m) for m in present)
+        if self._time.advance(present, in_step, now_s) or is_heartbeat:
+            self._broadcast(now_s)
+        if ending := self._time.tick.ending:
+            self._has_news = True
+            self._wind_up(ending, present, now_s)
+
     def _hear_status(self, member: Member, status: Status, now_s: float) -> None:
         old, name = member.status, self._members.title(member.seat)
         if not member.update(status):
             return
+        self._has_news |= member.lost or not self._time.is_routine(old, status)
         self._time.note(status.outcome)
         if member.seat == SINK and (old.injected, old.watched) != (status.injected, status.watched):
             self.briefing.revise()

@@ -9,7 +9,7 @@ from dsprt import trials
 from dsprt.faults import Absence, absences
 from dsprt.plan import Plan
 from dsprt.scenario.durations import seconds
-from dsprt.wire.control import SLOTS_AHEAD, Rejoin, Tick
+from dsprt.wire.control import SLOTS_AHEAD, Rejoin, Status, Tick
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Ending, Outcome
 from dsprt_coordinator.machine.members import Member
@@ -48,6 +48,11 @@ class Timekeeper:
         if outcome and outcome.trial == self.tick.trial and outcome.node not in self._outcomes:
             self._outcomes[outcome.node] = outcome
             self._outbox.add(outcome)
+
+    def is_routine(self, old: Status, new: Status) -> bool:
+        """Whether a member has only moved on, and is still far from the end of its grant."""
+        is_far = new.slot + SLOTS_AHEAD // 2 < self.tick.granted
+        return is_far and replace(old, slot=new.slot) == new
 
     def rejoin(self, node: int, before: Member | None, surely_unopened: bool) -> Rejoin | None:
         """How a new process takes over in the present trial."""

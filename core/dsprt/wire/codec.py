@@ -1,6 +1,7 @@
 """Frames to messages and back. Whatever a peer sends, the only error is ProtocolError."""
 
-from typing import Annotated, Any, TypeVar
+from functools import cache
+from typing import Annotated, Any
 
 import msgpack
 import msgspec
@@ -21,8 +22,6 @@ NodeIndex = Annotated[int, Meta(ge=0, lt=MAX_NODES)]
 Seconds = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Sentence = Annotated[str, Meta(max_length=MAX_SENTENCE)]
 
-Decoded = TypeVar("Decoded")
-
 
 class VersionError(ProtocolError):
     """The frame belongs to another version of the protocol."""
@@ -36,7 +35,10 @@ def encode(message: msgspec.Struct) -> bytes:
 def decode(frame: bytes, expected: Any, max_bytes: int = MAX_FRAME_BYTES) -> Any:
     """The message in a frame. `expected` is its type, or a union of types."""
     items = unpack(frame, max_bytes)
-    return convert(items[1] if len(items) > 1 else None, expected)
+    try:
+        return msgspec.convert(items, _envelope(expected)).message
+    except (msgspec.ValidationError, RecursionError, OverflowError) as error:
+        raise ProtocolError(f"a message is malformed: {str(error)[:200]!r}") from None
 
 
 def unpack(frame: bytes, max_bytes: int = MAX_FRAME_BYTES) -> tuple[Any, ...]:
@@ -54,8 +56,7 @@ def unpack(frame: bytes, max_bytes: int = MAX_FRAME_BYTES) -> tuple[Any, ...]:
     return items
 
 
-def convert(content: object, expected: type[Decoded]) -> Decoded:
-    try:
-        return msgspec.convert(content, expected)
-    except (msgspec.ValidationError, RecursionError, OverflowError) as error:
-        raise ProtocolError(f"a message is malformed: {str(error)[:200]!r}") from None
+@cache
+def _envelope(expected: Any) -> Any:
+    """msgspec studies a struct once, but a bare union at every call: ten times the work."""
+    return msgspec.defstruct("Envelope", [("version", int), ("message", expected)], array_like=True)

@@ -24,7 +24,9 @@ from dsprt_node.machine.outputs import Outputs
 from dsprt_node.machine.participant import Participant
 from dsprt_node.machine.samples import Source
 
-_CHORES_EVERY_S = 0.1
+_CHORES_EVERY_S = 0.2
+_PULSE_EVERY_S = 0.1
+_REPORT_EVERY_SLOTS = SLOTS_AHEAD // 2
 _FLUSH_S = {"crash": 15.0, "stop": 3.0}
 """How long a node that is leaving waits for the sink to take its records."""
 _REJECTIONS_LOGGED = 20
@@ -69,7 +71,8 @@ class Node:
         if not (part and (trial := part.trial)) or trial.judge.outcome or self._leaving:
             return False
         trial.advance(now_s)
-        return not (trial.judge.outcome or self.out.verdicts) and part.exchange.is_in_lockstep
+        has_news = trial.judge.outcome or self.out.verdicts or not trial.slot % _REPORT_EVERY_SLOTS
+        return not has_news and part.exchange.is_in_lockstep
 
     def from_sink(self, frame: bytes) -> None:
         try:
@@ -130,8 +133,8 @@ class Node:
             return False
         if (outcome := trial.judge.outcome) and outcome is not told.outcome:
             return True
-        slots = trial.slot - (told.slot if told.trial == trial.number else 0)
-        return slots >= (1 if trial.slot >= trial.granted else SLOTS_AHEAD // 2)
+        every = 1 if trial.slot >= trial.granted else _REPORT_EVERY_SLOTS
+        return trial.slot // every > (told.slot if told.trial == trial.number else 0) // every
 
     def _do_chores(self, now_s: float) -> None:
         part, membership = self.part, self._membership
@@ -140,8 +143,9 @@ class Node:
             # It was this process that stood still, and the others are not to blame.
             membership.heard_s = now_s
             part.forgive_silence(now_s)
-        self._chores_s = now_s + min(_CHORES_EVERY_S, patience_s / 8)
-        if now_s >= self._heartbeat_s:
+        every_s = _PULSE_EVERY_S if part and part.is_watched else _CHORES_EVERY_S
+        self._chores_s = now_s + min(every_s, patience_s / 8)
+        if self._chores_s > self._heartbeat_s:
             self._report(now_s)
         if part and not self._leaving:
             part.do_chores(now_s)
@@ -153,7 +157,7 @@ class Node:
             self.exit = Dismiss(EXIT_FINISHED) if part and part.is_done else overdue
 
     def _report(self, now_s: float) -> None:
-        self._heartbeat_s = now_s + HEARTBEAT_S - _CHORES_EVERY_S
+        self._heartbeat_s = now_s + HEARTBEAT_S
         part, hello = self.part, self._hello
         if self._membership.must_greet(now_s) or not part:
             if part:

@@ -136,6 +136,10 @@ class Participant:
         return self._wound_up and not self.journal.outbox
 
     @property
+    def is_watched(self) -> bool:
+        return bool(self.roster and self.roster.watched)
+
+    @property
     def is_stuck(self) -> bool:
         return self.journal.outbox.is_stuck and not self.assignment.period_s
 
@@ -154,7 +158,7 @@ class Participant:
         return status
 
     def pulse(self) -> Pulse | None:
-        if not ((trial := self.trial) and self.roster and self.roster.watched):
+        if not ((trial := self.trial) and self.is_watched):
             return None
         levels, outcome = trial.judge.recent, trial.judge.outcome
         recent = [entry for entry in levels if (trial.number, entry[0]) > self._pulsed_slot]
