@@ -82,10 +82,12 @@ def prepare(
     for name in set(remote) - set(graph.ids):
         raise InputError(f"--remote {name}: there is no such node. {suggestion(name, graph.ids)}")
     here = [name for name in graph.ids if name not in remote]
-    kinds = {scenario.sensor(name).source.kind for name in graph.ids}
     for kind in {scenario.sensor(name).source.kind for name in here} if read_recordings else ():
         check_source_kind(kind)
-    if kinds - {"synthetic", "replay"} and not scenario.clock.period:
+    if (
+        any(scenario.sensor(name).source.is_real for name in graph.ids)
+        and not scenario.clock.period
+    ):
         notes.append(
             "Without clock.period, slots outrun real sensors, and most samples are missing."
         )

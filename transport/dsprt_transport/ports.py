@@ -33,6 +33,7 @@ class Port:
 
     def __init__(self, zmq_socket: Socket, has_keys: bool = False) -> None:
         self.socket, self._has_keys = zmq_socket, has_keys
+        self._recv = zmq_socket.recv  # Looking it up on pyzmq's socket is slow.
         self.fd: int = zmq_socket.fileno()
         self.ready = True
 
@@ -51,10 +52,10 @@ class Port:
         try:
             for _ in range(_FRAMES_AT_ONCE if self.ready else 0):
                 if self._has_keys:
-                    frame = self.socket.recv(_NO_WAIT, copy=False)
+                    frame = self._recv(_NO_WAIT, copy=False)
                     yield frame.bytes, _signer(frame)
                 else:
-                    yield self.socket.recv(_NO_WAIT), None
+                    yield self._recv(_NO_WAIT), None
         except zmq.Again:
             self.ready = False
 
@@ -63,9 +64,9 @@ class Port:
         self.ready = True
         try:
             if self._has_keys:
-                frame = self.socket.recv(copy=False)
+                frame = self._recv(copy=False)
                 return frame.bytes, _signer(frame)
-            return self.socket.recv(), None
+            return self._recv(), None
         except zmq.Again:
             return None
 
@@ -73,9 +74,9 @@ class Port:
         """The same for a ROUTER socket."""
         try:
             for _ in range(_FRAMES_AT_ONCE if self.ready else 0):
-                token, frame = self.socket.recv(_NO_WAIT), self.socket.recv(_NO_WAIT, copy=False)
+                token, frame = self._recv(_NO_WAIT), self._recv(_NO_WAIT, copy=False)
                 while frame.more:
-                    frame = self.socket.recv(_NO_WAIT, copy=False)
+                    frame = self._recv(_NO_WAIT, copy=False)
                 signer = _signer(frame) if self._has_keys else None
                 yield Letter(token, frame.bytes, _property(frame, "Peer-Address"), signer)
         except zmq.Again:

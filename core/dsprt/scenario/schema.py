@@ -108,6 +108,11 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     interval: Duration | None = None
     skip_repeats: bool | None = None
 
+    @property
+    def is_real(self) -> bool:
+        """Whether readings come from outside, at their own pace."""
+        return self.kind not in ("synthetic", "replay")
+
 
 class ActionSpec(Section, frozen=True, omit_defaults=True):
     on: Literal["h0", "h1", "both"] = "both"

@@ -26,9 +26,9 @@ Piece = Block | Alarms | TracedSlot | LabelChange
 def check_simulable(experiment: Experiment) -> None:
     scenario = experiment.scenario
     for name in experiment.graph.ids:
-        if (kind := scenario.sensor(name).source.kind) not in ("synthetic", "replay"):
+        if (source := scenario.sensor(name).source).is_real:
             raise InputError(
-                f"Node {name!r} reads a {kind} source, which cannot be simulated. Set its "
+                f"Node {name!r} reads a {source.kind} source, which cannot be simulated. Set its "
                 'source.kind to "synthetic" or "replay", or use `dsprt run`.'
             )
     if not scenario.trials and experiment.rows is None:

@@ -14,6 +14,7 @@ from dsprt.plan import Plan
 from dsprt.scenario import Scenario
 from dsprt_lab.cli import exit_after
 from dsprt_lab.commands.options import exit_status_of
+from dsprt_lab.launcher.placement import Placement
 from dsprt_lab.web.door import Door
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options
@@ -27,7 +28,7 @@ class NodeBrief(msgspec.Struct, tag=True):
     options: Options
     name: str
     scenario: Scenario
-    niceness: int
+    placement: Placement
 
 
 class CoordinatorBrief(msgspec.Struct, tag=True):
@@ -54,7 +55,7 @@ def _serve() -> int:
     if isinstance(brief, NodeBrief):
         from dsprt_node.daemon import serve_node
 
-        os.nice(brief.niceness)
+        brief.placement.take()
         dismissal = serve_node(brief.name, brief.scenario, brief.options, surveyed=True)
         return exit_status_of(dismissal) if dismissal else EXIT_PLANNED_CRASH
     if isinstance(brief, CoordinatorBrief):

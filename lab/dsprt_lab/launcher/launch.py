@@ -22,6 +22,7 @@ from dsprt_coordinator.schema import FILE_NAME
 from dsprt_coordinator.store import Store
 from dsprt_coordinator.summarise import summarise
 from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
+from dsprt_lab.launcher.placement import placements, usable_cores
 from dsprt_lab.launcher.process import Daemon
 from dsprt_lab.launcher.supervisor import Supervisor
 from dsprt_lab.web.door import Door
@@ -31,7 +32,6 @@ from dsprt_transport.keys import Keyring, all_holders
 from dsprt_transport.network import cannot_listen
 from dsprt_transport.options import Options
 
-_CROWD = 24
 _START_UP_S = 0.5
 """What each local node may add to the wait, while they all load at once."""
 
@@ -85,17 +85,23 @@ class Launch:
         patient = replace(options, wait_s=options.wait_s + 5)  # The coordinator names who is late.
         door_fds = [door.fd] if door else []
         sink = Daemon(SINK, SinkBrief(patient, str(folder), door), folder, door_fds)
-        # In a crowd, an equal share of the cores would starve the coordinator and the sink.
-        nodes, niceness = {}, 10 if len(self._local) > _CROWD else 0
-        for name in self._local:
+        nodes, cores = {}, usable_cores() if self._may_pin() else []
+        for name, placement in zip(self._local, placements(len(self._local), cores), strict=True):
             part = Scenario(
                 source=plan.scenario.source,
                 clock=plan.scenario.clock,
                 nodes={name: plan.scenario.sensor(name)},
             )
-            brief = NodeBrief(patient, name, part, niceness)
+            brief = NodeBrief(patient, name, part, placement)
             nodes[name] = Daemon(node_holder(name), brief, folder, [])
         return Supervisor(folder, coordinator, sink, nodes)
+
+    def _may_pin(self) -> bool:
+        """A paced node needs whichever core is free, and a user's programs need them all."""
+        scenario = self._plan.scenario
+        sensors = map(scenario.sensor, self._local)
+        runs_programs = any(each.action.command or each.source.is_real for each in sensors)
+        return not (scenario.clock.period or runs_programs)
 
     def _summary(self, otherwise: Status) -> Summary:
         """`otherwise` is the status of a run whose end the sink did not store."""

@@ -63,8 +63,9 @@ class Link:
 
     def take(self, oldest: int, here: int) -> Any:
         """The newest payload from `oldest` to `here`, if any. All up to `here` leave the inbox."""
-        payload = self.inbox.pop(here, None)
-        older = self._take_older(oldest, here) if self.inbox else None
+        inbox = self.inbox
+        payload = inbox.pop(here, None)
+        older = self._take_older(oldest, here) if inbox and min(inbox) < here else None
         if payload is None:
             return older
         self.consumed = here

@@ -1,0 +1,41 @@
+"""How the nodes of one machine share its cores."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import msgspec
+
+_CROWD = 24
+_CROWD_NICENESS = 10
+_PINNED_PER_CORE = 4
+"""With fewer, one core could be left with much more work than another."""
+
+
+class Placement(msgspec.Struct, frozen=True):
+    niceness: int
+    core: int | None
+
+    def take(self) -> None:
+        """Call it before any thread starts: each inherits this."""
+        os.nice(self.niceness)
+        if self.core is not None and sys.platform == "linux":
+            os.sched_setaffinity(0, {self.core})
+
+
+def usable_cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
+
+
+def placements(nodes: int, cores: Sequence[int]) -> list[Placement]:
+    """A crowd is niced, or it would starve the coordinator and the sink.
+
+    Many nodes are pinned to `cores` in runs, which keeps caches warm and most wake-ups on one core.
+
+    >>> [each.core for each in placements(8, [2, 5])], placements(7, [2, 5])[0].core
+    ([2, 2, 2, 2, 5, 5, 5, 5], None)
+    """
+    niceness = _CROWD_NICENESS if nodes > _CROWD else 0
+    if not cores or nodes < _PINNED_PER_CORE * len(cores):
+        return [Placement(niceness, None)] * nodes
+    return [Placement(niceness, cores[node * len(cores) // nodes]) for node in range(nodes)]
