@@ -45,7 +45,7 @@ def _loop(node: Node, dialer: Dialer, links: Links, actor: Actor) -> None:
     out, wake_s = node.out, 0.0
     while not node.exit:
         if node.is_in_lockstep:
-            _run_slots(node, links, wake_s)
+            _run_slots(node, links, dialer, wake_s)
             now_s = waiter.wait(0.0)
         else:
             now_s = waiter.wait(wake_s)
@@ -72,13 +72,13 @@ def _loop(node: Node, dialer: Dialer, links: Links, actor: Actor) -> None:
             log.write(out.log, now_s)
 
 
-def _run_slots(node: Node, links: Links, until_s: float) -> None:
+def _run_slots(node: Node, links: Links, dialer: Dialer, until_s: float) -> None:
     """Most of an unpaced node's life. Blocking on one socket costs far less than polling all."""
     await_frame, hear, frames = links.inbox.await_frame, node.from_neighbour, node.out.to_neighbours
     while received := await_frame():
         now_s = time.monotonic()
         if not hear(*received, now_s):
-            if not node.hurry(now_s):
+            if (node.awaits_tick and dialer.line.may_have_frames()) or not node.hurry(now_s):
                 break
             links.send(frames)
         if now_s >= until_s:

@@ -13,6 +13,7 @@ import zmq
 Socket = zmq.Socket[bytes]
 
 _NO_WAIT = int(zmq.NOBLOCK)
+_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 _FRAMES_AT_ONCE = 1000
 """So that a flood on one socket cannot starve the others, or the clock."""
 
@@ -40,12 +41,15 @@ class Port:
     def send(self, frame: bytes, token: bytes | None = None) -> None:
         self.ready = True
         try:
-            if token is None:
-                self.socket.send(frame, _NO_WAIT)
-            else:
-                self.socket.send_multipart((token, frame), _NO_WAIT)
+            if token is not None:
+                self.socket.send(token, _MORE)
+            self.socket.send(frame, _NO_WAIT)
         except zmq.Again:
             pass
+
+    def may_have_frames(self) -> bool:
+        self.ready = self.ready or bool(select.select([self.fd], (), (), 0)[0])
+        return self.ready
 
     def frames(self) -> Iterator[tuple[bytes, str | None]]:
         """Each waiting frame, with the holder of the key that sent it."""

@@ -17,7 +17,7 @@ _ATTEMPTS_EXPECTED = 4
 class Outbox:
     """One batch is in flight at a time, and is repeated until it is acknowledged.
 
-    Traces alone can wait as long as a repeat would, which saves most of the batches.
+    Records that can wait do so as long as a repeat would, which saves most of the batches.
     """
 
     def __init__(self, run: int, first_number: int) -> None:
@@ -39,13 +39,13 @@ class Outbox:
         """Full, and not merely because the sink is slow."""
         return self.is_full and self._attempts > _ATTEMPTS_EXPECTED
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Record, can_wait: bool = False) -> None:
         """A paced node cannot wait: it sheds traces once full, and the rest at twice that."""
         if len(self._records) >= MAX_RECORDS * (1 if type(record) is Sample else 2):
             self.lost += 1
         else:
             self._records.append(record)
-            self._is_urgent |= type(record) is not Sample or len(self._records) >= _BATCH_RECORDS
+            self._is_urgent |= not can_wait or len(self._records) >= _BATCH_RECORDS
 
     def next_frame(self, now_s: float) -> bytes | None:
         """What to send now, if anything."""

@@ -32,7 +32,7 @@ class Judge:
         self._level = level = float(self._rule.level(agent.statistic(), agent.inherited))
         self.recent.append((slot, level))
         if given.tracing.covers(self._trial, slot):
-            self._outbox.add(Sample(self._trial, slot, given.node, llr, level))
+            self._outbox.add(Sample(self._trial, slot, given.node, llr, level), can_wait=True)
         if self.is_settled or not self._rule.stops(level):
             return
         decision: Decision = "h1" if level > 0 else "h0"
@@ -50,4 +50,4 @@ class Judge:
             self.outcome = Outcome(
                 self._trial, node, decision, slot, self._level, reason, self._offset, age_s
             )
-            self._outbox.add(self.outcome)
+            self._outbox.add(self.outcome, can_wait=True)  # The coordinator passes it on now.

@@ -62,17 +62,21 @@ class Node:
         """Whether it is unpaced, and a neighbour's frame is most likely to come next."""
         return bool(self.part and self.part.exchange.is_in_lockstep)
 
-    def hurry(self, now_s: float) -> bool:
-        """Advance only the trial. Returns whether there is nothing but evidence to send.
+    @property
+    def awaits_tick(self) -> bool:
+        """Until this node has decided, no tick can close the trial."""
+        return bool(self.part and self.part.trial and self.part.trial.judge.outcome)
 
-        Until this node has decided, no tick can close the trial.
-        """
+    def hurry(self, now_s: float) -> bool:
+        """Advance only the trial. Returns whether there is nothing but evidence to send."""
         part = self.part
-        if not (part and (trial := part.trial)) or trial.judge.outcome or self._leaving:
+        if not (part and (trial := part.trial)) or self._leaving:
             return False
+        outcome = trial.judge.outcome
         trial.advance(now_s)
-        has_news = trial.judge.outcome or self.out.verdicts or not trial.slot % _REPORT_EVERY_SLOTS
-        return not has_news and part.exchange.is_in_lockstep
+        if trial.judge.outcome is not outcome or self.out.verdicts:
+            return False
+        return trial.slot % _REPORT_EVERY_SLOTS != 0 and part.exchange.is_in_lockstep
 
     def from_sink(self, frame: bytes) -> None:
         try:
