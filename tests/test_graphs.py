@@ -52,7 +52,9 @@ def test_parallel_links_and_self_loops_are_tidied_with_a_note():
     assert notes == ["graph.txt: dropped 1 self-loop(s).", "graph.txt: merged 1 parallel link(s)."]
 
 
-@pytest.mark.parametrize("text", ["", "<graphml><graph>", "graph [ node [", "{", "digraph {"])
+@pytest.mark.parametrize(
+    "text", ["", "Source,Target,Weight\n", "<graphml><graph>", "graph [ node [", "{", "digraph {"]
+)
 def test_a_broken_file_is_named(text):
     with pytest.raises(InputError, match=r"graph\.txt"):
         read(text)

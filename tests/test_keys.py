@@ -11,12 +11,13 @@ import zmq
 from dsprt_transport.keys import Keyring
 from support import cli
 
-FLAGS = ["--topology", "line:3", "--scheme", "sd", "--trials", 20]
+GRAPH = ["--topology", "line:3"]
+FLAGS = [*GRAPH, "--scheme", "sd", "--trials", 20]
 
 
 @pytest.fixture(autouse=True)
 def _keys():
-    cli.dsprt("keys", *FLAGS)
+    cli.dsprt("keys", *GRAPH)
 
 
 def node(host, name, *flags):
@@ -50,7 +51,7 @@ def test_strangers_and_impostors_are_told_why_and_change_nothing():
     cli.pids("live")
     assert "--keys DIR" in cli.dsprt(*node(host, 0), status=2).stderr
 
-    cli.dsprt("keys", *FLAGS, "--out", "unlisted")
+    cli.dsprt("keys", *GRAPH, "--out", "unlisted")
     told = cli.dsprt(*node(host, 0, "--keys", "unlisted", "--wait", 4), status=1).stderr
     assert "keys from another `dsprt keys`" in told
     shutil.copy("keys/public.json", "unlisted")

@@ -2,14 +2,17 @@
 
 import asyncio
 import json
+import os
 import random
 import signal
 import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
+import psutil
 import pytest
 
 from dsprt_coordinator.reader import StoredRun
@@ -172,6 +175,18 @@ def test_run_leaves_named_nodes_to_other_hosts():
     assert "1" not in cli.pids("live")
     cli.dsprt("node", "--id", "1", "--coordinator", host)
     assert run.result()["by_node"] == cli.result_of("simulate", *flags)["by_node"]
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+@pytest.mark.parametrize("period", ["0", "50ms"])
+def test_only_an_unpaced_crowd_is_pinned(period):
+    cores = sorted(os.sched_getaffinity(0))[:2]
+    flags = "--topology", "ring:8", "--scheme", "sd", "--set", f"clock.period={period}"
+    confine = partial(os.sched_setaffinity, 0, cores)
+    cli.start("run", *flags, "--trials", 10**6, "--out", "live", preexec_fn=confine)
+    cli.wait_for_slots("live", 1)
+    taken = [psutil.Process(cli.pids("live")[str(node)]).cpu_affinity() for node in range(8)]
+    assert taken == ([cores[:1]] * 4 + [cores[1:]] * 4 if period == "0" else [cores] * 8)
 
 
 def test_two_runs_at_once_do_not_collide():

@@ -97,6 +97,21 @@ def test_a_monitor_outlasts_its_coordinator_and_its_sink_and_loses_no_alarm(worl
     assert stored[-1][0] > 2000
 
 
+@pytest.mark.parametrize("threshold", [20, 22, 24, 26])
+def test_without_a_coordinator_a_decision_goes_to_the_sink_at_once(world_of, threshold):
+    world = world_of(thresholds=[threshold, threshold])
+    world.at(1, world.kill, COORDINATOR, 1000)
+    for step in range(2000):
+        world.run(step / 100)
+        if len(world.verdicts) == 4:
+            break
+    for node in range(4):
+        world.at(world.now_s + 0.07, world.kill, node, 1000)
+    world.run(world.now_s + 1)
+    with StoredRun(world.folder) as run:
+        assert [outcome.decision for outcome in run.outcomes_of(1)] == ["h1"] * 4
+
+
 def test_a_coordinator_without_nodes_fails_the_run(world_of):
     world = world_of(trials=0)
     for node in range(4):

@@ -98,6 +98,12 @@ def test_the_paper_command_writes_its_figures_and_numbers():
             assert float(row["stopping_time"]) < float(row["earlier_stopping_time_bound"])
 
 
+@pytest.mark.parametrize("weight", [1, 0.5])
+def test_design_says_that_it_cannot_speak_for_dependent_readings(weight):
+    design = dsprt.design({"test": {"scheme": "sd"}, "model": {"weight": weight}})
+    assert any("independent readings" in text for text in design.warnings) == (weight < 1)
+
+
 def test_design_does_not_cut_its_times_at_max_slots():
     design = dsprt.design({"test": {"scheme": "sd", "max_slots": 5}})
     assert design.chosen.t1 == pytest.approx(15.0, abs=0.2)

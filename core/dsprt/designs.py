@@ -106,6 +106,11 @@ def _predictions(
     test, declared = experiment.scenario.test, experiment.as_declared()
     if len(declared.faults) < sum(fault.kind != "duplicate" for fault in experiment.faults):
         warnings.append("These figures allow for loss, but for no other fault: simulate those.")
+    if any(model.weight < 1 for model in experiment.models):
+        warnings.append(
+            "These figures are for independent readings, but model.weight says that yours are "
+            "not. To see the real error rates, replay a labelled recording with `dsprt simulate`."
+        )
     columns = {
         "t1": stopping_times(declared, (a, b), H1, THOROUGH),
         "t1_asymptotic": asymptotic_times(declared, b, H1),

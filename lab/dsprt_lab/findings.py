@@ -9,11 +9,10 @@ from dsprt_lab.wording import duration, number, rate_within, slots_within
 
 def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
     """`optimum` is a fusion centre's mean stopping time, or NaN."""
-    lines = _of_cusum(summary) if summary.cusum else _of_sprt(summary, plan, optimum)
+    lines = _of_cusum(summary, plan) if summary.cusum else _of_sprt(summary, plan, optimum)
     if summary.mean_decision_latency_s:
-        lines.append(
-            ("Decision latency", f"{duration(summary.mean_decision_latency_s)} on average")
-        )
+        latency = duration(summary.mean_decision_latency_s)
+        lines.append(("Decision latency", f"{latency} on average"))
     if summary.slots and summary.elapsed_s and summary.slots_per_second:
         speed = f"{summary.slots:,} slots in {duration(summary.elapsed_s)}"
         lines.append(("Speed", f"{speed}, {number(summary.slots_per_second, 1)} a second"))
@@ -44,15 +43,16 @@ def _of_sprt(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
     return lines
 
 
-def _of_cusum(summary: Summary) -> list[tuple[str, str]]:
+def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
     assert summary.cusum
     cusum, between = summary.cusum, summary.cusum.mean_slots_between_false_alarms
     often = f", one in {number(between, 0)} slots at each node" if between else ""
     delay = slots_within(cusum.mean_detection_delay, cusum.mean_detection_delay_ci)
     lines = [("Alarms", f"{summary.decisions['h1']:,}")]
     if summary.error_rate is not None:
+        aim = f", for a target of one in {plan.scenario.test.arl:,.0f}"
+        often += aim if between and plan.method != "given" else ""
+        after = f", after {delay}" if cusum.detections else ""
         lines.append(("False alarms", f"{cusum.false_alarms:,}{often}"))
-        lines.append(
-            ("Detections", f"{cusum.detections:,}" + f", after {delay}" * bool(cusum.detections))
-        )
+        lines.append(("Detections", f"{cusum.detections:,}{after}"))
     return lines

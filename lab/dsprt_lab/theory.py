@@ -9,7 +9,7 @@ from dsprt.errors import InputError
 from dsprt.experiment import Experiment
 from dsprt.plan import Plan
 from dsprt.planning import experiment_of, thresholds_of
-from dsprt.prediction import QUICK, asymptotic_times, centralized, stopping_times
+from dsprt.prediction import QUICK, centralized, stopping_times
 from dsprt.rules import H0, H1
 from dsprt.thresholds.choice import choose_thresholds
 
@@ -19,7 +19,7 @@ class Theory(NamedTuple):
 
     hypothesis: int
     expected: Floats
-    asymptotic: Floats
+    """Only where a run's own mean should match it: with synthetic sources, and for no monitor."""
     optimum: float
     """That of a fusion centre with the same error rates."""
 
@@ -33,9 +33,9 @@ def theory_of(plan: Plan) -> Theory | None:
     under_h0 = drawn and scenario.test.rule == "sprt" and scenario.h1_from > 1
     hypothesis, thresholds = H0 if under_h0 else H1, thresholds_of(plan)
     expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
-    asymptotic = asymptotic_times(experiment, thresholds[hypothesis], hypothesis)
     optimum = np.nan if np.isnan(expected).any() else _optimum(plan, experiment, hypothesis)
-    return Theory(hypothesis, expected, asymptotic, optimum)
+    is_comparable = drawn and not scenario.is_monitor
+    return Theory(hypothesis, expected if is_comparable else expected * np.nan, optimum)
 
 
 def _optimum(plan: Plan, experiment: Experiment, hypothesis: int) -> float:

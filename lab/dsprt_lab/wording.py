@@ -13,19 +13,19 @@ DASH = "-"
 def number(value: float | None, decimals: int = 2) -> str:
     if value is None or not math.isfinite(value):
         return DASH
-    return (
-        f"{value:,.{decimals if abs(value) < 1000 else 0}f}" if abs(value) < 1e9 else f"{value:.3g}"
-    )
+    if abs(value) >= 1e9:
+        return f"{value:.3g}"
+    return f"{value:,.{decimals if abs(value) < 1000 else 0}f}"
 
 
 def rate(value: float | None) -> str:
     """
-    >>> rate(0.0123), rate(0.000981), rate(0)
-    ('0.012', '9.8e-04', '0')
+    >>> rate(0.01034), rate(0.000981), rate(0)
+    ('0.0103', '9.8e-04', '0')
     """
     if value is None:
         return DASH
-    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.2g}"
+    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3g}"
 
 
 def duration(seconds: float | None) -> str:

@@ -24,11 +24,15 @@ _EARTH_RADIUS_M = 6_371_000
 
 def read_table(text: str, radius: float | None) -> Sketch:
     rows = _rows(text)
-    if not rows:
+    if all(_is_bare_header(cells) for cells in rows.values()):
         raise MalformedError("it holds no graph")
     if radius is not None:
         return _positions(rows, radius)
     return _matrix(list(rows.values())) or _edge_list(rows)
+
+
+def _is_bare_header(cells: list[str]) -> bool:
+    return [cell.casefold() for cell in cells[:2]] in (["source", "target"], ["from", "to"])
 
 
 def _rows(text: str) -> Rows:

@@ -47,9 +47,9 @@ class Outbox:
             self._records.append(record)
             self._is_urgent |= not can_wait or len(self._records) >= _BATCH_RECORDS
 
-    def next_frame(self, now_s: float) -> bytes | None:
-        """What to send now, if anything."""
-        is_due = now_s >= self._resend_s or (self._is_urgent and not self._in_flight)
+    def next_frame(self, now_s: float, at_once: bool = False) -> bytes | None:
+        """What to send now, if anything. With `at_once`, no record can wait."""
+        is_due = now_s >= self._resend_s or ((self._is_urgent or at_once) and not self._in_flight)
         if not (is_due and self._records):
             return None
         if not self._in_flight:

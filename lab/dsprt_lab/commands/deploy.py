@@ -44,7 +44,7 @@ def compose(given: Given, out: Path | None, context: Path) -> None:
         click.echo(text, nl=False)
 
 
-@command.command()
+@command.command(short_help="Write a folder for each host.")
 @scenario_options
 @click.option("--out", type=FilePath, required=True, metavar="DIR", help="A new or empty folder.")
 @click.option("--coordinator", required=True, metavar="HOST[:PORT]", help="It gets the sink too.")

@@ -4,12 +4,12 @@ import click
 
 from dsprt.errors import printable
 from dsprt.experiment import prepare
-from dsprt_lab.commands.options import FilePath, Given, scenario_options
+from dsprt_lab.commands.options import FilePath, Given, graph_options
 from dsprt_transport.keys import PUBLIC_FILE, all_holders, make_keys
 
 
 @click.command()
-@scenario_options
+@graph_options
 @click.option("--out", type=FilePath, default="keys", metavar="DIR", help="Default: keys.")
 def command(given: Given, out: Path) -> None:
     """Make a key for the coordinator, the sink and each node. Keys that are there stay."""

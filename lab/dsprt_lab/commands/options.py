@@ -1,8 +1,8 @@
 """Flags that several commands share."""
 
 import os
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Collection
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ _KEY_FLAGS = {
     "-q": ("test.q", "N", "Exchanges in each slot."),
     "--alpha": ("test.alpha", "RATE", "The false-alarm rate to keep to."),
     "--beta": ("test.beta", "RATE", "The miss rate to keep to."),
-    "--trials": ("trials", "N", "How many trials. 0 runs until the end of a recording."),
+    "--trials": ("trials", "N", "How many trials. 0 runs until a recording ends, or Ctrl-C."),
     "--truth": ("truth", "h0|h1", "What synthetic sources draw from."),
     "--seed": ("seed", "N", "Fixes the samples and the faults."),
 }
@@ -72,22 +72,23 @@ def _stacked(command: Command, decorators: list[Callable[[Command], Command]]) -
     return command
 
 
-def setting_options(command: Command) -> Command:
+def setting_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Command:
     """--set and the common keys' flags, passed on as `settings`."""
+    offered = {flag: _KEY_FLAGS[flag] for flag in only}
 
     @wraps(command)
     def with_settings(sets: list[str], **values: Any) -> Any:
         settings = dict(map(parse_setting, sets))
-        for flag, (key, *_) in _KEY_FLAGS.items():
+        for flag, (key, *_) in offered.items():
             if text := values.pop(flag.lstrip("-")):  # Compose passes an unset variable as "".
                 settings[key] = text if flag == "--topology" else parse_value(text)
         return command(settings=settings, **values)
 
-    flags = [click.option(flag, metavar=of[1], help=of[2]) for flag, of in _KEY_FLAGS.items()]
+    flags = [click.option(flag, metavar=of[1], help=of[2]) for flag, of in offered.items()]
     return _stacked(with_settings, [*flags, set_option])
 
 
-def scenario_options(command: Command) -> Command:
+def scenario_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Command:
     """[SCENARIO] with its settings, passed on as `given`."""
 
     @wraps(command)
@@ -95,7 +96,11 @@ def scenario_options(command: Command) -> Command:
         return command(given=Given(scenario, settings), **values)
 
     argument = click.argument("scenario", required=False, type=FilePath)
-    return _stacked(with_given, [argument, setting_options])
+    return _stacked(with_given, [argument, partial(setting_options, only=only)])
+
+
+graph_options = partial(scenario_options, only=["--topology"])
+"""For a command that needs nothing of a scenario but its nodes."""
 
 
 def network_options(default_port: int, dials: bool) -> Callable[[Command], Command]:
@@ -118,7 +123,7 @@ def network_options(default_port: int, dials: bool) -> Callable[[Command], Comma
             return command(options=options, **values)
 
         where = f"loopback, port {default_port}" if default_port else "loopback, any free port"
-        host, wait = "HOST[:PORT]", click.FloatRange(0.1, 1e9)
+        host, wait = "HOST[:PORT]", click.FloatRange(0.1, 10**9)
         dialling = [
             click.option("--coordinator", metavar=host, default="", help="Default: this host."),
             click.option("--advertise", metavar=host, help="Where others should reach this one."),

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 
 import msgspec
 
@@ -20,7 +21,8 @@ class Placement(msgspec.Struct, frozen=True):
         """Call it before any thread starts: each inherits this."""
         os.nice(self.niceness)
         if self.core is not None and sys.platform == "linux":
-            os.sched_setaffinity(0, {self.core})
+            with suppress(OSError):  # A container may have lost that core since.
+                os.sched_setaffinity(0, {self.core})
 
 
 def usable_cores() -> list[int]:

@@ -33,11 +33,11 @@ def show_summary(summary: Summary, plan: Plan, as_json: bool) -> None:
     say(headline(plan.scenario, summary.nodes), "bold")
     headings = ["node", "h0", "h1", "undecided", "errors", "mean slots"]
     rows, total = list(_rows(summary)), _total(summary)
-    if theory:
-        headings += [f"expected (h{theory.hypothesis})", "asymptote"]
-        for row, expected, asymptotic in zip(rows, theory.expected, theory.asymptotic, strict=True):
-            row += [number(expected), number(asymptotic)]
-        total += [number(theory.expected.mean()), number(theory.asymptotic.mean())]
+    if theory and not math.isnan(theory.expected.mean()):
+        headings.append("expected slots")
+        for row, expected in zip(rows, theory.expected, strict=True):
+            row.append(number(expected))
+        total.append(number(theory.expected.mean()))
     print_table(headings, rows, total)
     lines = findings(summary, plan, theory.optimum if theory else math.nan)
     for name, text in lines:

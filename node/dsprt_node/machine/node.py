@@ -117,7 +117,8 @@ class Node:
         trial, outbox = part.trial, part.journal.outbox
         if part.ordered_to_crash or (trial and trial.crash):
             self._leave("crash", now_s)
-        if outbox and (frame := outbox.next_frame(now_s)):
+        is_only_copy = now_s - self._membership.heard_s > 2 * HEARTBEAT_S
+        if outbox and (frame := outbox.next_frame(now_s, at_once=is_only_copy)):
             self.out.to_sink.append(frame)
         if self._has_news(part):
             self._report(now_s)
@@ -161,8 +162,8 @@ class Node:
             self.exit = Dismiss(EXIT_FINISHED) if part and part.is_done else overdue
 
     def _report(self, now_s: float) -> None:
-        self._heartbeat_s = now_s + HEARTBEAT_S
         part, hello = self.part, self._hello
+        self._heartbeat_s = now_s + min(HEARTBEAT_S, part.assignment.patience_s if part else inf)
         if self._membership.must_greet(now_s) or not part:
             if part:
                 given = part.assignment
