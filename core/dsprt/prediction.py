@@ -43,7 +43,7 @@ def stopping_times(
     size = len(experiment.graph)
     slots = asymptotic_times(experiment, thresholds[hypothesis == H1], hypothesis).max() + 3
     cells = experiment.scheme.cells(experiment.wiring.links) if experiment.faults else size
-    trials = int(min(_MAX_TRIALS, budget / (slots * cells)))
+    trials = int(min(_MAX_TRIALS, budget / float(slots * cells)))
     if slots > budget / 2000 or 4 * trials < _MIN_TRIALS:
         return np.full(size, np.nan)
     trials = max(trials, _MIN_TRIALS)

@@ -1,6 +1,7 @@
 """Score records as they stream by, whether simulated or read from a store."""
 
 from collections.abc import Sequence
+from typing import SupportsFloat
 
 import numpy as np
 
@@ -125,5 +126,5 @@ class Tally:
         ]
 
 
-def share(part: float, whole: float) -> float | None:
-    return float(part / whole) if whole else None
+def share(part: SupportsFloat, whole: SupportsFloat) -> float | None:
+    return float(part) / float(whole) if whole else None

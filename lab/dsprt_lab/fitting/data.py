@@ -69,7 +69,7 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
     most = MAX_FIT_CELLS // len(fields)
     rows = islice(recording.rows(), most + 1)
     cells = np.fromiter(([*row.readings, row.label] for row in rows), (float, len(fields) + 1)).T
-    if cells.shape[1] > most:
+    if len(cells[-1]) > most:
         raise InputError(
             f"{spec.path} has more readings than the limit for a fit, {MAX_FIT_CELLS:,}. Choose "
             f"some with --rows 1:{most}."
@@ -82,7 +82,7 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
     whole = sum(1 for _ in Recording(replace(spec, rows=None), columns).rows()) if spec.rows else 0
     titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
     sources = [{"column": name} for name in unique]
-    return Table(titles, sources, readings, cells[-1], whole or cells.shape[1], notes)
+    return Table(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes)
 
 
 def _check_width(sensors: int, spec: SourceSpec) -> None:

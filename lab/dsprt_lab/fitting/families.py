@@ -138,7 +138,7 @@ def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
         return {"mean": _tidy(middle, scale), "scale": _tidy(scale, scale)}
 
     def exponential(readings: Floats) -> Parameters:
-        rate = 1 / max(readings.mean(), least)
+        rate = 1 / max(float(readings.mean()), least)
         return {"rate": _tidy(rate, rate)}
 
     laws = [_gaussian(known, values), _Candidate("laplace", laplace, _laplace_below)]
@@ -166,12 +166,12 @@ def _gaussian(known: list[Floats], values: Floats) -> _Candidate:
 
 
 def _fit_bernoulli(readings: Floats) -> Parameters:
-    p = (readings.sum() + 1) / (len(readings) + 2)
+    p = (float(readings.sum()) + 1) / (len(readings) + 2)
     return {"p": _tidy(p, min(p, 1 - p))}
 
 
 def _fit_poisson(readings: Floats) -> Parameters:
-    rate = (readings.sum() + 1) / len(readings)
+    rate = (float(readings.sum()) + 1) / len(readings)
     return {"rate": _tidy(rate, min(rate, math.sqrt(rate)))}
 
 

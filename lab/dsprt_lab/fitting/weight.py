@@ -115,7 +115,7 @@ class _Side:
         return float(self.least_weight)
 
     def is_bounded(self, weight: float) -> bool:
-        trial = self._right.max() / (weight * self._drift)
+        trial = float(self._right.max()) / (weight * self._drift)
         for length in self._lengths(2 * trial):
             terms = np.exp((-weight * self._sums(length)).clip(max=50))
             # A tenth is within what noise does to the mean, and within the slack of Wald's bounds.

@@ -37,7 +37,7 @@ def show_summary(summary: Summary, plan: Plan, as_json: bool) -> None:
         headings.append("expected slots")
         for row, expected in zip(rows, theory.expected, strict=True):
             row.append(number(expected))
-        total.append(number(theory.expected.mean()))
+        total.append(number(float(theory.expected.mean())))
     print_table(headings, rows, total)
     lines = findings(summary, plan, theory.optimum if theory else math.nan)
     for name, text in lines:
