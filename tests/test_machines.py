@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from dsprt.experiment import prepare
+from dsprt.faults import Fault
 from dsprt.plan import TRACE_ALL, TRACE_NONE
 from dsprt.planning import make_plan
 from dsprt.scenario import load
@@ -110,6 +111,15 @@ def test_without_a_coordinator_a_decision_goes_to_the_sink_at_once(world_of, thr
     world.run(world.now_s + 1)
     with StoredRun(world.folder) as run:
         assert [outcome.decision for outcome in run.outcomes_of(1)] == ["h1"] * 4
+
+
+@pytest.mark.parametrize("at_s", [2.0, 2.05, 2.1, 2.15, 2.2])
+def test_an_ordered_pause_outlasts_the_trial_in_which_it_began(world_of, at_s):
+    world = world_of(trials=100, thresholds=[0.1, 0.1])
+    world.run(at_s)
+    world.processes[SINK].machine.inject(Fault("pause", last=40, nodes=[1]))
+    missing = [node.missing_samples for node in summary_of(world, 100).timing]
+    assert missing == [0, pytest.approx(40, abs=1), 0, 0]
 
 
 def test_a_coordinator_without_nodes_fails_the_run(world_of):

@@ -53,6 +53,7 @@ async def test_the_page_shows_a_run_and_its_orders_are_recorded():
         await page.click("button[data-kind=heal]")
         await page.wait_for_selector("#link-0:not(.down)", state="attached")
         await page.select_option("#target", "node-2")
+        await page.fill("#pause", "5000")  # It lasts until the crash, however slow the browser.
         await page.click("button[data-kind=pause]")
         await page.wait_for_selector("#node-2.away")
         before = cli.pids("run")[HOSTILE[2]]

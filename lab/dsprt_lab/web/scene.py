@@ -54,9 +54,8 @@ class Scene:
             seen.pulses.clear()
         seen.path.extend((slot, float(f"{level:.5g}")) for slot, level in pulse.recent)
         seen.pulses.append((now_s, pulse))
-        while (
-            now_s - seen.pulses[0][0] > max(_WINDOW_S, 4 * self._period_s) or len(seen.pulses) > 200
-        ):
+        oldest_s = now_s - max(_WINDOW_S, 4 * self._period_s)
+        while seen.pulses[0][0] < oldest_s or len(seen.pulses) > 200:
             seen.pulses.popleft()
 
     def state(self, sink: Sink, summary: Summary | None, now_s: float) -> dict[str, Any]:

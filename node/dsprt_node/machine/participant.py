@@ -96,6 +96,7 @@ class Participant:
                 self.wind_up(now_s)
             elif tick.granted and (not trial or tick.trial > trial.number):
                 self.trial = Trial(self._parts, tick, now_s)
+                self.trial.paused_until = max(0, trial.paused_until - trial.slot) if trial else 0
                 self.exchange.sender.inject(self.roster.injected)
                 wake_s = self.trial.advance(now_s)
         if self._source:
