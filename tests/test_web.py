@@ -1,38 +1,15 @@
-"""The live page and the report, in a real browser."""
+"""The live page and its run's report, in a real browser."""
 
-import html
-import json
 import re
 import signal
 import socket
 from pathlib import Path
 
 import aiohttp
-import pytest
 
-from dsprt.experiment import prepare
-from dsprt.plan import TRACE_NONE
-from dsprt.planning import make_plan
-from dsprt.scenario import load
-from dsprt_lab.simulating import simulate_plan
-from dsprt_lab.verdict import verdict
 from support import cli
 from support.browser import page_at
-
-HOSTILE = ["<img/src=x/onerror=alert(1)>", "=cmd|'/c'!A1", "[bold]$x^$;DROP", "</script>"]
-
-
-def hostile_scenario(**more):
-    Path("graph.json").write_text(
-        json.dumps(
-            {
-                "nodes": [{"id": n} for n in HOSTILE],
-                "links": [{"source": HOSTILE[i - 1], "target": n} for i, n in enumerate(HOSTILE)],
-            }
-        )
-    )
-    tables = {"network": {"topology": "graph.json"}, "test": {"scheme": "sd"}}
-    return cli.scenario(model={"h1": {"mean": 0.6}}, **tables | more)
+from support.hostile import HOSTILE, hostile_scenario
 
 
 def watched_run():
@@ -100,43 +77,3 @@ async def test_only_the_token_acts_and_a_stalled_browser_holds_nothing_up():
         cli.wait_for_trial("run", 2 + cli.stored("run", lambda stored: stored.last_trial()))
     run.send_signal(signal.SIGINT)
     assert run.result(130)["faults"] == []
-
-
-def test_names_stay_text_in_the_terminal_and_in_a_spreadsheet():
-    text = cli.dsprt("simulate", hostile_scenario(), "--out", "run").stdout
-    assert all(name in text for name in HOSTILE)
-    assert [row["node"] for row in cli.export("run")[:4]] == [
-        HOSTILE[0],
-        f"'{HOSTILE[1]}",
-        *HOSTILE[2:],
-    ]
-
-
-def test_the_scenario_in_a_report_repeats_the_run():
-    faults = [{"kind": "partition", "nodes": [HOSTILE[0]], "slots": [2, 4]}]
-    cli.dsprt("simulate", hostile_scenario(faults=faults, seed=5), "--out", "run", "--json")
-    cli.dsprt("report", "run")
-    page = Path("run/report.html").read_text()
-    assert ">partition</text>" in page
-    Path("again.toml").write_text(html.unescape(page.split("<pre>")[1].split("</pre>")[0]))
-    assert load("again.toml") == load("scenario.toml")
-
-
-@pytest.mark.parametrize(
-    ("settings", "headline"),
-    [
-        ({"trials": 5000}, "The run met beta."),
-        ({"trials": 50}, "The run has too few trials to tell whether it met beta."),
-        ({"truth": "h0", "source.params.mean": 0.15}, "The run missed alpha."),
-        (
-            {"test.thresholds": [2, 2]},
-            "The thresholds were given, so the run had no target to meet.",
-        ),
-        ({"test.max_slots": 1}, "No node decided, so there is nothing to tell from."),
-        ({"truth": "h0", "test.rule": "cusum", "test.arl": 50}, "The run met arl = 50."),
-    ],
-)
-def test_the_verdict(settings, headline):
-    scenario = load({"test": {"scheme": "sd", "alpha": 0.01, "beta": 0.01}}, settings)
-    plan = make_plan(prepare(scenario), TRACE_NONE)
-    assert verdict(simulate_plan(plan), plan).headline == headline

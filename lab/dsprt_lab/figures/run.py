@@ -81,30 +81,32 @@ def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -
     ]
     if marks:
         axes.plot(*np.array(marks).T, "o", color=INK, markersize=3, label="decides")
-    spans = _fault_spans(run, trial, last)
+    spans = fault_spans(run, trial, last)
+    kinds = ", ".join(sorted({fault.kind for fault, _, _ in spans}))
     for _, first, until in spans:
-        label, opacity = (
-            ", ".join(sorted({span[0].kind for span in spans})),
-            0.2 / len(spans) ** 0.7,
-        )
-        axes.axvspan(
-            first - 0.5, min(until, last) + 0.5, color=AMBER, alpha=opacity, lw=0, label=label
-        )
+        ends, opacity = (first - 0.5, until + 0.5), 0.2 / len(spans) ** 0.7
+        axes.axvspan(*ends, color=AMBER, alpha=opacity, lw=0, label=kinds)
     axes.set(title=f"trial {trial}", xlabel="slot", xlim=(0, last + 0.5))
     axes.locator_params(axis="x", integer=True)
 
 
-def _fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int, int]]:
+def fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int, int]]:
+    """Each fault with its first and last slot, in a trial that is shown up to `last`."""
     spans = [(fault, fault.first, fault.last) for fault in run.plan.faults]
-    for order in run.orders():
+    for order in (order for order in run.orders() if order.from_trial <= trial):
         first = order.from_slot + 1 if order.from_trial == trial else 1
         if order.fault.stops_nodes:
-            if order.from_trial == trial:
-                spans.append((order.fault, first, first + order.fault.last - 1))
-        elif order.from_trial <= trial <= (order.until_trial or trial):
+            passed = sum(_length(run, earlier) for earlier in range(order.from_trial, trial))
+            spans.append((order.fault, first, order.from_slot + order.fault.last - passed))
+        elif trial <= (order.until_trial or trial):
             until = order.until_slot if order.until_trial == trial else last
             spans.append((order.fault, first, until or 0))
-    return [span for span in spans if span[1] <= last]
+    shown = ((fault, first, min(until, last)) for fault, first, until in spans)
+    return [(fault, first, until) for fault, first, until in shown if first <= until]
+
+
+def _length(run: StoredRun, trial: int) -> int:
+    return max((outcome.slot for outcome in run.outcomes_of(trial)), default=0)
 
 
 def latency(summary: Summary) -> str:
