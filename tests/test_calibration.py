@@ -72,7 +72,9 @@ def test_plain_simulation_sees_the_rate_on_every_network(network, target, errors
 
 
 @pytest.mark.parametrize("target", [1e-4, 1e-8])
-@pytest.mark.parametrize("scheme", ["ca", "sd"])
+@pytest.mark.parametrize(
+    "scheme", ["ca", "sd", *(pytest.param(name, marks=slow) for name in ("tree", "local"))]
+)
 @pytest.mark.parametrize(
     "network",
     ["g12", "g20", "star", "line", *(pytest.param(n, marks=slow) for n in ("g26", "unequal"))],

@@ -75,6 +75,12 @@ def test_generators(topology, nodes, links):
     assert (graph.ids, len(graph.edges)) == ([*map(str, range(nodes))], links)
 
 
+def test_a_small_world_is_the_same_under_any_networkx():
+    graph, _ = load_graph(Network(topology="small-world:10,1"))
+    ring = {(node, node + 1) for node in range(9)} | {(0, 9)}
+    assert set(graph.edges) == ring | {(0, 4), (0, 7)}
+
+
 def test_published_graphs(data):
     for name, size in (("Abilene.graphml", (11, 14)), ("Garr201201.gml", (61, 75))):
         graph, _ = load_graph(Network(topology=str(data / "topologies" / name)))

@@ -1,6 +1,7 @@
 """Spread NumPy work over the cores."""
 
 import os
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,8 +19,10 @@ _abandoned: ContextVar[Event] = ContextVar("abandoned")
 _controller = cache(ThreadpoolController)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def usable_cores() -> list[int]:
+    if sys.platform == "linux":
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
 
 
 def in_order(
@@ -30,7 +33,7 @@ def in_order(
     NumPy releases the interpreter's lock, so threads scale, start at once, and need no
     `if __name__ == "__main__"` in a user's script.
     """
-    workers, abandoned = workers or cores(), Event()
+    workers, abandoned = workers or len(usable_cores()), Event()
     pending: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(workers, initializer=_abandoned.set, initargs=(abandoned,))
     with _controller().limit(limits=1, user_api="blas"):

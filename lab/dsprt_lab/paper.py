@@ -103,6 +103,5 @@ def _earlier_bounds(experiment: Experiment, b: float) -> tuple[float, float]:
     size, wiring = len(experiment.graph), experiment.wiring
     sigma = sigma2(mixing_matrix(wiring.links, wiring.weights))
     v, drift = size * sigma**2 + 1, size * experiment.models[0].divergence(H1)
-    return 2 * math.exp(-sigma * b / (8 * v)) / -math.expm1(
-        -drift / (4 * v)
-    ), 10 / 7 * v * b / drift
+    error_rate = 2 * math.exp(-sigma * b / (8 * v)) / -math.expm1(-drift / (4 * v))
+    return error_rate, 10 / 7 * v * b / drift

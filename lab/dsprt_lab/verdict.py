@@ -9,6 +9,11 @@ from dsprt.summary import Summary
 from dsprt_lab.wording import number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]
+_HEADLINES: dict[Kind, str] = {  # Worst first.
+    "missed": "The run missed {}.",
+    "unclear": "The run has too few trials to tell whether it met {}.",
+    "met": "The run met {}.",
+}
 
 
 class Verdict(NamedTuple):
@@ -30,45 +35,29 @@ def verdict(summary: Summary, plan: Plan) -> Verdict:
         )
     if summary.cusum:
         return _on_run_length(summary, test.arl)
-    sides = {
-        "alpha": (
-            "False alarms",
-            "h0",
-            test.alpha,
-            summary.false_alarm_rate,
-            summary.false_alarm_rate_ci,
-        ),
-        "beta": ("Misses", "h1", test.beta, summary.miss_rate, summary.miss_rate_ci),
-    }
-    kinds: dict[str, Kind] = {}
+    return _on_error_rates(summary, test.alpha, test.beta)
+
+
+def _on_error_rates(summary: Summary, alpha: float, beta: float) -> Verdict:
+    alarms = summary.false_alarm_rate, summary.false_alarm_rate_ci
+    misses = summary.miss_rate, summary.miss_rate_ci
+    names: dict[Kind, list[str]] = {kind: [] for kind in _HEADLINES}
     reasons = []
-    for name, (errors, truth, target, value, interval) in sides.items():
-        if value is None or interval is None:
+    for name, target, errors, truth, (value, interval) in (
+        ("alpha", alpha, "False alarms", "h0", alarms),
+        ("beta", beta, "Misses", "h1", misses),
+    ):
+        if interval is None:
             reasons.append(f"No trial was known to be under {truth}, so {name} was not tested.")
             continue
-        kinds[name] = _judged(interval, target)
-        reasons.append(
-            f"{errors}: {rate_within(value, interval)}, against {name} = {rate(target)}."
-        )
-        if kinds[name] == "unclear":
-            reasons[-1] += (
-                f" It takes {math.ceil(4 / target):,} trials or more to confirm that rate."
-            )
-    if not kinds:
-        return Verdict(
-            "unclear", "The truth is not known, so the errors cannot be counted.", reasons
-        )
-    for kind, words in _HEADLINES.items():
-        if names := [name for name, found in kinds.items() if found == kind]:
-            return Verdict(kind, words.format(" and ".join(names)), reasons)
-    raise AssertionError
-
-
-_HEADLINES: dict[Kind, str] = {
-    "missed": "The run missed {}.",
-    "unclear": "The run has too few trials to tell whether it met {}.",
-    "met": "The run met {}.",
-}
+        names[kind := _judged(interval, target)].append(name)
+        reason = f"{errors}: {rate_within(value, interval)}, against {name} = {rate(target)}."
+        if kind == "unclear":
+            reason += f" It takes {math.ceil(4 / target):,} trials or more to confirm that rate."
+        reasons.append(reason)
+    if worst := next((kind for kind in names if names[kind]), None):
+        return Verdict(worst, _HEADLINES[worst].format(" and ".join(names[worst])), reasons)
+    return Verdict("unclear", "The truth is not known, so the errors cannot be counted.", reasons)
 
 
 def _judged(interval: Interval, target: float) -> Kind:

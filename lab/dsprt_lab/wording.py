@@ -43,6 +43,11 @@ def slots_within(value: float | None, interval: Interval | None) -> str:
     return f"{number(value)} slots{bounds}"
 
 
+def method(name: str) -> str:
+    """Where thresholds come from."""
+    return {"wald": "Wald's", "paper": "the paper's"}.get(name, name)
+
+
 def headline(scenario: Scenario, nodes: int) -> str:
     test, topology = scenario.test, scenario.network.topology
     graph = topology if is_generated(topology) else PurePath(topology).name

@@ -12,7 +12,7 @@ from dsprt_coordinator.machine.members import Member, Members
 
 class Briefing:
     def __init__(self, plan: Plan, members: Members) -> None:
-        self._plan, self._members, self._experiment = plan, members, plan.digest()
+        self._plan, self._members = plan, members
         self._rosters: dict[int, Roster] = {}
 
     @cached_property
@@ -29,7 +29,7 @@ class Briefing:
         ]
         return Assignment(
             run=run,
-            experiment=self._experiment,
+            experiment=self._members.experiment,
             node=node,
             life=member.life,
             size=len(ids),

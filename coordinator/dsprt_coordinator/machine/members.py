@@ -65,7 +65,7 @@ class Member:
 
 class Members:
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._digest = plan, plan.digest()
+        self._plan, self.experiment = plan, plan.digest()
         self._index = {name: node for node, name in enumerate(plan.graph.ids)}
         self.patience_s = seconds(plan.scenario.clock.patience) + HEARTBEAT_S
         """How long a member may be silent."""
@@ -114,7 +114,7 @@ class Members:
         holder = parties.SINK if seat == SINK else parties.node_holder(hello.id)
         if origin.signer not in (None, holder):
             raise InputError(f"This is the key of {origin.signer}. It cannot speak for {who}.")
-        if hello.run and (hello.experiment != self._digest or run not in (0, hello.run)):
+        if hello.run and (hello.experiment != self.experiment or run not in (0, hello.run)):
             mend = "Give it a new folder." if seat == SINK else "Start it again."
             raise InputError(f"This process of {who} belongs to another experiment. {mend}")
         if parties.is_loopback(hello.address) and not parties.is_loopback(origin.host):

@@ -100,18 +100,18 @@ class Run:
             self._check_silence(now_s)
             self._check_progress(now_s)
         if self._has_news or is_heartbeat:
-            self._keep_time(is_heartbeat, now_s)
+            self._keep_time(now_s)
         if (sink := self._members.sink) and (frame := self._outbox.next_frame(now_s)):
             self._post.frames.append((sink.origin.token, frame))
         if is_heartbeat:
             self._heartbeat_s = now_s + HEARTBEAT_S
         return self._heartbeat_s
 
-    def _keep_time(self, is_heartbeat: bool, now_s: float) -> None:
+    def _keep_time(self, now_s: float) -> None:
         self._has_news = False
         present = [member for member in self._members.nodes if not member.lost]
         in_step = all(m.status.leaving or self.briefing.is_current(m) for m in present)
-        if self._time.advance(present, in_step, now_s) or is_heartbeat:
+        if self._time.advance(present, in_step, now_s) or now_s >= self._heartbeat_s:
             self._broadcast(now_s)
         if ending := self._time.tick.ending:
             self._has_news = True

@@ -32,6 +32,7 @@ def read_table(text: str, radius: float | None) -> Sketch:
 
 
 def _is_bare_header(cells: list[str]) -> bool:
+    """Narrower than `_take_header`: with no rows below it, `u v` is a graph."""
     return [cell.casefold() for cell in cells[:2]] in (["source", "target"], ["from", "to"])
 
 

@@ -160,7 +160,7 @@ class FaultSpec(Section, frozen=True, omit_defaults=True):
 
 
 class Scenario(Section, frozen=True):
-    """An experiment, with every default filled in. `dsprt.load` makes one."""
+    """An experiment, with every default filled in. `load` makes one."""
 
     seed: Annotated[int, _whole(0, 2**63 - 1)] = 0
     trials: Annotated[int, _whole(0, limits.MAX_TRIALS)] = 100

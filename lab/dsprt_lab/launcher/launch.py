@@ -10,6 +10,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dsprt.errors import RunError
+from dsprt.parallel import usable_cores
 from dsprt.plan import Plan
 from dsprt.scenario import Scenario
 from dsprt.summary import Status, Summary
@@ -22,7 +23,7 @@ from dsprt_coordinator.schema import FILE_NAME
 from dsprt_coordinator.store import Store
 from dsprt_coordinator.summarise import summarise
 from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
-from dsprt_lab.launcher.placement import placements, usable_cores
+from dsprt_lab.launcher.placement import placements
 from dsprt_lab.launcher.process import Daemon
 from dsprt_lab.launcher.supervisor import Supervisor
 from dsprt_lab.web.door import Door

@@ -25,10 +25,6 @@ class Placement(msgspec.Struct, frozen=True):
                 os.sched_setaffinity(0, {self.core})
 
 
-def usable_cores() -> list[int]:
-    return sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
-
-
 def placements(nodes: int, cores: Sequence[int]) -> list[Placement]:
     """A crowd is niced, or it would starve the coordinator and the sink.
 

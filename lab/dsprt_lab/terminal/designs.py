@@ -3,7 +3,7 @@
 from dsprt.designs import Design, NodeDesign, SchemeDesign
 from dsprt.scenario import Scenario
 from dsprt_lab.terminal.console import print_table, say, warn
-from dsprt_lab.wording import DASH, headline, number, rate
+from dsprt_lab.wording import DASH, headline, method, number, rate
 
 
 def show_design(design: Design, scenario: Scenario) -> None:
@@ -12,7 +12,7 @@ def show_design(design: Design, scenario: Scenario) -> None:
     say(headline(scenario, len(design.nodes)), "bold")
     say(
         f"{design.edges:,} links, diameter {design.diameter}, sigma2 = {design.sigma2:.4f} with "
-        f"{scenario.test.weights} weights. Thresholds: {_method(design.chosen)}."
+        f"{scenario.test.weights} weights. Thresholds: {method(design.chosen.thresholds)}."
     )
     rows = [
         [node.id, number(node.a), number(node.b), *_figures(node, is_cusum), _asymptotes(node)]
@@ -22,7 +22,7 @@ def show_design(design: Design, scenario: Scenario) -> None:
     lines = [
         [
             line.scheme + " *" * (line is design.chosen),
-            _method(line),
+            method(line.thresholds),
             *_figures(line, is_cusum),
             f"{line.links:,}",
             f"{line.bytes_per_link:,}",
@@ -40,10 +40,6 @@ def show_design(design: Design, scenario: Scenario) -> None:
 def _figures(of: NodeDesign | SchemeDesign, is_cusum: bool) -> list[str]:
     times = [number(of.t0), number(of.t1)]
     return times if is_cusum else [rate(of.alpha), rate(of.beta), *times]
-
-
-def _method(of: SchemeDesign) -> str:
-    return "Wald's" if of.thresholds == "wald" else of.thresholds
 
 
 def _asymptotes(node: NodeDesign) -> str:
