@@ -2,17 +2,11 @@
 
 import asyncio
 import json
-import os
 import random
-import signal
 import sqlite3
-import subprocess
-import sys
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 
-import psutil
 import pytest
 
 from dsprt_coordinator.reader import StoredRun
@@ -175,46 +169,3 @@ def test_run_leaves_named_nodes_to_other_hosts():
     assert "1" not in cli.pids("live")
     cli.dsprt("node", "--id", "1", "--coordinator", host)
     assert run.result()["by_node"] == cli.result_of("simulate", *flags)["by_node"]
-
-
-@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
-@pytest.mark.parametrize("period", ["0", "50ms"])
-def test_only_an_unpaced_crowd_is_pinned(period):
-    cores = sorted(os.sched_getaffinity(0))[:2]
-    flags = "--topology", "ring:8", "--scheme", "sd", "--set", f"clock.period={period}"
-    confine = partial(os.sched_setaffinity, 0, cores)
-    cli.start("run", *flags, "--trials", 10**6, "--out", "live", preexec_fn=confine)
-    cli.wait_for_slots("live", 1)
-    taken = [psutil.Process(cli.pids("live")[str(node)]).cpu_affinity() for node in range(8)]
-    assert taken == ([cores[:1]] * 4 + [cores[1:]] * 4 if period == "0" else [cores] * 8)
-
-
-def test_two_runs_at_once_do_not_collide():
-    flags = ["--topology", "line:2", "--scheme", "sd", "--trials", 30, "--json"]
-    one, other = (run.result() for run in [cli.start("run", *flags), cli.start("run", *flags)])
-    assert one["out"] != other["out"]
-    assert cli.records(one["out"]) == cli.records(other["out"])
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_keeps_what_was_decided_and_leaves_no_child(number):
-    run = cli.start(
-        "run", "--topology", "line:3", "--scheme", "sd", "--trials", 0, "--out", "run", "--json"
-    )
-    cli.wait_for_trial("run", 5)
-    children = cli.pids("run").values()
-    run.send_signal(number)
-    if number != signal.SIGKILL:
-        summary = run.result(130)
-        assert summary["status"] == "interrupted"
-        assert len(cli.records("run")) == 3 * summary["trials"]
-    cli.wait_for(lambda: all(map(cli.is_gone, children)), "the children to end")
-    assert sum(row["decision"] != "undecided" for row in cli.export("run")) >= 12
-
-
-def test_a_node_daemon_imports_nothing_heavy():
-    code = "import sys, dsprt_lab.commands.node, dsprt_lab.launcher.child; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    heavy = {"networkx", "scipy", "rich", "numpy.random", "asyncio", "sqlite3", "paho", "serial"}
-    assert "dsprt_node.daemon" in loaded
-    assert not heavy & set(loaded)

@@ -1,19 +1,21 @@
 """A daemon under the launcher. It reads its brief from standard input, and ends when that does."""
 
-import ctypes
 import os
 import signal
 import sys
 import threading
 import time
 from pathlib import Path
+from typing import NoReturn
 
 import msgspec
 
+from dsprt.errors import EXIT_INTERRUPTED
 from dsprt.plan import Plan
 from dsprt.scenario import Scenario
 from dsprt_lab.cli import exit_after
 from dsprt_lab.commands.options import exit_status_of
+from dsprt_lab.launcher.linux import set_process_name, wake_when_orphaned
 from dsprt_lab.launcher.placement import Placement
 from dsprt_lab.web.door import Door
 from dsprt_transport.logs import start_log
@@ -21,7 +23,6 @@ from dsprt_transport.options import Options
 
 EXIT_PLANNED_CRASH = 75
 _ORPHAN_S = 1.5
-_PR_SET_PDEATHSIG = 1
 
 
 class NodeBrief(msgspec.Struct, tag=True):
@@ -48,9 +49,11 @@ Brief = NodeBrief | CoordinatorBrief | SinkBrief
 
 def _serve() -> int:
     start_log()
-    if sys.platform == "linux":  # A stopped process would not see its input end.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGCONT)
-    brief: Brief = msgspec.json.decode(sys.stdin.buffer.readline(), type=Brief)
+    wake_when_orphaned()  # A stopped process would not see its input end.
+    if not (line := sys.stdin.buffer.readline()).endswith(b"\n"):
+        return EXIT_INTERRUPTED
+    name, brief = msgspec.json.decode(line, type=tuple[str, Brief])
+    set_process_name(name)
     threading.Thread(target=_end_with_launcher, daemon=True).start()
     if isinstance(brief, NodeBrief):
         from dsprt_node.daemon import serve_node
@@ -75,5 +78,9 @@ def _end_with_launcher() -> None:
     os.killpg(os.getpid(), signal.SIGKILL)
 
 
-if __name__ == "__main__":
+def main() -> NoReturn:
     exit_after(_serve)
+
+
+if __name__ == "__main__":
+    main()

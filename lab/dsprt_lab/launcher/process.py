@@ -2,17 +2,17 @@
 
 import os
 import signal
-import subprocess
-import sys
 import time
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import msgspec
 from msgspec.structs import replace
 
-from dsprt_lab.launcher import child
+from dsprt_lab.launcher.child import Brief
+from dsprt_lab.launcher.spawning import Needs, Process, spawn, spawn_brood
 from dsprt_transport.keys import file_stem
 
 MAX_RESTARTS = 5
@@ -21,28 +21,19 @@ _RESTART_WINDOW_S = 10.0
 
 
 class Daemon:
-    def __init__(self, name: str, brief: child.Brief, folder: Path, fds: list[int]) -> None:
+    def __init__(self, name: str, brief: Brief, folder: Path, fds: list[int]) -> None:
         self.name, self.log = name, folder / f"{file_stem(name)}.log"
-        self.process: subprocess.Popen[bytes] | None = None
-        self._brief, self._fds = brief, fds
+        self.process: Process | None = None
+        self.needs, self._brief = Needs(self.log, fds), brief
         self._deaths_s: deque[float] = deque(maxlen=MAX_RESTARTS + 1)
 
     def start(self, cause: str = "") -> None:
-        """Each has a process group of its own, so that Ctrl-C reaches only the launcher."""
-        with self.log.open("ab") as log:
-            self.process = process = subprocess.Popen(
-                [sys.executable, "-P", "-m", child.__name__, self.name],
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                pass_fds=self._fds,
-                process_group=0,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-            )
+        """Brief the process, after spawning one if it has none."""
+        self.process = process = self.process or spawn(self.needs)
         assert process.stdin
         brief = replace(self._brief, options=replace(self._brief.options, cause=cause))
         with suppress(BrokenPipeError):
-            process.stdin.write(msgspec.json.encode(brief) + b"\n")
+            process.stdin.write(msgspec.json.encode((self.name, brief)) + b"\n")
             process.stdin.flush()
 
     def reap(self) -> int | None:
@@ -67,8 +58,11 @@ class Daemon:
         if process := self.process:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
-            with suppress(BrokenPipeError), process:
-                self.process = None
+            assert process.stdin
+            with suppress(BrokenPipeError):
+                process.stdin.close()
+            process.wait()
+            self.process = None
 
     def last_error(self) -> str:
         with self.log.open("rb") as log:
@@ -82,3 +76,11 @@ class Daemon:
             return f"was killed by {names.get(-status, f'signal {-status}')}"
         why = self.last_error()
         return f"exited with status {status}" + (f" ({why})" if why else "")
+
+
+def start_together(daemons: Sequence[Daemon]) -> None:
+    forks = spawn_brood([daemon.needs for daemon in daemons])
+    for daemon, fork in zip(daemons, forks, strict=False):
+        daemon.process = fork
+    for daemon in daemons:
+        daemon.start()

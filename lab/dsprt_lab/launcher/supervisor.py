@@ -16,7 +16,7 @@ from dsprt.errors import (
 )
 from dsprt_coordinator.reader import StoredRun
 from dsprt_lab.launcher.child import EXIT_PLANNED_CRASH
-from dsprt_lab.launcher.process import Daemon
+from dsprt_lab.launcher.process import Daemon, start_together
 
 _POLL_S = 0.05
 _LOOK_S = 0.25
@@ -39,8 +39,7 @@ class Supervisor:
         """Raises InputError or RunError if the run cannot be finished. No daemon outlives it."""
         try:
             try:
-                for daemon in self._daemons:
-                    daemon.start()
+                start_together(self._daemons)
                 self._publish()
                 self._watch(on_progress)
             except KeyboardInterrupt:

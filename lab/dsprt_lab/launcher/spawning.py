@@ -1,0 +1,108 @@
+"""Make daemons' processes: one afresh, or many as a brood.
+
+Either way, each is the launcher's own child. It leads a process group, so that Ctrl-C reaches only
+the launcher, and waits for its brief on standard input.
+"""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from types import ModuleType
+from typing import IO, NamedTuple
+
+import msgspec
+
+from dsprt_lab.launcher import brood, child
+from dsprt_lab.launcher.linux import adopting_orphans
+
+_HATCHING_S = 60.0
+
+
+class Needs(NamedTuple):
+    log: Path
+    fds: list[int]
+    """The sockets that it inherits."""
+
+
+class Fork:
+    """A process of a brood, with as much of Popen's interface as the launcher uses."""
+
+    def __init__(self, pid: int, stdin: IO[bytes]) -> None:
+        self.pid, self.stdin = pid, stdin
+        self.returncode: int | None = None
+
+    def poll(self) -> int | None:
+        return self._wait(os.WNOHANG)
+
+    def wait(self) -> int | None:
+        return self._wait(0)
+
+    def terminate(self) -> None:
+        if self.poll() is None:
+            os.kill(self.pid, signal.SIGTERM)
+
+    def _wait(self, flags: int) -> int | None:
+        if self.returncode is None:
+            try:
+                pid, status = os.waitpid(self.pid, flags)
+            except ChildProcessError:  # The caller ignores SIGCHLD. Popen says 0 then, too.
+                pid, status = self.pid, 0
+            self.returncode = os.waitstatus_to_exitcode(status) if pid else None
+        return self.returncode
+
+
+Process = subprocess.Popen[bytes] | Fork
+
+
+def spawn(needs: Needs) -> Process:
+    with needs.log.open("ab") as log:
+        return _python(child, needs.fds, log, log)
+
+
+def spawn_brood(everyone: Sequence[Needs]) -> list[Fork]:
+    """Processes for as many as could be forked, in order. Off Linux, that is none."""
+    with adopting_orphans() as can_adopt, ExitStack() as unused:
+        if not can_adopt:
+            return []
+        berths, inputs = [], []
+        for needs in everyone:
+            theirs, ours = os.pipe()
+            unused.callback(os.close, theirs)
+            unused.callback(os.close, ours)  # A fork that we never hear of ends with this.
+            berths.append(brood.Berth(str(needs.log), theirs, needs.fds))
+            inputs.append(ours)
+        pids = _hatch(berths)
+        return [
+            Fork(pid, os.fdopen(os.dup(fd), "wb")) for pid, fd in zip(pids, inputs, strict=False)
+        ]
+
+
+def _hatch(berths: list[brood.Berth]) -> list[int]:
+    """What goes wrong here is not shown: it shows in the log of a daemon that is spawned alone."""
+    fds = [fd for berth in berths for fd in (berth.stdin, *berth.fds)]
+    with _python(brood, fds, subprocess.PIPE, subprocess.DEVNULL) as parent:
+        try:
+            printed = parent.communicate(msgspec.json.encode(berths), _HATCHING_S)[0]
+        except subprocess.TimeoutExpired as error:
+            printed = error.output or b""
+        finally:
+            parent.kill()
+    return [*map(int, printed.split())]
+
+
+def _python(
+    module: ModuleType, fds: list[int], stdout: int | IO[bytes], stderr: int | IO[bytes]
+) -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", module.__name__],
+        stdin=subprocess.PIPE,
+        stdout=stdout,
+        stderr=stderr,
+        pass_fds=fds,
+        process_group=0,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+    )
