@@ -11,7 +11,7 @@ import click
 import numpy as np
 
 import dsprt
-from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours
+from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours, placed_floor
 
 
 def in_turn(rounds: int, **contenders: Callable[[], float | None]) -> dict[str, float]:
@@ -20,10 +20,10 @@ def in_turn(rounds: int, **contenders: Callable[[], float | None]) -> dict[str, 
     medians = {}
     for name in contenders:
         if None in (values := [result[name] for result in results]):
-            print(f"  {name:<10} skipped: it is not installed")
+            print(f"  {name:<12} skipped: it is not installed, or may not run here")
         else:
             medians[name] = statistics.median(values)
-            print(f"  {name:<10} {medians[name]:10.4g}   ({min(values):.4g} to {max(values):.4g})")
+            print(f"  {name:<12} {medians[name]:10.4g}   ({min(values):.4g} to {max(values):.4g})")
     return medians
 
 
@@ -33,8 +33,8 @@ def ratio(medians: dict[str, float], one: str, other: str, target: str = "") -> 
         print(f"  {one} / {other} = {medians[one] / medians[other]:.2f}{aim}")
 
 
-def rate(*flags: str) -> Callable[[], float]:
-    return lambda: ours(*flags)["slots_per_second"]
+def rate(*flags: str, apart: int = 0) -> Callable[[], float]:
+    return lambda: ours(*flags, apart=apart)["slots_per_second"]
 
 
 def speed(rounds: int) -> None:
@@ -44,7 +44,9 @@ def speed(rounds: int) -> None:
         medians = in_turn(
             rounds,
             floor=lambda: floor(12, 5000),
+            placed_floor=lambda: placed_floor(12, 5000),
             ca=rate(*one_long_trial(5000)),
+            ca_apart=rate(*one_long_trial(5000), apart=12),
             sd=rate(*one_long_trial(5000, scheme="sd")),
             default=rate(),
             curve=rate(*one_long_trial(5000), "--keys", keys),
@@ -57,6 +59,8 @@ def speed(rounds: int) -> None:
     ratio(medians, "default", "floor", "at least 0.5")
     ratio(medians, "sd", "floor", "at least 0.5")
     ratio(medians, "curve", "ca")
+    ratio(medians, "ca", "placed_floor")
+    ratio(medians, "ca_apart", "floor")
 
 
 def scale(rounds: int) -> None:
@@ -68,7 +72,7 @@ def scale(rounds: int) -> None:
 def memory(rounds: int) -> None:
     """Peak resident megabytes (target: a node at most 45, and all flat)"""
     for slots in (10_000, 100_000):
-        peaks = ours(*one_long_trial(slots), watch_memory=True)["megabytes"]
+        peaks = ours(*one_long_trial(slots), apart=1, watch_memory=True)["megabytes"]
         print(f"  {slots:>7,} slots:", ", ".join(f"{kind} {mb:.1f}" for kind, mb in peaks.items()))
 
 
