@@ -1,3 +1,4 @@
+import base64
 import os
 import shlex
 import signal
@@ -176,7 +177,11 @@ def test_the_compose_run():
         rows = up_and_export(file, DSPRT_ARGS="topologies/crash.toml --trials 3")[1]
         assert rows == simulated(cli.ROOT / "topologies/crash.toml", "--trials", 3)
         shell = ["-f", file, "run", "-T", "--rm", "--no-deps", "--entrypoint", "sh", "sink", "-c"]
-        assert compose(*shell, "id -u; ls runs | wc -l").split() == ["1000", "3"]
+        assert compose(*shell, "id -u").split() == ["1000"]
+        archive = compose(*shell, "tar -c runs | base64")
+        subprocess.run(["tar", "-x"], input=base64.b64decode(archive), check=True)
+        assert len([*Path("runs").iterdir()]) == 3
+        assert "crash of node" in Path(cli.dsprt("report", "runs").stdout.strip()).read_text()
     finally:
         compose("-f", file, "down", "--volumes", "--rmi", "local")
 

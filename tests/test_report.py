@@ -1,6 +1,7 @@
 """What is said of a finished run: its report, its table and its CSV."""
 
 import html
+import math
 from contextlib import closing
 from pathlib import Path
 
@@ -15,7 +16,9 @@ from dsprt_coordinator.orders import Order
 from dsprt_coordinator.reader import StoredRun
 from dsprt_coordinator.store import Store
 from dsprt_lab.figures.run import fault_spans
+from dsprt_lab.findings import table_by_node
 from dsprt_lab.simulating import simulate_plan
+from dsprt_lab.theory import theory_of
 from dsprt_lab.verdict import verdict
 from support import cli
 from support.hostile import HOSTILE, hostile_scenario
@@ -51,6 +54,21 @@ def test_the_scenario_in_a_report_repeats_the_run():
             {"test.thresholds": [2, 2]},
             "The thresholds were given, so the run had no target to meet.",
         ),
+        ({"test.scheme": "ca", "trials": 50_000}, "The run met beta to within 15%."),
+        (
+            {"test.scheme": "ca", "trials": 50_000, "source.params.mean": 0.27},
+            "The run missed beta.",
+        ),
+        (
+            {
+                "truth": "h0",
+                "test.rule": "cusum",
+                "test.arl": 1000,
+                "trials": 1,
+                "test.max_slots": 50,
+            },
+            "The run is too short to tell whether it met arl = 1,000.",
+        ),
         ({"test.max_slots": 1}, "No node decided, so there is nothing to tell from."),
         ({"truth": "h0", "test.rule": "cusum", "test.arl": 50}, "The run met arl = 50."),
     ],
@@ -59,6 +77,40 @@ def test_the_verdict(settings, headline):
     scenario = load({"test": {"scheme": "sd", "alpha": 0.01, "beta": 0.01}}, settings)
     plan = make_plan(prepare(scenario), TRACE_NONE)
     assert verdict(simulate_plan(plan), plan).headline == headline
+
+
+@pytest.mark.parametrize(
+    ("settings", "is_shown"),
+    [
+        ({"truth": "h0"}, True),
+        ({"test.rule": "cusum"}, True),
+        ({"faults": [{"kind": "loss", "rate": 0.3}, {"kind": "duplicate", "rate": 0.1}]}, True),
+        ({"faults": [{"kind": "crash", "nodes": ["1"], "slots": [2, 9]}]}, False),
+        ({"test.change_at": 20}, False),
+        ({"test.rule": "cusum", "test.arl": 20, "truth": "h0"}, False),
+    ],
+)
+def test_expected_slots_are_given_only_where_the_run_should_match_them(settings, is_shown):
+    scenario = load({"trials": 4000, "test": {"scheme": "sd"}}, settings)
+    plan = make_plan(prepare(scenario), TRACE_NONE)
+    expected = theory_of(plan).expected.mean()
+    assert math.isnan(expected) != is_shown
+    if is_shown:
+        summary = simulate_plan(plan)
+        low, high = summary.mean_stopping_time_ci
+        assert summary.mean_stopping_time == pytest.approx(expected, abs=high - low)
+
+
+def test_a_monitor_s_table_counts_alarms():
+    Path("data.csv").write_text("0,state\n" + "9,0\n" + "0,0\n" * 3 + "9,1\n" * 2)
+    source = {"kind": "replay", "path": "data.csv", "label": "state"}
+    test = {"rule": "cusum", "thresholds": [2, 2]}
+    scenario = load({"trials": 0, "source": source, "test": test}, {"network.topology": "line:1"})
+    plan = make_plan(prepare(scenario), TRACE_NONE)
+    assert table_by_node(simulate_plan(plan), plan) == (
+        ["node", "alarms", "false alarms", "slots between alarms"],
+        [["0", "3", "1", "2.00"], ["all", "3", "1", "2.00"]],
+    )
 
 
 def test_an_order_is_shaded_in_every_trial_that_it_reaches():

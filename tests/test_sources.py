@@ -206,6 +206,19 @@ def test_probe_records_what_fit_reads():
     assert 'column = "time"' not in fitted
 
 
+@pytest.mark.parametrize(
+    ("period", "flags", "times"),
+    [
+        ("100ms", ["--seconds", 0.3], [0.1, 0.2, 0.3]),
+        ("5s", ["--seconds", 2], [1]),
+        ("30s", [], [1, 31, 61]),
+    ],
+)
+def test_probe_reads_soon_and_keeps_to_its_time(period, flags, times):
+    lines = cli.dsprt("probe", "--set", f"clock.period={period}", *flags).stdout.splitlines()
+    assert [float(line.split()[0]) for line in lines[1:-2]] == times
+
+
 def test_a_node_acts_by_itself_and_its_name_stays_data():
     name, broker = "$(touch${IFS}hacked)", Mqtt()
     write("graph.txt", f"{name} b\n")

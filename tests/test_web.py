@@ -71,7 +71,7 @@ async def test_only_the_token_acts_and_a_stalled_browser_holds_nothing_up():
             assert (await client.post("/orders", json=order, headers=headers)).status == 403
         assert (await client.post("/orders", json={"kind": "exec"}, headers=bearer)).status == 400
         answer = await client.post("/orders", json={"kind": "loss", "value": 200}, headers=bearer)
-        assert "0 to 100" in (await answer.json())["problem"]
+        assert (answer.status, "0 to 100" in (await answer.json())["problem"]) == (400, True)
     with socket.create_connection((base[7:-5], 7780)) as stalled:
         stalled.sendall(b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 9)
         cli.wait_for_trial("run", 2 + cli.stored("run", lambda stored: stored.last_trial()))

@@ -91,7 +91,7 @@ def _add_live_figures(summary: Summary, run: StoredRun, slots: int) -> None:
     )
     summary.faults = _faults(run, lives)
     sentences = {
-        "node-slot(s) missed a deadline. If no delay was injected, raise clock.period.": misses,
+        "node-slot(s) missed a deadline, from a delay, a restart or a short clock.period.": misses,
         "sample(s) were missing or unusable, and counted as an LLR of 0.": missing,
         "record(s) were dropped while the sink was away.": sum(of.records_lost for of in lives),
     }

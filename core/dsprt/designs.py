@@ -104,7 +104,7 @@ def _predictions(
     experiment: Experiment, a: Floats, b: Floats, warnings: list[str]
 ) -> dict[str, Floats]:
     test, declared = experiment.scenario.test, experiment.as_declared()
-    if len(declared.faults) < sum(fault.kind != "duplicate" for fault in experiment.faults):
+    if experiment.has_undeclared_faults:
         warnings.append("These figures allow for loss, but for no other fault: simulate those.")
     if any(model.weight < 1 for model in experiment.models):
         warnings.append(

@@ -48,6 +48,11 @@ class Experiment:
         """The network that thresholds are made for: it loses messages, and has no other fault."""
         return replace(self, faults=[f for f in self.faults if f.kind == "loss" and f.rate > 0])
 
+    @property
+    def has_undeclared_faults(self) -> bool:
+        """Whether it differs from `as_declared` in a way that moves decisions."""
+        return any(fault.kind not in ("loss", "duplicate") for fault in self.faults)
+
     def unweighted(self) -> Experiment:
         return replace(self, models=[replace(model, weight=1.0) for model in self.models])
 

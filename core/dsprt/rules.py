@@ -7,7 +7,7 @@ import numpy as np
 from dsprt.arrays import Real
 
 H0, H1, UNDECIDED = 0, 1, 2
-DECISIONS = ("h0", "h1", "undecided")
+DECISIONS: tuple[str, ...] = ("h0", "h1", "undecided")
 
 _REACHED = 1 - 1e-12
 """A sum that lands exactly on a threshold has reached it, in whichever order it was rounded."""

@@ -1,9 +1,10 @@
-"""A summary's main figures as labelled lines."""
+"""A summary's main figures, as labelled lines and as a table."""
 
 import math
 
 from dsprt.plan import Plan
-from dsprt.summary import Summary
+from dsprt.rules import DECISIONS
+from dsprt.summary import NodeSummary, Summary
 from dsprt_lab.wording import duration, number, rate_within, slots_within
 
 
@@ -24,20 +25,38 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
     return lines
 
 
+def table_by_node(summary: Summary, plan: Plan) -> tuple[list[str], list[list[str]]]:
+    """The headings, and a row for each node and then for all."""
+    errors = None if summary.error_rate is None else sum(n.errors or 0 for n in summary.by_node)
+    total = NodeSummary("all", summary.decisions, errors, summary.mean_stopping_time)
+    kinds, headings = DECISIONS, [*DECISIONS, "errors", "mean slots"]
+    if plan.scenario.is_monitor:
+        kinds, headings = ("h1",), ["alarms", "false alarms", "slots between alarms"]
+    rows = [
+        [
+            node.id,
+            *(number(count, 0) for count in (*map(node.decisions.get, kinds), node.errors)),
+            number(node.mean_stopping_time),
+        ]
+        for node in (*summary.by_node, total)
+    ]
+    return ["node", *headings], rows
+
+
 def _of_sprt(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
     trials, test = f"{summary.trials:,}", plan.scenario.test
     if 0 < summary.scored_trials < summary.trials and plan.rows is not None:
         trials += f", of which {summary.scored_trials:,} have one label throughout and are scored"
     lines = [("Trials", trials)]
     for name, value, interval, target in (
-        ("False alarms", summary.false_alarm_rate, summary.false_alarm_rate_ci, test.alpha),
-        ("Misses", summary.miss_rate, summary.miss_rate_ci, test.beta),
+        ("False-alarm rate", summary.false_alarm_rate, summary.false_alarm_rate_ci, test.alpha),
+        ("Miss rate", summary.miss_rate, summary.miss_rate_ci, test.beta),
     ):
         if value is not None:
             aim = "" if plan.method == "given" else f", for a target of {target:g}"
             lines.append((name, rate_within(value, interval) + aim))
     if summary.mean_stopping_time is not None:
-        centre = "" if math.isnan(optimum) else f"; a fusion centre would need {number(optimum)}"
+        centre = "" if math.isnan(optimum) else f"; a fusion centre would need {number(optimum, 1)}"
         time = slots_within(summary.mean_stopping_time, summary.mean_stopping_time_ci)
         lines.append(("Stopping time", time + centre))
     return lines
@@ -46,13 +65,13 @@ def _of_sprt(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
 def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
     assert summary.cusum
     cusum, between = summary.cusum, summary.cusum.mean_slots_between_false_alarms
-    often = f", one in {number(between, 0)} slots at each node" if between else ""
+    often = f", one in {number(between, 0)} slots at each" if between else ""
     delay = slots_within(cusum.mean_detection_delay, cusum.mean_detection_delay_ci)
     lines = [("Alarms", f"{summary.decisions['h1']:,}")]
     if summary.error_rate is not None:
         aim = f", for a target of one in {plan.scenario.test.arl:,.0f}"
         often += aim if between and plan.method != "given" else ""
         after = f", after {delay}" if cusum.detections else ""
-        lines.append(("False alarms", f"{cusum.false_alarms:,}{often}"))
-        lines.append(("Detections", f"{cusum.detections:,}{after}"))
+        lines.append(("False alarms", f"{cusum.false_alarms:,} over all nodes{often}"))
+        lines.append(("Detections", f"{cusum.detections:,} over all nodes{after}"))
     return lines

@@ -12,7 +12,9 @@ from dsprt import streams
 from dsprt.scenario import Scenario
 from dsprt_node.sources import Feed, Replay
 
-DEFAULT_PERIOD_S = 0.1
+_DEFAULT_PERIOD_S = 0.1
+_FIRST_READING_S = 1.0
+"""However long the period, the first reading is taken after this long."""
 
 
 class Probed(NamedTuple):
@@ -25,42 +27,47 @@ class Probed(NamedTuple):
 
 @dataclass
 class Totals:
+    period_s: float
     slots: int = 0
     readings: int = 0
     usable: int = 0
     llr_sum: float = 0.0
-    time_s: float = 0.0
     failures: Counter[str] = field(default_factory=Counter)
 
     def add(self, slot: Probed) -> None:
-        self.slots, self.time_s = self.slots + 1, slot.time_s
+        self.slots += 1
         self.readings += not math.isnan(slot.reading)
         self.usable += slot.llr is not None
         self.llr_sum += slot.llr or 0.0
 
     def lines(self) -> Iterator[str]:
-        rate = self.readings / self.time_s if self.time_s else 0
+        rate = self.readings / (self.slots * self.period_s) if self.slots else 0
         yield f"{self.readings:,} reading(s) in {self.slots:,} slot(s): {rate:.3g} a second."
         mean = f" Mean LLR: {self.llr_sum / self.usable:.4g}." if self.usable else ""
         yield f"{self.slots - self.usable:,} missing sample(s).{mean}"
         yield from (f"{times:,} failure(s): {why}" for why, times in dict(self.failures).items())
 
 
+def period_of(scenario: Scenario) -> float:
+    return float(scenario.clock.period) or _DEFAULT_PERIOD_S
+
+
 def probe(scenario: Scenario, name: str, source: Feed | Replay | None) -> Iterator[Probed]:
     """A device is read in real time, and a recording or a synthetic source at once."""
-    sensor, period_s = scenario.sensor(name), float(scenario.clock.period) or DEFAULT_PERIOD_S
+    sensor, period_s = scenario.sensor(name), period_of(scenario)
     model, laws = sensor.model.build(), sensor.drawn_laws()
     key, started_s = streams.keys(scenario.seed, streams.SAMPLES, [0], [1]), time.monotonic()
     rows = source.survey().rows if isinstance(source, Replay) else math.inf
     for slot in count(1):
         if slot > rows:
             return
+        time_s = min(period_s, _FIRST_READING_S) + (slot - 1) * period_s
         if isinstance(source, Feed):
-            time.sleep(max(0.0, started_s + slot * period_s - time.monotonic()))
+            time.sleep(max(0.0, started_s + time_s - time.monotonic()))
         if source:
             reading, problems = source.reading(slot), source.take_problems()
         elif laws:
             law = laws[slot >= scenario.h1_from]
             reading, problems = law.draw(streams.bits(key, slot)).item(), []
         llr = model.llr(reading)
-        yield Probed(slot * period_s, reading, llr and float(llr), problems)
+        yield Probed(time_s, reading, llr and float(llr), problems)

@@ -7,6 +7,7 @@ import numpy as np
 from dsprt.arrays import Floats
 from dsprt.errors import InputError
 from dsprt.experiment import Experiment
+from dsprt.limits import ENDLESS
 from dsprt.plan import Plan
 from dsprt.planning import experiment_of, thresholds_of
 from dsprt.prediction import QUICK, centralized, stopping_times
@@ -19,14 +20,15 @@ class Theory(NamedTuple):
 
     hypothesis: int
     expected: Floats
-    """Only where a run's own mean should match it: with synthetic sources, and for no monitor."""
+    """Only where a run's own mean should match it."""
     optimum: float
     """That of a fusion centre with the same error rates."""
 
 
 def theory_of(plan: Plan) -> Theory | None:
     """Under the hypothesis that synthetic sources draw from; for cusum and real sources, h1."""
-    experiment, scenario = experiment_of(plan).as_declared(), plan.scenario
+    whole, scenario = experiment_of(plan), plan.scenario
+    experiment = whole.as_declared()
     if not experiment.has_laws:
         return None
     drawn = all(scenario.sensor(name).source.kind == "synthetic" for name in plan.graph.ids)
@@ -34,7 +36,9 @@ def theory_of(plan: Plan) -> Theory | None:
     hypothesis, thresholds = H0 if under_h0 else H1, thresholds_of(plan)
     expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
     optimum = np.nan if np.isnan(expected).any() else _optimum(plan, experiment, hypothesis)
-    is_comparable = drawn and not scenario.is_monitor
+    holds_throughout = scenario.h1_from == (ENDLESS if under_h0 else 1)
+    is_alike = not (scenario.is_monitor or whole.has_undeclared_faults)
+    is_comparable = drawn and holds_throughout and is_alike
     return Theory(hypothesis, expected if is_comparable else expected * np.nan, optimum)
 
 

@@ -9,6 +9,8 @@ from dsprt.summary import Summary
 from dsprt_lab.wording import number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]
+_CALIBRATED_EXCESS = 0.15
+"""Calibration aims at the target itself. Without this allowance, no run could ever meet it."""
 _HEADLINES: dict[Kind, str] = {  # Worst first.
     "missed": "The run missed {}.",
     "unclear": "The run has too few trials to tell whether it met {}.",
@@ -35,25 +37,28 @@ def verdict(summary: Summary, plan: Plan) -> Verdict:
         )
     if summary.cusum:
         return _on_run_length(summary, test.arl)
-    return _on_error_rates(summary, test.alpha, test.beta)
+    return _on_error_rates(summary, plan)
 
 
-def _on_error_rates(summary: Summary, alpha: float, beta: float) -> Verdict:
+def _on_error_rates(summary: Summary, plan: Plan) -> Verdict:
+    test, excess = plan.scenario.test, _CALIBRATED_EXCESS * (plan.method == "calibrated")
     alarms = summary.false_alarm_rate, summary.false_alarm_rate_ci
     misses = summary.miss_rate, summary.miss_rate_ci
     names: dict[Kind, list[str]] = {kind: [] for kind in _HEADLINES}
     reasons = []
     for name, target, errors, truth, (value, interval) in (
-        ("alpha", alpha, "False alarms", "h0", alarms),
-        ("beta", beta, "Misses", "h1", misses),
+        ("alpha", test.alpha, "False-alarm rate", "h0", alarms),
+        ("beta", test.beta, "Miss rate", "h1", misses),
     ):
         if interval is None:
             reasons.append(f"No trial was known to be under {truth}, so {name} was not tested.")
             continue
-        names[kind := _judged(interval, target)].append(name)
+        kind = _judged(interval, target * (1 + excess))
+        is_near = kind == "met" and interval[1] > target
+        names[kind].append(f"{name} to within {excess:.0%}" if is_near else name)
         reason = f"{errors}: {rate_within(value, interval)}, against {name} = {rate(target)}."
-        if kind == "unclear":
-            reason += f" It takes {math.ceil(4 / target):,} trials or more to confirm that rate."
+        if kind == "unclear" and summary.scored_trials < (least := math.ceil(4 / target)):
+            reason += f" It takes {least:,} trials or more to confirm that rate."
         reasons.append(reason)
     if worst := next((kind for kind in names if names[kind]), None):
         return Verdict(worst, _HEADLINES[worst].format(" and ".join(names[worst])), reasons)
@@ -73,4 +78,5 @@ def _on_run_length(summary: Summary, arl: float) -> Verdict:
     low, high = (max(0.0, math.sqrt(alarms + 1) + z) ** 2 / slots for z in (-1.0, 1.0))
     kind = _judged((low, high), 1 / arl)
     reason = f"Each node raised {number(alarms, 1)} false alarms in {number(slots, 0)} slots of h0."
-    return Verdict(kind, _HEADLINES[kind].format(f"arl = {arl:,.0f}"), [reason])
+    headline = _HEADLINES[kind].replace("has too few trials", "is too short")
+    return Verdict(kind, headline.format(f"arl = {arl:,.0f}"), [reason])

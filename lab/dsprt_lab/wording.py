@@ -19,13 +19,7 @@ def number(value: float | None, decimals: int = 2) -> str:
 
 
 def rate(value: float | None) -> str:
-    """
-    >>> rate(0.01034), rate(0.000981), rate(0)
-    ('0.0103', '9.8e-04', '0')
-    """
-    if value is None:
-        return DASH
-    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3g}"
+    return DASH if value is None else f"{value:.3g}"
 
 
 def duration(seconds: float | None) -> str:

@@ -19,24 +19,49 @@ Command = Callable[..., Any]
 FilePath = click.Path(path_type=Path)
 
 _KEY_FLAGS = {
-    "--topology": ("network.topology", "GRAPH", "ring:12,2 and the like, or a graph file."),
-    "--scheme": ("test.scheme", "NAME", "sd, ca, tree, local or central."),
+    "--topology": (
+        "network.topology",
+        "GRAPH",
+        "ring:N,M (N nodes, each linked to M on either side), line:N, star:N, complete:N, "
+        "grid:R,C, small-world:N,M, or a graph file.",
+    ),
+    "--scheme": (
+        "test.scheme",
+        "NAME",
+        "ca (consensus), sd (relay every sample), tree (relay along a tree), local (neighbours' "
+        "samples only) or central (link all).",
+    ),
     "-q": ("test.q", "N", "Exchanges in each slot."),
     "--alpha": ("test.alpha", "RATE", "The false-alarm rate to keep to."),
     "--beta": ("test.beta", "RATE", "The miss rate to keep to."),
-    "--trials": ("trials", "N", "How many trials. 0 runs until a recording ends, or Ctrl-C."),
+    "--trials": ("trials", "N", "0 lasts as long as the recording or, live, until Ctrl-C."),
     "--truth": ("truth", "h0|h1", "What synthetic sources draw from."),
     "--seed": ("seed", "N", "Fixes the samples and the faults."),
 }
 
+
+class Ranged(click.Option):
+    """A number whose range is named when it is broken, and does not clutter the help."""
+
+    def get_help_extra(self, ctx: click.Context) -> click.types.OptionHelpExtra:
+        return {}
+
+
 set_option = click.option(
-    "--set", "sets", multiple=True, metavar="KEY=VALUE", help="Set any scenario key. Repeatable."
+    "--set",
+    "sets",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Set any scenario key. Repeatable. `dsprt init` shows keys and defaults.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-out_option = click.option("--out", type=FilePath, metavar="DIR", help="A new or empty folder.")
 trace_option = click.option("--trace", is_flag=True, help="Keep every slot's statistics.")
 workers_option = click.option(
-    "--workers", type=click.IntRange(1, 1024), metavar="N", help="Threads. Default: all cores."
+    "--workers",
+    cls=Ranged,
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="Threads. Default: all cores.",
 )
 web_option = click.option(
     "--web",
@@ -45,6 +70,10 @@ web_option = click.option(
     metavar="[HOST:PORT]",
     help=f"Serve the live page, by default on loopback at port {WEB_PORT} or a free one.",
 )
+
+
+def out_option(more: str) -> Callable[[Command], Command]:
+    return click.option("--out", type=FilePath, metavar="DIR", help=f"A new or empty folder{more}")
 
 
 class Given(NamedTuple):
@@ -125,15 +154,26 @@ def network_options(default_port: int, dials: bool) -> Callable[[Command], Comma
         where = f"loopback, port {default_port}" if default_port else "loopback, any free port"
         host, wait = "HOST[:PORT]", click.FloatRange(0.1, 10**9)
         dialling = [
-            click.option("--coordinator", metavar=host, default="", help="Default: this host."),
+            click.option(
+                "--coordinator",
+                metavar=host,
+                default="",
+                help="Where the coordinator is. Default: this host.",
+            ),
             click.option("--advertise", metavar=host, help="Where others should reach this one."),
         ]
         listening = [
-            click.option("--listen", metavar=host, default="", help=f"Default: {where}."),
+            click.option(
+                "--listen",
+                metavar=host,
+                default="",
+                help=f"Where daemons take connections. Default: {where}.",
+            ),
             click.option("--keys", metavar="DIR", help="Lock every socket with these keys."),
             click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys."),
             click.option(
                 "--wait",
+                cls=Ranged,
                 type=wait,
                 default=WAIT_S,
                 metavar="SECONDS",

@@ -10,25 +10,33 @@ import click
 from dsprt.errors import EXIT_FINISHED, InputError, RunError, listing, printable, suggestion
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import parse_setting
-from dsprt_lab.commands.options import FilePath, set_option
+from dsprt_lab.commands.options import FilePath, Ranged, set_option
 from dsprt_lab.exporting import inert, write_csv
-from dsprt_lab.probing import Probed, Totals, probe
+from dsprt_lab.probing import Probed, Totals, period_of, probe
 from dsprt_node.sources import Feed, open_source
 
 _SECONDS = 10.0
 _MUTE_S = 60.0
+_LEAST_SLOTS = 3
 
 
 @click.command()
 @click.argument("file", metavar="[SCENARIO]", required=False, type=FilePath)
 @click.option("--id", "name", metavar="ID", help="The node whose source to try.")
 @set_option
-@click.option("--count", type=click.IntRange(1), metavar="N", help="Stop after N readings.")
+@click.option(
+    "--count",
+    cls=Ranged,
+    type=click.IntRange(1),
+    metavar="N",
+    help="Stop after N readings instead.",
+)
 @click.option(
     "--seconds",
+    cls=Ranged,
     type=click.FloatRange(0, min_open=True),
     metavar="S",
-    help=f"Stop after this long. Default, without --count: {_SECONDS:g}.",
+    help=f"Stop within this long. Default: {_SECONDS:g}, or {_LEAST_SLOTS} slots if longer.",
 )
 @click.option("--record", type=FilePath, metavar="CSV", help="Add the readings to this file.")
 @click.option("--label", type=click.Choice(["0", "1"]), help="Record them as h0 or as h1.")
@@ -46,8 +54,9 @@ def command(
     It is read once in each clock.period, or every 100 ms. Ctrl-C stops it.
     """
     scenario = load(file, dict(map(parse_setting, sets)))
-    name, totals = _node(scenario, name), Totals()
-    limit_s = seconds or (math.inf if count else _SECONDS)
+    name, totals = _node(scenario, name), Totals(period_s := period_of(scenario))
+    least_s = _LEAST_SLOTS * period_s
+    limit_s = seconds or (math.inf if count else max(_SECONDS, least_s))
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         if source := open_source(scenario, name):
             stack.enter_context(closing(source))
@@ -59,8 +68,9 @@ def command(
             _show(slot, name)
             if table and not math.isnan(slot.reading):
                 write_csv([(round(slot.time_s, 6), slot.reading, *(label or ()))], table)
-            is_mute = not (totals.readings or seconds) and slot.time_s >= _MUTE_S
-            if totals.readings == count or slot.time_s >= limit_s or is_mute:
+            is_mute = not (totals.readings or seconds) and slot.time_s >= max(_MUTE_S, least_s)
+            is_over = round(slot.time_s + period_s, 6) > limit_s
+            if totals.readings == count or is_over or is_mute:
                 break
     for line in totals.lines():
         click.echo(printable(line))

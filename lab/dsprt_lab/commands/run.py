@@ -26,7 +26,7 @@ from dsprt_transport.options import Options
 
 @click.command()
 @scenario_options
-@out_option
+@out_option(". Default: one under runs/.")
 @json_option
 @trace_option
 @web_option
@@ -45,8 +45,7 @@ def command(
 ) -> int:
     """Run a coordinator, a sink and one process for each node, and summarise what they decide.
 
-    Without SCENARIO it is the paper's first experiment. The run is stored in --out, or under
-    runs/. Ctrl-C ends it, and keeps what was decided.
+    Without SCENARIO it is the paper's first experiment. Ctrl-C ends it, and keeps what was decided.
     """
     remote = [name for names in remote for name in names.split(",")]
     if remote and not options.listen.port:

@@ -23,14 +23,14 @@ from dsprt_lab.terminal.results import exit_status, show_summary
 
 @click.command()
 @scenario_options
-@out_option
+@out_option(". Without it nothing is stored, and --trace is refused.")
 @json_option
 @trace_option
 @workers_option
 def command(given: Given, out: Path | None, as_json: bool, trace: bool, workers: int | None) -> int:
     """Run the experiment without sockets, vectorised over trials.
 
-    With the same seed it decides just as `dsprt run` does. Nothing is stored without --out.
+    With the same seed it decides just as `dsprt run` does.
     """
     if trace and not out:
         raise InputError("--trace needs --out DIR to store the statistics in.")

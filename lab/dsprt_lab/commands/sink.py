@@ -20,14 +20,14 @@ from dsprt_transport.options import Options
 
 
 @click.command()
-@out_option
+@out_option(", or an unfinished run's. Default: one under runs/.")
 @json_option
 @web_option
 @network_options(default_port=0, dials=True)
 def command(out: Path | None, as_json: bool, web: str | None, options: Options) -> int:
     """The daemon that stores the run, and prints its summary at the end.
 
-    Without --out it makes a folder under runs/. Started again, it resumes an unfinished run.
+    Started again, it resumes an unfinished run.
     """
 
     def show(folder: Path) -> None:

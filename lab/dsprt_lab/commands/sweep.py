@@ -32,9 +32,9 @@ from dsprt_lab.wording import number, rate_within
 @click.option(
     "--vary", multiple=True, required=True, metavar="KEY=V1,V2", help="One axis. Repeatable."
 )
-@click.option("--live", is_flag=True, help="Run real networks, and do not simulate.")
+@click.option("--live", is_flag=True, help="Run each point as `dsprt run` does.")
 @click.option("--scheduler", metavar="ADDRESS", help="Simulate on this Dask cluster.")
-@out_option
+@out_option(", or this sweep's, to resume it. Default: one under runs/.")
 @json_option
 @workers_option
 def command(
@@ -48,7 +48,7 @@ def command(
 ) -> int:
     """Run one experiment for each combination of values, and write sweep.csv and sweep.png.
 
-    The same command with the same --out resumes a sweep that was interrupted.
+    All points draw the same samples, unless the seed is varied.
     """
     if scheduler and live:
         raise InputError("--scheduler spreads simulations. Leave it out, or leave --live out.")

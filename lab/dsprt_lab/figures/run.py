@@ -5,12 +5,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby, takewhile
 from operator import attrgetter
+from typing import Any, get_args
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from dsprt.faults import Fault
 from dsprt.plan import TRACE_FIRST
+from dsprt.scenario.schema import FaultKind
 from dsprt.summary import LinkSummary, Summary
 from dsprt.wire.records import Sample
 from dsprt_coordinator.reader import StoredRun
@@ -21,9 +23,12 @@ _WIDTH = 9.6
 _MAX_LABELS = 50
 _MAX_POINTS = 150_000
 _MAX_PATHS = 120
+_FAULT_COLOURS = dict(
+    zip(get_args(FaultKind), (AMBER, *PALETTE[2:4], GREY, *PALETTE[6:], RED), strict=True)
+)
 
 
-def stopping_times(summary: Summary, theory: Theory | None) -> str:
+def stopping_times(summary: Summary, theory: Theory | None, quantity: str) -> str:
     with drawing(_WIDTH, 3.2) as figure:
         axes, places = figure.subplots(), range(summary.nodes)
         times = [node.mean_stopping_time or math.nan for node in summary.by_node]
@@ -34,7 +39,7 @@ def stopping_times(summary: Summary, theory: Theory | None) -> str:
             axes.plot(places, theory.expected, "_", color=INK, markersize=size, label=label)
         if theory and not math.isnan(theory.optimum):
             axes.axhline(theory.optimum, color=RED, linestyle="--", label="centralized optimum")
-        axes.set(xlabel="node", ylabel="mean stopping time, slots")
+        axes.set(xlabel="node", ylabel=quantity)
         axes.set_ylim(0, 1.08 * axes.dataLim.ymax)
         figure.legend(loc="outside upper right", ncols=3)
         return as_svg(figure)
@@ -82,10 +87,14 @@ def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -
     if marks:
         axes.plot(*np.array(marks).T, "o", color=INK, markersize=3, label="decides")
     spans = fault_spans(run, trial, last)
-    kinds = ", ".join(sorted({fault.kind for fault, _, _ in spans}))
-    for _, first, until in spans:
-        ends, opacity = (first - 0.5, until + 0.5), 0.2 / len(spans) ** 0.7
-        axes.axvspan(*ends, color=AMBER, alpha=opacity, lw=0, label=kinds)
+    for fault, first, until in spans:
+        alike = sum(other.kind == fault.kind for other, _, _ in spans)
+        look: dict[str, Any] = {
+            "color": _FAULT_COLOURS[fault.kind],
+            "alpha": 0.18 / alike**0.7,
+            "lw": 0,
+        }
+        axes.axvspan(first - 0.5, until + 0.5, label=fault.kind, **look)
     axes.set(title=f"trial {trial}", xlabel="slot", xlim=(0, last + 0.5))
     axes.locator_params(axis="x", integer=True)
 

@@ -69,3 +69,5 @@ def _scale(axes: Axes, xs: list[Any], ys: list[Any]) -> None:
             log_axis(axis)
         elif axis is axes.yaxis:
             axes.set_ylim(bottom=0)
+        elif values and all(isinstance(value, int) for value in values):
+            axes.locator_params(axis="x", integer=True)

@@ -32,6 +32,8 @@ def show_design(design: Design, scenario: Scenario) -> None:
     if optimum := design.optimum:
         lines.insert(0, ["optimum", optimum.thresholds, *_figures(optimum, is_cusum), DASH, DASH])
     print_table(["scheme", "thresholds", *figures, "links", "bytes"], lines)
+    say("A node raises an alarm at b." if is_cusum else "A node says h1 at b, and h0 at -a.")
+    say("Asymptotes are the paper's formula for the slots, which leaves the overshoot out.")
     say("* is this scenario's. The optimum is a fusion centre. Rates are the worst node's.")
     say("Bytes are what one link carries in one slot, both ways together.")
     warn(design.warnings)

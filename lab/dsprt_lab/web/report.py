@@ -10,7 +10,7 @@ from dsprt_coordinator.reader import StoredRun
 from dsprt_coordinator.summarise import summarise
 from dsprt_lab import wording
 from dsprt_lab.figures import run as figures
-from dsprt_lab.findings import findings
+from dsprt_lab.findings import findings, table_by_node
 from dsprt_lab.theory import theory_of
 from dsprt_lab.toml_text import as_table, toml_text
 from dsprt_lab.verdict import verdict
@@ -21,6 +21,7 @@ _MAX_EVENTS = 500
 def report(run: StoredRun) -> str:
     plan, summary = run.plan, summarise(run)
     theory, has_links = theory_of(plan), bool(summary.links)
+    headings, rows = table_by_node(summary, plan)
     here = files("dsprt_lab.web")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(here.joinpath("report.html").read_text("utf-8")).render(
@@ -32,7 +33,10 @@ def report(run: StoredRun) -> str:
         headline=wording.headline(plan.scenario, summary.nodes),
         verdict=verdict(summary, plan),
         findings=findings(summary, plan, theory.optimum if theory else math.nan),
-        stopping_times=summary.mean_stopping_time and figures.stopping_times(summary, theory),
+        headings=headings,
+        rows=rows,
+        stopping_times=summary.mean_stopping_time
+        and figures.stopping_times(summary, theory, headings[-1]),
         trajectories=figures.trajectories(run),
         faults=[] if run.is_live else [fault.describe(plan.graph.ids) for fault in plan.faults],
         latency=has_links and figures.latency(summary),

@@ -11,7 +11,7 @@ from dsprt.wire.control import Pulse
 from dsprt.wire.records import LinkCounters
 from dsprt_coordinator.sink import Sink
 from dsprt_lab.web.layout import is_ring, positions
-from dsprt_lab.wording import DASH, duration, headline, number, rate
+from dsprt_lab.wording import duration, headline, number, rate
 
 _PATH_SLOTS = 200
 _WINDOW_S = 2.0
@@ -121,17 +121,13 @@ def _counters(pulse: Pulse, neighbour: int) -> LinkCounters:
 
 def _tiles(summary: Summary | None, latency_s: float | None) -> list[tuple[str, str]]:
     counts = summary.decisions if summary else {"h0": 0, "h1": 0}
+    slots = summary.mean_stopping_time if summary else None
+    decided_s = (summary and summary.mean_decision_latency_s) or None
     return [
         ("Decisions, h0 / h1", f"{counts['h0']:,} / {counts['h1']:,}"),
         ("Error rate", rate(summary.error_rate if summary else None)),
-        (
-            "Mean stopping time",
-            number(summary.mean_stopping_time if summary else None, 1) + " slots",
-        ),
-        (
-            "Decision latency",
-            duration(summary.mean_decision_latency_s or None) if summary else DASH,
-        ),
+        ("Mean stopping time", f"{number(slots, 1)} slots"),
+        ("Decision latency", duration(decided_s)),
         ("Link latency", duration(latency_s)),
         ("Deadline misses", f"{summary.deadline_misses or 0:,}" if summary else "0"),
     ]

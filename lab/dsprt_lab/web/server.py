@@ -92,7 +92,8 @@ def _application(bridge: Bridge, token: str) -> web.Application:
             bridge.actions.put_nowait(
                 (msgspec.json.decode(await request.read(), type=Action), answer)
             )
-            return _answer(await asyncio.wait_for(asyncio.wrap_future(answer), _ANSWER_S))
+            problem = await asyncio.wait_for(asyncio.wrap_future(answer), _ANSWER_S)
+            return _answer(problem, 400 if problem else 200)
         except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
             return _answer(f"That is no order: {error}.", 400)
         except (queue.Full, TimeoutError):
@@ -105,5 +106,5 @@ def _application(bridge: Bridge, token: str) -> web.Application:
     return application
 
 
-def _answer(problem: str, status: int = 200) -> web.Response:
+def _answer(problem: str, status: int) -> web.Response:
     return web.json_response({"problem": problem}, status=status)
