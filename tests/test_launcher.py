@@ -1,6 +1,7 @@
 """How `dsprt run` starts, places and ends its processes."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -27,11 +28,8 @@ def test_forked_daemons_share_their_addresses_and_nothing_else():
     assert all((each.ppid(), os.getpgid(each.pid)) == (run.pid, each.pid) for each in daemons)
     names = ["coordinator", "node 0", "node 1", "node 2", "sink"]
     assert sorted(daemon.name() for daemon in daemons) == names
-    maps = [Path(f"/proc/{daemon.pid}/maps").read_text().splitlines() for daemon in daemons]
-    assert (
-        len({next(line for line in lines if "[stack]" in line).split()[0][-12:] for lines in maps})
-        == 1
-    )
+    maps = [Path(f"/proc/{daemon.pid}/maps").read_text() for daemon in daemons]
+    assert len({re.search(r"-(\w+) .*\[stack\]", text)[1] for text in maps}) == 1
     held = [target for daemon in daemons for target in pipes_and_sockets(daemon.pid)]
     assert len(held) == len(set(held))
 
@@ -58,7 +56,46 @@ def test_a_run_from_python_leaves_nothing_behind(hindrance, monkeypatch):
     orphan = psutil.Process(int(subprocess.check_output("sleep 9 >&2 & echo $!", shell=True)))
     adopter = orphan.ppid()
     orphan.kill()
-    assert adopter != us.pid
+    assert adopter != us.pid or us.pid == 1
+
+
+def on_each_start(code, monkeypatch):
+    """Every new interpreter runs this first."""
+    Path("sitecustomize.py").write_text(code)
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()), prepend=os.pathsep)
+
+
+THIRD_FORK = """import os, signal, time
+forks = []
+def fork(real=os.fork):
+    forks.append(1)
+    if len(forks) == 3:
+        {}
+    return real()
+os.fork = fork
+print("a banner", end="")
+"""
+
+
+def test_daemons_that_could_not_be_forked_are_spawned(monkeypatch):
+    on_each_start(THIRD_FORK.format("raise BlockingIOError"), monkeypatch)
+    assert dsprt_lab.run(SMALL, out="live").status == "complete"
+    logs = [log for log in Path("live").glob("*.log") if "a banner" in log.read_text()]
+    assert sorted(log.stem for log in logs) == ["node-0", "node-1", "node-2"]
+
+
+def test_ctrl_c_between_two_forks_leaves_no_zombie(monkeypatch):
+    interrupt = "os.kill(os.getppid(), signal.SIGINT); time.sleep(60)"
+    code = f"""import dsprt_lab, psutil, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+print("", dsprt_lab.run({SMALL}).status, psutil.Process().children())"""
+    on_each_start(THIRD_FORK.format(interrupt), monkeypatch)
+    assert cli.Background([sys.executable, "-c", code]).finish() == "a banner interrupted []\n"
+
+
+def test_a_closed_standard_input_does_no_harm():
+    run = cli.start("run", cli.scenario(**SMALL), "--json", preexec_fn=partial(os.close, 0))
+    assert run.result()["status"] == "complete"
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

@@ -219,6 +219,13 @@ def test_probe_reads_soon_and_keeps_to_its_time(period, flags, times):
     assert [float(line.split()[0]) for line in lines[1:-2]] == times
 
 
+def test_probe_gives_a_device_that_is_still_silent_its_whole_period():
+    source = {"kind": "command", "command": ["sh", "-c", "sleep 1.5; echo 7; exec sleep 60"]}
+    file = cli.scenario(source=source, clock={"period": "4s"})
+    lines = cli.dsprt("probe", file, "--seconds", 4).stdout.splitlines()
+    assert [line.split()[1] for line in lines[1:-2]] == ["7"]
+
+
 def test_a_node_acts_by_itself_and_its_name_stays_data():
     name, broker = "$(touch${IFS}hacked)", Mqtt()
     write("graph.txt", f"{name} b\n")

@@ -9,6 +9,7 @@ from dsprt.errors import RunError
 from dsprt.experiment import prepare
 from dsprt.scenario import ScenarioLike, load
 from dsprt.summary import Summary
+from dsprt_lab.cli import fill_standard_streams
 from dsprt_lab.launcher.launch import Launch
 from dsprt_lab.live import live_plan
 from dsprt_transport.options import Options
@@ -22,6 +23,7 @@ def run(
     trace: bool = False,
 ) -> Summary:
     """What `dsprt run` does. Raises InputError for bad input, and RunError if the run fails."""
+    fill_standard_streams()
     plan = live_plan(prepare(load(scenario, settings)), trace)
     summary = Launch(plan, Path(out) if out else None, Options()).run()
     if summary.status == "failed":

@@ -71,7 +71,15 @@ def main() -> NoReturn:
         signal.signal(number, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Node names in an ASCII locale.
+    fill_standard_streams()
     exit_after(lambda: dsprt.main(prog_name="dsprt", standalone_mode=False))
+
+
+def fill_standard_streams() -> None:
+    """A socket that took the number of a closed one would be overwritten in a child."""
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(fd, True)
+    os.close(fd)
 
 
 def exit_after(work: Callable[[], int | None]) -> NoReturn:

@@ -32,14 +32,10 @@ def table_by_node(summary: Summary, plan: Plan) -> tuple[list[str], list[list[st
     kinds, headings = DECISIONS, [*DECISIONS, "errors", "mean slots"]
     if plan.scenario.is_monitor:
         kinds, headings = ("h1",), ["alarms", "false alarms", "slots between alarms"]
-    rows = [
-        [
-            node.id,
-            *(number(count, 0) for count in (*map(node.decisions.get, kinds), node.errors)),
-            number(node.mean_stopping_time),
-        ]
-        for node in (*summary.by_node, total)
-    ]
+    rows = []
+    for node in (*summary.by_node, total):
+        counts = [number(node.decisions[kind], 0) for kind in kinds]
+        rows.append([node.id, *counts, number(node.errors, 0), number(node.mean_stopping_time)])
     return ["node", *headings], rows
 
 

@@ -14,7 +14,7 @@ from dsprt_node.sources import Feed, Replay
 
 _DEFAULT_PERIOD_S = 0.1
 _FIRST_READING_S = 1.0
-"""However long the period, the first reading is taken after this long."""
+"""However long the period, a reading that is there after this long is taken at once."""
 
 
 class Probed(NamedTuple):
@@ -52,16 +52,22 @@ def period_of(scenario: Scenario) -> float:
     return float(scenario.clock.period) or _DEFAULT_PERIOD_S
 
 
-def probe(scenario: Scenario, name: str, source: Feed | Replay | None) -> Iterator[Probed]:
+def probe(
+    scenario: Scenario, name: str, source: Feed | Replay | None, limit_s: float
+) -> Iterator[Probed]:
     """A device is read in real time, and a recording or a synthetic source at once."""
     sensor, period_s = scenario.sensor(name), period_of(scenario)
     model, laws = sensor.model.build(), sensor.drawn_laws()
     key, started_s = streams.keys(scenario.seed, streams.SAMPLES, [0], [1]), time.monotonic()
     rows = source.survey().rows if isinstance(source, Replay) else math.inf
+    first_s = min(period_s, limit_s, _FIRST_READING_S)
+    if isinstance(source, Feed):
+        time.sleep(first_s)
+        first_s = first_s if source.readings else min(period_s, limit_s)
     for slot in count(1):
-        if slot > rows:
+        time_s = first_s + (slot - 1) * period_s
+        if slot > rows or round(time_s - limit_s, 6) > 0:
             return
-        time_s = min(period_s, _FIRST_READING_S) + (slot - 1) * period_s
         if isinstance(source, Feed):
             time.sleep(max(0.0, started_s + time_s - time.monotonic()))
         if source:

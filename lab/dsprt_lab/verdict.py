@@ -12,9 +12,9 @@ Kind = Literal["met", "missed", "unclear"]
 _CALIBRATED_EXCESS = 0.15
 """Calibration aims at the target itself. Without this allowance, no run could ever meet it."""
 _HEADLINES: dict[Kind, str] = {  # Worst first.
-    "missed": "The run missed {}.",
-    "unclear": "The run has too few trials to tell whether it met {}.",
-    "met": "The run met {}.",
+    "missed": "The run missed {target}.",
+    "unclear": "The run {lack} to tell whether it met {target}.",
+    "met": "The run met {target}.",
 }
 
 
@@ -54,14 +54,18 @@ def _on_error_rates(summary: Summary, plan: Plan) -> Verdict:
             reasons.append(f"No trial was known to be under {truth}, so {name} was not tested.")
             continue
         kind = _judged(interval, target * (1 + excess))
-        is_near = kind == "met" and interval[1] > target
+        is_near = kind != _judged(interval, target)
         names[kind].append(f"{name} to within {excess:.0%}" if is_near else name)
         reason = f"{errors}: {rate_within(value, interval)}, against {name} = {rate(target)}."
-        if kind == "unclear" and summary.scored_trials < (least := math.ceil(4 / target)):
-            reason += f" It takes {least:,} trials or more to confirm that rate."
+        least = math.ceil(4 / target)
+        if kind == "unclear" and (summary.scored_trials < least or plan.rows is not None):
+            reason += f" It takes {least:,} trials or more under {truth} to confirm that rate."
         reasons.append(reason)
     if worst := next((kind for kind in names if names[kind]), None):
-        return Verdict(worst, _HEADLINES[worst].format(" and ".join(names[worst])), reasons)
+        targets = " and ".join(names[worst])
+        return Verdict(
+            worst, _HEADLINES[worst].format(lack="has too few trials", target=targets), reasons
+        )
     return Verdict("unclear", "The truth is not known, so the errors cannot be counted.", reasons)
 
 
@@ -78,5 +82,5 @@ def _on_run_length(summary: Summary, arl: float) -> Verdict:
     low, high = (max(0.0, math.sqrt(alarms + 1) + z) ** 2 / slots for z in (-1.0, 1.0))
     kind = _judged((low, high), 1 / arl)
     reason = f"Each node raised {number(alarms, 1)} false alarms in {number(slots, 0)} slots of h0."
-    headline = _HEADLINES[kind].replace("has too few trials", "is too short")
-    return Verdict(kind, headline.format(f"arl = {arl:,.0f}"), [reason])
+    headline = _HEADLINES[kind].format(lack="is too short", target=f"arl = {arl:,.0f}")
+    return Verdict(kind, headline, [reason])

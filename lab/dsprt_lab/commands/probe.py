@@ -63,14 +63,13 @@ def command(
             totals.failures = source.failures if isinstance(source, Feed) else Counter()
         table = record and stack.enter_context(_recording(record, name, bool(label)))
         click.echo(f"{'seconds':>9} {'reading':>14} {'LLR':>10}")
-        for slot in probe(scenario, name, source):
+        for slot in probe(scenario, name, source, limit_s):
             totals.add(slot)
             _show(slot, name)
             if table and not math.isnan(slot.reading):
                 write_csv([(round(slot.time_s, 6), slot.reading, *(label or ()))], table)
             is_mute = not (totals.readings or seconds) and slot.time_s >= max(_MUTE_S, least_s)
-            is_over = round(slot.time_s + period_s, 6) > limit_s
-            if totals.readings == count or is_over or is_mute:
+            if totals.readings == count or is_mute:
                 break
     for line in totals.lines():
         click.echo(printable(line))

@@ -5,14 +5,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby, takewhile
 from operator import attrgetter
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from dsprt.faults import Fault
 from dsprt.plan import TRACE_FIRST
-from dsprt.scenario.schema import FaultKind
 from dsprt.summary import LinkSummary, Summary
 from dsprt.wire.records import Sample
 from dsprt_coordinator.reader import StoredRun
@@ -23,9 +22,15 @@ _WIDTH = 9.6
 _MAX_LABELS = 50
 _MAX_POINTS = 150_000
 _MAX_PATHS = 120
-_FAULT_COLOURS = dict(
-    zip(get_args(FaultKind), (AMBER, *PALETTE[2:4], GREY, *PALETTE[6:], RED), strict=True)
-)
+_FAULT_COLOURS = {
+    "loss": AMBER,
+    "delay": PALETTE[2],
+    "duplicate": PALETTE[3],
+    "cut": GREY,
+    "partition": PALETTE[6],
+    "crash": RED,
+    "pause": PALETTE[5],
+}
 
 
 def stopping_times(summary: Summary, theory: Theory | None, quantity: str) -> str:

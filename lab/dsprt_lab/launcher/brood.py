@@ -6,6 +6,7 @@ learnt of one node's branches serves the next, which is worth a quarter more slo
 
 import gc
 import os
+import sys
 from importlib import import_module
 from typing import NoReturn
 
@@ -26,16 +27,17 @@ def _hatch() -> None:
     with os.fdopen(os.dup(0), "rb") as request:
         berths = msgspec.json.decode(request.read(), type=list[Berth])
     import_module("dsprt_node.daemon")
+    sys.stdout.flush()
     gc.freeze()  # Or each fork's collector would copy every page that it looks at.
     for berth in berths:
         if not (pid := os.fork()):
             _become(berth, [other for other in berths if other is not berth])
         os.setpgid(pid, pid)
-        os.write(1, b"%d\n" % pid)
+        os.write(1, b"\nforked %d\n" % pid)
 
 
 def _become(berth: Berth, others: list[Berth]) -> NoReturn:
-    log = os.open(berth.log, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
+    log = os.open(berth.log, os.O_WRONLY | os.O_APPEND)
     for standard, fd in enumerate((berth.stdin, log, log)):
         os.dup2(fd, standard)
     for fd in (berth.stdin, log, *(fd for other in others for fd in (other.stdin, *other.fds))):

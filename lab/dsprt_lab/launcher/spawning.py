@@ -5,6 +5,7 @@ the launcher, and waits for its brief on standard input.
 """
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -65,20 +66,19 @@ def spawn(needs: Needs) -> Process:
 
 def spawn_brood(everyone: Sequence[Needs]) -> list[Fork]:
     """Processes for as many as could be forked, in order. Off Linux, that is none."""
-    with adopting_orphans() as can_adopt, ExitStack() as unused:
+    with adopting_orphans() as can_adopt, ExitStack() as stack:
         if not can_adopt:
             return []
-        berths, inputs = [], []
+        berths: list[brood.Berth] = []
+        inputs: list[IO[bytes]] = []
+        stack.callback(lambda: [stdin.close() for stdin in inputs])  # Those left over.
         for needs in everyone:
+            needs.log.touch()
             theirs, ours = os.pipe()
-            unused.callback(os.close, theirs)
-            unused.callback(os.close, ours)  # A fork that we never hear of ends with this.
+            stack.callback(os.close, theirs)
             berths.append(brood.Berth(str(needs.log), theirs, needs.fds))
-            inputs.append(ours)
-        pids = _hatch(berths)
-        return [
-            Fork(pid, os.fdopen(os.dup(fd), "wb")) for pid, fd in zip(pids, inputs, strict=False)
-        ]
+            inputs.append(os.fdopen(ours, "wb"))
+        return [Fork(pid, inputs.pop(0)) for pid in _hatch(berths)]
 
 
 def _hatch(berths: list[brood.Berth]) -> list[int]:
@@ -86,12 +86,24 @@ def _hatch(berths: list[brood.Berth]) -> list[int]:
     fds = [fd for berth in berths for fd in (berth.stdin, *berth.fds)]
     with _python(brood, fds, subprocess.PIPE, subprocess.DEVNULL) as parent:
         try:
-            printed = parent.communicate(msgspec.json.encode(berths), _HATCHING_S)[0]
-        except subprocess.TimeoutExpired as error:
-            printed = error.output or b""
-        finally:
-            parent.kill()
-    return [*map(int, printed.split())]
+            return _pids(parent.communicate(msgspec.json.encode(berths), _HATCHING_S)[0])
+        except subprocess.TimeoutExpired:
+            return _cut_short(parent)
+        except KeyboardInterrupt:
+            for pid in _cut_short(parent):
+                os.kill(pid, signal.SIGKILL)
+                os.waitpid(pid, 0)
+            raise
+
+
+def _cut_short(parent: subprocess.Popen[bytes]) -> list[int]:
+    parent.kill()
+    return _pids(parent.communicate()[0])
+
+
+def _pids(printed: bytes) -> list[int]:
+    """A user's sitecustomize may have printed too."""
+    return [*map(int, re.findall(rb"^forked (\d+)$", printed, re.MULTILINE))]
 
 
 def _python(
