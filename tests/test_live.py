@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 from support import cli
 
 SMALL = {"topology": "ring:5,1"}

@@ -11,8 +11,8 @@ from dsprt.planning import make_plan
 from dsprt.scenario import load
 from dsprt.wire import outbox
 from dsprt.wire.records import Alarm, Sample
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.summarise import summarise
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.summarise import summarise
 from support.chaos import check_seed
 from support.world import COORDINATOR, SINK, Weather, World
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dsprt_lab
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 from support import oracle
 
 GRAPHS = {

@@ -12,14 +12,14 @@ from dsprt.faults import Fault
 from dsprt.plan import TRACE_FIRST, TRACE_NONE
 from dsprt.planning import make_plan
 from dsprt.scenario import load
-from dsprt_coordinator.orders import Order
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.store import Store
+from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.store import Store
 from dsprt_lab.figures.run import fault_spans
-from dsprt_lab.findings import table_by_node
+from dsprt_lab.results.findings import table_by_node
+from dsprt_lab.results.theory import theory_of
+from dsprt_lab.results.verdict import verdict
 from dsprt_lab.simulating import simulate_plan
-from dsprt_lab.theory import theory_of
-from dsprt_lab.verdict import verdict
 from support import cli
 from support.hostile import HOSTILE, hostile_scenario
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.faults import Fault, LinkFaults
+from dsprt.fates import LinkFaults
+from dsprt.faults import Fault
 from dsprt.intervals import Ratio
 from support import cli
 

@@ -10,7 +10,7 @@ import msgpack
 import pytest
 import zmq
 
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 from support import cli
 
 

@@ -1,6 +1,6 @@
-"""Planned faults. What they do is a pure function of (seed, trial, link, slot, sub-round)."""
+"""Faults with their nodes and links looked up, and the slots in which they keep a node away."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated, NamedTuple
 
@@ -8,8 +8,7 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import ArrayLike
 
-from dsprt import streams
-from dsprt.arrays import Bits, Bools, Floats, Ints
+from dsprt.arrays import Bools, Ints
 from dsprt.errors import InputError, listing, suggestion
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS, MAX_NODES
@@ -67,8 +66,8 @@ class Fault(Struct, frozen=True, omit_defaults=True):
             return from_listed ^ to_listed
         if not self.links and not self.nodes:
             return np.ones(len(senders), dtype=bool)
-        both_ways = [_arc_number(*arc) for edge in self.links for arc in (edge, edge[::-1])]
-        return from_listed | to_listed | np.isin(_arc_number(senders, receivers), both_ways)
+        both_ways = [arc_number(*arc) for edge in self.links for arc in (edge, edge[::-1])]
+        return from_listed | to_listed | np.isin(arc_number(senders, receivers), both_ways)
 
 
 class Absence(NamedTuple):
@@ -121,104 +120,5 @@ def resolve(specs: Sequence[FaultSpec], graph: Graph, links: Graph) -> list[Faul
     return faults
 
 
-class Fate(NamedTuple):
-    """What happens to one sub-round's messages, shaped [arc, trial]."""
-
-    dropped: Bools
-    repeated: Bools
-    delay_s: Floats
-    struck: list[tuple[int, Ints, Bools]]
-    """Each fault's number, its arcs, and which of their messages it acted on."""
-
-
-class LinkFaults:
-    """The faults of some arcs in some trials. A live node and the simulator both ask this."""
-
-    def __init__(
-        self,
-        faults: Iterable[tuple[int, Fault]],
-        seed: int,
-        q: int,
-        arcs: tuple[Ints, Ints],
-        trials: ArrayLike,
-    ) -> None:
-        self._q = q
-        self._shape = (len(arcs[0]), np.size(trials))
-        self._active = []
-        for number, fault in faults:
-            if len(rows := np.flatnonzero(fault.covers(*arcs))):
-                units = _arc_number(*arcs)[rows]
-                keys = streams.keys(seed, streams.FAULTS + number, units, trials)
-                self._active.append((number, fault, rows, _Chance(fault, keys)))
-
-    def __bool__(self) -> bool:
-        return bool(self._active)
-
-    def fate(self, slot: int, sub_round: int) -> Fate:
-        shape = self._shape
-        fate = Fate(np.zeros(shape, bool), np.zeros(shape, bool), np.zeros(shape), [])
-        step = (slot - 1) * self._q + sub_round
-        for number, fault, rows, chance in self._active:
-            if not fault.first <= slot <= fault.last:
-                continue
-            if fault.kind == "delay":
-                jitter_s = (2 * chance.uniform(step) - 1) * fault.jitter_s
-                fate.delay_s[rows] += np.maximum(0, fault.time_s + jitter_s)
-                struck = np.ones(jitter_s.shape, dtype=bool)
-            else:
-                outcome = fate.repeated if fault.kind == "duplicate" else fate.dropped
-                outcome[rows] |= (struck := chance.strikes(step))
-            fate.struck.append((number, rows, struck))
-        return fate
-
-    def keep(self, trials: Ints) -> None:
-        self._shape = (self._shape[0], len(trials))
-        for *_, chance in self._active:
-            chance.keep(trials)
-
-
-class _Chance:
-    """A two-state Markov chain (Gilbert's) that strikes at the fault's rate, in its bursts.
-
-    At each step the state is drawn afresh with some probability, and is otherwise kept. So any
-    step can be found by looking back to the last fresh draw, as a restarted node must.
-    """
-
-    def __init__(self, fault: Fault, keys: Bits) -> None:
-        self._keys = keys
-        self._rate = fault.rate
-        self._renewal = 1 / max(1.0, fault.burst * (1 - fault.rate))
-        self._last: tuple[int, Bools] | None = None
-
-    def uniform(self, step: int) -> Floats:
-        return streams.uniform(streams.bits(self._keys, step))
-
-    def strikes(self, step: int) -> Bools:
-        u = self.uniform(step)
-        struck = u < self._renewal * self._rate
-        if self._renewal < 1:
-            kept = u >= self._renewal
-            if self._last and self._last[0] == step - 1:
-                struck |= kept & self._last[1]
-            else:
-                struck[kept] = self._look_back(self._keys[kept], step)
-            self._last = (step, struck)
-        return struck
-
-    def _look_back(self, keys: Bits, step: int) -> Bools:
-        struck, unknown = np.zeros(len(keys), dtype=bool), np.arange(len(keys))
-        while len(unknown):
-            step -= 1
-            u = streams.uniform(streams.bits(keys[unknown], step))
-            struck[unknown] = u < self._renewal * self._rate
-            unknown = unknown[u >= self._renewal]
-        return struck
-
-    def keep(self, trials: Ints) -> None:
-        self._keys = self._keys[:, trials]
-        if self._last:
-            self._last = (self._last[0], self._last[1][:, trials])
-
-
-def _arc_number(sender: ArrayLike, receiver: ArrayLike) -> Ints:
+def arc_number(sender: ArrayLike, receiver: ArrayLike) -> Ints:
     return np.asarray(sender, dtype=np.int64) * (2**16) + np.asarray(receiver, dtype=np.int64)

@@ -6,7 +6,7 @@ import signal
 import sys
 from collections.abc import Callable
 from importlib import import_module
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import click
 
@@ -19,6 +19,9 @@ from dsprt.errors import (
     RunError,
     printable,
 )
+
+if TYPE_CHECKING:
+    from dsprt.wire.control import Dismiss
 
 _COMMANDS = {
     "run": "Run a network of processes on this machine.",
@@ -103,6 +106,15 @@ def exit_after(work: Callable[[], int | None]) -> NoReturn:
     # Compose signals all as soon as one exits. That must not turn this status into 143.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     sys.exit(status)
+
+
+def exit_status_of(dismissal: "Dismiss") -> int:
+    """Raises the error that a daemon ended with."""
+    if dismissal.exit_status == EXIT_BAD_INPUT:
+        raise InputError(dismissal.reason)
+    if dismissal.exit_status == EXIT_FAILED:
+        raise RunError(dismissal.reason)
+    return dismissal.exit_status
 
 
 def _explain(error: Exception) -> str:

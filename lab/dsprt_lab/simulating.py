@@ -16,10 +16,10 @@ from dsprt.simulation.block import Alarms, Block, TracedSlot
 from dsprt.simulation.run import Piece, Simulation
 from dsprt.summary import Summary
 from dsprt.wire.records import Alarm, End, Label, Outcome, Sample
-from dsprt_coordinator.folders import claim, new_run_id
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.store import Store
-from dsprt_coordinator.summarise import summarise
+from dsprt_coordinator.storage.folders import claim, new_run_id
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.store import Store
+from dsprt_coordinator.storage.summarise import summarise
 
 _ROWS_AT_ONCE = 50_000
 Rows = list[tuple[Any, ...]]

@@ -5,8 +5,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from dsprt.wire.control import Dismiss
-from dsprt_coordinator.shelf import FolderShelf
-from dsprt_coordinator.sink_daemon import serve_sink
+from dsprt_coordinator.sink.daemon import serve_sink
+from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_lab.web.door import Door
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options

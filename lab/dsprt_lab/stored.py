@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from dsprt.errors import printable
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.schema import FILE_NAME
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.schema import FILE_NAME
 
 
 def open_run(folder: Path) -> StoredRun:

@@ -16,8 +16,8 @@ from dsprt.experiment import prepare
 from dsprt.plan import TRACE_ALL
 from dsprt.planning import make_plan
 from dsprt.scenario import load
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.summarise import summarise
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.simulating import simulate_plan
 from support.world import COORDINATOR, SINK, Weather, World
 

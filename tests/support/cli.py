@@ -17,7 +17,7 @@ import pytest
 import tomli_w
 
 from dsprt.errors import InputError
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 
 ROOT = Path(__file__).resolve().parents[2]
 DSPRT = [sys.executable, "-m", "dsprt_lab"]

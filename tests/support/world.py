@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from dsprt.errors import InputError, RunError
 from dsprt.wire.control import WAIT_S, Hello
 from dsprt_coordinator.machine import Coordinator, Origin
-from dsprt_coordinator.shelf import FolderShelf
-from dsprt_coordinator.sink import Sink
+from dsprt_coordinator.sink.machine import Sink
+from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_node.machine import Node
 
 COORDINATOR, SINK = "coordinator", "sink"

@@ -7,7 +7,8 @@ import numpy as np
 
 from dsprt.arrays import Bools, Floats, Ints
 from dsprt.experiment import Experiment
-from dsprt.faults import Fate, LinkFaults, absences
+from dsprt.fates import Fate, LinkFaults
+from dsprt.faults import absences
 from dsprt.pacing import deadline_s
 from dsprt.scenario.durations import seconds
 

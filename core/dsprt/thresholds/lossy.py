@@ -12,7 +12,7 @@ import numpy as np
 
 from dsprt.arrays import Bools, Floats, Ints
 from dsprt.experiment import Experiment
-from dsprt.faults import LinkFaults
+from dsprt.fates import LinkFaults
 from dsprt.models import alike
 from dsprt.parallel import checkpoint
 from dsprt.schemes.base import ArcSums, opposite

@@ -2,14 +2,10 @@ import click
 
 from dsprt.experiment import prepare
 from dsprt_coordinator.daemon import serve_coordinator
-from dsprt_coordinator.folders import new_run_id
-from dsprt_lab.commands.options import (
-    Given,
-    exit_status_of,
-    network_options,
-    scenario_options,
-    trace_option,
-)
+from dsprt_coordinator.storage.folders import new_run_id
+from dsprt_lab.cli import exit_status_of
+from dsprt_lab.commands.addresses import network_options
+from dsprt_lab.commands.options import Given, scenario_options, trace_option
 from dsprt_lab.live import live_plan
 from dsprt_transport.addresses import COORDINATOR_PORT
 from dsprt_transport.logs import start_log

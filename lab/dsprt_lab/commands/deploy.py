@@ -6,7 +6,7 @@ import click
 
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment import prepare
-from dsprt_coordinator.folders import claim
+from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath, Given, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.systemd import SITE, write_hosts

@@ -7,7 +7,9 @@ import click
 
 from dsprt.scenario import load
 from dsprt.scenario.overrides import parse_setting
-from dsprt_lab.commands.options import FilePath, exit_status_of, network_options, set_option
+from dsprt_lab.cli import exit_status_of
+from dsprt_lab.commands.addresses import network_options
+from dsprt_lab.commands.options import FilePath, set_option
 from dsprt_node.daemon import serve_node
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options

@@ -8,12 +8,8 @@ from typing import Any, NamedTuple
 
 import click
 
-from dsprt.errors import EXIT_BAD_INPUT, EXIT_FAILED, InputError, RunError
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import parse_setting, parse_value
-from dsprt.wire.control import WAIT_S, Dismiss
-from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT, Address, parse_address
-from dsprt_transport.options import Options
 
 Command = Callable[..., Any]
 FilePath = click.Path(path_type=Path)
@@ -63,13 +59,6 @@ workers_option = click.option(
     metavar="N",
     help="Threads. Default: all cores.",
 )
-web_option = click.option(
-    "--web",
-    is_flag=False,
-    flag_value="",
-    metavar="[HOST:PORT]",
-    help=f"Serve the live page, by default on loopback at port {WEB_PORT} or a free one.",
-)
 
 
 def out_option(more: str) -> Callable[[Command], Command]:
@@ -95,7 +84,7 @@ class Given(NamedTuple):
         return settings
 
 
-def _stacked(command: Command, decorators: list[Callable[[Command], Command]]) -> Command:
+def stacked(command: Command, decorators: list[Callable[[Command], Command]]) -> Command:
     for decorator in reversed(decorators):
         command = decorator(command)
     return command
@@ -114,7 +103,7 @@ def setting_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Com
         return command(settings=settings, **values)
 
     flags = [click.option(flag, metavar=of[1], help=of[2]) for flag, of in offered.items()]
-    return _stacked(with_settings, [*flags, set_option])
+    return stacked(with_settings, [*flags, set_option])
 
 
 def scenario_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Command:
@@ -125,75 +114,8 @@ def scenario_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Co
         return command(given=Given(scenario, settings), **values)
 
     argument = click.argument("scenario", required=False, type=FilePath)
-    return _stacked(with_given, [argument, partial(setting_options, only=only)])
+    return stacked(with_given, [argument, partial(setting_options, only=only)])
 
 
 graph_options = partial(scenario_options, only=["--topology"])
 """For a command that needs nothing of a scenario but its nodes."""
-
-
-def network_options(default_port: int, dials: bool) -> Callable[[Command], Command]:
-    """How a daemon listens, and whom it `dials`, passed on as `options`."""
-
-    def decorate(command: Command) -> Command:
-        @wraps(command)
-        def with_options(
-            listen: str, keys: str | None, insecure: bool, wait: float, **values: Any
-        ) -> Any:
-            advertise = values.pop("advertise", None)
-            options = Options(
-                coordinator=parse_address(values.pop("coordinator", ""), COORDINATOR_PORT),
-                listen=parse_address(listen, default_port),
-                advertise=parse_address(advertise, 0) if advertise else None,
-                keys=keys,
-                insecure=insecure,
-                wait_s=wait,
-            )
-            return command(options=options, **values)
-
-        where = f"loopback, port {default_port}" if default_port else "loopback, any free port"
-        host, wait = "HOST[:PORT]", click.FloatRange(0.1, 10**9)
-        dialling = [
-            click.option(
-                "--coordinator",
-                metavar=host,
-                default="",
-                help="Where the coordinator is. Default: this host.",
-            ),
-            click.option("--advertise", metavar=host, help="Where others should reach this one."),
-        ]
-        listening = [
-            click.option(
-                "--listen",
-                metavar=host,
-                default="",
-                help=f"Where daemons take connections. Default: {where}.",
-            ),
-            click.option("--keys", metavar="DIR", help="Lock every socket with these keys."),
-            click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys."),
-            click.option(
-                "--wait",
-                cls=Ranged,
-                type=wait,
-                default=WAIT_S,
-                metavar="SECONDS",
-                help=f"How long to wait for the other daemons. Default: {WAIT_S:g}.",
-            ),
-        ]
-        return _stacked(with_options, [*(dialling if dials else []), *listening])
-
-    return decorate
-
-
-def web_address(web: str | None) -> Address | None:
-    """Port 0 stands for the usual port, or any other if that is taken."""
-    return None if web is None else parse_address(f":{web}" if web.isdecimal() else web, 0)
-
-
-def exit_status_of(dismissal: Dismiss) -> int:
-    """Raises the error that a daemon ended with."""
-    if dismissal.exit_status == EXIT_BAD_INPUT:
-        raise InputError(dismissal.reason)
-    if dismissal.exit_status == EXIT_FAILED:
-        raise RunError(dismissal.reason)
-    return dismissal.exit_status

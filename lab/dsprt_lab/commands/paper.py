@@ -4,7 +4,7 @@ import click
 
 from dsprt.extras import require
 from dsprt.parallel import in_order
-from dsprt_coordinator.folders import claim
+from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath
 from dsprt_lab.exporting import write_csv
 from dsprt_lab.paper import Point, cases, compute

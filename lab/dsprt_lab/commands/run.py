@@ -5,20 +5,18 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError, listing
 from dsprt.experiment import prepare
+from dsprt_lab.commands.addresses import network_options, web_address, web_option
 from dsprt_lab.commands.options import (
     Given,
     json_option,
-    network_options,
     out_option,
     scenario_options,
     trace_option,
-    web_address,
-    web_option,
 )
 from dsprt_lab.launcher.launch import Launch
 from dsprt_lab.live import live_plan
 from dsprt_lab.terminal.progress import RunProgress, working
-from dsprt_lab.terminal.results import exit_status, show_summary
+from dsprt_lab.terminal.summary import exit_status, show_summary
 from dsprt_lab.web.door import open_door
 from dsprt_transport.addresses import COORDINATOR_PORT
 from dsprt_transport.options import Options

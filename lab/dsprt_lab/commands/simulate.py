@@ -18,7 +18,7 @@ from dsprt_lab.commands.options import (
 from dsprt_lab.live import plan_to_store
 from dsprt_lab.simulating import simulate_plan
 from dsprt_lab.terminal.progress import RunProgress, working
-from dsprt_lab.terminal.results import exit_status, show_summary
+from dsprt_lab.terminal.summary import exit_status, show_summary
 
 
 @click.command()

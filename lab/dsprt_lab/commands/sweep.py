@@ -10,7 +10,7 @@ from dsprt.experiment import prepare
 from dsprt.extras import require
 from dsprt.simulation.run import check_simulable
 from dsprt.thresholds.choice import check_method
-from dsprt_coordinator.folders import folder_of, new_run_id
+from dsprt_coordinator.storage.folders import folder_of, new_run_id
 from dsprt_lab.commands.options import (
     Given,
     json_option,
@@ -19,12 +19,12 @@ from dsprt_lab.commands.options import (
     workers_option,
 )
 from dsprt_lab.live import check_live_size
+from dsprt_lab.results.wording import number, rate_within
 from dsprt_lab.sweeping import engines
 from dsprt_lab.sweeping.grid import Point, grid
 from dsprt_lab.sweeping.ledger import Ledger
 from dsprt_lab.terminal.console import print_table, say, warn
 from dsprt_lab.terminal.progress import Bar, working
-from dsprt_lab.wording import number, rate_within
 
 
 @click.command()

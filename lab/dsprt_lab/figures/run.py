@@ -14,9 +14,9 @@ from dsprt.faults import Fault
 from dsprt.plan import TRACE_FIRST
 from dsprt.summary import LinkSummary, Summary
 from dsprt.wire.records import Sample
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.figures.style import AMBER, GREY, INK, PALETTE, RED, as_svg, drawing
-from dsprt_lab.theory import Theory
+from dsprt_lab.results.theory import Theory
 
 _WIDTH = 9.6
 _MAX_LABELS = 50

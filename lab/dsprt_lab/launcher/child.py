@@ -13,8 +13,7 @@ import msgspec
 from dsprt.errors import EXIT_INTERRUPTED
 from dsprt.plan import Plan
 from dsprt.scenario import Scenario
-from dsprt_lab.cli import exit_after
-from dsprt_lab.commands.options import exit_status_of
+from dsprt_lab.cli import exit_after, exit_status_of
 from dsprt_lab.launcher.linux import set_process_name, wake_when_orphaned
 from dsprt_lab.launcher.placement import Placement
 from dsprt_lab.web.door import Door

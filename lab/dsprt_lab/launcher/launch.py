@@ -17,11 +17,11 @@ from dsprt.summary import Status, Summary
 from dsprt.tally import Tally
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt.wire.records import End
-from dsprt_coordinator.folders import claim, folder_of, new_run_id
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.schema import FILE_NAME
-from dsprt_coordinator.store import Store
-from dsprt_coordinator.summarise import summarise
+from dsprt_coordinator.storage.folders import claim, folder_of, new_run_id
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.schema import FILE_NAME
+from dsprt_coordinator.storage.store import Store
+from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
 from dsprt_lab.launcher.placement import placements
 from dsprt_lab.launcher.process import Daemon

@@ -14,7 +14,7 @@ from dsprt.errors import (
     RunError,
     capitalised,
 )
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.launcher.child import EXIT_PLANNED_CRASH
 from dsprt_lab.launcher.process import Daemon, start_together
 

@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import InputError
-from dsprt_coordinator.folders import claim, lock
+from dsprt_coordinator.storage.folders import claim, lock
 from dsprt_lab.exporting import inert, write_csv
 from dsprt_lab.sweeping.grid import Point
 from dsprt_lab.toml_text import toml_value

@@ -2,8 +2,8 @@
 
 from dsprt.designs import Design, NodeDesign, SchemeDesign
 from dsprt.scenario import Scenario
+from dsprt_lab.results.wording import DASH, headline, method, number, rate
 from dsprt_lab.terminal.console import print_table, say, warn
-from dsprt_lab.wording import DASH, headline, method, number, rate
 
 
 def show_design(design: Design, scenario: Scenario) -> None:

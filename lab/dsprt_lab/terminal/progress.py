@@ -17,7 +17,7 @@ from rich.progress import (
 from dsprt.plan import Plan
 from dsprt.simulation.block import Alarms, Block
 from dsprt.simulation.run import Piece
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.terminal.console import console
 
 _LINE_EVERY_S = 10.0

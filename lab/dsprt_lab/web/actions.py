@@ -6,7 +6,7 @@ from msgspec import Meta, Struct
 
 from dsprt.errors import InputError
 from dsprt.faults import Fault
-from dsprt_coordinator.sink import Sink
+from dsprt_coordinator.sink.machine import Sink
 
 _Index = Annotated[int, Meta(ge=0)]
 _MAX_DELAY_MS = 60_000

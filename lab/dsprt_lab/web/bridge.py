@@ -10,10 +10,10 @@ import msgspec
 
 from dsprt.errors import InputError
 from dsprt.summary import Summary
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.shelf import FolderShelf
-from dsprt_coordinator.sink import Sink
-from dsprt_coordinator.summarise import summarise
+from dsprt_coordinator.sink.machine import Sink
+from dsprt_coordinator.sink.shelf import FolderShelf
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.web.actions import Action, carry_out
 from dsprt_lab.web.scene import Scene
 

@@ -9,9 +9,9 @@ from dsprt.plan import Plan
 from dsprt.summary import Summary
 from dsprt.wire.control import Pulse
 from dsprt.wire.records import LinkCounters
-from dsprt_coordinator.sink import Sink
+from dsprt_coordinator.sink.machine import Sink
+from dsprt_lab.results.wording import duration, headline, number, rate
 from dsprt_lab.web.layout import is_ring, positions
-from dsprt_lab.wording import duration, headline, number, rate
 
 _PATH_SLOTS = 200
 _WINDOW_S = 2.0

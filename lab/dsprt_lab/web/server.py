@@ -20,8 +20,8 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from dsprt_coordinator.shelf import FolderShelf
-from dsprt_coordinator.sink_daemon import Watcher
+from dsprt_coordinator.sink.daemon import Watcher
+from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_lab.web.actions import Action
 from dsprt_lab.web.bridge import Bridge
 from dsprt_lab.web.door import Door

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from dsprt.faults import LinkFaults
+from dsprt.fates import LinkFaults
 from dsprt.schemes import Agent
 from dsprt.wire.codec import VERSION
 from dsprt.wire.control import HEARTBEAT_S, Assignment, Injected

@@ -13,7 +13,7 @@ from dsprt.tally import Tally, share
 from dsprt.trials import ABSENT, LOST
 from dsprt.truth import LabelChange
 from dsprt.wire.records import Counters, LinkCounters
-from dsprt_coordinator.reader import StoredRun
+from dsprt_coordinator.storage.reader import StoredRun
 
 _EVENTS_SHOWN = 20
 _RECORDS_AT_ONCE = 20_000

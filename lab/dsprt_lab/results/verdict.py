@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from dsprt.intervals import Interval
 from dsprt.plan import Plan
 from dsprt.summary import Summary
-from dsprt_lab.wording import number, rate, rate_within
+from dsprt_lab.results.wording import number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]
 _CALIBRATED_EXCESS = 0.15

@@ -9,12 +9,12 @@ from dsprt import trials
 from dsprt.errors import InputError
 from dsprt.wire.control import Charter, Hello, Tick
 from dsprt.wire.records import End, Record
-from dsprt_coordinator.folders import claim, folder_of
-from dsprt_coordinator.orders import Order
-from dsprt_coordinator.reader import StoredRun
-from dsprt_coordinator.schema import FILE_NAME
-from dsprt_coordinator.sink import RunIsOverError
-from dsprt_coordinator.store import Store
+from dsprt_coordinator.sink.machine import RunIsOverError
+from dsprt_coordinator.storage.folders import claim, folder_of
+from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.schema import FILE_NAME
+from dsprt_coordinator.storage.store import Store
 
 _OWN_FILES = ("sink.log", "coordinator.log", "node-*.log", "processes.json*", f"{FILE_NAME}.new")
 

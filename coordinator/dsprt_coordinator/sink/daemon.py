@@ -9,8 +9,8 @@ import zmq
 
 from dsprt.wire.control import Dismiss, Hello
 from dsprt.wire.parties import SINK
-from dsprt_coordinator.shelf import FolderShelf
-from dsprt_coordinator.sink import Sink
+from dsprt_coordinator.sink.machine import Sink
+from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_transport.dialer import Dialer
 from dsprt_transport.logs import Throttle
 from dsprt_transport.network import Network

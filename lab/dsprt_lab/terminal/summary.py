@@ -7,10 +7,10 @@ import click
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED, printable
 from dsprt.plan import Plan
 from dsprt.summary import Summary
-from dsprt_lab.findings import findings, table_by_node
+from dsprt_lab.results.findings import findings, table_by_node
+from dsprt_lab.results.theory import theory_of
+from dsprt_lab.results.wording import headline, number
 from dsprt_lab.terminal.console import print_json, print_table, say, warn
-from dsprt_lab.theory import theory_of
-from dsprt_lab.wording import headline, number
 
 _STYLES = {"complete": "green", "degraded": "yellow", "interrupted": "yellow", "failed": "red"}
 

@@ -13,8 +13,8 @@ from dsprt import trials
 from dsprt.errors import InputError
 from dsprt.plan import Plan
 from dsprt.wire.records import Alarm, Counters, Ending, Event, Label, Outcome, Sample
-from dsprt_coordinator.orders import Order
-from dsprt_coordinator.schema import FILE_NAME, FORMAT_VERSION
+from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
 
 
 class StoredRun:

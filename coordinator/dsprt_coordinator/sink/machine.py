@@ -34,7 +34,7 @@ from dsprt.wire.control import (
 from dsprt.wire.membership import Membership
 from dsprt.wire.parties import node_holder
 from dsprt.wire.records import End, Event, Outcome, Record, Sample
-from dsprt_coordinator.orders import Order
+from dsprt_coordinator.storage.orders import Order
 
 _COMMIT_EVERY_S = 0.05
 _LINGER_S = 3.0

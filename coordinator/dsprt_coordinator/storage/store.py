@@ -16,9 +16,9 @@ from dsprt import __version__
 from dsprt.errors import RunError
 from dsprt.plan import Plan
 from dsprt.wire.records import Alarm, Counters, End, Event, Label, Outcome, Record, Sample
-from dsprt_coordinator.folders import lock
-from dsprt_coordinator.orders import Order
-from dsprt_coordinator.schema import FILE_NAME, FORMAT_VERSION, TABLES
+from dsprt_coordinator.storage.folders import lock
+from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION, TABLES
 
 _STATEMENTS: dict[type, str] = {  # The first record with a key stands.
     Outcome: "INSERT OR IGNORE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?)",

@@ -5,7 +5,7 @@ import math
 from dsprt.plan import Plan
 from dsprt.rules import DECISIONS
 from dsprt.summary import NodeSummary, Summary
-from dsprt_lab.wording import duration, number, rate_within, slots_within
+from dsprt_lab.results.wording import duration, number, rate_within, slots_within
 
 
 def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:

@@ -1,0 +1,1 @@
+"""What is said of a run, in the terminal, the report and the page alike."""
