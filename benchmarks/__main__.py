@@ -6,9 +6,11 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 
 import click
 import numpy as np
+import psutil
 
 import dsprt
 from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours, placed_floor
@@ -117,10 +119,15 @@ def paced(rounds: int) -> None:
     print(f"  drift: {(run['elapsed_s'] - 2999 * 0.02) * 1e3:.1f} ms   (target: under 20)")
     print(f"  latency: {statistics.mean(delayed):.2f} ms there, and elsewhere", end=" ")
     print(f"{min(ms.values()):.2f} to {max(ms.values()):.2f}   (target: 5, give or take 1)")
-    for period_ms in (10, 7, 5, 4, 3, 2):
-        slots = 8000 // period_ms
-        run = ours(*one_long_trial(slots), "--set", f"clock.period={period_ms}ms")
-        print(f"  at {period_ms} ms, {1 - run['deadline_misses'] / (12 * slots):.2%} are met")
+    periods = {f"{ms} ms": partial(deadlines_met, ms) for ms in (15, 10, 7, 5, 4, 3)}
+    held = [period for period, met in in_turn(rounds, **periods).items() if met >= 99]
+    print(f"  per cent of deadlines met: 99 or more at {', '.join(held) or 'none of these'}")
+
+
+def deadlines_met(period_ms: int) -> float:
+    slots = 8000 // period_ms
+    run = ours(*one_long_trial(slots), "--set", f"clock.period={period_ms}ms")
+    return 100 * (1 - run["deadline_misses"] / (12 * slots))
 
 
 def costs(rounds: int) -> None:
@@ -156,7 +163,11 @@ def main(parts: tuple[str, ...], rounds: int) -> None:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     for name in parts or PARTS:
         print(PARTS[name].__doc__, flush=True)
+        before = psutil.cpu_times()
         PARTS[name](rounds)
+        spent = np.subtract(psutil.cpu_times(), before)
+        stolen = spent[before._fields.index("steal")] / spent.sum()
+        print(f"  a virtual machine's host took {stolen:.1%} of the cores' time", flush=True)
 
 
 main()
