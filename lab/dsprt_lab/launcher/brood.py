@@ -1,7 +1,7 @@
 """A process that loads dsprt once, forks a run's daemons, prints their pids, and exits.
 
-Forks start at once. They also hold their code at the same addresses, so what the processor has
-learnt of one node's branches serves the next, which is worth a quarter more slots a second.
+Forks start at once. They also hold their code at the same addresses, so what a core has learnt of
+one node's branches can serve the next: see docs/performance.md.
 """
 
 import gc
