@@ -31,9 +31,9 @@ def show_summary(summary: Summary, plan: Plan, as_json: bool) -> None:
     theory = theory_of(plan) if summary.trials else None
     say(headline(plan.scenario, summary.nodes), "bold")
     headings, rows = table_by_node(summary, plan)
-    if theory and not math.isnan(mean := theory.expected.mean()):
+    if theory and not math.isnan(mean := float(theory.expected.mean())):
         headings.append("expected slots")
-        for row, expected in zip(rows, [*theory.expected, mean], strict=True):
+        for row, expected in zip(rows, [*theory.expected.tolist(), mean], strict=True):
             row.append(number(expected, 1))
     print_table(headings, rows[:-1], rows[-1])
     lines = findings(summary, plan, theory.optimum if theory else math.nan)
