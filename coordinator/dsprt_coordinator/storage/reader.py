@@ -118,9 +118,12 @@ class StoredRun:
         return starmap(Event, self._rows("SELECT * FROM events ORDER BY clock_s"))
 
     def counters(self) -> list[Counters]:
-        fields = (msgspec.json.decode(text) for (text,) in self._rows("SELECT json FROM counters"))
+        """A field that was added after the run was stored has its default."""
         names = Counters.__struct_fields__
-        return [msgspec.convert(["counters", *map(of.get, names)], Counters) for of in fields]
+        defaults = msgspec.structs.asdict(Counters(life=0, node=0))
+        texts = self._rows("SELECT json FROM counters")
+        lives = (defaults | msgspec.json.decode(text) for (text,) in texts)
+        return [msgspec.convert(["counters", *map(of.get, names)], Counters) for of in lives]
 
     def orders(self) -> list[Order]:
         rows = self._rows("SELECT json FROM orders ORDER BY number")
