@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from dsprt import streams
+from dsprt.models.conversion import MISSING, USUAL, WILD, Converter
 from dsprt.scenario import ModelSpec
 
 CASES = {
@@ -46,7 +47,8 @@ def test_llr_is_the_log_of_the_density_ratio(spec):
     readings = model.h1.draw(BITS[:500])
     expected = log_density(readings, model.h1) - log_density(readings, model.h0)
     assert model.llrs(readings) == pytest.approx(expected, abs=1e-12)
-    assert [model.llr(reading) for reading in readings.tolist()] == model.llrs(readings).tolist()
+    one_by_one = [Converter(model).one(reading) for reading in readings.tolist()]
+    assert one_by_one == [(llr, USUAL) for llr in model.llrs(readings).tolist()]
 
 
 def test_draws_have_the_stated_divergence_and_mgf(spec):
@@ -65,9 +67,25 @@ def test_tilted_llrs_have_the_slope_of_the_log_mgf_for_their_mean(spec, theta):
     assert_mean(llrs, np.diff(model.log_mgf(np.array([theta - 1e-5, theta + 1e-5])))[0] / 2e-5)
 
 
-@pytest.mark.parametrize("reading", [math.nan, math.inf, -math.inf, 1e300])
+@pytest.mark.parametrize("reading", [math.nan, math.inf, -math.inf])
 def test_what_is_not_finite_is_missing(spec, reading):
-    assert spec.build().llr(reading) is None
+    assert Converter(spec.build()).one(reading) == (0, MISSING)
+
+
+@pytest.mark.parametrize("reading", [4294967295, 3.4e38, -3.4e38, 1e300, -1.7e308])
+def test_a_reading_of_any_finite_size_is_bounded_and_keeps_its_side(spec, reading):
+    model = spec.build()
+    llr, kind = Converter(model).one(reading)
+    assert kind == (WILD if model.h0.allows(reading) else MISSING)
+    if kind == WILD:
+        moderate = model.llrs(np.array([math.copysign(100, reading)]))[0]
+        assert 1 - 1e-12 <= llr / moderate <= 1e4 / abs(moderate)
+
+
+def test_valid_readings_include_both_ends():
+    converter = Converter(ModelSpec().build(), valid=(-2, 3))
+    kinds = [converter.one(reading)[1] for reading in (-2.01, -2.0, 3.0, 3.01, 1e30)]
+    assert kinds == [MISSING, USUAL, USUAL, MISSING, MISSING]
 
 
 @pytest.mark.parametrize(
@@ -75,7 +93,7 @@ def test_what_is_not_finite_is_missing(spec, reading):
 )
 def test_what_is_outside_the_support_is_missing(case, reading):
     family, h0, h1 = CASES[case]
-    assert ModelSpec(family=family, h0=h0, h1=h1).build().llr(reading) is None
+    assert Converter(ModelSpec(family=family, h0=h0, h1=h1).build()).one(reading) == (0, MISSING)
 
 
 def test_gaussian_draws_are_gaussian():

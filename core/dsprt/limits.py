@@ -20,7 +20,7 @@ MAX_LINE_CHARS = 2**20
 MAX_HEADER_LINE = 1_000
 MIN_CALIBRATED_RATE = 1e-15
 MAX_LLR = 1e50
-"""A larger LLR counts as a missing sample, so that no sum of them can overflow."""
+"""No model's LLRs are allowed to be larger, so that no sum of them can overflow."""
 
 ENDLESS = 2**40
 """A slot or trial number that no run reaches."""

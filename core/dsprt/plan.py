@@ -8,6 +8,7 @@ from msgspec import Struct
 from dsprt.faults import Fault
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS
+from dsprt.models.conversion import LEAST_BOUND
 from dsprt.scenario import Scenario
 
 
@@ -41,6 +42,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     rows: int | None
     tracing: Tracing
     notes: list[str]
+    llr_bound: float = LEAST_BOUND
 
     def digest(self) -> str:
         """Names the experiment, so that a restarted daemon cannot resume another."""

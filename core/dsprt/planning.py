@@ -9,6 +9,7 @@ from dsprt.experiment import Experiment
 from dsprt.plan import Plan, Tracing
 from dsprt.schemes import Wiring
 from dsprt.thresholds.choice import choose_thresholds
+from dsprt.thresholds.llr_bound import llr_bound
 
 
 def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
@@ -26,6 +27,7 @@ def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
         rows=experiment.rows,
         tracing=tracing,
         notes=experiment.notes + thresholds.notes,
+        llr_bound=llr_bound(experiment, thresholds.a, thresholds.b),
     )
 
 

@@ -22,6 +22,7 @@ class NodeSummary(Output):
     decisions: dict[str, int]
     errors: int | None
     mean_stopping_time: float | None
+    wild_readings: int = 0
 
 
 class CusumSummary(Output):
@@ -98,6 +99,7 @@ class Summary(Output):
     mean_decision_latency_s: float | UnsetType | None = UNSET
     deadline_misses: int | UnsetType = UNSET
     missing_samples: int | UnsetType = UNSET
+    wild_readings: int | UnsetType = UNSET
     messages: Messages | UnsetType = UNSET
     timing: list[NodeTiming] | UnsetType = UNSET
     links: list[LinkSummary] | UnsetType = UNSET

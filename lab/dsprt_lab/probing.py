@@ -9,6 +9,7 @@ from itertools import count
 from typing import NamedTuple
 
 from dsprt import streams
+from dsprt.models.conversion import MISSING, WILD, Converter
 from dsprt.scenario import Scenario
 from dsprt_node.sources import Feed, Replay
 
@@ -22,6 +23,7 @@ class Probed(NamedTuple):
     reading: float
     """NaN if the slot had none."""
     llr: float | None
+    is_wild: bool
     problems: list[str]
 
 
@@ -31,6 +33,7 @@ class Totals:
     slots: int = 0
     readings: int = 0
     usable: int = 0
+    wild: int = 0
     llr_sum: float = 0.0
     failures: Counter[str] = field(default_factory=Counter)
 
@@ -38,6 +41,7 @@ class Totals:
         self.slots += 1
         self.readings += not math.isnan(slot.reading)
         self.usable += slot.llr is not None
+        self.wild += slot.is_wild
         self.llr_sum += slot.llr or 0.0
 
     def lines(self) -> Iterator[str]:
@@ -45,6 +49,8 @@ class Totals:
         yield f"{self.readings:,} reading(s) in {self.slots:,} slot(s): {rate:.3g} a second."
         mean = f" Mean LLR: {self.llr_sum / self.usable:.4g}." if self.usable else ""
         yield f"{self.slots - self.usable:,} missing sample(s).{mean}"
+        if self.wild:
+            yield f"{self.wild:,} wild reading(s), far from both hypotheses. Check the model."
         yield from (f"{times:,} failure(s): {why}" for why, times in dict(self.failures).items())
 
 
@@ -57,7 +63,7 @@ def probe(
 ) -> Iterator[Probed]:
     """A device is read in real time, and a recording or a synthetic source at once."""
     sensor, period_s = scenario.sensor(name), period_of(scenario)
-    model, laws = sensor.model.build(), sensor.drawn_laws()
+    converter, laws = Converter(sensor.model.build(), sensor.source.valid), sensor.drawn_laws()
     key, started_s = streams.keys(scenario.seed, streams.SAMPLES, [0], [1]), time.monotonic()
     rows = source.survey().rows if isinstance(source, Replay) else math.inf
     first_s = min(period_s, limit_s, _FIRST_READING_S)
@@ -75,5 +81,5 @@ def probe(
         elif laws:
             law = laws[slot >= scenario.h1_from]
             reading, problems = law.draw(streams.bits(key, slot)).item(), []
-        llr = model.llr(reading)
-        yield Probed(time_s, reading, llr and float(llr), problems)
+        llr, kind = converter.one(reading)
+        yield Probed(time_s, reading, None if kind == MISSING else llr, kind == WILD, problems)

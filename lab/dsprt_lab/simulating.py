@@ -47,7 +47,8 @@ def simulate_plan(
 
         summary = simulation.summarise(plan.notes, workers, observe)
         writer.flush()
-        store.commit([End("complete" if summary.status == "complete" else "interrupted", 0.0)])
+        end = End("complete" if summary.status == "complete" else "interrupted", 0.0)
+        store.commit([*simulation.counts.as_counters(), end])
     if summary.status == "interrupted":  # It may have been cut off between storing and counting.
         with StoredRun(out) as run:
             return summarise(run)

@@ -35,7 +35,7 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             if not surveyed and (survey := source.survey()):
                 hello.rows, hello.notes = survey.rows, survey.notes[:100]
         actor = stack.enter_context(closing(Actor(sensor.action)))
-        node = Node(hello, source, options.wait_s, time.monotonic())
+        node = Node(hello, source, options.wait_s, time.monotonic(), sensor.source.valid)
         _loop(node, dialer, links, actor)
     return dialer.explained(node.exit) if node.exit and not node.crashed else None
 

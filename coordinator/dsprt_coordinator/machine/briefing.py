@@ -49,6 +49,8 @@ class Briefing:
             faults=plan.faults,
             tracing=plan.tracing,
             rejoin=member.rejoin,
+            valid=sensor.source.valid,
+            llr_bound=plan.llr_bound,
         )
 
     def roster(self, node: int) -> Roster:

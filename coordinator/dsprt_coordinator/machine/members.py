@@ -11,6 +11,7 @@ from dsprt.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.wire import parties
 from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, Rejoin, Status, Tick
+from dsprt_coordinator.machine.revisions import beyond_revision
 
 SINK = -1
 """The sink's seat, beside the nodes' indices."""
@@ -128,6 +129,10 @@ class Members:
             raise InputError(
                 f"The run expects a {wanted} source at {who}, but it was started with a "
                 f"{hello.source[:40]} source. Give it the same scenario file as the coordinator."
+            )
+        if lacks := beyond_revision(self._plan, hello):
+            raise InputError(
+                f"The scenario uses {lacks}, but {who} runs an older dsprt. Upgrade it there."
             )
         return seat
 

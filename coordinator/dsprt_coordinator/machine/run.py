@@ -12,6 +12,7 @@ from dsprt.wire.records import End, Ending, Event
 from dsprt_coordinator.machine.briefing import Briefing
 from dsprt_coordinator.machine.members import SINK, Member, Members
 from dsprt_coordinator.machine.post import Post
+from dsprt_coordinator.machine.revisions import missing_safeguard
 from dsprt_coordinator.machine.timekeeper import Timekeeper
 
 _RESTART_S = 20.0
@@ -145,7 +146,20 @@ class Run:
         if member.hello.cause or (before and not planned):
             name = self._members.title(member.seat)
             self._tell("unplanned", f"{name} was restarted", now_s, _because(member.hello.cause))
+        if (
+            is_new
+            and member.seat != SINK
+            and not (before and before.hello.revision == member.hello.revision)
+        ):
+            self._warn_if_outdated(member, now_s)
         self._welcome(member)
+
+    def _warn_if_outdated(self, member: Member, now_s: float) -> None:
+        if lack := missing_safeguard(self._plan, member.hello):
+            name = self._members.title(member.seat)
+            text = f"{name} runs an older dsprt, which does not {lack}. Upgrade it there."
+            self._post.log.append(text)
+            self._outbox.add(Event(self._time.clock_s(now_s), text, None, "warning"))
 
     def _welcome(self, member: Member) -> None:
         if member.seat == SINK:

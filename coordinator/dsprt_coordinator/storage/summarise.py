@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from dsprt.counts import add_reading_counts
 from dsprt.rules import DECISIONS
 from dsprt.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
 from dsprt.tally import Tally, share
@@ -38,8 +39,10 @@ def summarise(run: StoredRun) -> Summary:
     status, warnings = _status(run, reasons)
     summary = tally.summary(status, [*plan.notes, *warnings])
     summary.out = str(run.folder)
+    if (lives := run.counters()) or run.is_live:
+        add_reading_counts(summary, lives)
     if run.is_live:
-        _add_live_figures(summary, run, tally.slots)
+        _add_live_figures(summary, run, lives, tally.slots)
     return summary
 
 
@@ -65,8 +68,8 @@ def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[
     return "degraded" if run.ending == "complete" and (degraded or gone) else run.ending, warnings
 
 
-def _add_live_figures(summary: Summary, run: StoredRun, slots: int) -> None:
-    ids, lives = run.plan.graph.ids, run.counters()
+def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], slots: int) -> None:
+    ids = run.plan.graph.ids
     by_node = defaultdict(list)
     for life in lives:
         by_node[life.node].append(life)
@@ -80,7 +83,6 @@ def _add_live_figures(summary: Summary, run: StoredRun, slots: int) -> None:
     summary.mean_decision_latency_s = latency
     summary.timing = timing = [_timing(name, by_node[node]) for node, name in enumerate(ids)]
     summary.deadline_misses = misses = sum(node.deadline_misses for node in timing)
-    summary.missing_samples = missing = sum(node.missing_samples for node in timing)
     summary.links = links = link_summaries(ids, lives)
     summary.messages = messages = Messages(
         sent=sum(link.sent for link in links),
@@ -92,7 +94,6 @@ def _add_live_figures(summary: Summary, run: StoredRun, slots: int) -> None:
     summary.faults = _faults(run, lives)
     sentences = {
         "node-slot(s) missed a deadline, from a delay, a restart or a short clock.period.": misses,
-        "sample(s) were missing or unusable, and counted as an LLR of 0.": missing,
         "record(s) were dropped while the sink was away.": sum(of.records_lost for of in lives),
     }
     if not any(fault.kind == "duplicate" for fault in summary.faults):

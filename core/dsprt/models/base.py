@@ -9,12 +9,16 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from dsprt.arrays import Bits, Floats, Ints, Real, Rng
-from dsprt.limits import MAX_LLR
 
 Number = Annotated[float, Meta(ge=-1e30, le=1e30, description="a number within ±1e30")]
 Positive = Annotated[
     float, Meta(ge=1e-30, le=1e30, description="a positive number, from 1e-30 to 1e30")
 ]
+
+FAR_OUT = 1000
+"""A reading is implausible if it lies this many times a law's spread from its centre."""
+_MAX_READING = 1e100
+"""Larger readings are taken as this, so that no family's formula overflows."""
 
 
 class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
@@ -33,6 +37,10 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
     def allows(self, reading: Real) -> Any:
         """Whether a reading lies in the support."""
         return True
+
+    def plausible(self) -> tuple[float, float]:
+        """A range so wide that no working sensor with this law leaves it."""
+        return -_MAX_READING, _MAX_READING
 
     def llr(self, h1: Self, reading: Real) -> Real:
         raise NotImplementedError
@@ -69,19 +77,12 @@ class Model:
     def law(self, hypothesis: int) -> Distribution:
         return self.h1 if hypothesis else self.h0
 
-    def llr(self, reading: float) -> float | None:
-        """The weighted LLR, or None if the reading is unusable."""
-        if not (abs(reading) <= MAX_LLR and self.h0.allows(reading)):
-            return None
-        value = self.h0.llr(self.h1, reading)
-        return self.weight * value if abs(value) <= MAX_LLR else None
-
     def llrs(self, readings: Floats) -> Floats:
-        """The same for many readings, with NaN for the unusable ones."""
+        """The weighted LLRs, without a bound. NaN stands for a reading that is unusable."""
         with np.errstate(all="ignore"):
-            usable = (np.abs(readings) <= MAX_LLR) & self.h0.allows(readings)
-            values = self.h0.llr(self.h1, np.where(usable, readings, 0.0))
-            return np.where(usable & (np.abs(values) <= MAX_LLR), self.weight * values, np.nan)
+            usable = np.isfinite(readings) & self.h0.allows(readings)
+            safe = np.where(usable, readings, 0.0).clip(-_MAX_READING, _MAX_READING)
+            return np.where(usable, self.weight * self.h0.llr(self.h1, safe), np.nan)
 
     def divergence(self, hypothesis: int) -> float:
         """The paper's D_i: the drift of the unweighted LLR towards the true hypothesis."""

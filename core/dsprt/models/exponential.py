@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from dsprt.arrays import Bits, Floats, Real, Rng
-from dsprt.models.base import Distribution, Positive, where_positive
+from dsprt.models.base import FAR_OUT, Distribution, Positive, where_positive
 from dsprt.streams import uniform
 
 
@@ -21,6 +21,9 @@ class Exponential(Distribution, frozen=True):
 
     def allows(self, reading: Real) -> Any:
         return reading >= 0
+
+    def plausible(self) -> tuple[float, float]:
+        return 0.0, FAR_OUT / self.rate
 
     def llr(self, h1: Self, reading: Real) -> Real:
         return math.log(h1.rate / self.rate) - (h1.rate - self.rate) * reading

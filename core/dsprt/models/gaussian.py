@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from dsprt.arrays import Bits, Floats, Real, Rng
-from dsprt.models.base import Distribution, Number, Positive, where_positive
+from dsprt.models.base import FAR_OUT, Distribution, Number, Positive, where_positive
 from dsprt.streams import uniform
 
 _ANGLES = 2**16
@@ -31,6 +31,9 @@ class Gaussian(Distribution, frozen=True):
     sd: Positive = 1.0
 
     defaults: ClassVar = ({"mean": 0.0}, {"mean": 0.3})
+
+    def plausible(self) -> tuple[float, float]:
+        return self.mean - FAR_OUT * self.sd, self.mean + FAR_OUT * self.sd
 
     def llr(self, h1: Self, reading: Real) -> Real:
         if self.sd == h1.sd:

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from dsprt.arrays import Bits, Floats, Ints, Real, Rng
-from dsprt.models.base import Distribution, Number, Positive
+from dsprt.models.base import FAR_OUT, Distribution, Number, Positive
 from dsprt.streams import uniform
 
 MAX_BINS = 256
@@ -41,6 +41,11 @@ class Histogram(Distribution, frozen=True):
             raise ValueError("edges must rise")
         if len(self.p) != len(self.edges) + 1:
             raise ValueError("p needs one number more than edges, since the outer bins are open")
+
+    def plausible(self) -> tuple[float, float]:
+        # The outer bins are open, and the edges say little about how far they reach.
+        reach = FAR_OUT**2 * max([1.0, *map(abs, self.edges)])
+        return (-reach, reach) if self.edges else super().plausible()
 
     def llr(self, h1: Self, reading: Real) -> Any:
         return self._llrs(h1)[np.searchsorted(_arrays(self)[0], reading, side="right")]

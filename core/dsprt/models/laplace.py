@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from dsprt.arrays import Bits, Floats, Ints, Real, Rng
-from dsprt.models.base import Distribution, Number, Positive, where_positive
+from dsprt.models.base import FAR_OUT, Distribution, Number, Positive, where_positive
 from dsprt.streams import uniform
 
 
@@ -23,6 +23,9 @@ class Laplace(Distribution, frozen=True):
     scale: Positive = 1.0
 
     defaults: ClassVar = ({"mean": 0.0}, {"mean": 0.3})
+
+    def plausible(self) -> tuple[float, float]:
+        return self.mean - FAR_OUT * self.scale, self.mean + FAR_OUT * self.scale
 
     def llr(self, h1: Self, reading: Real) -> Real:
         if self.scale == h1.scale:

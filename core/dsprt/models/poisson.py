@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta
 
 from dsprt.arrays import Bits, Floats, Real, Rng
-from dsprt.models.base import Distribution
+from dsprt.models.base import FAR_OUT, Distribution
 from dsprt.streams import uniform
 
 _MAX_TILTED_RATE = 1e15
@@ -37,6 +37,9 @@ class Poisson(Distribution, frozen=True):
 
     def allows(self, reading: Real) -> Any:
         return (reading >= 0) & (reading % 1 == 0)
+
+    def plausible(self) -> tuple[float, float]:
+        return 0.0, self.rate + FAR_OUT * math.sqrt(self.rate + 1)
 
     def llr(self, h1: Self, reading: Real) -> Real:
         return reading * math.log(h1.rate / self.rate) - (h1.rate - self.rate)

@@ -95,7 +95,10 @@ def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
 
 def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
     needed, optional = _SOURCE_KEYS.get(spec.kind, _PLUGIN_KEYS)
+    optional = (*optional, "valid")
     _check_span(spec.rows, (*at, "rows"))
+    if spec.valid and spec.valid[0] >= spec.valid[1]:
+        raise bad_value((*at, "valid"), spec.valid, "the low end must be below the high end.")
     for name in ("column", "label", "sensor_column"):
         if isinstance(number := getattr(spec, name), int) and number < 1:
             raise bad_value((*at, name), number, "columns count from 1.")

@@ -22,6 +22,7 @@ def _whole(least: int, most: int) -> Meta:
 Slot = Annotated[int, _whole(1, limits.MAX_SLOTS)]
 ErrorRate = Annotated[float, Meta(gt=0, lt=1, description="a number strictly between 0 and 1")]
 Span = Annotated[tuple[Slot, Slot], Meta(description="[first, last], counting from 1")]
+Range = Annotated[tuple[Number, Number], Meta(description="[low, high], such as [-40, 85]")]
 Name = Annotated[str | int, Meta(description="a name or a number")]
 Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$", description="text in quotes")]
 Duration = Annotated[
@@ -107,6 +108,7 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     offset: Number | None = None
     interval: Duration | None = None
     skip_repeats: bool | None = None
+    valid: Range | None = None
 
     @property
     def is_real(self) -> bool:

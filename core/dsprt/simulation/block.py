@@ -1,6 +1,6 @@
 """Run a block of trials to their decisions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from dsprt.faults import absences
 from dsprt.plan import TRACE_NONE, Tracing
 from dsprt.rules import H0, H1, RULES, UNDECIDED
 from dsprt.schemes import Stepper
+from dsprt.simulation.counting import Counts
 from dsprt.simulation.paths import Sampler
 
 _KEEP_BELOW = 0.8
@@ -43,6 +44,7 @@ class Block:
     statistics: Floats
     offsets: Ints
     """For each trial, the rows of a recording that came before it."""
+    counts: Counts
     trace: list[TracedSlot] = field(default_factory=list)
 
 
@@ -68,7 +70,7 @@ class Runner:
         self._level = np.zeros(shape)
         self.slot = 0
         slots, offsets = np.zeros(shape, dtype=np.int64), np.zeros_like(trials)
-        self.block = Block(trials, slots + UNDECIDED, slots, np.zeros(shape), offsets)
+        self.block = Block(trials, slots + UNDECIDED, slots, np.zeros(shape), offsets, Counts(size))
 
     @property
     def finished(self) -> bool:
@@ -79,15 +81,17 @@ class Runner:
         hypothesis: int,
         limit: int,
         tracing: Tracing = TRACE_NONE,
-        replayed: Callable[[Floats], None] | None = None,
+        recorded: Mapping[int, float] | None = None,
         on_alarm: Callable[[Alarms], None] | None = None,
     ) -> None:
-        """One slot. `replayed` fills in recorded LLRs; with `on_alarm`, nodes re-arm."""
+        """One slot. `recorded` has any replayed readings; with `on_alarm`, nodes re-arm."""
         self.slot = slot = self.slot + 1
-        llrs = self._sampler.llrs(slot, hypothesis)
-        if replayed:
-            replayed(llrs)
-        asleep = self._absent(limit)
+        readings = self._sampler.take(slot, hypothesis, recorded)
+        llrs, asleep = readings.llrs, self._absent(limit)
+        if readings.kinds is not None:
+            taken = np.tile(self._open.any(axis=0), (len(llrs), 1))
+            taken[asleep] = False
+            self.block.counts.add_readings(readings, taken, self.block.trials[self._columns], slot)
         statistics = self._network.step(llrs, slot)
         for node, away in self._absences:
             if away.crash and slot == away.first:

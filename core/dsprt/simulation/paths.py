@@ -1,6 +1,7 @@
 """Every node's statistic in a block of trials, slot by slot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dsprt import streams
 from dsprt.arrays import Floats, Ints
 from dsprt.experiment import Experiment
 from dsprt.models import Distribution, Model, alike
+from dsprt.models.conversion import USUAL, Converter
 from dsprt.schemes import Stepper
 from dsprt.simulation.faulty import FaultyNetwork
 
@@ -35,33 +37,63 @@ def start_network(experiment: Experiment, seed: int, trials: Ints) -> Stepper:
     return experiment.flawless(len(trials))
 
 
+class Readings(NamedTuple):
+    """One slot's. Each array is [node, trial]."""
+
+    llrs: Floats
+    kinds: Ints | None
+    """USUAL, MISSING or WILD. None if all are usual, and then `values` is not filled in."""
+    values: Floats
+
+
 class Sampler:
-    """Synthetic LLRs: the very ones that live nodes draw."""
+    """Each node's readings and LLRs: the very ones that live nodes get."""
 
     def __init__(
         self,
-        models: Sequence[Model],
+        converters: Sequence[Converter],
         laws: Sequence[tuple[Distribution, Distribution] | None],
         seed: int,
         trials: Ints,
     ) -> None:
         """`laws` are what each node draws from under h0 and h1, or None if it draws nothing."""
-        self._keys = streams.keys(seed, streams.SAMPLES, np.arange(len(models)), trials)
-        self._groups = alike(zip(models, laws, strict=True))
+        self._keys = streams.keys(seed, streams.SAMPLES, np.arange(len(converters)), trials)
+        self._converters = converters
+        self._groups = [group for group in alike(zip(converters, laws, strict=True)) if group[0][1]]
 
     @classmethod
     def faithful(cls, models: Sequence[Model], seed: int, trials: Ints) -> "Sampler":
         """Sensors that behave exactly as their models say."""
-        return cls(models, [(model.h0, model.h1) for model in models], seed, trials)
+        laws = [(model.h0, model.h1) for model in models]
+        return cls([Converter(model) for model in models], laws, seed, trials)
+
+    def take(
+        self, slot: int, hypothesis: int, recorded: Mapping[int, float] | None = None
+    ) -> Readings:
+        """`recorded` has the readings of the nodes that replay a recording, in a single trial."""
+        shape = self._keys.shape
+        llrs, values = np.zeros(shape), np.empty(shape)
+        unusual: list[tuple[Ints | slice | int, Ints | int, Floats | float]] = []
+        bits = streams.bits(self._keys, slot) if self._groups else self._keys
+        for (converter, laws), nodes in self._groups:
+            assert laws
+            drawn = laws[hypothesis].draw(bits[nodes])
+            llrs[nodes], found = converter.drawn(drawn, laws)
+            if found is not None:
+                unusual.append((nodes, found, drawn))
+        for node, reading in recorded.items() if recorded else ():
+            llrs[node], kind = self._converters[node].one(reading)
+            if kind != USUAL:
+                unusual.append((node, kind, reading))
+        if not unusual:
+            return Readings(llrs, None, values)
+        kinds = np.full(shape, USUAL)
+        for rows, their_kinds, their_values in unusual:
+            kinds[rows], values[rows] = their_kinds, their_values
+        return Readings(llrs, kinds, values)
 
     def llrs(self, slot: int, hypothesis: int) -> Floats:
-        bits = streams.bits(self._keys, slot)
-        result = np.zeros(bits.shape)
-        for (model, laws), nodes in self._groups:
-            if laws:
-                drawn = model.h0.llr(model.h1, laws[hypothesis].draw(bits[nodes]))
-                result[nodes] = drawn if model.weight == 1 else model.weight * drawn
-        return result
+        return self.take(slot, hypothesis).llrs
 
     def keep(self, trials: Ints) -> None:
         self._keys = self._keys.take(trials, axis=1)

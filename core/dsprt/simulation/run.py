@@ -1,21 +1,24 @@
 """A whole simulated run, as a stream of records."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
 from dsprt.arrays import Floats, Ints
+from dsprt.counts import add_reading_counts
 from dsprt.errors import InputError
 from dsprt.experiment import Experiment
+from dsprt.models.conversion import Converter
 from dsprt.parallel import checkpoint, in_order
 from dsprt.plan import TRACE_NONE, Tracing
 from dsprt.recordings import Cursor, replayed
 from dsprt.rules import UNDECIDED
 from dsprt.simulation.block import Alarms, Block, Runner, TracedSlot
+from dsprt.simulation.counting import Counts
 from dsprt.simulation.paths import Sampler, block_size, start_network
 from dsprt.summary import Status, Summary
 from dsprt.tally import Tally
+from dsprt.thresholds.llr_bound import llr_bound
 from dsprt.trials import has_trial, slot_limit
 from dsprt.truth import LabelChange
 
@@ -44,8 +47,14 @@ class Simulation:
     ) -> None:
         self._experiment, self._scenario = experiment, experiment.scenario
         self._thresholds, self._tracing = thresholds, tracing
-        self._laws = [self._scenario.sensor(name).drawn_laws() for name in experiment.graph.ids]
-        self.missing_samples = 0
+        sensors = [self._scenario.sensor(name) for name in experiment.graph.ids]
+        self._laws = [sensor.drawn_laws() for sensor in sensors]
+        bound = llr_bound(experiment, *thresholds)
+        self._converters = [
+            Converter(model, sensor.source.valid, bound)
+            for model, sensor in zip(experiment.models, sensors, strict=True)
+        ]
+        self.counts = Counts(len(sensors))
 
     def summarise(
         self,
@@ -63,6 +72,7 @@ class Simulation:
                     observe(piece)
                 if isinstance(piece, Block):
                     tally.add_trials(piece.decisions, piece.slots, piece.offsets)
+                    self.counts.merge(piece.counts)
                     alarmed = 0
                 elif isinstance(piece, Alarms):
                     alarmed = int(piece.slots[-1])
@@ -75,7 +85,7 @@ class Simulation:
                 slots = np.full((len(self._laws), 1), alarmed)
                 tally.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
         summary = tally.summary(status, notes)
-        summary.missing_samples = self.missing_samples
+        add_reading_counts(summary, self.counts.as_counters())
         return summary
 
     def pieces(self, workers: int | None = None) -> Iterator[Piece]:
@@ -93,7 +103,7 @@ class Simulation:
 
     def _runner(self, trials: Ints) -> Runner:
         experiment, seed = self._experiment, self._scenario.seed
-        sampler = Sampler(experiment.models, self._laws, seed, trials)
+        sampler = Sampler(self._converters, self._laws, seed, trials)
         network = start_network(experiment, seed, trials)
         return Runner(experiment, self._thresholds, network, sampler, trials)
 
@@ -116,21 +126,22 @@ class Simulation:
         while has_trial(scenario, rows, trial, offset):
             runner, limit = self._runner(np.array([trial])), slot_limit(scenario, rows, offset)[0]
             while not runner.finished:
-                fill = partial(self._fill, cursors, offset + runner.slot + 1, pending)
+                recorded = _read_row(cursors, offset + runner.slot + 1, pending)
                 hypothesis = int(runner.slot + 1 >= scenario.h1_from)
-                runner.step(hypothesis, limit, self._tracing, fill, on_alarm)
+                runner.step(hypothesis, limit, self._tracing, recorded, on_alarm)
                 yield from (*pending, *runner.block.trace)
                 del pending[:], runner.block.trace[:]
             runner.block.offsets += offset
             yield runner.block
             trial, offset = trial + 1, offset + max(1, int(runner.block.slots.max()))
 
-    def _fill(
-        self, cursors: list[tuple[Cursor, list[int]]], row: int, labels: list[Piece], llrs: Floats
-    ) -> None:
-        for cursor, nodes in cursors:
-            for node, reading in zip(nodes, cursor.row(row).readings, strict=True):
-                llr = self._experiment.models[node].llr(reading)
-                llrs[node] = llr or 0.0
-                self.missing_samples += llr is None
-            labels += [LabelChange(nodes[0], *change) for change in cursor.take_label_changes()]
+
+def _read_row(
+    cursors: list[tuple[Cursor, list[int]]], row: int, labels: list[Piece]
+) -> dict[int, float]:
+    """Each replaying node's reading. Any changes of label are added to `labels`."""
+    readings: dict[int, float] = {}
+    for cursor, nodes in cursors:
+        readings.update(zip(nodes, cursor.row(row).readings, strict=True))
+        labels += [LabelChange(nodes[0], *change) for change in cursor.take_label_changes()]
+    return readings

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from dsprt.faults import Fault
-from dsprt.limits import MAX_FAULTS, MAX_NODES, MAX_Q
+from dsprt.limits import MAX_FAULTS, MAX_LLR, MAX_NODES, MAX_Q
+from dsprt.models.conversion import LEAST_BOUND
 from dsprt.plan import Plan, Tracing
 from dsprt.scenario import ModelSpec
 from dsprt.schemes.base import Count, Finite
@@ -19,6 +20,8 @@ SLOTS_AHEAD = 256
 """How far the ticks of an unpaced run are ahead of its slowest node."""
 WAIT_S = 60.0
 """How long a daemon waits by default for a peer without which it cannot go on."""
+REVISION = 1
+"""What this node can do, beyond the first release. docs/protocol.md lists each revision."""
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
 """A numeric HOST:PORT. Without a host it is where the message's sender is."""
@@ -64,6 +67,7 @@ class Hello(Message, kw_only=True):
     address: Address
     id: Sentence = ""
     source: Sentence = "synthetic"
+    revision: Count = 0
     rows: Number | None = None
     notes: Annotated[list[Sentence], Meta(max_length=100)] = []
     cause: Sentence = ""
@@ -123,6 +127,8 @@ class Assignment(Message, kw_only=True):
     faults: list[Fault]
     tracing: Tracing
     rejoin: Rejoin | None = None
+    valid: tuple[Finite, Finite] | None = None
+    llr_bound: Annotated[float, Meta(gt=0, le=MAX_LLR)] = LEAST_BOUND
 
 
 class Charter(Message):

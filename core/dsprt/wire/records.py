@@ -1,5 +1,6 @@
 """What the sink stores. Each record has a natural key, so that a repeat is harmless."""
 
+import sys
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -79,6 +80,12 @@ class LinkCounters(Struct):
     round_trip_max_s: Seconds = 0.0
 
 
+class WildReading(Struct, frozen=True):
+    trial: Number
+    slot: Number
+    reading: Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+
+
 class Counters(Struct, array_like=True, tag="counters"):
     """Totals for one life of a node. A later record replaces an earlier one."""
 
@@ -97,6 +104,8 @@ class Counters(Struct, array_like=True, tag="counters"):
     links: list[LinkCounters] = []
     applied: dict[str, Count] = {}
     """For each fault by its number: the messages that it struck, or the times it stopped us."""
+    wild_readings: Count = 0
+    first_wild: WildReading | None = None
 
 
 Record = Outcome | Alarm | Sample | Label | Event | End | Counters

@@ -83,7 +83,7 @@ def _show(slot: Probed, name: str) -> None:
         click.echo(printable(f"Node {name}: {problem}"), err=True)
     if not math.isnan(slot.reading):
         llr = "unusable" if slot.llr is None else f"{slot.llr:.4g}"
-        click.echo(f"{slot.time_s:9.2f} {slot.reading:14.6g} {llr:>10}")
+        click.echo(f"{slot.time_s:9.2f} {slot.reading:14.6g} {llr:>10}{' wild' * slot.is_wild}")
 
 
 def _node(scenario: Scenario, name: str | None) -> str:

@@ -10,6 +10,7 @@ from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED, ProtocolE
 from dsprt.wire.codec import decode, encode
 from dsprt.wire.control import (
     HEARTBEAT_S,
+    REVISION,
     SLOTS_AHEAD,
     Ack,
     Assignment,
@@ -35,13 +36,21 @@ _REJECTIONS_LOGGED = 20
 class Node:
     """After any of the `from_` methods, call `advance`, and carry out what is in `out`."""
 
-    def __init__(self, hello: Hello, source: Source | None, wait_s: float, now_s: float) -> None:
+    def __init__(
+        self,
+        hello: Hello,
+        source: Source | None,
+        wait_s: float,
+        now_s: float,
+        valid: tuple[float, float] | None = None,
+    ) -> None:
+        """`valid` is source.valid of the node's own scenario. It overrides the coordinator's."""
         self.out = Outputs()
         self.exit: Dismiss | None = None
         self.crashed = False
         """With `exit`: the crash was planned, and a new process should take over."""
         self.part: Participant | None = None
-        self._hello, self._source = hello, source
+        self._hello, self._source, self._valid = replace(hello, revision=REVISION), source, valid
         self._membership = Membership(wait_s, now_s)
         self._leaving: Literal["crash", "stop"] | None = None
         self._leave_by_s = inf
@@ -175,6 +184,7 @@ class Node:
             self.out.to_coordinator.append(encode(self._told))
 
     def _take_part(self, assignment: Assignment) -> None:
+        assignment.valid = self._valid or assignment.valid
         try:
             self.part = Participant(self._hello.id, assignment, self._source, self.out)
         except (KeyError, msgspec.ValidationError):

@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from dsprt import streams
-from dsprt.arrays import Floats, Ints
+from dsprt.arrays import Ints
+from dsprt.models.conversion import USUAL, Converter
 from dsprt.wire.control import Assignment
 
 _TRIALS_AT_ONCE = 32
@@ -27,22 +28,26 @@ class Source(Protocol):
         """What has gone wrong since the last call."""
 
 
+Converted = tuple[float, int, float]
+"""An LLR, what its reading is (USUAL, MISSING or WILD), and that reading."""
+
+
 class Samples:
     def __init__(self, assignment: Assignment, source: Source | None) -> None:
         """Without a source, samples are a pure function of (seed, trial, node, slot)."""
         self._assignment, self._source = assignment, source
-        self._model = assignment.model.build()
-        self._laws = [assignment.model.law(truth, assignment.drawn_with) for truth in (0, 1)]
+        model, changes = assignment.model, assignment.drawn_with
+        self._converter = Converter(model.build(), assignment.valid, assignment.llr_bound)
+        self._laws = model.law(0, changes), model.law(1, changes)
         self._first_trial = -_TRIALS_AT_ONCE
-        self._openings: Floats = np.zeros(0)
+        self._openings: list[list[Converted]] = []
         self._trial = self._first_slot = 0
-        self._drawn: list[float] = []
+        self._drawn: list[Converted] = []
 
-    def llr(self, trial: int, slot: int, row: int) -> float | None:
-        """None if the reading is missing or unusable."""
+    def take(self, trial: int, slot: int, row: int) -> Converted:
         if self._source:
-            llr = self._model.llr(self._source.reading(row))
-            return llr if llr is None else float(llr)
+            reading = self._source.reading(row)
+            return *self._converter.one(reading), reading
         if trial != self._trial or slot - self._first_slot >= len(self._drawn):
             self._draw_from(trial, slot)
         return self._drawn[slot - self._first_slot]
@@ -52,17 +57,20 @@ class Samples:
         self._trial = trial
         if slot > _FIRST_SLOTS:
             later = self._draw(np.array([trial]), np.arange(slot, slot + _LATER_SLOTS))
-            self._first_slot, self._drawn = slot, later[0].tolist()
+            self._first_slot, self._drawn = slot, later[0]
             return
         if not 0 <= trial - self._first_trial < _TRIALS_AT_ONCE:
             trials, slots = np.arange(trial, trial + _TRIALS_AT_ONCE), np.arange(_FIRST_SLOTS) + 1
             self._first_trial, self._openings = trial, self._draw(trials, slots)
-        self._first_slot, self._drawn = 1, self._openings[trial - self._first_trial].tolist()
+        self._first_slot, self._drawn = 1, self._openings[trial - self._first_trial]
 
-    def _draw(self, trials: Ints, slots: Ints) -> Floats:
-        given, model = self._assignment, self._model
+    def _draw(self, trials: Ints, slots: Ints) -> list[list[Converted]]:
+        given = self._assignment
         bits = streams.bits(
             streams.keys(given.seed, streams.SAMPLES, [given.node], trials).T, slots
         )
         readings = np.where(slots < given.h1_from, *(law.draw(bits) for law in self._laws))
-        return model.weight * model.h0.llr(model.h1, readings)
+        llrs, kinds = self._converter.drawn(readings, self._laws)
+        kinds = np.full(llrs.shape, USUAL) if kinds is None else kinds
+        by_trial = zip(llrs.tolist(), kinds.tolist(), readings.tolist(), strict=True)
+        return [list(zip(*columns, strict=True)) for columns in by_trial]

@@ -1,13 +1,16 @@
 """One trial at one node. Each slot takes a sample, runs q sub-rounds, and applies the rule."""
 
 from collections import deque
-from math import inf
+from math import inf, nan
 
 from dsprt import trials
+from dsprt.counts import wild_warning
 from dsprt.faults import Absence, absence_at, absences
 from dsprt.limits import ENDLESS
+from dsprt.models.conversion import MISSING, USUAL, WILD
 from dsprt.schemes import SCHEMES
 from dsprt.wire.control import Tick
+from dsprt.wire.records import WildReading
 from dsprt_node.machine import rejoining
 from dsprt_node.machine.judge import Judge
 from dsprt_node.machine.parts import Parts
@@ -15,8 +18,8 @@ from dsprt_node.machine.timetable import Timetable
 
 _SLOTS_AT_ONCE = 64
 """A node that need not wait for anyone still returns to its sockets this often."""
-_MISSING_REMEMBERED = 256
-"""Missing samples past the trial's last slot are not counted. A node never runs this far past."""
+_UNUSUAL_REMEMBERED = 256
+"""Missing and wild readings past a trial's last slot do not count. No node runs this far past."""
 
 
 class Trial:
@@ -35,7 +38,7 @@ class Trial:
         self.crash: Absence | None = None
         """The planned crash for which the process must now end."""
         self.paused_until = 0
-        self._missing: deque[int] = deque(maxlen=_MISSING_REMEMBERED)
+        self._unusual: deque[tuple[int, int]] = deque(maxlen=_UNUSUAL_REMEMBERED)
         self._absences = absences(given.faults, given.node)
         self._born = 1
 
@@ -59,7 +62,10 @@ class Trial:
         if not self.closed:
             self.closed = self.judge.is_settled = True
             self.granted = self.limit = min(self.limit, last)
-            self._counters.missing_samples -= sum(slot > last for slot in self._missing)
+            counters, past = self._counters, [kind for slot, kind in self._unusual if slot > last]
+            counters.missing_samples -= past.count(MISSING)
+            counters.wild_readings -= past.count(WILD)
+            counters.first_wild = counters.first_wild if counters.wild_readings else None
 
     def interrupt(self, now_s: float) -> None:
         self.judge.settle("undecided", self.slot, trials.INTERRUPTED, now_s)
@@ -110,20 +116,31 @@ class Trial:
             self._skip_to(current)
         else:
             self._began_s = due_s
-            self._sample(slot)
+            self._sample(slot, now_s)
             self._begin_sub_round(1, now_s)
         return None
 
-    def _sample(self, slot: int) -> None:
-        llr, tick = None, self._tick
+    def _sample(self, slot: int, now_s: float) -> None:
+        tick, (llr, kind, reading) = self._tick, (0.0, MISSING, nan)
         is_new = not self._may_resample or rejoining.is_unused(slot, self._exchange.links, tick)
         if is_new and slot > self.paused_until:
-            llr = self._parts.samples.llr(self.number, slot, tick.offset + slot)
-        if llr is None:
-            self._counters.missing_samples += 1
-            self._missing.append(slot)
-        self._llr = llr or 0.0
-        self.agent.add(self._llr, slot)
+            llr, kind, reading = self._parts.samples.take(self.number, slot, tick.offset + slot)
+        if kind != USUAL:
+            self._unusual.append((slot, kind))
+            self._counters.missing_samples += kind == MISSING
+            if kind == WILD:
+                self._count_wild(WildReading(self.number, slot, reading), now_s)
+        self._llr = llr
+        self.agent.add(llr, slot)
+
+    def _count_wild(self, wild: WildReading, now_s: float) -> None:
+        """The log gets the first, the tenth, the hundredth and so on."""
+        counters = self._counters
+        counters.first_wild = counters.first_wild or wild
+        counters.wild_readings += 1
+        if str(count := counters.wild_readings).rstrip("0") == "1":
+            text = wild_warning(self._parts.name, count, wild, "latest")
+            self._parts.journal.tell("note", text, now_s)
 
     def _begin_sub_round(self, sub_round: int, now_s: float) -> None:
         slot, self._sub_round = self.slot + 1, sub_round

@@ -1,0 +1,44 @@
+"""How large an LLR may be, in one experiment."""
+
+import math
+
+import numpy as np
+
+from dsprt.arrays import Floats
+from dsprt.experiment import Experiment
+from dsprt.graphs.weights import mixing_matrix
+from dsprt.limits import MAX_LLR
+from dsprt.models.conversion import LEAST_BOUND
+from dsprt.models.llr import GivenLlr
+
+_SETTLING_SLOTS = 40
+"""A consensus monitor must have got over a wild reading after this long."""
+
+
+def llr_bound(experiment: Experiment, a: Floats, b: Floats) -> float:
+    """Far above any LLR that the models give, and above what all other sensors can set against it.
+
+    Readings that are LLRs already have no law, so only the thresholds tell their scale.
+    """
+    with_laws = [model for model in experiment.models if not isinstance(model.h0, GivenLlr)]
+    drifts = [model.weight * max(model.divergence(0), model.divergence(1)) for model in with_laws]
+    bound = max(LEAST_BOUND, 100 * sum(drifts))
+    if not experiment.has_laws:
+        bound = max(bound, 100 * b.max(), 100 * a[np.isfinite(a)].max(initial=0))
+    if experiment.scenario.is_monitor and not experiment.scheme.lags:
+        # One loud sensor must still outweigh the rest, and ordinary readings must pass unchanged.
+        least = 2 * sum(drifts) + 10 * math.sqrt(2 * max(drifts)) if drifts else b.max()
+        bound = min(bound, max(least, _settled_in_time(experiment, (b.min() + sum(drifts)) / 2)))
+    return float(min(bound, MAX_LLR))
+
+
+def _settled_in_time(experiment: Experiment, tolerated: float) -> float:
+    """The largest LLR that leaves no more than `tolerated` of disagreement between the nodes.
+
+    Until consensus has spread an LLR evenly, the nodes' statistics swing, and each rise is an
+    alarm. On a graph that mixes slowly, that goes on for longer the larger the LLR was.
+    """
+    wiring, size = experiment.wiring, len(experiment.graph)
+    mixing = mixing_matrix(wiring.links, wiring.weights)
+    left = np.abs(size * np.linalg.matrix_power(mixing, _SETTLING_SLOTS * wiring.q) - 1).max()
+    return tolerated / max(float(left), 1e-30)
