@@ -82,6 +82,15 @@ def test_events_spell_a_node_as_the_user_did(world_of):
     assert not any("ne-gate" in text for text in warnings)
 
 
+@pytest.mark.parametrize(("victim", "name"), [(0, "Node 0"), (SINK, "The sink")])
+def test_a_restart_is_not_reported_again_by_the_next_coordinator(world_of, victim, name):
+    world = world_of(thresholds=[1e6, 1e6], max_slots=400)
+    world.at(2, world.kill, victim, 0.5)
+    world.at(8, world.kill, COORDINATOR, 2)
+    restarts = [text for text in summary_of(world, 60).warnings if "was restarted" in text]
+    assert [text.split(" was ")[0] for text in restarts] == [name, "The coordinator"]
+
+
 def test_a_monitor_outlasts_its_coordinator_and_its_sink_and_loses_no_alarm(world_of):
     world = world_of(trials=0, rule="cusum", arl=10)
     world.at(2, world.kill, COORDINATOR, 100)

@@ -143,7 +143,8 @@ class Run:
             if before or self._resumed_in:
                 member.renew(len(self._plan.graph))
         planned = before and before.status.leaving == "crash"
-        if member.hello.cause or (before and not planned):
+        # A process that is in the run already repeats its cause to each new coordinator.
+        if (member.hello.cause and is_new) or (before and not planned):
             name = self._members.title(member.seat)
             self._tell("unplanned", f"{name} was restarted", now_s, _because(member.hello.cause))
         if (

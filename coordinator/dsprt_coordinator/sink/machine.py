@@ -90,6 +90,7 @@ class Sink:
                 case Charter() as charter if not self.plan:
                     self.orders = self._shelf.open(charter)
                     self.plan, self.run = charter.plan, charter.run
+                    self._hello = replace(self._hello, cause="")  # It has been reported.
                     self._heartbeat_s = now_s
                 case Dismiss() as dismissal:
                     self.exit = dismissal
