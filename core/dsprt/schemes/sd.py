@@ -3,8 +3,12 @@
 The paper relays each sample. Here a node relays the newest (origin, slot, cumulative LLR) that it
 knows for each origin. The statistic is the same, memory is constant, and any later message heals
 a lost one. An origin is one life of a node, so a restart takes nothing back.
+
+Only the two latest lives of each node are relayed, so that messages do not grow with restarts. An
+older life is retired: its total stays in the statistic, and any further news of it is ignored.
 """
 
+from collections import defaultdict, deque
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -16,7 +20,10 @@ from dsprt.limits import MAX_NODES
 from dsprt.schemes.base import Agent, Count, Ensemble, Finite, Scheme, Wiring
 from dsprt.schemes.lagged import lagged, relay_lags
 
-MAX_ORIGINS = 8 * MAX_NODES
+LIVES_RELAYED = 2
+_RETIRED_REMEMBERED = 64
+_MAX_ENTRIES = 8 * MAX_NODES
+"""Nodes of the first release relay every life, up to this many."""
 Entry = tuple[int, int, float]
 
 
@@ -24,8 +31,11 @@ class DisseminationAgent(Agent):
     def __init__(
         self, life: int, network_size: int, weights: Mapping[int, float], restarted: bool
     ) -> None:
-        self._life, self._restarted = life, restarted
+        self._life, self._size, self._restarted = life, network_size, restarted
         self._newest: dict[int, Entry] = {life: (life, 0, 0.0)}
+        self._lives: dict[int, list[int]] = defaultdict(list, {life % network_size: [life]})
+        self._retired: dict[int, deque[int]] = {}
+        self._retired_total = 0.0
 
     def add(self, llr: float, slot: int) -> None:
         self._newest[self._life] = (self._life, slot, self._newest[self._life][2] + llr)
@@ -34,22 +44,48 @@ class DisseminationAgent(Agent):
         return list(self._newest.values())
 
     def absorb(self, heard: Mapping[int, list[Entry]]) -> None:
-        newest = self._newest
+        newest, unknown = self._newest, []
         for entries in heard.values():
             for entry in entries:
                 known = newest.get(entry[0])
                 if known is None:
-                    if len(newest) < MAX_ORIGINS:
-                        newest[entry[0]] = entry
-                        self.inherited += entry[2] if self._restarted else 0.0
+                    unknown.append(entry)
                 elif entry[1] > known[1] and entry[0] != self._life:
                     newest[entry[0]] = entry
+        if unknown:
+            self._admit(unknown)
+
+    def _admit(self, entries: list[Entry]) -> None:
+        """Take up lives that are new to this node, and retire those that they displace."""
+        newest, crowded = self._newest, set()
+        for entry in [entry for entry in entries if not self._is_retired(entry)]:
+            life, slot, total = entry
+            if life not in newest:
+                self.inherited += total if self._restarted else 0.0
+                self._lives[node := life % self._size].append(life)
+                crowded |= {node} if len(self._lives[node]) > LIVES_RELAYED else set()
+            if life not in newest or slot > newest[life][1]:
+                newest[life] = entry
+        for node in crowded:
+            lives = sorted(self._lives[node], key=lambda of: (of == self._life, newest[of][1]))
+            self._lives[node], older = lives[-LIVES_RELAYED:], lives[:-LIVES_RELAYED]
+            self._retired.setdefault(node, deque(maxlen=_RETIRED_REMEMBERED)).extend(older)
+            self._retired_total += sum(newest.pop(life)[2] for life in older)
+
+    def _is_retired(self, entry: Entry) -> bool:
+        """Its slot shows that, unless two processes of one node have overlapped."""
+        life, slot, _ = entry
+        lives = self._lives[node := life % self._size]
+        if len(lives) < LIVES_RELAYED:
+            return False
+        is_older = all(slot <= self._newest[other][1] for other in lives)
+        return is_older or life in self._retired.get(node, ())
 
     def replace(self, neighbour: int) -> None:
         """Its new life is simply one more origin."""
 
     def statistic(self) -> float:
-        return sum([entry[2] for entry in self._newest.values()])
+        return sum([entry[2] for entry in self._newest.values()]) + self._retired_total
 
 
 class DisseminationEnsemble(Ensemble):
@@ -60,6 +96,9 @@ class DisseminationEnsemble(Ensemble):
         self._slot = np.full((size, size + restarts, trials), -1, dtype=np.int64)
         self._total = np.zeros(self._slot.shape)  # [node, origin, trial]
         self.inherited = np.zeros((size, trials))
+        self._lives_of: dict[int, list[int]] = {}
+        """For each node that has restarted: its lives, oldest first."""
+        self._retired = np.zeros(self._slot.shape, dtype=bool)
 
     def add(self, llrs: Floats, slot: int, awake: Bools) -> None:
         own = np.flatnonzero(awake), self._life[awake]
@@ -67,12 +106,16 @@ class DisseminationEnsemble(Ensemble):
         self._total[own] += llrs[awake]
 
     def payloads(self) -> tuple[Any, ...]:
-        return self._slot.copy(), self._total.copy()
+        for lives in (lives for lives in self._lives_of.values() if len(lives) > LIVES_RELAYED):
+            known = self._slot[:, lives] >= 0
+            later_ones = known.sum(axis=1, keepdims=True) - known.cumsum(axis=1)
+            self._retired[:, lives] = later_ones >= LIVES_RELAYED
+        return np.where(self._retired, -1, self._slot), self._total.copy()
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         slots, totals = payloads
         for (sender, receiver), arrived in zip(self._arcs, heard, strict=True):
-            newer = (slots[sender] > self._slot[receiver]) & arrived
+            newer = (slots[sender] > self._slot[receiver]) & arrived & ~self._retired[receiver]
             if self._life[receiver] != receiver:
                 unknown = newer & (self._slot[receiver] < 0)
                 self.inherited[receiver] += (totals[sender] * unknown).sum(axis=0)
@@ -81,6 +124,7 @@ class DisseminationEnsemble(Ensemble):
 
     def restart(self, node: int) -> None:
         self._life[node] = self._life.max() + 1
+        self._lives_of.setdefault(node, [node]).append(int(self._life[node]))
         self._slot[node], self._total[node], self.inherited[node] = -1, 0.0, 0.0
 
     def statistics(self) -> Floats:
@@ -91,7 +135,7 @@ class DisseminationEnsemble(Ensemble):
 SD = Scheme(
     links=lambda graph: graph,
     agent=DisseminationAgent,
-    payload=Annotated[list[tuple[Count, Count, Finite]], Meta(max_length=MAX_ORIGINS)],
+    payload=Annotated[list[tuple[Count, Count, Finite]], Meta(max_length=_MAX_ENTRIES)],
     ensemble=DisseminationEnsemble,
     flawless=lagged(relay_lags),
     lags=relay_lags,
