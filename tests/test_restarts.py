@@ -9,6 +9,7 @@ from dsprt.experiment import prepare
 from dsprt.plan import TRACE_ALL
 from dsprt.planning import make_plan
 from dsprt.scenario import load
+from dsprt.schemes import NodeWiring
 from dsprt.schemes.sd import DisseminationAgent
 from dsprt_coordinator.storage.reader import StoredRun
 from support.chaos import check_equals_simulation
@@ -16,7 +17,7 @@ from support.world import World
 
 
 def sd_agent(life, restarted=False):
-    return DisseminationAgent(life, 3, {}, restarted)
+    return DisseminationAgent(NodeWiring(life, 3, {}, restarted))
 
 
 def test_sd_messages_do_not_grow_with_restarts_and_no_sample_is_lost():

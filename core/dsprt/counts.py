@@ -3,12 +3,68 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from dsprt.summary import Summary
+from dsprt.faults import Fault
+from dsprt.graphs import Graph
+from dsprt.scenario import Scenario
+from dsprt.schemes import SCHEMES
+from dsprt.summary import FaultSummary, Summary
 from dsprt.wire.records import Counters, WildReading
 
+NOTICED_SHARE = 0.002
+"""A smaller share of lost or late messages is not worth a warning."""
 
-def add_reading_counts(summary: Summary, lives: Sequence[Counters]) -> None:
-    """`lives` has the counters of each process of each node."""
+
+def add_counts(
+    summary: Summary,
+    lives: Sequence[Counters],
+    scenario: Scenario,
+    links: Graph,
+    faults: Sequence[Fault],
+    longest: int,
+) -> None:
+    """`lives` has the counters of each process of each node. `longest` is the longest trial."""
+    _add_readings(summary, lives)
+    summary.faults = []
+    for number, fault in enumerate(faults):
+        entry = fault_summary(number, fault, fault.describe(links.ids), links.ids, lives)
+        if summary.status != "interrupted" and fault.first > longest:
+            entry.applied = 0  # Live nodes run a little past a trial's end, to no effect.
+        if fault.rate and not entry.applied:
+            why = _why_unapplied(fault, links, scenario, longest)
+            summary.warnings.append(f"The planned {entry.description} was applied 0 times{why}.")
+        summary.faults.append(entry)
+    ends = [link for life in lives for link in life.links]
+    late, expected = sum(end.late for end in ends), sum(end.expected for end in ends)
+    if expected and late > NOTICED_SHARE * expected:
+        fate = (
+            "were used when they came" if SCHEMES[scenario.test.scheme].lags else "were discarded"
+        )
+        share = min(1.0, late / expected)
+        summary.warnings.append(
+            f"{share:.1%} of the messages came too late for their slot, and {fate}."
+        )
+
+
+def fault_summary(
+    number: int, fault: Fault, description: str, ids: Sequence[str], lives: Sequence[Counters]
+) -> FaultSummary:
+    return FaultSummary(
+        kind=fault.kind,
+        description=description,
+        links=[(ids[one], ids[other]) for one, other in fault.links],
+        nodes=[ids[node] for node in fault.nodes],
+        planned=True,
+        applied=sum(life.applied.get(str(number), 0) for life in lives),
+    )
+
+
+def _why_unapplied(fault: Fault, links: Graph, scenario: Scenario, longest: int) -> str:
+    if not (fault.stops_nodes or fault.covers(*links.arcs).any()):
+        return f": it touches none of the links that {scenario.test.scheme} uses"
+    return f": no trial went past slot {longest:,}" if fault.first > longest else ""
+
+
+def _add_readings(summary: Summary, lives: Sequence[Counters]) -> None:
     by_node = defaultdict(list)
     for life in lives:
         by_node[life.node].append(life)

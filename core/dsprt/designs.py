@@ -15,8 +15,8 @@ from dsprt.prediction import THOROUGH, asymptotic_times, centralized, stopping_t
 from dsprt.rules import H0, H1
 from dsprt.schemes import SCHEMES
 from dsprt.summary import Output
-from dsprt.thresholds.calibration import error_rates
 from dsprt.thresholds.choice import Thresholds, choose_thresholds
+from dsprt.thresholds.cut_off import rates_of_decisions
 from dsprt.thresholds.paper import log_c_alpha
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.symmetry import is_symmetric
@@ -103,8 +103,9 @@ def _nodes(experiment: Experiment, thresholds: Thresholds, warnings: list[str]) 
 def _predictions(
     experiment: Experiment, a: Floats, b: Floats, warnings: list[str]
 ) -> dict[str, Floats]:
-    test, declared = experiment.scenario.test, experiment.as_declared()
-    if experiment.has_undeclared_faults:
+    test, declared = experiment.scenario.test, experiment.with_effective_faults()
+    if test.rule == "cusum" and not experiment.has_only_loss:
+        declared = experiment.with_loss_only()
         warnings.append("These figures allow for loss, but for no other fault: simulate those.")
     if any(model.weight < 1 for model in experiment.models):
         warnings.append(
@@ -117,17 +118,17 @@ def _predictions(
     }
     if columns["t1_asymptotic"].max() > test.max_slots / 3 and not experiment.scenario.is_monitor:
         warnings.append(f"Some trials will be undecided at test.max_slots = {test.max_slots:,}.")
-    if np.isnan(columns["t1"]).any():
+    if np.isnan(columns["t1"]).all():
         warnings.append("Trials are too long to simulate here, so only the asymptotes are given.")
         return columns | {"t0_asymptotic": asymptotic_times(declared, a, H0)}
     if test.rule == "cusum":
-        lengths = RunLengths(declared, test.arl, purpose=1)
+        lengths = RunLengths(declared.with_thresholds(a, b), test.arl, purpose=1)
         t0 = np.array([lengths.run_length(node, height) for node, height in enumerate(b)])
         if t0.max() > 2 * (reach := min(map(lengths.reach, range(len(b))))):
             warnings.append(f"Run lengths above {reach:,.0f} slots are extrapolated.")
         return columns | {"t0": t0}
     mirrored = np.array_equal(a, b) and is_symmetric(experiment.models)
-    estimates = error_rates(declared, a, b)
+    estimates = rates_of_decisions(declared, a, b)
     warnings += estimates.doubts()
     return columns | {
         "beta": estimates.rates[0],
@@ -141,7 +142,9 @@ def _in_a_line(
     experiment: Experiment, thresholds: Thresholds, nodes: list[NodeDesign]
 ) -> SchemeDesign:
     table = np.array([(node.alpha, node.beta, node.t0, node.t1) for node in nodes], dtype=float)
-    (alpha, beta), (t0, t1) = _finite(table[:, :2].max(axis=0)), _finite(table[:, 2:].mean(axis=0))
+    known = np.ma.masked_invalid(table)  # A node that a fault keeps from deciding has no figures.
+    alpha, beta = _finite(known[:, :2].max(axis=0).filled(np.nan))
+    t0, t1 = _finite(known[:, 2:].mean(axis=0).filled(np.nan))
     test, links = experiment.scenario.test, len(experiment.wiring.links.edges)
     one_way = frame_bytes(experiment.scheme.typical_payload(len(nodes))) * test.q
     return SchemeDesign(

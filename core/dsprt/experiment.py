@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+import math
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-from dsprt import faults
+import numpy as np
+from msgspec import structs
+
+from dsprt.arrays import Floats
 from dsprt.errors import InputError, suggestion
+from dsprt.faults import Fault, resolve
 from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.loading import load_graph
 from dsprt.graphs.weights import edge_weights
 from dsprt.models import Model
 from dsprt.models.histogram import Histogram
+from dsprt.pacing import deadline_s
 from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
 from dsprt.scenario.rules import check_sensor, check_source_kind
 from dsprt.schemes import SCHEMES, Scheme, Stepper, Wiring
+from dsprt.schemes.ca import seeding_rounds, stale_slots
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class Experiment:
     graph: Graph
     wiring: Wiring
     models: list[Model]
-    faults: list[faults.Fault]
+    faults: list[Fault]
     rows: int | None = None
     """The length of the shortest recording, if any node replays one."""
     notes: list[str] = field(default_factory=list)
@@ -44,20 +51,69 @@ class Experiment:
     def flawless(self) -> Callable[[int], Stepper]:
         return self.scheme.flawless(self.wiring)
 
-    def as_declared(self) -> Experiment:
-        """The network that thresholds are made for: it loses messages, and has no other fault."""
-        return replace(self, faults=[f for f in self.faults if f.kind == "loss" and f.rate > 0])
+    def with_faults(self, planned: Iterable[Fault]) -> Experiment:
+        return replace(self, faults=list(planned))
+
+    def with_loss_only(self) -> Experiment:
+        return self.with_faults(f for f in self.faults if f.kind == "loss" and f.rate > 0)
+
+    def with_effective_faults(self) -> Experiment:
+        """Without the faults that cannot move a decision, which saves simulating them."""
+        delays_s = sum(fault.time_s + fault.jitter_s for fault in self.faults)
+        can_be_late = delays_s > deadline_s(float(self.scenario.clock.period), self.wiring.q, 1, 1)
+        return self.with_faults(
+            fault
+            for fault in self.faults
+            if fault.kind != "duplicate"
+            and fault.rate > 0
+            and (fault.kind != "delay" or can_be_late)
+            and (fault.stops_nodes or fault.covers(*self.wiring.links.arcs).any())
+        )
 
     @property
-    def has_undeclared_faults(self) -> bool:
-        """Whether it differs from `as_declared` in a way that moves decisions."""
-        return any(fault.kind not in ("loss", "duplicate") for fault in self.faults)
+    def has_only_loss(self) -> bool:
+        """Whether no other kind of fault can move its decisions."""
+        return all(fault.kind == "loss" for fault in self.with_effective_faults().faults)
+
+    def with_max_slots(self, slots: int) -> Experiment:
+        test = structs.replace(self.scenario.test, max_slots=slots)
+        return replace(self, scenario=structs.replace(self.scenario, test=test))
+
+    def with_thresholds(self, a: Floats, b: Floats) -> Experiment:
+        """A node that hears nobody runs a test of its own, which needs Wald's thresholds.
+
+        Where calibrated ones are lower than those, its own LLRs count for that much less.
+        """
+        if self.wiring.lone_weights is None:
+            return self
+        test = self.scenario.test
+        shares = np.minimum(a / -math.log(test.beta), b / -math.log(test.alpha))
+        if test.rule == "cusum":
+            shares = b / math.log(test.arl)
+        return replace(self, wiring=replace(self.wiring, lone_weights=shares.clip(max=1)))
 
     def unweighted(self) -> Experiment:
         return replace(self, models=[replace(model, weight=1.0) for model in self.models])
 
     def mirrored(self) -> Experiment:
         return replace(self, models=[model.mirrored() for model in self.models])
+
+
+def wiring_of(scenario: Scenario, links: Graph, weights: Floats) -> Wiring:
+    test, clock = scenario.test, scenario.clock
+    wiring = Wiring(links, weights, test.q)
+    if SCHEMES[test.scheme].lags:
+        return wiring
+    if test.thresholds in ("auto", "calibrated"):
+        wiring = replace(wiring, lone_weights=np.ones(len(links)))
+    if test.rule == "cusum":
+        rounds = seeding_rounds(len(links), test.q, float(clock.period), float(clock.patience))
+        wiring = replace(wiring, seeding_rounds=rounds)
+    if test.rule == "cusum" and wiring.lone_weights is not None:
+        specs = [scenario.sensor(name).model for name in links.ids]
+        drift = sum(spec.build().divergence(0) for spec in specs if spec.family != "llr")
+        wiring = replace(wiring, stale_slots=stale_slots(weights.max(initial=0), drift))
+    return wiring
 
 
 def prepare(
@@ -79,11 +135,11 @@ def prepare(
     if scenario.faults:
         check_size(f"With faults, scheme {test.scheme}", len(links), len(links.edges))
     used = links if test.scheme == "ca" else Graph(graph.ids, [])
-    wiring = Wiring(links, edge_weights(used, test.weights, test.q), test.q)
+    wiring = wiring_of(scenario, links, edge_weights(used, test.weights, test.q))
     models = [scenario.sensor(name).model.build() for name in graph.ids]
     if all(isinstance(model.h0, Histogram) and not model.h0.edges for model in models):
         raise InputError("Every node's histogram has a single bin, so no node can learn anything.")
-    planned = faults.resolve(scenario.faults, graph, links)
+    planned = resolve(scenario.faults, graph, links)
     for name in set(remote) - set(graph.ids):
         raise InputError(f"--remote {name}: there is no such node. {suggestion(name, graph.ids)}")
     here = [name for name in graph.ids if name not in remote]

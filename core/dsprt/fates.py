@@ -52,9 +52,9 @@ class LinkFaults:
             if not fault.first <= slot <= fault.last:
                 continue
             if fault.kind == "delay":
-                jitter_s = (2 * chance.uniform(step) - 1) * fault.jitter_s
+                jitter_s = (2 * chance.uniform(step) - 1) * fault.jitter_s if fault.jitter_s else 0
                 fate.delay_s[rows] += np.maximum(0, fault.time_s + jitter_s)
-                struck = np.ones(jitter_s.shape, dtype=bool)
+                struck = np.ones((len(rows), shape[1]), dtype=bool)
             else:
                 outcome = fate.repeated if fault.kind == "duplicate" else fate.dropped
                 outcome[rows] |= (struck := chance.strikes(step))
@@ -84,6 +84,8 @@ class _Chance:
         return streams.uniform(streams.bits(self._keys, step))
 
     def strikes(self, step: int) -> Bools:
+        if self._rate == 1:
+            return np.ones(self._keys.shape, dtype=bool)
         u = self.uniform(step)
         struck = u < self._renewal * self._rate
         if self._renewal < 1:

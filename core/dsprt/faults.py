@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, structs
 from numpy.typing import ArrayLike
 
 from dsprt.arrays import Bools, Ints
@@ -36,6 +36,10 @@ class Fault(Struct, frozen=True, omit_defaults=True):
     @property
     def stops_nodes(self) -> bool:
         return self.kind in ("crash", "pause")
+
+    def as_pause(self) -> "Fault":
+        """A crash becomes a pause. Any other fault stays as it is."""
+        return structs.replace(self, kind="pause") if self.stops_nodes else self
 
     def describe(self, ids: Sequence[str]) -> str:
         """In words.

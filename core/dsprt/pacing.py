@@ -8,6 +8,11 @@ def start_s(period_s: float, slot: int) -> float:
     return (slot - 1) * period_s
 
 
+def latency_s(period_s: float) -> float:
+    """The most that a live message is expected to take, without any injected delay."""
+    return min(0.004, period_s / 4)
+
+
 def deadline_s(period_s: float, q: int, slot: int, sub_round: int) -> float:
     """When a node stops waiting for a sub-round's messages.
 

@@ -43,6 +43,10 @@ class Plan(Struct, frozen=True, kw_only=True):
     tracing: Tracing
     notes: list[str]
     llr_bound: float = LEAST_BOUND
+    lone_weights: list[float] = []
+    seeding_rounds: int = 0
+    stale_slots: int = 0
+    """See `Wiring` for these three."""
 
     def digest(self) -> str:
         """Names the experiment, so that a restarted daemon cannot resume another."""

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from dsprt.arrays import Floats
-from dsprt.experiment import Experiment
+from dsprt.experiment import Experiment, wiring_of
 from dsprt.plan import Plan, Tracing
-from dsprt.schemes import Wiring
 from dsprt.thresholds.choice import choose_thresholds
 from dsprt.thresholds.llr_bound import llr_bound
 
@@ -15,6 +14,7 @@ from dsprt.thresholds.llr_bound import llr_bound
 def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
     """Choose the thresholds, which may take a calibration. Raises InputError."""
     thresholds = choose_thresholds(experiment)
+    wiring = experiment.with_thresholds(thresholds.a, thresholds.b).wiring
     return Plan(
         scenario=experiment.scenario,
         graph=experiment.graph,
@@ -28,13 +28,16 @@ def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
         tracing=tracing,
         notes=experiment.notes + thresholds.notes,
         llr_bound=llr_bound(experiment, thresholds.a, thresholds.b),
+        lone_weights=[] if wiring.lone_weights is None else wiring.lone_weights.tolist(),
+        seeding_rounds=wiring.seeding_rounds,
+        stale_slots=wiring.stale_slots,
     )
 
 
 def experiment_of(plan: Plan) -> Experiment:
     """Needs none of the files that the scenario names."""
     scenario = plan.scenario
-    wiring = Wiring(plan.links, np.array(plan.weights), scenario.test.q)
+    wiring = wiring_of(scenario, plan.links, np.array(plan.weights))
     models = [scenario.sensor(name).model.build() for name in plan.graph.ids]
     return Experiment(scenario, plan.graph, wiring, models, plan.faults, plan.rows, plan.notes)
 

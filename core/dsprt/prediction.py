@@ -6,19 +6,19 @@ from dataclasses import replace
 import numpy as np
 from msgspec.structs import replace as replace_fields
 
-from dsprt.arrays import Floats
+from dsprt.arrays import Floats, Ints
 from dsprt.experiment import Experiment
 from dsprt.graphs import Graph
 from dsprt.parallel import checkpoint, in_order
-from dsprt.rules import H1
+from dsprt.rules import H1, UNDECIDED
 from dsprt.schemes import Wiring
-from dsprt.simulation.block import Runner
+from dsprt.simulation.block import Block, Runner
 from dsprt.simulation.paths import Sampler, block_size, start_network
 from dsprt.streams import derived_seed
 
 QUICK, THOROUGH = 3e6, 4e7
 """Budgets of work, in samples."""
-_MIN_TRIALS, _MAX_TRIALS = 50, 60_000
+_FEW_TRIALS, _MIN_TRIALS, _MAX_TRIALS = 8, 50, 60_000
 _LONGEST = 1000
 """Trials run to this many times their asymptote, whatever test.max_slots says."""
 _PREDICTING = 2
@@ -42,27 +42,83 @@ def stopping_times(
     """Each node's mean stopping time by simulation, or NaN if the budget does not reach."""
     size = len(experiment.graph)
     slots = asymptotic_times(experiment, thresholds[hypothesis == H1], hypothesis).max() + 3
-    cells = experiment.scheme.cells(experiment.wiring.links) if experiment.faults else size
-    trials = int(min(_MAX_TRIALS, budget / float(slots * cells)))
+    limit = _LONGEST * slots
+    if not experiment.has_only_loss:  # A fault may keep a node waiting, even for ever.
+        limit = min(limit, max(experiment.scenario.test.max_slots, _LONGEST))
+        slots = max(slots, _trial_length(experiment, thresholds, hypothesis, math.ceil(limit)))
+    trials = int(min(_MAX_TRIALS, budget / float(slots * _cells(experiment))))
     if slots > budget / 2000 or 4 * trials < _MIN_TRIALS:
         return np.full(size, np.nan)
-    trials = max(trials, _MIN_TRIALS)
-    seed = derived_seed(experiment.scenario.seed, _PREDICTING, hypothesis)
-    limit = math.ceil(_LONGEST * slots)
+    decided, slot_sums = _decisions(
+        experiment, thresholds, hypothesis, max(trials, _MIN_TRIALS), math.ceil(limit)
+    )
+    return np.where(decided > 0, slot_sums / decided.clip(min=1), np.nan)
 
-    def block(numbers: np.ndarray) -> Floats:
-        sampler = Sampler.faithful(experiment.models, seed, numbers)
-        network = start_network(experiment, seed, numbers)
-        runner = Runner(experiment, thresholds, network, sampler, numbers)
-        while not runner.finished:
-            checkpoint()
-            runner.step(hypothesis, limit)
-        share: Floats = runner.block.slots.sum(axis=1) / trials
-        return share
+
+def decided_shares(
+    experiment: Experiment, thresholds: tuple[Floats, Floats], hypothesis: int
+) -> Floats:
+    """The share of trials in which each node decides within test.max_slots."""
+    limit = experiment.scenario.test.max_slots
+    work = _trial_length(experiment, thresholds, hypothesis, limit) * _cells(experiment)
+    trials = int(np.clip(QUICK / work, _MIN_TRIALS, 500))
+    decided, _ = _decisions(experiment, thresholds, hypothesis, trials, limit)
+    if decided.min() < trials:
+        trials = int(np.clip(THOROUGH / work, trials, _MAX_TRIALS))
+        decided, _ = _decisions(experiment, thresholds, hypothesis, trials, limit)
+    return decided / trials
+
+
+def _cells(experiment: Experiment) -> int:
+    links = experiment.wiring.links
+    return experiment.scheme.cells(links) if experiment.faults else len(links)
+
+
+def _trial_length(
+    experiment: Experiment, thresholds: tuple[Floats, Floats], hypothesis: int, limit: int
+) -> float:
+    """Roughly, from a few trials."""
+    block = _block(experiment, thresholds, hypothesis, limit, np.arange(_FEW_TRIALS))
+    return float(block.slots.max(axis=0).mean()) + 1
+
+
+def _decisions(
+    experiment: Experiment,
+    thresholds: tuple[Floats, Floats],
+    hypothesis: int,
+    trials: int,
+    limit: int,
+) -> tuple[Floats, Floats]:
+    """For each node: in how many trials it decides, and the sum of those stopping times."""
+
+    def sums(numbers: Ints) -> Ints:
+        block = _block(experiment, thresholds, hypothesis, limit, numbers)
+        decided = block.decisions != UNDECIDED
+        return np.array([decided.sum(axis=1), (block.slots * decided).sum(axis=1)])
 
     blocks = np.array_split(np.arange(trials), math.ceil(trials / block_size(experiment)))
-    times: Floats = np.sum(list(in_order(block, blocks)), axis=0)
-    return times
+    decided, slot_sums = np.sum(list(in_order(sums, blocks)), axis=0, dtype=float)
+    return decided, slot_sums
+
+
+def _block(
+    experiment: Experiment,
+    thresholds: tuple[Floats, Floats],
+    hypothesis: int,
+    limit: int,
+    trials: Ints,
+) -> Block:
+    if experiment.faults:
+        experiment = experiment.with_thresholds(*thresholds)
+    seed = derived_seed(experiment.scenario.seed, _PREDICTING, hypothesis)
+    sampler = Sampler.faithful(experiment.models, seed, trials)
+    runner = Runner(
+        experiment, thresholds, start_network(experiment, seed, trials), sampler, trials
+    )
+    while not runner.finished:
+        checkpoint()
+        runner.step(hypothesis, limit)
+    return runner.block
 
 
 def centralized(experiment: Experiment) -> Experiment:

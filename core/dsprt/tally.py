@@ -17,7 +17,8 @@ class Tally:
     def __init__(self, scenario: Scenario, ids: Sequence[str]) -> None:
         self._scenario, self._ids = scenario, ids
         self.truth = Truth(scenario, ids)
-        self.trials = self.slots = 0
+        self.trials = self.slots = self.longest = 0
+        """`slots` is the sum of the trials' lengths, and `longest` the largest of them."""
         self._scored_trials = self._out_of_slots = self._h0_slots = 0
         self._decisions = np.zeros((len(DECISIONS), len(ids)), dtype=np.int64)
         self._errors, self._scored, self._slot_sums = np.zeros((3, len(ids)), dtype=np.int64)
@@ -30,6 +31,7 @@ class Tally:
         lengths = np.maximum(slots.max(axis=0), 1)
         self.trials += len(lengths)
         self.slots += int(lengths.sum())
+        self.longest = max(self.longest, int(lengths.max()))
         if self._scenario.test.rule == "cusum":
             at_risk = self.truth.h0_until(offsets + slots) - self.truth.h0_until(offsets)
             self._h0_slots += int(at_risk.sum())
@@ -121,8 +123,8 @@ class Tally:
             return []
         return [
             f"{self._out_of_slots:,} record(s) reached test.max_slots = "
-            f"{self._scenario.test.max_slots:,} undecided. The mean stopping time leaves them out, "
-            "and so is too short."
+            f"{self._scenario.test.max_slots:,} undecided. The error rates and the mean stopping "
+            "time leave them out, so that time is too short."
         ]
 
 

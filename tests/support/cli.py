@@ -4,11 +4,13 @@ import csv
 import io
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
 import sys
 import time
+import urllib.request
 from contextlib import suppress
 from pathlib import Path
 
@@ -114,6 +116,22 @@ def pids(folder):
     wait_for(Path(folder, "processes.json").exists)
     listed = json.loads(Path(folder, "processes.json").read_text())
     return listed.pop("nodes") | listed
+
+
+def orders_to(run):
+    """A function that gives an order through the live page of a run in the background."""
+    address = wait_for(lambda: re.search(r"(http://\S+)/\?token=(\w+)", run.log), "the page")
+    headers = {"Authorization": f"Bearer {address[2]}", "Content-Type": "application/json"}
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def is_taken(order):
+        request = urllib.request.Request(
+            f"{address[1]}/orders", json.dumps(order).encode(), headers
+        )
+        with suppress(OSError), opener.open(request, timeout=PATIENCE_S):
+            return True
+
+    return lambda order: wait_for(lambda: is_taken(order), "the page to take the order")
 
 
 def is_gone(pid):

@@ -51,6 +51,9 @@ class Briefing:
             rejoin=member.rejoin,
             valid=sensor.source.valid,
             llr_bound=plan.llr_bound,
+            lone_weight=plan.lone_weights[node] if plan.lone_weights else None,
+            seeding_rounds=plan.seeding_rounds,
+            stale_slots=plan.stale_slots,
         )
 
     def roster(self, node: int) -> Roster:

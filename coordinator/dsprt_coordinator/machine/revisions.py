@@ -13,6 +13,8 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
 
 def missing_safeguard(plan: Plan, hello: Hello) -> str:
     """What the node does not do, if it can take part but this run may come to need that."""
+    if hello.revision < 1 and plan.lone_weights and plan.faults:
+        return "keep ca's error rates under faults"
     if hello.revision < 1 and hello.source != "synthetic":
         return "bound wild readings"
     return ""

@@ -6,9 +6,11 @@ from itertools import islice
 from typing import TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
-from dsprt.counts import add_reading_counts
+from dsprt.counts import NOTICED_SHARE, add_counts, fault_summary
 from dsprt.rules import DECISIONS
+from dsprt.schemes import SCHEMES
 from dsprt.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
 from dsprt.tally import Tally, share
 from dsprt.trials import ABSENT, LOST
@@ -18,7 +20,6 @@ from dsprt_coordinator.storage.reader import StoredRun
 
 _EVENTS_SHOWN = 20
 _RECORDS_AT_ONCE = 20_000
-_NOTICED_LOSS = 0.002
 
 Item = TypeVar("Item")
 
@@ -40,7 +41,7 @@ def summarise(run: StoredRun) -> Summary:
     summary = tally.summary(status, [*plan.notes, *warnings])
     summary.out = str(run.folder)
     if (lives := run.counters()) or run.is_live:
-        add_reading_counts(summary, lives)
+        add_counts(summary, lives, plan.scenario, plan.links, plan.faults, tally.longest)
     if run.is_live:
         _add_live_figures(summary, run, lives, tally.slots)
     return summary
@@ -91,7 +92,7 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
         rejected=sum(life.rejected for life in lives),
         bytes=sum(link.bytes for link in links),
     )
-    summary.faults = _faults(run, lives)
+    summary.faults = [*(summary.faults or ()), *_ordered_faults(run, lives)]
     sentences = {
         "node-slot(s) missed a deadline, from a delay, a restart or a short clock.period.": misses,
         "record(s) were dropped while the sink was away.": sum(of.records_lost for of in lives),
@@ -138,38 +139,43 @@ def link_summaries(ids: Sequence[str], lives: Iterable[Counters]) -> list[LinkSu
     return summaries
 
 
-def _faults(run: StoredRun, lives: list[Counters]) -> list[FaultSummary]:
-    plan, ids = run.plan, run.plan.graph.ids
-    ordered = [(order.number, order.fault, order.describe(ids)) for order in run.orders()]
-    planned = [(number, fault, fault.describe(ids)) for number, fault in enumerate(plan.faults)]
-    return [
-        FaultSummary(
-            kind=fault.kind,
-            description=description,
-            links=[(ids[one], ids[other]) for one, other in fault.links],
-            nodes=[ids[node] for node in fault.nodes],
-            planned=number < len(planned),
-            applied=sum(life.applied.get(str(number), 0) for life in lives),
-        )
-        for number, fault, description in (*planned, *ordered)
-    ]
+def _ordered_faults(run: StoredRun, lives: list[Counters]) -> Iterator[FaultSummary]:
+    ids = run.plan.graph.ids
+    for order in run.orders():
+        entry = fault_summary(order.number, order.fault, order.describe(ids), ids, lives)
+        yield replace(entry, planned=False)
 
 
 def _beyond_calibration(
     run: StoredRun, lives: list[Counters], faults: list[FaultSummary]
-) -> list[str]:
+) -> Iterator[str]:
+    """Only Wald's thresholds hold under faults that the scenario did not declare."""
+    plan, scheme = run.plan, run.plan.scenario.test.scheme
+    if plan.method not in ("calibrated", "paper"):
+        return
+    mend = 'With scheme "sd" and thresholds "auto", they hold under any such trouble.'
+    is_calibrated = plan.method == "calibrated"
+    crashes = sum(
+        life.applied.get(str(number), 0)
+        for life in lives
+        for number, fault in enumerate(plan.faults)
+        if fault.kind == "crash"
+    )
+    if len(lives) > len(plan.graph) + crashes and not SCHEMES[scheme].lags:
+        yield (
+            f"{scheme}'s thresholds do not allow for unplanned restarts, so its error rates may be "
+            f"above their targets. {mend}"
+        )
     ends = [link for life in lives for link in life.links]
     expected, heard = sum(end.expected for end in ends), sum(end.heard for end in ends)
-    declared = sum(fault.applied for fault in faults if fault.planned and fault.kind == "loss")
-    if run.plan.scenario.test.scheme != "ca" or run.plan.method == "given":
-        return []
-    has_planned_crash = any(fault.planned and fault.kind == "crash" for fault in faults)
-    if len(lives) > len(run.plan.graph) and not has_planned_crash:
-        return ["ca's thresholds do not allow for restarts, so those trials may err more often."]
-    declared *= run.plan.method == "calibrated"
-    if expected - heard - declared <= _NOTICED_LOSS * expected:
-        return []
-    return [
-        f"{1 - heard / expected:.1%} of the messages were lost or late, but ca's thresholds allow "
-        f"for {declared / expected:.1%}. Its error rates may be above their targets."
-    ]
+    dropping = (f for f in faults if f.planned and f.kind in ("loss", "cut", "partition"))
+    declared = min(sum(f.applied for f in dropping), sum(end.dropped for end in ends))
+    if all(fault.planned or fault.kind != "delay" for fault in faults):
+        declared += sum(end.overdue for end in ends)
+    declared = min(declared, expected) * is_calibrated
+    if expected - heard - declared > NOTICED_SHARE * expected:
+        yield (
+            f"{1 - heard / expected:.1%} of the messages were lost or late, but {scheme}'s "
+            f"thresholds allow for {declared / expected:.1%}. Its error rates may be above their "
+            f"targets. {mend}"
+        )

@@ -22,6 +22,27 @@ class Wiring:
     links: Graph
     weights: Floats
     q: int
+    lone_weights: Floats | None = None
+    """For `ca` with calibrated thresholds: what each node's own LLRs count for while it hears
+    nobody. None leaves the paper's recursion as it is."""
+    seeding_rounds: int = 0
+    """For `ca` with cusum: how many sub-rounds a node waits for a neighbour's estimate."""
+    stale_slots: int = 0
+    """With both of these: after how many slots without an exchange a node is seeded again."""
+
+
+@dataclass(frozen=True)
+class NodeWiring:
+    """One node's part of the wiring, in one trial."""
+
+    life: int
+    network_size: int
+    weights: Mapping[int, float]
+    """By neighbour."""
+    restarted: bool = False
+    lone_weight: float | None = None
+    seeding_rounds: int = 0
+    stale_slots: int = 0
 
 
 class Agent(ABC):
@@ -31,9 +52,7 @@ class Agent(ABC):
     """The part of the statistic that a restarted node took over from its neighbours."""
 
     @abstractmethod
-    def __init__(
-        self, life: int, network_size: int, weights: Mapping[int, float], restarted: bool
-    ) -> None: ...
+    def __init__(self, node: NodeWiring) -> None: ...
 
     @abstractmethod
     def add(self, llr: float, slot: int) -> None:
@@ -132,10 +151,26 @@ class ArcSums:
         layers = (order[rank == layer] for layer in range(rank.max(initial=-1) + 1))
         self._layers = [(ends[arcs], arcs) for arcs in layers]
 
-    def __call__(self, values: Floats) -> Floats:
-        result = np.zeros((self._size, values.shape[1]))
+    def __call__(self, values: Floats | Bools) -> Floats:
+        sums: Floats = self._reduce(np.add, values, float)
+        return sums
+
+    def any(self, flags: Bools) -> Bools:
+        found: Bools = self._reduce(np.logical_or, flags, bool)
+        return found
+
+    def max(self, values: Floats) -> Floats:
+        """The largest value, or 0 if that is more."""
+        largest: Floats = self._reduce(np.maximum, values, float)
+        return largest
+
+    def _reduce(self, operation: np.ufunc, values: Floats | Bools, dtype: type) -> Any:
+        result: Any = np.zeros((self._size, values.shape[1]), dtype)
         for nodes, arcs in self._layers:  # No node comes twice in a layer.
-            result[nodes if len(nodes) < self._size else slice(None)] += values[arcs]
+            if len(nodes) == self._size:
+                operation(result, values[arcs], out=result)
+            else:
+                result[nodes] = operation(result[nodes], values[arcs])
         return result
 
 

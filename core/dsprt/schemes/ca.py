@@ -7,9 +7,18 @@ cumulative flow f_kj of each link, with eta_k = its own LLRs + its flows, and on
 
 Without loss f_jk = -f_kj, and this is exactly W. After a loss, later messages repair the sum.
 
-A restarted node sends no estimate until it has heard a neighbour, and starts from theirs.
+K eta is the network's sum only while the network mixes. With calibrated thresholds, a node that
+exchanges with nobody in a slot therefore takes that slot's LLR out of eta again. It withholds it
+for good, and counts it once in its statistic, not K times.
+
+A node without an estimate sends an empty payload, and is seeded with its neighbours' mean. That is
+a restarted node and, with calibrated cusum thresholds, one that has been out of touch for some
+slots: its eta has fallen behind, and mixing it in would look like a change. The jump counts as
+`inherited`, which cusum leaves out. If only empty payloads come for `seeding_rounds`, the node
+starts from 0.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Annotated, Any
@@ -19,22 +28,41 @@ from msgspec import Meta
 
 from dsprt.arrays import Bools, Floats, Ints
 from dsprt.graphs.weights import mixing_matrix
-from dsprt.schemes.base import Agent, ArcSums, Ensemble, Finite, Scheme, Stepper, Wiring, opposite
+from dsprt.schemes.base import (
+    Agent,
+    ArcSums,
+    Ensemble,
+    Finite,
+    NodeWiring,
+    Scheme,
+    Stepper,
+    Wiring,
+    opposite,
+)
 
 _DENSE_COST_RATIO = 40
 """A sparse product costs about this many times a dense one, for each non-zero entry."""
 
 
 class ConsensusAgent(Agent):
-    def __init__(
-        self, life: int, network_size: int, weights: Mapping[int, float], restarted: bool
-    ) -> None:
-        self._size, self._weights = network_size, weights
-        self._seeded = not restarted or not weights
+    def __init__(self, node: NodeWiring) -> None:
+        self._size, self._weights = node.network_size, node.weights
+        self._lone_weight = node.lone_weight if node.weights else None
+        self._seeding_rounds, self._stale_slots = node.seeding_rounds, node.stale_slots
+        self._seeded = not node.restarted or not node.weights
         self._eta = 0.0
-        self._flows = dict.fromkeys(weights, 0.0)
+        self._flows = dict.fromkeys(node.weights, 0.0)
+        self._unshared = self._withheld = 0.0
+        """This slot's LLR until an exchange has shared it, and the sum of those that none did."""
+        self._slot = self._in_touch_slot = self._rounds_waited = 0
 
     def add(self, llr: float, slot: int) -> None:
+        if self._lone_weight is not None:
+            self._eta -= self._unshared
+            self._withheld += self._unshared
+            self._unshared, self._slot = llr, slot
+            if slot - self._in_touch_slot > self._stale_slots > 0:
+                self._seeded = False
         self._eta += llr
 
     def payload(self, neighbour: int) -> tuple[float, ...]:
@@ -42,7 +70,8 @@ class ConsensusAgent(Agent):
 
     def absorb(self, heard: Mapping[int, tuple[float, ...]]) -> None:
         if not self._seeded:
-            self._seed(heard)
+            if heard:
+                self._seed([payload[0] for payload in heard.values() if payload])
             return
         sent = self._eta
         for neighbour, payload in heard.items():
@@ -51,18 +80,29 @@ class ConsensusAgent(Agent):
                 change = self._weights[neighbour] * (eta - sent) - (flow + their_flow) / 2
                 self._flows[neighbour] += change
                 self._eta += change
+                self._unshared, self._in_touch_slot = 0.0, self._slot
 
-    def _seed(self, heard: Mapping[int, tuple[float, ...]]) -> None:
-        self._seeded = bool(heard)
-        if estimates := [payload[0] for payload in heard.values() if payload]:
-            self.inherited = self._size * sum(estimates) / len(estimates)
-            self._eta += self.inherited / self._size
+    def _seed(self, estimates: list[float]) -> None:
+        if not estimates and self._rounds_waited < self._seeding_rounds:
+            self._rounds_waited += 1
+            if self._lone_weight is None:
+                self._eta = 0.0  # Or all that it samples while it waits would count K times.
+            return
+        jump = sum(estimates) / max(1, len(estimates))
+        if self._lone_weight is not None:
+            jump -= self._eta - self._unshared
+        self._eta += jump
+        self.inherited += self._size * jump
+        self._seeded, self._rounds_waited, self._in_touch_slot = True, 0, self._slot
 
     def replace(self, neighbour: int) -> None:
         self._flows[neighbour] = 0.0
 
     def statistic(self) -> float:
-        return self._size * self._eta if self._seeded else 0.0
+        if self._lone_weight is None:
+            return self._size * self._eta if self._seeded else 0.0
+        own = self._withheld + self._unshared
+        return self._size * (self._eta - self._unshared) + self._lone_weight * own
 
 
 class ConsensusEnsemble(Ensemble):
@@ -72,13 +112,24 @@ class ConsensusEnsemble(Ensemble):
         self._senders, self._receivers = wiring.links.arcs
         self._size = size = len(wiring.links)
         self._weights = np.tile(wiring.weights, 2)
+        self._lone_weights = wiring.lone_weights if size > 1 else None
+        self._seeding_rounds, self._stale_slots = wiring.seeding_rounds, wiring.stale_slots
         self._into = ArcSums(self._receivers, size)
-        self._eta, self.inherited = np.zeros((size, trials)), np.zeros((size, trials))
+        self._eta, self.inherited, self._unshared, self._withheld = np.zeros((4, size, trials))
         self._flows = np.zeros((len(self._senders), trials))
         self._seeded = np.ones((size, trials), dtype=bool)
+        self._in_touch_slot, self._rounds_waited = np.zeros((2, size, trials), dtype=np.int64)
+        self._slot = 0
 
     def add(self, llrs: Floats, slot: int, awake: Bools) -> None:
-        self._eta += llrs * awake[:, None]
+        llrs = llrs * awake[:, None]
+        if self._lone_weights is not None:
+            self._eta -= self._unshared
+            self._withheld += self._unshared
+            self._unshared[:], self._slot = llrs, slot
+            if self._stale_slots:
+                self._seeded &= slot - self._in_touch_slot <= self._stale_slots
+        self._eta += llrs
 
     def payloads(self) -> tuple[Any, ...]:
         """Nothing to keep: only messages of the same sub-round are used."""
@@ -88,26 +139,61 @@ class ConsensusEnsemble(Ensemble):
         theirs = self._eta[self._senders]
         change = self._weights[:, None] * (theirs - self._eta[self._receivers])
         change -= (self._flows + opposite(self._flows)) / 2
-        change *= heard if self._seeded.all() else self._seed(theirs, heard)
+        exchanged = heard if self._seeded.all() else self._seed(theirs, heard)
+        change *= exchanged
         self._flows += change
         self._eta += self._into(change)
+        if self._lone_weights is not None:
+            in_touch = self._into.any(exchanged)
+            self._unshared *= ~in_touch
+            if self._stale_slots:
+                np.putmask(self._in_touch_slot, in_touch, self._slot)
 
     def _seed(self, theirs: Floats, heard: Bools) -> Bools:
-        """Start restarted nodes from their neighbours. Returns the arcs that exchange as usual."""
+        """Seed the nodes that have no estimate. Returns the arcs that exchange as usual."""
         estimates = heard & self._seeded[self._senders]
-        usual = estimates & self._seeded[self._receivers]
-        mean = self._into(theirs * estimates) / np.maximum(1, self._into(estimates * 1.0))
-        self._eta += mean * ~self._seeded
-        self.inherited += self._size * mean * ~self._seeded
-        self._seeded |= self._into(heard * 1.0) > 0
-        return usual
+        exchanged = estimates & self._seeded[self._receivers]
+        count, asking = self._into(estimates), self._into.any(heard) & ~self._seeded
+        waits = asking & (count == 0) & (self._rounds_waited < self._seeding_rounds)
+        starts = asking & ~waits
+        jump = self._into(theirs * estimates) / np.maximum(1, count)
+        if self._lone_weights is None:
+            self._eta *= ~waits
+        else:
+            jump -= self._eta - self._unshared
+        self._eta += jump * starts
+        self.inherited += self._size * jump * starts
+        self._seeded |= starts
+        self._rounds_waited = (self._rounds_waited + waits) * ~starts
+        np.putmask(self._in_touch_slot, starts, self._slot)
+        return exchanged
 
     def restart(self, node: int) -> None:
         self._flows[(self._senders == node) | (self._receivers == node)] = 0.0
-        self._eta[node], self.inherited[node], self._seeded[node] = 0.0, 0.0, self._size == 1
+        for state in (self._eta, self.inherited, self._unshared, self._withheld):
+            state[node] = 0.0
+        self._seeded[node], self._rounds_waited[node] = self._size == 1, 0
 
     def statistics(self) -> Floats:
-        return self._size * self._eta * self._seeded
+        if self._lone_weights is None:
+            return self._size * self._eta * self._seeded
+        own = self._withheld + self._unshared
+        return self._size * (self._eta - self._unshared) + self._lone_weights[:, None] * own
+
+
+def seeding_rounds(size: int, q: int, period_s: float, patience_s: float) -> int:
+    """Long enough for an estimate to cross a lossy network, and for a live link to connect."""
+    return max(min(4 * size, 100), q * math.ceil(patience_s / period_s) if period_s else 0)
+
+
+def stale_slots(largest_weight: float, drift: float) -> int:
+    """How long a node may be out of touch before mixing it in again would look like a change.
+
+    Under h0, the others' statistics fall by `drift` in each slot. After n slots, one exchange with
+    the node lifts a neighbour by n times that and the link's weight. The slot's own fall hides
+    most of this, and a little more is lost in the noise.
+    """
+    return int(np.clip((1 + 1.5 / max(drift, 1e-9)) / max(largest_weight, 1e-9), 2, 20))
 
 
 def slot_mixer(wiring: Wiring) -> Callable[[Floats], Floats]:

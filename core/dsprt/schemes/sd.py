@@ -17,7 +17,7 @@ from msgspec import Meta
 
 from dsprt.arrays import Bools, Floats
 from dsprt.limits import MAX_NODES
-from dsprt.schemes.base import Agent, Count, Ensemble, Finite, Scheme, Wiring
+from dsprt.schemes.base import Agent, Count, Ensemble, Finite, NodeWiring, Scheme, Wiring
 from dsprt.schemes.lagged import lagged, relay_lags
 
 LIVES_RELAYED = 2
@@ -28,12 +28,11 @@ Entry = tuple[int, int, float]
 
 
 class DisseminationAgent(Agent):
-    def __init__(
-        self, life: int, network_size: int, weights: Mapping[int, float], restarted: bool
-    ) -> None:
-        self._life, self._size, self._restarted = life, network_size, restarted
+    def __init__(self, node: NodeWiring) -> None:
+        life = node.life
+        self._life, self._size, self._restarted = life, node.network_size, node.restarted
         self._newest: dict[int, Entry] = {life: (life, 0, 0.0)}
-        self._lives: dict[int, list[int]] = defaultdict(list, {life % network_size: [life]})
+        self._lives: dict[int, list[int]] = defaultdict(list, {life % self._size: [life]})
         self._retired: dict[int, deque[int]] = {}
         self._retired_total = 0.0
 

@@ -15,18 +15,25 @@ import numpy as np
 
 from dsprt.arrays import Bools, Floats
 from dsprt.graphs.spanning import short_tree
-from dsprt.schemes.base import Agent, ArcSums, Ensemble, Finite, Scheme, Wiring, opposite
+from dsprt.schemes.base import (
+    Agent,
+    ArcSums,
+    Ensemble,
+    Finite,
+    NodeWiring,
+    Scheme,
+    Wiring,
+    opposite,
+)
 from dsprt.schemes.lagged import lagged, relay_lags
 
 
 class TreeAgent(Agent):
-    def __init__(
-        self, life: int, network_size: int, weights: Mapping[int, float], restarted: bool
-    ) -> None:
-        self._restarted = restarted
+    def __init__(self, node: NodeWiring) -> None:
+        self._restarted = node.restarted
         self._own = 0.0
         self._latest: dict[int, float] = {}
-        self._gained = dict.fromkeys(weights, 0.0)
+        self._gained = dict.fromkeys(node.weights, 0.0)
 
     def add(self, llr: float, slot: int) -> None:
         self._own += llr

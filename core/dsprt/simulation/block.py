@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dsprt.plan import TRACE_NONE, Tracing
 from dsprt.rules import H0, H1, RULES, UNDECIDED
 from dsprt.schemes import Stepper
 from dsprt.simulation.counting import Counts
+from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.paths import Sampler
 
 _KEEP_BELOW = 0.8
@@ -67,14 +68,22 @@ class Runner:
         shape = (size, len(trials))
         self._open = np.ones(shape, dtype=bool)
         self._columns = np.arange(len(trials))
+        self._is_going: Any = np.ones(len(trials), dtype=bool)
         self._level = np.zeros(shape)
         self.slot = 0
         slots, offsets = np.zeros(shape, dtype=np.int64), np.zeros_like(trials)
-        self.block = Block(trials, slots + UNDECIDED, slots, np.zeros(shape), offsets, Counts(size))
+        self.block = Block(
+            trials, slots + UNDECIDED, slots, np.zeros(shape), offsets, Counts(experiment)
+        )
 
     @property
     def finished(self) -> bool:
         return not len(self._columns)
+
+    @property
+    def level(self) -> Floats:
+        """What the rule compared with the thresholds in the last slot."""
+        return self._level
 
     def step(
         self,
@@ -89,10 +98,14 @@ class Runner:
         readings = self._sampler.take(slot, hypothesis, recorded)
         llrs, asleep = readings.llrs, self._absent(limit)
         if readings.kinds is not None:
-            taken = np.tile(self._open.any(axis=0), (len(llrs), 1))
+            taken = np.tile(self._is_going, (len(llrs), 1))
             taken[asleep] = False
-            self.block.counts.add_readings(readings, taken, self.block.trials[self._columns], slot)
+            self.block.counts.add_readings(
+                readings.kinds, readings.values, taken, self.block.trials[self._columns], slot
+            )
         statistics = self._network.step(llrs, slot)
+        if isinstance(self._network, FaultyNetwork):
+            self._network.count(self.block.counts, self._is_going)
         for node, away in self._absences:
             if away.crash and slot == away.first:
                 self._rule.forget(node)
@@ -139,9 +152,10 @@ class Runner:
         self.block.trace.append(traced)
 
     def _drop_finished(self) -> None:
-        kept = np.flatnonzero(self._open.any(axis=0))
+        self._is_going = np.any(self._open, axis=0)
+        kept = np.flatnonzero(self._is_going)
         if len(kept) < _KEEP_BELOW * len(self._columns):
-            self._columns = self._columns[kept]
+            self._columns, self._is_going = self._columns[kept], self._is_going[kept]
             self._open, self._level = self._open.take(kept, 1), self._level.take(kept, 1)
             for part in (self._network, self._sampler, self._rule):
                 part.keep(kept)

@@ -1,37 +1,51 @@
 """What live nodes count as they go, counted for a block of simulated trials."""
 
+from collections import Counter
+
 import numpy as np
 
-from dsprt.arrays import Bools, Ints
+from dsprt.arrays import Bools, Floats, Ints
+from dsprt.experiment import Experiment
 from dsprt.models.conversion import MISSING, WILD
-from dsprt.simulation.paths import Readings
-from dsprt.wire.records import Counters, WildReading
+from dsprt.wire.records import Counters, LinkCounters, WildReading
 
 
 class Counts:
-    def __init__(self, size: int) -> None:
-        self._missing, self._wild = np.zeros((2, size), dtype=np.int64)
+    def __init__(self, experiment: Experiment) -> None:
+        self.applied: Counter[int] = Counter()
+        """By fault: the messages that it struck, or the times that it stopped a node."""
+        links = experiment.wiring.links
+        is_delayed = any(fault.kind == "delay" for fault in experiment.faults)
+        self._arcs = list(zip(*links.arcs, strict=True)) if is_delayed else []
+        self.expected, self.late = np.zeros((2, len(self._arcs)), dtype=np.int64)
+        """Messages by arc, if any are delayed."""
+        self._missing, self._wild = np.zeros((2, len(links)), dtype=np.int64)
         self._first_wild: dict[int, WildReading] = {}
 
-    def add_readings(self, readings: Readings, taken: Bools, trials: Ints, slot: int) -> None:
+    def add_readings(
+        self, kinds: Ints, values: Floats, taken: Bools, trials: Ints, slot: int
+    ) -> None:
         """Only those count that were `taken`: by a node that is awake, in a trial that is open."""
-        self._missing += ((readings.kinds == MISSING) & taken).sum(axis=1)
-        wild = (readings.kinds == WILD) & taken
+        self._missing += ((kinds == MISSING) & taken).sum(axis=1)
+        wild = (kinds == WILD) & taken
         self._wild += wild.sum(axis=1)
         for node in np.flatnonzero(wild.any(axis=1)).tolist():
             column = wild[node].argmax()
-            reading = float(readings.values[node, column])
+            reading = float(values[node, column])
             self._note_wild(node, WildReading(int(trials[column]), slot, reading))
 
     def merge(self, other: "Counts") -> None:
         self._missing += other._missing
         self._wild += other._wild
+        self.applied += other.applied
+        self.expected += other.expected
+        self.late += other.late
         for node, wild in other._first_wild.items():
             self._note_wild(node, wild)
 
     def as_counters(self) -> list[Counters]:
-        """As if each node had been one process."""
-        return [
+        """As if each node had been one process. The first one has counted all the faults."""
+        lives = [
             Counters(
                 life=node,
                 node=node,
@@ -41,6 +55,13 @@ class Counts:
             )
             for node in range(len(self._missing))
         ]
+        lives[0].applied = {str(number): times for number, times in self.applied.items()}
+        for (sender, receiver), expected, late in zip(
+            self._arcs, self.expected, self.late, strict=True
+        ):
+            link = LinkCounters(int(sender), expected=int(expected), late=int(late))
+            lives[receiver].links.append(link)
+        return lives
 
     def _note_wild(self, node: int, wild: WildReading) -> None:
         known = self._first_wild.get(node)

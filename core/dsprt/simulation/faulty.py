@@ -11,22 +11,30 @@ from dsprt.fates import Fate, LinkFaults
 from dsprt.faults import absences
 from dsprt.pacing import deadline_s
 from dsprt.scenario.durations import seconds
+from dsprt.schemes import Ensemble
+from dsprt.schemes.base import ArcSums
+from dsprt.simulation.counting import Counts
 
 
 class FaultyNetwork:
     """Does to an ensemble what live nodes do to their agents."""
 
-    def __init__(self, experiment: Experiment, seed: int, trials: Ints) -> None:
+    def __init__(
+        self, experiment: Experiment, seed: int, trials: Ints, ensemble: Ensemble | None = None
+    ) -> None:
+        """`ensemble` stands in for the scheme's own."""
         wiring, faults = experiment.wiring, experiment.faults
         self._q, self._size = wiring.q, len(wiring.links)
         self._senders, self._receivers = wiring.links.arcs
         self._absences = [(k, away) for k in range(self._size) for away in absences(faults, k)]
         restarts = sum(away.crash for _, away in self._absences)
-        self._ensemble = experiment.scheme.ensemble(wiring, len(trials), restarts)
+        self._ensemble = ensemble or experiment.scheme.ensemble(wiring, len(trials), restarts)
         self._links = LinkFaults(enumerate(faults), seed, wiring.q, wiring.links.arcs, trials)
         delayed = any(fault.kind == "delay" for fault in faults)
         self._period_s = seconds(experiment.scenario.clock.period) if delayed else 0.0
         self._takes_late = experiment.scheme.lags is not None
+        self._into = ArcSums(self._receivers, self._size)
+        self._slot, self._sub_rounds = 0, list[tuple[Fate, Bools, Bools | None]]()
         self._in_flight: deque[tuple[tuple[Any, ...], Floats]] = deque()
 
     @property
@@ -40,24 +48,44 @@ class FaultyNetwork:
             if away.crash and slot == away.first:
                 self._restart(node)
         self._ensemble.add(llrs, slot, awake)
+        self._slot, self._sub_rounds = slot, []
         used = (awake[self._senders] & awake[self._receivers])[:, None]
         clock_s = np.full(llrs.shape, (slot - 1) * self._period_s)
         for sub_round in range(1, self._q + 1):
             fate = self._links.fate(slot, sub_round)
             if self._period_s:
                 due_s = deadline_s(self._period_s, self._q, slot, sub_round)
-                clock_s = self._exchange_in_time(fate, used, awake, clock_s, due_s)
+                arrival_s = clock_s[self._senders] + fate.delay_s * ~fate.dropped
+                clock_s = self._exchange_in_time(fate, used, awake, clock_s, arrival_s, due_s)
+                self._sub_rounds.append((fate, used, arrival_s > due_s))
             else:
                 self._ensemble.absorb(self._ensemble.payloads(), used & ~fate.dropped)
+                self._sub_rounds.append((fate, used, None))
         return self._ensemble.statistics()
 
+    def count(self, counts: Counts, is_open: Bools) -> None:
+        """Add what the faults did in the last slot, in the trials that were open."""
+        trials = int(np.count_nonzero(is_open))
+        for _, away in self._absences:
+            counts.applied[away.number] += trials * (away.first == self._slot)
+        for fate, used, late in self._sub_rounds:
+            for number, arcs, struck in fate.struck:
+                counts.applied[number] += int(np.count_nonzero(struck & used[arcs] & is_open))
+            if late is not None:
+                counts.expected += trials * used[:, 0]
+                counts.late += np.count_nonzero(late & used & is_open, axis=1)
+
     def _exchange_in_time(
-        self, fate: Fate, used: Bools, awake: Bools, start_s: Floats, due_s: float
+        self,
+        fate: Fate,
+        used: Bools,
+        awake: Bools,
+        start_s: Floats,
+        arrival_s: Floats,
+        due_s: float,
     ) -> Floats:
         """A sub-round that each node ends once all have been heard, or at the deadline."""
-        arrival_s = start_s[self._senders] + fate.delay_s * ~fate.dropped
-        end_s = start_s.copy()
-        np.maximum.at(end_s, self._receivers, np.where(used, np.minimum(arrival_s, due_s), 0))
+        end_s = np.maximum(start_s, self._into.max(np.minimum(arrival_s, due_s) * used))
         if not self._takes_late:
             self._in_flight.clear()
         sent = np.where(used & ~fate.dropped, arrival_s, np.inf)

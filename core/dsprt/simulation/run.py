@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from dsprt.arrays import Floats, Ints
-from dsprt.counts import add_reading_counts
+from dsprt.counts import add_counts
 from dsprt.errors import InputError
 from dsprt.experiment import Experiment
 from dsprt.models.conversion import Converter
@@ -45,7 +45,8 @@ class Simulation:
         thresholds: tuple[Floats, Floats],
         tracing: Tracing = TRACE_NONE,
     ) -> None:
-        self._experiment, self._scenario = experiment, experiment.scenario
+        self._experiment = experiment.with_thresholds(*thresholds)
+        self._scenario = experiment.scenario
         self._thresholds, self._tracing = thresholds, tracing
         sensors = [self._scenario.sensor(name) for name in experiment.graph.ids]
         self._laws = [sensor.drawn_laws() for sensor in sensors]
@@ -54,7 +55,7 @@ class Simulation:
             Converter(model, sensor.source.valid, bound)
             for model, sensor in zip(experiment.models, sensors, strict=True)
         ]
-        self.counts = Counts(len(sensors))
+        self.counts = Counts(experiment)
 
     def summarise(
         self,
@@ -85,7 +86,15 @@ class Simulation:
                 slots = np.full((len(self._laws), 1), alarmed)
                 tally.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
         summary = tally.summary(status, notes)
-        add_reading_counts(summary, self.counts.as_counters())
+        experiment, lives = self._experiment, self.counts.as_counters()
+        add_counts(
+            summary,
+            lives,
+            self._scenario,
+            experiment.wiring.links,
+            experiment.faults,
+            tally.longest,
+        )
         return summary
 
     def pieces(self, workers: int | None = None) -> Iterator[Piece]:

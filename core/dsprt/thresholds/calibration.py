@@ -5,9 +5,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from dsprt.arrays import Floats
-from dsprt.errors import InputError
+from dsprt.arrays import Bools, Floats
 from dsprt.experiment import Experiment
+from dsprt.pacing import EXCHANGE_SHARE
 from dsprt.parallel import in_order
 from dsprt.streams import derived_seed
 from dsprt.thresholds.consensus import Estimate, Side, calibrate_node
@@ -19,10 +19,15 @@ _SAMPLES_FOR_ALL = 3e9
 _SAMPLES_FOR_ONE = 3e8
 """Budgets of work. They count samples, not seconds, so that results are the same everywhere."""
 _MAX_WALD_PATHS = 20_000
+_LEAST_SLOTS = 10_000
 _ROUGH_ERROR = 0.1
 _CALIBRATING, _CHECKING = 0, 1
 
 Result = TypeVar("Result")
+
+
+class TooCostlyError(Exception):
+    """Calibration under the faults would take too long."""
 
 
 class Estimates:
@@ -49,32 +54,39 @@ class Estimates:
 
 
 def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
-    """Thresholds at which each node's error rates are the targets, under the declared loss.
+    """Thresholds at which each node's error rates are the targets, under the declared faults.
 
-    They are found at model.weight = 1, or calibration would cancel the weight's protection.
+    They are found at model.weight = 1, or calibration would cancel the weight's protection. A low
+    test.max_slots is ignored: the trials that it cuts off would pass for trials without an error.
+    Raises TooCostlyError.
     """
-    experiment = experiment.as_declared().unweighted()
+    slots = max(experiment.scenario.test.max_slots, _LEAST_SLOTS)
+    experiment = _as_sampled(experiment).unweighted().with_max_slots(slots)
     symmetric = alpha == beta and is_symmetric(experiment.models)
     if experiment.scheme.lags:
         return _calibrate_sums(experiment, alpha, beta, symmetric)
 
     def one(node: int, alarms: Side, misses: Side | None) -> tuple[Estimate, Estimate]:
+        if _never_hears(experiment, node):  # It runs Wald's test: see `with_thresholds`.
+            return Estimate(-np.log(beta), beta, 0), Estimate(-np.log(alpha), alpha, 0)
         if estimates := calibrate_node(alarms, misses, alpha, beta):
             return estimates
         if experiment.faults:
-            raise InputError(
-                "This network is too large to calibrate ca under loss. Give test.thresholds = "
-                '[a, b], or use test.scheme = "tree", whose thresholds hold under any loss.'
-            )
+            raise TooCostlyError
         upper = Estimate(alarms.bound(alpha), alpha, np.nan)
         return Estimate(misses.bound(beta), beta, np.nan) if misses else upper, upper
 
     return Estimates(_for_each_class(experiment, symmetric, _CALIBRATING, one))
 
 
-def error_rates(experiment: Experiment, a: Floats, b: Floats) -> Estimates:
-    """Each node's real error rates under the declared loss, from samples of their own."""
-    experiment = experiment.as_declared()
+def error_rates(
+    experiment: Experiment, a: Floats, b: Floats, wanted: Bools | None = None
+) -> Estimates:
+    """Each node's chances of a wrong decision under the declared faults, from fresh samples.
+
+    Those of nodes that are not `wanted` may be NaN.
+    """
+    experiment = _as_sampled(experiment).with_thresholds(a, b)
     symmetric = np.array_equal(a, b) and is_symmetric(experiment.models)
     if experiment.scheme.lags:
         sides = []
@@ -84,12 +96,39 @@ def error_rates(experiment: Experiment, a: Floats, b: Floats) -> Estimates:
         return Estimates(list(zip(sides[0], sides[-1], strict=True)))
 
     def one(node: int, alarms: Side, misses: Side | None) -> tuple[Estimate, Estimate]:
-        if not alarms.affords(b[node]):
+        if not ((wanted is None or wanted[node]) and alarms.affords(b[node])):
             return Estimate(a[node], np.nan, 0), Estimate(b[node], np.nan, 0)
         upper = alarms.measure(a[node], b[node])
+        if misses and not misses.affords(a[node]):
+            return Estimate(a[node], np.nan, 0), upper
         return misses.measure(b[node], a[node]) if misses else upper, upper
 
     return Estimates(_for_each_class(experiment, symmetric, _CHECKING, one))
+
+
+def _as_sampled(experiment: Experiment) -> Experiment:
+    """A sum of LLRs gives its own likelihood ratio only while the node keeps its memory.
+
+    So for those schemes a crash is taken as a pause, which is what it looks like to the others.
+    """
+    experiment = experiment.with_effective_faults()
+    if not experiment.scheme.lags:
+        return experiment
+    return experiment.with_faults(fault.as_pause() for fault in experiment.faults)
+
+
+def _never_hears(experiment: Experiment, node: int) -> bool:
+    """Whether faults take every message to a `ca` node, in every slot."""
+    senders, receivers = experiment.wiring.links.arcs
+    is_dead, due_s = receivers != node, EXCHANGE_SHARE * float(experiment.scenario.clock.period)
+    for fault in experiment.faults:
+        lasts = fault.first == 1 and fault.last >= experiment.scenario.test.max_slots
+        takes_all = (
+            fault.time_s - fault.jitter_s > due_s if fault.kind == "delay" else fault.rate == 1
+        )
+        if lasts and takes_all:
+            is_dead |= fault.covers(senders, receivers)
+    return bool(experiment.faults and is_dead.all()) and experiment.wiring.lone_weights is not None
 
 
 def _for_each_class(
@@ -124,7 +163,10 @@ def _calibrate_sums(
     for _ in range(1 if max(alpha, beta) <= 0.01 and not discrete else 3):
         for index, (side, target) in list(enumerate(sides))[symmetric:]:
             curves = _sum_curves(side, current[1 - index], tops[index], _CALIBRATING)
-            current[index] = np.array([curves.threshold(k, target, discrete) for k in range(size)])
+            lowered = [curves.threshold(k, target, discrete) for k in range(size)]
+            current[index] = np.where(
+                [*map(curves.has_crossings, range(size))], lowered, tops[index]
+            )
             found[index] = [Estimate(x, *curves.rate(k, x)) for k, x in enumerate(current[index])]
         if symmetric:
             current[0], found[0] = current[1], found[1]

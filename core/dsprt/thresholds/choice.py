@@ -4,15 +4,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from dsprt.arrays import Floats
-from dsprt.errors import InputError
+from dsprt.errors import InputError, listing
 from dsprt.experiment import Experiment
 from dsprt.limits import MIN_CALIBRATED_RATE
-from dsprt.thresholds.calibration import calibrate
+from dsprt.pacing import EXCHANGE_SHARE, latency_s
+from dsprt.thresholds.calibration import TooCostlyError, calibrate
+from dsprt.thresholds.cut_off import raised_for_cut_offs
 from dsprt.thresholds.paper import log_c_alpha
-from dsprt.thresholds.run_length import RunLengths
-from dsprt.thresholds.symmetry import equivalent_nodes
+from dsprt.thresholds.regimes import calibrate_run_length
+
+_USE_SD = 'Use test.scheme = "sd", whose error bounds hold under any loss, delay or split.'
 
 
 class Thresholds(NamedTuple):
@@ -59,7 +63,8 @@ def choose_thresholds(experiment: Experiment) -> Thresholds:
     elif test.thresholds == "paper":
         chosen = _paper(experiment)
     else:
-        chosen = _for_run_length(experiment) if is_cusum else _calibrated(experiment)
+        calibrated = _for_run_length if is_cusum else _for_error_rates
+        chosen = _highest([*map(calibrated, _with_and_without_latency(experiment))])
     if is_cusum:
         chosen = chosen._replace(a=np.inf * ones)
     return chosen._replace(notes=chosen.notes + _uncovered(experiment, chosen.method))
@@ -78,40 +83,74 @@ def _paper(experiment: Experiment) -> Thresholds:
     return Thresholds("paper", a.clip(min=1e-9), b.clip(min=1e-9), [])
 
 
-def _calibrated(experiment: Experiment) -> Thresholds:
+def _with_and_without_latency(experiment: Experiment) -> list[Experiment]:
+    """A live message takes some time itself, so a delay that is just in time may not be."""
+    period_s = float(experiment.scenario.clock.period)
+    half_s = latency_s(period_s) / 2
+    slower = experiment.with_faults(
+        replace(fault, time_s=fault.time_s + half_s, jitter_s=fault.jitter_s + half_s)
+        if fault.kind == "delay"
+        else fault
+        for fault in experiment.faults
+    )
+    delays = [fault for fault in slower.with_effective_faults().faults if fault.kind == "delay"]
+    is_close = any(f.time_s - f.jitter_s < EXCHANGE_SHARE * period_s for f in delays)
+    return [experiment, slower] if is_close and not experiment.scheme.lags else [experiment]
+
+
+def _highest(candidates: list[Thresholds]) -> Thresholds:
+    _, a, b, notes = zip(*candidates, strict=True)
+    distinct = list(dict.fromkeys(note for each in notes for note in each))
+    return Thresholds("calibrated", np.max(a, axis=0), np.max(b, axis=0), distinct)
+
+
+def _for_error_rates(experiment: Experiment) -> Thresholds:
     test = experiment.scenario.test
-    found = calibrate(experiment, test.alpha, test.beta)
-    return Thresholds("calibrated", found.thresholds[0], found.thresholds[1], found.doubts())
+    try:
+        found = calibrate(experiment, test.alpha, test.beta)
+    except TooCostlyError:
+        if experiment.has_only_loss:
+            raise InputError(
+                f"This network is too large to calibrate ca under loss. {_USE_SD} Or give "
+                "test.thresholds = [a, b]."
+            ) from None
+        fallback = _for_error_rates(experiment.with_loss_only())
+        return fallback._replace(notes=[*fallback.notes, _no_threshold(experiment)])
+    a, b, notes = raised_for_cut_offs(experiment, *found.thresholds)
+    if notes and experiment.faults and not experiment.scheme.lags:
+        notes[-1] += ' With test.scheme = "sd", early decisions are as reliable as late ones.'
+    return Thresholds("calibrated", a, b, found.doubts() + notes)
 
 
 def _for_run_length(experiment: Experiment) -> Thresholds:
-    arl, nodes = experiment.scenario.test.arl, range(len(experiment.graph))
-    lengths = RunLengths(experiment.unweighted(), arl, purpose=0)
-    b = np.array([lengths.threshold(node, arl) for node in nodes])
-    if experiment.scheme.lags:
-        b = b.clip(max=math.log(arl))
-    else:
-        _, class_of = equivalent_nodes(experiment.as_declared())
-        b = (np.bincount(class_of, b) / np.bincount(class_of))[class_of]
-    reach = min(map(lengths.reach, nodes))
-    note = (
-        f"Run lengths were measured up to {reach:,.0f} slots. The threshold for test.arl is "
-        "extrapolated from there, on the safe side."
+    b, reach, covers_transitions = calibrate_run_length(experiment)
+    notes = [] if covers_transitions else [_no_threshold(experiment)]
+    if math.isfinite(reach):
+        notes.append(
+            f"Run lengths were measured up to {reach:,.0f} slots. The threshold for test.arl is "
+            "extrapolated from there, on the safe side."
+        )
+    return Thresholds("calibrated", b, b, notes)
+
+
+def _no_threshold(experiment: Experiment) -> str:
+    kinds = {fault.kind for fault in experiment.with_effective_faults().faults} - {"loss"}
+    return (
+        f"No ca thresholds could be found that allow for the planned {listing(sorted(kinds))}, so "
+        f"the nodes may err more often than their targets. {_USE_SD}"
     )
-    return Thresholds("calibrated", b, b, [note] if arl > 2 * reach else [])
 
 
 def _uncovered(experiment: Experiment, method: str) -> list[str]:
     """Planned faults that the thresholds' promise does not extend to."""
-    kinds = {fault.kind for fault in experiment.faults} - {"duplicate"}
-    if method == "given":
-        return []
-    if experiment.scheme.lags:
+    kinds = {fault.kind for fault in experiment.with_effective_faults().faults}
+    if experiment.scheme.lags and method != "given":
         crashes = (
             "A node that restarts before it has decided begins a second test, so its own error "
             "rate is bounded by twice the target. The other nodes' bounds hold."
         )
         return [crashes] if "crash" in kinds and experiment.scenario.test.rule == "sprt" else []
-    if kinds := kinds - ({"loss"} if method == "calibrated" else set()):
-        return [f"These ca thresholds do not allow for the planned {', '.join(sorted(kinds))}."]
+    if kinds and method == "paper":
+        planned = listing(sorted(kinds))
+        return [f"The paper's ca thresholds do not allow for the planned {planned}. {_USE_SD}"]
     return []

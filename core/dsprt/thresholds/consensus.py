@@ -7,13 +7,13 @@ import numpy as np
 
 from dsprt.experiment import Experiment
 from dsprt.thresholds.curve import Curves
-from dsprt.thresholds.lossy import LossyPaths
+from dsprt.thresholds.faulty import FaultyPaths
 from dsprt.thresholds.mixture import Mixture
 
 _PILOT_PATHS = 2000
 _MAX_PILOTS = 8
 _MIN_PATHS = 500
-_WANTED_ERROR = {Mixture: 0.015, LossyPaths: 0.04}
+_WANTED_ERROR = {Mixture: 0.015, FaultyPaths: 0.035}
 
 
 class Estimate(NamedTuple):
@@ -28,7 +28,7 @@ class Side:
 
     def __init__(self, experiment: Experiment, node: int, seed: int, budget: float) -> None:
         """`budget` is how many samples, roughly, the final estimate may draw."""
-        self._sampler = (LossyPaths if experiment.faults else Mixture)(experiment, node)
+        self._sampler = (FaultyPaths if experiment.faults else Mixture)(experiment, node)
         self._discrete = any(model.h0.discrete for model in experiment.models)
         self._rng, self._budget = np.random.default_rng(seed), budget
 
@@ -41,12 +41,14 @@ class Side:
     def pilot(self, a: float, b: float, target: float) -> tuple[float, bool]:
         """A better aim than b, and whether b was near enough."""
         curves = self._sample(a, b, _PILOT_PATHS)
+        if not curves.has_crossings(0):  # A fault keeps it from ever deciding, so any will do.
+            return b, True
         better = max(b / 2, curves.threshold(0, target, self._discrete))
         return better, abs(better / b - 1) * max(2, -math.log(target)) < 0.3
 
     def calibrate(self, a: float, b: float, target: float) -> Estimate:
         curves = self._sample(a, b, math.inf)
-        threshold = curves.threshold(0, target, self._discrete)
+        threshold = curves.threshold(0, target, self._discrete) if curves.has_crossings(0) else b
         return Estimate(threshold, *curves.rate(0, threshold))
 
     def measure(self, a: float, b: float) -> Estimate:
@@ -80,6 +82,8 @@ def calibrate_node(
     for _ in range(_MAX_PILOTS):
         b, b_settled = alarms.pilot(a, b, alpha)
         a, a_settled = misses.pilot(b, a, beta) if misses else (b, True)
+        if not (alarms.affords(b) and (not misses or misses.affords(a))):
+            return None
         if a_settled and b_settled:
             break
     upper = alarms.calibrate(a, b, alpha)

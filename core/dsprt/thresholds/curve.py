@@ -39,6 +39,9 @@ class Curves:
         sums, squares = np.cumsum(self._changes[:, node, :0:-1], axis=1)[:, ::-1].clip(min=0)
         return np.arange(1, _POINTS + 1) * self._step[node], sums, squares
 
+    def has_crossings(self, node: int) -> bool:
+        return bool(self._changes[0, node].any())
+
     def rate(self, node: int, threshold: float) -> tuple[float, float]:
         """The estimate, and its standard error as a share of it."""
         grid, rates, errors = self._estimates(node)

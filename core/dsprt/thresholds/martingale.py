@@ -2,13 +2,14 @@
 
 Such a statistic is the log-likelihood ratio of exactly the samples that the node has counted. So
 paths simulated under h1 and weighted by exp(-statistic) at the crossing give the rate under h0
-(Siegmund 1976), for all nodes at once and under any loss.
+(Siegmund 1976), for all nodes at once and under any fault but a crash.
 """
 
 import numpy as np
 
 from dsprt.arrays import Floats, Ints
 from dsprt.experiment import Experiment
+from dsprt.faults import absences
 from dsprt.parallel import checkpoint
 from dsprt.rules import H1
 from dsprt.simulation.paths import Sampler, block_size, start_network
@@ -34,12 +35,17 @@ def _add_paths(
     # With model.weight the node's statistic is no longer the likelihood ratio: follow both.
     networks = [start_network(experiment, seed, trials) for _ in range(1 + (weights < 1).any())]
     highest = np.zeros((len(weights), len(trials)))
-    for slot in range(1, experiment.scenario.test.max_slots + 1):
+    planned = [(k, away) for k in range(len(weights)) for away in absences(experiment.faults, k)]
+    max_slots = experiment.scenario.test.max_slots
+    for slot in range(1, max_slots + 1):
         checkpoint()
         llrs = sampler.llrs(slot, H1)
         statistics = ratios = networks[0].step(llrs, slot)
         if len(networks) > 1:
             statistics = networks[1].step(weights * llrs, slot)
+        for node, away in planned:
+            if away.last >= max_slots and away.first == slot:
+                highest[node] = np.inf
         record = statistics > highest
         weight = np.exp(-ratios[record].clip(min=-50))
         curves.add(np.nonzero(record)[0], highest[record], statistics[record], weight)

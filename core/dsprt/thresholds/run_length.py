@@ -24,15 +24,18 @@ _SLOPE_OVER_NATS = 1.5
 
 
 class RunLengths:
-    def __init__(self, experiment: Experiment, arl: float, purpose: int) -> None:
-        self._experiment = experiment = experiment.as_declared()
+    def __init__(
+        self, experiment: Experiment, arl: float, purpose: int, effort: float = 1.0
+    ) -> None:
+        """The experiment's faults should last throughout. `effort` scales the number of paths."""
+        self._experiment = experiment
         size = len(experiment.graph)
         drift = sum(model.divergence(0) for model in experiment.models)
         is_local = experiment.scenario.test.scheme == "local"
         settling = 20 * np.log(arl) / drift * (size if is_local else 1)
         self._slots = int(min(np.clip(settling, _MIN_SLOTS, _MAX_SLOTS), 10 * arl))
         cells = experiment.scheme.cells(experiment.wiring.links) / 2 if experiment.faults else size
-        paths = int(np.clip(_NODE_SLOTS / cells / self._slots, _MIN_PATHS, 10_000))
+        paths = int(np.clip(effort * _NODE_SLOTS / cells / self._slots, _MIN_PATHS, 10_000))
         self._seed = derived_seed(experiment.scenario.seed, purpose)
         blocks = np.array_split(np.arange(paths), max(2, -(-paths // block_size(experiment))))
         nodes, low, high, slots = map(
@@ -80,7 +83,8 @@ class RunLengths:
         rule, found = Cusum(highest, highest), []
         for slot in range(1, self._slots + 1):
             checkpoint()
-            level = rule.level(network.step(sampler.llrs(slot, H0), slot), 0.0).ravel()
+            statistics = network.step(sampler.llrs(slot, H0), slot)
+            level = rule.level(statistics, network.inherited).ravel()
             where = np.flatnonzero(level > highest.ravel())
             old = highest.ravel()[where]
             found.append((where // len(trials), old, level[where], np.full(len(where), slot)))

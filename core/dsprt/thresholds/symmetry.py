@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dsprt.arrays import Ints
+from dsprt.arrays import Floats, Ints
 from dsprt.experiment import Experiment
 from dsprt.models import Model, alike
 
@@ -12,8 +12,9 @@ from dsprt.models import Model, alike
 def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
     """One node of each class of nodes that see the same network, and each node's class.
 
-    The network is made a resistor circuit, with a random leak for each kind of sensor and a
-    random conductance for each fault. Nodes are alike if a current fed in at either gives the same
+    The network is made a resistor circuit, with a random leak for each kind of sensor and
+    each fault that stops nodes, and a random conductance for each other fault.
+    Nodes are alike if a current fed in at either gives the same
     set of voltages, which for unlike nodes would be a coincidence of seven digits at every node.
     """
     rng, links = np.random.default_rng(0), experiment.wiring.links
@@ -23,11 +24,20 @@ def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
     leak = np.zeros(len(links))
     for _, nodes in alike(experiment.models):
         leak[nodes] = (1 + rng.random()) / len(links)
+    for fault in (fault for fault in experiment.faults if fault.stops_nodes):
+        leak[fault.nodes] += (1 + rng.random()) / len(links)
     voltages = np.linalg.inv(links.laplacian(conductance) + np.diag(leak))
     marks = np.round(np.sort(voltages * leak / (voltages @ leak)[:, None], axis=1) * 1e7)
     marks = np.column_stack((marks, leak))
     _, representatives, class_of = np.unique(marks, axis=0, return_index=True, return_inverse=True)
     return representatives, class_of.ravel()
+
+
+def class_means(experiment: Experiment, by_node: Floats) -> Floats:
+    """Each node gets the mean over the nodes that are equivalent to it."""
+    _, class_of = equivalent_nodes(experiment)
+    means: Floats = (np.bincount(class_of, by_node) / np.bincount(class_of))[class_of]
+    return means
 
 
 def is_symmetric(models: Iterable[Model]) -> bool:

@@ -129,6 +129,9 @@ class Assignment(Message, kw_only=True):
     rejoin: Rejoin | None = None
     valid: tuple[Finite, Finite] | None = None
     llr_bound: Annotated[float, Meta(gt=0, le=MAX_LLR)] = LEAST_BOUND
+    lone_weight: Annotated[float, Meta(ge=0, le=1)] | None = None
+    seeding_rounds: Count = 0
+    stale_slots: Count = 0
 
 
 class Charter(Message):

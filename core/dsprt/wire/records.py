@@ -78,6 +78,8 @@ class LinkCounters(Struct):
     round_trips: Count = 0
     round_trip_sum_s: Seconds = 0.0
     round_trip_max_s: Seconds = 0.0
+    overdue: Count = 0
+    """Of those sent: an injected delay may have made them miss their deadline."""
 
 
 class WildReading(Struct, frozen=True):

@@ -28,7 +28,7 @@ class Theory(NamedTuple):
 def theory_of(plan: Plan) -> Theory | None:
     """Under the hypothesis that synthetic sources draw from; for cusum and real sources, h1."""
     whole, scenario = experiment_of(plan), plan.scenario
-    experiment = whole.as_declared()
+    experiment = whole.with_loss_only()
     if not experiment.has_laws:
         return None
     drawn = all(scenario.sensor(name).source.kind == "synthetic" for name in plan.graph.ids)
@@ -37,7 +37,7 @@ def theory_of(plan: Plan) -> Theory | None:
     expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
     optimum = np.nan if np.isnan(expected).any() else _optimum(plan, experiment, hypothesis)
     holds_throughout = scenario.h1_from == (ENDLESS if under_h0 else 1)
-    is_alike = not (scenario.is_monitor or whole.has_undeclared_faults)
+    is_alike = not (scenario.is_monitor or not whole.has_only_loss)
     is_comparable = drawn and holds_throughout and is_alike
     return Theory(hypothesis, expected if is_comparable else expected * np.nan, optimum)
 

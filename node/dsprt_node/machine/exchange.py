@@ -43,6 +43,8 @@ class Exchange:
         self._paced = assignment.period_s > 0
         self._anyone_stops = any(link.absences for link in self.links)
         self._trial = self._position = self._closed = 0
+        self._ended = 0
+        """The last position that was closed in the previous trial."""
         self._present = self.links
         self._waiting_since_s = 0.0
 
@@ -52,6 +54,7 @@ class Exchange:
 
     def begin_trial(self, trial: int) -> None:
         self._trial, self.catch_up_slot, self.is_overtaken = trial, 0, False
+        self._ended = self._closed
         self._position = self._closed = position(trial, 0, 0)
         self.awaited.clear()
         self.sender.begin_trial(trial)
@@ -98,6 +101,8 @@ class Exchange:
             raise ProtocolError("evidence belongs to another run")
         is_ours = message.sender == link.life and message.receiver == given.life
         if not (is_ours and message.trial == self._trial) and self._is_stray(message, is_ours):
+            was_awaited = position(message.trial, message.slot, message.sub_round) <= self._ended
+            link.counters.late += self._paced and was_awaited and not message.flags & ~CATCH_UP
             return self.is_in_lockstep
 
         there = position(message.trial, message.slot, message.sub_round)

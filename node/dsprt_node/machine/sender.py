@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from dsprt import pacing
 from dsprt.fates import LinkFaults
 from dsprt.schemes import Agent
 from dsprt.wire.codec import VERSION
@@ -33,6 +34,8 @@ class Sender:
         self._pack = msgspec.msgpack.Encoder().encode
         self._trial = self.slot = self._sub_round = 0
         self._is_timed = False
+        due_s = pacing.deadline_s(assignment.period_s, assignment.q, 1, 1)
+        self._safe_delay_s = max(0.0, due_s - pacing.latency_s(assignment.period_s))
         self._faults: LinkFaults | None = None
         self._delayed: list[tuple[float, int, bytes]] = []
 
@@ -93,6 +96,7 @@ class Sender:
                 link.counters.dropped += 1
                 self._post(link, self._frame(link, DROPPED, None, now_s), 0.0, now_s)
                 continue
+            link.counters.overdue += bool(fate.delay_s[arc] > self._safe_delay_s)
             frame = self._frame(link, 0, agent.payload(link.node), now_s)
             for _ in range(2 if fate.repeated[arc] else 1):
                 self._post(link, frame, float(fate.delay_s[arc]), now_s)

@@ -8,7 +8,7 @@ from dsprt.counts import wild_warning
 from dsprt.faults import Absence, absence_at, absences
 from dsprt.limits import ENDLESS
 from dsprt.models.conversion import MISSING, USUAL, WILD
-from dsprt.schemes import SCHEMES
+from dsprt.schemes import SCHEMES, NodeWiring
 from dsprt.wire.control import Tick
 from dsprt.wire.records import WildReading
 from dsprt_node.machine import rejoining
@@ -29,7 +29,16 @@ class Trial:
         weights = {link.node: link.weight for link in parts.exchange.links}
         self._parts, self._exchange, self._counters = parts, parts.exchange, parts.journal.counters
         self._tick, self._timetable = tick, Timetable(given, parts.clock, tick, now_s)
-        self.agent = SCHEMES[given.scheme].agent(given.life, given.size, weights, bool(rejoin))
+        wiring = NodeWiring(
+            given.life,
+            given.size,
+            weights,
+            bool(rejoin),
+            given.lone_weight,
+            given.seeding_rounds,
+            given.stale_slots,
+        )
+        self.agent = SCHEMES[given.scheme].agent(wiring)
         self.judge = Judge(parts, tick, self._timetable, bool(rejoin and rejoin.decided))
         self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
         self.slot = 0
