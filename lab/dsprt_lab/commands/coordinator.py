@@ -1,5 +1,8 @@
+import logging
+
 import click
 
+from dsprt.errors import printable
 from dsprt.experiment import prepare
 from dsprt_coordinator.daemon import serve_coordinator
 from dsprt_coordinator.storage.folders import new_run_id
@@ -24,4 +27,6 @@ def command(given: Given, trace: bool, options: Options) -> int:
     start_log()
     options.checked_listen()
     plan = live_plan(prepare(given.load(), read_recordings=False), trace)
+    for note in plan.notes:
+        logging.getLogger(__name__).info("Warning: %s", printable(note))
     return exit_status_of(serve_coordinator(plan, new_run_id(), options))

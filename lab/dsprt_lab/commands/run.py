@@ -15,6 +15,7 @@ from dsprt_lab.commands.options import (
 )
 from dsprt_lab.launcher.launch import Launch
 from dsprt_lab.live import live_plan
+from dsprt_lab.terminal.console import warn
 from dsprt_lab.terminal.progress import RunProgress, working
 from dsprt_lab.terminal.summary import exit_status, show_summary
 from dsprt_lab.web.door import open_door
@@ -55,6 +56,7 @@ def command(
         plan = live_plan(prepare(given.load(), remote=remote), trace)
     door = open_door(web_address(web), options.insecure)
     launch = Launch(plan, out, options, remote)
+    warn(plan.notes, stderr=True)
     if remote:
         click.echo(f"Waiting on {launch.address} for node {listing(remote)}.", err=True)
     with RunProgress(plan) as progress:

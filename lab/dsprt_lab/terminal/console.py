@@ -24,9 +24,9 @@ def say(text: str = "", style: str | None = None) -> None:
     console().print(printable(text), style=style, soft_wrap=True)
 
 
-def warn(warnings: Iterable[str]) -> None:
+def warn(warnings: Iterable[str], stderr: bool = False) -> None:
     for warning in warnings:
-        say(f"Warning: {warning}", "yellow")
+        console(stderr).print(printable(f"Warning: {warning}"), style="yellow", soft_wrap=True)
 
 
 def print_json(output: Output) -> None:
