@@ -16,7 +16,7 @@ from dsprt.scenario import SourceSpec, load
 from dsprt_node.sources import iio, open_source
 from dsprt_node.sources.text import Lines, Parser
 from support import cli
-from support.devices import DEVICES, Mqtt, Serial, write
+from support.devices import DEVICES, Mqtt, Serial, w1_answer, write
 
 
 @pytest.fixture
@@ -155,6 +155,43 @@ def test_a_dht_is_not_read_while_it_repeats_itself_and_its_errors_are_routine(fe
     assert [next_reading(feed), next_reading(feed)] == [45.6, 45.6]
     assert len(feed.failures) == 3
     assert reads_s[1] - reads_s[0] > 2
+
+
+def outcome(feed):
+    """The first reading, or else the first problem."""
+
+    def found():
+        reading = feed.reading(0)
+        return feed.take_problems() if math.isnan(reading) else [reading]
+
+    return cli.wait_for(found, "a reading or a problem")[0]
+
+
+@pytest.mark.parametrize(
+    ("family", "scratchpad", "millidegrees", "failure"),
+    [
+        ("28", "ff 07 4b 46 7f ff 0c 10 f4", 127937, "conversion failed"),
+        ("28", "ff 07 4b 46 7f ff 01 10 2f", 127937, "conversion failed"),
+        ("28", "f8 07 4b 46 1f ff 08 10 aa", 127500, "conversion failed"),
+        ("28", "d1 07 4b 46 7f ff 0f 10 aa", 125062, "outside -55 to 125"),
+        ("28", "8f fc 4b 46 7f ff 01 10 aa", -55062, "outside -55 to 125"),
+        ("28", "ff ff ff ff ff ff ff ff ff", -62, "all ones"),
+        ("28", "d0 07 4b 46 7f ff 10 10 aa", 125000, None),
+        ("28", "90 fc 4b 46 7f ff 10 10 aa", -55000, None),
+        ("28", "ff ff 4b 46 7f ff 01 10 aa", -62, None),
+        ("10", "aa 00 4b 46 ff ff 0c 10 87", 85000, "power-on"),
+        ("10", "ff 00 4b 46 ff ff 04 10 aa", 127500, "conversion failed"),
+        ("3b", "ff 07 4b 46 70 ff 0c 10 aa", 127937, "conversion failed"),
+        ("3b", "00 19 00 19 f0 ff ff ff aa", 400000, None),
+        ("3b", "fd 7f 01 19 f0 ff ff ff aa", 2047750, "open or shorted"),
+    ],
+)
+def test_a_thermometer_gives_only_what_it_can_measure(
+    feed_of, family, scratchpad, millidegrees, failure
+):
+    write(f"w1/{family}-01/w1_slave", w1_answer(scratchpad, "YES", millidegrees))
+    found = outcome(feed_of({"kind": "w1", "path": "w1", "device": f"{family}-01"}))
+    assert failure in str(found) if failure else found == millidegrees / 1000
 
 
 def test_a_generator_gives_each_reading_once_and_is_not_started_again(feed_of):

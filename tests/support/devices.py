@@ -82,6 +82,7 @@ class W1(File):
         w1_answer("72 01 4b 46 7f ff 0e 10 57", "NO", 23125),
         w1_answer("00 00 00 00 00 00 00 00 00", "YES", 0),
         w1_answer("50 05 4b 46 7f ff 0c 10 1c", "YES", 85000),
+        w1_answer("ff 07 4b 46 7f ff 0c 10 f4", "YES", 127937),
     )
 
     def __init__(self):

@@ -12,10 +12,14 @@ _DEVICES = "/sys/bus/w1/devices"
 _ANSWER = re.compile(rb"((?:[0-9a-f]{2} ){9}): crc=\w+ (YES|NO)\s.*\bt=(-?\d+)\s*", re.DOTALL)
 _POWER_ON = (85_000, 0x0C)
 """With this in byte 6 of its scratchpad, 85 °C is the value that the chip wakes up with."""
+_RANGE = range(-55_000, 125_001)
+"""What the chip can measure, in millidegrees. A failed conversion gives 127.9375 °C."""
+_THERMOCOUPLE_FAMILY = "3b-"
+"""The MAX31850 measures far beyond that range. Bit 7 of byte 4 tells it from a DS1825."""
 
 
 def readings(spec: SourceSpec) -> Readings:
-    return polled(lambda: _temperature(contents(_locate(spec))))
+    return polled(lambda: _temperature(_locate(spec)))
 
 
 def _locate(spec: SourceSpec) -> Path:
@@ -32,14 +36,19 @@ def _locate(spec: SourceSpec) -> Path:
     return path / names[0] / "w1_slave"
 
 
-def _temperature(answer: bytes) -> float | str:
-    if not (match := _ANSWER.fullmatch(answer)):
+def _temperature(file: Path) -> float | str:
+    if not (match := _ANSWER.fullmatch(contents(file))):
         return "the answer is empty or cut short"
     scratchpad, millidegrees = bytes.fromhex(match[1].decode()), int(match[3])
     if match[2] == b"NO":
         return "the CRC is wrong"
-    if not any(scratchpad):
-        return "the answer is all zeros: check the wiring"
+    if len(set(scratchpad)) == 1:
+        return f"the answer is all {'ones' if scratchpad[0] else 'zeros'}: check the wiring"
+    if file.resolve().parent.name.startswith(_THERMOCOUPLE_FAMILY) and scratchpad[4] & 0x80:
+        has_fault = scratchpad[0] & 1
+        return "the thermocouple is open or shorted" if has_fault else millidegrees / 1000
     if (millidegrees, scratchpad[6]) == _POWER_ON:
         return "the answer is the power-on value: check the supply"
+    if millidegrees not in _RANGE:
+        return "the conversion failed, or gave a value outside -55 to 125 °C: check the supply"
     return millidegrees / 1000
