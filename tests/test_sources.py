@@ -194,6 +194,43 @@ def test_a_thermometer_gives_only_what_it_can_measure(
     assert failure in str(found) if failure else found == millidegrees / 1000
 
 
+@pytest.mark.parametrize(
+    ("name", "channel", "files", "reading"),
+    [
+        ("bme680", "humidityrelative", {"input": "45.123000000"}, 45.123),
+        ("bme680", "humidityrelative", {"input": "100.000000000"}, 100),
+        ("BME0680:00", "humidityrelative", {"input": "45.123000000"}, 45.123),
+        ("bme680", "pressure", {"input": "1013.250000000"}, 101.325),
+        ("bme680", "pressure", {"input": "101.325000000"}, 101.325),
+        ("bme680", "temp", {"input": "21.500000000"}, 21.5),
+        ("bme680", "temp", {"input": "21500"}, 21.5),
+        ("bme680", "temp", {"input": "50"}, 0.05),
+        ("bme680", "resistance", {"input": "12000"}, 12000),
+        ("bme280", "humidityrelative", {"input": "45.123046875"}, 45.123),
+        ("bme280", "humidityrelative", {"input": "45123"}, 45.123),
+        ("bme280", "humidityrelative", {"input": "90"}, 0.09),
+        ("bme280", "pressure", {"input": "99.500000000"}, 99.5),
+        ("1-0040", "humidityrelative", {"raw": 32768, "scale": "0.001525878"}, 50),
+        ("1-0040", "humidityrelative", {"raw": 32768, "scale": "1.525878906"}, 50),
+        ("hdc3020", "temp", {"raw": 26214, "offset": -16852, "scale": "0.002670288"}, 25),
+        ("hdc3020", "temp", {"raw": 26214, "offset": -16852, "scale": "2.670288085"}, 25),
+        ("hts221", "humidityrelative", {"raw": -2000, "offset": -8000, "scale": "-0.004"}, 40),
+        ("hts221", "temp", {"raw": 200, "offset": 1000, "scale": "0.018"}, 21.6),
+        ("mpl3115", "temp", {"raw": 344, "scale": "0.062500"}, 21.5),
+        ("hp206c", "temp", {"raw": 2150, "scale": "0.010000"}, 21.5),
+        ("mpu6050", "temp", {"raw": -3920, "offset": 12420, "scale": "0.002941"}, 25),
+        ("mpu6050", "temp", {"raw": -3920, "offset": 12420, "scale": "2.941176"}, 25),
+        ("ad7124-8", "temp", {"raw": 340000, "scale": "0.073615"}, 25.029),
+    ],
+)
+def test_each_version_of_a_driver_gives_the_same_units(feed_of, name, channel, files, reading):
+    write("iio/iio:device0/name", f"{name}\n")
+    for suffix, text in files.items():
+        write(f"iio/iio:device0/in_{channel}_{suffix}", f"{text}\n")
+    feed = feed_of({"kind": "iio", "path": "iio", "device": name, "channel": channel})
+    assert outcome(feed) == pytest.approx(reading, rel=1e-4)
+
+
 def test_a_generator_gives_each_reading_once_and_is_not_started_again(feed_of):
     write("own.py", "def count(last):\n    yield from range(1, last + 1)\n")
     feed = feed_of({"kind": "python", "path": "own.py", "call": "count", "params": {"last": 3}})

@@ -6,12 +6,11 @@ from pathlib import Path
 
 from dsprt.errors import listing
 from dsprt.scenario import SourceSpec
+from dsprt_node.sources import iio_units
 from dsprt_node.sources.feed import IDLE_S, Readings, polled
 from dsprt_node.sources.file import contents
 
 _DEVICES = "/sys/bus/iio/devices"
-_IN_THOUSANDTHS = ("temp", "humidityrelative", "voltage", "current")
-"""These become °C, per cent, V and A."""
 _DHT_CACHE_S = 2.1
 """The DHT11 and DHT22 driver serves a good reading again for 2 s."""
 
@@ -58,9 +57,9 @@ def _name(device: Path) -> str:
 def _value(device: Path, channel: str) -> float:
     """(raw + offset) x scale, unless the driver has converted it."""
     kind = re.sub(r"\d+|_.*", "", channel)
-    unit = 1000 if kind.split("-")[0] in _IN_THOUSANDTHS else 1
     if (converted := device / f"in_{channel}_input").exists():
-        return float(contents(converted)) / unit
+        text = contents(converted)
+        return float(text) / iio_units.of_converted(_name(device), kind, text)
     if not (raw := device / f"in_{channel}_raw").exists():
         files = (re.fullmatch(r"in_(.*)_(raw|input)", file.name) for file in device.iterdir())
         there = listing(sorted({match[1] for match in files if match}))
@@ -71,4 +70,6 @@ def _value(device: Path, channel: str) -> float:
         files = (device / f"{owner}{name}" for owner in owners)
         return next((float(contents(file)) for file in files if file.exists()), default)
 
-    return (float(contents(raw)) + setting("offset", 0)) * setting("scale", 1) / unit
+    scale = setting("scale", 1)
+    value = (float(contents(raw)) + setting("offset", 0)) * scale
+    return value / iio_units.of_raw(_name(device), kind, scale)
