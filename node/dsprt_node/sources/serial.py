@@ -4,6 +4,7 @@ import time
 
 from dsprt.scenario import SourceSpec
 from dsprt_node.sources.feed import IDLE_S, Readings
+from dsprt_node.sources.serial_lock import reserved
 from dsprt_node.sources.text import Lines, Parser
 
 _BAUD = 9600
@@ -15,7 +16,11 @@ def readings(spec: SourceSpec) -> Readings:
     import serial
 
     parse, lines = Parser(spec), Lines(skip_first=True)  # The first line may lack its start.
-    with serial.Serial(spec.path, spec.baud or _BAUD, timeout=IDLE_S) as port:
+    with (
+        reserved(str(spec.path)) as keep_others_out,
+        serial.Serial(spec.path, spec.baud or _BAUD, timeout=IDLE_S) as port,
+    ):
+        keep_others_out()
         while True:
             yield None
             yield from map(parse, lines.feed(port.read(port.in_waiting or 1)))
