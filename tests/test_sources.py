@@ -4,6 +4,7 @@ import errno
 import json
 import math
 import os
+import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing
@@ -229,6 +230,48 @@ def test_each_version_of_a_driver_gives_the_same_units(feed_of, name, channel, f
         write(f"iio/iio:device0/in_{channel}_{suffix}", f"{text}\n")
     feed = feed_of({"kind": "iio", "path": "iio", "device": name, "channel": channel})
     assert outcome(feed) == pytest.approx(reading, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        [sys.executable, "-c", "import time; print(21.5); time.sleep(200)"],
+        ["./meter"],
+        ["sh", "-c", "./meter | cut -d , -f 1"],
+    ],
+    ids=["python", "c", "pipeline"],
+)
+def test_a_program_that_never_flushes_is_read(feed_of, command, monkeypatch):
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    write(
+        "meter.c",
+        "#include <stdio.h>\n#include <unistd.h>\n"
+        'int main(void) { for (int n = 0; n < 100; n++) { puts("21.5"); usleep(200000); } }\n',
+    )
+    subprocess.run([cli.tool("cc"), "-o", "meter", "meter.c"], check=True)
+    assert outcome(feed_of({"kind": "command", "command": command})) == 21.5
+
+
+@pytest.mark.parametrize(
+    ("program", "cause"),
+    [
+        ("print(21.5, end='', flush=True)", "newline"),
+        ("own = open(1, 'w'); print(21.5, file=own)", "buffering"),
+    ],
+)
+def test_output_that_is_held_back_is_explained_once(feed_of, program, cause):
+    command = [sys.executable, "-c", f"import time; {program}; time.sleep(200)"]
+    feed = feed_of({"kind": "command", "command": command})
+    assert cause in outcome(feed)
+    assert math.isnan(feed.reading(0))
+    assert feed.failures.total() == 1
+
+
+def test_a_serial_device_that_ends_no_line_is_explained(feed_of):
+    with closing(Serial()) as port:
+        feed = feed_of(port.source)
+        port.give_raw(b"7,23.5")
+        assert "newline" in outcome(feed)
 
 
 def test_a_generator_gives_each_reading_once_and_is_not_started_again(feed_of):

@@ -13,9 +13,9 @@ DRIVERS = {
     "file": Driver(file.readings, on_demand=True),
     "iio": Driver(iio.readings, on_demand=True),
     "w1": Driver(w1.readings, on_demand=True),
-    "serial": Driver(serial.readings),
+    "serial": Driver(serial.readings, if_silent=serial.IF_SILENT),
     "mqtt": Driver(mqtt.readings),
-    "command": Driver(command.readings),
+    "command": Driver(command.readings, if_silent=command.IF_SILENT),
     "python": Driver(python.readings, on_demand=True),
 }
 

@@ -4,23 +4,27 @@ import os
 import select
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
 from dsprt_node.sources.feed import IDLE_S, Readings
 from dsprt_node.sources.text import MAX_MESSAGE_BYTES, Lines, Parser
 
+IF_SILENT = (
+    "the program has given no reading yet: it must end each with a newline, and flush its output, "
+    "which buffering may hold back"
+)
 _GATHER_S = 0.002
 _RERUN_S = 0.05
 
 
 def readings(spec: SourceSpec) -> Readings:
     """A program that ends well is run again, so one that prints a single reading will do."""
-    parse = Parser(spec)
+    parse, environment = Parser(spec), _unbuffered_environment()
     while True:
-        with running(spec.command or [], spec.path) as process:
+        with running(spec.command or [], spec.path, environment) as process:
             assert process.stdin
             process.stdin.close()
             yield None
@@ -28,11 +32,29 @@ def readings(spec: SourceSpec) -> Readings:
         time.sleep(_RERUN_S)
 
 
+def _unbuffered_environment() -> dict[str, str]:
+    """Python and C hold back what they print to a pipe, unless their environment forbids it.
+
+    A pseudo-terminal would also do that, but programs print colours to one, and outlive its reader.
+    """
+    environment = os.environ | {"PYTHONUNBUFFERED": "1"}
+    # Running the program itself under stdbuf would hide why it cannot be started.
+    with suppress(OSError, subprocess.CalledProcessError):
+        listed = subprocess.check_output(["stdbuf", "-o0", "env", "-0"], env=environment)
+        variables = (entry.partition("=") for entry in os.fsdecode(listed).split("\0"))
+        environment |= {name: value for name, _, value in variables if name}
+    return environment
+
+
 @contextmanager
-def running(command: Sequence[str], folder: str | None) -> Iterator[subprocess.Popen[bytes]]:
+def running(
+    command: Sequence[str], folder: str | None, environment: Mapping[str, str] | None = None
+) -> Iterator[subprocess.Popen[bytes]]:
     pipe = subprocess.PIPE
     try:
-        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, cwd=folder, bufsize=0)
+        process = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, cwd=folder, env=environment, bufsize=0
+        )
     except OSError as error:
         raise InputError(
             f"source.command: cannot run {error.filename}: {error.strerror}."

@@ -18,6 +18,7 @@ _RETRY_S = 0.5
 _STARTING_S = 10.0
 _FRESH_S = 5.0
 _MARGIN_S = 0.02
+_SILENT_S = 2.0
 _MAX_KINDS_OF_FAILURE = 20
 
 Readings = Generator[float | str | None, None, None]
@@ -31,6 +32,8 @@ class Driver(NamedTuple):
     readings: Callable[[SourceSpec], Readings]
     on_demand: bool = False
     """Whether each reading is asked for, and not sent when the device likes."""
+    if_silent: str = ""
+    """What to tell the user when slots go by without a first reading, and nothing has failed."""
 
 
 class Feed:
@@ -44,6 +47,7 @@ class Feed:
         self._newest: deque[tuple[float, float]] = deque(maxlen=1)
         self._problems: deque[str] = deque()
         self._last = (math.nan, -math.inf)
+        self._silent_since_s = math.inf
         self._mistake: InputError | None = None
         self._started, self._taken, self._closed = (threading.Event() for _ in range(3))
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -58,6 +62,8 @@ class Feed:
     def reading(self, row: int) -> float:
         value, made_s = self._newest.pop() if self._newest else (math.nan, 0.0)
         self._taken.set()
+        if not self.readings and time.monotonic() - self._silent_since_s > _SILENT_S:
+            self._explain_silence()
         return value if time.monotonic() - made_s < _FRESH_S + 2 * self._period_s else math.nan
 
     def take_labels(self) -> tuple[()]:
@@ -71,6 +77,10 @@ class Feed:
         self._taken.set()
         self._thread.join(5 * IDLE_S)
 
+    def _explain_silence(self) -> None:
+        if (hint := self._driver.if_silent) and hint not in self.failures:
+            self._fail(hint)
+
     def _run(self) -> None:
         while not self._closed.is_set():
             try:
@@ -81,6 +91,7 @@ class Feed:
                     self._mistake = error
                     self._closed.set()
                 self._fail(explain(error))
+            self._silent_since_s = math.inf
             self._started.set()
             self._closed.wait(_RETRY_S)
 
@@ -88,6 +99,8 @@ class Feed:
         asked_s = time.monotonic()
         for item in readings:
             self._started.set()
+            if item is not None or self._silent_since_s == math.inf:
+                self._silent_since_s = time.monotonic()
             if isinstance(item, str):
                 self._fail(item)
             elif item is not None:

@@ -7,6 +7,7 @@ from dsprt_node.sources.feed import IDLE_S, Readings
 from dsprt_node.sources.serial_lock import reserved
 from dsprt_node.sources.text import Lines, Parser
 
+IF_SILENT = "no whole line has come yet: check source.baud, and that a newline ends each reading"
 _BAUD = 9600
 _GATHER_S = 0.002
 
