@@ -72,9 +72,13 @@ class Actor:
 
     def _publish(self, verdict: Verdict) -> None:
         with connected(self._spec) as (client, turn):
-            sent = client.publish(str(self._spec.topic), json.dumps(verdict._asdict()), qos=1)
+            topic, answers = str(self._spec.topic), []
+            client.on_publish = lambda _, __, ___, reason, ____: answers.append(reason)
+            client.publish(topic, json.dumps(verdict._asdict()), qos=1)
             until_s = time.monotonic() + TIMEOUT_S
-            while not sent.is_published():
+            while not answers:
                 turn(0.2)
                 if time.monotonic() > until_s:
                     raise TimeoutError("the broker did not confirm the message")
+            if answers[0].is_failure:
+                raise PermissionError(f"the broker refused the message to {topic}: {answers[0]}")

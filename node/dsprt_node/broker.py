@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,17 +20,42 @@ TIMEOUT_S = 5
 _PORT = 1883
 
 
-@contextmanager
-def connected(spec: SourceSpec | ActionSpec) -> Iterator[tuple[Client, Callable[[float], None]]]:
-    """The client, and a function that turns its loop once, or raises ConnectionError.
+Connection = tuple["Client", Callable[[float], None]]
+"""The client, and a function that turns its loop once, or raises ConnectionError."""
 
-    The caller turns the loop itself, since an error would end paho's own thread silently.
+
+class _HandshakeError(ConnectionError):
+    """The broker was reached, but may not speak this version of MQTT."""
+
+
+@contextmanager
+def connected(spec: SourceSpec | ActionSpec) -> Iterator[Connection]:
+    """The caller turns the loop itself, since an error would end paho's own thread silently.
+
+    An action tries MQTT 5 first, because only that version reports a refused message.
     """
+    with ExitStack() as stack:
+        connection = None
+        if isinstance(spec, ActionSpec):
+            with suppress(_HandshakeError):
+                connection = stack.enter_context(_session(spec, is_version_5=True))
+        yield connection or stack.enter_context(_session(spec, is_version_5=False))
+
+
+@contextmanager
+def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Connection]:
     from paho.mqtt.client import Client
-    from paho.mqtt.enums import CallbackAPIVersion
+    from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
 
     address = parse_address(str(spec.broker).removeprefix("mqtt://"), _PORT)
-    client = Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+    broker = f"the broker at {address}"
+    client = Client(
+        CallbackAPIVersion.VERSION2,
+        # Every broker must take 23 letters and digits. Two clients with one id evict each other.
+        client_id=f"dsprt{secrets.token_hex(9)}",
+        protocol=MQTTProtocolVersion.MQTTv5 if is_version_5 else MQTTProtocolVersion.MQTTv311,
+        reconnect_on_failure=False,
+    )
     if spec.username:
         password = spec.password_file and read_text(Path(spec.password_file), 2**20).rstrip("\n")
         client.username_pw_set(spec.username, password)
@@ -38,19 +64,32 @@ def connected(spec: SourceSpec | ActionSpec) -> Iterator[tuple[Client, Callable[
 
     def turn(timeout_s: float) -> None:
         if client.loop(timeout_s):
-            refusal = next((verdict for verdict in verdicts if verdict != "Success"), None)
-            raise ConnectionError(f"the broker at {address}: {refusal or 'connection lost'}")
+            raise ConnectionError(f"{broker}: connection lost")
+
+    def await_acceptance() -> None:
+        until_s, status = time.monotonic() + TIMEOUT_S, MQTTErrorCode.MQTT_ERR_SUCCESS
+        while not (verdicts or status):
+            if time.monotonic() > until_s:
+                raise _HandshakeError(f"{broker} does not answer")
+            try:
+                status = client.loop(0.2)
+            except Exception:  # paho raises many kinds of error on an answer that it cannot parse.
+                status = MQTTErrorCode.MQTT_ERR_PROTOCOL
+        if status == MQTTErrorCode.MQTT_ERR_PROTOCOL and not verdicts:
+            raise _HandshakeError(f"{broker} refused the connection: it does not speak MQTT 3.1.1")
+        if not verdicts:
+            hint = "it may be full, or need TLS, which dsprt does not use"
+            raise _HandshakeError(f"{broker} closed the connection without an answer: {hint}")
+        if verdicts[0] != "Success":
+            kind = _HandshakeError if "protocol" in verdicts[0].lower() else ConnectionError
+            raise kind(f"{broker} refused the connection: {verdicts[0]}")
 
     try:
         client.connect(address.host, address.port, keepalive=TIMEOUT_S)
     except OSError as error:
-        raise ConnectionError(f"the broker at {address}: {error.strerror or error}") from None
+        raise ConnectionError(f"{broker}: {error.strerror or error}") from None
     try:
-        until_s = time.monotonic() + TIMEOUT_S
-        while not client.is_connected():
-            turn(0.2)
-            if time.monotonic() > until_s:
-                raise ConnectionError(f"the broker at {address} does not answer")
+        await_acceptance()
         yield client, turn
     finally:
         client.disconnect()

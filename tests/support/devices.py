@@ -166,10 +166,11 @@ class Mqtt(File):
     is_polled = False
     junk = (b'{"DHT": {"T": nan}}', b'{"DHT": {"T": null}}', b'{"other": 1}', b"None", b"\xff")
 
-    def __init__(self):
+    def __init__(self, settings="allow_anonymous true"):
         self.host = cli.own_host()
         self.source = {"kind": "mqtt", "broker": self.host, "topic": "room/+", "json": "DHT.T"}
-        write("broker.conf", f"listener 1883 {self.host}\nallow_anonymous true\n")
+        # As root, Mosquitto would become a user who cannot read the test's files.
+        write("broker.conf", f"user root\nlistener 1883 {self.host}\n{settings}\n")
         self.plug_in()
 
     def give(self, value, retain=False):

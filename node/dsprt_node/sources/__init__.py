@@ -14,7 +14,7 @@ DRIVERS = {
     "iio": Driver(iio.readings, on_demand=True),
     "w1": Driver(w1.readings, on_demand=True),
     "serial": Driver(serial.readings, if_silent=serial.IF_SILENT),
-    "mqtt": Driver(mqtt.readings),
+    "mqtt": Driver(mqtt.readings, if_silent=mqtt.IF_SILENT),
     "command": Driver(command.readings, if_silent=command.IF_SILENT),
     "python": Driver(python.readings, on_demand=True),
 }
