@@ -2,7 +2,9 @@
 
 import csv
 import shutil
+import signal
 import sqlite3
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -10,6 +12,8 @@ import pytest
 from msgspec.structs import replace
 
 from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.store import Store
+from dsprt_coordinator.storage.summarise import summarise
 from support import cli
 
 
@@ -34,3 +38,85 @@ def test_a_counter_that_a_stored_run_lacks_has_its_default():
         connection.execute("UPDATE counters SET json = json_remove(json, '$.slots', '$.applied')")
     with StoredRun("run") as run:
         assert run.counters() == [replace(life, slots=0, applied={}) for life in whole] != whole
+
+
+MISSING_LOG = "run.sqlite-wal is missing"
+
+
+def leave_with_a_log(how):
+    """Make a run in `run` whose records are in its write-ahead log. Returns its exported rows."""
+    address = f"{cli.own_host()}:7770"
+    flags = ["--topology", "line:2", "--scheme", "sd", "--trials", 0, "--set", "clock.period=20ms"]
+    coordinator = cli.start("coordinator", *flags, "--listen", address)
+    sink = cli.start("sink", "--coordinator", address, "--out", "run")
+    for name in "01":
+        cli.start("node", "--id", name, "--coordinator", address)
+    cli.wait_for_trial("run", 2)
+    with StoredRun("run") as reader:
+        assert reader.warnings == []
+        if how == "killed":
+            sink.kill()
+        else:
+            coordinator.send_signal(signal.SIGINT)
+        sink.wait(cli.PATIENCE_S)
+    return cli.export("run")
+
+
+def copy(folder, *endings):
+    Path(folder).mkdir()
+    for ending in endings:
+        shutil.copy(f"run/run.sqlite{ending}", folder)
+    return folder
+
+
+@pytest.mark.parametrize("how", ["killed", "stopped with a reader open"])
+def test_a_copy_without_its_log_says_so_every_time(how):
+    rows = leave_with_a_log(how)
+    assert rows
+    assert cli.export(copy("whole", "", "-wal")) == rows
+    assert cli.dsprt("export", "whole").stderr == ""
+    copy("alone", "")
+    for command in ("export", "report", "export"):
+        assert MISSING_LOG in cli.dsprt(command, "alone").stderr
+    assert MISSING_LOG in Path("alone/report.html").read_text()
+    with StoredRun("alone") as run:
+        assert MISSING_LOG in summarise(run).warnings[0]
+    Path("alone/run.sqlite-wal").touch()  # Other programs make an empty one when they open it.
+    assert MISSING_LOG in cli.dsprt("export", "alone").stderr
+
+
+def test_a_whole_run_gets_no_warning_about_its_log():
+    cli.dsprt("simulate", "--trials", 3, "--out", "finished")
+    with closing(sqlite3.connect("finished/run.sqlite")) as connection:
+        connection.execute("PRAGMA journal_mode = WAL")
+    with StoredRun("finished") as run:
+        assert run.warnings == []
+    Path("begun").mkdir()
+    with closing(Store(Path("begun"))) as store:
+        store.create(run.plan, 1, "live")
+        assert cli.dsprt("export", "begun").stderr == ""
+    assert cli.dsprt("export", "begun").stderr == ""
+
+
+def test_a_run_opens_on_a_read_only_mount_with_any_of_its_side_files():
+    unshare = cli.tool("unshare", root=True)
+    if subprocess.run([unshare, "--mount", "true"]).returncode:
+        pytest.skip("needs the right to mount")
+
+    def read_only(command, folder):
+        script = f'mount --bind -o ro {folder} {folder} && exec "$@"'
+        words = [unshare, "--mount", "sh", "-c", script, "sh", *cli.DSPRT, command, folder]
+        done = subprocess.run(words, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done
+
+    leave_with_a_log("killed")
+    whole = cli.dsprt("export", "run").stdout
+    for folder in (copy("all", "", "-wal", "-shm"), copy("log", "", "-wal")):
+        done = read_only("export", folder)
+        assert (done.stdout, done.stderr) == (whole, "")
+    Path(copy("emptied", ""), "run.sqlite-wal").touch()
+    for folder in (copy("alone", ""), copy("index", "", "-shm"), "emptied"):
+        assert MISSING_LOG in read_only("export", folder).stderr
+    assert read_only("report", "log").stdout == "log-report.html\n"
+    assert "Trajectories" in Path("log-report.html").read_text()

@@ -14,4 +14,7 @@ def open_run(folder: Path) -> StoredRun:
     if not (folder / FILE_NAME).exists() and (inside := list(folder.glob(f"*/{FILE_NAME}"))):
         folder = max(inside, key=lambda file: file.stat().st_mtime).parent
         click.echo(printable(f"Note: taking the newest run there, {folder}."), err=True)
-    return StoredRun(folder)
+    run = StoredRun(folder)
+    for warning in run.warnings:
+        click.echo(printable(f"Warning: {warning}"), err=True)
+    return run

@@ -13,6 +13,7 @@ from dsprt import trials
 from dsprt.errors import InputError
 from dsprt.plan import Plan
 from dsprt.wire.records import Alarm, Counters, Ending, Event, Label, Outcome, Sample
+from dsprt_coordinator.storage import opening
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
 
@@ -27,15 +28,25 @@ class StoredRun:
         self.folder = self.path.parent
         if not self.path.is_file():
             raise InputError(f"{path} is no run: there is no {self.path}. Name a run's folder.")
+        self.warnings: list[str] = []
+        """What anyone who is shown this run's records must be told about its files."""
         try:
-            self._connection = sqlite3.connect(f"{self.path.resolve().as_uri()}?mode=ro", uri=True)
-        except sqlite3.Error as error:
+            if without_log := opening.lacks_log(self.path):
+                self.warnings.append(
+                    f"{opening.log_of(self.path).name} is missing or empty, so this copy may lack "
+                    f"some or all of the run's records. Copy it too, from beside the original "
+                    f"{FILE_NAME}."
+                )
+            self._connection = opening.connect(self.path, without_log)
+        except (sqlite3.Error, OSError) as error:
             raise self._unreadable(error) from None
         try:
             self._read_header()
         except BaseException:
             self.close()
             raise
+        if self.ending:  # The ending is written last, so a file that has it has everything.
+            self.warnings.clear()
 
     def _read_header(self) -> None:
         self.one("BEGIN")
@@ -140,4 +151,5 @@ class StoredRun:
             raise self._unreadable(error) from None
 
     def _unreadable(self, error: Exception) -> InputError:
-        return InputError(f"{self.path} cannot be read as a dsprt run: {error}.")
+        problem = f"{self.path} cannot be read as a dsprt run: {error}."
+        return InputError(" ".join([problem, *self.warnings]))

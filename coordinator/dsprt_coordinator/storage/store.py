@@ -86,6 +86,8 @@ class Store:
             connection = sqlite3.connect(self._path)
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
+            # This changes nothing, but starts the log: readers take an empty one for a lost one.
+            connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             self._connection = connection
         return self._connection
 

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import click
@@ -16,5 +17,10 @@ def command(folder: Path) -> None:
         require("plot", "`dsprt report`")
         from dsprt_lab.web.report import report
 
-        (file := run.folder / "report.html").write_text(report(run), encoding="utf-8")
+        file = run.folder / "report.html"
+        if not os.access(file if file.exists() else run.folder, os.W_OK):
+            note = f"Note: {file} cannot be written, so the report goes in the current folder."
+            click.echo(printable(note), err=True)
+            file = Path(f"{run.folder.resolve().name}-report.html")
+        file.write_text(report(run), encoding="utf-8")
     click.echo(printable(str(file)))
