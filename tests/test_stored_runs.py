@@ -1,6 +1,7 @@
 """Runs that earlier versions stored open whole. Never remake these files."""
 
 import csv
+import os
 import shutil
 import signal
 import sqlite3
@@ -120,3 +121,29 @@ def test_a_run_opens_on_a_read_only_mount_with_any_of_its_side_files():
         assert MISSING_LOG in read_only("export", folder).stderr
     assert read_only("report", "log").stdout == "log-report.html\n"
     assert "Trajectories" in Path("log-report.html").read_text()
+
+
+def test_the_newest_run_is_the_one_that_started_last():
+    """These start within a second or two. Their names, ids and file times all run backwards."""
+    with StoredRun(cli.ROOT / "tests/stored/format-1") as old:
+        plan = old.plan
+    for number in range(5, 0, -1):
+        Path(f"runs/{number}").mkdir(parents=True)
+        with closing(Store(Path(f"runs/{number}"))) as store:
+            store.create(plan, number, "live")
+        os.utime(f"runs/{number}/run.sqlite", (number, number))
+    assert cli.dsprt("export", "runs").stderr == "Note: taking the newest run there, runs/1.\n"
+    Path("runs/broken").mkdir()
+    Path("runs/broken/run.sqlite").write_text("This is no database.")
+    done = cli.dsprt("report", "runs")
+    assert done.stdout == "runs/1/report.html\n"
+    assert "Warning: runs/broken/run.sqlite cannot be read" in done.stderr
+
+
+def test_runs_whose_order_was_not_stored_are_both_named():
+    for name in "ab":
+        shutil.copytree(cli.ROOT / "tests/stored/format-1", f"runs/{name}")
+    assert "Warning" not in cli.dsprt("export", "runs").stderr
+    with closing(sqlite3.connect("runs/a/run.sqlite")) as connection, connection:
+        connection.execute("UPDATE run SET id = id + 1")
+    assert "runs/a started in the same second" in cli.dsprt("export", "runs").stderr

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from itertools import groupby, starmap
 from operator import attrgetter
 from pathlib import Path
@@ -62,7 +63,11 @@ class StoredRun:
         self.id: int = run
         self.package_version: str = package_version
         self.is_live: bool = mode == "live"
-        self.started: str = started
+        try:
+            self.started_at = datetime.fromisoformat(started).astimezone(UTC)
+        except (ValueError, TypeError) as error:
+            raise self._unreadable(error) from None
+        self.started = self.started_at.isoformat("T", "seconds")
         self.ending: Ending | None = ending
         self.elapsed_s: float | None = elapsed_s
 

@@ -45,7 +45,7 @@ class Store:
     def create(self, plan: Plan, run: int, mode: Literal["live", "simulated"]) -> None:
         """The file is built under another name, so that run.sqlite is never half made."""
         draft = self.folder / f"{FILE_NAME}.new"
-        started = datetime.now(UTC).isoformat("T", "seconds")
+        started = datetime.now(UTC).isoformat("T", "microseconds")
         parts = msgspec.to_builtins(plan)
         texts = _json(parts.pop("scenario")), _json(parts)
         with self._writing():
