@@ -38,7 +38,7 @@ def summarise(run: StoredRun) -> Summary:
     for alarms in _chunks(run.alarms(), _RECORDS_AT_ONCE):
         tally.add_alarms(*np.array([(alarm.node, alarm.slot) for alarm in alarms]).T)
     status, warnings = _status(run, reasons)
-    summary = tally.summary(status, [*plan.notes, *warnings])
+    summary = tally.summary(status, [*run.warnings, *plan.notes, *warnings])
     summary.out = str(run.folder)
     if (lives := run.counters()) or run.is_live:
         add_counts(summary, lives, plan.scenario, plan.links, plan.faults, tally.longest)
