@@ -1,16 +1,20 @@
 import base64
+import csv
 import os
 import shlex
 import signal
+import stat
 import subprocess
 import sys
-from contextlib import ExitStack
+import tempfile
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
 
 from dsprt.scenario import load
 from support import cli
+from support.devices import Serial, write
 
 HOSTS = ["10.77.0.1", "10.77.0.2", "10.77.0.3"]
 PLACES = [
@@ -198,3 +202,116 @@ def test_compose_for_a_scenario_with_files():
         assert up_and_export("stack/docker-compose.yml")[1] == simulated(file, "--scheme", "sd")
     finally:
         compose("-f", "stack/docker-compose.yml", "down", "--volumes", "--rmi", "local")
+
+
+def services(*arguments):
+    """The text of each node's service."""
+    text = cli.dsprt("deploy", "compose", *arguments, "--context", cli.ROOT).stdout
+    return text.split("  node-")[1:]
+
+
+@pytest.mark.parametrize(
+    ("path", "source", "target", "inside"),
+    [
+        ("data/v", "{here}/data", "{here}/data", "{here}/data/v"),
+        ("data/later/v", "{here}/data", "{here}/data", "{here}/data/later/v"),
+        ("/run/v", "/run", "/host/run", "/host/run/v"),
+        ("/dev/shm/v", "/dev/shm", "/host/dev/shm", "/host/dev/shm/v"),
+        ("/proc/loadavg", "/proc/loadavg", "/host/proc/loadavg", "/host/proc/loadavg"),
+        ("/absent/v", "/absent", "/absent", "/absent/v"),
+    ],
+)
+def test_a_file_is_mounted_by_a_folder_that_hides_nothing(path, source, target, inside):
+    Path("data").mkdir()
+    service = services("--set", "source.kind=file", "--set", f"source.path={path}")[0]
+    source, target, inside = (text.format(here=Path.cwd()) for text in (source, target, inside))
+    assert service.count("type: bind") == 1
+    assert f'source: "{source}", target: "{target}"' in service
+    assert f'nodes.0.source.path=\\"{inside}\\"' in service
+
+
+def test_a_device_goes_to_the_named_node_or_to_all_that_run_a_program():
+    nodes = {
+        "0": {"source": {"kind": "python", "call": "own:read"}},
+        "1": {"source": {"kind": "command", "command": ["./read"]}},
+    }
+    file = cli.scenario(network={"topology": "line:3"}, nodes=nodes)
+    found = services(file, "--device", "/dev/zero", "--device", "1=/dev/full")
+    assert ['"/dev/zero:/dev/zero"' in service for service in found] == [True, True, False]
+    assert ['"/dev/full:/dev/full"' in service for service in found] == [False, True, False]
+    for flag, part in (("7=/dev/zero", "no such node"), ("zero", "[ID=]PATH")):
+        assert part in cli.dsprt("deploy", "compose", file, "--device", flag, status=2).stderr
+    assert "no node" in cli.dsprt("deploy", "compose", "--device", "/dev/zero", status=2).stderr
+
+
+@pytest.mark.compose
+@pytest.mark.timeout(1800)
+def test_containers_see_replaced_files_and_open_their_devices():
+    """Each node's LLR is its reading. Devices belong to a group that the image does not have."""
+    cli.tool("docker", root=True)
+
+    def link(name, target):
+        Path("draft").symlink_to(target)
+        Path("draft").rename(name)
+
+    def give(value):
+        write("renamed/v", f"{value}")
+        write(f"versions/{value}/v", f"{value}")
+        link("versions/current", f"{value}")
+        (memory / "new").write_text(f"{value}")
+        (memory / "new").rename(memory / "v")
+        port.give(value)
+
+    def llrs():
+        rows = compose(*stack, "exec", "-T", "sink", "sh", "-c", "dsprt export runs --trace || :")
+        return {(row[2], float(row[3])) for row in csv.reader(rows.splitlines()[1:])}
+
+    def await_all(value, names):
+        wanted = {(name, value) for name in names}
+        cli.wait_for(lambda: give(value) or wanted <= llrs(), f"{value} from {names}")
+
+    stack = "-f", "stack/docker-compose.yml"
+    with closing(Serial()) as port, tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        (memory := Path(folder)).chmod(0o755)
+        Path("by-path").mkdir()
+        link("by-path/pci-0000:00:14.0-usb-0:1:1.0", Path("tty").resolve())
+        for name in ("zero", "iio:zero"):
+            os.mknod(name, stat.S_IFCHR, os.stat("/dev/zero").st_rdev)  # noqa: PTH116
+        for name in ("tty", "zero", "iio:zero"):
+            os.chown(name, 0, 4321)
+            Path(name).chmod(0o660)
+        write("own/own.py", "def read(path):\n    return len(open(path, 'r+b').read(1)) / 8\n")
+        Path("late").mkdir()
+        give(0.25)
+        zero, other = (Path(name).absolute() for name in ("zero", "iio:zero"))
+        sources = {
+            "renamed": {"kind": "file", "path": "renamed/v"},
+            "linked": {"kind": "file", "path": "versions/current/v"},
+            "a=b.c": {"kind": "file", "path": f"{memory}/v"},
+            "late": {"kind": "file", "path": "late/folder/v"},
+            "port": port.source | {"path": "by-path/pci-0000:00:14.0-usb-0:1:1.0"},
+            "python": {"kind": "python", "path": "own", "call": "own:read"},
+            "command": {"kind": "command", "path": "own"},
+        }
+        sources["python"]["params"] = {"path": str(zero)}
+        sources["command"]["command"] = ["sh", "-ec", f"head -c 1 {other} >/dev/null; echo 0.125"]
+        write("graph.csv", "".join(f"renamed,{name}\n" for name in [*sources][1:]))
+        file = cli.scenario(
+            trials=0,
+            network={"topology": "graph.csv"},
+            test={"scheme": "sd", "thresholds": [1e6, 1e6]},
+            clock={"period": "500ms"},
+            model={"family": "llr"},
+            nodes={name: {"source": source} for name, source in sources.items()},
+        )
+        devices = ["--device", f"python={zero}", "--device", f"command={other}"]
+        cli.dsprt("deploy", "compose", file, *devices, "--context", cli.ROOT, "--out", "stack")
+        try:
+            compose(*stack, "up", "--build", "--detach")
+            await_all(0.25, ["renamed", "linked", "a=b.c", "port"])
+            write("late/folder/v", "0.5")
+            await_all(0.5, ["renamed", "linked", "a=b.c", "port", "late"])
+            assert {("python", 0.125), ("command", 0.125)} <= llrs()
+        finally:
+            print(compose(*stack, "logs"))
+            compose(*stack, "down", "--volumes", "--rmi", "local")

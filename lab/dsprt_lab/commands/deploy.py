@@ -6,6 +6,7 @@ import click
 
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment import prepare
+from dsprt.scenario import Scenario, Sensor
 from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath, Given, scenario_options
 from dsprt_lab.deploy.compose import compose_file
@@ -27,17 +28,25 @@ def command() -> None:
 @click.option(
     "--context", type=FilePath, default=".", metavar="DIR", help="Where dsprt's Dockerfile is."
 )
-def compose(given: Given, out: Path | None, context: Path) -> None:
+@click.option(
+    "--device",
+    "devices",
+    multiple=True,
+    metavar="[ID=]PATH",
+    help="A device that a node's own program opens. Repeatable. Default ID: all that run one.",
+)
+def compose(given: Given, out: Path | None, context: Path, devices: list[str]) -> None:
     """Print a Compose file with one container for each daemon."""
     check_live_size(experiment := prepare(given.load(), read_recordings=False))
     sets = [f"{key}={toml_value(value)}" for key, value in given.with_absolute_paths().items()]
     file = given.file and given.file.absolute()
     where = os.path.relpath(context, out or ".")
-    text = compose_file(experiment.scenario, experiment.graph.ids, file, sets, where)
+    scenario, ids = experiment.scenario, experiment.graph.ids
+    text, notes = compose_file(scenario, ids, file, sets, where, _devices(devices, scenario, ids))
     if not (context / "Dockerfile").exists():
-        click.echo(
-            f"Note: {context} has no Dockerfile. Give dsprt's folder as --context.", err=True
-        )
+        notes.append(f"{context} has no Dockerfile. Give dsprt's folder as --context.")
+    for note in notes:
+        click.echo(printable(f"Note: {note}"), err=True)
     if out:
         (claim(out) / "docker-compose.yml").write_text(text, encoding="utf-8")
     else:
@@ -79,3 +88,27 @@ def _placement(text: str, ids: list[str]) -> tuple[str, str]:
     if name not in ids:
         raise InputError(f"--host {text}: there is no such node. {suggestion(name, ids)}")
     return name, parse_address(host, 0).host
+
+
+def _devices(texts: list[str], scenario: Scenario, ids: list[str]) -> dict[str, list[Path]]:
+    devices: dict[str, list[Path]] = {name: [] for name in ids}
+    for text in texts:
+        name, equals, rest = text.partition("=/")
+        path = Path(f"/{rest}" if equals else text)
+        if not path.is_absolute():
+            raise InputError(f"--device {text}: write it as [ID=]PATH, such as 3=/dev/i2c-1.")
+        if equals and name not in ids:
+            raise InputError(f"--device {text}: there is no such node. {suggestion(name, ids)}")
+        if path.is_file():
+            raise InputError(f"--device {text}: that is an ordinary file, not a device.")
+        names = [name] if equals else [n for n in ids if _runs_a_program(scenario.sensor(n))]
+        if not names:
+            raise InputError(f"--device {text}: no node's source or action runs a program.")
+        for name in names:
+            devices[name].append(path)
+    return devices
+
+
+def _runs_a_program(sensor: Sensor) -> bool:
+    is_built_in = sensor.source.kind in ("file", "iio", "w1", "serial", "mqtt")
+    return bool(sensor.action.command) or (sensor.source.is_real and not is_built_in)

@@ -3,11 +3,13 @@
 import json
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from dsprt.graphs import is_generated
-from dsprt.scenario import Scenario
+from dsprt.scenario import Scenario, Sensor
+from dsprt_lab.deploy.access import Access
+from dsprt_lab.toml_text import toml_key, toml_value
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT
 
 _HEAD = """\
@@ -30,46 +32,87 @@ _OPEN = "--listen 0.0.0.0 --insecure"
 
 
 def compose_file(
-    scenario: Scenario, ids: Sequence[str], file: Path | None, sets: Sequence[str], context: str
-) -> str:
-    """`file` and `sets` give the scenario. What it names is mounted at the same path."""
+    scenario: Scenario,
+    ids: Sequence[str],
+    file: Path | None,
+    sets: Sequence[str],
+    context: str,
+    devices: Mapping[str, Sequence[Path]],
+) -> tuple[str, list[str]]:
+    """The text, and notes for the user.
+
+    `file` and `sets` give the scenario. `devices` are those that each node's own programs open.
+    """
     own, topology = [file] if file else [], scenario.network.topology
-    words = [*map(str, own), *(f"--set={setting}" for setting in sets)]
-    given = "".join(f" {_escaped(shlex.quote(word))}" for word in words)
-    lines = [_HEAD.format(context=_quoted(_escaped(context)))]
+    given = _arguments([*map(str, own), *(f"--set={setting}" for setting in sets)])
+    lines, notes = [_HEAD.format(context=_quoted(_escaped(context)))], []
     lines += _service(
         "coordinator",
         f"coordinator{given} {_OPEN} --scheme=${{DSPRT_SCHEME:-}} ${{DSPRT_ARGS:-}}",
-        [*own, *([] if is_generated(topology) else [Path(topology)])],
+        _reading([*own, *([] if is_generated(topology) else [Path(topology)])]),
     )
     dial = f"--coordinator coordinator:{COORDINATOR_PORT} {_OPEN}"
-    lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", [])
+    lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", Access())
     lines += [
         '    volumes: ["runs:/home/dsprt/runs"]',
         f'    ports: ["127.0.0.1:${{DSPRT_WEB_PORT:-{WEB_PORT}}}:{WEB_PORT}"]',
     ]
     plain = all(re.fullmatch(r"[a-z0-9]{1,30}", name) for name in ids)
     for node, name in enumerate(ids):
-        sensor = scenario.sensor(name)
-        is_port = sensor.source.kind == "serial"
-        paths = [sensor.action.path, sensor.action.password_file, sensor.source.password_file]
-        paths += [] if is_port else [sensor.source.path]
-        named = [Path(path.replace("{node}", name)) for path in paths if path]
-        command = f"node{given} --id={_escaped(shlex.quote(name))} {dial}"
-        lines += _service(f"node-{name if plain else node}", command, [*own, *named])
-        if is_port:
-            lines.append(f"    devices: [{_quoted(_escaped(str(sensor.source.path)))}]")
-    return "\n".join(lines) + "\n"
+        access = _reading(own)
+        settings = _add_sensor(access, scenario.sensor(name), name)
+        for device in devices.get(name, ()):
+            access.add_device(device)
+        command = f"node{given}{_arguments(settings)} --id={_escaped(shlex.quote(name))} {dial}"
+        lines += _service(f"node-{name if plain else node}", command, access)
+        notes += access.notes
+    return "\n".join(lines) + "\n", list(dict.fromkeys(notes))
 
 
-def _service(name: str, command: str, mounts: list[Path]) -> Iterator[str]:
+def _reading(files: list[Path]) -> Access:
+    access = Access()
+    for file in files:
+        access.add_fixed(file)
+    return access
+
+
+def _add_sensor(access: Access, sensor: Sensor, name: str) -> list[str]:
+    """Returns the arguments that tell the node where its source is in the container."""
+    source = sensor.source
+    paths = [sensor.action.path, sensor.action.password_file, source.password_file]
+    paths += [] if source.kind in ("file", "serial") else [source.path]
+    for path in filter(None, paths):
+        access.add_fixed(Path(path.replace("{node}", name)))
+    if source.kind == "file":
+        inside = access.add_changing(Path(str(source.path)))
+    elif source.kind == "serial":
+        access.add_device(inside := Path(str(source.path)))
+    else:
+        return []
+    key = toml_key(name).replace("=", "\\u003D")  # A setting is split at its first equals sign.
+    return [f"--set=nodes.{key}.source.path={toml_value(str(inside))}"]
+
+
+def _service(name: str, command: str, access: Access) -> Iterator[str]:
     yield f"  {name}:"
     yield "    <<: *daemon"
     yield f"    command: {_quoted(command)}"
-    if mounts := [path for path in dict.fromkeys(mounts) if not path.is_relative_to("/sys")]:
+    if access.mounts:
         yield "    volumes:"
-    for path in (_quoted(_escaped(str(path))) for path in mounts):
-        yield f"      - {{type: bind, source: {path}, target: {path}, read_only: true}}"
+    for paths in access.mounts.items():
+        target, source = (_quoted(_escaped(str(path))) for path in paths)
+        yield f"      - {{type: bind, source: {source}, target: {target}, read_only: true}}"
+    for key, items in (
+        ("devices", [f"{device}:{device}" for device in access.devices]),
+        ("device_cgroup_rules", access.device_rules),
+        ("group_add", access.groups),
+    ):
+        if quoted := [_quoted(_escaped(item)) for item in dict.fromkeys(items)]:
+            yield f"    {key}: [{', '.join(quoted)}]"
+
+
+def _arguments(words: list[str]) -> str:
+    return "".join(f" {_escaped(shlex.quote(word))}" for word in words)
 
 
 def _escaped(text: str) -> str:
