@@ -57,6 +57,21 @@ def test_each_host_gets_valid_units_its_own_files_and_only_its_own_secrets():
     assert b"dsprt" not in checked.stderr
 
 
+@pytest.mark.parametrize(
+    ("arguments", "is_steered"),
+    [
+        (["systemd", *PLACES], True),
+        (["systemd", *PLACES, "--scheme", "sd"], False),
+        (["compose"], False),
+        (["compose", "--set", "nodes.3.source.kind=w1"], True),
+        (["compose", "--set", "nodes.3.source.kind=w1", "--scheme", "sd"], False),
+    ],
+)
+def test_real_deployments_of_ca_are_steered_to_sd(arguments, is_steered):
+    done = cli.dsprt("deploy", *arguments, "--out", "site")
+    assert ("sd is recommended" in done.stderr) == is_steered
+
+
 @pytest.fixture
 def hosts():
     """Three network namespaces on a bridge of their own, with no route out."""

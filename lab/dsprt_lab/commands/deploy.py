@@ -16,6 +16,12 @@ from dsprt_lab.toml_text import toml_value
 from dsprt_transport.addresses import COORDINATOR_PORT, parse_address
 from dsprt_transport.keys import Keyring, all_holders, make_keys
 
+_PREFER_SD = (
+    "for real sensors and hosts, scheme sd is recommended over ca. Its error bounds hold under any "
+    "loss, delay, split or restart, whereas ca's thresholds allow only for the faults that the "
+    "scenario declares, and for a node that is cut off alone. Add --scheme sd."
+)
+
 
 @click.group()
 def command() -> None:
@@ -45,6 +51,8 @@ def compose(given: Given, out: Path | None, context: Path, devices: list[str]) -
     text, notes = compose_file(scenario, ids, file, sets, where, _devices(devices, scenario, ids))
     if not (context / "Dockerfile").exists():
         notes.append(f"{context} has no Dockerfile. Give dsprt's folder as --context.")
+    if scenario.test.scheme == "ca" and any(scenario.sensor(name).source.is_real for name in ids):
+        notes.append(_PREFER_SD)
     for note in notes:
         click.echo(printable(f"Note: {note}"), err=True)
     if out:
@@ -79,6 +87,8 @@ def systemd(given: Given, out: Path, coordinator: str, hosts: list[str], keys: P
     for folder in folders:
         units = len(list(folder.glob("*.service")))
         click.echo(printable(f"{folder}: {units} unit(s). Copy it to {folder.name}:{SITE}"))
+    if experiment.scenario.test.scheme == "ca":
+        click.echo(f"Note: {_PREFER_SD}", err=True)
 
 
 def _placement(text: str, ids: list[str]) -> tuple[str, str]:
