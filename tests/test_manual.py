@@ -15,7 +15,28 @@ from support import cli
 from support.devices import write
 
 PAGE = (cli.ROOT / "docs/hardware.md").read_text()
-STAND_INS = {"sudo": 'exec "$@"', "apt-get": ":"}
+STAND_INS = {
+    "sudo": 'exec "$@"',
+    "apt-get": ":",
+    "id": 'test -e "$ROOT/user"',
+    "useradd": 'mkdir "$ROOT/user"',
+    "usermod": 'test -e "$ROOT/user"',
+    "chown": 'test -e "$ROOT/user"',
+    # A unit that is running keeps the scenario that it started with.
+    "systemctl": """
+        verb=$1
+        [ $verb != daemon-reload ] || exit 0
+        [ $2 = --now ]
+        shift 2
+        for unit; do
+            test -f "$ROOT/etc/systemd/system/$unit"
+            if [ $verb = disable ]; then
+                rm "$ROOT/running/$unit"
+            elif [ ! -e "$ROOT/running/$unit" ]; then
+                cp "$ROOT/opt/dsprt/site/scenario.toml" "$ROOT/running/$unit"
+            fi
+        done""",
+}
 
 
 def block(language, part):
@@ -48,3 +69,33 @@ def test_the_gpiozero_recipe_works_in_the_environment_that_the_manual_makes():
     script = block("sh", "-m venv") + block("sh", "gpiozero") + probe
     for _ in range(2):
         assert "2 reading(s)" in shell(script, cli.ROOT)
+
+
+def files_in(folder):
+    files = (file for file in Path(folder).rglob("*") if file.is_file())
+    return {str(file.relative_to(folder)): file.read_bytes() for file in files}
+
+
+def test_deploying_again_replaces_everything_but_the_stored_runs():
+    for folder in ("opt/dsprt", "etc/systemd/system", "running"):
+        Path("root", folder).mkdir(parents=True)
+    site, other_unit = Path("root/opt/dsprt/site"), {"other.service": b"another program's"}
+    write("root/etc/systemd/system/other.service", other_unit["other.service"])
+    deploy = block("sh", "deploy systemd") + block("sh", "systemctl enable")
+    deploy = deploy.replace("THIS-HOST", "hub.local")
+    write("mixed.toml", block("toml", "ring:4"))
+    shell(deploy)
+    first = files_in(site)
+    assert first == files_in("hosts/hub.local")
+    assert "dsprt-node-3.service" in files_in("root/running")
+
+    write(site / "runs/old/run.sqlite", "records")
+    write("mixed.toml", block("toml", "ring:4").replace("ring:4", "ring:3"))
+    shell(f"rm -r keys\n{deploy}")
+    second = files_in("hosts/hub.local")
+    assert second["keys/sink.secret"] != first["keys/sink.secret"]
+    assert files_in(site) == second | {"runs/old/run.sqlite": b"records"}
+    assert (site / "keys/sink.secret").stat().st_mode & 0o077 == 0
+    units = {name: text for name, text in second.items() if name.endswith(".service")}
+    assert files_in("root/etc/systemd/system") == units | other_unit
+    assert files_in("root/running") == dict.fromkeys(units, second["scenario.toml"])
