@@ -245,6 +245,14 @@ def test_a_file_is_mounted_by_a_folder_that_hides_nothing(path, source, target, 
     assert f'nodes.0.source.path=\\"{inside}\\"' in service
 
 
+def test_a_folder_that_the_container_cannot_enter_is_named():
+    Path("data").mkdir()
+    file = cli.scenario(source={"kind": "file", "path": "data/v"})
+    for mode, is_named in ((0o600, True), (0o755, False)):
+        Path("data").chmod(mode)
+        assert ("cannot enter" in cli.dsprt("deploy", "compose", file).stderr) == is_named
+
+
 def test_a_device_goes_to_the_named_node_or_to_all_that_run_a_program():
     nodes = {
         "0": {"source": {"kind": "python", "call": "own:read"}},
@@ -270,7 +278,7 @@ def test_containers_see_replaced_files_and_open_their_devices():
         Path("draft").rename(name)
 
     def give(value):
-        write("renamed/v", f"{value}")
+        write("v", f"{value}")
         write(f"versions/{value}/v", f"{value}")
         link("versions/current", f"{value}")
         (memory / "new").write_text(f"{value}")
@@ -290,17 +298,19 @@ def test_containers_see_replaced_files_and_open_their_devices():
         (memory := Path(folder)).chmod(0o755)
         Path("by-path").mkdir()
         link("by-path/pci-0000:00:14.0-usb-0:1:1.0", Path("tty").resolve())
-        for name in ("zero", "iio:zero"):
-            os.mknod(name, stat.S_IFCHR, os.stat("/dev/zero").st_rdev)  # noqa: PTH116
-        for name in ("tty", "zero", "iio:zero"):
+        os.mknod("zero", stat.S_IFCHR, Path("/dev/zero").stat().st_rdev)
+        # No driver has this number, and Docker forbids it unless a rule allows it.
+        os.mknod("iio:device0", stat.S_IFCHR, os.makedev(60, 0))
+        Path().chmod(0o755)
+        for name in ("tty", "zero", "iio:device0"):
             os.chown(name, 0, 4321)
             Path(name).chmod(0o660)
         write("own/own.py", "def read(path):\n    return len(open(path, 'r+b').read(1)) / 8\n")
         Path("late").mkdir()
         give(0.25)
-        zero, other = (Path(name).absolute() for name in ("zero", "iio:zero"))
+        zero, other = (Path(name).absolute() for name in ("zero", "iio:device0"))
         sources = {
-            "renamed": {"kind": "file", "path": "renamed/v"},
+            "renamed": {"kind": "file", "path": "v"},
             "linked": {"kind": "file", "path": "versions/current/v"},
             "a=b.c": {"kind": "file", "path": f"{memory}/v"},
             "late": {"kind": "file", "path": "late/folder/v"},
@@ -309,7 +319,8 @@ def test_containers_see_replaced_files_and_open_their_devices():
             "command": {"kind": "command", "path": "own"},
         }
         sources["python"]["params"] = {"path": str(zero)}
-        sources["command"]["command"] = ["sh", "-ec", f"head -c 1 {other} >/dev/null; echo 0.125"]
+        is_allowed = f"cat {other} 2>&1 | grep -q 'No such device'"
+        sources["command"]["command"] = ["sh", "-c", f"{is_allowed} && echo 0.125"]
         write("graph.csv", "".join(f"renamed,{name}\n" for name in [*sources][1:]))
         file = cli.scenario(
             trials=0,

@@ -7,9 +7,11 @@ from pathlib import Path
 _HOST = Path("/host")
 """A folder that would hide one of the container's own is mounted below this one instead."""
 _SYSTEM_TREES = ("/bin", "/dev", "/etc", "/lib", "/lib64", "/proc", "/sbin", "/usr")
-_SYSTEM_FOLDERS = ("/", "/home", "/home/dsprt", "/run", "/var")
+_SYSTEM_FOLDERS = ("/", "/home", "/home/dsprt", "/run", "/tmp", "/var")
 _USB_SERIAL_MAJORS = (166, 188)
 _MAX_LINKS = 40
+_USER = 1000
+"""The user and the group that the image runs as."""
 
 
 @dataclass
@@ -40,6 +42,8 @@ class Access:
         if ".." in path.parts:
             path = Path(os.path.realpath(path.parent), path.name)
         folders = {*_folders_with_links(path), self._folder_to_mount(real)}
+        for folder in sorted(filter(_is_closed, folders)):
+            self.notes.append(f"user {_USER} cannot enter {folder}, as the container must.")
         if any(map(_is_system_folder, folders)):
             return self._add_elsewhere(path, real)
         for folder in sorted(folders):
@@ -86,6 +90,15 @@ class Access:
 
 def _is_system_folder(folder: Path) -> bool:
     return str(folder) in _SYSTEM_FOLDERS or any(map(folder.is_relative_to, _SYSTEM_TREES))
+
+
+def _is_closed(folder: Path) -> bool:
+    try:
+        status = folder.stat()
+    except OSError:
+        return False
+    needed = 0o100 if status.st_uid == _USER else 0o010 if status.st_gid == _USER else 0o001
+    return not status.st_mode & needed
 
 
 def _folders_with_links(path: Path) -> list[Path]:
