@@ -10,6 +10,7 @@ import pytest
 from dsprt import InputError, limits
 from dsprt.recordings import Recording, replayed
 from dsprt.scenario import SourceSpec, load
+from dsprt_node.sources.text import Parser
 
 CLEAN = "time,temp,höhe\n1,20.5,3\n2,-1.25,4\n3,1200.5,5\n"
 READINGS = [[20.5, 3], [-1.25, 4], [1200.5, 5]]
@@ -126,3 +127,33 @@ def test_published_recordings(data, name, column, keys, rows, first):
     assert np.nanmin(values) >= 0
     if column == "Label":
         assert (np.flatnonzero(values) + 1).tolist() == list(range(2344, 2461))
+
+
+UNITS = [
+    *"*C *F ºC ˚C ℃ 'C Â°C degC m/s² m/s^2 m·s⁻² µg/m³ ug/m3 km/h dB(A) kΩ ‰ mbar".split(),
+    *("deg C", "deg. F", "° C", "degrees Celsius", "% RH", "%rH", "m s-1"),
+]
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("gap", ["", " "])
+def test_a_unit_in_any_spelling_is_read_from_a_short_table_and_from_a_device(unit, gap):
+    rows = f"08:00,19.4{gap}{unit}\n08:05,-19.6{gap}{unit}\n"
+    assert readings(recording("when,inside\n" + rows, ["inside"])) == [[19.4], [-19.6]]
+    assert readings(recording(rows, [2])) == [[19.4], [-19.6]]
+    assert Parser(SourceSpec())(f"19.4{gap}{unit}".encode()) == 19.4
+
+
+def test_spellings_of_one_unit_mix_and_other_units_do_not():
+    table = recording("n,t\n1,19*C\n2,20 °C\n3,21 deg C\n4,70*F\n", ["t"])
+    np.testing.assert_equal(readings(table), [[19], [20], [21], [math.nan]])
+    device = Parser(SourceSpec())
+    said = [device(text) for text in (b"200 ok", b"19\xb0C", b"20*C", b"70*F", b"2*3")]
+    assert [value if isinstance(value, float) else None for value in said] == [
+        *(None, 19, 20, None, None)
+    ]
+
+
+def test_missing_cells_do_not_outvote_a_unit():
+    table = recording("n,flow\n1,NA\n2,3.5 gpm\n3,\n", ["flow"])
+    np.testing.assert_equal(readings(table), [[math.nan], [3.5], [math.nan]])

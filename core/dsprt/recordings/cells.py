@@ -6,15 +6,16 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
+from dsprt.recordings.units import COMMON_UNITS, UNIT, is_known_unit, usual_spelling
+
 _NON_FINITE = "nan -nan inf -inf +inf infinity -infinity".split()
 _MISSING_MARKS = {"", *"- -- ? . na n/a n.a. null none nil missing".split(), *_NON_FINITE}
 SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _TRUTH_WORDS = {"false": 0.0, "no": 0.0, "off": 0.0, "true": 1.0, "yes": 1.0, "on": 1.0}
-_COMMON_UNITS = frozenset("% %RH °C °F C K V mV A mA Pa hPa kPa dB lx lux ppm Hz ms s mm".split())
 
 _NUMBER = re.compile(
     r"(?P<sign>[-+]?)(?P<digits>[\d.,](?:[\d.,]|[ '](?=\d{3}\b))*)(?P<exponent>[eE][-+]?\d+)?"
-    r"\s*(?P<unit>(?:[^\W\d_]|[%°])[\w%°/^]*)?"
+    rf"\s*(?P<unit>{UNIT})?"
 )
 _PLAIN = {mark: re.compile(rf"\d+(?:[{mark}]\d*)?|[{mark}]\d+") for mark in ".,"}
 _GROUPED = {
@@ -35,6 +36,12 @@ def is_number(cell: str) -> bool:
     return bool(_readings(cell)[0]) or cell.casefold() in _TRUTH_WORDS
 
 
+def is_quantity(cell: str) -> bool:
+    """Stricter than `is_number`: whatever follows the digits must be a known unit."""
+    by_mark, unit = _readings(cell)
+    return bool(by_mark) and (not unit or is_known_unit(unit))
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that most of these cells prove to be the decimal one, if any does."""
     votes = Counter(next(iter(by)) for cell in cells if len(by := _readings(cell)[0]) == 1)
@@ -53,10 +60,12 @@ class CellReader:
         self._decimal = decimal or decimal_mark(sample)
         self._missing = {str(mark).strip() for mark in missing}
         self._missing_values = {value for m in self._missing for value in _readings(m)[0].values()}
-        units = Counter(unit for by_mark, unit in map(_readings, sample) if by_mark and unit)
+        given = [cell for cell in sample if not (is_missing_mark(cell) or cell in self._missing)]
+        units = Counter(unit for by_mark, unit in map(_readings, given) if by_mark and unit)
         unit, count = units.most_common(1)[0] if units else ("", 0)
         # A column has one unit. Reading 7 mV as 7 among volts would be a silent error.
-        self._unit = unit if unit in _COMMON_UNITS or 2 * count > len(sample) else None
+        self._unit = unit if unit in COMMON_UNITS or 2 * count > len(given) else None
+        self._has_sample = bool(given)
 
     def __call__(self, cell: str) -> float:
         try:
@@ -69,7 +78,10 @@ class CellReader:
 
     def _unusual(self, cell: str) -> float:
         by_mark, unit = _readings(cell)
-        if self._unit is None and unit in _COMMON_UNITS:
+        # A device gives no sample to learn from, so its first known unit is taken.
+        if self._unit is None and (
+            unit in COMMON_UNITS if self._has_sample else is_known_unit(unit)
+        ):
             self._unit = unit
         if cell in self._missing or (unit and unit != self._unit):
             return math.nan
@@ -95,4 +107,4 @@ def _readings(cell: str) -> tuple[dict[str, float], str]:
         if _PLAIN[mark].fullmatch(match["digits"]) or _GROUPED[mark].fullmatch(match["digits"]):
             digits = re.sub(rf"[^\d{mark}]", "", match["digits"]).replace(",", ".")
             values[mark] = float(match["sign"] + digits + (match["exponent"] or ""))
-    return values, match["unit"] or ""
+    return values, usual_spelling(match["unit"] or "")
