@@ -157,3 +157,58 @@ def test_spellings_of_one_unit_mix_and_other_units_do_not():
 def test_missing_cells_do_not_outvote_a_unit():
     table = recording("n,flow\n1,NA\n2,3.5 gpm\n3,\n", ["flow"])
     np.testing.assert_equal(readings(table), [[math.nan], [3.5], [math.nan]])
+
+
+@pytest.mark.parametrize("gap", [" ", "   ", "\t"])
+@pytest.mark.parametrize("has_header", [False, True])
+@pytest.mark.parametrize(
+    ("header", "rows", "second"),
+    [
+        ("n t h x", ["1 18,25 40,5 7", "2 18,3 41,2 210", "3 19,1 40,75 305"], [18.25, 18.3, 19.1]),
+        ("a b", ["-1,5 -18,25", "-2,5 18,5", "0,5 -0,75"], [-18.25, 18.5, -0.75]),
+        ("n t", ["1 18,25", "2 18,3"], [18.25, 18.3]),
+        ("n t", ["1 118,25", "2 118,3", "3 119,5"], [118.25, 118.3, 119.5]),
+        ("n t h", ["5 18,5 40,5", "7 18 41", "9 NA 40,5", "9 1,5e1 4"], [18.5, 18, math.nan, 15]),
+        ("when t", ["08:00 19,4", "08:05 -19,6", "08:10 19,7"], [19.4, -19.6, 19.7]),
+        ("when t", ["08:00:00,125 19,4°C", "08:00:00,250 19,6°C"], [19.4, 19.6]),
+        ("n t state", ["1 18,5 idle", "2 18,6 busy"], [18.5, 18.6]),
+        ("day t", ["01.02.2024 19,4", "02.02.2024 17,6"], [19.4, 17.6]),
+        ("t,°C h,%", ["18,5 40,5", "18,6 41,5"], [40.5, 41.5]),
+        ("room t h", ["hall 19,4 40,5", "lab 19,6 41,5"], [19.4, 19.6]),
+    ],
+)
+def test_decimal_commas_between_spaces_or_tabs(gap, has_header, header, rows, second):
+    text = "\n".join([header] * has_header + rows).replace(" ", gap)
+    table = recording(text, [2])
+    assert table.layout.width == len(header.split())
+    np.testing.assert_equal(np.ravel(readings(table)), second)
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "values"),
+    [
+        ("room t\nhall 19,4\nlab 19,6\n", "t", [19.4, 19.6]),
+        ("room name,t\nroom 1,19\nroom 2,20\n", "t", [19, 20]),
+        ("2024-01-01 08:00:00,19\n2024-01-01 08:00:05,20\n", 2, [19, 20]),
+        ("Mon Jan 1 08:00:00 UTC 2024,19\nMon Jan 1 08:00:05 UTC 2024,20\n", 2, [19, 20]),
+        ("t\n19,4 °C\n-19,6 °C\n", "t", [19.4, -19.6]),
+        ("t\n+1,5e1\n+2,5e1\n", "t", [15, 25]),
+        ("p\n1 013,5\n1 002,25\n", "p", [1013.5, 1002.25]),
+        ("998,5\n999,5\n1 013,5\n999,25\n", 1, [998.5, 999.5, 1013.5, 999.25]),
+    ],
+)
+def test_the_rest_of_the_file_tells_a_decimal_comma_from_a_delimiter(text, column, values):
+    assert np.ravel(readings(recording(text, [column]))).tolist() == values
+
+
+@pytest.mark.parametrize("line", ["hall 19,4", "19,4°C", "12 234,5"])
+def test_a_comma_that_may_be_either_is_refused(line):
+    with pytest.raises(InputError, match=f"line 1: .*{line}.*source.delimiter"):
+        recording(f"{line}\n" * 3, [1])
+    table = recording(f"{line}\n" * 3, (), delimiter="space")
+    assert readings(table)[0][-1] in (19.4, 234.5)
+
+
+def test_an_hour_after_a_date_is_not_taken_for_the_start_of_a_reading():
+    with pytest.raises(InputError, match=r"line 1: .*source\.delimiter"):
+        recording("2024-01-01 8,19\n2024-01-01 9,20\n2024-01-01 10,20\n", [2])
