@@ -212,3 +212,10 @@ def test_a_comma_that_may_be_either_is_refused(line):
 def test_an_hour_after_a_date_is_not_taken_for_the_start_of_a_reading():
     with pytest.raises(InputError, match=r"line 1: .*source\.delimiter"):
         recording("2024-01-01 8,19\n2024-01-01 9,20\n2024-01-01 10,20\n", [2])
+
+
+def test_a_row_of_dashes_below_the_header_holds_units_unless_later_rows_are_like_it():
+    with_units = CLEAN.replace("\n", "\n-,-,-\n", 1)
+    assert readings(table := recording(with_units)) == READINGS
+    assert table.survey().notes == ["data.csv: skipped above the data: line 2."]
+    assert recording(with_units + "-,-,-\n4,1,1\n").survey().rows == 6

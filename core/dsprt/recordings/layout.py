@@ -168,6 +168,9 @@ class _Shape:
         if not header or header.is_comment:
             return header, [line for line in after if line.number >= start]
         units = list(takewhile(lambda line: not self._is_data(line), after[:2]))
+        # Dashes stand for "no unit", unless later rows show that they mark missing samples.
+        if not units and [line for line in after if self._is_dashes(line)] == after[:1]:
+            units = after[:1]
         return header, after[len(units) :]
 
     def aligned(self, header: Line) -> list[str]:
@@ -205,6 +208,10 @@ class _Shape:
         names = self._names(line)
         marked = sum(not name or bool(re.search(r"^[(\[]|[%°/]|^-$", name)) for name in names)
         return self.width > 1 and (2 * marked >= len(names) or len(set(names)) < len(names))
+
+    def _is_dashes(self, line: Line) -> bool:
+        cells = self.cells(line)
+        return extent(cells) > 1 and not "".join(cells).strip("-")
 
     def _numbers_nodes(self, line: Line) -> bool:
         """Whether a row is 0, 1, 2 and so on, as the ids of a generated graph are."""
