@@ -94,3 +94,41 @@ def test_doubtful_ids_get_a_note():
     Path("old.txt").write_bytes("K\u00fcche lab\n".encode("cp1252"))
     graph, [note] = load_graph(Network(topology="old.txt"))
     assert (graph.ids[0], "Windows-1252" in note) == ("K\u00fcche", True)
+
+
+DOT = [
+    ("graph { a, b, c [shape=box]; a -- b; b -- c }", "a b c", "ab bc"),
+    ("graph { a -- b, c }", "a b c", "ab ac"),
+    ("graph -1 { -1 -- -2.5 -- .5 }", "-1 -2.5 .5", "-1-2.5 -2.5.5"),
+    ('graph "x" + "y" { "a" + "b" -- c; "a\\\nb" -- d }', "ab c d", "abc abd"),
+    ("graph g // a comment\n{ a -- b [w=-1; x=2][y=3] # another\n}", "a b", "ab"),
+    ("STRICT Graph { NODE [label=<<b>x -- y</b>>] <a>:p:n -- b:s; a -- c }", "a b c", "ab ac"),
+    ("graph { subgraph s { a b } c -- subgraph s { d } }", "a b c d", "ac bc cd"),
+    ('graph { label="}"; { a b } -- { c /* -- e */ d } }', "a b c d", "ac ad bc bd"),
+    ('graph { °C -- "node" -- "q\\"" }', '°C node q"', '°Cnode nodeq"'),
+]
+
+
+@pytest.mark.parametrize(("text", "ids", "links"), DOT)
+def test_dot_is_read_as_graphviz_reads_it(text, ids, links):
+    assert read(text) == (ids.split(), set(links.split()), [])
+
+
+def test_dot_ids_with_dots_need_no_quotes_and_a_second_graph_gets_a_note():
+    ids, _, [note] = read("graph { 10.0.0.1 -- 2b }\ngraph { x -- y }")
+    assert ids == ["10.0.0.1", "2b"]
+    assert "after the first graph is ignored, from line 2" in note
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("graph {\n a -- b\n hall-1 -- hall-2 }", "line 3 has '-'.* in quotes"),
+        ("graph {\n a -- b\n", "ends on line 2"),
+        ('graph {\n a -- "b }', "line 2 has '\"'"),
+        ("graph { {NODES} -- {NODES} }", "far more links"),
+    ],
+)
+def test_a_mistake_in_dot_is_named_with_its_line(text, message):
+    with pytest.raises(InputError, match=message):
+        read(text.replace("NODES", " ".join(map(str, range(1500)))))

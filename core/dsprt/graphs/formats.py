@@ -1,27 +1,24 @@
 """Graph files with a grammar: GraphML, GML, DOT, node-link JSON and NetJSON."""
 
-import contextlib
-import io
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from itertools import product
+from collections.abc import Callable
 from typing import Any
 
 import networkx as nx
 
+from dsprt.graphs.dot import is_dot, read_dot
 from dsprt.graphs.sketch import MalformedError, Sketch
 
-_MAX_DOT_CHARS = 2**18
 _COMMENTS = re.compile(r"/\*.*?\*/|^\s*(//|#).*?$", re.DOTALL | re.MULTILINE)
 
 
 def read_structured(text: str) -> Sketch | None:
     """Read a file by its content, whatever it is called. None if it is none of these formats."""
     start = _COMMENTS.sub("", text[:20_000]).lstrip()
-    for name, pattern, reader in _FORMATS:
-        if re.search(pattern, start, re.IGNORECASE):
+    for name, recognises, reader in _FORMATS:
+        if recognises(start):
             try:
                 return reader(text)
             except MalformedError:
@@ -80,42 +77,9 @@ def _json_name(node: Any, index: int) -> str:
     return str(node.get("id", node.get("name", index)) if isinstance(node, dict) else node)
 
 
-def _dot(text: str) -> Sketch:
-    import pydot
-
-    if len(text) > _MAX_DOT_CHARS:
-        raise MalformedError(f"it is above the limit for DOT, {_MAX_DOT_CHARS:,} characters")
-    with contextlib.redirect_stdout(io.StringIO()) as complaint:  # pydot prints its errors.
-        graphs = pydot.graph_from_dot_data(text)
-    if not graphs:
-        raise ValueError(complaint.getvalue().strip().splitlines()[-1])
-    sketch = Sketch()
-    sketch.nodes = list(_dot_nodes(graphs[0].obj_dict, sketch))
-    return sketch
-
-
-def _dot_nodes(item: Any, sketch: Sketch) -> Iterator[str]:
-    """The nodes of a statement, in order. Its edges go into the sketch."""
-    if isinstance(item, str | int | float):
-        quoted = re.match(r'"((?:[^"\\]|\\.)*)"', str(item))
-        yield quoted[1].replace('\\"', '"') if quoted else str(item).partition(":")[0]
-    elif item["type"] == "node":
-        if item["name"] not in ("node", "edge", "graph"):
-            yield from _dot_nodes(item["name"], sketch)
-    elif item["type"] == "edge":
-        one, other = (list(_dot_nodes(end, sketch)) for end in item["points"])
-        sketch.links += product(one, other)
-        yield from one + other
-    else:
-        parts = (item[kind].values() for kind in ("nodes", "edges", "subgraphs"))
-        statements = [statement for part in parts for group in part for statement in group]
-        for statement in sorted(statements, key=lambda statement: statement.get("sequence", 0)):
-            yield from _dot_nodes(statement, sketch)
-
-
-_FORMATS: list[tuple[str, str, Callable[[str], Sketch]]] = [
-    ("GraphML", r"\A<", _graphml),
-    ("JSON", r"\A(\{|\[\s*[\[{])", _json),
-    ("DOT", r'\A(strict\s+)?(di)?graph\b\s*("[^"]*"|\w*)\s*\{', _dot),
-    ("GML", r"(^|\n)\s*graph\s*\[", _gml),
+_FORMATS: list[tuple[str, Callable[[str], object], Callable[[str], Sketch]]] = [
+    ("GraphML", re.compile(r"\A<").search, _graphml),
+    ("JSON", re.compile(r"\A(\{|\[\s*[\[{])").search, _json),
+    ("DOT", is_dot, read_dot),
+    ("GML", re.compile(r"(^|\n)\s*graph\s*\[", re.IGNORECASE).search, _gml),
 ]
