@@ -132,3 +132,44 @@ def test_dot_ids_with_dots_need_no_quotes_and_a_second_graph_gets_a_note():
 def test_a_mistake_in_dot_is_named_with_its_line(text, message):
     with pytest.raises(InputError, match=message):
         read(text.replace("NODES", " ".join(map(str, range(1500)))))
+
+
+def directed_forms(arcs):
+    graph = nx.DiGraph(arcs)
+    matrix = nx.to_numpy_array(graph, dtype=int)
+    links = [{"source": one, "target": other} for one, other in arcs]
+    return {
+        "dot": "digraph { " + "; ".join(map("->".join, arcs)) + " }",
+        "graphml": "\n".join(nx.generate_graphml(graph)),
+        "gml": "\n".join(nx.generate_gml(graph)),
+        "json": json.dumps({"directed": True, "nodes": list(graph), "links": links}),
+        "arrows": "\n".join(map(" -> ".join, arcs)),
+        "matrix": ",a,b,c\n"
+        + "".join(f"{n},{x},{y},{z}\n" for n, (x, y, z) in zip(graph, matrix, strict=True)),
+    }
+
+
+@pytest.mark.parametrize("form", ["dot", "graphml", "gml", "json", "arrows", "matrix"])
+def test_a_link_that_is_given_one_way_only_gets_a_note(form):
+    _, links, [note] = read(directed_forms(["ab", "ba", "bc"])[form])
+    assert links == {"ab", "bc"}
+    assert "1 link(s) are given in one direction only (b -> c)" in note
+    assert read(directed_forms(["ab", "ba", "bc", "cb"])[form])[1:] == ({"ab", "bc"}, [])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "digraph { a -> b [dir=both]; b -> c }",
+        "digraph { { edge [dir=none] a -> b } c -> b [dir=back] }",
+        "graph { a -- b; b -- c [dir=forward] }",
+        "a <-> b  # a -> b\nb -> c\n",
+        "Source,Target,Type\na,b,Undirected\nb,c,Directed\n",
+        '<graphml><graph edgedefault="undirected"><edge source="a" target="b"/>'
+        '<edge source="b" target="c" directed="true"/></graph></graphml>',
+    ],
+)
+def test_a_single_link_may_have_a_direction(text):
+    _, links, notes = read(text)
+    assert links == {"ab", "bc"}
+    assert "1 link(s) are given in one direction only (b -> c)" in notes[-1]

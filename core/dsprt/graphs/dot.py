@@ -124,10 +124,16 @@ class _Reader:
         while self._take("--") or self._take("->"):
             groups.append(self._group(scope, direction))
         direction = self._attributes().get("dir", direction)
+        sketch = self._sketch
         for tails, heads in pairwise(groups):
-            if len(self._sketch.links) + len(tails) * len(heads) > 10 * MAX_EDGES:
+            if len(sketch.links) + len(sketch.arcs) + len(tails) * len(heads) > 10 * MAX_EDGES:
                 raise MalformedError(f"it has far more links than the limit of {MAX_EDGES:,}")
-            self._sketch.links += product(tails, heads)
+            if direction in ("both", "none"):
+                sketch.links += product(tails, heads)
+            else:
+                sketch.arcs += (
+                    product(heads, tails) if direction == "back" else product(tails, heads)
+                )
 
     def _group(self, scope: _Scope, direction: str, first: str | None = None) -> dict[str, None]:
         """One end of a link: a list of nodes, or a subgraph. Its `first` id may have been read."""

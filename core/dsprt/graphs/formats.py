@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable
 from typing import Any
+from xml.etree import ElementTree
 
 import networkx as nx
 
@@ -30,15 +31,24 @@ def read_structured(text: str) -> Sketch | None:
 
 
 def from_networkx(graph: Any) -> Sketch:
-    sketch = Sketch([str(node) for node in graph], [(str(u), str(v)) for u, v in graph.edges()])
-    if graph.is_directed():
-        sketch.notes.append("links carry messages both ways, whatever their direction")
-    return sketch
+    nodes, pairs = [str(node) for node in graph], [(str(u), str(v)) for u, v in graph.edges()]
+    return Sketch(nodes, arcs=pairs) if graph.is_directed() else Sketch(nodes, pairs)
 
 
 def _graphml(text: str) -> Sketch:
+    """networkx refuses a mixture of links with and without a direction, so it is shown none."""
+    without_directions = re.sub(r"""\s(edgedefault|directed)\s*=\s*["']\w*["']""", " ", text)
     with warnings.catch_warnings(action="ignore"):
-        return from_networkx(nx.parse_graphml(text.strip(), force_multigraph=True))
+        sketch = from_networkx(nx.parse_graphml(without_directions.strip(), force_multigraph=True))
+    graph = ElementTree.fromstring(text.strip()).findall("{*}graph")[0]
+    by_default = "true" if graph.get("edgedefault") == "directed" else "false"
+    known, sketch.links = {frozenset(link) for link in sketch.links}, []
+    for edge in graph.iterfind(".//{*}edge"):
+        # networkx leaves out most nested graphs, and so must this.
+        if frozenset(ends := (edge.get("source", ""), edge.get("target", ""))) in known:
+            is_arc = edge.get("directed", by_default) in ("true", "1")
+            (sketch.arcs if is_arc else sketch.links).append(ends)
+    return sketch
 
 
 def _gml(text: str) -> Sketch:
@@ -70,7 +80,12 @@ def _json(text: str) -> Sketch:
             stranger = next((end for end in strangers if str(end) not in known), strangers[0])
             raise MalformedError(f"a link names {stranger!r}, which is not among the nodes")
         pairs = [(nodes[one], nodes[other]) for one, other in pairs]
-    return Sketch(nodes, [(str(one), str(other)) for one, other in pairs])
+    sketch = Sketch(nodes)
+    for entry, (one, other) in zip(entries, pairs, strict=True):
+        own = entry if isinstance(entry, dict) else {}
+        is_arc = own.get("directed", data.get("directed")) in (True, "true")
+        (sketch.arcs if is_arc else sketch.links).append((str(one), str(other)))
+    return sketch
 
 
 def _json_name(node: Any, index: int) -> str:

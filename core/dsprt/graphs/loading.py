@@ -51,11 +51,12 @@ def _read(path: Path, radius: float | None) -> Sketch:
 
 
 def _tidied(sketch: Sketch, where: str) -> Graph:
-    ids = list(dict.fromkeys([*sketch.nodes, *(end for link in sketch.links for end in link)]))
+    given = [*sketch.links, *sketch.arcs]
+    ids = list(dict.fromkeys([*sketch.nodes, *(end for link in given for end in link)]))
     if not ids:
         raise InputError(f"{where} holds no nodes.")
     index = {name: node for node, name in enumerate(ids)}
-    pairs = [(index[one], index[other]) for one, other in sketch.links if one != other]
+    pairs = [(index[one], index[other]) for one, other in given if one != other]
     edges = sorted({(min(pair), max(pair)) for pair in pairs})
     check_size(where, len(ids), len(edges))
     for name in ids:
@@ -64,10 +65,19 @@ def _tidied(sketch: Sketch, where: str) -> Graph:
                 f"{where}: the node id {name[:40]!r} must be 1 to {MAX_NAME_CHARS} printable "
                 "characters."
             )
-    if loops := len(sketch.links) - len(pairs):
+    if loops := len(given) - len(pairs):
         sketch.notes.append(f"dropped {loops} self-loop(s)")
-    if parallel := len(pairs) - len(edges):
+    arcs = dict.fromkeys((one, other) for one, other in sketch.arcs if one != other)
+    opposite_pairs = sum(arc[::-1] in arcs for arc in arcs) // 2
+    if parallel := len(pairs) - opposite_pairs - len(edges):
         sketch.notes.append(f"merged {parallel} parallel link(s)")
+    ways = {*arcs, *sketch.links, *(link[::-1] for link in sketch.links)}
+    if one_way := [f"{one} -> {other}" for one, other in arcs if (other, one) not in ways]:
+        examples = listing(one_way, most=3)
+        sketch.notes.append(
+            f"{len(one_way):,} link(s) are given in one direction only ({examples}), "
+            "but links carry messages both ways, whatever their direction"
+        )
     spellings = Counter(unicodedata.normalize("NFKC", name).casefold().strip(". ") for name in ids)
     if twins := [name for name, count in spellings.items() if count > 1]:
         sketch.notes.append(f"{listing(twins)} is spelt in several ways, and each is its own node")

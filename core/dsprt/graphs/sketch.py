@@ -8,6 +8,8 @@ class Sketch:
     nodes: list[str] = field(default_factory=list)
     links: list[tuple[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    arcs: list[tuple[str, str]] = field(default_factory=list)
+    """Links that the file gives with a direction, from the first node to the second."""
 
 
 class MalformedError(ValueError):

@@ -15,6 +15,8 @@ Rows = dict[int, list[str]]
 """Cells by line number."""
 
 _ARROW = re.compile(r"\s*(?:--|<?->)\s*|\s+-\s+")
+_DIRECTED = re.compile(r'(?<!<)->|[,;\t]"?directed\b', re.IGNORECASE)
+_REMARK = re.compile(r"\s(#|//|\{).*")
 _ENDS = re.compile(
     r"(source|src|from|start|target|tgt|dst|dest|destination|to|end|[uvij]|node.?(1|2|a|b)?)(.?id)?",
     re.IGNORECASE,
@@ -28,7 +30,7 @@ def read_table(text: str, radius: float | None) -> Sketch:
         raise MalformedError("it holds no graph")
     if radius is not None:
         return _positions(rows, radius)
-    return _matrix(list(rows.values())) or _edge_list(rows)
+    return _matrix(list(rows.values())) or _edge_list(rows, _arrows(text))
 
 
 def _is_bare_header(cells: list[str]) -> bool:
@@ -39,7 +41,7 @@ def _is_bare_header(cells: list[str]) -> bool:
 def _rows(text: str) -> Rows:
     lines = [Line(number, line) for number, line in enumerate(text.split("\n"), 1)]
     texts = {
-        line.number: re.sub(r"\s(#|//|\{).*", "", line.text).rstrip(" ;")
+        line.number: _REMARK.sub("", line.text).rstrip(" ;")
         for line in lines
         if not (line.is_blank or line.is_comment or line.text.startswith("sep="))
     }
@@ -83,14 +85,24 @@ def _matrix(rows: list[list[str]]) -> Sketch | None:
     small_list = len(rows) <= 3 and matrix.diagonal().any() and matrix.max() > 1
     if np.isnan(matrix).any() or small_list or (len(rows) <= 3 and not plain):
         return None
-    linked = np.triu((matrix != 0) | (matrix.T != 0))
-    sketch = Sketch(names, [(names[i], names[j]) for i, j in zip(*np.nonzero(linked), strict=True)])
+    entries = zip(*np.nonzero(matrix), strict=True)
+    sketch = Sketch(names, arcs=[(names[i], names[j]) for i, j in entries])
     if not np.isin(matrix, (0, 1)).all():
         sketch.notes.append("every entry but 0 is a link; test.weights sets the weights")
     return sketch
 
 
-def _edge_list(rows: Rows) -> Sketch:
+def _arrows(text: str) -> set[int]:
+    """The lines that give a direction: by an arrow, or in a field as Gephi writes it."""
+    return {
+        number
+        for number, line in enumerate(text.split("\n"), 1)
+        if _DIRECTED.search(_REMARK.sub("", line))
+    }
+
+
+def _edge_list(rows: Rows, directed: set[int]) -> Sketch:
+    """`directed` are the numbers of the lines that give a direction."""
     ends = _take_header(rows)
     firsts = {cells[0] for cells in rows.values()}
     extras = [cell for cells in rows.values() for cell in cells[2:]]
@@ -107,7 +119,7 @@ def _edge_list(rows: Rows) -> Sketch:
             sketch.nodes += cells
         elif len(cells) > other and cells[one] and cells[other]:
             sketch.nodes += (cells[one], cells[other])
-            sketch.links.append((cells[one], cells[other]))
+            (sketch.arcs if number in directed else sketch.links).append((cells[one], cells[other]))
         else:
             raise MalformedError(f"line {number} does not name two nodes")
     if extras:
