@@ -173,3 +173,32 @@ def test_a_single_link_may_have_a_direction(text):
     _, links, notes = read(text)
     assert links == {"ab", "bc"}
     assert "1 link(s) are given in one direction only (b -> c)" in notes[-1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 1 0 0\n0 0 1 1\n0 0 0 1\n0 0 0 0\n",
+        "0 1 0 0\n0 1 1\n0 1\n0\n",
+        "0\n1 0\n0 1 0\n0 1 1 0\n",
+        "0,,,\n2.5,0,,\n0,3,0,\n0,1,1,0\n",
+        ",a,b,c,d\na,,,,\nb,1,,,\nc,,1,,\nd,,1,1,\n",
+        "id,a,b,c,d\na,,1,,\nb,,,1,1\nc,,,,1\nd,,,,\n",
+        "a b c d\na 0 1 0 0\nb 0 1 1\nc 0 1\nd 0\n",
+        "a b c d\na\nb 1\nc 0 1\nd 0 1 1\n",
+    ],
+)
+def test_a_triangle_of_a_matrix_is_the_same_graph_with_a_note(text):
+    ids, links, notes = read(text)
+    letters = str.maketrans("0123", "abcd")
+    assert len(ids) == 4
+    assert {link.translate(letters) for link in links} == {"ab", "bc", "cd", "bd"}
+    assert "4 link(s) are given in one direction only" in notes[-1]
+
+
+def test_small_or_triangular_files_are_told_apart():
+    assert read("0 2 0\n0 0 3\n0 0 0\n")[1] == {"01", "12"}
+    assert read(",a,b\na,0,2\nb,0,0\n")[1] == {"ab"}
+    assert read("0 1 2\n1 2\n2\n")[1:] == ({"01", "02", "12"}, [])
+    with pytest.raises(InputError, match="whole square"):
+        read("1\n0 1\n0 1 1\n")

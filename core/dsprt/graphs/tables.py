@@ -66,30 +66,62 @@ def _numbers(rows: list[list[str]]) -> Floats:
 
 def _matrix(rows: list[list[str]]) -> Sketch | None:
     """A square of numbers, with or without names above and beside it."""
-    names = [str(node) for node in range(len(rows))]
+    names, is_named = [str(node) for node in range(len(rows))], False
+    has_blanks = any("" in row for row in rows)
     if len(rows) > 2 and [row[0] for row in rows[1:]] == rows[0][1 - len(rows) :]:
         body = [row[1:] for row in rows[1:]]
         # A bare symmetric matrix also has a first row that equals its first column.
         if len(set(rows[0])) == len(rows[0]) and not (
             len(rows[0]) == len(rows) and is_number(rows[0][0])
         ):
+            # With numbers for names and no empty corner, it may be an adjacency list.
+            is_named = has_blanks or not any(map(is_number, rows[0]))
             names, rows = [row[0] for row in rows[1:]], body
     elif len(rows) == len(rows[0]) + 1 and len(set(rows[0])) == len(rows[0]) > 2:
         names, rows = rows[0], rows[1:]
+    rows = _filled(rows, is_named, has_blanks)
     if len(rows) < 2 or any(len(row) != len(rows) for row in rows):
         return None
     check_size("The matrix", len(rows), 0)
     matrix = _numbers(rows)
     plain = np.isin(matrix, (0, 1)).all() or (matrix == matrix.T).all()
-    # Two or three short rows are as likely an edge list.
-    small_list = len(rows) <= 3 and matrix.diagonal().any() and matrix.max() > 1
-    if np.isnan(matrix).any() or small_list or (len(rows) <= 3 and not plain):
+    # Two or three short rows are as likely an edge list, unless three have zeros on the diagonal.
+    if matrix.diagonal().any():
+        is_list = len(rows) <= 3 and (matrix.max() > 1 or not plain)
+    else:
+        is_list = len(rows) == 2 and not plain
+    if np.isnan(matrix).any() or (is_list and not is_named):
         return None
     entries = zip(*np.nonzero(matrix), strict=True)
     sketch = Sketch(names, arcs=[(names[i], names[j]) for i, j in entries])
     if not np.isin(matrix, (0, 1)).all():
         sketch.notes.append("every entry but 0 is a link; test.weights sets the weights")
     return sketch
+
+
+def _filled(rows: list[list[str]], is_named: bool, has_blanks: bool) -> list[list[str]]:
+    """A triangle of numbers, or rows that end in blank cells, as a square. Others are kept."""
+    size, lengths = len(rows), [len(row) for row in rows]
+    cells = [cell for row in rows for cell in row if cell]
+    if size < 3 or min(lengths) == size or max(lengths) > size or not cells:
+        return rows
+    is_upper = lengths == list(range(size, 0, -1)) and not has_blanks
+    is_lower = lengths == list(range(1, size + 1))
+    # An adjacency list can be a triangle too, but each of its rows starts with another node.
+    is_list = len({row[0] for row in rows if row}) == size and set(cells) <= {r[0] for r in rows}
+    if not (is_named or ((is_upper or is_lower) and not is_list)) or not all(map(is_number, cells)):
+        return rows
+    check_size("The matrix", size, 0)
+    if not is_named and _numbers([[row[0 if is_upper else -1] for row in rows]]).any():
+        raise MalformedError(
+            "it looks like a triangle of a matrix, which may or may not include the diagonal. "
+            "Write the whole square"
+        )
+    if is_upper:
+        return [[""] * (size - len(row)) + row for row in rows]
+    if not (is_lower or has_blanks or lengths == list(range(size))):
+        raise MalformedError(f"each row of the matrix needs {size} entries. Write 0 for no link")
+    return [row + [""] * (size - len(row)) for row in rows]
 
 
 def _arrows(text: str) -> set[int]:
