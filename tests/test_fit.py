@@ -113,3 +113,16 @@ def test_a_shift_finer_than_the_sensors_steps_and_dead_columns():
     assert scenario["nodes"]["0"]["model"]["family"] == "gaussian"
     assert "stuck is constant at 7" in text
     assert len(scenario["nodes"]) == 2
+
+
+@pytest.mark.parametrize(("sensors", "times"), [(30, 500), (5, 100)])
+def test_a_transposed_recording_that_cannot_be_fitted_is_called_so(sensors, times):
+    np.savetxt("data.txt", np.random.default_rng(5).normal(size=(sensors, times)))
+    with pytest.raises(dsprt.InputError, match=f"only {sensors} row.*may be transposed"):
+        fit(Request(Path("data.txt"), [], {}, shift="2sd"))
+
+
+def test_the_transposed_plant_recording(data):
+    path = data / "plant" / "d00.dat"
+    assert "may be transposed" in cli.dsprt("fit", path, "--shift", "2sd", status=2).stderr
+    assert "may be transposed" in fitted(Request(path, [1, 2], {}, shift="2sd"))[1]

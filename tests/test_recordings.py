@@ -219,3 +219,27 @@ def test_a_row_of_dashes_below_the_header_holds_units_unless_later_rows_are_like
     assert readings(table := recording(with_units)) == READINGS
     assert table.survey().notes == ["data.csv: skipped above the data: line 2."]
     assert recording(with_units + "-,-,-\n4,1,1\n").survey().rows == 6
+
+
+def row_for_each_sensor(names=("", "", "")):
+    return "".join(
+        name + ",".join(f"{row + n / 8}" for n in range(40)) + "\n"
+        for row, name in enumerate(names)
+    )
+
+
+def test_replaying_a_transposed_file_by_number_gets_a_note():
+    [note] = recording(row_for_each_sensor(), [1, 2, 3]).survey().notes
+    assert "40 columns of numbers but only 3 row(s). The file may be transposed" in note
+
+
+@pytest.mark.parametrize("columns", [["temp"], ["hum"], ["co2"], ["temp", "hum"], ["0"], [42]])
+def test_a_column_that_a_transposed_file_lacks_is_explained(columns):
+    with pytest.raises(InputError, match="may be transposed"):
+        recording(row_for_each_sensor(["temp,", "hum,", "co2,"]), columns).survey()
+
+
+def test_a_short_file_whose_header_names_its_sensors_is_not_called_transposed():
+    for names in ([f"s{n}" for n in range(40)], [str(n) for n in range(40)]):
+        assert not recording(",".join(names) + "\n" + row_for_each_sensor(), names).survey().notes
+    assert not recording(row_for_each_sensor([""] * 40), [1]).survey().notes

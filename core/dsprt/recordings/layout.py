@@ -17,6 +17,11 @@ from dsprt.scenario import SourceSpec
 _SAMPLE_CHARS = 2**18
 _SAMPLE_LINES = MAX_HEADER_LINE + 200
 _BODY_LINES = 100
+_LEAST_TRANSPOSED_COLUMNS = 8
+"""A table with fewer is as likely to be a short example."""
+_TRANSPOSE = (
+    "The file may be transposed: save it with a column for each sensor and a row for each time."
+)
 _UNIT_IN_NAME = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 
@@ -41,19 +46,40 @@ class Layout:
     """Each column's first cells."""
     skipped: list[int]
     """Lines above the data that are neither header, comment nor blank."""
+    encoding: str | None = None
 
     def numeric(self) -> list[int]:
         return [field for field, cells in enumerate(self.sample) if _mostly_numbers(cells)]
+
+    def transposed_hint(self) -> str:
+        """If there are more columns of numbers than rows, sentences to add to a message."""
+        columns = len(self.numeric())
+        if columns < _LEAST_TRANSPOSED_COLUMNS:
+            return ""
+        lines = read_lines(Path(self.path), self.encoding)
+        plain = (line for line in lines if not (line.is_blank or line.is_comment))
+        data = (line for line in plain if line.number >= self.first_line)
+        rows = sum(1 for _ in islice(data, columns))
+        if rows == columns:
+            return ""
+        return f" There are {columns:,} columns of numbers but only {rows:,} row(s). {_TRANSPOSE}"
+
+    def _missing_name_hint(self, column: str) -> str:
+        if 0 not in self.numeric() and len(_matches(self.sample[0], column)) == 1:
+            return f" A row starts with {column!r}. {_TRANSPOSE}"
+        return self.transposed_hint()
 
     def find(self, column: str | int, key: str) -> int:
         """The field that a name or number means. `key` is the scenario key that gave it."""
         if isinstance(column, int):
             if column > self.width:
-                raise InputError(f"{self.path} has {self.width} columns, but {key} is {column}.")
+                problem = f"{self.path} has {self.width} columns, but {key} is {column}."
+                raise InputError(problem + self.transposed_hint())
             return column - 1
         by_number = f"Give {key} as a number, from 1"
         if not self.header:
-            raise InputError(f"{self.path} has no header to find {column!r} in. {by_number}.")
+            problem = f"{self.path} has no header to find {column!r} in. {by_number}."
+            raise InputError(problem + self._missing_name_hint(column))
         where = f"{self.path}, line {self.header.number}"
         if not self.names:
             problem = f"the header does not fit the data's {self.width} fields"
@@ -64,6 +90,7 @@ class Layout:
         if not fields:
             garbled = not (column.isascii() or self.header.text.isascii())
             hint = " If they look garbled, set source.encoding." if garbled else ""
+            hint += self._missing_name_hint(column)
             others = suggestion(column, filter(None, self.names))
             raise InputError(f"{where}: no column is named {column!r} ({key}). {others}{hint}")
         return fields[0]
@@ -85,15 +112,17 @@ def find_layout(spec: SourceSpec, wanted: list[str]) -> Layout:
         )
     header, data = shape.divide(spec, head, plain, wanted)
     if not data:
-        raise InputError(f"{spec.path} holds no data below its header.")
+        hint = f" {_TRANSPOSE}" if header and shape.is_named_row(header) else ""
+        raise InputError(f"{spec.path} holds no data below its header.{hint}")
     names = shape.aligned(header) if header else []
     width = len(names) or shape.width
     rows = [shape.cells(line) for line in data[: 3 * _BODY_LINES]]
     sample = [[row[field] for row in rows if field < len(row)] for field in range(width)]
     skipped = [line.number for line in plain if line.number < data[0].number and line != header]
     least = min(width, shape.usual)
+    path, start = str(spec.path), data[0].number
     return Layout(
-        str(spec.path), delimiter, data[0].number, header, names, least, width, sample, skipped
+        path, delimiter, start, header, names, least, width, sample, skipped, spec.encoding
     )
 
 
@@ -172,6 +201,11 @@ class _Shape:
         if not units and [line for line in after if self._is_dashes(line)] == after[:1]:
             units = after[:1]
         return header, after[len(units) :]
+
+    def is_named_row(self, line: Line) -> bool:
+        """Whether a line is a name and then readings, as in a file with a row for each sensor."""
+        name, *rest = self.cells(line) or [""]
+        return not is_number(name) and len(rest) > 1 and _mostly_numbers(rest)
 
     def aligned(self, header: Line) -> list[str]:
         """The header's names, one for each field of the data, or none if that is in doubt."""

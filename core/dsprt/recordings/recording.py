@@ -33,7 +33,7 @@ class Recording:
     """The rows that a replay source's keys select. With no columns, those that hold numbers."""
 
     def __init__(self, spec: SourceSpec, columns: Sequence[str | int] = ()) -> None:
-        self._spec = spec
+        self._spec, self._columns = spec, columns
         named = [*columns, spec.label, spec.sensor_column]
         self.layout: Layout = find_layout(spec, [name for name in named if isinstance(name, str)])
         self._label = self._find(spec.label, "source.label")
@@ -81,7 +81,8 @@ class Recording:
         for field in [*needed, *([] if self._label is None else [self._label])]:
             if self._oddities[kind := self._unusable(field)] == count:
                 problem = f"{self.name(field)} holds no usable number"
-                raise InputError(f"{path}: {problem}, from {self._first_seen[kind]} on.")
+                hint = self.layout.transposed_hint()
+                raise InputError(f"{path}: {problem}, from {self._first_seen[kind]} on.{hint}")
         name = Path(str(path)).name
         notes = [
             f"{name}: {times:,} {kind}; the first is on {self._first_seen[kind]}."
@@ -91,6 +92,8 @@ class Recording:
             notes.append(f"{name}: skipped above the data: line {listing(self.layout.skipped)}.")
         if first + count - 1 < last:
             notes.append(f"{name} ends at row {first + count - 1:,}, before source.rows does.")
+        if not self._is_read_by_name() and (hint := self.layout.transposed_hint()):
+            notes.append(f"{name} is wider than it is long.{hint}")
         return Survey(count, notes)
 
     def sensors(self) -> list[str]:
@@ -100,6 +103,13 @@ class Recording:
             if cells and self._sensor is not None and len(found) < _MAX_SENSORS_LISTED:
                 found[cells[self._sensor].strip()] = None
         return list(found)
+
+    def _is_read_by_name(self) -> bool:
+        """Whether the header shows that columns are sensors: by words, or by the nodes' ids."""
+        names = self.layout.names
+        asked = [column for column in self._columns if isinstance(column, str)]
+        has_words = any(re.search(r"[^\W\d_]", name) for name in asked)
+        return has_words or 2 * len(asked) > len(names) > 0
 
     def _cells(self) -> Iterator[tuple[int, list[str]]]:
         if self._sensor is None:
@@ -161,7 +171,8 @@ class Recording:
                 f"{spec.path} has no row for sensor {spec.sensor!r}. Set source.sensor to one of: "
                 f"{listing(self.sensors())}."
             )
-        return f"{spec.path} has {total:,} data rows, but source.rows starts at {first:,}."
+        problem = f"{spec.path} has {total:,} data rows, but source.rows starts at {first:,}."
+        return problem + self.layout.transposed_hint()
 
 
 def _sensor_name(cell: object) -> str:

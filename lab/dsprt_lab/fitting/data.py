@@ -29,6 +29,8 @@ class Table:
     rows: int
     """Of the whole recording."""
     notes: list[str] = field(default_factory=list)
+    hint: str = ""
+    """What to add to a message that says why these readings cannot be fitted."""
 
 
 def read_table(spec: SourceSpec, columns: list[str | int]) -> Table:
@@ -65,7 +67,8 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
         raise InputError(f"{spec.path} has no column of numbers beside its label.")
     if len(set(fields)) < len(fields):
         raise InputError("--columns names one column twice. Counting it twice would void alpha.")
-    _check_width(len(fields), spec)
+    transposed_hint = recording.layout.transposed_hint()
+    _check_width(len(fields), spec, transposed_hint)
     most = MAX_FIT_CELLS // len(fields)
     rows = islice(recording.rows(), most + 1)
     cells = np.fromiter(([*row.readings, row.label] for row in rows), (float, len(fields) + 1)).T
@@ -82,14 +85,16 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
     whole = sum(1 for _ in Recording(replace(spec, rows=None), columns).rows()) if spec.rows else 0
     titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
     sources = [{"column": name} for name in unique]
-    return Table(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes)
+    return Table(
+        titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, transposed_hint
+    )
 
 
-def _check_width(sensors: int, spec: SourceSpec) -> None:
+def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
     if sensors > MAX_FIT_SENSORS:
         raise InputError(
             f"{spec.path} has {sensors:,} sensors, above the limit for a fit, {MAX_FIT_SENSORS}. "
-            "Choose some with --columns."
+            f"Choose some with --columns.{hint}"
         )
 
 
@@ -115,10 +120,10 @@ def by_label(table: Table) -> tuple[Floats, Floats]:
     return table.readings[:, is_h0], table.readings[:, known & ~is_h0]
 
 
-def check_enough(states: tuple[Floats, Floats]) -> None:
+def check_enough(states: tuple[Floats, Floats], hint: str) -> None:
     for hypothesis, readings in enumerate(states):
         if readings.shape[1] < MIN_ROWS:
             raise InputError(
                 f"There are {readings.shape[1]} rows of h{hypothesis} to fit, and it takes at "
-                f"least {MIN_ROWS}. Choose --rows that hold both states, or record more."
+                f"least {MIN_ROWS}. Choose --rows that hold both states, or record more.{hint}"
             )

@@ -66,17 +66,17 @@ def fit(request: Request) -> Fit:
     if not request.columns:
         drop_non_sensors(table)
     states = _states(request, given, table)
-    check_enough(states)
+    check_enough(states, table.hint)
     fitted = [fit_sensor(h0, h1, bool(request.shift)) for h0, h1 in zip(*states, strict=True)]
     notes = [
         f"{name} {of.problem}" for name, of in zip(table.names, fitted, strict=True) if of.problem
     ]
     if len(notes) == len(fitted):
-        raise InputError(f"No column is of any use: {listing(notes, most=5)}.")
+        raise InputError(f"No column is of any use: {listing(notes, most=5)}.{table.hint}")
     notes = [*table.notes, *(f"{note}, so its node only relays." for note in notes)]
 
     scenario.setdefault("network", {}).setdefault("topology", f"ring:{len(fitted)},1")
-    ids = _node_ids(scenario, table.names)
+    ids = _node_ids(scenario, table.names, table.hint)
     notes += _choose_replay(scenario["source"], request, table)
     found = {
         name: {"source": selector, "model": _model_table(of)}
@@ -130,7 +130,7 @@ def _shifts(text: str, baseline: Floats) -> Floats:
     return shifts
 
 
-def _node_ids(scenario: dict[str, Any], names: Sequence[str]) -> list[str]:
+def _node_ids(scenario: dict[str, Any], names: Sequence[str], hint: str) -> list[str]:
     """Columns go to the nodes that are named as they are, or else to the nodes in order."""
     network = load({"network": scenario["network"]}).network
     scenario["network"]["topology"] = network.topology
@@ -138,7 +138,7 @@ def _node_ids(scenario: dict[str, Any], names: Sequence[str]) -> list[str]:
     if len(ids) != len(names):
         raise InputError(
             f"{network.topology} has {len(ids)} nodes, but there are {len(names)} columns: "
-            f"{listing(names)}. Change --topology or --columns."
+            f"{listing(names)}. Change --topology or --columns.{hint}"
         )
     by_name = {folded(name): name for name in ids}
     named = by_name.keys() == set(map(folded, names)) and len(by_name) == len(ids)
