@@ -126,3 +126,23 @@ def test_the_transposed_plant_recording(data):
     path = data / "plant" / "d00.dat"
     assert "may be transposed" in cli.dsprt("fit", path, "--shift", "2sd", status=2).stderr
     assert "may be transposed" in fitted(Request(path, [1, 2], {}, shift="2sd"))[1]
+
+
+def test_labels_of_words_are_fitted_and_scored_as_numbers_are():
+    y = np.arange(600) // 100 % 2
+    a, b = np.random.default_rng(6).normal(2 * y, size=(2, 600))
+    for name, labels in (("words", np.array(["idle", "busy"])[y]), ("numbers", y)):
+        rows = (f"{p:.3f},{q:.3f},{label}\n" for p, q, label in zip(a, b, labels, strict=True))
+        Path(f"{name}.csv").write_text("a,b,state\n" + "".join(rows))
+    flags = ["--label", "state", "--rows", "1:300"]
+    refusal = cli.dsprt("fit", "words.csv", *flags, status=2).stderr
+    assert all(part in refusal for part in ("source.label_h0", "'idle', 'busy'"))
+    words = cli.dsprt("fit", "words.csv", *flags, "--set", "source.label_h0=idle").stdout
+    Path("words.toml").write_text(words)
+    numbers, _ = fitted(Request(Path("numbers.csv"), [], {}, "state", (1, 300)))
+    assert tomllib.loads(words)["nodes"] == numbers["nodes"]
+    expected = dsprt.simulate("fitted.toml").to_dict()
+    assert None not in (expected["false_alarm_rate"], expected["miss_rate"])
+    for found in (dsprt.simulate("words.toml").to_dict(), cli.result_of("run", "words.toml")):
+        for key in ("decisions", "error_rate", "false_alarm_rate", "miss_rate"):
+            assert found[key] == expected[key]

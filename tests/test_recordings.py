@@ -243,3 +243,52 @@ def test_a_short_file_whose_header_names_its_sensors_is_not_called_transposed():
     for names in ([f"s{n}" for n in range(40)], [str(n) for n in range(40)]):
         assert not recording(",".join(names) + "\n" + row_for_each_sensor(), names).survey().notes
     assert not recording(row_for_each_sensor([""] * 40), [1]).survey().notes
+
+
+def labelled(labels, **keys):
+    rows = "".join(f"{n}.5,{label}\n" for n, label in enumerate(labels))
+    return recording("x,state\n" + rows, ["x"], label="state", **keys)
+
+
+@pytest.mark.parametrize(
+    ("h0", "labels", "values"),
+    [
+        ("idle", ["idle", "busy", " IDLE ", "NA", ""], [0, 1, 0, math.nan, math.nan]),
+        (["idle", "off"], ["idle", "off", "on", "on"], [0, 0, 1, 1]),
+        ("none", ["none", "leak", "None"], [0, 1, 0]),
+        ("", ["", "leak", ""], [0, 1, 0]),
+        ("on", ["on", "off", "on"], [0, 1, 0]),
+        ("ge\u00f6ffnet", ["geo\u0308ffnet", "zu"], [0, 1]),
+        (-1, ["-1", "1", "-1.0"], [0, 1, 0]),
+        (1, ["1", "0", "1"], [0, 1, 0]),
+    ],
+)
+def test_label_h0_says_which_labels_mean_h0(h0, labels, values):
+    table = labelled(labels, label_h0=h0)
+    np.testing.assert_equal([row.label for row in table.rows()], values)
+    assert [note for note in table.survey().notes if "missing" not in note] == []
+
+
+def test_words_without_label_h0_are_listed_with_the_key():
+    with pytest.raises(InputError, match=r"'idle', 'busy'\. .*source\.label_h0"):
+        labelled(["idle", "busy", "Idle"]).survey()
+    assert "source.label_h0" in labelled(["0", "leak", "0"]).survey().notes[-1]
+    assert "source.label_h0" not in labelled(["0", "NA", "1"]).survey().notes[-1]
+
+
+def test_a_misspelt_label_does_not_pass_unseen():
+    with pytest.raises(InputError, match=r"'idel', but column 'state' holds only 'idle', 'busy'"):
+        labelled(["idle", "busy"], label_h0="idel").survey()
+    [note] = labelled(["idle", "busy", "idel"], label_h0="idle").survey().notes
+    assert "'busy', 'idel' all count as h1" in note
+    assert "No row counts as h0" in labelled(["busy"] * 2, label_h0="idle").survey().notes[0]
+    assert not labelled(["idle", "busy"], label_h0="idle", rows=(2, 2)).survey().notes
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "label"),
+    [("1.5 idle\n2.5 total\n3.5 idle\n", 1, 2), ("idle,1.5\ntotal,2.5\nidle,3.5\n", 2, 1)],
+)
+def test_a_label_is_neither_a_unit_nor_the_start_of_a_summary_row(text, column, label):
+    rows = recording(text, [column], label=label, label_h0="idle").rows()
+    assert list(rows) == [([1.5], 0), ([2.5], 1), ([3.5], 0)]

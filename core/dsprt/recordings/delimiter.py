@@ -37,6 +37,9 @@ def find_delimiter(spec: SourceSpec, head: list[Line], body: list[Line]) -> str:
     candidates = [",", SPACES, ONE_COLUMN, ";", "\t"]
     if not has_commas:
         candidates.remove(",")
+    if spec.label is not None:
+        # There must be several columns, so the word in `19.4 idle` is no unit.
+        candidates = [mark for mark in candidates if mark in "".join(texts)] or candidates
     return max(candidates, key=lambda delimiter: _fit(head[0], body, delimiter))
 
 

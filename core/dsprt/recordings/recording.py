@@ -3,13 +3,14 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from dsprt.errors import InputError, listing
 from dsprt.recordings.cells import AmbiguousNumberError, CellReader, decimal_mark
+from dsprt.recordings.labels import LabelReader, quoted
 from dsprt.recordings.layout import Layout, find_layout, folded
 from dsprt.recordings.lines import extent, read_lines, split
 from dsprt.scenario import SourceSpec
@@ -46,6 +47,7 @@ class Recording:
                 f"{spec.path}: {self.name(self._label)} is both source.label and source.column. "
                 "A label scores decisions, and must not feed them."
             )
+        self._labels = None if self._label is None else LabelReader(spec, self._reader(self._label))
         self._oddities: Counter[str] = Counter()
         self._first_seen: dict[str, str] = {}
 
@@ -56,8 +58,11 @@ class Recording:
     def rows(self, skip: int = 0) -> Iterator[Row]:
         """The selected rows, without the first `skip` of them."""
         first, last = self._spec.rows or (1, None)
-        fields = self.fields if self._label is None else [*self.fields, self._label]
-        readers = [(field, self._reader(field)) for field in fields]
+        readers: list[tuple[int, Callable[[str], float]]]
+        readers = [(field, self._reader(field)) for field in self.fields]
+        if self._label is not None and self._labels:
+            readers.append((self._label, self._labels))
+        fields = [field for field, _ in readers]
         for number, cells in islice(self._cells(), first - 1 + skip, last):
             try:
                 values = [read(cells[field]) if cells else math.nan for field, read in readers]
@@ -81,13 +86,14 @@ class Recording:
         for field in [*needed, *([] if self._label is None else [self._label])]:
             if self._oddities[kind := self._unusable(field)] == count:
                 problem = f"{self.name(field)} holds no usable number"
-                hint = self.layout.transposed_hint()
+                hint = self.label_advice() * (field == self._label) + self.layout.transposed_hint()
                 raise InputError(f"{path}: {problem}, from {self._first_seen[kind]} on.{hint}")
         name = Path(str(path)).name
         notes = [
             f"{name}: {times:,} {kind}; the first is on {self._first_seen[kind]}."
             for kind, times in self._oddities.items()
         ]
+        notes += self._label_notes(name)
         if self.layout.skipped:
             notes.append(f"{name}: skipped above the data: line {listing(self.layout.skipped)}.")
         if first + count - 1 < last:
@@ -95,6 +101,32 @@ class Recording:
         if not self._is_read_by_name() and (hint := self.layout.transposed_hint()):
             notes.append(f"{name} is wider than it is long.{hint}")
         return Survey(count, notes)
+
+    def label_advice(self) -> str:
+        """If the rows read so far have labels that need source.label_h0, sentences that say so."""
+        return self._labels.advice_on_words() if self._labels else ""
+
+    def _label_notes(self, name: str) -> list[str]:
+        """A misspelt label would silently count as h1. Raises InputError if none can be h0."""
+        if self._label is None or not (labels := self._labels):
+            return []
+        column, h0 = self.name(self._label), self._spec.label_h0
+        if advice := self.label_advice():
+            return [f"{name}: {column} holds words, which are not scored.{advice}"]
+        if h0 is None:
+            return []
+        for _, cells in self._all_cells():  # It may be h0 only outside the selected rows.
+            if labels.has_seen_h0:
+                break
+            if cells:
+                labels(cells[self._label])
+        h1 = labels.h1_labels()
+        if not labels.has_seen_h0:
+            problem = f"source.label_h0 is {h0!r}, but {column} holds only {quoted(h1)}."
+            if len(h1) > 1:
+                raise InputError(f"{self._spec.path}: {problem} Name those that mean h0.")
+            return [f"{name}: {problem} No row counts as h0."]
+        return [f"{name}: the labels {quoted(h1)} all count as h1."] if len(h1) > 1 else []
 
     def sensors(self) -> list[str]:
         """The sensors of a table in long format, in order of appearance."""
@@ -139,7 +171,8 @@ class Recording:
                 yield line.number, []
 
     def _is_summary(self, cells: list[str]) -> bool:
-        return self._sensor != 0 and _SUMMARY_ROW.fullmatch(cells[0].strip()) is not None
+        is_name = self._sensor == 0 or (self._label == 0 and self._spec.label_h0 is not None)
+        return not is_name and _SUMMARY_ROW.fullmatch(cells[0].strip()) is not None
 
     def _find(self, column: str | int | None, key: str) -> int | None:
         return None if column is None else self.layout.find(column, key)

@@ -22,7 +22,7 @@ _TEXT_DEVICE = ("column", "delimiter", "decimal", "json", *_ANY_DEVICE)
 _TABLE = ("column", "label", "rows", "missing", "sensor_column", "sensor", "delimiter", "decimal")
 _SOURCE_KEYS = {  # What each kind needs, and what else it takes.
     "synthetic": ((), ("params",)),
-    "replay": (("path",), (*_TABLE, "header", "encoding")),
+    "replay": (("path",), (*_TABLE, "header", "encoding", "label_h0")),
     "file": (("path",), _TEXT_DEVICE),
     "iio": ((), ("device", "channel", "path", *_ANY_DEVICE)),
     "w1": ((), ("device", "path", *_ANY_DEVICE)),
@@ -118,6 +118,10 @@ def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
         raise BadKeyError((*at, name), f" is no key of a {spec.kind} source. It takes {takes}.")
     if spec.kind not in ("replay", "synthetic") and isinstance(spec.column, str):
         raise bad_value((*at, "column"), spec.column, "a device has no header: give a number.")
+    if spec.label_h0 == []:
+        raise BadKeyError((*at, "label_h0"), " is empty: list at least one, or leave the key out.")
+    if spec.label_h0 is not None and spec.label is None:
+        raise BadKeyError((*at, "label"), " is missing: label_h0 needs the column of labels.")
     if spec.kind == "iio" and not (spec.path or (spec.device and spec.channel)):
         problem = ' is missing: give device and channel, such as "dht11" and "temp".'
         raise BadKeyError((*at, "channel" if spec.device else "device"), problem)

@@ -24,6 +24,10 @@ ErrorRate = Annotated[float, Meta(gt=0, lt=1, description="a number strictly bet
 Span = Annotated[tuple[Slot, Slot], Meta(description="[first, last], counting from 1")]
 Range = Annotated[tuple[Number, Number], Meta(description="[low, high], such as [-40, 85]")]
 Name = Annotated[str | int, Meta(description="a name or a number")]
+Labels = Annotated[
+    str | int | list[str | int],
+    Meta(description='a word or a whole number, or a list of them, such as ["idle", "off"]'),
+]
 Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$", description="text in quotes")]
 Duration = Annotated[
     Annotated[float, Meta(ge=0, le=86_400)] | str,
@@ -109,6 +113,7 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     interval: Duration | None = None
     skip_repeats: bool | None = None
     valid: Range | None = None
+    label_h0: Labels | None = None
 
     @property
     def is_real(self) -> bool:

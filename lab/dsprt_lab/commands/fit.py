@@ -16,7 +16,11 @@ from dsprt_lab.terminal.progress import working
 @click.argument("recording", type=FilePath)
 @click.argument("h1", metavar="[H1_RECORDING]", required=False, type=FilePath)
 @click.option("--columns", metavar="A,B", help="Names, or numbers from 1. Default: all numeric.")
-@click.option("--label", metavar="COLUMN", help="It is 0 under h0, and any other number under h1.")
+@click.option(
+    "--label",
+    metavar="COLUMN",
+    help="0 means h0, and any other number h1. For words, add --set source.label_h0=WORD.",
+)
 @click.option("--shift", metavar="SIZE", help="RECORDING is h0, and h1 adds this: 0.5, or 2sd.")
 @click.option("--rows", metavar="FIRST:LAST", help="Fit these data rows, and replay the others.")
 @setting_options

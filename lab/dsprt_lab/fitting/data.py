@@ -55,6 +55,7 @@ def read_table(spec: SourceSpec, columns: list[str | int]) -> Table:
         labels=np.fmax.reduce(np.abs(labels)),  # As in a run, h1 holds where any label says so.
         rows=min(part.rows for part in parts),
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        hint=parts[0].hint,
     )
     _check_width(len(table.names), spec)
     return table
@@ -85,9 +86,8 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
     whole = sum(1 for _ in Recording(replace(spec, rows=None), columns).rows()) if spec.rows else 0
     titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
     sources = [{"column": name} for name in unique]
-    return Table(
-        titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, transposed_hint
-    )
+    hint = recording.label_advice() + transposed_hint
+    return Table(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
 
 
 def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
