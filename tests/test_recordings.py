@@ -10,6 +10,7 @@ import pytest
 from dsprt import InputError, limits
 from dsprt.recordings import Recording, replayed
 from dsprt.scenario import SourceSpec, load
+from dsprt.truth import LabelChange, Truth
 from dsprt_node.sources.text import Parser
 
 CLEAN = "time,temp,höhe\n1,20.5,3\n2,-1.25,4\n3,1200.5,5\n"
@@ -292,3 +293,12 @@ def test_a_misspelt_label_does_not_pass_unseen():
 def test_a_label_is_neither_a_unit_nor_the_start_of_a_summary_row(text, column, label):
     rows = recording(text, [column], label=label, label_h0="idle").rows()
     assert list(rows) == [([1.5], 0), ([2.5], 1), ([3.5], 0)]
+
+
+def test_h1_holds_where_any_nodes_label_h0_says_so():
+    source = {"kind": "replay", "path": "data.csv", "label": "state", "label_h0": "idle"}
+    scenario = load({"source": source, "nodes": {"1": {"source": {"label_h0": ["idle", "door"]}}}})
+    truth = Truth(scenario, ["0", "1"])
+    truth.add(LabelChange(node=0, row=1, hypothesis=1))
+    truth.add(LabelChange(node=1, row=1, hypothesis=0))
+    assert truth.at(np.array([1]))[0].tolist() == [1]

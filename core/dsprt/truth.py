@@ -28,7 +28,8 @@ def _labelled_table(scenario: Scenario, name: str) -> object:
     """Nodes that read the same labels stand in for each other, should one of them be lost."""
     source = scenario.sensor(name).source
     sensor = source.sensor_column and (source.sensor or name)
-    return str(source.path).replace("{node}", name), source.label, source.rows, sensor
+    path = str(source.path).replace("{node}", name)
+    return path, source.label, str(source.label_h0), source.rows, sensor
 
 
 class Truth:
