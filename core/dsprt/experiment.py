@@ -121,6 +121,7 @@ def prepare(
 ) -> Experiment:
     """Finish checking a scenario. `remote` nodes read their own files. Raises InputError."""
     graph, notes = load_graph(scenario.network)
+    notes = [*scenario.notes, *notes]
     for name in scenario.nodes:
         if name not in graph.ids:
             hint = suggestion(name, graph.ids)

@@ -33,6 +33,10 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
         table = plain(scenario)
     else:
         table = copy.deepcopy(dict(scenario)) if isinstance(scenario, Mapping) else {}
+    notes = scenario.notes if isinstance(scenario, Scenario) else []
+    if file and not _sets_a_key(table):
+        others = "all but the settings given beside it have" if settings else "all keys have"
+        notes = [f"{file} is empty: it sets no key, so {others} their defaults."]
     folder = file.parent if file else Path()
     _anchor_paths(table, [folder])
     overrides = {split_key(dotted): value for dotted, value in (settings or {}).items()}
@@ -47,6 +51,7 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
     except BadKeyError as error:
         in_file = file and not any(_related(error.key, key) for key in overrides)
         raise InputError(f"{file}: {error}" if in_file else str(error)) from None
+    result.notes.extend(notes)
     return result
 
 
@@ -66,6 +71,10 @@ def _read(file: Path) -> Table:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = " Write paths with / or in 'single quotes'." if "\\" in str(error) else ""
         raise InputError(f"{file} is not valid TOML: {error}.{hint}") from None
+
+
+def _sets_a_key(table: Table) -> bool:
+    return any(value != {} for value in table.values())
 
 
 def _related(one: Key, other: Key) -> bool:

@@ -3,6 +3,7 @@
 A description completes the sentence "it must be ...", and is what the user reads on a mistake.
 """
 
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -166,7 +167,7 @@ class FaultSpec(Section, frozen=True, omit_defaults=True):
     slots: Span | None = None
 
 
-class Scenario(Section, frozen=True):
+class Scenario(Section, frozen=True, dict=True):
     """An experiment, with every default filled in. `load` makes one."""
 
     seed: Annotated[int, _whole(0, 2**63 - 1)] = 0
@@ -180,6 +181,11 @@ class Scenario(Section, frozen=True):
     clock: Clock = Clock()
     nodes: dict[str, Sensor] = {}
     faults: list[FaultSpec] = []
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """Warnings about the file that it came from. They are not encoded, nor compared."""
+        return []
 
     def sensor(self, node: str) -> Sensor:
         return self.nodes.get(node) or Sensor(
