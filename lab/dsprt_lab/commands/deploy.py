@@ -43,7 +43,7 @@ def command() -> None:
 )
 def compose(given: Given, out: Path | None, context: Path, devices: list[str]) -> None:
     """Print a Compose file with one container for each daemon."""
-    check_live_size(experiment := prepare(given.load(), read_recordings=False))
+    check_live_size(experiment := prepare(given.load_and_warn(), read_recordings=False))
     sets = [f"{key}={toml_value(value)}" for key, value in given.with_absolute_paths().items()]
     file = given.file and given.file.absolute()
     where = os.path.relpath(context, out or ".")
@@ -75,7 +75,7 @@ def compose(given: Given, out: Path | None, context: Path, devices: list[str]) -
 @click.option("--keys", type=FilePath, metavar="DIR", help="From `dsprt keys`. Default: new ones.")
 def systemd(given: Given, out: Path, coordinator: str, hosts: list[str], keys: Path | None) -> None:
     """Write a folder for each host, with its units, its scenario and its own keys."""
-    check_live_size(experiment := prepare(given.load(), read_recordings=False))
+    check_live_size(experiment := prepare(given.load_and_warn(), read_recordings=False))
     ids, address = experiment.graph.ids, parse_address(coordinator, COORDINATOR_PORT)
     placed = dict(_placement(text, ids) for text in hosts)
     for holder in all_holders(ids) if keys else ():

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import click
 
-from dsprt.scenario import load
 from dsprt.scenario.overrides import parse_setting
 from dsprt_lab.cli import exit_status_of
 from dsprt_lab.commands.addresses import network_options
-from dsprt_lab.commands.options import FilePath, set_option
+from dsprt_lab.commands.options import FilePath, Given, set_option
 from dsprt_node.daemon import serve_node
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options
@@ -27,7 +26,7 @@ def command(scenario: Path | None, name: str, options: Options, sets: list[str])
     only from SCENARIO and --set; without them, it draws synthetic samples.
     """
     start_log()
-    own = load(scenario, dict(map(parse_setting, sets)))
+    own = Given(scenario, dict(map(parse_setting, sets))).load_and_warn()
     if not (dismissal := serve_node(name, own, options, surveyed=False)):
         # Exiting would end the container, and Compose would then stop the whole run.
         logging.getLogger(__name__).info("Crashing as planned. A new program takes over.")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import click
 
+from dsprt.errors import printable
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import parse_setting, parse_value
 
@@ -73,6 +74,13 @@ class Given(NamedTuple):
 
     def load(self) -> Scenario:
         return load(self.file, self.settings)
+
+    def load_and_warn(self) -> Scenario:
+        """For a command that prints no summary, where the scenario's notes would be."""
+        scenario = self.load()
+        for note in scenario.notes:
+            click.echo(printable(f"Warning: {note}"), err=True)
+        return scenario
 
     def with_absolute_paths(self) -> dict[str, Any]:
         """The settings, fit for a process that starts in another folder."""

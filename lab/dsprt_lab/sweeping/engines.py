@@ -52,7 +52,9 @@ def on_cluster(scenarios: Mapping[int, Scenario], address: str) -> Results:
         try:
             while pending:
                 for number in [number for number, future in pending.items() if future.done()]:
-                    yield number, pending.pop(number).result()
+                    result = pending.pop(number).result()
+                    result["warnings"][:0] = scenarios[number].notes  # A worker sees no file.
+                    yield number, result
                 time.sleep(_POLL_S)
                 staffed_s = time.monotonic() if client.nthreads() else staffed_s
                 if time.monotonic() - staffed_s > _NO_WORKERS_S:
