@@ -22,9 +22,11 @@ from dsprt.models.histogram import Histogram
 from dsprt.pacing import deadline_s
 from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
+from dsprt.scenario.node_ids import with_ids_of_graph
 from dsprt.scenario.rules import check_sensor, check_source_kind
 from dsprt.schemes import SCHEMES, Scheme, Stepper, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
+from dsprt.spelling import spelt_as
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,8 @@ def prepare(
     """Finish checking a scenario. `remote` nodes read their own files. Raises InputError."""
     graph, notes = load_graph(scenario.network)
     notes = [*scenario.notes, *notes]
+    scenario = with_ids_of_graph(scenario, graph.ids)
+    remote = [spelt_as(name, graph.ids) for name in remote]
     for name in scenario.nodes:
         if name not in graph.ids:
             hint = suggestion(name, graph.ids)

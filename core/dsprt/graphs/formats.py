@@ -11,6 +11,7 @@ import networkx as nx
 
 from dsprt.graphs.dot import is_dot, read_dot
 from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.spelling import composed
 
 _COMMENTS = re.compile(r"/\*.*?\*/|^\s*(//|#).*?$", re.DOTALL | re.MULTILINE)
 
@@ -72,12 +73,13 @@ def _json(text: str) -> Sketch:
     pairs = [(e["source"], e["target"]) if isinstance(e, dict) else e for e in entries]
     if any(len(pair) != 2 for pair in pairs):
         raise MalformedError("each link must have a source and a target")
-    known = set(nodes)
-    if nodes and any(str(end) not in known for pair in pairs for end in pair):
+    known = set(map(composed, nodes))
+    if nodes and any(composed(str(end)) not in known for pair in pairs for end in pair):
         # D3 links nodes by their position in the list.
         positions = range(len(nodes))
         if strangers := [end for pair in pairs for end in pair if end not in positions]:
-            stranger = next((end for end in strangers if str(end) not in known), strangers[0])
+            unknown = (end for end in strangers if composed(str(end)) not in known)
+            stranger = next(unknown, strangers[0])
             raise MalformedError(f"a link names {stranger!r}, which is not among the nodes")
         pairs = [(nodes[one], nodes[other]) for one, other in pairs]
     sketch = Sketch(nodes)

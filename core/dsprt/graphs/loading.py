@@ -51,6 +51,7 @@ def _read(path: Path, radius: float | None) -> Sketch:
 
 
 def _tidied(sketch: Sketch, where: str) -> Graph:
+    sketch.unify_spellings()
     given = [*sketch.links, *sketch.arcs]
     ids = list(dict.fromkeys([*sketch.nodes, *(end for link in given for end in link)]))
     if not ids:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from dsprt.spelling import one_spelling
+
 
 @dataclass
 class Sketch:
@@ -10,6 +12,14 @@ class Sketch:
     notes: list[str] = field(default_factory=list)
     arcs: list[tuple[str, str]] = field(default_factory=list)
     """Links that the file gives with a direction, from the first node to the second."""
+
+    def unify_spellings(self) -> None:
+        """Make one node of ids that differ only in their Unicode form."""
+        ends = (end for link in (*self.links, *self.arcs) for end in link)
+        usual = one_spelling([*self.nodes, *ends])
+        self.nodes = [usual[name] for name in self.nodes]
+        self.links = [(usual[one], usual[other]) for one, other in self.links]
+        self.arcs = [(usual[one], usual[other]) for one, other in self.arcs]
 
 
 class MalformedError(ValueError):

@@ -10,6 +10,7 @@ from dsprt.graphs.generators import check_size
 from dsprt.graphs.sketch import MalformedError, Sketch
 from dsprt.recordings.cells import CellReader, is_number
 from dsprt.recordings.lines import SPACES, Line, extent, split
+from dsprt.spelling import one_spelling
 
 Rows = dict[int, list[str]]
 """Cells by line number."""
@@ -53,7 +54,8 @@ def _rows(text: str) -> Rows:
         if delimiter == SPACES and _ARROW.search(line):
             cells = split(_ARROW.sub(" ", line), SPACES)
         rows[number] = [cell.strip() for cell in cells[: extent(cells)]]
-    return {number: cells for number, cells in rows.items() if cells}
+    usual = one_spelling(cell for cells in rows.values() for cell in cells)
+    return {number: [usual[cell] for cell in cells] for number, cells in rows.items() if cells}
 
 
 def _numbers(rows: list[list[str]]) -> Floats:

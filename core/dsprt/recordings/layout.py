@@ -13,6 +13,7 @@ from dsprt.recordings.cells import is_missing_mark, is_number
 from dsprt.recordings.delimiter import find_delimiter
 from dsprt.recordings.lines import SPACES, Line, extent, read_lines, split
 from dsprt.scenario import SourceSpec
+from dsprt.spelling import composed
 
 _SAMPLE_CHARS = 2**18
 _SAMPLE_LINES = MAX_HEADER_LINE + 200
@@ -152,8 +153,8 @@ def _mostly_numbers(cells: list[str]) -> bool:
 
 def _matches(names: list[str], column: str) -> list[int]:
     """Exact matches, else those that differ in case, else those that add a unit in brackets."""
-    for form in (str, folded, lambda name: folded(_UNIT_IN_NAME.sub("", name))):
-        target = column if form is str else folded(column)
+    for form in (composed, folded, lambda name: folded(_UNIT_IN_NAME.sub("", name))):
+        target = composed(column) if form is composed else folded(column)
         if fields := [field for field, name in enumerate(names) if form(name) == target]:
             return fields
     return []

@@ -130,11 +130,11 @@ class Recording:
 
     def sensors(self) -> list[str]:
         """The sensors of a table in long format, in order of appearance."""
-        found: dict[str, None] = {}
+        found: dict[str, str] = {}
         for _, cells in self._all_cells():
             if cells and self._sensor is not None and len(found) < _MAX_SENSORS_LISTED:
-                found[cells[self._sensor].strip()] = None
-        return list(found)
+                found.setdefault(_sensor_name(cells[self._sensor]), cells[self._sensor].strip())
+        return list(found.values())
 
     def _is_read_by_name(self) -> bool:
         """Whether the header shows that columns are sensors: by words, or by the nodes' ids."""

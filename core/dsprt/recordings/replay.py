@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from dsprt.errors import InputError, RunError, listing
 from dsprt.recordings.recording import Recording, Row, Survey
 from dsprt.scenario import Scenario, SourceSpec
+from dsprt.spelling import node_path
 from dsprt.truth import UNKNOWN, hypothesis_of
 
 _ROWS_REMEMBERED = 256
@@ -47,7 +48,7 @@ def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:
 def _own_spec(scenario: Scenario, name: str) -> SourceSpec:
     """A node's source, with the defaults that depend on its name filled in."""
     spec = scenario.sensor(name).source
-    spec = replace(spec, path=str(spec.path).replace("{node}", name))
+    spec = replace(spec, path=node_path(str(spec.path), name))
     if spec.sensor_column is not None and spec.sensor is None:
         spec = replace(spec, sensor=name)
     if spec.column is None and (spec.path != scenario.source.path or spec.sensor is not None):

@@ -12,6 +12,7 @@ import msgspec
 from dsprt.errors import InputError
 from dsprt.graphs import is_generated
 from dsprt.limits import MAX_SCENARIO_BYTES
+from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.rules import check_scenario
 from dsprt.scenario.schema import Scenario
@@ -41,8 +42,10 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
     _anchor_paths(table, [folder])
     overrides = {split_key(dotted): value for dotted, value in (settings or {}).items()}
     try:
+        join_node_tables(table)
         for key, value in overrides.items():
-            set_key(table, key, copy.deepcopy(value))
+            set_key(table, key_as_spelt(key, table), copy.deepcopy(value))
+        join_node_tables(table)  # A setting may have replaced all of them.
         _anchor_paths(table, [Path(), folder])
         table = _with_nodes_filled(table)
         _settle_paths(table, folder)

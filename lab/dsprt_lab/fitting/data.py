@@ -1,5 +1,6 @@
 """The readings to fit, under each hypothesis, and where each sensor's come from."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
@@ -12,6 +13,7 @@ from dsprt.errors import InputError
 from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt.recordings import Recording
 from dsprt.scenario import SourceSpec
+from dsprt.spelling import composed
 
 MIN_ROWS = 20
 """Of each hypothesis."""
@@ -79,8 +81,9 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
             f"some with --rows 1:{most}."
         )
     readings = np.where(np.abs(cells[:-1]) < MAX_LLR**0.5, cells[:-1], np.nan)
+    uses = Counter(map(composed, names))
     unique = [
-        names[f] if names and names[f] and names.count(names[f]) == 1 else f + 1 for f in fields
+        names[f] if names and names[f] and uses[composed(names[f])] == 1 else f + 1 for f in fields
     ]
     notes = recording.survey(dead_columns=True).notes
     whole = sum(1 for _ in Recording(replace(spec, rows=None), columns).rows()) if spec.rows else 0

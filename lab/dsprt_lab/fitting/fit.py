@@ -16,6 +16,7 @@ from dsprt.graphs.loading import load_graph
 from dsprt.recordings.layout import folded
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import merged, set_key, split_key
+from dsprt.spelling import composed, spelt_as
 from dsprt_lab.fitting.data import Table, by_label, check_enough, drop_non_sensors, read_table
 from dsprt_lab.fitting.families import Fitted, fit_sensor
 from dsprt_lab.fitting.weight import Weighing, weigh
@@ -82,7 +83,9 @@ def fit(request: Request) -> Fit:
         name: {"source": selector, "model": _model_table(of)}
         for name, selector, of in zip(ids, table.sources, fitted, strict=True)
     }
-    scenario["nodes"] = merged(found, scenario.get("nodes", {}))
+    for name, own in scenario.get("nodes", {}).items():
+        found = merged(found, {spelt_as(name, ids): own})
+    scenario["nodes"] = found
     experiment = prepare(load(scenario), read_recordings=False).unweighted()
     in_order = [fitted[ids.index(name)] for name in experiment.graph.ids]
     h0, h1 = (np.array([of.held_out[hypothesis] for of in in_order]) for hypothesis in (0, 1))
@@ -106,7 +109,7 @@ def _states(request: Request, given: Scenario, table: Table) -> tuple[Floats, Fl
             replace(given.source, path=str(request.h1), rows=request.rows or given.source.rows),
             columns,
         )
-        if other.sources != table.sources:
+        if composed(str(other.sources)) != composed(str(table.sources)):
             raise InputError(f"{request.h1} must hold the same sensors as {request.recording}.")
         table.notes, table.rows = table.notes + other.notes, other.rows  # It will be replayed.
         return table.readings, other.readings
