@@ -12,6 +12,7 @@ import msgspec
 import zmq
 
 from dsprt.errors import InputError
+from dsprt.spelling import composed, spelt_as
 from dsprt.text import read_text
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 
@@ -43,7 +44,7 @@ def make_keys(folder: Path, holders: Iterable[str]) -> list[str]:
     """Make a key for each holder that has none. Returns those holders."""
     public = read_public(folder) if (folder / PUBLIC_FILE).exists() else {}
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    new = [holder for holder in holders if holder not in public]
+    new = [holder for holder in holders if spelt_as(holder, public) not in public]
     for holder in new:
         key, secret = zmq.curve_keypair()
         _write_secret(secret_file(folder, holder), secret)
@@ -57,7 +58,8 @@ def copy_keys(source: Path, target: Path, holders: Iterable[str]) -> None:
     target.mkdir(mode=0o700, parents=True)
     shutil.copyfile(source / PUBLIC_FILE, target / PUBLIC_FILE)
     for holder in holders:
-        _write_secret(secret_file(target, holder), Keyring(source, holder).secret)
+        keyring = Keyring(source, holder)
+        _write_secret(target / keyring.secret_path.name, keyring.secret)
 
 
 def read_public(folder: Path) -> dict[str, str]:
@@ -82,7 +84,7 @@ class Keyring:
     def __init__(self, folder: Path, holder: str) -> None:
         """Raises InputError."""
         self._folder, self._public = folder, read_public(folder)
-        path = secret_file(folder, holder)
+        self.secret_path = path = secret_file(folder, spelt_as(holder, self._public))
         if not path.is_file():
             raise InputError(f"{path} is missing: {holder} has no secret key here. Copy it over.")
         if path.stat().st_mode & 0o077:
@@ -92,10 +94,10 @@ class Keyring:
             self.own_public: bytes = zmq.curve_public(self.secret)
         except (msgspec.ValidationError, zmq.ZMQError):
             raise InputError(f"{path} is not a secret key. Copy it over again.") from None
-        self._holders = {key.encode(): name for name, key in self._public.items()}
+        self._holders = {key.encode(): composed(name) for name, key in self._public.items()}
 
     def public(self, holder: str) -> bytes:
-        if holder not in self._public:
+        if (holder := spelt_as(holder, self._public)) not in self._public:
             path = self._folder / PUBLIC_FILE
             raise InputError(f"{path} lists no key for {holder}. Copy the newest one over.")
         return self._public[holder].encode()

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from dsprt.errors import InputError, ProtocolError, capitalised, suggestion
 from dsprt.plan import Plan
 from dsprt.scenario.durations import seconds
+from dsprt.spelling import spelt_as
 from dsprt.wire import parties
 from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, Rejoin, Status, Tick
 from dsprt_coordinator.machine.revisions import beyond_revision
@@ -107,6 +108,7 @@ class Members:
 
     def seat_for(self, hello: Hello, origin: Origin, run: int) -> int:
         """The seat that a newcomer asks for. Raises InputError, whose message is for it."""
+        hello.id = spelt_as(hello.id, self._index)
         seat = SINK if hello.role == "sink" else self._index.get(hello.id)
         if seat is None:
             hint = suggestion(hello.id, self._index)

@@ -1,10 +1,12 @@
 """Who holds a key, and whether a host is this one."""
 
+from dsprt.spelling import composed
+
 COORDINATOR, SINK = "coordinator", "sink"
 
 
 def node_holder(name: str) -> str:
-    return f"node {name}"
+    return f"node {composed(name)}"
 
 
 def is_loopback(address: str) -> bool:
