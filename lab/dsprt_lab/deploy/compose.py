@@ -8,6 +8,7 @@ from pathlib import Path
 
 from dsprt.graphs import is_generated
 from dsprt.scenario import Scenario, Sensor
+from dsprt.spelling import node_path
 from dsprt_lab.deploy.access import Access
 from dsprt_lab.toml_text import toml_key, toml_value
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT
@@ -82,7 +83,7 @@ def _add_sensor(access: Access, sensor: Sensor, name: str) -> list[str]:
     paths = [sensor.action.path, sensor.action.password_file, source.password_file]
     paths += [] if source.kind in ("file", "serial") else [source.path]
     for path in filter(None, paths):
-        access.add_fixed(Path(path.replace("{node}", name)))
+        access.add_fixed(Path(node_path(path, name)))
     if source.kind == "file":
         inside = access.add_changing(Path(str(source.path)))
     elif source.kind == "serial":

@@ -9,6 +9,7 @@ from typing import Any
 
 from dsprt.graphs import is_generated
 from dsprt.scenario import Scenario
+from dsprt.spelling import node_path
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt_lab.toml_text import as_table, toml_text
 from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, Address
@@ -107,7 +108,7 @@ class _Files:
     def take_all(self, section: dict[str, Any], name: str) -> None:
         if password := section.get("password_file"):
             section["password_file"] = self.take(Path(password))
-        path = Path(section.get("path", "").replace("{node}", name))
+        path = Path(node_path(section.get("path", ""), name))
         if section.get("kind") == "replay" or ("call" in section and path.is_file()):
             section["path"] = self.take(path)
         elif "command" in section or "call" in section:
