@@ -7,6 +7,7 @@ import click
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment import prepare
 from dsprt.scenario import Scenario, Sensor
+from dsprt.spelling import spelt_as
 from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath, Given, scenario_options
 from dsprt_lab.deploy.compose import compose_file
@@ -95,7 +96,7 @@ def _placement(text: str, ids: list[str]) -> tuple[str, str]:
     name, equals, host = text.rpartition("=")
     if not equals or not host or ":" in host:
         raise InputError(f"--host {text}: write it as ID=HOST, such as 3=pi-kitchen.local.")
-    if name not in ids:
+    if (name := spelt_as(name, ids)) not in ids:
         raise InputError(f"--host {text}: there is no such node. {suggestion(name, ids)}")
     return name, parse_address(host, 0).host
 
@@ -107,7 +108,7 @@ def _devices(texts: list[str], scenario: Scenario, ids: list[str]) -> dict[str, 
         path = Path(f"/{rest}" if equals else text)
         if not path.is_absolute():
             raise InputError(f"--device {text}: write it as [ID=]PATH, such as 3=/dev/i2c-1.")
-        if equals and name not in ids:
+        if equals and (name := spelt_as(name, ids)) not in ids:
             raise InputError(f"--device {text}: there is no such node. {suggestion(name, ids)}")
         if path.is_file():
             raise InputError(f"--device {text}: that is an ordinary file, not a device.")

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from dsprt.scenario.overrides import parse_setting
+from dsprt.spelling import spelt_as
 from dsprt_lab.cli import exit_status_of
 from dsprt_lab.commands.addresses import network_options
 from dsprt_lab.commands.options import FilePath, Given, set_option
@@ -27,7 +28,7 @@ def command(scenario: Path | None, name: str, options: Options, sets: list[str])
     """
     start_log()
     own = Given(scenario, dict(map(parse_setting, sets))).load_and_warn()
-    if not (dismissal := serve_node(name, own, options, surveyed=False)):
+    if not (dismissal := serve_node(spelt_as(name, own.nodes), own, options, surveyed=False)):
         # Exiting would end the container, and Compose would then stop the whole run.
         logging.getLogger(__name__).info("Crashing as planned. A new program takes over.")
         os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])

@@ -10,6 +10,7 @@ import click
 from dsprt.errors import EXIT_FINISHED, InputError, RunError, listing, printable, suggestion
 from dsprt.scenario import Scenario
 from dsprt.scenario.overrides import parse_setting
+from dsprt.spelling import spelt_as
 from dsprt_lab.commands.options import FilePath, Given, Ranged, set_option
 from dsprt_lab.exporting import inert, write_csv
 from dsprt_lab.probing import Probed, Totals, period_of, probe
@@ -54,6 +55,7 @@ def command(
     It is read once in each clock.period, or every 100 ms. Ctrl-C stops it.
     """
     scenario = Given(file, dict(map(parse_setting, sets))).load_and_warn()
+    name = name and spelt_as(name, scenario.nodes)
     name, totals = _node(scenario, name), Totals(period_s := period_of(scenario))
     least_s = _LEAST_SLOTS * period_s
     limit_s = seconds or (math.inf if count else max(_SECONDS, least_s))

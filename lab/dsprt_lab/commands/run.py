@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError, listing
 from dsprt.experiment import prepare
+from dsprt.spelling import spelt_as
 from dsprt_lab.commands.addresses import network_options, web_address, web_option
 from dsprt_lab.commands.options import (
     Given,
@@ -54,6 +55,7 @@ def command(
     options.checked_listen()
     with working("Working out thresholds"):
         plan = live_plan(prepare(given.load(), remote=remote), trace)
+    remote = [spelt_as(name, plan.graph.ids) for name in remote]
     door = open_door(web_address(web), options.insecure)
     launch = Launch(plan, out, options, remote)
     warn(plan.notes, stderr=True)
