@@ -202,3 +202,9 @@ def test_small_or_triangular_files_are_told_apart():
     assert read("0 1 2\n1 2\n2\n")[1:] == ({"01", "02", "12"}, [])
     with pytest.raises(InputError, match="whole square"):
         read("1\n0 1\n0 1 1\n")
+
+
+def test_decimal_commas_between_spaces_do_not_part_cells():
+    assert read("a b 0,5\nb c 1,5\n")[:2] == (list("abc"), {"ab", "bc"})
+    assert read("a 0,0 0,0\nb 0,3 0,4\nc 0,3 0,9\n", radius=0.6)[1] == {"ab", "bc"}
+    assert read("room 1,2\nroom 3,2\n")[0] == ["room 1", "2", "room 3"]

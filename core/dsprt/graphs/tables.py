@@ -9,6 +9,7 @@ from dsprt.arrays import Floats
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.sketch import MalformedError, Sketch
 from dsprt.recordings.cells import CellReader, is_number
+from dsprt.recordings.delimiter import has_decimal_commas
 from dsprt.recordings.lines import SPACES, Line, extent, split
 from dsprt.spelling import one_spelling
 
@@ -48,6 +49,8 @@ def _rows(text: str) -> Rows:
     }
     marks = (mark for mark in ";\t," if 2 * sum(mark in t for t in texts.values()) > len(texts))
     delimiter = next(marks, SPACES)
+    if delimiter == "," and all(_is_spaced(line) for line in texts.values() if "," in line):
+        delimiter = SPACES
     rows = {}
     for number, line in texts.items():
         cells = split(line, delimiter) if delimiter in line else re.split(r"[,;\s]+", line.strip())
@@ -56,6 +59,12 @@ def _rows(text: str) -> Rows:
         rows[number] = [cell.strip() for cell in cells[: extent(cells)]]
     usual = one_spelling(cell for cells in rows.values() for cell in cells)
     return {number: [usual[cell] for cell in cells] for number, cells in rows.items() if cells}
+
+
+def _is_spaced(line: str) -> bool:
+    """Whether its commas are decimal ones, as in `a b 0,5`. In `room 1,2` one parts two nodes."""
+    words = line.split()
+    return has_decimal_commas(line) and (len(words) > 2 or 1 < len(words) == line.count(","))
 
 
 def _numbers(rows: list[list[str]]) -> Floats:

@@ -83,7 +83,7 @@ def _comma_or_decimal(spec: SourceSpec, head: list[Line], body: list[Line]) -> s
     )
 
 
-def _has_decimal_commas(text: str) -> bool:
+def has_decimal_commas(text: str) -> bool:
     """Whether spaces could part the line's cells, with each comma inside a number or a time."""
     words = [word for word in text.split() if "," in word and not _TIME_WITH_COMMA.fullmatch(word)]
     return bool(words) and all(re.search(r"\d,\d", word) and is_number(word) for word in words)
@@ -96,7 +96,7 @@ def _beside_decimal_commas(spec: SourceSpec, head: list[Line], body: list[Line])
     data = [line for line in head if not headings or line.number > headings[-1].number]
     texts = [_without_quoted(line) for line in data[-_LINES_COMPARED:]]
     spaced = [text for text in texts if "," in text and " " in text]
-    fitting = [text for text in spaced if _has_decimal_commas(text)]
+    fitting = [text for text in spaced if has_decimal_commas(text)]
     if 2 * len(fitting) <= len(spaced):
         return None
     commas = Counter(text.count(",") for text in texts)
@@ -119,7 +119,7 @@ def _beside_decimal_commas(spec: SourceSpec, head: list[Line], body: list[Line])
         return ","
     if _counts_up(data) if is_one_number else not _may_be_two_cells(fitting):
         return SPACES
-    line = next(line for line in data if _has_decimal_commas(_without_quoted(line)))
+    line = next(line for line in data if has_decimal_commas(_without_quoted(line)))
     raise InputError(
         f"{spec.path}, line {line.number}: the comma in {line.text.strip()[:60]!r} may mark "
         'decimals or part two cells. Set source.delimiter = "space" for decimals, or "," for cells.'
