@@ -208,3 +208,13 @@ def test_decimal_commas_between_spaces_do_not_part_cells():
     assert read("a b 0,5\nb c 1,5\n")[:2] == (list("abc"), {"ab", "bc"})
     assert read("a 0,0 0,0\nb 0,3 0,4\nc 0,3 0,9\n", radius=0.6)[1] == {"ab", "bc"}
     assert read("room 1,2\nroom 3,2\n")[0] == ["room 1", "2", "room 3"]
+
+
+def test_an_untidy_matrix_is_never_taken_for_an_edge_list():
+    line = (list("abc"), {"ab", "bc"}, [])
+    assert read(",C,A,B\na,0,0,1\nb,1,1,0\nc,0,0,1\n") == line
+    assert read(",a,b,c\na,-,1,0\nb,1,-,1\nc,0,1,-\n") == line
+    with pytest.raises(InputError, match="'NA' in the row of node 'b'"):
+        read(",a,b,c\na,0,1,0\nb,1,0,NA\nc,0,1,0\n")
+    with pytest.raises(InputError, match="'NA' in the row of node '3'"):
+        read("0 1 0 0\n1 0 1 0\n0 1 0 1\n0 NA 1 0\n")

@@ -8,8 +8,9 @@ import numpy as np
 from dsprt.arrays import Floats
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.sketch import MalformedError, Sketch
-from dsprt.recordings.cells import CellReader, is_number
+from dsprt.recordings.cells import CellReader, is_missing_mark, is_number
 from dsprt.recordings.delimiter import has_decimal_commas
+from dsprt.recordings.layout import folded
 from dsprt.recordings.lines import SPACES, Line, extent, split
 from dsprt.spelling import one_spelling
 
@@ -79,6 +80,7 @@ def _matrix(rows: list[list[str]]) -> Sketch | None:
     """A square of numbers, with or without names above and beside it."""
     names, is_named = [str(node) for node in range(len(rows))], False
     has_blanks = any("" in row for row in rows)
+    rows = _with_columns_in_order(rows)
     if len(rows) > 2 and [row[0] for row in rows[1:]] == rows[0][1 - len(rows) :]:
         body = [row[1:] for row in rows[1:]]
         # A bare symmetric matrix also has a first row that equals its first column.
@@ -95,6 +97,17 @@ def _matrix(rows: list[list[str]]) -> Sketch | None:
         return None
     check_size("The matrix", len(rows), 0)
     matrix = _numbers(rows)
+    is_unread = np.isnan(matrix)
+    unread = [rows[i][j] for i, j in zip(*np.nonzero(is_unread), strict=True)]
+    is_matrix = is_named or (len(rows) > 3 and all(map(is_missing_mark, unread)))
+    if unread and is_matrix and 2 * len(unread) <= matrix.size:
+        for i, j in zip(*np.nonzero(is_unread), strict=True):
+            if i != j:  # The diagonal is often struck out.
+                raise MalformedError(
+                    f"the matrix has {rows[i][j][:30]!r} in the row of node {names[i]!r}. "
+                    "Write a number, or 0 for no link"
+                )
+        matrix[is_unread] = 0
     plain = np.isin(matrix, (0, 1)).all() or (matrix == matrix.T).all()
     # Two or three short rows are as likely an edge list, unless three have zeros on the diagonal.
     if matrix.diagonal().any():
@@ -108,6 +121,17 @@ def _matrix(rows: list[list[str]]) -> Sketch | None:
     if not np.isin(matrix, (0, 1)).all():
         sketch.notes.append("every entry but 0 is a link; test.weights sets the weights")
     return sketch
+
+
+def _with_columns_in_order(rows: list[list[str]]) -> list[list[str]]:
+    """Columns may name the nodes in another order or case than the rows do."""
+    names = [row[0] for row in rows[1:]]
+    column_of = {folded(name): field for field, name in enumerate(rows[0]) if field}
+    is_square = len(names) > 1 and all(len(row) == len(rows) for row in rows)
+    if not is_square or rows[0][0] or sorted(column_of) != sorted(map(folded, names)):
+        return rows
+    fields = [0, *(column_of[folded(name)] for name in names)]
+    return [["", *names], *([row[field] for field in fields] for row in rows[1:])]
 
 
 def _filled(rows: list[list[str]], is_named: bool, has_blanks: bool) -> list[list[str]]:
