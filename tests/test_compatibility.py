@@ -1,0 +1,113 @@
+"""What worked with a release still works. The release itself is taken from the git history."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from dsprt_coordinator.storage.reader import StoredRun
+from support import cli
+
+RELEASE = "6f61179"
+PACKAGES = ["core", "transport", "node", "coordinator", "lab"]
+READY = "crash g12 g20 g26 latency loss office partition room watch".split()
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """A function that starts the released `dsprt` command. Its `folder` holds that release."""
+    folder = tmp_path_factory.mktemp("release")
+    git = [cli.tool("git"), "-C", cli.ROOT, "archive", RELEASE, *PACKAGES, "topologies"]
+    archive = subprocess.run(git, capture_output=True)
+    if archive.returncode and not os.environ.get("DSPRT_TESTS_NEED_TOOLS"):
+        pytest.skip("needs the git history")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    environment = os.environ | {"PYTHONPATH": ":".join(str(folder / name) for name in PACKAGES)}
+    where = [sys.executable, "-c", "import dsprt_node; print(dsprt_node.__file__)"]
+    assert str(folder) in subprocess.check_output(where, env=environment, text=True)
+
+    def start(*arguments):
+        return cli.start(*arguments, env=environment)
+
+    start.folder = folder
+    return start
+
+
+def statistics(folder):
+    with StoredRun(folder) as run:
+        return [outcome.statistic for outcomes in run.trials() for outcome in outcomes]
+
+
+def assert_same_records(released, *arguments):
+    old = released("simulate", *arguments, "--out", "old", "--json")
+    found, expected = cli.result_of("simulate", *arguments, "--out", "new"), old.result()
+    assert cli.records("new") == cli.records("old") != []
+    assert statistics("new") == pytest.approx(statistics("old"), abs=1e-9)
+    assert found.keys() >= expected.keys()
+
+
+@pytest.mark.parametrize("scheme", ["ca", "sd"])
+@pytest.mark.parametrize("name", READY)
+def test_a_ready_scenario_decides_as_it_did_with_given_thresholds(released, name, scheme, request):
+    flags = ["--scheme", scheme, "--trials", 200, "--set", "test.thresholds=[6,7]"]
+    if name == "room":
+        recording = request.getfixturevalue("data") / "recordings" / "Occupancy_Estimation.csv"
+        flags += ["--set", f"source.path={recording}"]
+    file = f"topologies/{name}.toml"
+    assert_same_records(released, released.folder / file, *flags)
+    cli.dsprt("simulate", cli.ROOT / file, *flags, "--out", "present", "--json")
+    assert cli.records("present") == cli.records("old")
+
+
+@pytest.mark.parametrize(
+    "flags", ["", "--scheme tree --set test.thresholds=calibrated", "--set test.rule=cusum"]
+)
+def test_without_faults_calibrated_thresholds_decide_as_they_did(released, flags):
+    assert_same_records(released, "--topology", "ring:5", "--trials", 200, *flags.split())
+
+
+@pytest.mark.parametrize("scheme", ["ca", "sd", "tree"])
+def test_released_and_new_nodes_complete_a_run_together(released, scheme):
+    faults = [{"kind": "loss", "rate": 0.2}, {"kind": "crash", "nodes": [0, 1], "slots": [3, 4]}]
+    test = {"scheme": scheme, "thresholds": [5, 5]}
+    file = cli.scenario(trials=3, network={"topology": "ring:4"}, test=test, faults=faults)
+    host = cli.own_host()
+    run = cli.start("run", file, "--remote", "1,3", "--listen", host, "--out", "live", "--json")
+    nodes = [released("node", "--id", name, "--coordinator", host) for name in "13"]
+    assert run.result()["status"] == "complete"
+    for node in nodes:
+        node.finish()
+    cli.dsprt("simulate", file, "--out", "simulated", "--json")
+    assert cli.records("live") == cli.records("simulated")
+
+
+def test_a_released_sink_and_node_join_the_default_scenario(released):
+    host, flags = cli.own_host(), ["--topology", "line:2", "--trials", 20]
+    sink = released("sink", "--coordinator", host, "--out", "live", "--json")
+    released("node", "--id", 0, "--coordinator", host)
+    cli.start("node", "--id", 1, "--coordinator", host)
+    cli.dsprt("coordinator", *flags, "--listen", host)
+    assert (sink.result()["status"], sink.result()["warnings"]) == ("complete", [])
+    cli.dsprt("simulate", *flags, "--out", "simulated", "--json")
+    assert cli.records("live") == cli.records("simulated")
+
+
+def test_a_released_node_is_refused_where_it_would_be_wrong(released):
+    host = cli.own_host()
+    cli.start("coordinator", "--scheme", "sd", "--set", "source.valid=[0,1]", "--listen", host)
+    node = released("node", "--id", 0, "--coordinator", host)
+    node.finish(2)
+    assert "The scenario uses source.valid, but node 0 runs an older dsprt" in node.log
+
+
+def test_a_run_warns_of_a_released_node_that_lacks_a_safeguard(released):
+    Path("data.csv").write_text("0,1\n" + "0.5,0.7\n" * 40)
+    source = {"kind": "replay", "path": "data.csv"}
+    file = cli.scenario(network={"topology": "line:2"}, test={"scheme": "sd"}, source=source)
+    host = cli.own_host()
+    run = cli.start("run", file, "--remote", "1", "--listen", host, "--json")
+    released("node", file, "--id", 1, "--coordinator", host)
+    [warning] = run.result()["warnings"]
+    assert warning.startswith("Node 1 runs an older dsprt, which does not bound wild readings")
