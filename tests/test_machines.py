@@ -13,20 +13,27 @@ from dsprt.wire import outbox
 from dsprt.wire.records import Alarm, Sample
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
-from support.chaos import check_seed
+from support.chaos import check_trials
+from support.chaos_monitor import check_monitor
 from support.world import COORDINATOR, SINK, Weather, World
 
 
 @pytest.mark.parametrize("first", range(0, 200, 20))
 def test_invariants_hold_under_random_trouble(first):
     for seed in range(first, first + 20):
-        check_seed(seed)
+        check_trials(seed)
+
+
+@pytest.mark.parametrize("first", range(0, 20, 5))
+def test_a_monitor_recovers_from_random_trouble(first):
+    for seed in range(first, first + 5):
+        check_monitor(seed)
 
 
 @pytest.mark.parametrize("seed", [245, 365, 441, 620, 948, 2117, 4994])
 def test_invariants_hold_in_rare_corners(seed):
     """Overtaken delays, late restarts, lost last trials, crashes while the sink is away."""
-    check_seed(seed)
+    check_trials(seed)
 
 
 @pytest.fixture
@@ -45,12 +52,6 @@ def world_of():
         world.close()
 
 
-def interrupt(world):
-    process = world.processes[COORDINATOR]
-    process.machine.interrupt(world.now_s + process.clock_offset_s)
-    return process.machine
-
-
 def summary_of(world, until_s):
     world.run(until_s)
     with StoredRun(world.folder) as run:
@@ -62,6 +63,14 @@ def test_the_paced_clock_does_not_drift_and_latency_needs_no_common_clock(world_
     assert (summary.slots, summary.deadline_misses) == (2000, 0)
     assert summary.elapsed_s == pytest.approx(1999 * 0.05, abs=0.01)
     assert [link.latency_s for link in summary.links] == pytest.approx([1e-3] * 8, rel=0.05)
+
+
+@pytest.mark.parametrize("rate", [0.998, 1.002])
+def test_nodes_follow_a_coordinator_whose_clock_runs_at_another_rate(world_of, rate):
+    world = world_of(thresholds=[1e6, 1e6], max_slots=2000)
+    world.clock_rates = {COORDINATOR: rate, 0: rate}
+    summary = summary_of(world, 200)
+    assert (summary.slots, summary.deadline_misses, summary.messages.late) == (2000, 0, 0)
 
 
 def test_a_dead_neighbour_slows_slots_only_until_it_is_given_up_on(world_of):
@@ -98,7 +107,7 @@ def test_a_monitor_outlasts_its_coordinator_and_its_sink_and_loses_no_alarm(worl
     world.at(50, setattr, world, "weather", Weather(disk_full=True))
     world.at(60, setattr, world, "weather", Weather())
     world.run(110)
-    interrupt(world)
+    world.interrupt()
     world.run(200)
     with StoredRun(world.folder) as run:
         stored = [(alarm.slot, str(alarm.node)) for alarm in run.alarms()]
@@ -165,6 +174,6 @@ def test_an_interrupted_coordinator_does_not_wait_long_for_an_absent_sink(world_
     world = world_of(trials=0)
     world.at(2, world.kill, SINK, 1000)
     world.run(3)
-    coordinator = interrupt(world)
+    coordinator = world.interrupt()
     world.run(15)
     assert coordinator.exit.exit_status == 130

@@ -19,13 +19,14 @@ from dsprt.scenario import load
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.simulating import simulate_plan
-from support.world import COORDINATOR, SINK, Weather, World
+from support.chaos_monitor import check_monitor
+from support.world import COORDINATOR, IN_MEMORY, SINK, Weather, World
 
 HEALED_S = 5.0
 FINISHED_S = 120.0
 BASE = 256
 GRAPHS = {"line:3": 3, "ring:4": 4, "star:4": 4, "complete:1": 1, "line:2": 2, "ring:5": 5}
-IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
+MONITOR_EVERY = 10
 
 
 class CountingSource:
@@ -108,7 +109,7 @@ def stir(world, rng, only_the_sink):
     world.at(HEALED_S, setattr, world, "weather", Weather())
 
 
-def check_seed(seed, show=False):
+def check_trials(seed, show=False):
     rng = random.Random(seed)
     trouble = rng.choice(["none", "sink", "all", "all", "all", "all"])
     counting, paced = trouble == "all" and rng.random() < 0.6, rng.random() < 0.3
@@ -183,6 +184,13 @@ def check_equals_simulation(run, folder):
         assert [sample.statistic for sample in ours] == pytest.approx(statistics, abs=1e-9)
 
 
+def check_seed(seed, show=False):
+    """A monitor takes ten times as long as the trials, so only some seeds have one too."""
+    check_trials(seed, show)
+    if not seed % MONITOR_EVERY:
+        check_monitor(seed // MONITOR_EVERY, show)
+
+
 def failure_of(seed):
     try:
         check_seed(seed)
@@ -197,5 +205,7 @@ if __name__ == "__main__":
         check_seed(first, show=True)
     with ProcessPoolExecutor() as pool:
         failures = [*filter(None, pool.map(failure_of, range(first, first + count), chunksize=20))]
+    monitors = sum(not seed % MONITOR_EVERY for seed in range(first, first + count))
+    print(f"{monitors} of the seeds ran a monitor as well as trials.")
     print(*failures, f"{count - len(failures)} passed, {len(failures)} failed", sep="\n")
     sys.exit(bool(failures))

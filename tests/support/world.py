@@ -5,6 +5,7 @@ import itertools
 import math
 import random
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from dsprt.errors import InputError, RunError
 from dsprt.wire.control import WAIT_S, Hello
@@ -14,6 +15,7 @@ from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_node.machine import Node
 
 COORDINATOR, SINK = "coordinator", "sink"
+IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 
 @dataclass
@@ -37,6 +39,10 @@ class Process:
     wake_s: float = math.inf
     frozen_until_s: float = 0.0
     shelf: FolderShelf | None = None
+    clock_rate: float = 1.0
+
+    def clock_s(self, true_s):
+        return self.clock_offset_s + self.clock_rate * true_s
 
     @property
     def token(self):
@@ -49,6 +55,8 @@ class World:
         self.weather, self.now_s = Weather(), 0.0
         self.processes, self.verdicts, self.transcript = {}, [], []
         self.has_ended = False
+        self.clock_rates = {}
+        """By process name: how fast its host's clock runs, if not at 1."""
         self._latency_s, self._source = latency_s, source
         self._events, self._order, self._ports = [], itertools.count(), itertools.count(1)
         self._last_arrival_s = {}
@@ -65,7 +73,8 @@ class World:
 
     def start(self, name, cause=""):
         port, offset_s = next(self._ports), self.random.uniform(0, 1e5)  # No two clocks agree.
-        process, now_s = Process(name, port, None, offset_s), self.now_s + offset_s
+        process = Process(name, port, None, offset_s, clock_rate=self.clock_rates.get(name, 1.0))
+        now_s = process.clock_s(self.now_s)
         if name == COORDINATOR:
             process.machine = Coordinator(self.plan, 1000 * port, WAIT_S, cause, now_s)
         elif name == SINK:
@@ -96,6 +105,12 @@ class World:
         if process := self.processes.get(name):
             process.frozen_until_s = self.now_s + for_s
 
+    def interrupt(self):
+        """As Ctrl-C does. Returns the coordinator's machine."""
+        process = self.processes[COORDINATOR]
+        process.machine.interrupt(process.clock_s(self.now_s))
+        return process.machine
+
     def close(self):
         if sink := self.processes.get(SINK):
             sink.shelf.close()
@@ -106,10 +121,10 @@ class World:
         if self.now_s < process.frozen_until_s:
             self.at(process.frozen_until_s, self._step, process, deliver)
             return
-        machine, now_s = process.machine, self.now_s + process.clock_offset_s
+        machine, now_s = process.machine, process.clock_s(self.now_s)
         if deliver:
             deliver(machine, now_s)
-        wake_s = machine.advance(now_s) - process.clock_offset_s + 1e-9
+        wake_s = (machine.advance(now_s) - process.clock_offset_s) / process.clock_rate + 1e-9
         assert math.isfinite(wake_s), "every wait has a deadline"
         if wake_s < process.wake_s or process.wake_s <= self.now_s:
             process.wake_s = max(wake_s, self.now_s + 1e-6)
