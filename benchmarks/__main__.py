@@ -50,25 +50,28 @@ def speed(rounds: int) -> None:
             ca=rate(*one_long_trial(5000)),
             ca_apart=rate(*one_long_trial(5000), apart=12),
             sd=rate(*one_long_trial(5000, scheme="sd")),
+            sd_apart=rate(*one_long_trial(5000, scheme="sd"), apart=12),
             default=rate(),
             curve=rate(*one_long_trial(5000), "--keys", keys),
             disropt=lambda: disropt(1500),
             helics=lambda: helics(400),
         )
-    ratio(medians, "ca", "floor", "at least 0.65")
-    ratio(medians, "ca", "disropt", "at least 1.8")
-    ratio(medians, "ca", "helics", "at least 6")
-    ratio(medians, "default", "floor", "at least 0.5")
-    ratio(medians, "sd", "floor", "at least 0.5")
+    print("  Like for like:")
+    for baseline in ("floor", "disropt", "helics"):
+        ratio(medians, "ca_apart", baseline)
+    ratio(medians, "sd_apart", "floor")
+    for placed in ("ca", "sd", "default"):
+        ratio(medians, placed, "placed_floor")
     ratio(medians, "curve", "ca")
-    ratio(medians, "ca", "placed_floor")
-    ratio(medians, "ca_apart", "floor")
+    print("  What dsprt run gains by placing its nodes:")
+    ratio(medians, "ca", "ca_apart")
 
 
 def scale(rounds: int) -> None:
     """Slots a second, 120 nodes"""
-    medians = in_turn(rounds, floor=lambda: floor(120, 1200), ca=rate(*one_long_trial(1200, 120)))
-    ratio(medians, "ca", "floor", "at least 0.5")
+    ca = rate(*one_long_trial(1200, 120))
+    medians = in_turn(rounds, placed_floor=lambda: placed_floor(120, 1200), ca=ca)
+    ratio(medians, "ca", "placed_floor")
 
 
 def memory(rounds: int) -> None:
