@@ -15,7 +15,7 @@ from typing import Any
 
 import psutil
 
-from dsprt.parallel import usable_cores
+from dsprt.common.parallel import usable_cores
 from dsprt_lab.launcher.placement import placements
 
 TIMEOUT_S = 900

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from dsprt import InputError
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
 from support import cli
 

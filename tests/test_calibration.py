@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.experiment import prepare
-from dsprt.prediction import stopping_times
+from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
+from dsprt.simulation.prediction import stopping_times
 from dsprt.simulation.run import Simulation
 from dsprt.thresholds.calibration import error_rates
 from dsprt.thresholds.choice import choose_thresholds

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.experiment import prepare
-from dsprt.faults import Fault
-from dsprt.plan import TRACE_ALL, TRACE_NONE
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
+from dsprt.experiment.preparation import prepare
+from dsprt.faults.planned import Fault
+from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.run import Simulation

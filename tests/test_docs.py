@@ -9,11 +9,11 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
+from dsprt.results.summary import Summary
 from dsprt.scenario import load, schema
-from dsprt.summary import Summary
+from dsprt.scenario.writing import as_table, toml_text
 from dsprt.wire import control
-from dsprt_lab.toml_text import as_table, toml_text
 from support import cli
 
 PAGES = [cli.ROOT / "README.md", *sorted(cli.ROOT.glob("docs/*.md"))]

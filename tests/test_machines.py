@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from dsprt.experiment import prepare
-from dsprt.faults import Fault
-from dsprt.plan import TRACE_ALL, TRACE_NONE
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
+from dsprt.experiment.preparation import prepare
+from dsprt.faults.planned import Fault
+from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt.wire import outbox
 from dsprt.wire.records import Alarm, Sample

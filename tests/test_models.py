@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dsprt import streams
-from dsprt.models.conversion import MISSING, USUAL, WILD, Converter
+from dsprt.common import streams
 from dsprt.scenario import ModelSpec
+from dsprt.sensing.conversion import MISSING, USUAL, WILD, Converter
 
 CASES = {
     "shift": ("gaussian", {"mean": 1.0, "sd": 2.0}, {"mean": 2.0, "sd": 2.0}),

@@ -9,8 +9,8 @@ import pytest
 
 from dsprt import InputError, limits
 from dsprt.recordings import Recording, replayed
+from dsprt.results.truth import LabelChange, Truth
 from dsprt.scenario import SourceSpec, load
-from dsprt.truth import LabelChange, Truth
 from dsprt_node.sources.text import Parser
 
 CLEAN = "time,temp,höhe\n1,20.5,3\n2,-1.25,4\n3,1200.5,5\n"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.graphs import weights
 from dsprt.scenario import load
 from dsprt.thresholds.paper import log_c_alpha

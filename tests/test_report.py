@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from dsprt.experiment import prepare
-from dsprt.faults import Fault
-from dsprt.plan import TRACE_FIRST, TRACE_NONE
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_FIRST, TRACE_NONE
+from dsprt.experiment.preparation import prepare
+from dsprt.faults.planned import Fault
+from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.reader import StoredRun

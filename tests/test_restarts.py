@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pytest
 
-from dsprt.experiment import prepare
-from dsprt.plan import TRACE_ALL
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_ALL
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt.schemes import NodeWiring
 from dsprt.schemes.sd import DisseminationAgent

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.fates import LinkFaults
-from dsprt.faults import Fault
-from dsprt.intervals import Ratio
+from dsprt.faults.links import LinkFaults
+from dsprt.faults.planned import Fault
+from dsprt.results.intervals import Ratio
 from support import cli
 
 

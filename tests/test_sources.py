@@ -12,7 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from dsprt import InputError, extras
+from dsprt import InputError
+from dsprt.common import extras
 from dsprt.scenario import SourceSpec, load
 from dsprt_node.sources import iio, open_source
 from dsprt_node.sources.text import Lines, Parser

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.recordings import replayed
 from dsprt.scenario import load
 from dsprt.wire.parties import node_holder

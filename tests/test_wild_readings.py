@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
 from dsprt.simulation.block import Alarms
 from dsprt.simulation.run import Simulation

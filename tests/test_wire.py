@@ -12,9 +12,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dsprt.errors import ProtocolError
-from dsprt.experiment import prepare
-from dsprt.plan import TRACE_NONE
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_NONE
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt.wire import control
 from dsprt.wire.codec import decode, encode

@@ -5,7 +5,7 @@ import time
 
 import zmq
 
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.wire.control import Dismiss
 from dsprt.wire.parties import COORDINATOR
 from dsprt_coordinator.machine import Coordinator, Origin

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dsprt.designs import Design, design_of
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.design import Design, design_of
+from dsprt.results.summary import Summary
 from dsprt.scenario import ScenarioLike, load
 from dsprt.simulation.run import Simulation, check_simulable
-from dsprt.summary import Summary
 from dsprt.thresholds.choice import choose_thresholds
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from dsprt.errors import RunError
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
+from dsprt.results.summary import Summary
 from dsprt.scenario import ScenarioLike, load
-from dsprt.summary import Summary
 from dsprt_lab.cli import fill_standard_streams
 from dsprt_lab.launcher.launch import Launch
 from dsprt_lab.live import live_plan

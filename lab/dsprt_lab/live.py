@@ -1,10 +1,10 @@
 """The limits of runs that are live, or stored."""
 
 from dsprt.errors import InputError
-from dsprt.experiment import Experiment
+from dsprt.experiment.plan import TRACE_ALL, TRACE_FIRST, Plan
+from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MAX_LIVE_LINKS, MAX_LIVE_NODES, MAX_STORED_RECORDS
-from dsprt.plan import TRACE_ALL, TRACE_FIRST, Plan
-from dsprt.planning import make_plan
+from dsprt.planning.run_plan import make_plan
 
 
 def live_plan(experiment: Experiment, trace: bool) -> Plan:

@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from dsprt.experiment import Experiment, prepare
+from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.graphs.weights import mixing_matrix, sigma2
-from dsprt.prediction import asymptotic_times, stopping_times
-from dsprt.rules import H1
 from dsprt.scenario import load
+from dsprt.simulation.prediction import asymptotic_times, stopping_times
 from dsprt.thresholds.calibration import calibrate
 from dsprt.thresholds.paper import log_c_alpha
+from dsprt.trials.rules import H1
 
 TARGETS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6)
 _T0 = 10

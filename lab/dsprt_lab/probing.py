@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
-from dsprt import streams
-from dsprt.models.conversion import MISSING, WILD, Converter
+from dsprt.common import streams
 from dsprt.scenario import Scenario
+from dsprt.sensing.conversion import MISSING, WILD, Converter
 from dsprt_node.sources import Feed, Replay
 
 _DEFAULT_PERIOD_S = 0.1

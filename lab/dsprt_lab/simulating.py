@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from dsprt import trials
-from dsprt.faults import absences
-from dsprt.plan import TRACE_NONE, Plan
-from dsprt.planning import experiment_of, thresholds_of
-from dsprt.rules import DECISIONS, UNDECIDED
+from dsprt.experiment.plan import TRACE_NONE, Plan
+from dsprt.faults.planned import absences
+from dsprt.planning.run_plan import experiment_of, thresholds_of
+from dsprt.results.summary import Summary
 from dsprt.simulation.block import Alarms, Block, TracedSlot
 from dsprt.simulation.run import Piece, Simulation
-from dsprt.summary import Summary
+from dsprt.trials import trial_end
+from dsprt.trials.rules import DECISIONS, UNDECIDED
 from dsprt.wire.records import Alarm, End, Label, Outcome, Sample
 from dsprt_coordinator.storage.folders import claim, new_run_id
 from dsprt_coordinator.storage.reader import StoredRun
@@ -99,8 +99,8 @@ class _Writer:
                 yield trial, node, DECISIONS[decision], slot, statistic, reason, offset, None
 
     def _reason(self, node: int, offset: int) -> str:
-        limit, reason = trials.slot_limit(self._plan.scenario, self._plan.rows, offset)
+        limit, reason = trial_end.slot_limit(self._plan.scenario, self._plan.rows, offset)
         is_down = any(
             away.first <= limit <= away.last for away in absences(self._plan.faults, node)
         )
-        return trials.DOWN if is_down else reason
+        return trial_end.DOWN if is_down else reason

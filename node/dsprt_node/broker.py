@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dsprt.scenario import ActionSpec, SourceSpec
-from dsprt.text import read_text
+from dsprt.text.encodings import read_text
 from dsprt_transport.addresses import parse_address
 
 if TYPE_CHECKING:

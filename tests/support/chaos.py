@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from dsprt.experiment import prepare
-from dsprt.plan import TRACE_ALL
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_ALL
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from scipy import stats
 
-from dsprt.experiment import prepare
-from dsprt.plan import TRACE_NONE
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_NONE
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise

@@ -12,8 +12,8 @@ import msgspec
 import zmq
 
 from dsprt.errors import InputError
-from dsprt.spelling import composed, spelt_as
-from dsprt.text import read_text
+from dsprt.text.encodings import read_text
+from dsprt.text.spelling import composed, spelt_as
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 
 PUBLIC_FILE = "public.json"

@@ -3,7 +3,7 @@
 import zlib
 from functools import cached_property
 
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.wire.codec import encode
 from dsprt.wire.control import Assignment, Neighbour, Peer, Roster

@@ -12,7 +12,7 @@ from dsprt.errors import (
     ProtocolError,
     listing,
 )
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.wire.codec import MAX_SENTENCE, VERSION, VersionError, decode
 from dsprt.wire.control import HEARTBEAT_S, Ack, Dismiss, Hello, Message, Status, Wait
 from dsprt.wire.parties import is_loopback

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from dsprt.errors import InputError, ProtocolError, capitalised, suggestion
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
-from dsprt.spelling import spelt_as
+from dsprt.text.spelling import spelt_as
 from dsprt.wire import parties
 from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, Rejoin, Status, Tick
 from dsprt_coordinator.machine.revisions import beyond_revision

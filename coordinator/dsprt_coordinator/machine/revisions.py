@@ -1,6 +1,6 @@
 """What nodes of an earlier release cannot do. They ignore the keys that they do not know."""
 
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.wire.control import Hello
 
 

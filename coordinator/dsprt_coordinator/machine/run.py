@@ -4,7 +4,7 @@ from math import inf
 from typing import Literal
 
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.wire.codec import MAX_SENTENCE, encode
 from dsprt.wire.control import HEARTBEAT_S, Ack, Charter, Dismiss, Hello, Message, Status
 from dsprt.wire.outbox import Outbox

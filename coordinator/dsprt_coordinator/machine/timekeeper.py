@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from dsprt import trials
-from dsprt.faults import Absence, absences
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
+from dsprt.faults.planned import Absence, absences
 from dsprt.scenario.durations import seconds
+from dsprt.trials import trial_end
 from dsprt.wire.control import SLOTS_AHEAD, Rejoin, Status, Tick
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Ending, Outcome
@@ -81,11 +81,11 @@ class Timekeeper:
 
     def leave_no_gap(self) -> None:
         """At the end. The last trial's records may all have died with an earlier coordinator."""
-        self._fill_in(trials.INTERRUPTED)
+        self._fill_in(trial_end.INTERRUPTED)
         if (tick := self.tick).trial > 1:
             offset = max(0, tick.offset - tick.previous_last)
             self._outbox.add(
-                Outcome(tick.trial - 1, 0, "undecided", 0, None, trials.LOST, offset, None)
+                Outcome(tick.trial - 1, 0, "undecided", 0, None, trial_end.LOST, offset, None)
             )
 
     def _fill_in(self, reason: str) -> None:
@@ -107,7 +107,7 @@ class Timekeeper:
         reach = last if self._period_s else tick.granted
         if self._crashes and any(away.first <= reach for away in self._crashes_ahead(members)):
             return  # A node that is about to crash must not be counted on for the next trial.
-        self._fill_in(trials.ABSENT)
+        self._fill_in(trial_end.ABSENT)
         self._outcomes, self.elapsed_s = {}, self.clock_s(now_s)
         self.tick = self._pending(tick.trial + 1, tick.offset + last, last)
 
@@ -117,9 +117,9 @@ class Timekeeper:
 
     def _pending(self, trial: int, offset: int, previous_last: int) -> Tick:
         scenario, rows = self._plan.scenario, self._plan.rows
-        if not trials.has_trial(scenario, rows, trial, offset):
+        if not trial_end.has_trial(scenario, rows, trial, offset):
             return Tick(trial=trial, offset=offset, previous_last=previous_last, ending="complete")
-        limit, reason = trials.slot_limit(scenario, rows, offset)
+        limit, reason = trial_end.slot_limit(scenario, rows, offset)
         return Tick(
             trial=trial,
             offset=offset,

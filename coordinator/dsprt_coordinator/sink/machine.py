@@ -15,9 +15,9 @@ from dsprt.errors import (
     ProtocolError,
     RunError,
 )
-from dsprt.faults import Fault
+from dsprt.experiment.plan import Plan
+from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS, MAX_FAULTS
-from dsprt.plan import Plan
 from dsprt.wire.codec import decode, encode
 from dsprt.wire.control import (
     HEARTBEAT_S,

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from dsprt import trials
 from dsprt.errors import InputError
+from dsprt.trials import trial_end
 from dsprt.wire.control import Charter, Hello, Tick
 from dsprt.wire.records import End, Record
 from dsprt_coordinator.sink.machine import RunIsOverError
@@ -52,7 +52,7 @@ class FolderShelf:
         watched = [alarmed, *(each.slot for each in counters)] if plan.scenario.is_monitor else []
         offset = outcomes[0].offset if outcomes else 0
         front = max([0, *watched, *(outcome.slot for outcome in outcomes)])
-        limit, reason = trials.slot_limit(plan.scenario, plan.rows, offset)
+        limit, reason = trial_end.slot_limit(plan.scenario, plan.rows, offset)
         tick = Tick(trial=trial, offset=offset, limit=limit, limit_reason=reason, front=front)
         tick.granted = max(front, 1 if outcomes else 0)
         tick.clock_s = max([0.0, *(each.clock_s for each in counters)])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dsprt.faults import Fault
+from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
 
 _DELIVERY_S = 2.0

@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import msgspec
 
-from dsprt import trials
 from dsprt.errors import InputError
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
+from dsprt.trials import trial_end
 from dsprt.wire.records import Alarm, Counters, Ending, Event, Label, Outcome, Sample
 from dsprt_coordinator.storage import opening
 from dsprt_coordinator.storage.orders import Order
@@ -109,7 +109,7 @@ class StoredRun:
         if len(outcomes) == len(self.plan.graph):
             return outcomes
         known = {outcome.node: outcome for outcome in outcomes}
-        reason = trials.LOST if self.ending else trials.INTERRUPTED
+        reason = trial_end.LOST if self.ending else trial_end.INTERRUPTED
         return [
             known.get(node) or Outcome(trial, node, "undecided", 0, None, reason, offset, None)
             for node in range(len(self.plan.graph))

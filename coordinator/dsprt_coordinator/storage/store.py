@@ -14,7 +14,7 @@ from msgspec.structs import astuple
 
 from dsprt import __version__
 from dsprt.errors import RunError
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.wire.records import Alarm, Counters, End, Event, Label, Outcome, Record, Sample
 from dsprt_coordinator.storage.folders import lock
 from dsprt_coordinator.storage.orders import Order

@@ -8,13 +8,13 @@ from typing import TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.counts import NOTICED_SHARE, add_counts, fault_summary
-from dsprt.rules import DECISIONS
+from dsprt.results.counts import NOTICED_SHARE, add_counts, fault_summary
+from dsprt.results.scoring import Tally, share
+from dsprt.results.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
+from dsprt.results.truth import LabelChange
 from dsprt.schemes import SCHEMES
-from dsprt.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
-from dsprt.tally import Tally, share
-from dsprt.trials import ABSENT, LOST
-from dsprt.truth import LabelChange
+from dsprt.trials.trial_end import ABSENT, LOST
+from dsprt.trials.rules import DECISIONS
 from dsprt.wire.records import Counters, LinkCounters
 from dsprt_coordinator.storage.reader import StoredRun
 

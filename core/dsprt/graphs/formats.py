@@ -11,7 +11,7 @@ import networkx as nx
 
 from dsprt.graphs.dot import is_dot, read_dot
 from dsprt.graphs.sketch import MalformedError, Sketch
-from dsprt.spelling import composed
+from dsprt.text.spelling import composed
 
 _COMMENTS = re.compile(r"/\*.*?\*/|^\s*(//|#).*?$", re.DOTALL | re.MULTILINE)
 

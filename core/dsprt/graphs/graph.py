@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from msgspec import Struct
 
-from dsprt.arrays import Floats, Ints
+from dsprt.common.arrays import Floats, Ints
 
 Edge = tuple[int, int]
 

@@ -14,7 +14,7 @@ from dsprt.graphs.sketch import MalformedError, Sketch
 from dsprt.graphs.tables import read_table
 from dsprt.limits import MAX_EDGES, MAX_GRAPH_BYTES, MAX_NAME_CHARS
 from dsprt.scenario.schema import Network
-from dsprt.text import is_legacy, read_text
+from dsprt.text.encodings import is_legacy, read_text
 
 
 def load_graph(network: Network) -> tuple[Graph, list[str]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.sketch import MalformedError, Sketch
 from dsprt.recordings.cells import CellReader, is_missing_mark, is_number

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dsprt.spelling import one_spelling
+from dsprt.text.spelling import one_spelling
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsprt.arrays import Ints
+from dsprt.common.arrays import Ints
 from dsprt.graphs.graph import Edge, Graph
 
 _ROOTS_TRIED = 32

@@ -11,7 +11,7 @@ from dsprt.graphs.sketch import MalformedError, Sketch
 from dsprt.recordings.cells import is_number
 from dsprt.recordings.delimiter import has_decimal_commas
 from dsprt.recordings.lines import SPACES, Line, extent, split
-from dsprt.spelling import one_spelling
+from dsprt.text.spelling import one_spelling
 
 Rows = dict[int, list[str]]
 """Cells by line number."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.graphs.graph import Graph
 
 

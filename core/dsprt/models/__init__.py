@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from dsprt.arrays import Ints
+from dsprt.common.arrays import Ints
 from dsprt.models.base import Distribution, Model
 from dsprt.models.bernoulli import Bernoulli
 from dsprt.models.exponential import Exponential

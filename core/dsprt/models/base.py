@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from msgspec import Meta, Struct
 
-from dsprt.arrays import Bits, Floats, Ints, Real, Rng
+from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 
 Number = Annotated[float, Meta(ge=-1e30, le=1e30, description="a number within ±1e30")]
 Positive = Annotated[

@@ -6,9 +6,9 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from msgspec import Meta
 
-from dsprt.arrays import Bits, Floats, Real, Rng
+from dsprt.common.arrays import Bits, Floats, Real, Rng
+from dsprt.common.streams import uniform
 from dsprt.models.base import Distribution
-from dsprt.streams import uniform
 
 
 class Bernoulli(Distribution, frozen=True):

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from dsprt.arrays import Bits, Floats, Real, Rng
+from dsprt.common.arrays import Bits, Floats, Real, Rng
+from dsprt.common.streams import uniform
 from dsprt.models.base import FAR_OUT, Distribution, Positive, where_positive
-from dsprt.streams import uniform
 
 
 class Exponential(Distribution, frozen=True):

@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from dsprt.arrays import Bits, Floats, Real, Rng
+from dsprt.common.arrays import Bits, Floats, Real, Rng
+from dsprt.common.streams import uniform
 from dsprt.models.base import FAR_OUT, Distribution, Number, Positive, where_positive
-from dsprt.streams import uniform
 
 _ANGLES = 2**16
 

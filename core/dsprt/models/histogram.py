@@ -7,9 +7,9 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from msgspec import Meta
 
-from dsprt.arrays import Bits, Floats, Ints, Real, Rng
+from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
+from dsprt.common.streams import uniform
 from dsprt.models.base import FAR_OUT, Distribution, Number, Positive
-from dsprt.streams import uniform
 
 MAX_BINS = 256
 

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from dsprt.arrays import Real
+from dsprt.common.arrays import Real
 from dsprt.models.base import Distribution
 
 

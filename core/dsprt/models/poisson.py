@@ -7,9 +7,9 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from msgspec import Meta
 
-from dsprt.arrays import Bits, Floats, Real, Rng
+from dsprt.common.arrays import Bits, Floats, Real, Rng
+from dsprt.common.streams import uniform
 from dsprt.models.base import FAR_OUT, Distribution
-from dsprt.streams import uniform
 
 _MAX_TILTED_RATE = 1e15
 

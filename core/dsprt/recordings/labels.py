@@ -7,8 +7,13 @@ from dsprt.errors import listing
 from dsprt.recordings.cells import CellReader, is_missing_mark
 from dsprt.recordings.layout import folded
 from dsprt.scenario import SourceSpec
+from dsprt.trials.rules import H0, H1, UNKNOWN
 
 _MAX_LABELS_REMEMBERED = 100
+
+
+def hypothesis_of(label: float) -> int:
+    return UNKNOWN if math.isnan(label) else H1 if label else H0
 
 
 class LabelReader:

@@ -13,7 +13,7 @@ from dsprt.recordings.cells import is_missing_mark, is_number
 from dsprt.recordings.delimiter import find_delimiter
 from dsprt.recordings.lines import SPACES, Line, extent, read_lines, split
 from dsprt.scenario import SourceSpec
-from dsprt.spelling import composed
+from dsprt.text.spelling import composed
 
 _SAMPLE_CHARS = 2**18
 _SAMPLE_LINES = MAX_HEADER_LINE + 200

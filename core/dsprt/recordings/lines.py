@@ -11,7 +11,7 @@ from typing import NamedTuple
 from dsprt.errors import InputError
 from dsprt.limits import MAX_LINE_CHARS, MAX_RECORDING_BYTES
 from dsprt.recordings.cells import SPREADSHEET_ERROR
-from dsprt.text import open_text
+from dsprt.text.encodings import open_text
 
 SPACES = " "
 ONE_COLUMN = "\n"

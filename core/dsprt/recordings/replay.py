@@ -8,9 +8,10 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError, RunError, listing
 from dsprt.recordings.recording import Recording, Row, Survey
+from dsprt.recordings.labels import hypothesis_of
+from dsprt.trials.rules import UNKNOWN
 from dsprt.scenario import Scenario, SourceSpec
-from dsprt.spelling import node_path
-from dsprt.truth import UNKNOWN, hypothesis_of
+from dsprt.text.spelling import node_path
 
 _ROWS_REMEMBERED = 256
 

@@ -12,12 +12,12 @@ import msgspec
 from dsprt.errors import InputError
 from dsprt.graphs import is_generated
 from dsprt.limits import MAX_SCENARIO_BYTES
+from dsprt.scenario.checks import check_scenario
 from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
-from dsprt.scenario.rules import check_scenario
 from dsprt.scenario.schema import Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table, as_table, checked
-from dsprt.text import read_text
+from dsprt.text.encodings import read_text
 
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 

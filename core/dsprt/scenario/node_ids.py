@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from dsprt.scenario.schema import FaultSpec, Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table
-from dsprt.spelling import one_spelling, spelt_as
+from dsprt.text.spelling import one_spelling, spelt_as
 
 
 def join_node_tables(table: Table) -> None:

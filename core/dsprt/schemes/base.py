@@ -8,7 +8,7 @@ from typing import Annotated, Any, Protocol
 import numpy as np
 from msgspec import Meta
 
-from dsprt.arrays import Bools, Floats, Ints
+from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.graphs import Graph
 
 Finite = Annotated[float, Meta(ge=-1e100, le=1e100)]

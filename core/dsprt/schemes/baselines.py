@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
+from dsprt.common.arrays import Floats, Ints
 from dsprt.graphs import Graph
 from dsprt.schemes.base import Finite, Scheme, Wiring
 from dsprt.schemes.lagged import lagged

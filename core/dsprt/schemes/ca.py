@@ -26,7 +26,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from dsprt.arrays import Bools, Floats, Ints
+from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.graphs.weights import mixing_matrix
 from dsprt.schemes.base import (
     Agent,

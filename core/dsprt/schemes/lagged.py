@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
+from dsprt.common.arrays import Floats, Ints
 from dsprt.schemes.base import Stepper, Wiring
 
 _MAX_DEPTH_MULTIPLIED = 16

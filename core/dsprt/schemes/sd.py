@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from dsprt.arrays import Bools, Floats
+from dsprt.common.arrays import Bools, Floats
 from dsprt.limits import MAX_NODES
 from dsprt.schemes.base import Agent, Count, Ensemble, Finite, NodeWiring, Scheme, Wiring
 from dsprt.schemes.lagged import lagged, relay_lags

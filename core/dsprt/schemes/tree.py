@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dsprt.arrays import Bools, Floats
+from dsprt.common.arrays import Bools, Floats
 from dsprt.graphs.spanning import short_tree
 from dsprt.schemes.base import (
     Agent,

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dsprt.arrays import Bools, Floats, Ints
-from dsprt.experiment import Experiment
-from dsprt.faults import absences
-from dsprt.plan import TRACE_NONE, Tracing
-from dsprt.rules import H0, H1, RULES, UNDECIDED
+from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.experiment.plan import TRACE_NONE, Tracing
+from dsprt.experiment.preparation import Experiment
+from dsprt.faults.planned import absences
 from dsprt.schemes import Stepper
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.paths import Sampler
+from dsprt.trials.rules import H0, H1, RULES, UNDECIDED
 
 _KEEP_BELOW = 0.8
 """Finished trials are dropped once the open ones are this share of the arrays."""

@@ -4,9 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from dsprt.arrays import Bools, Floats, Ints
-from dsprt.experiment import Experiment
-from dsprt.models.conversion import MISSING, WILD
+from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.experiment.preparation import Experiment
+from dsprt.sensing.conversion import MISSING, WILD
 from dsprt.wire.records import Counters, LinkCounters, WildReading
 
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dsprt.arrays import Bools, Floats, Ints
-from dsprt.experiment import Experiment
-from dsprt.fates import Fate, LinkFaults
-from dsprt.faults import absences
-from dsprt.pacing import deadline_s
+from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.experiment.preparation import Experiment
+from dsprt.faults.links import Fate, LinkFaults
+from dsprt.faults.planned import absences
 from dsprt.scenario.durations import seconds
 from dsprt.schemes import Ensemble
 from dsprt.schemes.base import ArcSums
 from dsprt.simulation.counting import Counts
+from dsprt.trials.pacing import deadline_s
 
 
 class FaultyNetwork:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsprt import streams
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
+from dsprt.common import streams
+from dsprt.common.arrays import Floats, Ints
+from dsprt.experiment.preparation import Experiment
 from dsprt.models import Distribution, Model, alike
-from dsprt.models.conversion import USUAL, Converter
 from dsprt.schemes import Stepper
+from dsprt.sensing.conversion import USUAL, Converter
 from dsprt.simulation.faulty import FaultyNetwork
 
 _CELLS_PER_BLOCK = 2**16

@@ -4,23 +4,23 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
-from dsprt.counts import add_counts
+from dsprt.common.arrays import Floats, Ints
+from dsprt.common.parallel import checkpoint, in_order
 from dsprt.errors import InputError
-from dsprt.experiment import Experiment
-from dsprt.models.conversion import Converter
-from dsprt.parallel import checkpoint, in_order
-from dsprt.plan import TRACE_NONE, Tracing
+from dsprt.experiment.plan import TRACE_NONE, Tracing
+from dsprt.experiment.preparation import Experiment
 from dsprt.recordings import Cursor, replayed
-from dsprt.rules import UNDECIDED
+from dsprt.results.counts import add_counts
+from dsprt.results.scoring import Tally
+from dsprt.results.summary import Status, Summary
+from dsprt.results.truth import LabelChange
+from dsprt.sensing.conversion import Converter
 from dsprt.simulation.block import Alarms, Block, Runner, TracedSlot
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.paths import Sampler, block_size, start_network
-from dsprt.summary import Status, Summary
-from dsprt.tally import Tally
 from dsprt.thresholds.llr_bound import llr_bound
-from dsprt.trials import has_trial, slot_limit
-from dsprt.truth import LabelChange
+from dsprt.trials.trial_end import has_trial, slot_limit
+from dsprt.trials.rules import UNDECIDED
 
 Piece = Block | Alarms | TracedSlot | LabelChange
 """What a simulation yields. Labels come before the records that they score."""

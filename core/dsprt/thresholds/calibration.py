@@ -5,15 +5,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from dsprt.arrays import Bools, Floats
-from dsprt.experiment import Experiment
-from dsprt.pacing import EXCHANGE_SHARE
-from dsprt.parallel import in_order
-from dsprt.streams import derived_seed
+from dsprt.common.arrays import Bools, Floats
+from dsprt.common.parallel import in_order
+from dsprt.common.streams import derived_seed
+from dsprt.experiment.preparation import Experiment
 from dsprt.thresholds.consensus import Estimate, Side, calibrate_node
 from dsprt.thresholds.curve import Curves
 from dsprt.thresholds.martingale import false_alarm_curves
 from dsprt.thresholds.symmetry import equivalent_nodes, is_symmetric
+from dsprt.trials.pacing import EXCHANGE_SHARE
 
 _SAMPLES_FOR_ALL = 3e9
 _SAMPLES_FOR_ONE = 3e8

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
-from dsprt.experiment import Experiment
+from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MIN_CALIBRATED_RATE
-from dsprt.pacing import EXCHANGE_SHARE, latency_s
 from dsprt.thresholds.calibration import TooCostlyError, calibrate
 from dsprt.thresholds.cut_off import raised_for_cut_offs
 from dsprt.thresholds.paper import log_c_alpha
 from dsprt.thresholds.regimes import calibrate_run_length
+from dsprt.trials.pacing import EXCHANGE_SHARE, latency_s
 
 _USE_SD = 'Use test.scheme = "sd", whose error bounds hold under any loss, delay or split.'
 

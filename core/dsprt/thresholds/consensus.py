@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsprt.experiment import Experiment
+from dsprt.experiment.preparation import Experiment
 from dsprt.thresholds.curve import Curves
 from dsprt.thresholds.faulty import FaultyPaths
 from dsprt.thresholds.mixture import Mixture

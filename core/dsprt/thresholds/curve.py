@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
+from dsprt.common.arrays import Floats, Ints
 
 _POINTS = 2000
 _TOLERATED_EXCESS = 0.08

@@ -6,13 +6,13 @@ cuts trials off, only the early decisions are left, and they may be wrong more o
 
 import numpy as np
 
-from dsprt.arrays import Bools, Floats
+from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import listing
-from dsprt.experiment import Experiment
-from dsprt.prediction import asymptotic_times, decided_shares
-from dsprt.rules import H0, H1
+from dsprt.experiment.preparation import Experiment
+from dsprt.simulation.prediction import asymptotic_times, decided_shares
 from dsprt.thresholds.calibration import Estimates, error_rates
 from dsprt.thresholds.symmetry import class_means, is_symmetric
+from dsprt.trials.rules import H0, H1
 
 _NEARLY_ALL = 0.98
 _HARDLY_ANY = 0.002

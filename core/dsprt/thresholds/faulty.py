@@ -13,17 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
-from dsprt.faults import absence_at, absences
+from dsprt.common.arrays import Floats, Ints
+from dsprt.common.parallel import checkpoint
+from dsprt.experiment.preparation import Experiment
+from dsprt.faults.planned import absence_at, absences
 from dsprt.models import alike
-from dsprt.parallel import checkpoint
-from dsprt.rules import H0
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.paths import Sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.thresholds.mixture import Mixture
 from dsprt.thresholds.patterns import Patterns
+from dsprt.trials.rules import H0
 
 _MAX_STORED_CELLS = 2**24
 _MAX_PATTERNS_AT_ONCE = 2000

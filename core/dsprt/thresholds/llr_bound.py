@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from dsprt.arrays import Floats
-from dsprt.experiment import Experiment
+from dsprt.common.arrays import Floats
+from dsprt.experiment.preparation import Experiment
 from dsprt.graphs.weights import mixing_matrix
 from dsprt.limits import MAX_LLR
-from dsprt.models.conversion import LEAST_BOUND
 from dsprt.models.llr import GivenLlr
+from dsprt.sensing.conversion import LEAST_BOUND
 
 _SETTLING_SLOTS = 40
 """A consensus monitor must have got over a wild reading after this long."""

@@ -7,13 +7,13 @@ paths simulated under h1 and weighted by exp(-statistic) at the crossing give th
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
-from dsprt.faults import absences
-from dsprt.parallel import checkpoint
-from dsprt.rules import H1
+from dsprt.common.arrays import Floats, Ints
+from dsprt.common.parallel import checkpoint
+from dsprt.experiment.preparation import Experiment
+from dsprt.faults.planned import absences
 from dsprt.simulation.paths import Sampler, block_size, start_network
 from dsprt.thresholds.curve import Curves
+from dsprt.trials.rules import H1
 
 
 def false_alarm_curves(

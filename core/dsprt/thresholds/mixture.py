@@ -11,11 +11,11 @@ where Lambda_t is the log-MGF of Z_t. So the weight of a path needs nothing but 
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
+from dsprt.common.arrays import Floats, Ints
+from dsprt.common.parallel import checkpoint
+from dsprt.experiment.preparation import Experiment
 from dsprt.models import alike
 from dsprt.models.gaussian import Gaussian
-from dsprt.parallel import checkpoint
 from dsprt.schemes.ca import slot_mixer
 from dsprt.thresholds.curve import Curves
 

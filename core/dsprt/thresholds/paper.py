@@ -9,8 +9,8 @@ and C_beta is the same with the hypotheses swapped, which is the minus sign that
 
 import numpy as np
 
-from dsprt.arrays import Floats
-from dsprt.experiment import Experiment
+from dsprt.common.arrays import Floats
+from dsprt.experiment.preparation import Experiment
 from dsprt.graphs.weights import mixing_matrix
 from dsprt.models import Model, alike
 from dsprt.schemes.ca import slot_mixer

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from dsprt.arrays import Bools, Floats, Ints
-from dsprt.experiment import Experiment
-from dsprt.parallel import checkpoint
+from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.parallel import checkpoint
+from dsprt.experiment.preparation import Experiment
 from dsprt.schemes import Ensemble, Wiring
 from dsprt.schemes.base import ArcSums, opposite
 from dsprt.schemes.ca import ConsensusEnsemble

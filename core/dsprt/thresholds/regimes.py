@@ -13,17 +13,17 @@ import networkx as nx
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
-from dsprt.faults import Fault
+from dsprt.common.arrays import Floats, Ints
+from dsprt.common.parallel import checkpoint, in_order
+from dsprt.common.streams import derived_seed
+from dsprt.experiment.preparation import Experiment
+from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
-from dsprt.parallel import checkpoint, in_order
-from dsprt.rules import H0
 from dsprt.simulation.block import Runner
 from dsprt.simulation.paths import Sampler, start_network
-from dsprt.streams import derived_seed
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.symmetry import class_means
+from dsprt.trials.rules import H0
 
 _EXTRA_ALARMS = 0.05
 """Faults that pass may cost each node this many false alarms, in a run of at least `arl` slots."""

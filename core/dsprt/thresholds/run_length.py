@@ -8,13 +8,13 @@ Beyond the last height that many paths reach, ln(run length) is continued in a s
 
 import numpy as np
 
-from dsprt.arrays import Floats
-from dsprt.experiment import Experiment
-from dsprt.parallel import checkpoint, in_order
-from dsprt.rules import H0, Cusum
+from dsprt.common.arrays import Floats
+from dsprt.common.parallel import checkpoint, in_order
+from dsprt.common.streams import derived_seed
+from dsprt.experiment.preparation import Experiment
 from dsprt.simulation.paths import Sampler, block_size, start_network
-from dsprt.streams import derived_seed
 from dsprt.thresholds.curve import Curves
+from dsprt.trials.rules import H0, Cusum
 
 _NODE_SLOTS = 8e7
 _MIN_PATHS = 400

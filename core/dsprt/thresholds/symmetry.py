@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
+from dsprt.common.arrays import Floats, Ints
+from dsprt.experiment.preparation import Experiment
 from dsprt.models import Model, alike
 
 

@@ -4,12 +4,12 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from dsprt.faults import Fault
+from dsprt.experiment.plan import Plan, Tracing
+from dsprt.faults.planned import Fault
 from dsprt.limits import MAX_FAULTS, MAX_LLR, MAX_NODES, MAX_Q
-from dsprt.models.conversion import LEAST_BOUND
-from dsprt.plan import Plan, Tracing
 from dsprt.scenario import ModelSpec
 from dsprt.schemes.base import Count, Finite
+from dsprt.sensing.conversion import LEAST_BOUND
 from dsprt.wire.codec import NodeIndex, Number, Seconds, Sentence
 from dsprt.wire.records import Counters, Ending, Outcome, Record
 

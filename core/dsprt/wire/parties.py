@@ -1,6 +1,6 @@
 """Who holds a key, and whether a host is this one."""
 
-from dsprt.spelling import composed
+from dsprt.text.spelling import composed
 
 COORDINATOR, SINK = "coordinator", "sink"
 

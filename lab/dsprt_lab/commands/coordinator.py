@@ -3,7 +3,7 @@ import logging
 import click
 
 from dsprt.errors import printable
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt_coordinator.daemon import serve_coordinator
 from dsprt_coordinator.storage.folders import new_run_id
 from dsprt_lab.cli import exit_status_of

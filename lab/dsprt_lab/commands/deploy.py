@@ -5,15 +5,15 @@ from pathlib import Path
 import click
 
 from dsprt.errors import InputError, printable, suggestion
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.scenario import Scenario, Sensor
-from dsprt.spelling import spelt_as
+from dsprt.scenario.writing import toml_value
+from dsprt.text.spelling import spelt_as
 from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath, Given, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.systemd import SITE, write_hosts
 from dsprt_lab.live import check_live_size
-from dsprt_lab.toml_text import toml_value
 from dsprt_transport.addresses import COORDINATOR_PORT, parse_address
 from dsprt_transport.keys import Keyring, all_holders, make_keys
 

@@ -1,7 +1,7 @@
 import click
 
-from dsprt.designs import design_of
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.design import design_of
 from dsprt_lab.commands.options import Given, json_option, scenario_options
 from dsprt_lab.terminal.console import print_json
 from dsprt_lab.terminal.designs import show_design

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from dsprt.plan import TRACE_ALL
+from dsprt.experiment.plan import TRACE_ALL
 from dsprt_lab import exporting
 from dsprt_lab.commands.options import FilePath
 from dsprt_lab.stored import open_run

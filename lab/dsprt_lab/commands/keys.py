@@ -3,7 +3,7 @@ from pathlib import Path
 import click
 
 from dsprt.errors import printable
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt_lab.commands.options import FilePath, Given, graph_options
 from dsprt_transport.keys import PUBLIC_FILE, all_holders, make_keys
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from dsprt.scenario.overrides import parse_setting
-from dsprt.spelling import spelt_as
+from dsprt.text.spelling import spelt_as
 from dsprt_lab.cli import exit_status_of
 from dsprt_lab.commands.addresses import network_options
 from dsprt_lab.commands.options import FilePath, Given, set_option

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from dsprt.extras import require
-from dsprt.parallel import in_order
+from dsprt.common.extras import require
+from dsprt.common.parallel import in_order
 from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath
 from dsprt_lab.exporting import write_csv

@@ -10,7 +10,7 @@ import click
 from dsprt.errors import EXIT_FINISHED, InputError, RunError, listing, printable, suggestion
 from dsprt.scenario import Scenario
 from dsprt.scenario.overrides import parse_setting
-from dsprt.spelling import spelt_as
+from dsprt.text.spelling import spelt_as
 from dsprt_lab.commands.options import FilePath, Given, Ranged, set_option
 from dsprt_lab.exporting import inert, write_csv
 from dsprt_lab.probing import Probed, Totals, period_of, probe

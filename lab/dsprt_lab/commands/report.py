@@ -3,8 +3,8 @@ from pathlib import Path
 
 import click
 
+from dsprt.common.extras import require
 from dsprt.errors import printable
-from dsprt.extras import require
 from dsprt_lab.commands.options import FilePath
 from dsprt_lab.stored import open_run
 

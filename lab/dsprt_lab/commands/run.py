@@ -4,8 +4,8 @@ import click
 from msgspec.structs import replace
 
 from dsprt.errors import InputError, listing
-from dsprt.experiment import prepare
-from dsprt.spelling import spelt_as
+from dsprt.experiment.preparation import prepare
+from dsprt.text.spelling import spelt_as
 from dsprt_lab.commands.addresses import network_options, web_address, web_option
 from dsprt_lab.commands.options import (
     Given,

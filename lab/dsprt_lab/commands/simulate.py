@@ -3,9 +3,9 @@ from pathlib import Path
 import click
 
 from dsprt.errors import InputError
-from dsprt.experiment import prepare
-from dsprt.plan import TRACE_NONE
-from dsprt.planning import make_plan
+from dsprt.experiment.plan import TRACE_NONE
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.run_plan import make_plan
 from dsprt.simulation.run import check_simulable
 from dsprt_lab.commands.options import (
     Given,

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from dsprt.common.extras import require
 from dsprt.errors import EXIT_FINISHED, EXIT_INTERRUPTED, InputError, printable
-from dsprt.experiment import prepare
-from dsprt.extras import require
+from dsprt.experiment.preparation import prepare
 from dsprt.simulation.run import check_simulable
 from dsprt.thresholds.choice import check_method
 from dsprt_coordinator.storage.folders import folder_of, new_run_id

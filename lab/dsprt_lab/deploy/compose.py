@@ -8,9 +8,9 @@ from pathlib import Path
 
 from dsprt.graphs import is_generated
 from dsprt.scenario import Scenario, Sensor
-from dsprt.spelling import node_path
+from dsprt.scenario.writing import toml_key, toml_value
+from dsprt.text.spelling import node_path
 from dsprt_lab.deploy.access import Access
-from dsprt_lab.toml_text import toml_key, toml_value
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT
 
 _HEAD = """\

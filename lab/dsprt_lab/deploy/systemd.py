@@ -9,9 +9,9 @@ from typing import Any
 
 from dsprt.graphs import is_generated
 from dsprt.scenario import Scenario
-from dsprt.spelling import node_path
+from dsprt.scenario.writing import as_table, toml_text
+from dsprt.text.spelling import node_path
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
-from dsprt_lab.toml_text import as_table, toml_text
 from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, Address
 from dsprt_transport.keys import copy_keys
 

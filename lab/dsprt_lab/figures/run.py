@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsprt.faults import Fault
-from dsprt.plan import TRACE_FIRST
-from dsprt.summary import LinkSummary, Summary
+from dsprt.experiment.plan import TRACE_FIRST
+from dsprt.faults.planned import Fault
+from dsprt.results.summary import LinkSummary, Summary
 from dsprt.wire.records import Sample
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.figures.style import AMBER, GREY, INK, PALETTE, RED, as_svg, drawing

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.errors import InputError
 from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt.recordings import Recording
 from dsprt.scenario import SourceSpec
-from dsprt.spelling import composed
+from dsprt.text.spelling import composed
 
 MIN_ROWS = 20
 """Of each hypothesis."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
+from dsprt.common.arrays import Floats, Ints
 from dsprt.scenario import ModelSpec
 
 FOLDS = 5

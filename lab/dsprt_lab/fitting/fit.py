@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
-from dsprt.experiment import prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.graphs.loading import load_graph
 from dsprt.recordings.layout import folded
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import merged, set_key, split_key
-from dsprt.spelling import composed, spelt_as
+from dsprt.scenario.writing import as_table
+from dsprt.text.spelling import composed, spelt_as
 from dsprt_lab.fitting.data import Table, by_label, check_enough, drop_non_sensors, read_table
 from dsprt_lab.fitting.families import Fitted, fit_sensor
 from dsprt_lab.fitting.weight import Weighing, weigh
-from dsprt_lab.toml_text import as_table
 
 
 @dataclass

@@ -6,9 +6,9 @@ from typing import Any
 
 from dsprt.errors import printable
 from dsprt.scenario import load
+from dsprt.scenario.writing import toml_key, toml_value
 from dsprt_lab.fitting.fit import Fit
 from dsprt_lab.fitting.weight import Replayed
-from dsprt_lab.toml_text import toml_key, toml_value
 
 _ERRORS_TO_TRUST = 3
 """With none seen, a rate below 3 / trials cannot be told from 0."""

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
+from dsprt.common.arrays import Floats, Ints
+from dsprt.experiment.preparation import Experiment
 from dsprt.thresholds.choice import choose_thresholds
 
 _WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])

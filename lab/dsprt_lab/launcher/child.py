@@ -11,7 +11,7 @@ from typing import NoReturn
 import msgspec
 
 from dsprt.errors import EXIT_INTERRUPTED
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.scenario import Scenario
 from dsprt_lab.cli import exit_after, exit_status_of
 from dsprt_lab.launcher.linux import set_process_name, wake_when_orphaned

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from dsprt.common.parallel import usable_cores
 from dsprt.errors import RunError
-from dsprt.parallel import usable_cores
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
+from dsprt.results.scoring import Tally
+from dsprt.results.summary import Status, Summary
 from dsprt.scenario import Scenario
-from dsprt.summary import Status, Summary
-from dsprt.tally import Tally
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt.wire.records import End
 from dsprt_coordinator.storage.folders import claim, folder_of, new_run_id

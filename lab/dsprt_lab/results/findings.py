@@ -2,9 +2,9 @@
 
 import math
 
-from dsprt.plan import Plan
-from dsprt.rules import DECISIONS
-from dsprt.summary import NodeSummary, Summary
+from dsprt.experiment.plan import Plan
+from dsprt.results.summary import NodeSummary, Summary
+from dsprt.trials.rules import DECISIONS
 from dsprt_lab.results.wording import duration, number, rate_within, slots_within
 
 

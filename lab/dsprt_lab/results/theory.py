@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.errors import InputError
-from dsprt.experiment import Experiment
+from dsprt.experiment.plan import Plan
+from dsprt.experiment.preparation import Experiment
 from dsprt.limits import ENDLESS
-from dsprt.plan import Plan
-from dsprt.planning import experiment_of, thresholds_of
-from dsprt.prediction import QUICK, centralized, stopping_times
-from dsprt.rules import H0, H1
+from dsprt.planning.run_plan import experiment_of, thresholds_of
+from dsprt.simulation.prediction import QUICK, centralized, stopping_times
 from dsprt.thresholds.choice import choose_thresholds
+from dsprt.trials.rules import H0, H1
 
 
 class Theory(NamedTuple):

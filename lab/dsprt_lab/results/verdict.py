@@ -3,9 +3,9 @@
 import math
 from typing import Literal, NamedTuple
 
-from dsprt.intervals import Interval
-from dsprt.plan import Plan
-from dsprt.summary import Summary
+from dsprt.experiment.plan import Plan
+from dsprt.results.intervals import Interval
+from dsprt.results.summary import Summary
 from dsprt_lab.results.wording import number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]

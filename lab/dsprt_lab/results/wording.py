@@ -4,7 +4,7 @@ import math
 from pathlib import PurePath
 
 from dsprt.graphs import is_generated
-from dsprt.intervals import Interval
+from dsprt.results.intervals import Interval
 from dsprt.scenario import Scenario
 
 DASH = "-"

@@ -11,10 +11,10 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import InputError
+from dsprt.scenario.writing import toml_value
 from dsprt_coordinator.storage.folders import claim, lock
 from dsprt_lab.exporting import inert, write_csv
 from dsprt_lab.sweeping.grid import Point
-from dsprt_lab.toml_text import toml_value
 
 Result = dict[str, Any]
 """A summary, as `--json` prints it."""

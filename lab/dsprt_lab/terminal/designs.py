@@ -1,6 +1,6 @@
 """A design."""
 
-from dsprt.designs import Design, NodeDesign, SchemeDesign
+from dsprt.planning.design import Design, NodeDesign, SchemeDesign
 from dsprt.scenario import Scenario
 from dsprt_lab.results.wording import DASH, headline, method, number, rate
 from dsprt_lab.terminal.console import print_table, say, warn

@@ -14,7 +14,7 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
-from dsprt.plan import Plan
+from dsprt.experiment.plan import Plan
 from dsprt.simulation.block import Alarms, Block
 from dsprt.simulation.run import Piece
 from dsprt_coordinator.storage.reader import StoredRun

@@ -5,8 +5,8 @@ import math
 import click
 
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED, printable
-from dsprt.plan import Plan
-from dsprt.summary import Summary
+from dsprt.experiment.plan import Plan
+from dsprt.results.summary import Summary
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
 from dsprt_lab.results.wording import headline, number

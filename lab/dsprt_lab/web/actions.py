@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from dsprt.errors import InputError
-from dsprt.faults import Fault
+from dsprt.faults.planned import Fault
 from dsprt_coordinator.sink.machine import Sink
 
 _Index = Annotated[int, Meta(ge=0)]

@@ -9,7 +9,7 @@ from contextlib import suppress
 import msgspec
 
 from dsprt.errors import InputError
-from dsprt.summary import Summary
+from dsprt.results.summary import Summary
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_coordinator.storage.reader import StoredRun

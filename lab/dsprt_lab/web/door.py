@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import click
 
+from dsprt.common.extras import require
 from dsprt.errors import InputError
-from dsprt.extras import require
 from dsprt.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, WEB_PORT, Address
 from dsprt_transport.network import cannot_listen

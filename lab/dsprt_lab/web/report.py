@@ -6,6 +6,7 @@ from itertools import islice
 
 import jinja2
 
+from dsprt.scenario.writing import as_table, toml_text
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.figures import run as figures
@@ -13,7 +14,6 @@ from dsprt_lab.results import wording
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
 from dsprt_lab.results.verdict import verdict
-from dsprt_lab.toml_text import as_table, toml_text
 
 _MAX_EVENTS = 500
 

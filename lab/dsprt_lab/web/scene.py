@@ -5,8 +5,8 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
-from dsprt.plan import Plan
-from dsprt.summary import Summary
+from dsprt.experiment.plan import Plan
+from dsprt.results.summary import Summary
 from dsprt.wire.control import Pulse
 from dsprt.wire.records import LinkCounters
 from dsprt_coordinator.sink.machine import Sink

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import ProtocolError
-from dsprt.faults import absence_at, absences
+from dsprt.faults.planned import absence_at, absences
 from dsprt.schemes import SCHEMES, Agent
 from dsprt.wire.codec import MAX_FRAME_BYTES, unpack
 from dsprt.wire.control import Assignment

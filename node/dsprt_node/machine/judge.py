@@ -3,8 +3,8 @@
 from collections import deque
 from math import inf
 
-from dsprt.rules import RULES
 from dsprt.schemes import Agent
+from dsprt.trials.rules import RULES
 from dsprt.wire.control import Tick
 from dsprt.wire.records import Alarm, Decision, Outcome, Sample
 from dsprt_node.machine.outputs import Verdict

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dsprt.errors import ProtocolError
-from dsprt.faults import Absence
+from dsprt.faults.planned import Absence
 from dsprt.wire.control import Neighbour
 from dsprt.wire.evidence import BEACON, DROPPED, Evidence
 from dsprt.wire.parties import node_holder

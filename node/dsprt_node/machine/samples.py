@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from dsprt import streams
-from dsprt.arrays import Ints
-from dsprt.models.conversion import USUAL, Converter
+from dsprt.common import streams
+from dsprt.common.arrays import Ints
+from dsprt.sensing.conversion import USUAL, Converter
 from dsprt.wire.control import Assignment
 
 _TRIALS_AT_ONCE = 32

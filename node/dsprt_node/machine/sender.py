@@ -8,9 +8,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from dsprt import pacing
-from dsprt.fates import LinkFaults
+from dsprt.faults.links import LinkFaults
 from dsprt.schemes import Agent
+from dsprt.trials import pacing
 from dsprt.wire.codec import VERSION
 from dsprt.wire.control import HEARTBEAT_S, Assignment, Injected
 from dsprt.wire.evidence import BEACON, CATCH_UP, DROPPED

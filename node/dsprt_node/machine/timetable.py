@@ -1,6 +1,6 @@
 """When a trial's slots start and its sub-rounds end, on this host's clock."""
 
-from dsprt import pacing
+from dsprt.trials import pacing
 from dsprt.wire.control import Assignment, Tick
 from dsprt_node.machine.clock import RunClock
 

@@ -3,12 +3,12 @@
 from collections import deque
 from math import inf, nan
 
-from dsprt import trials
-from dsprt.counts import wild_warning
-from dsprt.faults import Absence, absence_at, absences
+from dsprt.faults.planned import Absence, absence_at, absences
 from dsprt.limits import ENDLESS
-from dsprt.models.conversion import MISSING, USUAL, WILD
+from dsprt.results.counts import wild_warning
 from dsprt.schemes import SCHEMES, NodeWiring
+from dsprt.sensing.conversion import MISSING, USUAL, WILD
+from dsprt.trials import trial_end
 from dsprt.wire.control import Tick
 from dsprt.wire.records import WildReading
 from dsprt_node.machine import rejoining
@@ -77,7 +77,7 @@ class Trial:
             counters.first_wild = counters.first_wild if counters.wild_readings else None
 
     def interrupt(self, now_s: float) -> None:
-        self.judge.settle("undecided", self.slot, trials.INTERRUPTED, now_s)
+        self.judge.settle("undecided", self.slot, trial_end.INTERRUPTED, now_s)
         self.close(self.slot)
 
     def advance(self, now_s: float) -> float:
@@ -192,7 +192,7 @@ class Trial:
     def _go_away(self, away: Absence, now_s: float) -> None:
         is_new = away.first >= self._born and not self.closed
         if away.last >= self._tick.limit:
-            self.judge.settle("undecided", self.slot, trials.DOWN, now_s)
+            self.judge.settle("undecided", self.slot, trial_end.DOWN, now_s)
         if is_new:
             self._parts.journal.count_fault(away.number)
         if is_new and away.crash:

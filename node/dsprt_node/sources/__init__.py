@@ -1,6 +1,6 @@
 """Real sources. A new kind of device is one driver, and one entry in DRIVERS."""
 
-from dsprt.extras import require
+from dsprt.common.extras import require
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.durations import seconds
 from dsprt_node.sources import command, file, iio, mqtt, python, serial, w1

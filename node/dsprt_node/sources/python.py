@@ -11,7 +11,7 @@ import msgspec
 
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
-from dsprt.scenario.rules import SOURCE_PLUGINS, check_source_kind
+from dsprt.scenario.checks import SOURCE_PLUGINS, check_source_kind
 from dsprt_node.sources.command import lines_of, running
 from dsprt_node.sources.feed import Readings
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dsprt.arrays import Floats
-from dsprt.experiment import Experiment, wiring_of
-from dsprt.plan import Plan, Tracing
+from dsprt.common.arrays import Floats
+from dsprt.experiment.plan import Plan, Tracing
+from dsprt.experiment.preparation import Experiment, wiring_of
 from dsprt.thresholds.choice import choose_thresholds
 from dsprt.thresholds.llr_bound import llr_bound
 

@@ -10,23 +10,23 @@ from functools import cached_property
 import numpy as np
 from msgspec import structs
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, suggestion
-from dsprt.faults import Fault, resolve
+from dsprt.faults.planned import Fault, resolve
 from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.loading import load_graph
 from dsprt.graphs.weights import edge_weights
 from dsprt.models import Model
 from dsprt.models.histogram import Histogram
-from dsprt.pacing import deadline_s
 from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
+from dsprt.scenario.checks import check_sensor, check_source_kind
 from dsprt.scenario.node_ids import with_ids_of_graph
-from dsprt.scenario.rules import check_sensor, check_source_kind
 from dsprt.schemes import SCHEMES, Scheme, Stepper, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
-from dsprt.spelling import spelt_as
+from dsprt.text.spelling import spelt_as
+from dsprt.trials.pacing import deadline_s
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dsprt.arrays import Floats, Ints
+from dsprt.common.arrays import Floats, Ints
 from dsprt.models.base import Distribution, Model
 
 USUAL, MISSING, WILD = 0, 1, 2

@@ -4,9 +4,11 @@ from typing import Any, Generic
 
 import numpy as np
 
-from dsprt.arrays import Real
+from dsprt.common.arrays import Real
 
 H0, H1, UNDECIDED = 0, 1, 2
+UNKNOWN = 2
+"""In place of H0 or H1, where no label says which of them holds."""
 DECISIONS: tuple[str, ...] = ("h0", "h1", "undecided")
 
 _REACHED = 1 - 1e-12

@@ -8,7 +8,7 @@ still open, and both get the same numbers on any platform and NumPy version.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsprt.arrays import Bits, Floats
+from dsprt.common.arrays import Bits, Floats
 
 SAMPLES = 0
 FAULTS = 1

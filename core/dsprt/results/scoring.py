@@ -5,12 +5,13 @@ from typing import SupportsFloat
 
 import numpy as np
 
-from dsprt.arrays import Bools, Ints
-from dsprt.intervals import Ratio
-from dsprt.rules import DECISIONS, H0, H1, UNDECIDED
+from dsprt.common.arrays import Bools, Ints
+from dsprt.results.intervals import Ratio
+from dsprt.results.summary import CusumSummary, NodeSummary, Status, Summary
+from dsprt.results.truth import Truth
+from dsprt.trials.rules import UNKNOWN
 from dsprt.scenario import Scenario
-from dsprt.summary import CusumSummary, NodeSummary, Status, Summary
-from dsprt.truth import UNKNOWN, Truth
+from dsprt.trials.rules import DECISIONS, H0, H1, UNDECIDED
 
 
 class Tally:

@@ -1,27 +1,21 @@
 """Which hypothesis holds when. It scores decisions, and never feeds them."""
 
-import math
 from array import array
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dsprt.arrays import Ints
-from dsprt.rules import H0, H1
+from dsprt.common.arrays import Ints
 from dsprt.scenario import Scenario
+from dsprt.trials.rules import H0, H1, UNKNOWN
 
-UNKNOWN = 2
 
 
 class LabelChange(NamedTuple):
     node: int
     row: int
     hypothesis: int
-
-
-def hypothesis_of(label: float) -> int:
-    return UNKNOWN if math.isnan(label) else H1 if label else H0
 
 
 def _labelled_table(scenario: Scenario, name: str) -> object:

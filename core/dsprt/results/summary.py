@@ -5,7 +5,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
 
-from dsprt.intervals import Interval
+from dsprt.results.intervals import Interval
 
 Status = Literal["complete", "degraded", "interrupted", "failed"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Meta, Struct, structs
 from numpy.typing import ArrayLike
 
-from dsprt.arrays import Bools, Ints
+from dsprt.common.arrays import Bools, Ints
 from dsprt.errors import InputError, listing, suggestion
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS, MAX_NODES

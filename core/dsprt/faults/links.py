@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dsprt import streams
-from dsprt.arrays import Bits, Bools, Floats, Ints
-from dsprt.faults import Fault, arc_number
+from dsprt.common import streams
+from dsprt.common.arrays import Bits, Bools, Floats, Ints
+from dsprt.faults.planned import Fault, arc_number
 
 
 class Fate(NamedTuple):

@@ -7,19 +7,19 @@ import numpy as np
 from msgspec import UNSET, UnsetType
 from msgspec.structs import replace
 
-from dsprt.arrays import Floats
+from dsprt.common.arrays import Floats
 from dsprt.errors import InputError
-from dsprt.experiment import Experiment, prepare
+from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.graphs.weights import edge_weights, mixing_matrix, sigma2
-from dsprt.prediction import THOROUGH, asymptotic_times, centralized, stopping_times
-from dsprt.rules import H0, H1
+from dsprt.results.summary import Output
 from dsprt.schemes import SCHEMES
-from dsprt.summary import Output
+from dsprt.simulation.prediction import THOROUGH, asymptotic_times, centralized, stopping_times
 from dsprt.thresholds.choice import Thresholds, choose_thresholds
 from dsprt.thresholds.cut_off import rates_of_decisions
 from dsprt.thresholds.paper import log_c_alpha
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.symmetry import is_symmetric
+from dsprt.trials.rules import H0, H1
 from dsprt.wire.evidence import frame_bytes
 
 

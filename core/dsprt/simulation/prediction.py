@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from msgspec.structs import replace as replace_fields
 
-from dsprt.arrays import Floats, Ints
-from dsprt.experiment import Experiment
+from dsprt.common.arrays import Floats, Ints
+from dsprt.common.parallel import checkpoint, in_order
+from dsprt.common.streams import derived_seed
+from dsprt.experiment.preparation import Experiment
 from dsprt.graphs import Graph
-from dsprt.parallel import checkpoint, in_order
-from dsprt.rules import H1, UNDECIDED
 from dsprt.schemes import Wiring
 from dsprt.simulation.block import Block, Runner
 from dsprt.simulation.paths import Sampler, block_size, start_network
-from dsprt.streams import derived_seed
+from dsprt.trials.rules import H1, UNDECIDED
 
 QUICK, THOROUGH = 3e6, 4e7
 """Budgets of work, in samples."""

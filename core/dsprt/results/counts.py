@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from dsprt.faults import Fault
+from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
+from dsprt.results.summary import FaultSummary, Summary
 from dsprt.scenario import Scenario
 from dsprt.schemes import SCHEMES
-from dsprt.summary import FaultSummary, Summary
 from dsprt.wire.records import Counters, WildReading
 
 NOTICED_SHARE = 0.002

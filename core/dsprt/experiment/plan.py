@@ -5,11 +5,11 @@ import zlib
 import msgspec
 from msgspec import Struct
 
-from dsprt.faults import Fault
+from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS
-from dsprt.models.conversion import LEAST_BOUND
 from dsprt.scenario import Scenario
+from dsprt.sensing.conversion import LEAST_BOUND
 
 
 class Tracing(Struct, frozen=True):

@@ -1,0 +1,1 @@
+"""Faults that a scenario or a user injects."""

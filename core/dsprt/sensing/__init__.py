@@ -1,0 +1,1 @@
+"""From a sensor's readings to its LLRs."""

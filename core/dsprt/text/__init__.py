@@ -1,0 +1,1 @@
+"""Users' text, however it was saved or spelt."""
