@@ -9,15 +9,15 @@ from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
 from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
-from dsprt.schemes import NodeWiring
-from dsprt.schemes.sd import DisseminationAgent
+from dsprt.schemes import NodeInfo
+from dsprt.schemes.sd import Dissemination
 from dsprt_coordinator.storage.reader import StoredRun
 from support.chaos import check_equals_simulation
 from support.world import World
 
 
 def sd_agent(life, restarted=False):
-    return DisseminationAgent(NodeWiring(life, 3, {}, restarted))
+    return Dissemination(NodeInfo(life, 3, {}, restarted))
 
 
 def test_sd_messages_do_not_grow_with_restarts_and_no_sample_is_lost():
@@ -28,9 +28,9 @@ def test_sd_messages_do_not_grow_with_restarts_and_no_sample_is_lost():
             agents[node] = sd_agent(node + 3 * rng.randrange(1, 2**32), restarted=True)
         for agent in agents:
             agent.add(1.0, slot)
-        sent = [agent.payload(0) for agent in agents]
+        sent = [agent.message(0) for agent in agents]
         for node, agent in enumerate(agents):
-            agent.absorb({other: sent[other] for other in range(3) if other != node})
+            agent.receive({other: sent[other] for other in range(3) if other != node})
         assert max(map(len, sent)) <= 5
         assert agents[0].statistic() == 3 * slot
 
@@ -39,15 +39,15 @@ def test_sd_counts_a_retired_life_once_although_an_older_node_goes_on_relaying_i
     agent, relayed = sd_agent(0), []
     for life in range(1, 300):
         relayed.append((1 + 3 * life, life, 1.0))
-        agent.absorb({2: relayed})
+        agent.receive({2: relayed})
         assert agent.statistic() == life
-    assert len(agent.payload(2)) == 3
+    assert len(agent.message(2)) == 3
 
 
 def test_sd_counts_a_life_once_whose_last_slot_is_later_than_its_successors():
     agent = sd_agent(0)
     for entry in [(1, 89, 89.0), (4, 92, 0.0), (7, 93, 0.0), (1, 100, 100.0)]:
-        agent.absorb({2: [entry]})
+        agent.receive({2: [entry]})
     assert 89 <= agent.statistic() <= 100
 
 

@@ -59,10 +59,10 @@ def test_bursts_have_their_rate_and_length_and_can_be_joined_at_any_slot():
         return LinkFaults([(0, Fault("loss", rate=0.2, burst=5))], 0, 1, arcs, np.arange(2000))
 
     running = faults()
-    dropped = np.array([running.fate(slot, 1).dropped[0] for slot in range(1, 301)])
+    dropped = np.array([running.effects(slot, 1).dropped[0] for slot in range(1, 301)])
     assert dropped.mean() == pytest.approx(0.2, abs=0.006)
     assert dropped[1:].sum() / (dropped[1:] & ~dropped[:-1]).sum() == pytest.approx(5, rel=0.03)
-    assert (faults().fate(200, 1).dropped[0] == dropped[199]).all()
+    assert (faults().effects(200, 1).dropped[0] == dropped[199]).all()
 
 
 def test_intervals_cover_although_nodes_err_together():

@@ -109,13 +109,16 @@ def evidence_for(node, scheme):
 @with_a_world
 def test_no_evidence_makes_a_statistic_infinite(world, data):
     process = world.processes[0]
-    exchange, agent = process.machine.part.exchange, copy.deepcopy(process.machine.part.trial.agent)
+    exchange, agent = (
+        process.machine.part.exchange,
+        copy.deepcopy(process.machine.part.trial.scheme),
+    )
     good = evidence_for(process.machine, world.plan.scenario.test.scheme)
     link = exchange.by_node[1]
     link.inbox.clear()
     process.machine.from_neighbour(msgpack.packb(data.draw(mutated(good))), None, 1.0)
     for payload in filter(None, link.inbox.values()):
-        agent.absorb({1: payload})
+        agent.receive({1: payload})
     assert math.isfinite(agent.statistic())
     assert decode(
         encode(control.Batch(0, 0, [process.machine.part.journal.counters])), control.Batch

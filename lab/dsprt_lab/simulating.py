@@ -11,8 +11,8 @@ from dsprt.experiment.plan import TRACE_NONE, Plan
 from dsprt.faults.planned import absences
 from dsprt.planning.run_plan import experiment_of, thresholds_of
 from dsprt.results.summary import Summary
-from dsprt.simulation.block import Alarms, Block, TracedSlot
-from dsprt.simulation.run import Piece, Simulation
+from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
+from dsprt.simulation.run import Simulation, SimulationOutput
 from dsprt.trials import trial_end
 from dsprt.trials.rules import DECISIONS, UNDECIDED
 from dsprt.wire.records import Alarm, End, Label, Outcome, Sample
@@ -29,21 +29,21 @@ def simulate_plan(
     plan: Plan,
     out: Path | None = None,
     workers: int | None = None,
-    on_piece: Callable[[Piece], None] | None = None,
+    on_output: Callable[[SimulationOutput], None] | None = None,
 ) -> Summary:
     """Ctrl-C ends it as `interrupted`. Without `out`, nothing is stored."""
     tracing = plan.tracing if out else TRACE_NONE
     simulation = Simulation(experiment_of(plan), thresholds_of(plan), tracing)
     if not out:
-        return simulation.summarise(plan.notes, workers, on_piece)
+        return simulation.summarise(plan.notes, workers, on_output)
     with closing(Store(claim(out))) as store:
         store.create(plan, new_run_id(), "simulated")
         writer = _Writer(plan, store)
 
-        def observe(piece: Piece) -> None:
-            writer.add(piece)
-            if on_piece:
-                on_piece(piece)
+        def observe(output: SimulationOutput) -> None:
+            writer.add(output)
+            if on_output:
+                on_output(output)
 
         summary = simulation.summarise(plan.notes, workers, observe)
         writer.flush()
@@ -61,23 +61,27 @@ class _Writer:
         self._plan, self._store = plan, store
         self._tables: dict[type, Rows] = {Outcome: [], Alarm: [], Sample: [], Label: []}
 
-    def add(self, piece: Piece) -> None:
-        if isinstance(piece, Block):
-            for traced in piece.trace:
+    def add(self, output: SimulationOutput) -> None:
+        if isinstance(output, TrialBlock):
+            for traced in output.trace:
                 self.add(traced)
-            self._tables[Outcome] += list(self._outcomes(piece))
-        elif isinstance(piece, TracedSlot):
-            columns, nodes = np.nonzero(~np.isnan(piece.statistics.T))
-            values = piece.llrs[nodes, columns], piece.statistics[nodes, columns]
+            self._tables[Outcome] += list(self._outcomes(output))
+        elif isinstance(output, TracedSlot):
+            columns, nodes = np.nonzero(~np.isnan(output.statistics.T))
+            values = output.llrs[nodes, columns], output.statistics[nodes, columns]
             self._extend(
-                Sample, piece.trials[columns], np.full(len(nodes), piece.slot), nodes, *values
+                Sample, output.trials[columns], np.full(len(nodes), output.slot), nodes, *values
             )
-        elif isinstance(piece, Alarms):
+        elif isinstance(output, Alarms):
             self._extend(
-                Alarm, piece.slots, piece.nodes, piece.statistics, np.full(len(piece.nodes), None)
+                Alarm,
+                output.slots,
+                output.nodes,
+                output.statistics,
+                np.full(len(output.nodes), None),
             )
         else:
-            self._tables[Label].append((piece.row, piece.node, piece.hypothesis))
+            self._tables[Label].append((output.row, output.node, output.hypothesis))
         if sum(map(len, self._tables.values())) >= _ROWS_AT_ONCE:
             self.flush()
 
@@ -89,7 +93,7 @@ class _Writer:
     def _extend(self, kind: type, *columns: np.ndarray) -> None:
         self._tables[kind] += zip(*(column.tolist() for column in columns), strict=True)
 
-    def _outcomes(self, block: Block) -> Iterator[tuple[Any, ...]]:
+    def _outcomes(self, block: TrialBlock) -> Iterator[tuple[Any, ...]]:
         tables = (table.T.tolist() for table in (block.decisions, block.slots, block.statistics))
         for trial, offset, *rows in zip(
             block.trials.tolist(), block.offsets.tolist(), *tables, strict=True

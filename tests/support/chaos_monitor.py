@@ -152,7 +152,7 @@ def check_story(story):
     nearby = {story.changed, *story.plan.links.neighbours[story.changed]}
     assert set(alarms) >= (nearby if story.scheme == "local" else set(range(story.size))), alarms
     if story.scheme == "sd":
-        assert max(len(trial.agent.payload(0)) for trial in story.trials()) <= 2 * story.size
+        assert max(len(trial.scheme.message(0)) for trial in story.trials()) <= 2 * story.size
 
 
 def check_store(story):

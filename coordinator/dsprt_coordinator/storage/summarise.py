@@ -9,12 +9,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.results.counts import NOTICED_SHARE, add_counts, fault_summary
-from dsprt.results.scoring import Tally, share
+from dsprt.results.scoring import Scorer, share
 from dsprt.results.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
 from dsprt.results.truth import LabelChange
 from dsprt.schemes import SCHEMES
-from dsprt.trials.trial_end import ABSENT, LOST
 from dsprt.trials.rules import DECISIONS
+from dsprt.trials.trial_end import ABSENT, LOST
 from dsprt.wire.records import Counters, LinkCounters
 from dsprt_coordinator.storage.reader import StoredRun
 
@@ -26,24 +26,24 @@ Item = TypeVar("Item")
 
 def summarise(run: StoredRun) -> Summary:
     plan = run.plan
-    tally = Tally(plan.scenario, plan.graph.ids)
+    scorer = Scorer(plan.scenario, plan.graph.ids)
     for label in run.labels():
-        tally.truth.add(LabelChange(label.node, label.row, label.hypothesis))
+        scorer.truth.add(LabelChange(label.node, label.row, label.hypothesis))
     codes = {decision: code for code, decision in enumerate(DECISIONS)}
     reasons: Counter[str | None] = Counter()
     for trials in _chunks(run.trials(), 1 + _RECORDS_AT_ONCE // len(plan.graph)):
         table = np.array([[(codes[o.decision], o.slot, o.offset) for o in of] for of in trials]).T
-        tally.add_trials(table[0], table[1], table[2, 0])
+        scorer.add_trials(table[0], table[1], table[2, 0])
         reasons.update(outcome.reason for outcomes in trials for outcome in outcomes)
     for alarms in _chunks(run.alarms(), _RECORDS_AT_ONCE):
-        tally.add_alarms(*np.array([(alarm.node, alarm.slot) for alarm in alarms]).T)
+        scorer.add_alarms(*np.array([(alarm.node, alarm.slot) for alarm in alarms]).T)
     status, warnings = _status(run, reasons)
-    summary = tally.summary(status, [*run.warnings, *plan.notes, *warnings])
+    summary = scorer.summary(status, [*run.warnings, *plan.notes, *warnings])
     summary.out = str(run.folder)
     if (lives := run.counters()) or run.is_live:
-        add_counts(summary, lives, plan.scenario, plan.links, plan.faults, tally.longest)
+        add_counts(summary, lives, plan.scenario, plan.links, plan.faults, scorer.longest)
     if run.is_live:
-        _add_live_figures(summary, run, lives, tally.slots)
+        _add_live_figures(summary, run, lives, scorer.slots)
     return summary
 
 

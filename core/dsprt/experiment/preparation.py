@@ -23,7 +23,7 @@ from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
 from dsprt.scenario.checks import check_sensor, check_source_kind
 from dsprt.scenario.node_ids import with_ids_of_graph
-from dsprt.schemes import SCHEMES, Scheme, Stepper, Wiring
+from dsprt.schemes import SCHEMES, SchemeDefinition, SteppedNetwork, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
 from dsprt.text.spelling import spelt_as
 from dsprt.trials.pacing import deadline_s
@@ -41,7 +41,7 @@ class Experiment:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def scheme(self) -> Scheme:
+    def scheme(self) -> SchemeDefinition:
         return SCHEMES[self.scenario.test.scheme]
 
     @property
@@ -50,7 +50,7 @@ class Experiment:
         return all(self.scenario.sensor(name).model.family != "llr" for name in self.graph.ids)
 
     @cached_property
-    def flawless(self) -> Callable[[int], Stepper]:
+    def flawless(self) -> Callable[[int], SteppedNetwork]:
         return self.scheme.flawless(self.wiring)
 
     def with_faults(self, planned: Iterable[Fault]) -> Experiment:

@@ -11,7 +11,7 @@ from dsprt.common.arrays import Bits, Bools, Floats, Ints
 from dsprt.faults.planned import Fault, arc_number
 
 
-class Fate(NamedTuple):
+class Effects(NamedTuple):
     """What happens to one sub-round's messages, shaped [arc, trial]."""
 
     dropped: Bools
@@ -44,22 +44,22 @@ class LinkFaults:
     def __bool__(self) -> bool:
         return bool(self._active)
 
-    def fate(self, slot: int, sub_round: int) -> Fate:
+    def effects(self, slot: int, sub_round: int) -> Effects:
         shape = self._shape
-        fate = Fate(np.zeros(shape, bool), np.zeros(shape, bool), np.zeros(shape), [])
+        effects = Effects(np.zeros(shape, bool), np.zeros(shape, bool), np.zeros(shape), [])
         step = (slot - 1) * self._q + sub_round
         for number, fault, rows, chance in self._active:
             if not fault.first <= slot <= fault.last:
                 continue
             if fault.kind == "delay":
                 jitter_s = (2 * chance.uniform(step) - 1) * fault.jitter_s if fault.jitter_s else 0
-                fate.delay_s[rows] += np.maximum(0, fault.time_s + jitter_s)
+                effects.delay_s[rows] += np.maximum(0, fault.time_s + jitter_s)
                 struck = np.ones((len(rows), shape[1]), dtype=bool)
             else:
-                outcome = fate.repeated if fault.kind == "duplicate" else fate.dropped
+                outcome = effects.repeated if fault.kind == "duplicate" else effects.dropped
                 outcome[rows] |= (struck := chance.strikes(step))
-            fate.struck.append((number, rows, struck))
-        return fate
+            effects.struck.append((number, rows, struck))
+        return effects
 
     def keep(self, trials: Ints) -> None:
         self._shape = (self._shape[0], len(trials))

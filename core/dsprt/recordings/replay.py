@@ -7,11 +7,11 @@ import msgspec
 from msgspec.structs import replace
 
 from dsprt.errors import InputError, RunError, listing
-from dsprt.recordings.recording import Recording, Row, Survey
 from dsprt.recordings.labels import hypothesis_of
-from dsprt.trials.rules import UNKNOWN
+from dsprt.recordings.recording import Recording, Row, Survey
 from dsprt.scenario import Scenario, SourceSpec
 from dsprt.text.spelling import node_path
+from dsprt.trials.rules import UNKNOWN
 
 _ROWS_REMEMBERED = 256
 

@@ -9,12 +9,11 @@ from dsprt.common.arrays import Bools, Ints
 from dsprt.results.intervals import Ratio
 from dsprt.results.summary import CusumSummary, NodeSummary, Status, Summary
 from dsprt.results.truth import Truth
-from dsprt.trials.rules import UNKNOWN
 from dsprt.scenario import Scenario
-from dsprt.trials.rules import DECISIONS, H0, H1, UNDECIDED
+from dsprt.trials.rules import DECISIONS, H0, H1, UNDECIDED, UNKNOWN
 
 
-class Tally:
+class Scorer:
     def __init__(self, scenario: Scenario, ids: Sequence[str]) -> None:
         self._scenario, self._ids = scenario, ids
         self.truth = Truth(scenario, ids)

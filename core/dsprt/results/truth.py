@@ -11,7 +11,6 @@ from dsprt.scenario import Scenario
 from dsprt.trials.rules import H0, H1, UNKNOWN
 
 
-
 class LabelChange(NamedTuple):
     node: int
     row: int

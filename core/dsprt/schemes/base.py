@@ -32,11 +32,11 @@ class Wiring:
 
 
 @dataclass(frozen=True)
-class NodeWiring:
+class NodeInfo:
     """One node's part of the wiring, in one trial."""
 
     life: int
-    network_size: int
+    size: int
     weights: Mapping[int, float]
     """By neighbour."""
     restarted: bool = False
@@ -45,29 +45,29 @@ class NodeWiring:
     stale_slots: int = 0
 
 
-class Agent(ABC):
+class Scheme(ABC):
     """One node's part in one trial. Neighbours are named by their index in the graph."""
 
     inherited = 0.0
     """The part of the statistic that a restarted node took over from its neighbours."""
 
     @abstractmethod
-    def __init__(self, node: NodeWiring) -> None: ...
+    def __init__(self, node: NodeInfo) -> None: ...
 
     @abstractmethod
     def add(self, llr: float, slot: int) -> None:
         """Take this node's own sample."""
 
     @abstractmethod
-    def payload(self, neighbour: int) -> Any:
+    def message(self, neighbour: int) -> Any:
         """What to send a neighbour in this sub-round."""
 
     @abstractmethod
-    def absorb(self, heard: Mapping[int, Any]) -> None:
+    def receive(self, heard: Mapping[int, Any]) -> None:
         """End a sub-round with the newest payload of each neighbour that was heard."""
 
     @abstractmethod
-    def replace(self, neighbour: int) -> None:
+    def neighbour_restarted(self, neighbour: int) -> None:
         """The neighbour is a new process, whose totals start from nothing."""
 
     @abstractmethod
@@ -106,7 +106,7 @@ class Ensemble(ABC):
                 setattr(self, name, value.take(trials, axis=-1))
 
 
-class Stepper(Protocol):
+class SteppedNetwork(Protocol):
     """A network in many trials, slot by slot."""
 
     @property
@@ -119,15 +119,15 @@ class Stepper(Protocol):
 
 
 @dataclass(frozen=True)
-class Scheme:
+class SchemeDefinition:
     """A way to pool evidence."""
 
     links: Callable[[Graph], Graph]
-    agent: type[Agent]
+    agent: type[Scheme]
     payload: Any
     """The type that a payload must have on the wire."""
     ensemble: type[Ensemble]
-    flawless: Callable[[Wiring], Callable[[int], Stepper]]
+    flawless: Callable[[Wiring], Callable[[int], SteppedNetwork]]
     """The fast form for a network without faults, prepared once and started for each block."""
     lags: Callable[[Wiring], Floats] | None
     """Slots by which node k's count of node l's samples lags, infinite if they never arrive.

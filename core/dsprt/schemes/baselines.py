@@ -11,13 +11,13 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.graphs import Graph
-from dsprt.schemes.base import Finite, Scheme, Wiring
+from dsprt.schemes.base import Finite, SchemeDefinition, Wiring
 from dsprt.schemes.lagged import lagged
-from dsprt.schemes.tree import TreeAgent, TreeEnsemble
+from dsprt.schemes.tree import Tree, TreeEnsemble
 
 
-class LocalAgent(TreeAgent):
-    def payload(self, neighbour: int) -> float:
+class Local(Tree):
+    def message(self, neighbour: int) -> float:
         return self._own
 
 
@@ -56,9 +56,9 @@ def _every_pair(graph: Graph) -> Graph:
     return Graph(graph.ids, list(combinations(range(len(graph)), 2)))
 
 
-LOCAL = Scheme(
+LOCAL = SchemeDefinition(
     links=lambda graph: graph,
-    agent=LocalAgent,
+    agent=Local,
     payload=Finite,
     ensemble=LocalEnsemble,
     flawless=lagged(_neighbours_only),

@@ -29,13 +29,13 @@ from msgspec import Meta
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.graphs.weights import mixing_matrix
 from dsprt.schemes.base import (
-    Agent,
     ArcSums,
     Ensemble,
     Finite,
-    NodeWiring,
+    NodeInfo,
     Scheme,
-    Stepper,
+    SchemeDefinition,
+    SteppedNetwork,
     Wiring,
     opposite,
 )
@@ -44,9 +44,9 @@ _DENSE_COST_RATIO = 40
 """A sparse product costs about this many times a dense one, for each non-zero entry."""
 
 
-class ConsensusAgent(Agent):
-    def __init__(self, node: NodeWiring) -> None:
-        self._size, self._weights = node.network_size, node.weights
+class Consensus(Scheme):
+    def __init__(self, node: NodeInfo) -> None:
+        self._size, self._weights = node.size, node.weights
         self._lone_weight = node.lone_weight if node.weights else None
         self._seeding_rounds, self._stale_slots = node.seeding_rounds, node.stale_slots
         self._seeded = not node.restarted or not node.weights
@@ -65,10 +65,10 @@ class ConsensusAgent(Agent):
                 self._seeded = False
         self._eta += llr
 
-    def payload(self, neighbour: int) -> tuple[float, ...]:
+    def message(self, neighbour: int) -> tuple[float, ...]:
         return (self._eta, self._flows[neighbour]) if self._seeded else ()
 
-    def absorb(self, heard: Mapping[int, tuple[float, ...]]) -> None:
+    def receive(self, heard: Mapping[int, tuple[float, ...]]) -> None:
         if not self._seeded:
             if heard:
                 self._seed([payload[0] for payload in heard.values() if payload])
@@ -95,7 +95,7 @@ class ConsensusAgent(Agent):
         self.inherited += self._size * jump
         self._seeded, self._rounds_waited, self._in_touch_slot = True, 0, self._slot
 
-    def replace(self, neighbour: int) -> None:
+    def neighbour_restarted(self, neighbour: int) -> None:
         self._flows[neighbour] = 0.0
 
     def statistic(self) -> float:
@@ -230,13 +230,13 @@ class MatrixConsensus:
         self._statistic = self._statistic.take(trials, axis=-1)
 
 
-def _flawless(wiring: Wiring) -> Callable[[int], Stepper]:
+def _flawless(wiring: Wiring) -> Callable[[int], SteppedNetwork]:
     return partial(MatrixConsensus, slot_mixer(wiring), len(wiring.links))
 
 
-CA = Scheme(
+CA = SchemeDefinition(
     links=lambda graph: graph,
-    agent=ConsensusAgent,
+    agent=Consensus,
     payload=Annotated[tuple[Finite, ...], Meta(max_length=2)],
     ensemble=ConsensusEnsemble,
     flawless=_flawless,

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.schemes.base import Stepper, Wiring
+from dsprt.schemes.base import SteppedNetwork, Wiring
 
 _MAX_DEPTH_MULTIPLIED = 16
 
@@ -17,8 +17,10 @@ def relay_lags(wiring: Wiring) -> Floats:
     return lags
 
 
-def lagged(lags_of: Callable[[Wiring], Floats]) -> Callable[[Wiring], Callable[[int], Stepper]]:
-    def prepare(wiring: Wiring) -> Callable[[int], Stepper]:
+def lagged(
+    lags_of: Callable[[Wiring], Floats],
+) -> Callable[[Wiring], Callable[[int], SteppedNetwork]]:
+    def prepare(wiring: Wiring) -> Callable[[int], SteppedNetwork]:
         lags = lags_of(wiring)
         depth = int(lags[np.isfinite(lags)].max()) + 1
         few = depth <= _MAX_DEPTH_MULTIPLIED

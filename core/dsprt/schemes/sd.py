@@ -17,7 +17,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.limits import MAX_NODES
-from dsprt.schemes.base import Agent, Count, Ensemble, Finite, NodeWiring, Scheme, Wiring
+from dsprt.schemes.base import Count, Ensemble, Finite, NodeInfo, Scheme, SchemeDefinition, Wiring
 from dsprt.schemes.lagged import lagged, relay_lags
 
 LIVES_RELAYED = 2
@@ -27,10 +27,10 @@ _MAX_ENTRIES = 8 * MAX_NODES
 Entry = tuple[int, int, float]
 
 
-class DisseminationAgent(Agent):
-    def __init__(self, node: NodeWiring) -> None:
+class Dissemination(Scheme):
+    def __init__(self, node: NodeInfo) -> None:
         life = node.life
-        self._life, self._size, self._restarted = life, node.network_size, node.restarted
+        self._life, self._size, self._restarted = life, node.size, node.restarted
         self._newest: dict[int, Entry] = {life: (life, 0, 0.0)}
         self._lives: dict[int, list[int]] = defaultdict(list, {life % self._size: [life]})
         self._retired: dict[int, deque[int]] = {}
@@ -39,10 +39,10 @@ class DisseminationAgent(Agent):
     def add(self, llr: float, slot: int) -> None:
         self._newest[self._life] = (self._life, slot, self._newest[self._life][2] + llr)
 
-    def payload(self, neighbour: int) -> list[Entry]:
+    def message(self, neighbour: int) -> list[Entry]:
         return list(self._newest.values())
 
-    def absorb(self, heard: Mapping[int, list[Entry]]) -> None:
+    def receive(self, heard: Mapping[int, list[Entry]]) -> None:
         newest, unknown = self._newest, []
         for entries in heard.values():
             for entry in entries:
@@ -80,7 +80,7 @@ class DisseminationAgent(Agent):
         is_older = all(slot <= self._newest[other][1] for other in lives)
         return is_older or life in self._retired.get(node, ())
 
-    def replace(self, neighbour: int) -> None:
+    def neighbour_restarted(self, neighbour: int) -> None:
         """Its new life is simply one more origin."""
 
     def statistic(self) -> float:
@@ -131,9 +131,9 @@ class DisseminationEnsemble(Ensemble):
         return totals
 
 
-SD = Scheme(
+SD = SchemeDefinition(
     links=lambda graph: graph,
-    agent=DisseminationAgent,
+    agent=Dissemination,
     payload=Annotated[list[tuple[Count, Count, Finite]], Meta(max_length=_MAX_ENTRIES)],
     ensemble=DisseminationEnsemble,
     flawless=lagged(relay_lags),

@@ -16,20 +16,20 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats
 from dsprt.graphs.spanning import short_tree
 from dsprt.schemes.base import (
-    Agent,
     ArcSums,
     Ensemble,
     Finite,
-    NodeWiring,
+    NodeInfo,
     Scheme,
+    SchemeDefinition,
     Wiring,
     opposite,
 )
 from dsprt.schemes.lagged import lagged, relay_lags
 
 
-class TreeAgent(Agent):
-    def __init__(self, node: NodeWiring) -> None:
+class Tree(Scheme):
+    def __init__(self, node: NodeInfo) -> None:
         self._restarted = node.restarted
         self._own = 0.0
         self._latest: dict[int, float] = {}
@@ -38,10 +38,10 @@ class TreeAgent(Agent):
     def add(self, llr: float, slot: int) -> None:
         self._own += llr
 
-    def payload(self, neighbour: int) -> float:
+    def message(self, neighbour: int) -> float:
         return self._own + sum([gain for other, gain in self._gained.items() if other != neighbour])
 
-    def absorb(self, heard: Mapping[int, float]) -> None:
+    def receive(self, heard: Mapping[int, float]) -> None:
         for neighbour, total in heard.items():
             if self._restarted and neighbour not in self._latest:
                 self.inherited += total
@@ -49,7 +49,7 @@ class TreeAgent(Agent):
                 self._gained[neighbour] += total - self._latest.get(neighbour, 0.0)
             self._latest[neighbour] = total
 
-    def replace(self, neighbour: int) -> None:
+    def neighbour_restarted(self, neighbour: int) -> None:
         self._latest.pop(neighbour, None)
 
     def statistic(self) -> float:
@@ -92,9 +92,9 @@ class TreeEnsemble(Ensemble):
         return self._own + self.inherited + self._into(self._gained)
 
 
-TREE = Scheme(
+TREE = SchemeDefinition(
     links=short_tree,
-    agent=TreeAgent,
+    agent=Tree,
     payload=Finite,
     ensemble=TreeEnsemble,
     flawless=lagged(relay_lags),

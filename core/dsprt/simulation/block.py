@@ -10,7 +10,7 @@ from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absences
-from dsprt.schemes import Stepper
+from dsprt.schemes import SteppedNetwork
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.paths import Sampler
@@ -36,7 +36,7 @@ class Alarms(NamedTuple):
 
 
 @dataclass
-class Block:
+class TrialBlock:
     """The records of consecutive trials, shaped [node, trial]."""
 
     trials: Ints
@@ -49,14 +49,14 @@ class Block:
     trace: list[TracedSlot] = field(default_factory=list)
 
 
-class Runner:
+class BlockRunner:
     """Steps trials until each node has stopped, dropping the trials that are over."""
 
     def __init__(
         self,
         experiment: Experiment,
         thresholds: tuple[Floats, Floats],
-        network: Stepper,
+        network: SteppedNetwork,
         sampler: Sampler,
         trials: Ints,
     ) -> None:
@@ -72,7 +72,7 @@ class Runner:
         self._level = np.zeros(shape)
         self.slot = 0
         slots, offsets = np.zeros(shape, dtype=np.int64), np.zeros_like(trials)
-        self.block = Block(
+        self.block = TrialBlock(
             trials, slots + UNDECIDED, slots, np.zeros(shape), offsets, Counts(experiment)
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.links import Fate, LinkFaults
+from dsprt.faults.links import Effects, LinkFaults
 from dsprt.faults.planned import absences
 from dsprt.scenario.durations import seconds
 from dsprt.schemes import Ensemble
@@ -34,7 +34,7 @@ class FaultyNetwork:
         self._period_s = seconds(experiment.scenario.clock.period) if delayed else 0.0
         self._takes_late = experiment.scheme.lags is not None
         self._into = ArcSums(self._receivers, self._size)
-        self._slot, self._sub_rounds = 0, list[tuple[Fate, Bools, Bools | None]]()
+        self._slot, self._sub_rounds = 0, list[tuple[Effects, Bools, Bools | None]]()
         self._in_flight: deque[tuple[tuple[Any, ...], Floats]] = deque()
 
     @property
@@ -52,15 +52,15 @@ class FaultyNetwork:
         used = (awake[self._senders] & awake[self._receivers])[:, None]
         clock_s = np.full(llrs.shape, (slot - 1) * self._period_s)
         for sub_round in range(1, self._q + 1):
-            fate = self._links.fate(slot, sub_round)
+            effects = self._links.effects(slot, sub_round)
             if self._period_s:
                 due_s = deadline_s(self._period_s, self._q, slot, sub_round)
-                arrival_s = clock_s[self._senders] + fate.delay_s * ~fate.dropped
-                clock_s = self._exchange_in_time(fate, used, awake, clock_s, arrival_s, due_s)
-                self._sub_rounds.append((fate, used, arrival_s > due_s))
+                arrival_s = clock_s[self._senders] + effects.delay_s * ~effects.dropped
+                clock_s = self._exchange_in_time(effects, used, awake, clock_s, arrival_s, due_s)
+                self._sub_rounds.append((effects, used, arrival_s > due_s))
             else:
-                self._ensemble.absorb(self._ensemble.payloads(), used & ~fate.dropped)
-                self._sub_rounds.append((fate, used, None))
+                self._ensemble.absorb(self._ensemble.payloads(), used & ~effects.dropped)
+                self._sub_rounds.append((effects, used, None))
         return self._ensemble.statistics()
 
     def count(self, counts: Counts, is_open: Bools) -> None:
@@ -68,8 +68,8 @@ class FaultyNetwork:
         trials = int(np.count_nonzero(is_open))
         for _, away in self._absences:
             counts.applied[away.number] += trials * (away.first == self._slot)
-        for fate, used, late in self._sub_rounds:
-            for number, arcs, struck in fate.struck:
+        for effects, used, late in self._sub_rounds:
+            for number, arcs, struck in effects.struck:
                 counts.applied[number] += int(np.count_nonzero(struck & used[arcs] & is_open))
             if late is not None:
                 counts.expected += trials * used[:, 0]
@@ -77,7 +77,7 @@ class FaultyNetwork:
 
     def _exchange_in_time(
         self,
-        fate: Fate,
+        effects: Effects,
         used: Bools,
         awake: Bools,
         start_s: Floats,
@@ -88,7 +88,7 @@ class FaultyNetwork:
         end_s = np.maximum(start_s, self._into.max(np.minimum(arrival_s, due_s) * used))
         if not self._takes_late:
             self._in_flight.clear()
-        sent = np.where(used & ~fate.dropped, arrival_s, np.inf)
+        sent = np.where(used & ~effects.dropped, arrival_s, np.inf)
         self._in_flight.append((self._ensemble.payloads(), sent))
         superseded = np.zeros(sent.shape, dtype=bool)
         for payloads, arrives_s in reversed(self._in_flight):

@@ -9,7 +9,7 @@ from dsprt.common import streams
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.models import Distribution, Model, alike
-from dsprt.schemes import Stepper
+from dsprt.schemes import SteppedNetwork
 from dsprt.sensing.conversion import USUAL, Converter
 from dsprt.simulation.faulty import FaultyNetwork
 
@@ -31,7 +31,7 @@ def block_size(experiment: Experiment) -> int:
     return max(1, min(_CELLS_PER_BLOCK // size, most))
 
 
-def start_network(experiment: Experiment, seed: int, trials: Ints) -> Stepper:
+def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
     if experiment.faults:
         return FaultyNetwork(experiment, seed, trials)
     return experiment.flawless(len(trials))

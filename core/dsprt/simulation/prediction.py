@@ -12,7 +12,7 @@ from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.graphs import Graph
 from dsprt.schemes import Wiring
-from dsprt.simulation.block import Block, Runner
+from dsprt.simulation.block import BlockRunner, TrialBlock
 from dsprt.simulation.paths import Sampler, block_size, start_network
 from dsprt.trials.rules import H1, UNDECIDED
 
@@ -107,12 +107,12 @@ def _block(
     hypothesis: int,
     limit: int,
     trials: Ints,
-) -> Block:
+) -> TrialBlock:
     if experiment.faults:
         experiment = experiment.with_thresholds(*thresholds)
     seed = derived_seed(experiment.scenario.seed, _PREDICTING, hypothesis)
     sampler = Sampler.faithful(experiment.models, seed, trials)
-    runner = Runner(
+    runner = BlockRunner(
         experiment, thresholds, start_network(experiment, seed, trials), sampler, trials
     )
     while not runner.finished:

@@ -11,18 +11,18 @@ from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.recordings import Cursor, replayed
 from dsprt.results.counts import add_counts
-from dsprt.results.scoring import Tally
+from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.results.truth import LabelChange
 from dsprt.sensing.conversion import Converter
-from dsprt.simulation.block import Alarms, Block, Runner, TracedSlot
+from dsprt.simulation.block import Alarms, BlockRunner, TracedSlot, TrialBlock
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.paths import Sampler, block_size, start_network
 from dsprt.thresholds.llr_bound import llr_bound
-from dsprt.trials.trial_end import has_trial, slot_limit
 from dsprt.trials.rules import UNDECIDED
+from dsprt.trials.trial_end import has_trial, slot_limit
 
-Piece = Block | Alarms | TracedSlot | LabelChange
+SimulationOutput = TrialBlock | Alarms | TracedSlot | LabelChange
 """What a simulation yields. Labels come before the records that they score."""
 
 
@@ -61,31 +61,31 @@ class Simulation:
         self,
         notes: Sequence[str] = (),
         workers: int | None = None,
-        observe: Callable[[Piece], None] | None = None,
+        observe: Callable[[SimulationOutput], None] | None = None,
     ) -> Summary:
-        """Run it all. `observe` sees every piece. Ctrl-C ends it with what has been decided."""
-        tally = Tally(self._scenario, self._experiment.graph.ids)
+        """Run it all. `observe` sees every output. Ctrl-C ends it with what has been decided."""
+        scorer = Scorer(self._scenario, self._experiment.graph.ids)
         status: Status = "complete"
         alarmed = 0
         try:
-            for piece in self.pieces(workers):
+            for output in self.outputs(workers):
                 if observe:
-                    observe(piece)
-                if isinstance(piece, Block):
-                    tally.add_trials(piece.decisions, piece.slots, piece.offsets)
-                    self.counts.merge(piece.counts)
+                    observe(output)
+                if isinstance(output, TrialBlock):
+                    scorer.add_trials(output.decisions, output.slots, output.offsets)
+                    self.counts.merge(output.counts)
                     alarmed = 0
-                elif isinstance(piece, Alarms):
-                    alarmed = int(piece.slots[-1])
-                    tally.add_alarms(piece.nodes, piece.slots)
-                elif isinstance(piece, LabelChange):
-                    tally.truth.add(piece)
+                elif isinstance(output, Alarms):
+                    alarmed = int(output.slots[-1])
+                    scorer.add_alarms(output.nodes, output.slots)
+                elif isinstance(output, LabelChange):
+                    scorer.truth.add(output)
         except KeyboardInterrupt:
             status = "interrupted"
             if alarmed:  # A monitor's one trial has lasted at least until its last alarm.
                 slots = np.full((len(self._laws), 1), alarmed)
-                tally.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
-        summary = tally.summary(status, notes)
+                scorer.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
+        summary = scorer.summary(status, notes)
         experiment, lives = self._experiment, self.counts.as_counters()
         add_counts(
             summary,
@@ -93,11 +93,11 @@ class Simulation:
             self._scenario,
             experiment.wiring.links,
             experiment.faults,
-            tally.longest,
+            scorer.longest,
         )
         return summary
 
-    def pieces(self, workers: int | None = None) -> Iterator[Piece]:
+    def outputs(self, workers: int | None = None) -> Iterator[SimulationOutput]:
         if self._experiment.rows is not None:
             return self._replay()
         return in_order(self._block, self._trial_blocks(), workers)
@@ -110,13 +110,13 @@ class Simulation:
             yield np.arange(first, min(first + count, end))
             first += count
 
-    def _runner(self, trials: Ints) -> Runner:
+    def _runner(self, trials: Ints) -> BlockRunner:
         experiment, seed = self._experiment, self._scenario.seed
         sampler = Sampler(self._converters, self._laws, seed, trials)
         network = start_network(experiment, seed, trials)
-        return Runner(experiment, self._thresholds, network, sampler, trials)
+        return BlockRunner(experiment, self._thresholds, network, sampler, trials)
 
-    def _block(self, trials: Ints) -> Block:
+    def _block(self, trials: Ints) -> TrialBlock:
         runner, h1_from = self._runner(trials), self._scenario.h1_from
         while not runner.finished:
             checkpoint()
@@ -124,13 +124,13 @@ class Simulation:
             runner.step(hypothesis, self._scenario.test.max_slots, self._tracing)
         return runner.block
 
-    def _replay(self) -> Iterator[Piece]:
+    def _replay(self) -> Iterator[SimulationOutput]:
         """Each trial starts where the last one ended, so they run one by one."""
         scenario, rows = self._scenario, self._experiment.rows
         tables = replayed(scenario, self._experiment.graph.ids)
         cursors = [(Cursor(recording), nodes) for recording, nodes in tables]
         trial, offset = 1, 0
-        pending: list[Piece] = []
+        pending: list[SimulationOutput] = []
         on_alarm = pending.append if scenario.is_monitor else None
         while has_trial(scenario, rows, trial, offset):
             runner, limit = self._runner(np.array([trial])), slot_limit(scenario, rows, offset)[0]
@@ -146,7 +146,7 @@ class Simulation:
 
 
 def _read_row(
-    cursors: list[tuple[Cursor, list[int]]], row: int, labels: list[Piece]
+    cursors: list[tuple[Cursor, list[int]]], row: int, labels: list[SimulationOutput]
 ) -> dict[int, float]:
     """Each replaying node's reading. Any changes of label are added to `labels`."""
     readings: dict[int, float] = {}

@@ -9,7 +9,7 @@ from dsprt.common.arrays import Bools, Floats
 from dsprt.common.parallel import in_order
 from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
-from dsprt.thresholds.consensus import Estimate, Side, calibrate_node
+from dsprt.thresholds.consensus import Estimate, NodeCalibration, calibrate_node
 from dsprt.thresholds.curve import Curves
 from dsprt.thresholds.martingale import false_alarm_curves
 from dsprt.thresholds.symmetry import equivalent_nodes, is_symmetric
@@ -66,7 +66,9 @@ def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
     if experiment.scheme.lags:
         return _calibrate_sums(experiment, alpha, beta, symmetric)
 
-    def one(node: int, alarms: Side, misses: Side | None) -> tuple[Estimate, Estimate]:
+    def one(
+        node: int, alarms: NodeCalibration, misses: NodeCalibration | None
+    ) -> tuple[Estimate, Estimate]:
         if _never_hears(experiment, node):  # It runs Wald's test: see `with_thresholds`.
             return Estimate(-np.log(beta), beta, 0), Estimate(-np.log(alpha), alpha, 0)
         if estimates := calibrate_node(alarms, misses, alpha, beta):
@@ -95,7 +97,9 @@ def error_rates(
             sides.append([Estimate(x, *curves.rate(k, x)) for k, x in enumerate(own)])
         return Estimates(list(zip(sides[0], sides[-1], strict=True)))
 
-    def one(node: int, alarms: Side, misses: Side | None) -> tuple[Estimate, Estimate]:
+    def one(
+        node: int, alarms: NodeCalibration, misses: NodeCalibration | None
+    ) -> tuple[Estimate, Estimate]:
         if not ((wanted is None or wanted[node]) and alarms.affords(b[node])):
             return Estimate(a[node], np.nan, 0), Estimate(b[node], np.nan, 0)
         upper = alarms.measure(a[node], b[node])
@@ -135,7 +139,7 @@ def _for_each_class(
     experiment: Experiment,
     symmetric: bool,
     purpose: int,
-    work: Callable[[int, Side, Side | None], Result],
+    work: Callable[[int, NodeCalibration, NodeCalibration | None], Result],
 ) -> list[Result]:
     representatives, class_of = equivalent_nodes(experiment)
     budget = min(_SAMPLES_FOR_ONE, _SAMPLES_FOR_ALL / len(representatives) / (2 - symmetric))
@@ -143,8 +147,8 @@ def _for_each_class(
 
     def for_class(node: int) -> Result:
         seeds = [derived_seed(experiment.scenario.seed, purpose, node, side) for side in (0, 1)]
-        misses = None if symmetric else Side(mirrored, node, seeds[1], budget)
-        return work(node, Side(experiment, node, seeds[0], budget), misses)
+        misses = None if symmetric else NodeCalibration(mirrored, node, seeds[1], budget)
+        return work(node, NodeCalibration(experiment, node, seeds[0], budget), misses)
 
     results = list(in_order(for_class, representatives.tolist()))
     return [results[index] for index in class_of]

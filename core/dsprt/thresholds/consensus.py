@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
     """The rate's standard error, as a share of it."""
 
 
-class Side:
+class NodeCalibration:
     """One node's false alarms. Its misses are the false alarms of the mirrored experiment."""
 
     def __init__(self, experiment: Experiment, node: int, seed: int, budget: float) -> None:
@@ -68,7 +68,7 @@ class Side:
 
 
 def calibrate_node(
-    alarms: Side, misses: Side | None, alpha: float, beta: float
+    alarms: NodeCalibration, misses: NodeCalibration | None, alpha: float, beta: float
 ) -> tuple[Estimate, Estimate] | None:
     """The estimates for a and b, or None if the budget does not reach.
 

@@ -19,7 +19,7 @@ from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
-from dsprt.simulation.block import Runner
+from dsprt.simulation.block import BlockRunner
 from dsprt.simulation.paths import Sampler, start_network
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.symmetry import class_means
@@ -106,7 +106,7 @@ def _highest_swings(experiment: Experiment, regimes: list[Regime], extra: float)
     def highest(trials: Ints) -> Floats:
         sampler = Sampler.faithful(shortened.models, seed, trials)
         network = start_network(shortened, seed, trials)
-        runner = Runner(shortened, (never, never), network, sampler, trials)
+        runner = BlockRunner(shortened, (never, never), network, sampler, trials)
         heights = np.zeros((len(never), len(trials)))
         for _ in range(slots):
             checkpoint()

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from dsprt.common.parallel import usable_cores
 from dsprt.errors import RunError
 from dsprt.experiment.plan import Plan
-from dsprt.results.scoring import Tally
+from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.scenario import Scenario
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
@@ -107,7 +107,7 @@ class Launch:
     def _summary(self, otherwise: Status) -> Summary:
         """`otherwise` is the status of a run whose end the sink did not store."""
         if not (self.folder / FILE_NAME).exists():
-            return Tally(self._plan.scenario, self._plan.graph.ids).summary(otherwise, [])
+            return Scorer(self._plan.scenario, self._plan.graph.ids).summary(otherwise, [])
         with suppress(RunError), closing(Store(self.folder)) as store:  # The sink is gone by now.
             store.commit([End("failed" if otherwise == "failed" else "interrupted", 0.0)])
         with StoredRun(self.folder) as run:

@@ -15,8 +15,8 @@ from rich.progress import (
 )
 
 from dsprt.experiment.plan import Plan
-from dsprt.simulation.block import Alarms, Block
-from dsprt.simulation.run import Piece
+from dsprt.simulation.block import Alarms, TrialBlock
+from dsprt.simulation.run import SimulationOutput
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.terminal.console import console
 
@@ -80,11 +80,11 @@ class RunProgress(Bar):
             newest = run.one("SELECT trial, rows_before FROM outcomes ORDER BY trial DESC")
             self._show_place(*newest or (0, 0))
 
-    def count(self, piece: Piece) -> None:
-        if isinstance(piece, Alarms):
-            self.show(_WATCHING, int(piece.slots[-1]))
-        elif isinstance(piece, Block):
-            self._show_place(int(piece.trials[-1]), int(piece.offsets[-1]))
+    def count(self, output: SimulationOutput) -> None:
+        if isinstance(output, Alarms):
+            self.show(_WATCHING, int(output.slots[-1]))
+        elif isinstance(output, TrialBlock):
+            self._show_place(int(output.trials[-1]), int(output.offsets[-1]))
 
     def _show_place(self, trial: int, rows: int) -> None:
         self.show(*(("Rows", rows) if self._by_rows else ("Trials", trial)))

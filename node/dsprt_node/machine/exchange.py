@@ -8,7 +8,7 @@ import msgspec
 
 from dsprt.errors import ProtocolError
 from dsprt.faults.planned import absence_at, absences
-from dsprt.schemes import SCHEMES, Agent
+from dsprt.schemes import SCHEMES, Scheme
 from dsprt.wire.codec import MAX_FRAME_BYTES, unpack
 from dsprt.wire.control import Assignment
 from dsprt.wire.evidence import BEACON, CATCH_UP, Evidence, position
@@ -59,13 +59,13 @@ class Exchange:
         self.awaited.clear()
         self.sender.begin_trial(trial)
 
-    def open(self, slot: int, sub_round: int, agent: Agent | None, now_s: float) -> None:
-        """Open a sub-round. Without an agent the node is paused, and only keeps step."""
+    def open(self, slot: int, sub_round: int, scheme: Scheme | None, now_s: float) -> None:
+        """Open a sub-round. Without a scheme the node is paused, and only keeps step."""
         self._position = here = position(self._trial, slot, sub_round)
         self._waiting_since_s = now_s
         if self._anyone_stops:
             self._present = [link for link in self.links if not absence_at(link.absences, slot)]
-        self.sender.send(self._present, slot, sub_round, agent, now_s)
+        self.sender.send(self._present, slot, sub_round, scheme, now_s)
         awaited = self.awaited = set()
         for link in self._present:
             if not (link.given_up or (here in link.inbox if self._paced else link.reached >= here)):

@@ -3,7 +3,7 @@
 from collections import deque
 from math import inf
 
-from dsprt.schemes import Agent
+from dsprt.schemes import Scheme
 from dsprt.trials.rules import RULES
 from dsprt.wire.control import Tick
 from dsprt.wire.records import Alarm, Decision, Outcome, Sample
@@ -27,9 +27,9 @@ class Judge:
         self._rule = RULES[given.rule](given.a or inf, given.b)
         self._level = 0.0
 
-    def weigh(self, slot: int, llr: float, agent: Agent, now_s: float) -> None:
+    def weigh(self, slot: int, llr: float, scheme: Scheme, now_s: float) -> None:
         given = self._given
-        self._level = level = float(self._rule.level(agent.statistic(), agent.inherited))
+        self._level = level = float(self._rule.level(scheme.statistic(), scheme.inherited))
         self.recent.append((slot, level))
         if given.tracing.covers(self._trial, slot):
             self._outbox.add(Sample(self._trial, slot, given.node, llr, level), can_wait=True)

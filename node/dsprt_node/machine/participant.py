@@ -73,7 +73,7 @@ class Participant:
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
             if link and link.adopt(peer.life, now_s) and self.trial:
-                self.trial.agent.replace(peer.node)
+                self.trial.scheme.neighbour_restarted(peer.node)
         self.exchange.sender.send_beacons(now_s)
         if self.trial:
             self.exchange.sender.inject(roster.injected)

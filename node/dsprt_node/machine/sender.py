@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from dsprt.faults.links import LinkFaults
-from dsprt.schemes import Agent
+from dsprt.schemes import Scheme
 from dsprt.trials import pacing
 from dsprt.wire.codec import VERSION
 from dsprt.wire.control import HEARTBEAT_S, Assignment, Injected
@@ -56,18 +56,18 @@ class Sender:
         self.slot, self._sub_round = slot, self._given.q
 
     def send(
-        self, links: Sequence[Link], slot: int, sub_round: int, agent: Agent | None, now_s: float
+        self, links: Sequence[Link], slot: int, sub_round: int, scheme: Scheme | None, now_s: float
     ) -> None:
-        """Without an agent the node is paused, and only keeps step."""
+        """Without a scheme the node is paused, and only keeps step."""
         self.slot, self._sub_round = slot, sub_round
         self._is_timed = slot % _TIMED_EVERY == 1 or self._given.period_s > 0
-        if agent is None:
+        if scheme is None:
             self._out += [(link.node, self._frame(link, DROPPED, None, now_s)) for link in links]
         elif self._faults:
-            self._send_under(self._faults, links, agent, now_s)
+            self._send_under(self._faults, links, scheme, now_s)
         else:
             for link in links:
-                frame = self._frame(link, 0, agent.payload(link.node), now_s)
+                frame = self._frame(link, 0, scheme.message(link.node), now_s)
                 self._out.append((link.node, frame))
                 link.counters.sent += 1
                 link.counters.bytes += len(frame)
@@ -85,21 +85,21 @@ class Sender:
                 self._out.append((link.node, self._frame(link, BEACON, None, now_s)))
 
     def _send_under(
-        self, faults: LinkFaults, links: Sequence[Link], agent: Agent, now_s: float
+        self, faults: LinkFaults, links: Sequence[Link], scheme: Scheme, now_s: float
     ) -> None:
-        fate = faults.fate(self.slot, self._sub_round)
-        for number, _, struck in fate.struck:
+        effects = faults.effects(self.slot, self._sub_round)
+        for number, _, struck in effects.struck:
             self._journal.count_fault(number, int(np.count_nonzero(struck)))
         for link in links:
             arc = self._links.index(link), 0
-            if fate.dropped[arc] or len(self._delayed) >= _MAX_DELAYED:
+            if effects.dropped[arc] or len(self._delayed) >= _MAX_DELAYED:
                 link.counters.dropped += 1
                 self._post(link, self._frame(link, DROPPED, None, now_s), 0.0, now_s)
                 continue
-            link.counters.overdue += bool(fate.delay_s[arc] > self._safe_delay_s)
-            frame = self._frame(link, 0, agent.payload(link.node), now_s)
-            for _ in range(2 if fate.repeated[arc] else 1):
-                self._post(link, frame, float(fate.delay_s[arc]), now_s)
+            link.counters.overdue += bool(effects.delay_s[arc] > self._safe_delay_s)
+            frame = self._frame(link, 0, scheme.message(link.node), now_s)
+            for _ in range(2 if effects.repeated[arc] else 1):
+                self._post(link, frame, float(effects.delay_s[arc]), now_s)
 
     def _post(self, link: Link, frame: bytes, delay_s: float, now_s: float) -> None:
         link.counters.sent += 1

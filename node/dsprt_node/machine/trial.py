@@ -6,7 +6,7 @@ from math import inf, nan
 from dsprt.faults.planned import Absence, absence_at, absences
 from dsprt.limits import ENDLESS
 from dsprt.results.counts import wild_warning
-from dsprt.schemes import SCHEMES, NodeWiring
+from dsprt.schemes import SCHEMES, NodeInfo
 from dsprt.sensing.conversion import MISSING, USUAL, WILD
 from dsprt.trials import trial_end
 from dsprt.wire.control import Tick
@@ -29,7 +29,7 @@ class Trial:
         weights = {link.node: link.weight for link in parts.exchange.links}
         self._parts, self._exchange, self._counters = parts, parts.exchange, parts.journal.counters
         self._tick, self._timetable = tick, Timetable(given, parts.clock, tick, now_s)
-        wiring = NodeWiring(
+        wiring = NodeInfo(
             given.life,
             given.size,
             weights,
@@ -38,7 +38,7 @@ class Trial:
             given.seeding_rounds,
             given.stale_slots,
         )
-        self.agent = SCHEMES[given.scheme].agent(wiring)
+        self.scheme = SCHEMES[given.scheme].agent(wiring)
         self.judge = Judge(parts, tick, self._timetable, bool(rejoin and rejoin.decided))
         self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
         self.slot = 0
@@ -140,7 +140,7 @@ class Trial:
             if kind == WILD:
                 self._count_wild(WildReading(self.number, slot, reading), now_s)
         self._llr = llr
-        self.agent.add(llr, slot)
+        self.scheme.add(llr, slot)
 
     def _count_wild(self, wild: WildReading, now_s: float) -> None:
         """The log gets the first, the tenth, the hundredth and so on."""
@@ -153,15 +153,15 @@ class Trial:
 
     def _begin_sub_round(self, sub_round: int, now_s: float) -> None:
         slot, self._sub_round = self.slot + 1, sub_round
-        agent = self.agent if slot > self.paused_until else None
-        self._exchange.open(slot, sub_round, agent, now_s)
+        scheme = self.scheme if slot > self.paused_until else None
+        self._exchange.open(slot, sub_round, scheme, now_s)
         if self._given.period_s and now_s > self._timetable.deadline_s(slot, sub_round):
             self._missed = True
 
     def _end_sub_round(self, now_s: float) -> None:
         heard, awake = self._exchange.close(), self.slot >= self.paused_until
         if awake:
-            self.agent.absorb(heard)
+            self.scheme.receive(heard)
         if self._sub_round < self._given.q:
             self._begin_sub_round(self._sub_round + 1, now_s)
             return
@@ -173,7 +173,7 @@ class Trial:
         counters.deadline_misses += self._missed
         self.slot, self._sub_round, self._missed = self.slot + 1, 0, False
         if awake:
-            self.judge.weigh(self.slot, self._llr, self.agent, now_s)
+            self.judge.weigh(self.slot, self._llr, self.scheme, now_s)
 
     def _join(self, current: int) -> float | None:
         """An unplanned restart: carry on from where the others are."""
