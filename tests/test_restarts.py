@@ -17,7 +17,7 @@ from support.world import World
 
 
 def sd_agent(life, restarted=False):
-    return Dissemination(NodeInfo(life, 3, {}, restarted))
+    return Dissemination(NodeInfo(life % 3, 3, {}, restarted=restarted, life=life))
 
 
 def test_sd_messages_do_not_grow_with_restarts_and_no_sample_is_lost():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.graphs.weights import mixing_matrix, sigma2
+from dsprt.graphs.weights import sigma2
 from dsprt.scenario import load
 from dsprt.simulation.prediction import asymptotic_times, stopping_times
 from dsprt.thresholds.calibration import calibrate
@@ -77,7 +77,7 @@ def compute(case: Case) -> Point:
     }
     experiment = prepare(load(scenario))
     found = calibrate(experiment, case.target, case.target)
-    thresholds, is_ca = found.thresholds[1], case.scheme == "ca"
+    thresholds, is_ca = found.thresholds[1], experiment.scheme.is_consensus
     b, rate = float(thresholds.mean()), float(found.rates[1].mean())
     log_c = float(log_c_alpha(experiment, _T0).mean()) if is_ca else 0.0
     has_earlier = is_ca and case.q == 1 and network.family == "gaussian"
@@ -101,7 +101,7 @@ def _earlier_bounds(experiment: Experiment, b: float) -> tuple[float, float]:
     alpha <= 2 exp(-sigma2 b / 8v) / (1 - exp(-K D / 4v)), and E[T] <= 10/7 v E[T of a centre].
     """
     size, wiring = len(experiment.graph), experiment.wiring
-    sigma = sigma2(mixing_matrix(wiring.links, wiring.weights))
+    sigma = sigma2(wiring.mixing())
     v, drift = size * sigma**2 + 1, size * experiment.models[0].divergence(H1)
     error_rate = 2 * math.exp(-sigma * b / (8 * v)) / -math.expm1(-drift / (4 * v))
     return error_rate, 10 / 7 * v * b / drift

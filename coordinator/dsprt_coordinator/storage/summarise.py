@@ -12,7 +12,6 @@ from dsprt.results.counts import NOTICED_SHARE, add_counts, fault_summary
 from dsprt.results.scoring import Scorer, share
 from dsprt.results.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
 from dsprt.results.truth import LabelChange
-from dsprt.schemes import SCHEMES
 from dsprt.trials.rules import DECISIONS
 from dsprt.trials.trial_end import ABSENT, LOST
 from dsprt.wire.records import Counters, LinkCounters
@@ -41,7 +40,7 @@ def summarise(run: StoredRun) -> Summary:
     summary = scorer.summary(status, [*run.warnings, *plan.notes, *warnings])
     summary.out = str(run.folder)
     if (lives := run.counters()) or run.is_live:
-        add_counts(summary, lives, plan.scenario, plan.links, plan.faults, scorer.longest)
+        add_counts(summary, lives, plan.scheme_facts, plan.links, plan.faults, scorer.longest)
     if run.is_live:
         _add_live_figures(summary, run, lives, scorer.slots)
     return summary
@@ -161,7 +160,7 @@ def _beyond_calibration(
         for number, fault in enumerate(plan.faults)
         if fault.kind == "crash"
     )
-    if len(lives) > len(plan.graph) + crashes and not SCHEMES[scheme].lags:
+    if len(lives) > len(plan.graph) + crashes and not plan.scheme_facts.wald_bound_holds:
         yield (
             f"{scheme}'s thresholds do not allow for unplanned restarts, so its error rates may be "
             f"above their targets. {mend}"

@@ -9,6 +9,7 @@ from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS
 from dsprt.scenario import Scenario
+from dsprt.schemes import SCHEMES, Facts
 from dsprt.sensing.conversion import LEAST_BOUND
 
 
@@ -47,6 +48,10 @@ class Plan(Struct, frozen=True, kw_only=True):
     seeding_rounds: int = 0
     stale_slots: int = 0
     """See `Wiring` for these three."""
+
+    @property
+    def scheme_facts(self) -> Facts:
+        return SCHEMES[self.scenario.test.scheme].facts
 
     def digest(self) -> str:
         """Names the experiment, so that a restarted daemon cannot resume another."""

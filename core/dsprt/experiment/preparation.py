@@ -33,6 +33,7 @@ from dsprt.trials.pacing import deadline_s
 class Experiment:
     scenario: Scenario
     graph: Graph
+    scheme: SchemeDefinition
     wiring: Wiring
     models: list[Model]
     faults: list[Fault]
@@ -41,17 +42,20 @@ class Experiment:
     notes: list[str] = field(default_factory=list)
 
     @property
-    def scheme(self) -> SchemeDefinition:
-        return SCHEMES[self.scenario.test.scheme]
-
-    @property
     def has_laws(self) -> bool:
         """Whether every model can be drawn from, which predictions and calibration need."""
         return all(self.scenario.sensor(name).model.family != "llr" for name in self.graph.ids)
 
     @cached_property
-    def flawless(self) -> Callable[[int], SteppedNetwork]:
-        return self.scheme.flawless(self.wiring)
+    def flawless(self) -> Callable[[int], SteppedNetwork] | None:
+        """The scheme's fastest form, for a network without faults."""
+        accelerator = self.scheme.accelerator
+        return accelerator.flawless(self.wiring) if accelerator else None
+
+    @property
+    def slot_cost(self) -> int:
+        """The work of simulating one slot of one trial, in numbers that NumPy handles."""
+        return self.scheme.cost(self.wiring.links, bool(self.faults))
 
     def with_faults(self, planned: Iterable[Fault]) -> Experiment:
         return replace(self, faults=list(planned))
@@ -101,10 +105,12 @@ class Experiment:
         return replace(self, models=[model.mirrored() for model in self.models])
 
 
-def wiring_of(scenario: Scenario, links: Graph, weights: Floats) -> Wiring:
+def wiring_of(
+    scenario: Scenario, scheme: SchemeDefinition, links: Graph, weights: Floats
+) -> Wiring:
     test, clock = scenario.test, scenario.clock
     wiring = Wiring(links, weights, test.q)
-    if SCHEMES[test.scheme].lags:
+    if not scheme.is_consensus:
         return wiring
     if test.thresholds in ("auto", "calibrated"):
         wiring = replace(wiring, lone_weights=np.ones(len(links)))
@@ -136,11 +142,12 @@ def prepare(
         except InputError as error:
             raise InputError(f"Node {plain[0]!r} has no table of its own, so {error}") from None
     test = scenario.test
-    links = SCHEMES[test.scheme].links(graph)
+    scheme = SCHEMES[test.scheme]
+    links = scheme.links(graph)
     if scenario.faults:
         check_size(f"With faults, scheme {test.scheme}", len(links), len(links.edges))
-    used = links if test.scheme == "ca" else Graph(graph.ids, [])
-    wiring = wiring_of(scenario, links, edge_weights(used, test.weights, test.q))
+    used = links if scheme.uses_weights else Graph(graph.ids, [])
+    wiring = wiring_of(scenario, scheme, links, edge_weights(used, test.weights, test.q))
     models = [scenario.sensor(name).model.build() for name in graph.ids]
     if all(isinstance(model.h0, Histogram) and not model.h0.edges for model in models):
         raise InputError("Every node's histogram has a single bin, so no node can learn anything.")
@@ -159,4 +166,4 @@ def prepare(
         )
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
-    return Experiment(scenario, graph, wiring, models, planned, rows, notes)
+    return Experiment(scenario, graph, scheme, wiring, models, planned, rows, notes)

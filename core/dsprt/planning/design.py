@@ -69,7 +69,7 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     thresholds = choose_thresholds(experiment)
     warnings = experiment.notes + thresholds.notes
     nodes = _nodes(experiment, thresholds, warnings)
-    if test.scheme == "ca" and experiment.has_laws:
+    if experiment.scheme.is_consensus and experiment.has_laws:
         unweighted = experiment.unweighted()
         log_cs = log_c_alpha(unweighted), log_c_alpha(unweighted.mirrored())
         for node, for_alpha, for_beta in zip(nodes, *map(_finite, log_cs), strict=True):
@@ -146,7 +146,7 @@ def _in_a_line(
     alpha, beta = _finite(known[:, :2].max(axis=0).filled(np.nan))
     t0, t1 = _finite(known[:, 2:].mean(axis=0).filled(np.nan))
     test, links = experiment.scenario.test, len(experiment.wiring.links.edges)
-    one_way = frame_bytes(experiment.scheme.typical_payload(len(nodes))) * test.q
+    one_way = frame_bytes(experiment.scheme.typical_message(len(nodes))) * test.q
     return SchemeDesign(
         scheme=test.scheme,
         thresholds=thresholds.method,

@@ -7,6 +7,7 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.experiment.plan import Plan, Tracing
 from dsprt.experiment.preparation import Experiment, wiring_of
+from dsprt.schemes import SCHEMES
 from dsprt.thresholds.choice import choose_thresholds
 from dsprt.thresholds.llr_bound import llr_bound
 
@@ -37,9 +38,12 @@ def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
 def experiment_of(plan: Plan) -> Experiment:
     """Needs none of the files that the scenario names."""
     scenario = plan.scenario
-    wiring = wiring_of(scenario, plan.links, np.array(plan.weights))
+    scheme = SCHEMES[scenario.test.scheme]
+    wiring = wiring_of(scenario, scheme, plan.links, np.array(plan.weights))
     models = [scenario.sensor(name).model.build() for name in plan.graph.ids]
-    return Experiment(scenario, plan.graph, wiring, models, plan.faults, plan.rows, plan.notes)
+    return Experiment(
+        scenario, plan.graph, scheme, wiring, models, plan.faults, plan.rows, plan.notes
+    )
 
 
 def thresholds_of(plan: Plan) -> tuple[Floats, Floats]:

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
 from dsprt.results.summary import FaultSummary, Summary
-from dsprt.scenario import Scenario
-from dsprt.schemes import SCHEMES
+from dsprt.schemes import Facts
 from dsprt.wire.records import Counters, WildReading
 
 NOTICED_SHARE = 0.002
@@ -17,7 +16,7 @@ NOTICED_SHARE = 0.002
 def add_counts(
     summary: Summary,
     lives: Sequence[Counters],
-    scenario: Scenario,
+    scheme: Facts,
     links: Graph,
     faults: Sequence[Fault],
     longest: int,
@@ -30,15 +29,13 @@ def add_counts(
         if summary.status != "interrupted" and fault.first > longest:
             entry.applied = 0  # Live nodes run a little past a trial's end, to no effect.
         if fault.rate and not entry.applied:
-            why = _why_unapplied(fault, links, scenario, longest)
+            why = _why_unapplied(fault, links, longest)
             summary.warnings.append(f"The planned {entry.description} was applied 0 times{why}.")
         summary.faults.append(entry)
     ends = [link for life in lives for link in life.links]
     late, expected = sum(end.late for end in ends), sum(end.expected for end in ends)
     if expected and late > NOTICED_SHARE * expected:
-        fate = (
-            "were used when they came" if SCHEMES[scenario.test.scheme].lags else "were discarded"
-        )
+        fate = "were used when they came" if scheme.uses_late_messages else "were discarded"
         share = min(1.0, late / expected)
         summary.warnings.append(
             f"{share:.1%} of the messages came too late for their slot, and {fate}."
@@ -58,9 +55,9 @@ def fault_summary(
     )
 
 
-def _why_unapplied(fault: Fault, links: Graph, scenario: Scenario, longest: int) -> str:
+def _why_unapplied(fault: Fault, links: Graph, longest: int) -> str:
     if not (fault.stops_nodes or fault.covers(*links.arcs).any()):
-        return f": it touches none of the links that {scenario.test.scheme} uses"
+        return ": it touches none of the links that the scheme uses"
     return f": no trial went past slot {longest:,}" if fault.first > longest else ""
 
 

@@ -1,179 +1,87 @@
-"""What a scheme provides: the same algebra for one live node and for the simulator's arrays."""
+"""A scheme, written as what one node does. This is the class that plug-ins derive from."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any, Protocol
-
-import numpy as np
-from msgspec import Meta
-
-from dsprt.common.arrays import Bools, Floats, Ints
-from dsprt.graphs import Graph
-
-Finite = Annotated[float, Meta(ge=-1e100, le=1e100)]
-Count = Annotated[int, Meta(ge=0, le=2**62)]
+import random
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
 
 
 @dataclass(frozen=True)
-class Wiring:
-    """The links that a scheme uses, with a consensus weight for each."""
+class Safeguards:
+    """How `ca` departs from the paper's recursion under faults. The defaults leave it as it is."""
 
-    links: Graph
-    weights: Floats
-    q: int
-    lone_weights: Floats | None = None
-    """For `ca` with calibrated thresholds: what each node's own LLRs count for while it hears
-    nobody. None leaves the paper's recursion as it is."""
+    lone_weight: float | None = None
+    """What the node's own LLRs count for while it hears nobody."""
     seeding_rounds: int = 0
-    """For `ca` with cusum: how many sub-rounds a node waits for a neighbour's estimate."""
+    """How many sub-rounds a node without an estimate waits for a neighbour that has one."""
     stale_slots: int = 0
-    """With both of these: after how many slots without an exchange a node is seeded again."""
+    """After how many slots without an exchange a node's estimate is too old to use."""
 
 
 @dataclass(frozen=True)
 class NodeInfo:
-    """One node's part of the wiring, in one trial."""
+    """What a node knows of the network. Nodes are numbered from 0, in the graph's order."""
 
-    life: int
+    index: int
     size: int
+    """How many nodes the network has."""
     weights: Mapping[int, float]
-    """By neighbour."""
+    """For each neighbour, this node's entry of the consensus matrix W."""
+    q: int = 1
     restarted: bool = False
-    lone_weight: float | None = None
-    seeding_rounds: int = 0
-    stale_slots: int = 0
-
-
-class Scheme(ABC):
-    """One node's part in one trial. Neighbours are named by their index in the graph."""
-
-    inherited = 0.0
-    """The part of the statistic that a restarted node took over from its neighbours."""
-
-    @abstractmethod
-    def __init__(self, node: NodeInfo) -> None: ...
-
-    @abstractmethod
-    def add(self, llr: float, slot: int) -> None:
-        """Take this node's own sample."""
-
-    @abstractmethod
-    def message(self, neighbour: int) -> Any:
-        """What to send a neighbour in this sub-round."""
-
-    @abstractmethod
-    def receive(self, heard: Mapping[int, Any]) -> None:
-        """End a sub-round with the newest payload of each neighbour that was heard."""
-
-    @abstractmethod
-    def neighbour_restarted(self, neighbour: int) -> None:
-        """The neighbour is a new process, whose totals start from nothing."""
-
-    @abstractmethod
-    def statistic(self) -> float:
-        """The node's statistic, on the summed-LLR scale."""
-
-
-class Ensemble(ABC):
-    """Every node's part in many trials, message by message. Arrays are [node or arc, trial]."""
-
-    inherited: Floats
-
-    @abstractmethod
-    def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None: ...
-
-    @abstractmethod
-    def add(self, llrs: Floats, slot: int, awake: Bools) -> None: ...
-
-    @abstractmethod
-    def payloads(self) -> tuple[Any, ...]:
-        """A snapshot of what is sent in this sub-round: arrays whose last axis is the trial."""
-
-    @abstractmethod
-    def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None: ...
-
-    @abstractmethod
-    def restart(self, node: int) -> None: ...
-
-    @abstractmethod
-    def statistics(self) -> Floats: ...
-
-    def keep(self, trials: Ints) -> None:
-        """Forget all trials but these. State is whatever has two axes or more."""
-        for name, value in vars(self).items():
-            if isinstance(value, np.ndarray) and value.ndim > 1:
-                setattr(self, name, value.take(trials, axis=-1))
-
-
-class SteppedNetwork(Protocol):
-    """A network in many trials, slot by slot."""
+    """Whether this process took over from an earlier one, in the middle of the trial."""
+    life: int = 0
+    """Tells this process from the node's earlier ones."""
+    seed: int = 0
+    trial: int = 0
+    skews: Mapping[int, float] = field(default_factory=dict)
+    """Half of what each weight exceeds the opposite one by, if W is not symmetric."""
+    safeguards: Safeguards = Safeguards()
 
     @property
-    def inherited(self) -> Floats | float: ...
+    def neighbours(self) -> list[int]:
+        return list(self.weights)
 
-    def step(self, llrs: Floats, slot: int) -> Floats:
-        """Take each node's LLR and return its statistic, both shaped [node, trial]."""
+    @cached_property
+    def random(self) -> random.Random:
+        """Random numbers that are the same live and simulated."""
+        return random.Random(f"{self.seed} {self.trial} {self.index} {self.restarted}")
 
-    def keep(self, trials: Ints) -> None: ...
 
+class Scheme:
+    """One node's part in one trial.
 
-@dataclass(frozen=True)
-class SchemeDefinition:
-    """A way to pool evidence."""
-
-    links: Callable[[Graph], Graph]
-    agent: type[Scheme]
-    payload: Any
-    """The type that a payload must have on the wire."""
-    ensemble: type[Ensemble]
-    flawless: Callable[[Wiring], Callable[[int], SteppedNetwork]]
-    """The fast form for a network without faults, prepared once and started for each block."""
-    lags: Callable[[Wiring], Floats] | None
-    """Slots by which node k's count of node l's samples lags, infinite if they never arrive.
-
-    None if the statistic is not a plain sum of LLRs. Then Wald's bounds do not hold, and a late
-    message is of no use.
+    In each slot, the node calls `add`. Then, q times, it calls `message` for each neighbour and
+    `receive` once. At the end of the slot it calls `statistic`.
     """
-    cells: Callable[[Graph], int] = lambda links: len(links) + 2 * len(links.edges)
-    """How many numbers the ensemble holds for one trial."""
-    typical_payload: Callable[[int], Any] = lambda size: 0.0
-    """A payload of the usual length in a network of this size."""
 
+    uses_late_messages: ClassVar[bool] = False
+    """Whether a message that missed its sub-round is still of use, as a running total is."""
+    wald_bound_holds: ClassVar[bool] = False
+    """Whether the statistic is always a sum of distinct LLRs, so that Wald's thresholds hold."""
+    inherited: float = 0.0
+    """How much of the statistic is history that a restarted node took over. cusum leaves it out."""
 
-class ArcSums:
-    """Sums an array over the arcs that end at each node."""
+    def __init__(self, node: NodeInfo) -> None:
+        """A plug-in's constructor also gets `test.params`, as keyword arguments."""
+        self.node = node
 
-    def __init__(self, ends: Ints, size: int) -> None:
-        self._size = size
-        order = np.argsort(ends, kind="stable")
-        rank = np.arange(len(ends)) - np.searchsorted(ends[order], ends[order])
-        layers = (order[rank == layer] for layer in range(rank.max(initial=-1) + 1))
-        self._layers = [(ends[arcs], arcs) for arcs in layers]
+    def add(self, llr: float, slot: int) -> None:
+        """Take this node's own LLR. It is 0 if the reading is missing."""
+        raise NotImplementedError
 
-    def __call__(self, values: Floats | Bools) -> Floats:
-        sums: Floats = self._reduce(np.add, values, float)
-        return sums
+    def message(self, neighbour: int) -> Any:
+        """What to send that neighbour in this sub-round."""
+        raise NotImplementedError
 
-    def any(self, flags: Bools) -> Bools:
-        found: Bools = self._reduce(np.logical_or, flags, bool)
-        return found
+    def receive(self, heard: Mapping[int, Any]) -> None:
+        """End a sub-round with the newest message of each neighbour that was heard, if any was."""
+        raise NotImplementedError
 
-    def max(self, values: Floats) -> Floats:
-        """The largest value, or 0 if that is more."""
-        largest: Floats = self._reduce(np.maximum, values, float)
-        return largest
+    def statistic(self) -> float:
+        """What the rule compares with the thresholds, on the scale of summed LLRs."""
+        raise NotImplementedError
 
-    def _reduce(self, operation: np.ufunc, values: Floats | Bools, dtype: type) -> Any:
-        result: Any = np.zeros((self._size, values.shape[1]), dtype)
-        for nodes, arcs in self._layers:  # No node comes twice in a layer.
-            if len(nodes) == self._size:
-                operation(result, values[arcs], out=result)
-            else:
-                result[nodes] = operation(result[nodes], values[arcs])
-        return result
-
-
-def opposite(by_arc: Floats) -> Floats:
-    """For each arc, the value of the arc that runs the other way."""
-    return np.roll(by_arc, len(by_arc) // 2, axis=0)
+    def neighbour_restarted(self, neighbour: int) -> None:
+        """That neighbour is a new process, which remembers nothing."""

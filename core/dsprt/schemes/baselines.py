@@ -11,7 +11,8 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.graphs import Graph
-from dsprt.schemes.base import Finite, SchemeDefinition, Wiring
+from dsprt.schemes.definition import Accelerator, Facts, Finite, SchemeDefinition
+from dsprt.schemes.ensemble import Wiring
 from dsprt.schemes.lagged import lagged
 from dsprt.schemes.tree import Tree, TreeEnsemble
 
@@ -57,11 +58,15 @@ def _every_pair(graph: Graph) -> Graph:
 
 
 LOCAL = SchemeDefinition(
-    links=lambda graph: graph,
-    agent=Local,
-    payload=Finite,
-    ensemble=LocalEnsemble,
-    flawless=lagged(_neighbours_only),
+    start=Local,
+    facts=Facts.of(Local),
+    message_type=Finite,
+    accelerator=Accelerator(LocalEnsemble, lagged(_neighbours_only)),
     lags=_neighbours_only,
 )
-CENTRAL = replace(LOCAL, links=_every_pair, flawless=lambda wiring: FusionCentre, lags=_at_once)
+CENTRAL = replace(
+    LOCAL,
+    links=_every_pair,
+    accelerator=Accelerator(LocalEnsemble, lambda wiring: FusionCentre),
+    lags=_at_once,
+)

@@ -27,18 +27,9 @@ import numpy as np
 from msgspec import Meta
 
 from dsprt.common.arrays import Bools, Floats, Ints
-from dsprt.graphs.weights import mixing_matrix
-from dsprt.schemes.base import (
-    ArcSums,
-    Ensemble,
-    Finite,
-    NodeInfo,
-    Scheme,
-    SchemeDefinition,
-    SteppedNetwork,
-    Wiring,
-    opposite,
-)
+from dsprt.schemes.base import NodeInfo, Scheme
+from dsprt.schemes.definition import Accelerator, Facts, Finite, SchemeDefinition
+from dsprt.schemes.ensemble import ArcSums, Ensemble, SteppedNetwork, Wiring, opposite
 
 _DENSE_COST_RATIO = 40
 """A sparse product costs about this many times a dense one, for each non-zero entry."""
@@ -47,8 +38,9 @@ _DENSE_COST_RATIO = 40
 class Consensus(Scheme):
     def __init__(self, node: NodeInfo) -> None:
         self._size, self._weights = node.size, node.weights
-        self._lone_weight = node.lone_weight if node.weights else None
-        self._seeding_rounds, self._stale_slots = node.seeding_rounds, node.stale_slots
+        safeguards = node.safeguards
+        self._lone_weight = safeguards.lone_weight if node.weights else None
+        self._seeding_rounds, self._stale_slots = safeguards.seeding_rounds, safeguards.stale_slots
         self._seeded = not node.restarted or not node.weights
         self._eta = 0.0
         self._flows = dict.fromkeys(node.weights, 0.0)
@@ -198,7 +190,7 @@ def stale_slots(largest_weight: float, drift: float) -> int:
 
 def slot_mixer(wiring: Wiring) -> Callable[[Floats], Floats]:
     """Multiplication by W^q, dense or link by link, whichever is cheaper."""
-    mixing = mixing_matrix(wiring.links, wiring.weights)
+    mixing = wiring.mixing()
     width = int(np.count_nonzero(mixing, axis=1).max())
     if len(mixing) <= _DENSE_COST_RATIO * width * wiring.q:
         return partial(np.matmul, np.linalg.matrix_power(mixing, wiring.q))
@@ -235,11 +227,10 @@ def _flawless(wiring: Wiring) -> Callable[[int], SteppedNetwork]:
 
 
 CA = SchemeDefinition(
-    links=lambda graph: graph,
-    agent=Consensus,
-    payload=Annotated[tuple[Finite, ...], Meta(max_length=2)],
-    ensemble=ConsensusEnsemble,
-    flawless=_flawless,
-    lags=None,
-    typical_payload=lambda size: (0.0, 0.0),
+    start=Consensus,
+    facts=Facts.of(Consensus),
+    message_type=Annotated[tuple[Finite, ...], Meta(max_length=2)],
+    accelerator=Accelerator(ConsensusEnsemble, _flawless),
+    is_consensus=True,
+    typical_message=lambda size: (0.0, 0.0),
 )

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.schemes.base import SteppedNetwork, Wiring
+from dsprt.schemes.ensemble import SteppedNetwork, Wiring
 
 _MAX_DEPTH_MULTIPLIED = 16
 

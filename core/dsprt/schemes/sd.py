@@ -17,7 +17,9 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.limits import MAX_NODES
-from dsprt.schemes.base import Count, Ensemble, Finite, NodeInfo, Scheme, SchemeDefinition, Wiring
+from dsprt.schemes.base import NodeInfo, Scheme
+from dsprt.schemes.definition import Accelerator, Count, Facts, Finite, SchemeDefinition
+from dsprt.schemes.ensemble import Ensemble, Wiring
 from dsprt.schemes.lagged import lagged, relay_lags
 
 LIVES_RELAYED = 2
@@ -28,6 +30,8 @@ Entry = tuple[int, int, float]
 
 
 class Dissemination(Scheme):
+    uses_late_messages = wald_bound_holds = True
+
     def __init__(self, node: NodeInfo) -> None:
         life = node.life
         self._life, self._size, self._restarted = life, node.size, node.restarted
@@ -80,9 +84,6 @@ class Dissemination(Scheme):
         is_older = all(slot <= self._newest[other][1] for other in lives)
         return is_older or life in self._retired.get(node, ())
 
-    def neighbour_restarted(self, neighbour: int) -> None:
-        """Its new life is simply one more origin."""
-
     def statistic(self) -> float:
         return sum([entry[2] for entry in self._newest.values()]) + self._retired_total
 
@@ -132,12 +133,12 @@ class DisseminationEnsemble(Ensemble):
 
 
 SD = SchemeDefinition(
-    links=lambda graph: graph,
-    agent=Dissemination,
-    payload=Annotated[list[tuple[Count, Count, Finite]], Meta(max_length=_MAX_ENTRIES)],
-    ensemble=DisseminationEnsemble,
-    flawless=lagged(relay_lags),
+    start=Dissemination,
+    facts=Facts.of(Dissemination),
+    message_type=Annotated[list[tuple[Count, Count, Finite]], Meta(max_length=_MAX_ENTRIES)],
+    accelerator=Accelerator(
+        DisseminationEnsemble, lagged(relay_lags), cells=lambda links: len(links) ** 2
+    ),
     lags=relay_lags,
-    cells=lambda links: len(links) ** 2,
-    typical_payload=lambda size: [(origin, 1, 0.0) for origin in range(size)],
+    typical_message=lambda size: [(origin, 1, 0.0) for origin in range(size)],
 )

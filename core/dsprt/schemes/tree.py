@@ -15,20 +15,15 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.graphs.spanning import short_tree
-from dsprt.schemes.base import (
-    ArcSums,
-    Ensemble,
-    Finite,
-    NodeInfo,
-    Scheme,
-    SchemeDefinition,
-    Wiring,
-    opposite,
-)
+from dsprt.schemes.base import NodeInfo, Scheme
+from dsprt.schemes.definition import Accelerator, Facts, Finite, SchemeDefinition
+from dsprt.schemes.ensemble import ArcSums, Ensemble, Wiring, opposite
 from dsprt.schemes.lagged import lagged, relay_lags
 
 
 class Tree(Scheme):
+    uses_late_messages = wald_bound_holds = True
+
     def __init__(self, node: NodeInfo) -> None:
         self._restarted = node.restarted
         self._own = 0.0
@@ -93,10 +88,10 @@ class TreeEnsemble(Ensemble):
 
 
 TREE = SchemeDefinition(
+    start=Tree,
+    facts=Facts.of(Tree),
+    message_type=Finite,
     links=short_tree,
-    agent=Tree,
-    payload=Finite,
-    ensemble=TreeEnsemble,
-    flawless=lagged(relay_lags),
+    accelerator=Accelerator(TreeEnsemble, lagged(relay_lags)),
     lags=relay_lags,
 )

@@ -11,13 +11,14 @@ from dsprt.faults.links import Effects, LinkFaults
 from dsprt.faults.planned import absences
 from dsprt.scenario.durations import seconds
 from dsprt.schemes import Ensemble
-from dsprt.schemes.base import ArcSums
+from dsprt.schemes.ensemble import ArcSums
 from dsprt.simulation.counting import Counts
+from dsprt.simulation.node_by_node import NodeByNode
 from dsprt.trials.pacing import deadline_s
 
 
 class FaultyNetwork:
-    """Does to an ensemble what live nodes do to their agents."""
+    """Does to an ensemble what live nodes do to their schemes."""
 
     def __init__(
         self, experiment: Experiment, seed: int, trials: Ints, ensemble: Ensemble | None = None
@@ -28,11 +29,13 @@ class FaultyNetwork:
         self._senders, self._receivers = wiring.links.arcs
         self._absences = [(k, away) for k in range(self._size) for away in absences(faults, k)]
         restarts = sum(away.crash for _, away in self._absences)
-        self._ensemble = ensemble or experiment.scheme.ensemble(wiring, len(trials), restarts)
+        if not ensemble and (accelerator := experiment.scheme.accelerator):
+            ensemble = accelerator.ensemble(wiring, len(trials), restarts)
+        self._ensemble = ensemble or NodeByNode(experiment.scheme, wiring, seed, trials)
         self._links = LinkFaults(enumerate(faults), seed, wiring.q, wiring.links.arcs, trials)
         delayed = any(fault.kind == "delay" for fault in faults)
         self._period_s = seconds(experiment.scenario.clock.period) if delayed else 0.0
-        self._takes_late = experiment.scheme.lags is not None
+        self._takes_late = experiment.scheme.facts.uses_late_messages
         self._into = ArcSums(self._receivers, self._size)
         self._slot, self._sub_rounds = 0, list[tuple[Effects, Bools, Bools | None]]()
         self._in_flight: deque[tuple[tuple[Any, ...], Floats]] = deque()
@@ -61,6 +64,7 @@ class FaultyNetwork:
             else:
                 self._ensemble.absorb(self._ensemble.payloads(), used & ~effects.dropped)
                 self._sub_rounds.append((effects, used, None))
+            self._ensemble.end_sub_round()
         return self._ensemble.statistics()
 
     def count(self, counts: Counts, is_open: Bools) -> None:

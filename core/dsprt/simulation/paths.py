@@ -16,12 +16,15 @@ from dsprt.simulation.faulty import FaultyNetwork
 _CELLS_PER_BLOCK = 2**16
 """Small enough to stay in a core's cache, large enough to hide the interpreter."""
 _MAX_CELLS_PER_BLOCK = 2**24
+_INTERPRETED_CELLS_PER_BLOCK = 2**19
 
 
 def block_size(experiment: Experiment) -> int:
     """How many trials to simulate at once. It depends on nothing but the experiment."""
     size = len(experiment.graph)
-    cells = experiment.scheme.cells(experiment.wiring.links) if experiment.faults else size
+    cells = experiment.slot_cost
+    if not experiment.scheme.accelerator:
+        return max(1, _INTERPRETED_CELLS_PER_BLOCK // cells)
     in_flight = 1 + sum(
         round((fault.time_s + fault.jitter_s) / float(experiment.scenario.clock.period))
         for fault in experiment.faults
@@ -32,7 +35,7 @@ def block_size(experiment: Experiment) -> int:
 
 
 def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
-    if experiment.faults:
+    if experiment.faults or not experiment.flawless:
         return FaultyNetwork(experiment, seed, trials)
     return experiment.flawless(len(trials))
 

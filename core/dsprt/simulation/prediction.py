@@ -12,6 +12,7 @@ from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.graphs import Graph
 from dsprt.schemes import Wiring
+from dsprt.schemes.baselines import CENTRAL
 from dsprt.simulation.block import BlockRunner, TrialBlock
 from dsprt.simulation.paths import Sampler, block_size, start_network
 from dsprt.trials.rules import H1, UNDECIDED
@@ -45,8 +46,8 @@ def stopping_times(
     limit = _LONGEST * slots
     if not experiment.has_only_loss:  # A fault may keep a node waiting, even for ever.
         limit = min(limit, max(experiment.scenario.test.max_slots, _LONGEST))
-        slots = max(slots, _trial_length(experiment, thresholds, hypothesis, math.ceil(limit)))
-    trials = int(min(_MAX_TRIALS, budget / float(slots * _cells(experiment))))
+        slots = max(slots, trial_length(experiment, thresholds, hypothesis, math.ceil(limit)))
+    trials = int(min(_MAX_TRIALS, budget / float(slots * experiment.slot_cost)))
     if slots > budget / 2000 or 4 * trials < _MIN_TRIALS:
         return np.full(size, np.nan)
     decided, slot_sums = _decisions(
@@ -60,7 +61,7 @@ def decided_shares(
 ) -> Floats:
     """The share of trials in which each node decides within test.max_slots."""
     limit = experiment.scenario.test.max_slots
-    work = _trial_length(experiment, thresholds, hypothesis, limit) * _cells(experiment)
+    work = trial_length(experiment, thresholds, hypothesis, limit) * experiment.slot_cost
     trials = int(np.clip(QUICK / work, _MIN_TRIALS, 500))
     decided, _ = _decisions(experiment, thresholds, hypothesis, trials, limit)
     if decided.min() < trials:
@@ -69,12 +70,7 @@ def decided_shares(
     return decided / trials
 
 
-def _cells(experiment: Experiment) -> int:
-    links = experiment.wiring.links
-    return experiment.scheme.cells(links) if experiment.faults else len(links)
-
-
-def _trial_length(
+def trial_length(
     experiment: Experiment, thresholds: tuple[Floats, Floats], hypothesis: int, limit: int
 ) -> float:
     """Roughly, from a few trials."""
@@ -126,4 +122,4 @@ def centralized(experiment: Experiment) -> Experiment:
     test = replace_fields(experiment.scenario.test, scheme="central", thresholds="calibrated")
     scenario = replace_fields(experiment.scenario, test=test, faults=[])
     unlinked = Wiring(Graph(experiment.graph.ids, []), np.zeros(0), test.q)
-    return replace(experiment, scenario=scenario, wiring=unlinked, faults=[])
+    return replace(experiment, scenario=scenario, scheme=CENTRAL, wiring=unlinked, faults=[])

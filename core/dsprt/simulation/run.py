@@ -90,7 +90,7 @@ class Simulation:
         add_counts(
             summary,
             lives,
-            self._scenario,
+            experiment.scheme.facts,
             experiment.wiring.links,
             experiment.faults,
             scorer.longest,

@@ -178,13 +178,13 @@ def _calibrate_sums(
 
 
 def _sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) -> Curves:
-    size, links = len(experiment.graph), experiment.wiring.links
+    size = len(experiment.graph)
     assert experiment.scheme.lags
     lags = experiment.scheme.lags(experiment.wiring)
     drifts = np.array([model.weight * model.divergence(1) for model in experiment.models])
     slowest = (top / (np.isfinite(lags) @ drifts + 1e-30)).max()
     slots = min(slowest, experiment.scenario.test.max_slots) + 5
-    cells = experiment.scheme.cells(links) if experiment.faults else size * (1 + size / 30)
+    cells = experiment.slot_cost if experiment.faults else size * (1 + size / 30)
     paths = int(np.clip(_SAMPLES_FOR_ONE / 3 / (slots * cells), 200, _MAX_WALD_PATHS))
     seed = derived_seed(experiment.scenario.seed, purpose)
     return false_alarm_curves(experiment, a, top, paths, seed)

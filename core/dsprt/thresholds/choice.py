@@ -30,7 +30,7 @@ class Thresholds(NamedTuple):
 def check_method(experiment: Experiment) -> None:
     """Raise InputError if test.thresholds plainly cannot serve. It takes no time."""
     test = experiment.scenario.test
-    needs_laws = test.thresholds == "calibrated" or not experiment.scheme.lags
+    needs_laws = test.thresholds == "calibrated" or not experiment.scheme.facts.wald_bound_holds
     if not (needs_laws and isinstance(test.thresholds, str)):
         return
     if not experiment.has_laws:
@@ -53,7 +53,7 @@ def choose_thresholds(experiment: Experiment) -> Thresholds:
     """Each node's a and b. Raises InputError if the method cannot serve this experiment."""
     check_method(experiment)
     test, ones = experiment.scenario.test, np.ones(len(experiment.graph))
-    is_cusum, is_sum = test.rule == "cusum", experiment.scheme.lags is not None
+    is_cusum, is_sum = test.rule == "cusum", experiment.scheme.facts.wald_bound_holds
     if not isinstance(test.thresholds, str):
         a, b = test.thresholds
         chosen = Thresholds("given", a * ones, b * ones, [])
@@ -95,7 +95,8 @@ def _with_and_without_latency(experiment: Experiment) -> list[Experiment]:
     )
     delays = [fault for fault in slower.with_effective_faults().faults if fault.kind == "delay"]
     is_close = any(f.time_s - f.jitter_s < EXCHANGE_SHARE * period_s for f in delays)
-    return [experiment, slower] if is_close and not experiment.scheme.lags else [experiment]
+    loses_them = not experiment.scheme.facts.uses_late_messages
+    return [experiment, slower] if is_close and loses_them else [experiment]
 
 
 def _highest(candidates: list[Thresholds]) -> Thresholds:
@@ -117,7 +118,7 @@ def _for_error_rates(experiment: Experiment) -> Thresholds:
         fallback = _for_error_rates(experiment.with_loss_only())
         return fallback._replace(notes=[*fallback.notes, _no_threshold(experiment)])
     a, b, notes = raised_for_cut_offs(experiment, *found.thresholds)
-    if notes and experiment.faults and not experiment.scheme.lags:
+    if notes and experiment.faults and not experiment.scheme.facts.wald_bound_holds:
         notes[-1] += ' With test.scheme = "sd", early decisions are as reliable as late ones.'
     return Thresholds("calibrated", a, b, found.doubts() + notes)
 
@@ -144,7 +145,7 @@ def _no_threshold(experiment: Experiment) -> str:
 def _uncovered(experiment: Experiment, method: str) -> list[str]:
     """Planned faults that the thresholds' promise does not extend to."""
     kinds = {fault.kind for fault in experiment.with_effective_faults().faults}
-    if experiment.scheme.lags and method != "given":
+    if experiment.scheme.facts.wald_bound_holds and method != "given":
         crashes = (
             "A node that restarts before it has decided begins a second test, so its own error "
             "rate is bounded by twice the target. The other nodes' bounds hold."

@@ -78,6 +78,6 @@ def _shares(experiment: Experiment, a: Floats, b: Floats) -> Floats:
         return np.ones((2, len(a)))
     is_mirrored = np.array_equal(a, b) and is_symmetric(experiment.models)
     shares = [decided_shares(experiment, (a, b), truth) for truth in (H1, H0)[is_mirrored:]]
-    if not experiment.scheme.lags:  # Nodes that are alike must keep the same thresholds.
-        shares = [class_means(experiment, each) for each in shares]
+    # Nodes that are alike must keep the same thresholds, since one is calibrated for all.
+    shares = [class_means(experiment, each) for each in shares]
     return np.array([shares[0], shares[-1]])

@@ -6,7 +6,6 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
-from dsprt.graphs.weights import mixing_matrix
 from dsprt.limits import MAX_LLR
 from dsprt.models.llr import GivenLlr
 from dsprt.sensing.conversion import LEAST_BOUND
@@ -25,7 +24,7 @@ def llr_bound(experiment: Experiment, a: Floats, b: Floats) -> float:
     bound = max(LEAST_BOUND, 100 * sum(drifts))
     if not experiment.has_laws:
         bound = max(bound, 100 * b.max(), 100 * a[np.isfinite(a)].max(initial=0))
-    if experiment.scenario.is_monitor and not experiment.scheme.lags:
+    if experiment.scenario.is_monitor and experiment.scheme.is_consensus:
         # One loud sensor must still outweigh the rest, and ordinary readings must pass unchanged.
         least = 2 * sum(drifts) + 10 * math.sqrt(2 * max(drifts)) if drifts else b.max()
         bound = min(bound, max(least, _settled_in_time(experiment, (b.min() + sum(drifts)) / 2)))
@@ -39,6 +38,6 @@ def _settled_in_time(experiment: Experiment, tolerated: float) -> float:
     alarm. On a graph that mixes slowly, that goes on for longer the larger the LLR was.
     """
     wiring, size = experiment.wiring, len(experiment.graph)
-    mixing = mixing_matrix(wiring.links, wiring.weights)
+    mixing = wiring.mixing()
     left = np.abs(size * np.linalg.matrix_power(mixing, _SETTLING_SLOTS * wiring.q) - 1).max()
     return tolerated / max(float(left), 1e-30)

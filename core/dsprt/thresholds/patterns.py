@@ -17,8 +17,8 @@ from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
 from dsprt.schemes import Ensemble, Wiring
-from dsprt.schemes.base import ArcSums, opposite
 from dsprt.schemes.ca import ConsensusEnsemble
+from dsprt.schemes.ensemble import ArcSums, opposite
 from dsprt.simulation.faulty import FaultyNetwork
 
 

@@ -62,7 +62,7 @@ def calibrate_run_length(experiment: Experiment) -> Calibrated:
         steady = experiment.with_faults(replace(f, first=1, last=ENDLESS) for f in faults)
         found, measured = _steady_thresholds(steady, target, 1 / len(targets))
         b, reach = np.maximum(b, found), min(reach, measured if target > 2 * measured else reach)
-    if len(regimes) == 1 or experiment.scheme.lags:
+    if len(regimes) == 1 or experiment.scheme.facts.wald_bound_holds:
         return Calibrated(b, reach, True)
     swings = _highest_swings(experiment, regimes, _EXTRA_ALARMS * horizon / arl)
     return Calibrated(b if swings is None else np.maximum(b, swings), reach, swings is not None)
@@ -86,7 +86,9 @@ def _steady_thresholds(experiment: Experiment, arl: float, effort: float) -> tup
     """With the longest run length that every node that takes part was seen to have."""
     lengths, nodes = RunLengths(experiment, arl, 0, effort), range(len(experiment.graph))
     b = np.array([lengths.threshold(node, arl) for node in nodes])
-    b = b.clip(max=math.log(arl)) if experiment.scheme.lags else class_means(experiment, b)
+    if experiment.scheme.facts.wald_bound_holds:
+        b = b.clip(max=math.log(arl))
+    b = class_means(experiment, b)
     away = [node for fault in experiment.faults if fault.stops_nodes for node in fault.nodes]
     b[away] = min(math.log(arl), b.max())  # Any will do, since they raise no alarms.
     return b, min((lengths.reach(node) for node in nodes if node not in away), default=math.inf)
@@ -98,7 +100,7 @@ def _highest_swings(experiment: Experiment, regimes: list[Regime], extra: float)
     None if these take too long to simulate.
     """
     shortened, slots = _shortened(experiment, regimes)
-    if slots * _PATHS * experiment.scheme.cells(experiment.wiring.links) > _MAX_CELLS:
+    if slots * _PATHS * experiment.slot_cost > _MAX_CELLS:
         return None
     seed = derived_seed(experiment.scenario.seed, _TRANSITIONS)
     never = np.full(len(experiment.graph), np.inf)

@@ -31,10 +31,11 @@ class RunLengths:
         self._experiment = experiment
         size = len(experiment.graph)
         drift = sum(model.divergence(0) for model in experiment.models)
-        is_local = experiment.scenario.test.scheme == "local"
-        settling = 20 * np.log(arl) / drift * (size if is_local else 1)
+        lags = experiment.scheme.lags
+        hears_all = not lags or np.isfinite(lags(experiment.wiring)).all()
+        settling = 20 * np.log(arl) / drift * (1 if hears_all else size)
         self._slots = int(min(np.clip(settling, _MIN_SLOTS, _MAX_SLOTS), 10 * arl))
-        cells = experiment.scheme.cells(experiment.wiring.links) / 2 if experiment.faults else size
+        cells = experiment.slot_cost / (2 if experiment.faults else 1)
         paths = int(np.clip(effort * _NODE_SLOTS / cells / self._slots, _MIN_PATHS, 10_000))
         self._seed = derived_seed(experiment.scenario.seed, purpose)
         blocks = np.array_split(np.arange(paths), max(2, -(-paths // block_size(experiment))))

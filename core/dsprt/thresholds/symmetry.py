@@ -34,7 +34,12 @@ def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
 
 
 def class_means(experiment: Experiment, by_node: Floats) -> Floats:
-    """Each node gets the mean over the nodes that are equivalent to it."""
+    """Each node gets the mean over the nodes that are equivalent to it.
+
+    Only consensus is known to treat such nodes alike, so for other schemes nothing changes.
+    """
+    if not experiment.scheme.is_consensus:
+        return by_node
     _, class_of = equivalent_nodes(experiment)
     means: Floats = (np.bincount(class_of, by_node) / np.bincount(class_of))[class_of]
     return means

@@ -8,7 +8,8 @@ from dsprt.experiment.plan import Plan, Tracing
 from dsprt.faults.planned import Fault
 from dsprt.limits import MAX_FAULTS, MAX_LLR, MAX_NODES, MAX_Q
 from dsprt.scenario import ModelSpec
-from dsprt.schemes.base import Count, Finite
+from dsprt.schemes import NodeInfo, Safeguards
+from dsprt.schemes.definition import Count, Finite
 from dsprt.sensing.conversion import LEAST_BOUND
 from dsprt.wire.codec import NodeIndex, Number, Seconds, Sentence
 from dsprt.wire.records import Counters, Ending, Outcome, Record
@@ -132,6 +133,19 @@ class Assignment(Message, kw_only=True):
     lone_weight: Annotated[float, Meta(ge=0, le=1)] | None = None
     seeding_rounds: Count = 0
     stale_slots: Count = 0
+
+    def node_info(self, trial: int, restarted: bool) -> NodeInfo:
+        return NodeInfo(
+            index=self.node,
+            size=self.size,
+            weights={neighbour.node: neighbour.weight for neighbour in self.neighbours},
+            q=self.q,
+            restarted=restarted,
+            life=self.life,
+            seed=self.seed,
+            trial=trial,
+            safeguards=Safeguards(self.lone_weight, self.seeding_rounds, self.stale_slots),
+        )
 
 
 class Charter(Message):

@@ -8,7 +8,7 @@ from typing import Annotated, Generic, TypeVar
 from msgspec import Meta, Struct, msgpack
 
 from dsprt.limits import MAX_Q
-from dsprt.schemes.base import Count
+from dsprt.schemes.definition import Count
 from dsprt.wire.codec import VERSION, Number, Seconds
 
 Payload = TypeVar("Payload")

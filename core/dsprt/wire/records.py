@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from dsprt.schemes.base import Count, Finite
+from dsprt.schemes.definition import Count, Finite
 from dsprt.wire.codec import NodeIndex, Number, Seconds, Sentence
 
 Decision = Literal["h0", "h1", "undecided"]

@@ -52,7 +52,7 @@ def compose(given: Given, out: Path | None, context: Path, devices: list[str]) -
     text, notes = compose_file(scenario, ids, file, sets, where, _devices(devices, scenario, ids))
     if not (context / "Dockerfile").exists():
         notes.append(f"{context} has no Dockerfile. Give dsprt's folder as --context.")
-    if scenario.test.scheme == "ca" and any(scenario.sensor(name).source.is_real for name in ids):
+    if experiment.scheme.is_consensus and any(scenario.sensor(name).source.is_real for name in ids):
         notes.append(_PREFER_SD)
     for note in notes:
         click.echo(printable(f"Note: {note}"), err=True)
@@ -88,7 +88,7 @@ def systemd(given: Given, out: Path, coordinator: str, hosts: list[str], keys: P
     for folder in folders:
         units = len(list(folder.glob("*.service")))
         click.echo(printable(f"{folder}: {units} unit(s). Copy it to {folder.name}:{SITE}"))
-    if experiment.scenario.test.scheme == "ca":
+    if experiment.scheme.is_consensus:
         click.echo(f"Note: {_PREFER_SD}", err=True)
 
 

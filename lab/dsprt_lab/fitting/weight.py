@@ -14,6 +14,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
+from dsprt.simulation.paths import start_network
 from dsprt.thresholds.choice import choose_thresholds
 
 _WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])
@@ -83,13 +84,16 @@ class _Side:
     ) -> None:
         self._evidence, self._total = evidence, evidence.sum(axis=0)
         self._right, self._wrong = right[:, None], wrong[:, None]
-        size, self._rows = evidence.shape
+        self._rows = evidence.shape[1]
         self._drift = max(float(self._total.mean()), 1e-9)
         slots = min(_MAX_SLOTS, max(self._rows, 200))
         self.least_weight = min(1.0, max(_WEIGHTS[-1], 4 * right.max() / self._drift / slots))
         """Below it, a trial would outlast the rows."""
-        count = int(np.clip(_CELLS / (size * slots), 50, self._rows))
-        starts, network = np.arange(count) * self._rows // count, experiment.flawless(count)
+        count = int(
+            np.clip(_CELLS / (experiment.with_faults([]).slot_cost * slots), 50, self._rows)
+        )
+        starts = np.arange(count) * self._rows // count
+        network = start_network(experiment.with_faults([]), 0, np.arange(count))
         paths = np.array(
             [network.step(evidence[:, (starts + t) % self._rows], t + 1) for t in range(slots)],
             dtype=np.float32,

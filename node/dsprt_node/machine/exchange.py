@@ -8,7 +8,7 @@ import msgspec
 
 from dsprt.errors import ProtocolError
 from dsprt.faults.planned import absence_at, absences
-from dsprt.schemes import SCHEMES, Scheme
+from dsprt.schemes import Scheme, SchemeDefinition
 from dsprt.wire.codec import MAX_FRAME_BYTES, unpack
 from dsprt.wire.control import Assignment
 from dsprt.wire.evidence import BEACON, CATCH_UP, Evidence, position
@@ -21,16 +21,18 @@ class Exchange:
     def __init__(
         self,
         assignment: Assignment,
+        definition: SchemeDefinition,
         journal: Journal,
         out: list[tuple[int, bytes]],
         on_silence: Callable[[Link, float], None],
     ) -> None:
         """`on_silence` is called when a neighbour is given up on, and when it is taken back."""
-        scheme = SCHEMES[assignment.scheme]
         self.links = [Link(n, absences(assignment.faults, n.node)) for n in assignment.neighbours]
         self.by_node = {link.node: link for link in self.links}
         self.sender = Sender(assignment, self.links, journal, out)
         self.awaited: set[Link] = set()
+        self.restarted: set[Link] = set()
+        """Neighbours with a new process, of which the scheme has not yet been told."""
         self.catch_up_slot = 0
         """The slot of a neighbour that has gone on without us."""
         self.announced_trial = 0
@@ -38,8 +40,8 @@ class Exchange:
         self.is_overtaken = False
         """A neighbour is in the next trial already."""
         self._given, self._on_silence = assignment, on_silence
-        self._decode = msgspec.msgpack.Decoder(Evidence[scheme.payload]).decode  # type: ignore[name-defined]
-        self._takes_late = scheme.lags is not None
+        self._decode = msgspec.msgpack.Decoder(Evidence[definition.message_type]).decode  # type: ignore[name-defined]
+        self._takes_late = definition.facts.uses_late_messages
         self._paced = assignment.period_s > 0
         self._anyone_stops = any(link.absences for link in self.links)
         self._trial = self._position = self._closed = 0
@@ -57,6 +59,7 @@ class Exchange:
         self._ended = self._closed
         self._position = self._closed = position(trial, 0, 0)
         self.awaited.clear()
+        self.restarted.clear()
         self.sender.begin_trial(trial)
 
     def open(self, slot: int, sub_round: int, scheme: Scheme | None, now_s: float) -> None:
@@ -65,11 +68,20 @@ class Exchange:
         self._waiting_since_s = now_s
         if self._anyone_stops:
             self._present = [link for link in self.links if not absence_at(link.absences, slot)]
+        if scheme and self.restarted:
+            self.announce_restarts(scheme)
         self.sender.send(self._present, slot, sub_round, scheme, now_s)
         awaited = self.awaited = set()
         for link in self._present:
             if not (link.given_up or (here in link.inbox if self._paced else link.reached >= here)):
                 awaited.add(link)
+
+    def announce_restarts(self, scheme: Scheme) -> None:
+        """A scheme learns of a restart just before it first deals with the new process."""
+        for link in self._present:
+            if link in self.restarted:
+                self.restarted.remove(link)
+                scheme.neighbour_restarted(link.node)
 
     def close(self) -> dict[int, Any]:
         """Close the sub-round. Returns the payloads that the scheme can use, by neighbour."""

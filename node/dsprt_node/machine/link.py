@@ -21,7 +21,7 @@ class Link:
     """Positions are those of `dsprt.wire.evidence.position`."""
 
     def __init__(self, neighbour: Neighbour, absences: Sequence[Absence]) -> None:
-        self.node, self.id, self.weight = neighbour.node, neighbour.id, neighbour.weight
+        self.node, self.id = neighbour.node, neighbour.id
         self.holder, self.absences = node_holder(neighbour.id), absences
         self.counters = LinkCounters(neighbour.node)
         self.life: int | None = None

@@ -5,6 +5,7 @@ from math import inf
 from msgspec.structs import replace
 
 from dsprt.limits import ENDLESS
+from dsprt.schemes import SCHEMES
 from dsprt.wire.control import Assignment, Pulse, Roster, Status, Tick
 from dsprt.wire.records import Label
 from dsprt_node.machine.clock import RunClock
@@ -27,11 +28,21 @@ class Participant:
         self.assignment, self._name, self._source = assignment, name, source
         self.clock = RunClock()
         self.journal = Journal(assignment, self.clock, out.log)
-        self.exchange = Exchange(assignment, self.journal, out.to_neighbours, self._on_silence)
+        definition = SCHEMES[assignment.scheme]
+        self.exchange = Exchange(
+            assignment, definition, self.journal, out.to_neighbours, self._on_silence
+        )
         self.journal.counters.links = [link.counters for link in self.exchange.links]
         samples = Samples(assignment, source)
         self._parts = Parts(
-            name, assignment, samples, self.exchange, self.journal, self.clock, out.verdicts
+            name,
+            assignment,
+            definition,
+            samples,
+            self.exchange,
+            self.journal,
+            self.clock,
+            out.verdicts,
         )
         self.tick: Tick | None = None
         self.roster: Roster | None = None
@@ -73,7 +84,7 @@ class Participant:
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
             if link and link.adopt(peer.life, now_s) and self.trial:
-                self.trial.scheme.neighbour_restarted(peer.node)
+                self.exchange.restarted.add(link)
         self.exchange.sender.send_beacons(now_s)
         if self.trial:
             self.exchange.sender.inject(roster.injected)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dsprt.schemes import SchemeDefinition
 from dsprt.wire.control import Assignment
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
@@ -14,6 +15,7 @@ from dsprt_node.machine.samples import Samples
 class Parts:
     name: str
     assignment: Assignment
+    scheme: SchemeDefinition
     samples: Samples
     exchange: Exchange
     journal: Journal

@@ -63,8 +63,10 @@ class Sender:
         self._is_timed = slot % _TIMED_EVERY == 1 or self._given.period_s > 0
         if scheme is None:
             self._out += [(link.node, self._frame(link, DROPPED, None, now_s)) for link in links]
-        elif self._faults:
-            self._send_under(self._faults, links, scheme, now_s)
+        elif self._faults or len(links) < len(self._links):
+            # A scheme writes to every neighbour, whatever then becomes of the message.
+            messages = {link: scheme.message(link.node) for link in self._links}
+            self._send_under(self._faults, {link: messages[link] for link in links}, now_s)
         else:
             for link in links:
                 frame = self._frame(link, 0, scheme.message(link.node), now_s)
@@ -85,19 +87,23 @@ class Sender:
                 self._out.append((link.node, self._frame(link, BEACON, None, now_s)))
 
     def _send_under(
-        self, faults: LinkFaults, links: Sequence[Link], scheme: Scheme, now_s: float
+        self, faults: LinkFaults | None, messages: dict[Link, Any], now_s: float
     ) -> None:
+        if not faults:
+            for link, message in messages.items():
+                self._post(link, self._frame(link, 0, message, now_s), 0.0, now_s)
+            return
         effects = faults.effects(self.slot, self._sub_round)
         for number, _, struck in effects.struck:
             self._journal.count_fault(number, int(np.count_nonzero(struck)))
-        for link in links:
+        for link, message in messages.items():
             arc = self._links.index(link), 0
             if effects.dropped[arc] or len(self._delayed) >= _MAX_DELAYED:
                 link.counters.dropped += 1
                 self._post(link, self._frame(link, DROPPED, None, now_s), 0.0, now_s)
                 continue
             link.counters.overdue += bool(effects.delay_s[arc] > self._safe_delay_s)
-            frame = self._frame(link, 0, scheme.message(link.node), now_s)
+            frame = self._frame(link, 0, message, now_s)
             for _ in range(2 if effects.repeated[arc] else 1):
                 self._post(link, frame, float(effects.delay_s[arc]), now_s)
 

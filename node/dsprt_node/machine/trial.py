@@ -6,7 +6,6 @@ from math import inf, nan
 from dsprt.faults.planned import Absence, absence_at, absences
 from dsprt.limits import ENDLESS
 from dsprt.results.counts import wild_warning
-from dsprt.schemes import SCHEMES, NodeInfo
 from dsprt.sensing.conversion import MISSING, USUAL, WILD
 from dsprt.trials import trial_end
 from dsprt.wire.control import Tick
@@ -26,19 +25,9 @@ class Trial:
     def __init__(self, parts: Parts, tick: Tick, now_s: float) -> None:
         given = self._given = parts.assignment
         rejoin = given.rejoin if given.rejoin and given.rejoin.trial == tick.trial else None
-        weights = {link.node: link.weight for link in parts.exchange.links}
         self._parts, self._exchange, self._counters = parts, parts.exchange, parts.journal.counters
         self._tick, self._timetable = tick, Timetable(given, parts.clock, tick, now_s)
-        wiring = NodeInfo(
-            given.life,
-            given.size,
-            weights,
-            bool(rejoin),
-            given.lone_weight,
-            given.seeding_rounds,
-            given.stale_slots,
-        )
-        self.scheme = SCHEMES[given.scheme].agent(wiring)
+        self.scheme = parts.scheme.start(given.node_info(tick.trial, bool(rejoin)))
         self.judge = Judge(parts, tick, self._timetable, bool(rejoin and rejoin.decided))
         self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
         self.slot = 0
@@ -161,6 +150,8 @@ class Trial:
     def _end_sub_round(self, now_s: float) -> None:
         heard, awake = self._exchange.close(), self.slot >= self.paused_until
         if awake:
+            if self._exchange.restarted:
+                self._exchange.announce_restarts(self.scheme)
             self.scheme.receive(heard)
         if self._sub_round < self._given.q:
             self._begin_sub_round(self._sub_round + 1, now_s)
