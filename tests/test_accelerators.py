@@ -8,7 +8,7 @@ import pytest
 from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
 from dsprt.schemes import SCHEMES
-from dsprt.simulation.paths import start_network
+from dsprt.simulation.setup import start_network
 
 FAULTS = {
     "none": [],

@@ -8,7 +8,7 @@ from scipy import stats
 
 from dsprt.common import streams
 from dsprt.scenario import ModelSpec
-from dsprt.sensing.conversion import MISSING, USUAL, WILD, Converter
+from dsprt.sensing.conversion import MISSING, USUAL, WILD, Converter, Sensing
 
 CASES = {
     "shift": ("gaussian", {"mean": 1.0, "sd": 2.0}, {"mean": 2.0, "sd": 2.0}),
@@ -38,6 +38,10 @@ def spec(request):
     return ModelSpec(family=family, h0=h0, h1=h1)
 
 
+def llrs_of(model, readings):
+    return Converter(Sensing(model)).many(readings)[0]
+
+
 def assert_mean(values, expected):
     assert values.mean() == pytest.approx(expected, abs=4 * values.std() / math.sqrt(len(values)))
 
@@ -46,15 +50,15 @@ def test_llr_is_the_log_of_the_density_ratio(spec):
     model, log_density = spec.build(), LOG_DENSITIES[spec.family]
     readings = model.h1.draw(BITS[:500])
     expected = log_density(readings, model.h1) - log_density(readings, model.h0)
-    assert model.llrs(readings) == pytest.approx(expected, abs=1e-12)
-    one_by_one = [Converter(model).one(reading) for reading in readings.tolist()]
-    assert one_by_one == [(llr, USUAL) for llr in model.llrs(readings).tolist()]
+    assert llrs_of(model, readings) == pytest.approx(expected, abs=1e-12)
+    one_by_one = [Converter(Sensing(model)).one(reading) for reading in readings.tolist()]
+    assert one_by_one == [(llr, USUAL) for llr in llrs_of(model, readings).tolist()]
 
 
 def test_draws_have_the_stated_divergence_and_mgf(spec):
     model = spec.build()
-    assert_mean(model.llrs(model.h1.draw(BITS)), model.divergence(1))
-    llrs = model.llrs(model.h0.draw(BITS))
+    assert_mean(llrs_of(model, model.h1.draw(BITS)), model.divergence(1))
+    llrs = llrs_of(model, model.h0.draw(BITS))
     assert_mean(-llrs, model.divergence(0))
     for theta in (-0.3, 0.5, 1.0):
         assert_mean(np.exp(theta * llrs), math.exp(model.log_mgf(np.array([theta]))[0]))
@@ -69,21 +73,21 @@ def test_tilted_llrs_have_the_slope_of_the_log_mgf_for_their_mean(spec, theta):
 
 @pytest.mark.parametrize("reading", [math.nan, math.inf, -math.inf])
 def test_what_is_not_finite_is_missing(spec, reading):
-    assert Converter(spec.build()).one(reading) == (0, MISSING)
+    assert Converter(Sensing(spec.build())).one(reading) == (0, MISSING)
 
 
 @pytest.mark.parametrize("reading", [4294967295, 3.4e38, -3.4e38, 1e300, -1.7e308])
 def test_a_reading_of_any_finite_size_is_bounded_and_keeps_its_side(spec, reading):
     model = spec.build()
-    llr, kind = Converter(model).one(reading)
+    llr, kind = Converter(Sensing(model)).one(reading)
     assert kind == (WILD if model.h0.allows(reading) else MISSING)
     if kind == WILD:
-        moderate = model.llrs(np.array([math.copysign(100, reading)]))[0]
+        moderate = llrs_of(model, np.array([math.copysign(100, reading)]))[0]
         assert 1 - 1e-12 <= llr / moderate <= 1e4 / abs(moderate)
 
 
 def test_valid_readings_include_both_ends():
-    converter = Converter(ModelSpec().build(), valid=(-2, 3))
+    converter = Converter(Sensing(ModelSpec().build(), valid=(-2, 3)))
     kinds = [converter.one(reading)[1] for reading in (-2.01, -2.0, 3.0, 3.01, 1e30)]
     assert kinds == [MISSING, USUAL, USUAL, MISSING, MISSING]
 
@@ -93,7 +97,10 @@ def test_valid_readings_include_both_ends():
 )
 def test_what_is_outside_the_support_is_missing(case, reading):
     family, h0, h1 = CASES[case]
-    assert Converter(ModelSpec(family=family, h0=h0, h1=h1).build()).one(reading) == (0, MISSING)
+    assert Converter(Sensing(ModelSpec(family=family, h0=h0, h1=h1).build())).one(reading) == (
+        0,
+        MISSING,
+    )
 
 
 def test_gaussian_draws_are_gaussian():

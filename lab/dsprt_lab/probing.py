@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
-from dsprt.common import streams
 from dsprt.scenario import Scenario
-from dsprt.sensing.conversion import MISSING, WILD, Converter
+from dsprt.sensing.conversion import MISSING, WILD, Converter, Sensing
+from dsprt.sensing.sampler import SyntheticSource, sample_keys
 from dsprt_node.sources import Feed, Replay
 
 _DEFAULT_PERIOD_S = 0.1
@@ -63,8 +63,12 @@ def probe(
 ) -> Iterator[Probed]:
     """A device is read in real time, and a recording or a synthetic source at once."""
     sensor, period_s = scenario.sensor(name), period_of(scenario)
-    converter, laws = Converter(sensor.model.build(), sensor.source.valid), sensor.drawn_laws()
-    key, started_s = streams.keys(scenario.seed, streams.SAMPLES, [0], [1]), time.monotonic()
+    converter = Converter(Sensing(sensor.model.build(), valid=sensor.source.valid))
+    synthetic = None
+    if not source:
+        drawn_from = sensor.model.build(sensor.source.params)
+        synthetic = SyntheticSource(drawn_from, sample_keys(scenario.seed, [0], [1])[0])
+    started_s = time.monotonic()
     rows = source.survey().rows if isinstance(source, Replay) else math.inf
     first_s = min(period_s, limit_s, _FIRST_READING_S)
     if isinstance(source, Feed):
@@ -78,8 +82,7 @@ def probe(
             time.sleep(max(0.0, started_s + time_s - time.monotonic()))
         if source:
             reading, problems = source.reading(slot), source.take_problems()
-        elif laws:
-            law = laws[slot >= scenario.h1_from]
-            reading, problems = law.draw(streams.bits(key, slot)).item(), []
+        elif synthetic:
+            reading, problems = synthetic.draw(slot, int(slot >= scenario.h1_from)).item(), []
         llr, kind = converter.one(reading)
         yield Probed(time_s, reading, None if kind == MISSING else llr, kind == WILD, problems)

@@ -5,6 +5,9 @@ earlier one. So a node draws only its own samples, the simulator only those of t
 still open, and both get the same numbers on any platform and NumPy version.
 """
 
+import math
+from functools import cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -14,6 +17,7 @@ SAMPLES = 0
 FAULTS = 1
 """Purposes. Fault number i uses FAULTS + i."""
 
+_ANGLES = 2**16
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -43,6 +47,22 @@ def uniform(random_bits: Bits) -> Floats:
     result = (random_bits >> np.uint64(16)).view(np.int64) + 0.5
     result *= 2.0**-48
     return result
+
+
+def normal(random_bits: Bits, sd: float = 1.0) -> Floats:
+    """With mean 0, by Box and Muller's transform. Looking the cosine up halves the time."""
+    result = np.log(uniform(random_bits))
+    result *= -2 * sd**2
+    np.sqrt(result, out=result)
+    result *= _cosines().take(random_bits.view(np.int64) & (_ANGLES - 1))
+    return result
+
+
+@cache
+def _cosines() -> Floats:
+    """Chebyshev nodes, over which every moment below order 2^17 equals that over the circle."""
+    cosines: Floats = np.cos((np.arange(_ANGLES) + 0.5) * (math.pi / _ANGLES))
+    return cosines
 
 
 def derived_seed(seed: int, *labels: int) -> int:

@@ -17,7 +17,7 @@ from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.loading import load_graph
 from dsprt.graphs.weights import edge_weights
-from dsprt.models import Model
+from dsprt.models import Hypotheses, TwoLaws
 from dsprt.models.histogram import Histogram
 from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
@@ -35,7 +35,9 @@ class Experiment:
     graph: Graph
     scheme: SchemeDefinition
     wiring: Wiring
-    models: list[Model]
+    models: list[Hypotheses]
+    drawn_from: list[Hypotheses | None]
+    """What each synthetic source draws from."""
     faults: list[Fault]
     rows: int | None = None
     """The length of the shortest recording, if any node replays one."""
@@ -44,7 +46,13 @@ class Experiment:
     @property
     def has_laws(self) -> bool:
         """Whether every model can be drawn from, which predictions and calibration need."""
-        return all(self.scenario.sensor(name).model.family != "llr" for name in self.graph.ids)
+        return all(model.has_law for model in self.models)
+
+    @property
+    def laws(self) -> list[TwoLaws]:
+        """The models, if all are of built-in families. Otherwise it is empty."""
+        laws = [model for model in self.models if isinstance(model, TwoLaws)]
+        return laws if len(laws) == len(self.models) else []
 
     @cached_property
     def flawless(self) -> Callable[[int], SteppedNetwork] | None:
@@ -99,10 +107,10 @@ class Experiment:
         return replace(self, wiring=replace(self.wiring, lone_weights=shares.clip(max=1)))
 
     def unweighted(self) -> Experiment:
-        return replace(self, models=[replace(model, weight=1.0) for model in self.models])
+        return replace(self, models=[model.unweighted() for model in self.models])
 
     def mirrored(self) -> Experiment:
-        return replace(self, models=[model.mirrored() for model in self.models])
+        return replace(self, models=[model.mirrored() for model in self.laws])
 
 
 def wiring_of(
@@ -149,6 +157,10 @@ def prepare(
     used = links if scheme.uses_weights else Graph(graph.ids, [])
     wiring = wiring_of(scenario, scheme, links, edge_weights(used, test.weights, test.q))
     models = [scenario.sensor(name).model.build() for name in graph.ids]
+    drawn_from = [
+        sensor.model.build(sensor.source.params) if sensor.source.kind == "synthetic" else None
+        for sensor in map(scenario.sensor, graph.ids)
+    ]
     if all(isinstance(model.h0, Histogram) and not model.h0.edges for model in models):
         raise InputError("Every node's histogram has a single bin, so no node can learn anything.")
     planned = resolve(scenario.faults, graph, links)
@@ -166,4 +178,6 @@ def prepare(
         )
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
-    return Experiment(scenario, graph, scheme, wiring, models, planned, rows, notes)
+    return Experiment(
+        scenario, graph, scheme, wiring, list(models), list(drawn_from), planned, rows, notes
+    )

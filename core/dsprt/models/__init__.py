@@ -6,16 +6,17 @@ from typing import TypeVar
 import numpy as np
 
 from dsprt.common.arrays import Ints
-from dsprt.models.base import Distribution, Model
+from dsprt.models.base import Hypotheses, Model
 from dsprt.models.bernoulli import Bernoulli
 from dsprt.models.exponential import Exponential
 from dsprt.models.gaussian import Gaussian
 from dsprt.models.histogram import Histogram
 from dsprt.models.laplace import Laplace
+from dsprt.models.laws import Distribution, TwoLaws
 from dsprt.models.llr import GivenLlr
 from dsprt.models.poisson import Poisson
 
-__all__ = ["FAMILIES", "Distribution", "Model", "alike"]
+__all__ = ["FAMILIES", "Distribution", "Hypotheses", "Model", "TwoLaws", "alike"]
 
 FAMILIES: dict[str, type[Distribution]] = {
     "gaussian": Gaussian,

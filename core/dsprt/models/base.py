@@ -1,105 +1,93 @@
-"""What a family of distributions must provide, and the pair of them that a sensor tests."""
+"""A model turns one sensor's readings into LLRs. This is the class that plug-ins derive from."""
 
-from __future__ import annotations
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Self
 
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Self
+from dsprt.common import streams
+from dsprt.common.arrays import Bits, Floats
 
-import numpy as np
-from msgspec import Meta, Struct
-
-from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
-
-Number = Annotated[float, Meta(ge=-1e30, le=1e30, description="a number within ±1e30")]
-Positive = Annotated[
-    float, Meta(ge=1e-30, le=1e30, description="a positive number, from 1e-30 to 1e30")
-]
-
-FAR_OUT = 1000
-"""A reading is implausible if it lies this many times a law's spread from its centre."""
-_MAX_READING = 1e100
+MAX_READING = 1e100
 """Larger readings are taken as this, so that no family's formula overflows."""
 
 
-class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
-    """A law of readings; its fields are the scenario's parameters.
+class RandomNumbers:
+    """One slot's, for each trial. They are the same live and simulated."""
 
-    In the methods that take two laws, `self` is f0, `h1` is f1, and s = ln f1(x) - ln f0(x).
+    def __init__(self, bits: Bits) -> None:
+        self.bits, self._calls = bits, 0
+
+    def uniform(self) -> Floats:
+        """Strictly between 0 and 1. Each call gives new numbers."""
+        return streams.uniform(self._next_bits())
+
+    def normal(self) -> Floats:
+        """With mean 0 and standard deviation 1. Each call gives new numbers."""
+        return streams.normal(self._next_bits())
+
+    def _next_bits(self) -> Bits:
+        self._calls += 1
+        return streams.bits(self.bits, self._calls)
+
+
+class Model:
+    """One sensor in one trial. It may remember earlier readings in its attributes.
+
+    Readings are NumPy arrays: of one number in a live node, and of one for each trial in the
+    simulator. So the same arithmetic serves both.
     """
 
-    defaults: ClassVar[tuple[dict[str, float], dict[str, float]]] = ({}, {})
-    """Parameters of h0 and of h1 that a scenario may leave out."""
-    shared: ClassVar[tuple[str, ...]] = ()
-    """Parameters that h1 takes over from h0."""
-    discrete: ClassVar[bool] = False
-    """Whether s lies on a lattice, so that the error rate is a step function of the threshold."""
+    def __init__(self, h0: Mapping[str, Any], h1: Mapping[str, Any]) -> None:
+        """These are the scenario's `model.h0` and `model.h1`."""
+        self.h0, self.h1 = h0, h1
 
-    def allows(self, reading: Real) -> Any:
-        """Whether a reading lies in the support."""
+    def llr(self, reading: Floats) -> Floats:
+        """ln f1(reading) - ln f0(reading), given the earlier readings. Called once in each slot.
+
+        A missing reading is NaN. What is returned for it is ignored.
+        """
+        raise NotImplementedError
+
+    def draw(self, hypothesis: int, random: RandomNumbers) -> Floats:
+        """The next reading under h0 (0) or h1 (1). Only synthetic sources and calibration need it.
+
+        The object that draws is never the one that computes LLRs.
+        """
+        raise NotImplementedError
+
+    def allows(self, reading: Floats) -> Any:
+        """Which readings can occur at all. The others count as missing."""
         return True
 
-    def plausible(self) -> tuple[float, float]:
-        """A range so wide that no working sensor with this law leaves it."""
-        return -_MAX_READING, _MAX_READING
 
-    def llr(self, h1: Self, reading: Real) -> Real:
-        raise NotImplementedError
+class Hypotheses(ABC):
+    """What a scenario says of one sensor. Unlike a `Model`, it has no state."""
 
-    def draw(self, bits: Bits) -> Floats:
-        """One reading for each 64 random bits."""
-        raise NotImplementedError
+    weight: float
+    has_memory: bool
+    """Without memory, one model serves any number of nodes, slots and trials at once."""
 
-    def divergence(self, other: Self) -> float:
-        """The Kullback-Leibler divergence of this law from the other."""
-        raise NotImplementedError
+    @property
+    @abstractmethod
+    def has_law(self) -> bool:
+        """Whether readings can be drawn."""
 
-    def log_mgf(self, h1: Self, theta: Floats) -> Floats:
-        """ln E0 exp(theta s), which is infinite outside its domain."""
-        raise NotImplementedError
+    @abstractmethod
+    def start(self) -> Model:
+        """A model that has seen no reading yet."""
 
-    def draw_tilted(self, h1: Self, theta: Floats, rng: Rng) -> Floats:
-        """One reading for each theta, from the density proportional to f0 exp(theta s)."""
-        raise NotImplementedError
-
-    def tilted_llrs(self, h1: Self, theta: Floats, which: Ints, rng: Rng) -> Floats:
-        """The LLRs of such readings, for the columns `which` of theta. These repeat a lot."""
-        return self.llr(h1, self.draw_tilted(h1, theta[:, which], rng))
-
-
-@dataclass(frozen=True)
-class Model:
-    """One sensor's two hypotheses."""
-
-    h0: Distribution
-    h1: Distribution
-    weight: float = 1.0
-
-    def law(self, hypothesis: int) -> Distribution:
-        return self.h1 if hypothesis else self.h0
-
-    def llrs(self, readings: Floats) -> Floats:
-        """The weighted LLRs, without a bound. NaN stands for a reading that is unusable."""
-        with np.errstate(all="ignore"):
-            usable = np.isfinite(readings) & self.h0.allows(readings)
-            safe = np.where(usable, readings, 0.0).clip(-_MAX_READING, _MAX_READING)
-            return np.where(usable, self.weight * self.h0.llr(self.h1, safe), np.nan)
-
+    @abstractmethod
     def divergence(self, hypothesis: int) -> float:
         """The paper's D_i: the drift of the unweighted LLR towards the true hypothesis."""
-        return self.law(hypothesis).divergence(self.law(1 - hypothesis))
 
-    def log_mgf(self, theta: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return self.h0.log_mgf(self.h1, theta)
+    @abstractmethod
+    def unweighted(self) -> Self: ...
 
-    def tilted_llrs(self, theta: Floats, which: Ints, rng: Rng) -> Floats:
-        return self.h0.tilted_llrs(self.h1, theta, which, rng)
+    @property
+    def is_discrete(self) -> bool:
+        """Whether LLRs lie on a lattice, so that error rates are step functions of thresholds."""
+        return False
 
-    def mirrored(self) -> Model:
-        """The hypotheses swapped, which turns a question about misses into one about alarms."""
-        return Model(self.h1, self.h0, self.weight)
-
-
-def where_positive(condition: Floats, value: Floats) -> Floats:
-    """A log-MGF, made infinite where the tilted density cannot be normalised."""
-    return np.where(condition > 0, value, np.inf)
+    def plausible(self) -> tuple[float, float]:
+        """A range so wide that no working sensor leaves it, under either hypothesis."""
+        return -MAX_READING, MAX_READING

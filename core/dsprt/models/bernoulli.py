@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.base import Distribution
+from dsprt.models.laws import Distribution
 
 
 class Bernoulli(Distribution, frozen=True):

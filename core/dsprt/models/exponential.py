@@ -7,7 +7,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.base import FAR_OUT, Distribution, Positive, where_positive
+from dsprt.models.laws import FAR_OUT, Distribution, Positive, where_positive
 
 
 class Exponential(Distribution, frozen=True):

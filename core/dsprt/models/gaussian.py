@@ -1,23 +1,13 @@
 """The normal family."""
 
 import math
-from functools import cache
 from typing import ClassVar, Self
 
 import numpy as np
 
+from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Real, Rng
-from dsprt.common.streams import uniform
-from dsprt.models.base import FAR_OUT, Distribution, Number, Positive, where_positive
-
-_ANGLES = 2**16
-
-
-@cache
-def _cosines() -> Floats:
-    """Chebyshev nodes, over which every moment below order 2^17 equals that over the circle."""
-    cosines: Floats = np.cos((np.arange(_ANGLES) + 0.5) * (math.pi / _ANGLES))
-    return cosines
+from dsprt.models.laws import FAR_OUT, Distribution, Number, Positive, where_positive
 
 
 class Gaussian(Distribution, frozen=True):
@@ -43,11 +33,7 @@ class Gaussian(Distribution, frozen=True):
         return llr
 
     def draw(self, bits: Bits) -> Floats:
-        # Box and Muller's transform. Looking the cosine up halves the simulator's time.
-        x = np.log(uniform(bits))
-        x *= -2 * self.sd**2
-        np.sqrt(x, out=x)
-        x *= _cosines().take(bits.view(np.int64) & (_ANGLES - 1))
+        x = streams.normal(bits, self.sd)
         x += self.mean
         return x
 

@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.base import FAR_OUT, Distribution, Number, Positive
+from dsprt.models.laws import FAR_OUT, Distribution, Number, Positive
 
 MAX_BINS = 256
 

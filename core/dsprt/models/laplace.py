@@ -7,7 +7,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.base import FAR_OUT, Distribution, Number, Positive, where_positive
+from dsprt.models.laws import FAR_OUT, Distribution, Number, Positive, where_positive
 
 
 class Laplace(Distribution, frozen=True):

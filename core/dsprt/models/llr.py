@@ -3,7 +3,7 @@
 from typing import Self
 
 from dsprt.common.arrays import Real
-from dsprt.models.base import Distribution
+from dsprt.models.laws import Distribution
 
 
 class GivenLlr(Distribution, frozen=True):

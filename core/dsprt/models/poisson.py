@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.base import FAR_OUT, Distribution
+from dsprt.models.laws import FAR_OUT, Distribution
 
 _MAX_TILTED_RATE = 1e15
 

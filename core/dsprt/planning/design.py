@@ -127,7 +127,7 @@ def _predictions(
         if t0.max() > 2 * (reach := min(map(lengths.reach, range(len(b))))):
             warnings.append(f"Run lengths above {reach:,.0f} slots are extrapolated.")
         return columns | {"t0": t0}
-    mirrored = np.array_equal(a, b) and is_symmetric(experiment.models)
+    mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
     estimates = rates_of_decisions(declared, a, b)
     warnings += estimates.doubts()
     return columns | {

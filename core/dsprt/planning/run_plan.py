@@ -41,8 +41,20 @@ def experiment_of(plan: Plan) -> Experiment:
     scheme = SCHEMES[scenario.test.scheme]
     wiring = wiring_of(scenario, scheme, plan.links, np.array(plan.weights))
     models = [scenario.sensor(name).model.build() for name in plan.graph.ids]
+    drawn_from = [
+        sensor.model.build(sensor.source.params) if sensor.source.kind == "synthetic" else None
+        for sensor in map(scenario.sensor, plan.graph.ids)
+    ]
     return Experiment(
-        scenario, plan.graph, scheme, wiring, models, plan.faults, plan.rows, plan.notes
+        scenario,
+        plan.graph,
+        scheme,
+        wiring,
+        list(models),
+        list(drawn_from),
+        plan.faults,
+        plan.rows,
+        plan.notes,
     )
 
 

@@ -10,8 +10,8 @@ import msgspec
 from msgspec import Meta, Struct
 
 from dsprt import limits
-from dsprt.models import FAMILIES, Distribution, Model
-from dsprt.models.base import Number, Positive
+from dsprt.models import FAMILIES, Distribution, TwoLaws
+from dsprt.models.laws import Number, Positive
 
 
 def _whole(least: int, most: int) -> Meta:
@@ -81,8 +81,9 @@ class ModelSpec(Section, frozen=True):
         shared = {name: self.h0[name] for name in family.shared if name in self.h0}
         return family.defaults[hypothesis] | shared | (self.h1 if hypothesis else self.h0)
 
-    def build(self) -> Model:
-        return Model(self.law(0), self.law(1), self.weight)
+    def build(self, changes: dict[str, Any] | None = None) -> TwoLaws:
+        """For a built-in family. `changes` replace parameters of both hypotheses."""
+        return TwoLaws(self.law(0, changes), self.law(1, changes), self.weight)
 
 
 class SourceSpec(Section, frozen=True, omit_defaults=True):
@@ -138,12 +139,6 @@ class Sensor(Section, frozen=True):
     model: ModelSpec = ModelSpec()
     source: SourceSpec = SourceSpec()
     action: ActionSpec = ActionSpec()
-
-    def drawn_laws(self) -> tuple[Distribution, Distribution] | None:
-        """What a synthetic source draws from under h0 and under h1. None for a real source."""
-        if self.source.kind != "synthetic":
-            return None
-        return self.model.law(0, self.source.params), self.model.law(1, self.source.params)
 
 
 class Clock(Section, frozen=True):

@@ -8,11 +8,12 @@ fire also gives readings that neither hypothesis expected.
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.models.base import Distribution, Model
+from dsprt.models.base import MAX_READING, Hypotheses
 
 USUAL, MISSING, WILD = 0, 1, 2
 """What a reading is.
@@ -25,52 +26,64 @@ LEAST_BOUND = 1e4
 
 
 @dataclass(frozen=True)
-class Converter:
-    """One sensor's model, with the range of its valid readings and the bound on its LLRs.
+class Sensing:
+    """How one node comes by its LLRs."""
 
+    model: Hypotheses
+    drawn_from: Hypotheses | None = None
+    """What a synthetic source draws from. None for a recording or a real sensor."""
+    valid: tuple[float, float] | None = None
+    bound: float = LEAST_BOUND
+
+    @cached_property
+    def needs_no_checks(self) -> bool:
+        """Whether readings come from a built-in model itself, so that none is missing or wild."""
+        return self.drawn_from == self.model and not (self.valid or self.model.has_memory)
+
+
+class Converter:
+    """The only way from a reading to an LLR, for one sensor in one trial or in an array of them.
+
+    >>> from dsprt.models import TwoLaws
     >>> from dsprt.models.gaussian import Gaussian
-    >>> convert = Converter(Model(Gaussian(0.0), Gaussian(1.0)), valid=(-9, 1e30)).one
+    >>> convert = Converter(Sensing(TwoLaws(Gaussian(0.0), Gaussian(1.0)), valid=(-9, 1e30))).one
     >>> convert(2.0), convert(-10.0), convert(1e20)
     ((1.5, 0), (0.0, 1), (10000.0, 2))
     """
 
-    model: Model
-    valid: tuple[float, float] | None = None
-    bound: float = LEAST_BOUND
+    def __init__(self, sensing: Sensing) -> None:
+        self._sensing, self._weight, self._bound = sensing, sensing.model.weight, sensing.bound
+        self._model: Any = sensing.model.start()
+        self._valid = sensing.valid or (-math.inf, math.inf)
+        low, high = sensing.model.plausible()
+        self._usual = max(low, self._valid[0]), min(high, self._valid[1])
+        self._takes_floats = not sensing.model.has_memory
 
     def one(self, reading: float) -> tuple[float, int]:
-        """The LLR, and what the reading is. For most readings this is much quicker than `many`."""
-        model, (low, high) = self.model, self._usual_range
-        if low <= reading <= high and model.h0.allows(reading):
-            llr = model.weight * float(model.h0.llr(model.h1, reading))
-            if abs(llr) <= self.bound:
-                return llr, USUAL
-        if math.isnan(reading):
-            return 0.0, MISSING
-        llrs, kinds = self.many(np.array([reading], dtype=float))
+        """The LLR, and what the reading is. A built-in family needs no array for a usual one."""
+        if self._takes_floats:
+            if self._usual[0] <= reading <= self._usual[1] and self._model.allows(reading):
+                llr = self._weight * float(self._model.llr(reading))
+                if abs(llr) <= self._bound:
+                    return llr, USUAL
+            elif math.isnan(reading):
+                return 0.0, MISSING
+        llrs, kinds = self._checked(np.array([reading], dtype=float))
         return llrs.item(), kinds.item()
 
-    def many(self, readings: Floats) -> tuple[Floats, Ints]:
-        llrs, (low, high) = self.model.llrs(readings), self._usual_range
-        is_missing = np.isnan(llrs)
-        if self.valid:
-            is_missing |= (readings < self.valid[0]) | (readings > self.valid[1])
-        is_wild = (readings < low) | (readings > high) | (np.abs(llrs) > self.bound)
-        kinds = np.where(is_missing, MISSING, WILD * is_wild)
-        return np.where(is_missing, 0.0, llrs.clip(-self.bound, self.bound)), kinds
+    def many(self, readings: Floats) -> tuple[Floats, Ints | None]:
+        """The LLRs, and what each reading is: None if all of them must be usual."""
+        if not self._sensing.needs_no_checks:
+            return self._checked(readings)
+        llrs = self._model.llr(readings)
+        return llrs if self._weight == 1 else self._weight * llrs, None
 
-    def drawn(
-        self, readings: Floats, laws: tuple[Distribution, Distribution]
-    ) -> tuple[Floats, Ints | None]:
-        """Like `many`, for readings drawn from `laws`. Those of the model itself need no check."""
-        model = self.model
-        if self.valid or laws != (model.h0, model.h1):
-            return self.many(readings)
-        llrs = model.h0.llr(model.h1, readings)
-        return llrs if model.weight == 1 else model.weight * llrs, None
-
-    @cached_property
-    def _usual_range(self) -> tuple[float, float]:
-        lows, highs = zip(self.model.h0.plausible(), self.model.h1.plausible(), strict=True)
-        low, high = self.valid or (-math.inf, math.inf)
-        return max(low, min(lows)), min(high, max(highs))
+    def _checked(self, readings: Floats) -> tuple[Floats, Ints]:
+        with np.errstate(all="ignore"):
+            usable = np.isfinite(readings) & self._model.allows(readings)
+            usable &= (readings >= self._valid[0]) & (readings <= self._valid[1])
+            given = np.where(usable, readings.clip(-MAX_READING, MAX_READING), np.nan)
+            llrs = np.where(usable, self._weight * self._model.llr(given), 0.0)
+        is_wild = (readings < self._usual[0]) | (readings > self._usual[1])
+        is_wild |= np.abs(llrs) > self._bound
+        return llrs.clip(-self._bound, self._bound), np.where(usable, WILD * is_wild, MISSING)

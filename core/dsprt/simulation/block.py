@@ -11,9 +11,9 @@ from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absences
 from dsprt.schemes import SteppedNetwork
+from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
-from dsprt.simulation.paths import Sampler
 from dsprt.trials.rules import H0, H1, RULES, UNDECIDED
 
 _KEEP_BELOW = 0.8

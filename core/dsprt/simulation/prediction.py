@@ -14,7 +14,7 @@ from dsprt.graphs import Graph
 from dsprt.schemes import Wiring
 from dsprt.schemes.baselines import CENTRAL
 from dsprt.simulation.block import BlockRunner, TrialBlock
-from dsprt.simulation.paths import Sampler, block_size, start_network
+from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.trials.rules import H1, UNDECIDED
 
 QUICK, THOROUGH = 3e6, 4e7
@@ -107,7 +107,7 @@ def _block(
     if experiment.faults:
         experiment = experiment.with_thresholds(*thresholds)
     seed = derived_seed(experiment.scenario.seed, _PREDICTING, hypothesis)
-    sampler = Sampler.faithful(experiment.models, seed, trials)
+    sampler = start_sampler(experiment, seed, trials)
     runner = BlockRunner(
         experiment, thresholds, start_network(experiment, seed, trials), sampler, trials
     )

@@ -14,10 +14,11 @@ from dsprt.results.counts import add_counts
 from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.results.truth import LabelChange
-from dsprt.sensing.conversion import Converter
+from dsprt.sensing.conversion import Sensing
+from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.block import Alarms, BlockRunner, TracedSlot, TrialBlock
 from dsprt.simulation.counting import Counts
-from dsprt.simulation.paths import Sampler, block_size, start_network
+from dsprt.simulation.setup import block_size, start_network
 from dsprt.thresholds.llr_bound import llr_bound
 from dsprt.trials.rules import UNDECIDED
 from dsprt.trials.trial_end import has_trial, slot_limit
@@ -48,12 +49,12 @@ class Simulation:
         self._experiment = experiment.with_thresholds(*thresholds)
         self._scenario = experiment.scenario
         self._thresholds, self._tracing = thresholds, tracing
-        sensors = [self._scenario.sensor(name) for name in experiment.graph.ids]
-        self._laws = [sensor.drawn_laws() for sensor in sensors]
-        bound = llr_bound(experiment, *thresholds)
-        self._converters = [
-            Converter(model, sensor.source.valid, bound)
-            for model, sensor in zip(experiment.models, sensors, strict=True)
+        bound, ids = llr_bound(experiment, *thresholds), experiment.graph.ids
+        self._sensors = [
+            Sensing(model, drawn_from, self._scenario.sensor(name).source.valid, bound)
+            for name, model, drawn_from in zip(
+                ids, experiment.models, experiment.drawn_from, strict=True
+            )
         ]
         self.counts = Counts(experiment)
 
@@ -83,7 +84,7 @@ class Simulation:
         except KeyboardInterrupt:
             status = "interrupted"
             if alarmed:  # A monitor's one trial has lasted at least until its last alarm.
-                slots = np.full((len(self._laws), 1), alarmed)
+                slots = np.full((len(self._sensors), 1), alarmed)
                 scorer.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
         summary = scorer.summary(status, notes)
         experiment, lives = self._experiment, self.counts.as_counters()
@@ -112,7 +113,7 @@ class Simulation:
 
     def _runner(self, trials: Ints) -> BlockRunner:
         experiment, seed = self._experiment, self._scenario.seed
-        sampler = Sampler(self._converters, self._laws, seed, trials)
+        sampler = Sampler(self._sensors, experiment.faults, seed, trials)
         network = start_network(experiment, seed, trials)
         return BlockRunner(experiment, self._thresholds, network, sampler, trials)
 

@@ -62,7 +62,7 @@ def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
     """
     slots = max(experiment.scenario.test.max_slots, _LEAST_SLOTS)
     experiment = _as_sampled(experiment).unweighted().with_max_slots(slots)
-    symmetric = alpha == beta and is_symmetric(experiment.models)
+    symmetric = alpha == beta and is_symmetric(experiment.laws)
     if experiment.scheme.lags:
         return _calibrate_sums(experiment, alpha, beta, symmetric)
 
@@ -89,7 +89,7 @@ def error_rates(
     Those of nodes that are not `wanted` may be NaN.
     """
     experiment = _as_sampled(experiment).with_thresholds(a, b)
-    symmetric = np.array_equal(a, b) and is_symmetric(experiment.models)
+    symmetric = np.array_equal(a, b) and is_symmetric(experiment.laws)
     if experiment.scheme.lags:
         sides = []
         for side, other, own in [(experiment.mirrored(), b, a), (experiment, a, b)][symmetric:]:
@@ -158,7 +158,7 @@ def _calibrate_sums(
     experiment: Experiment, alpha: float, beta: float, symmetric: bool
 ) -> Estimates:
     """Start from Wald's thresholds, which hold, and come down by the overshoot."""
-    size, discrete = len(experiment.graph), any(model.h0.discrete for model in experiment.models)
+    size, discrete = len(experiment.graph), any(model.is_discrete for model in experiment.models)
     sides = [(experiment.mirrored(), beta), (experiment, alpha)]
     tops = [np.full(size, -np.log(target)) for _, target in sides]
     current = list(tops)

@@ -29,7 +29,7 @@ class NodeCalibration:
     def __init__(self, experiment: Experiment, node: int, seed: int, budget: float) -> None:
         """`budget` is how many samples, roughly, the final estimate may draw."""
         self._sampler = (FaultyPaths if experiment.faults else Mixture)(experiment, node)
-        self._discrete = any(model.h0.discrete for model in experiment.models)
+        self._discrete = any(model.is_discrete for model in experiment.models)
         self._rng, self._budget = np.random.default_rng(seed), budget
 
     def bound(self, target: float) -> float:

@@ -76,7 +76,7 @@ def _shares(experiment: Experiment, a: Floats, b: Floats) -> Floats:
     )
     if experiment.has_only_loss and 20 * (usual + 3) < experiment.scenario.test.max_slots:
         return np.ones((2, len(a)))
-    is_mirrored = np.array_equal(a, b) and is_symmetric(experiment.models)
+    is_mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
     shares = [decided_shares(experiment, (a, b), truth) for truth in (H1, H0)[is_mirrored:]]
     # Nodes that are alike must keep the same thresholds, since one is calibrated for all.
     shares = [class_means(experiment, each) for each in shares]

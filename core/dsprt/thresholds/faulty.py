@@ -19,7 +19,7 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absence_at, absences
 from dsprt.models import alike
 from dsprt.simulation.faulty import FaultyNetwork
-from dsprt.simulation.paths import Sampler
+from dsprt.simulation.setup import start_sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.thresholds.mixture import Mixture
 from dsprt.thresholds.patterns import Patterns
@@ -46,9 +46,9 @@ class Periods(NamedTuple):
 class FaultyPaths:
     def __init__(self, experiment: Experiment, node: int) -> None:
         self._experiment, self._node, self._size = experiment, node, len(experiment.graph)
-        self._groups = alike(experiment.models)
-        self._weights = np.array([[model.weight] for model in experiment.models])
-        self._drifts = np.array([model.divergence(0) for model in experiment.models])
+        self._groups = alike(experiment.laws)
+        self._weights = np.array([[model.weight] for model in experiment.laws])
+        self._drifts = np.array([model.divergence(0) for model in experiment.laws])
         self._flawless = Mixture(experiment, node)
         self._tilts_tried = _TILTS_TRIED[:1] if self._flawless.has_gaussian_shifts else _TILTS_TRIED
         arcs = 2 * len(experiment.wiring.links.edges)
@@ -88,7 +88,7 @@ class FaultyPaths:
     def _scout(self) -> Iterator[Floats]:
         """The node's statistic under h0, slot by slot. It is 0 while the node is away."""
         experiment, paths = self._experiment, np.arange(_SCOUTS)
-        sampler = Sampler.faithful(experiment.models, 0, paths)
+        sampler = start_sampler(experiment, 0, paths)
         network, away = FaultyNetwork(experiment, 0, paths), absences(experiment.faults, self._node)
         for slot in range(1, experiment.scenario.test.max_slots + 1):
             checkpoint()

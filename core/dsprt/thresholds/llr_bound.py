@@ -7,7 +7,6 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MAX_LLR
-from dsprt.models.llr import GivenLlr
 from dsprt.sensing.conversion import LEAST_BOUND
 
 _SETTLING_SLOTS = 40
@@ -19,7 +18,7 @@ def llr_bound(experiment: Experiment, a: Floats, b: Floats) -> float:
 
     Readings that are LLRs already have no law, so only the thresholds tell their scale.
     """
-    with_laws = [model for model in experiment.models if not isinstance(model.h0, GivenLlr)]
+    with_laws = [model for model in experiment.models if model.has_law]
     drifts = [model.weight * max(model.divergence(0), model.divergence(1)) for model in with_laws]
     bound = max(LEAST_BOUND, 100 * sum(drifts))
     if not experiment.has_laws:

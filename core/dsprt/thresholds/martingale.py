@@ -11,7 +11,7 @@ from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absences
-from dsprt.simulation.paths import Sampler, block_size, start_network
+from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.trials.rules import H1
 
@@ -31,7 +31,7 @@ def _add_paths(
     experiment: Experiment, a: Floats, top: Floats, trials: Ints, seed: int, curves: Curves
 ) -> None:
     weights = np.array([[model.weight] for model in experiment.models])
-    sampler = Sampler.faithful(experiment.unweighted().models, seed, trials)
+    sampler = start_sampler(experiment.unweighted(), seed, trials)
     # With model.weight the node's statistic is no longer the likelihood ratio: follow both.
     networks = [start_network(experiment, seed, trials) for _ in range(1 + (weights < 1).any())]
     highest = np.zeros((len(weights), len(trials)))

@@ -29,8 +29,8 @@ _CELLS = 2**22
 
 class Mixture:
     def __init__(self, experiment: Experiment, node: int) -> None:
-        self._node, self._groups = node, alike(experiment.models)
-        self._weights = np.array([[model.weight] for model in experiment.models])
+        self._node, self._groups = node, alike(experiment.laws)
+        self._weights = np.array([[model.weight] for model in experiment.laws])
         self._mix = slot_mixer(experiment.wiring)
         self._max_slots = experiment.scenario.test.max_slots
         self._size = size = len(experiment.graph)
@@ -41,7 +41,7 @@ class Mixture:
             isinstance(m.h0, Gaussian) and isinstance(m.h1, Gaussian) and m.h0.sd == m.h1.sd
             for m, _ in self._groups
         )
-        self._drifts = np.array([m.divergence(0) for m in experiment.models])
+        self._drifts = np.array([m.divergence(0) for m in experiment.laws])
         self._extend(32)
 
     def cost(self, b: float) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
 from dsprt.graphs.weights import mixing_matrix
-from dsprt.models import Model, alike
+from dsprt.models import TwoLaws, alike
 from dsprt.schemes.ca import slot_mixer
 from dsprt.thresholds.symmetry import equivalent_nodes
 
@@ -27,9 +27,9 @@ def log_c_alpha(experiment: Experiment, t0: int | None = None) -> Floats:
     mixes slowly that takes millions of terms, so the quadratic part of each is summed in closed
     form, and only the remainder, which is 0 for Gaussian shifts, term by term.
     """
-    size, groups = len(experiment.graph), alike(experiment.models)
+    size, groups = len(experiment.graph), alike(experiment.laws)
     representatives, class_of = equivalent_nodes(experiment)
-    moments = np.array([_moments(model) for model in experiment.models]) * (t0 is None)
+    moments = np.array([_moments(model) for model in experiment.laws]) * (t0 is None)
     mean, variance = moments[:, :1], moments[:, 1:]
     total = _quadratic_sum(experiment, mean[:, 0], variance[:, 0])[representatives]
     mix = slot_mixer(experiment.wiring)
@@ -45,7 +45,7 @@ def log_c_alpha(experiment: Experiment, t0: int | None = None) -> Floats:
     return total[class_of]
 
 
-def _moments(model: Model) -> tuple[float, float]:
+def _moments(model: TwoLaws) -> tuple[float, float]:
     """The LLR's mean under h1, and nearly its variance: the remainder makes up the difference."""
     mean, step = model.divergence(1), 1e-2
     return mean, 2 * (float(model.log_mgf(np.array([1 - step]))[0]) + step * mean) / step**2

@@ -20,7 +20,7 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
 from dsprt.simulation.block import BlockRunner
-from dsprt.simulation.paths import Sampler, start_network
+from dsprt.simulation.setup import start_network, start_sampler
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.symmetry import class_means
 from dsprt.trials.rules import H0
@@ -106,7 +106,7 @@ def _highest_swings(experiment: Experiment, regimes: list[Regime], extra: float)
     never = np.full(len(experiment.graph), np.inf)
 
     def highest(trials: Ints) -> Floats:
-        sampler = Sampler.faithful(shortened.models, seed, trials)
+        sampler = start_sampler(shortened, seed, trials)
         network = start_network(shortened, seed, trials)
         runner = BlockRunner(shortened, (never, never), network, sampler, trials)
         heights = np.zeros((len(never), len(trials)))

@@ -12,7 +12,7 @@ from dsprt.common.arrays import Floats
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
-from dsprt.simulation.paths import Sampler, block_size, start_network
+from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.trials.rules import H0, Cusum
 
@@ -78,7 +78,7 @@ class RunLengths:
 
     def _records(self, trials: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each new record of a node's CUSUM: the node, both heights, and the slot."""
-        sampler = Sampler.faithful(self._experiment.models, self._seed, trials)
+        sampler = start_sampler(self._experiment, self._seed, trials)
         network = start_network(self._experiment, self._seed, trials)
         highest = np.zeros((len(self._experiment.graph), len(trials)))
         rule, found = Cusum(highest, highest), []

@@ -1,12 +1,12 @@
 """Symmetries that let one calibration serve several nodes, or both hypotheses."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.models import Model, alike
+from dsprt.models import TwoLaws, alike
 
 
 def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
@@ -45,10 +45,10 @@ def class_means(experiment: Experiment, by_node: Floats) -> Floats:
     return means
 
 
-def is_symmetric(models: Iterable[Model]) -> bool:
-    """Whether each LLR under h1 has the law of its negative under h0."""
+def is_symmetric(models: Sequence[TwoLaws]) -> bool:
+    """Whether each LLR under h1 is known to have the law of its negative under h0."""
     theta = np.array([0.1, 0.25, 0.4])
-    return all(
+    return bool(models) and all(
         np.allclose(model.log_mgf(theta), model.log_mgf(1 - theta), rtol=1e-9, atol=0)
         for model in set(models)
     )

@@ -12,6 +12,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.scenario import ModelSpec
+from dsprt.sensing.conversion import Converter, Sensing
 
 FOLDS = 5
 _CELLS = 64
@@ -101,7 +102,7 @@ def _held_out_llrs(candidate: _Candidate, states: tuple[Floats, Floats]) -> tupl
         parts = list(zip(states, present, folds, strict=True))
         model = _spec(candidate, [of[np.delete(rows, fold)] for of, rows, fold in parts]).build()
         for out, (readings, rows, fold) in zip(llrs, parts, strict=True):
-            out[rows[fold]] = np.nan_to_num(model.llrs(readings[rows[fold]]))
+            out[rows[fold]] = Converter(Sensing(model)).many(readings[rows[fold]])[0]
     return llrs
 
 

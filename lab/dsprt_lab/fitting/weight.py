@@ -14,7 +14,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.simulation.paths import start_network
+from dsprt.simulation.setup import start_network
 from dsprt.thresholds.choice import choose_thresholds
 
 _WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])

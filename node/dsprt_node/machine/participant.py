@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from dsprt.limits import ENDLESS
 from dsprt.schemes import SCHEMES
+from dsprt.sensing.conversion import Sensing
 from dsprt.wire.control import Assignment, Pulse, Roster, Status, Tick
 from dsprt.wire.records import Label
 from dsprt_node.machine.clock import RunClock
@@ -33,7 +34,11 @@ class Participant:
             assignment, definition, self.journal, out.to_neighbours, self._on_silence
         )
         self.journal.counters.links = [link.counters for link in self.exchange.links]
-        samples = Samples(assignment, source)
+        drawn_from = None if source else assignment.model.build(assignment.drawn_with)
+        sensing = Sensing(
+            assignment.model.build(), drawn_from, assignment.valid, assignment.llr_bound
+        )
+        samples = Samples(assignment, sensing, source)
         self._parts = Parts(
             name,
             assignment,

@@ -5,14 +5,16 @@ from typing import Protocol
 
 import numpy as np
 
-from dsprt.common import streams
 from dsprt.common.arrays import Ints
-from dsprt.sensing.conversion import USUAL, Converter
+from dsprt.sensing.conversion import USUAL, Converter, Sensing
+from dsprt.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.wire.control import Assignment
 
 _TRIALS_AT_ONCE = 32
 _FIRST_SLOTS = 48
 _LATER_SLOTS = 512
+_MAX_SLOTS_CAUGHT_UP = 10_000
+"""A source with memory draws at most this many of the slots that its node has missed."""
 
 
 class Source(Protocol):
@@ -33,44 +35,63 @@ Converted = tuple[float, int, float]
 
 
 class Samples:
-    def __init__(self, assignment: Assignment, source: Source | None) -> None:
+    def __init__(self, assignment: Assignment, sensing: Sensing, source: Source | None) -> None:
         """Without a source, samples are a pure function of (seed, trial, node, slot)."""
-        self._assignment, self._source = assignment, source
-        model, changes = assignment.model, assignment.drawn_with
-        self._converter = Converter(model.build(), assignment.valid, assignment.llr_bound)
-        self._laws = model.law(0, changes), model.law(1, changes)
+        self._assignment, self._sensing, self._source = assignment, sensing, source
+        self._converter, self._trial = Converter(sensing), 0
+        self._has_memory = sensing.model.has_memory
+        self._synthetic: SyntheticSource | None = None
+        self._drawn_slot = 0
+        """With memory: the last slot that the synthetic source has drawn."""
         self._first_trial = -_TRIALS_AT_ONCE
         self._openings: list[list[Converted]] = []
-        self._trial = self._first_slot = 0
+        self._first_slot = 0
         self._drawn: list[Converted] = []
 
     def take(self, trial: int, slot: int, row: int) -> Converted:
-        if self._source:
-            reading = self._source.reading(row)
+        if trial != self._trial:
+            self._begin(trial)
+        if self._source or self._has_memory:
+            reading = self._source.reading(row) if self._source else self._draw_up_to(slot)
             return *self._converter.one(reading), reading
-        if trial != self._trial or slot - self._first_slot >= len(self._drawn):
+        if slot - self._first_slot >= len(self._drawn):
             self._draw_from(trial, slot)
         return self._drawn[slot - self._first_slot]
 
+    def _begin(self, trial: int) -> None:
+        self._trial, self._drawn, self._first_slot = trial, [], 0
+        if self._has_memory:
+            self._converter, self._synthetic, self._drawn_slot = Converter(self._sensing), None, 0
+
+    def _draw_up_to(self, slot: int) -> float:
+        """A source with memory goes through the slots in which the node was away, too."""
+        given = self._assignment
+        self._synthetic = self._synthetic or self._synthetic_source([self._trial])
+        for each in range(max(self._drawn_slot + 1, slot - _MAX_SLOTS_CAUGHT_UP), slot + 1):
+            readings = self._synthetic.draw(each, int(each >= given.h1_from))
+        self._drawn_slot = slot
+        return float(readings.item())
+
     def _draw_from(self, trial: int, slot: int) -> None:
         """NumPy is cheap only in bulk, and most trials are short: draw many openings at once."""
-        self._trial = trial
         if slot > _FIRST_SLOTS:
-            later = self._draw(np.array([trial]), np.arange(slot, slot + _LATER_SLOTS))
+            later = self._draw([trial], np.arange(slot, slot + _LATER_SLOTS))
             self._first_slot, self._drawn = slot, later[0]
             return
         if not 0 <= trial - self._first_trial < _TRIALS_AT_ONCE:
-            trials, slots = np.arange(trial, trial + _TRIALS_AT_ONCE), np.arange(_FIRST_SLOTS) + 1
+            trials, slots = range(trial, trial + _TRIALS_AT_ONCE), np.arange(_FIRST_SLOTS) + 1
             self._first_trial, self._openings = trial, self._draw(trials, slots)
         self._first_slot, self._drawn = 1, self._openings[trial - self._first_trial]
 
-    def _draw(self, trials: Ints, slots: Ints) -> list[list[Converted]]:
-        given = self._assignment
-        bits = streams.bits(
-            streams.keys(given.seed, streams.SAMPLES, [given.node], trials).T, slots
-        )
-        readings = np.where(slots < given.h1_from, *(law.draw(bits) for law in self._laws))
-        llrs, kinds = self._converter.drawn(readings, self._laws)
+    def _draw(self, trials: Sequence[int], slots: Ints) -> list[list[Converted]]:
+        source, is_h1 = self._synthetic_source(trials), slots >= self._assignment.h1_from
+        readings = np.where(is_h1, *(source.draw(slots[:, None], truth).T for truth in (1, 0)))
+        llrs, kinds = self._converter.many(readings)
         kinds = np.full(llrs.shape, USUAL) if kinds is None else kinds
         by_trial = zip(llrs.tolist(), kinds.tolist(), readings.tolist(), strict=True)
         return [list(zip(*columns, strict=True)) for columns in by_trial]
+
+    def _synthetic_source(self, trials: Sequence[int]) -> SyntheticSource:
+        given, drawn_from = self._assignment, self._sensing.drawn_from
+        assert drawn_from
+        return SyntheticSource(drawn_from, sample_keys(given.seed, [given.node], trials)[0])

@@ -1,0 +1,119 @@
+"""Each node's readings and LLRs, slot by slot, in the simulator and in calibration."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.common import streams
+from dsprt.common.arrays import Bits, Floats, Ints
+from dsprt.faults.planned import Fault, absence_at, absences
+from dsprt.limits import MAX_LLR
+from dsprt.models import Hypotheses, alike
+from dsprt.models.base import RandomNumbers
+from dsprt.sensing.conversion import USUAL, Converter, Sensing
+
+
+class SyntheticSource:
+    """Readings that depend on nothing but the seed, the trial, the node and the slot."""
+
+    def __init__(self, drawn_from: Hypotheses, keys: Bits) -> None:
+        """`keys` come from `sample_keys`."""
+        self._model, self.keys = drawn_from.start(), keys
+
+    def draw(self, slot: int | Ints, hypothesis: int) -> Floats:
+        """With memory, it must be called for each slot in turn."""
+        return self._model.draw(hypothesis, RandomNumbers(streams.bits(self.keys, slot)))
+
+
+def sample_keys(seed: int, nodes: Ints | Sequence[int], trials: Ints | Sequence[int]) -> Bits:
+    return streams.keys(seed, streams.SAMPLES, nodes, trials)
+
+
+class Readings(NamedTuple):
+    """One slot's. Each array is [node, trial]."""
+
+    llrs: Floats
+    kinds: Ints | None
+    """USUAL, MISSING or WILD. None if all are usual, and then `values` is not filled in."""
+    values: Floats
+
+
+class Sampler:
+    """It gives the very LLRs that live nodes get.
+
+    Synthetic nodes that are alike, and have no memory, are drawn for together. A model with memory
+    keeps all its trials to the end, since its state cannot be picked apart.
+    """
+
+    def __init__(
+        self, sensors: Sequence[Sensing], faults: Sequence[Fault], seed: int, trials: Ints
+    ) -> None:
+        self._sensors, self._columns = sensors, np.arange(len(trials))
+        keys = sample_keys(seed, np.arange(len(sensors)), trials)
+        together = (of if of.drawn_from and not of.model.has_memory else None for of in sensors)
+        self._groups = [
+            (nodes, SyntheticSource(sensor.drawn_from, keys[nodes]), Converter(sensor))
+            for sensor, nodes in alike(together)
+            if sensor and sensor.drawn_from
+        ]
+        apart = [k for k, of in enumerate(sensors) if of.model.has_memory or not of.drawn_from]
+        self._converters = {node: Converter(sensors[node]) for node in apart}
+        self._sources = {
+            node: SyntheticSource(drawn_from, keys[node])
+            for node in apart
+            if (drawn_from := sensors[node].drawn_from)
+        }
+        self._absences = {node: away for node in apart if (away := absences(faults, node))}
+
+    @classmethod
+    def faithful(
+        cls, models: Sequence[Hypotheses], faults: Sequence[Fault], seed: int, trials: Ints
+    ) -> "Sampler":
+        """Sensors that behave exactly as their models say."""
+        return cls([Sensing(model, model, bound=MAX_LLR) for model in models], faults, seed, trials)
+
+    def take(
+        self, slot: int, hypothesis: int, recorded: Mapping[int, float] | None = None
+    ) -> Readings:
+        """`recorded` has the readings of the nodes that replay a recording, in a single trial."""
+        shape = len(self._sensors), len(self._columns)
+        llrs, values = np.zeros(shape), np.empty(shape)
+        unusual: list[tuple[Ints | slice | int, Ints | int, Floats | float]] = []
+        for nodes, source, converter in self._groups:
+            llrs[nodes], found = converter.many(drawn := source.draw(slot, hypothesis))
+            if found is not None:
+                unusual.append((nodes, found, drawn))
+        for node, source in self._sources.items():
+            drawn = source.draw(slot, hypothesis)  # The world goes on while a node is away.
+            if self._is_awake(node, slot):
+                own, found = self._converters[node].many(drawn)
+                llrs[node] = own[self._columns]
+                if found is not None and found.any():
+                    unusual.append((node, found[self._columns], drawn[self._columns]))
+        for node, reading in recorded.items() if recorded else ():
+            if node not in self._absences or self._is_awake(node, slot):
+                llrs[node], kind = self._converters[node].one(reading)
+                if kind != USUAL:
+                    unusual.append((node, kind, reading))
+        if not unusual:
+            return Readings(llrs, None, values)
+        kinds = np.full(shape, USUAL)
+        for rows, their_kinds, their_values in unusual:
+            kinds[rows], values[rows] = their_kinds, their_values
+        return Readings(llrs, kinds, values)
+
+    def llrs(self, slot: int, hypothesis: int) -> Floats:
+        return self.take(slot, hypothesis).llrs
+
+    def keep(self, trials: Ints) -> None:
+        self._columns = self._columns[trials]
+        for _, source, _ in self._groups:
+            source.keys = source.keys.take(trials, axis=1)
+
+    def _is_awake(self, node: int, slot: int) -> bool:
+        """A crash takes the model's memory with it."""
+        away = absence_at(self._absences.get(node, ()), slot)
+        if away and away.crash and away.first == slot:
+            self._converters[node] = Converter(self._sensors[node])
+        return not away

@@ -1,0 +1,38 @@
+"""Set up a block of trials: how many, and their network and sensors."""
+
+from dsprt.common.arrays import Ints
+from dsprt.experiment.preparation import Experiment
+from dsprt.schemes import SteppedNetwork
+from dsprt.sensing.sampler import Sampler
+from dsprt.simulation.faulty import FaultyNetwork
+
+_CELLS_PER_BLOCK = 2**16
+"""Small enough to stay in a core's cache, large enough to hide the interpreter."""
+_MAX_CELLS_PER_BLOCK = 2**24
+_INTERPRETED_CELLS_PER_BLOCK = 2**19
+
+
+def block_size(experiment: Experiment) -> int:
+    """How many trials to simulate at once. It depends on nothing but the experiment."""
+    size = len(experiment.graph)
+    cells = experiment.slot_cost
+    if not experiment.scheme.accelerator:
+        return max(1, _INTERPRETED_CELLS_PER_BLOCK // cells)
+    in_flight = 1 + sum(
+        round((fault.time_s + fault.jitter_s) / float(experiment.scenario.clock.period))
+        for fault in experiment.faults
+        if fault.kind == "delay"
+    )
+    most = _MAX_CELLS_PER_BLOCK // (cells * in_flight * experiment.wiring.q)
+    return max(1, min(_CELLS_PER_BLOCK // size, most))
+
+
+def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
+    if experiment.faults or not experiment.flawless:
+        return FaultyNetwork(experiment, seed, trials)
+    return experiment.flawless(len(trials))
+
+
+def start_sampler(experiment: Experiment, seed: int, trials: Ints) -> Sampler:
+    """Sensors that behave exactly as their models say."""
+    return Sampler.faithful(experiment.models, experiment.faults, seed, trials)
