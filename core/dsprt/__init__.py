@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING
 from dsprt.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from dsprt.api import design, simulate
+    from dsprt.api import check, design, simulate
+    from dsprt.models.base import Model
+    from dsprt.schemes.base import Scheme
 
-__all__ = ["InputError", "RunError", "design", "simulate"]
+__all__ = ["InputError", "Model", "RunError", "Scheme", "check", "design", "simulate"]
 __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> object:
-    # Loaded on first use, because a node daemon imports this package and needs neither.
+    # Loaded on first use, because a node daemon imports this package and needs few of them.
     if name in __all__:
-        return getattr(import_module("dsprt.api"), name)
+        module = {"Model": "models.base", "Scheme": "schemes.base"}.get(name, "api")
+        return getattr(import_module(f"dsprt.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dsprt.experiment.preparation import prepare
+from dsprt.planning.contract import check_plugins
 from dsprt.planning.design import Design, design_of
 from dsprt.results.summary import Summary
 from dsprt.scenario import ScenarioLike, load
@@ -46,3 +47,8 @@ def design(
     0.6511
     """
     return design_of(prepare(load(scenario, settings), read_recordings=False), compare)
+
+
+def check(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = None) -> list[str]:
+    """Try the scenario's plug-ins. Returns the checks that passed, or raises InputError."""
+    return list(check_plugins(prepare(load(scenario, settings), read_recordings=False)))

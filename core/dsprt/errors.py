@@ -14,6 +14,10 @@ class InputError(ValueError):
     """A scenario, file or flag is wrong. The message names it, and the mend."""
 
 
+class PluginError(InputError):
+    """A user's own scheme or model is missing, or has failed. The message names it."""
+
+
 class ProtocolError(ValueError):
     """A peer sent something that the wire protocol does not allow."""
 

@@ -17,8 +17,11 @@ MAX_SCENARIO_BYTES = 4 * 2**20
 MAX_GRAPH_BYTES = 32 * 2**20
 MAX_RECORDING_BYTES = 8 * 2**30
 MAX_LINE_CHARS = 2**20
+MAX_MESSAGE_BYTES = 2**19
 MAX_HEADER_LINE = 1_000
 MIN_CALIBRATED_RATE = 1e-15
+MAX_SIMULATED_WORK = 8e9
+"""For thresholds from plain simulation, in numbers that NumPy handles. It takes a few minutes."""
 MAX_LLR = 1e50
 """No model's LLRs are allowed to be larger, so that no sum of them can overflow."""
 

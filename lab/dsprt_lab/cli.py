@@ -33,6 +33,7 @@ _COMMANDS = {
     "report": "Write a run's report as one HTML page.",
     "init": "Print a commented scenario to start from.",
     "fit": "Make a scenario from a recording.",
+    "check": "Check a scheme or a model of your own.",
     "probe": "Try one sensor.",
     "keys": "Make the keys that lock a network.",
     "deploy": "Write Compose or systemd files.",

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
+from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario
 from dsprt.sensing.conversion import MISSING, WILD, Converter, Sensing
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
@@ -63,10 +64,11 @@ def probe(
 ) -> Iterator[Probed]:
     """A device is read in real time, and a recording or a synthetic source at once."""
     sensor, period_s = scenario.sensor(name), period_of(scenario)
-    converter = Converter(Sensing(sensor.model.build(), valid=sensor.source.valid))
+    plugins = Plugins.named_by(scenario, [name])
+    converter = Converter(Sensing(plugins.hypotheses(sensor.model), valid=sensor.source.valid))
     synthetic = None
     if not source:
-        drawn_from = sensor.model.build(sensor.source.params)
+        drawn_from = plugins.drawn_from(sensor.model, sensor.source.params)
         synthetic = SyntheticSource(drawn_from, sample_keys(scenario.seed, [0], [1])[0])
     started_s = time.monotonic()
     rows = source.survey().rows if isinstance(source, Replay) else math.inf

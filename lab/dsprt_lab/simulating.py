@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dsprt.experiment.plan import TRACE_NONE, Plan
+from dsprt.experiment.preparation import experiment_of
 from dsprt.faults.planned import absences
-from dsprt.planning.run_plan import experiment_of, thresholds_of
+from dsprt.planning.run_plan import thresholds_of
 from dsprt.results.summary import Summary
 from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
 from dsprt.simulation.run import Simulation, SimulationOutput

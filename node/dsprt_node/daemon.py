@@ -3,6 +3,7 @@
 import time
 from contextlib import ExitStack, closing
 
+from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario
 from dsprt.wire.control import Dismiss, Hello
 from dsprt.wire.parties import node_holder
@@ -20,10 +21,10 @@ from dsprt_transport.ports import Waiter
 def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) -> Dismiss | None:
     """Take part in one run. None means a planned crash: a new process should take over.
 
-    Only the node's own source and action are taken from `scenario`. Unless the caller has
+    Only the node's own source, action and plug-ins are taken from `scenario`. Unless the caller has
     `surveyed` it, a recording is checked first. Raises InputError.
     """
-    sensor = scenario.sensor(name)
+    sensor, plugins = scenario.sensor(name), Plugins.named_by(scenario, [name])
     with ExitStack() as stack:
         network = stack.enter_context(Network(options, node_holder(name)))
         dialer = Dialer(network, options.coordinator)
@@ -35,7 +36,7 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             if not surveyed and (survey := source.survey()):
                 hello.rows, hello.notes = survey.rows, survey.notes[:100]
         actor = stack.enter_context(closing(Actor(sensor.action)))
-        node = Node(hello, source, options.wait_s, time.monotonic(), sensor.source.valid)
+        node = Node(hello, source, options.wait_s, time.monotonic(), sensor.source.valid, plugins)
         _loop(node, dialer, links, actor)
     return dialer.explained(node.exit) if node.exit and not node.crashed else None
 

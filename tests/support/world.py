@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dsprt.errors import InputError, RunError
+from dsprt.plugins import Plugins
 from dsprt.wire.control import WAIT_S, Hello
 from dsprt_coordinator.machine import Coordinator, Origin
 from dsprt_coordinator.sink.machine import Sink
@@ -89,8 +90,9 @@ class World:
             node_id = self.plan.graph.ids[name]
             kind = self.plan.scenario.sensor(node_id).source.kind
             hello = Hello(role="node", id=node_id, address=f":{port}", source=kind, cause=cause)
+            plugins = Plugins.named_by(self.plan.scenario, [node_id])
             source = self._source and self._source(process)
-            process.machine = Node(hello, source, WAIT_S, now_s)
+            process.machine = Node(hello, source, WAIT_S, now_s, plugins=plugins)
         self.processes[name] = process
         self._step(process)
 

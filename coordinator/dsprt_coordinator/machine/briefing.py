@@ -54,6 +54,7 @@ class Briefing:
             lone_weight=plan.lone_weights[node] if plan.lone_weights else None,
             seeding_rounds=plan.seeding_rounds,
             stale_slots=plan.stale_slots,
+            params=test.params or {},
         )
 
     def roster(self, node: int) -> Roster:

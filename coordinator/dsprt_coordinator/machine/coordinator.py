@@ -33,6 +33,8 @@ class Coordinator:
         self._plan, self._new_run, self._wait_s, self._cause = plan, new_run, wait_s, cause
         self._members = Members(plan)
         self._old_run = 0
+        self._refusal = ""
+        """Why the latest process that was turned away was."""
         self._started_s, self._resume_by_s = now_s, inf
         self._run: Run | None = None
         self._farewell: Farewell | None = None
@@ -50,6 +52,7 @@ class Coordinator:
             elif isinstance(message, Status):
                 self._post.send(origin, Wait())
         except InputError as error:
+            self._refusal = str(error)
             self.log.append(f"Refused a process at {origin.host}: {error}")
             self._post.send(origin, Dismiss(EXIT_BAD_INPUT, str(error)[:MAX_SENTENCE]))
         except VersionError:
@@ -118,6 +121,7 @@ class Coordinator:
         elif now_s - self._started_s >= self._wait_s:
             names = listing(map(members.name, missing))
             mend = "Check each one's --coordinator and log, or raise --wait."
+            mend = f"A process was refused: {self._refusal}" if self._refusal else mend
             self._fail(f"Waited {self._wait_s:g} s in vain for {names}. {mend}")
 
     def _start(self, now_s: float) -> None:

@@ -12,7 +12,7 @@ from dsprt.scenario.durations import seconds
 from dsprt.text.spelling import spelt_as
 from dsprt.wire import parties
 from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, Rejoin, Status, Tick
-from dsprt_coordinator.machine.revisions import beyond_revision
+from dsprt_coordinator.machine.revisions import beyond_revision, plugin_problem
 
 SINK = -1
 """The sink's seat, beside the nodes' indices."""
@@ -136,6 +136,8 @@ class Members:
             raise InputError(
                 f"The scenario uses {lacks}, but {who} runs an older dsprt. Upgrade it there."
             )
+        if problem := plugin_problem(self._plan, hello):
+            raise InputError(problem)
         return seat
 
     def is_free(self, seat: int, origin: Origin, now_s: float) -> bool:

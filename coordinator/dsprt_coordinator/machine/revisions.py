@@ -1,4 +1,4 @@
-"""What nodes of an earlier release cannot do. They ignore the keys that they do not know."""
+"""Whether a node has what the run needs. One of an earlier release ignores keys that it lacks."""
 
 from dsprt.experiment.plan import Plan
 from dsprt.wire.control import Hello
@@ -8,7 +8,30 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
     """The scenario key, if any, that this node would get wrong."""
     if hello.revision < 1 and plan.scenario.sensor(hello.id).source.valid:
         return "source.valid"
+    if hello.revision < 2 and (names := _plugins_of(plan, hello)):
+        return f"plug-in {names[0]}"
     return ""
+
+
+def plugin_problem(plan: Plan, hello: Hello) -> str:
+    """What is wrong with the plug-ins that this node has loaded, if anything."""
+    for name in _plugins_of(plan, hello):
+        if name not in hello.plugins:
+            return (
+                f"The run uses plug-in {name}, which node {hello.id} has not loaded. A node runs "
+                "only code that its own scenario names, so give it the scenario and the plug-in."
+            )
+        if hello.plugins[name] != plan.plugins[name]:
+            return (
+                f"Plug-in {name} differs between the coordinator and node {hello.id}. Give both "
+                "the same version."
+            )
+    return ""
+
+
+def _plugins_of(plan: Plan, hello: Hello) -> list[str]:
+    names = plan.scenario.test.scheme, plan.scenario.sensor(hello.id).model.family
+    return [name for name in names if name in plan.plugins]
 
 
 def missing_safeguard(plan: Plan, hello: Hello) -> str:

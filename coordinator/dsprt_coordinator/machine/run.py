@@ -124,6 +124,8 @@ class Run:
             return
         self._has_news |= member.lost or not self._time.is_routine(old, status)
         self._time.note(status.outcome)
+        if status.failure:
+            self.cut_short("failed", f"{name}: {status.failure}"[:MAX_SENTENCE], now_s)
         if member.seat == SINK and (old.injected, old.watched) != (status.injected, status.watched):
             self.briefing.revise()
             self._broadcast(now_s)

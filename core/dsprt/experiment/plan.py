@@ -49,11 +49,17 @@ class Plan(Struct, frozen=True, kw_only=True):
     stale_slots: int = 0
     """See `Wiring` for these three."""
 
+    plugins: dict[str, str] = {}
+    """The digest of each plug-in, by its name."""
+    plugin_facts: Facts | None = None
+    """Those of a scheme that is a plug-in, so that a stored run can be read without its code."""
+
     @property
     def scheme_facts(self) -> Facts:
-        return SCHEMES[self.scenario.test.scheme].facts
+        return self.plugin_facts or SCHEMES[self.scenario.test.scheme].facts
 
     def digest(self) -> str:
         """Names the experiment, so that a restarted daemon cannot resume another."""
-        content = msgspec.json.encode((self.scenario, self.graph), order="sorted")
+        parts = (self.scenario, self.graph, *([self.plugins] if self.plugins else []))
+        content = msgspec.json.encode(parts, order="sorted")
         return f"{zlib.crc32(content):08x}{zlib.adler32(content):08x}"

@@ -11,7 +11,8 @@ import numpy as np
 from msgspec import structs
 
 from dsprt.common.arrays import Floats
-from dsprt.errors import InputError, suggestion
+from dsprt.errors import InputError, PluginError, listing, suggestion
+from dsprt.experiment.plan import Plan
 from dsprt.faults.planned import Fault, resolve
 from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
@@ -19,11 +20,12 @@ from dsprt.graphs.loading import load_graph
 from dsprt.graphs.weights import edge_weights
 from dsprt.models import Hypotheses, TwoLaws
 from dsprt.models.histogram import Histogram
+from dsprt.plugins import Plugins
 from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
 from dsprt.scenario.checks import check_sensor, check_source_kind
 from dsprt.scenario.node_ids import with_ids_of_graph
-from dsprt.schemes import SCHEMES, SchemeDefinition, SteppedNetwork, Wiring
+from dsprt.schemes import SchemeDefinition, SteppedNetwork, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
 from dsprt.text.spelling import spelt_as
 from dsprt.trials.pacing import deadline_s
@@ -42,6 +44,7 @@ class Experiment:
     rows: int | None = None
     """The length of the shortest recording, if any node replays one."""
     notes: list[str] = field(default_factory=list)
+    plugins: Plugins = field(default_factory=Plugins)
 
     @property
     def has_laws(self) -> bool:
@@ -59,6 +62,11 @@ class Experiment:
         """The scheme's fastest form, for a network without faults."""
         accelerator = self.scheme.accelerator
         return accelerator.flawless(self.wiring) if accelerator else None
+
+    @property
+    def is_interpreted(self) -> bool:
+        """Whether simulating it keeps Python busy, and not NumPy."""
+        return not self.scheme.accelerator
 
     @property
     def slot_cost(self) -> int:
@@ -113,23 +121,39 @@ class Experiment:
         return replace(self, models=[model.mirrored() for model in self.laws])
 
 
-def wiring_of(
-    scenario: Scenario, scheme: SchemeDefinition, links: Graph, weights: Floats
-) -> Wiring:
+def experiment_of(plan: Plan) -> Experiment:
+    """It reads none of the scenario's files, but it loads its plug-ins. Raises PluginError."""
+    plugins = Plugins.named_by(plan.scenario, plan.graph.ids)
+    if plugins.digests != plan.plugins:
+        raise PluginError(f"Plug-in {listing(plan.plugins)} has changed since the run was planned.")
+    experiment = _assembled(plan.scenario, plugins, plan.links, np.array(plan.weights))
+    return replace(
+        experiment, graph=plan.graph, faults=plan.faults, rows=plan.rows, notes=plan.notes
+    )
+
+
+def _assembled(scenario: Scenario, plugins: Plugins, links: Graph, weights: Floats) -> Experiment:
+    """An experiment on these links, as yet without faults."""
     test, clock = scenario.test, scenario.clock
+    scheme, sensors = (
+        plugins.scheme(test.scheme, test.params or {}),
+        [*map(scenario.sensor, links.ids)],
+    )
+    models = [plugins.hypotheses(sensor.model) for sensor in sensors]
+    drawn_from = [
+        plugins.drawn_from(of.model, of.source.params) if of.source.kind == "synthetic" else None
+        for of in sensors
+    ]
     wiring = Wiring(links, weights, test.q)
-    if not scheme.is_consensus:
-        return wiring
-    if test.thresholds in ("auto", "calibrated"):
+    if scheme.is_consensus and test.thresholds in ("auto", "calibrated"):
         wiring = replace(wiring, lone_weights=np.ones(len(links)))
-    if test.rule == "cusum":
+    if scheme.is_consensus and test.rule == "cusum":
         rounds = seeding_rounds(len(links), test.q, float(clock.period), float(clock.patience))
         wiring = replace(wiring, seeding_rounds=rounds)
-    if test.rule == "cusum" and wiring.lone_weights is not None:
-        specs = [scenario.sensor(name).model for name in links.ids]
-        drift = sum(spec.build().divergence(0) for spec in specs if spec.family != "llr")
+    if wiring.seeding_rounds and wiring.lone_weights is not None:
+        drift = sum(model.divergence(0) for model in models if model.has_law)
         wiring = replace(wiring, stale_slots=stale_slots(weights.max(initial=0), drift))
-    return wiring
+    return Experiment(scenario, links, scheme, wiring, models, drawn_from, [], plugins=plugins)
 
 
 def prepare(
@@ -150,18 +174,21 @@ def prepare(
         except InputError as error:
             raise InputError(f"Node {plain[0]!r} has no table of its own, so {error}") from None
     test = scenario.test
-    scheme = SCHEMES[test.scheme]
+    plugins = Plugins.named_by(scenario, graph.ids)
+    scheme = plugins.scheme(test.scheme, test.params or {})
     links = scheme.links(graph)
     if scenario.faults:
         check_size(f"With faults, scheme {test.scheme}", len(links), len(links.edges))
     used = links if scheme.uses_weights else Graph(graph.ids, [])
-    wiring = wiring_of(scenario, scheme, links, edge_weights(used, test.weights, test.q))
-    models = [scenario.sensor(name).model.build() for name in graph.ids]
-    drawn_from = [
-        sensor.model.build(sensor.source.params) if sensor.source.kind == "synthetic" else None
-        for sensor in map(scenario.sensor, graph.ids)
+    experiment = _assembled(scenario, plugins, links, edge_weights(used, test.weights, test.q))
+    notes += [
+        note
+        for model in dict.fromkeys(experiment.models)
+        if model.has_law
+        for note in model.doubts()
     ]
-    if all(isinstance(model.h0, Histogram) and not model.h0.edges for model in models):
+    laws = experiment.laws
+    if laws and all(isinstance(model.h0, Histogram) and not model.h0.edges for model in laws):
         raise InputError("Every node's histogram has a single bin, so no node can learn anything.")
     planned = resolve(scenario.faults, graph, links)
     for name in set(remote) - set(graph.ids):
@@ -178,6 +205,4 @@ def prepare(
         )
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
-    return Experiment(
-        scenario, graph, scheme, wiring, list(models), list(drawn_from), planned, rows, notes
-    )
+    return replace(experiment, graph=graph, faults=planned, rows=rows, notes=notes)

@@ -88,6 +88,10 @@ class Hypotheses(ABC):
         """Whether LLRs lie on a lattice, so that error rates are step functions of thresholds."""
         return False
 
+    def doubts(self) -> list[str]:
+        """Warnings about it. Raises InputError if it plainly cannot serve."""
+        return []
+
     def plausible(self) -> tuple[float, float]:
         """A range so wide that no working sensor leaves it, under either hypothesis."""
         return -MAX_READING, MAX_READING

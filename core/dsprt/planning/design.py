@@ -8,11 +8,12 @@ from msgspec import UNSET, UnsetType
 from msgspec.structs import replace
 
 from dsprt.common.arrays import Floats
-from dsprt.errors import InputError
+from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.graphs.weights import edge_weights, mixing_matrix, sigma2
 from dsprt.results.summary import Output
 from dsprt.schemes import SCHEMES
+from dsprt.simulation.node_by_node import NodeByNode
 from dsprt.simulation.prediction import THOROUGH, asymptotic_times, centralized, stopping_times
 from dsprt.thresholds.choice import Thresholds, choose_thresholds
 from dsprt.thresholds.cut_off import rates_of_decisions
@@ -69,7 +70,7 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     thresholds = choose_thresholds(experiment)
     warnings = experiment.notes + thresholds.notes
     nodes = _nodes(experiment, thresholds, warnings)
-    if experiment.scheme.is_consensus and experiment.has_laws:
+    if experiment.scheme.is_consensus and experiment.has_laws and experiment.laws:
         unweighted = experiment.unweighted()
         log_cs = log_c_alpha(unweighted), log_c_alpha(unweighted.mirrored())
         for node, for_alpha, for_beta in zip(nodes, *map(_finite, log_cs), strict=True):
@@ -92,7 +93,7 @@ def _nodes(experiment: Experiment, thresholds: Thresholds, warnings: list[str]) 
     if experiment.has_laws:
         columns |= _predictions(experiment, thresholds.a, thresholds.b, warnings)
     else:
-        warnings.append('model.family "llr" has no law, so rates and delays cannot be predicted.')
+        warnings.append("A model has no law to draw from, so rates and delays cannot be predicted.")
     values = {name: _finite(column) for name, column in columns.items()}
     return [
         NodeDesign(id=name, **{key: column[node] for key, column in values.items()})
@@ -146,7 +147,7 @@ def _in_a_line(
     alpha, beta = _finite(known[:, :2].max(axis=0).filled(np.nan))
     t0, t1 = _finite(known[:, 2:].mean(axis=0).filled(np.nan))
     test, links = experiment.scenario.test, len(experiment.wiring.links.edges)
-    one_way = frame_bytes(experiment.scheme.typical_message(len(nodes))) * test.q
+    one_way = frame_bytes(_typical_message(experiment)) * test.q
     return SchemeDesign(
         scheme=test.scheme,
         thresholds=thresholds.method,
@@ -159,6 +160,19 @@ def _in_a_line(
     )
 
 
+def _typical_message(experiment: Experiment) -> object:
+    """For a plug-in, the longest message of a few slots in which every LLR is alike."""
+    if experiment.scheme.typical_message:
+        return experiment.scheme.typical_message(len(experiment.graph))
+    network = NodeByNode(experiment.scheme, experiment.wiring, 0, np.ones(1, dtype=np.int64))
+    llrs = np.full((len(experiment.graph), 1), 0.1)
+    for slot in range(1, int(experiment.graph.hops.max()) + 2):
+        network.add(llrs, slot, np.ones(len(llrs), dtype=bool))
+        network.absorb(payloads := network.payloads(), np.ones(payloads[0].shape, dtype=bool))
+        network.end_sub_round()
+    return max(payloads[0].ravel(), key=frame_bytes, default=None)
+
+
 def _line_for(experiment: Experiment) -> SchemeDesign:
     thresholds = choose_thresholds(experiment)
     return _in_a_line(experiment, thresholds, _nodes(experiment, thresholds, []))
@@ -167,6 +181,8 @@ def _line_for(experiment: Experiment) -> SchemeDesign:
 def _optimum(experiment: Experiment) -> SchemeDesign | None:
     try:
         return _line_for(centralized(experiment))
+    except PluginError:
+        raise
     except InputError:  # There is no law, or the targets lie beyond what can be calibrated.
         return None
 

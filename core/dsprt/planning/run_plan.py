@@ -6,8 +6,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.plan import Plan, Tracing
-from dsprt.experiment.preparation import Experiment, wiring_of
-from dsprt.schemes import SCHEMES
+from dsprt.experiment.preparation import Experiment
 from dsprt.thresholds.choice import choose_thresholds
 from dsprt.thresholds.llr_bound import llr_bound
 
@@ -32,29 +31,8 @@ def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
         lone_weights=[] if wiring.lone_weights is None else wiring.lone_weights.tolist(),
         seeding_rounds=wiring.seeding_rounds,
         stale_slots=wiring.stale_slots,
-    )
-
-
-def experiment_of(plan: Plan) -> Experiment:
-    """Needs none of the files that the scenario names."""
-    scenario = plan.scenario
-    scheme = SCHEMES[scenario.test.scheme]
-    wiring = wiring_of(scenario, scheme, plan.links, np.array(plan.weights))
-    models = [scenario.sensor(name).model.build() for name in plan.graph.ids]
-    drawn_from = [
-        sensor.model.build(sensor.source.params) if sensor.source.kind == "synthetic" else None
-        for sensor in map(scenario.sensor, plan.graph.ids)
-    ]
-    return Experiment(
-        scenario,
-        plan.graph,
-        scheme,
-        wiring,
-        list(models),
-        list(drawn_from),
-        plan.faults,
-        plan.rows,
-        plan.notes,
+        plugins=experiment.plugins.digests,
+        plugin_facts=None if experiment.scheme.accelerator else experiment.scheme.facts,
     )
 
 

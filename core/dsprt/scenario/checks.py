@@ -72,17 +72,17 @@ def check_sensor(sensor: Sensor, at: Key) -> None:
     if model.family == "llr":
         problem = 'it has no law to draw from. Give a real source, such as source.kind = "replay".'
         raise bad_value((*at, "model", "family"), "llr", problem)
+    if model.family not in FAMILIES:
+        return
     drawn = {**msgspec.structs.asdict(model.law(1)), **source.params}
     checked(drawn, FAMILIES[model.family], (*at, "source", "params"))
 
 
 def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
     """The shared table need not be complete when nodes have tables of their own."""
-    if spec.family not in FAMILIES:
-        raise bad_value((*at, "family"), spec.family, suggestion(spec.family, FAMILIES))
+    if not (complete and spec.family in FAMILIES):
+        return  # A plug-in checks its own parameters, in the processes that load it.
     family = FAMILIES[spec.family]
-    if not complete:
-        return
     h0 = checked(spec.parameters(0), family, (*at, "h0"))
     h1 = checked(spec.parameters(1), family, (*at, "h1"))
     for name in (name for name in family.shared if getattr(h0, name) != getattr(h1, name)):

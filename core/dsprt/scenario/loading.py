@@ -15,6 +15,7 @@ from dsprt.limits import MAX_SCENARIO_BYTES
 from dsprt.scenario.checks import check_scenario
 from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
+from dsprt.scenario.plugin_names import file_beside, is_module_and_name
 from dsprt.scenario.schema import Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table, as_table, checked
 from dsprt.text.encodings import read_text
@@ -49,6 +50,7 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
         _anchor_paths(table, [Path(), folder])
         table = _with_nodes_filled(table)
         _settle_paths(table, folder)
+        _settle_plugin_folder(table, folder)
         result = checked(table, Scenario)
         check_scenario(result)
     except BadKeyError as error:
@@ -95,7 +97,7 @@ def _anchor_paths(table: Table, folders: list[Path]) -> None:
         for section in ("source", "action")
         for name in ("path", "password_file")
     ]
-    for section, name in [*places, (table.get("network"), "topology")]:
+    for section, name in [*places, (table.get("network"), "topology"), (table, "plugin_folder")]:
         if not isinstance(section, dict):
             continue
         value = section.get(name)
@@ -118,6 +120,16 @@ def _settle_paths(table: Table, folder: Path) -> None:
                 section.pop("path", None)  # So --set source.kind=synthetic is all it takes.
             elif "command" in section or "call" in section:
                 section.setdefault("path", str(folder.absolute()))
+
+
+def _settle_plugin_folder(table: Table, folder: Path) -> None:
+    """A plug-in's file is looked for beside the scenario, and then in the working folder."""
+    models = [sensor.get("model") for sensor in (table, *table["nodes"].values())]
+    named = [(table.get("test"), "scheme"), *((model, "family") for model in models)]
+    names = {str(section.get(key)) for section, key in named if isinstance(section, dict)}
+    if "plugin_folder" not in table and (names := set(filter(is_module_and_name, names))):
+        holding = (at for at in (folder, Path()) if any(file_beside(name, at) for name in names))
+        table["plugin_folder"] = str(next(holding, folder).absolute())
 
 
 def _with_nodes_filled(table: Table) -> Table:

@@ -1,13 +1,15 @@
 """Every key of a scenario, with its type, range and default.
 
 A description completes the sentence "it must be ...", and is what the user reads on a mistake.
+A new key is left out of the encoded scenario unless it is set, so that released daemons still
+understand every scenario that they could run.
 """
 
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 from dsprt import limits
 from dsprt.models import FAMILIES, Distribution, TwoLaws
@@ -52,7 +54,7 @@ class Network(Section, frozen=True):
 
 
 class Test(Section, frozen=True):
-    scheme: Literal["sd", "ca", "tree", "local", "central"] = "ca"
+    scheme: Text = "ca"
     q: Annotated[int, _whole(1, limits.MAX_Q)] = 1
     alpha: ErrorRate = 1e-3
     beta: ErrorRate = 1e-3
@@ -65,6 +67,7 @@ class Test(Section, frozen=True):
     rule: Literal["sprt", "cusum"] = "sprt"
     arl: Annotated[float, Meta(ge=2, le=1e12, description="a number from 2 to 1e12")] = 10_000.0
     change_at: Slot | None = None
+    params: Parameters | UnsetType = UNSET
 
 
 class ModelSpec(Section, frozen=True):
@@ -176,6 +179,7 @@ class Scenario(Section, frozen=True, dict=True):
     clock: Clock = Clock()
     nodes: dict[str, Sensor] = {}
     faults: list[FaultSpec] = []
+    plugin_folder: Text | UnsetType = UNSET
 
     @cached_property
     def notes(self) -> list[str]:

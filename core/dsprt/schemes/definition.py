@@ -56,7 +56,7 @@ class SchemeDefinition:
     """
     is_consensus: bool = False
     """Whether the statistic is the paper's K eta, which is calibrated as a linear function."""
-    typical_message: Callable[[int], Any] = lambda size: 0.0
+    typical_message: Callable[[int], Any] | None = lambda size: 0.0
     """A message of the usual length, in a network of this size."""
 
     @property

@@ -93,7 +93,8 @@ def _decisions(
         return np.array([decided.sum(axis=1), (block.slots * decided).sum(axis=1)])
 
     blocks = np.array_split(np.arange(trials), math.ceil(trials / block_size(experiment)))
-    decided, slot_sums = np.sum(list(in_order(sums, blocks)), axis=0, dtype=float)
+    by_block = list(in_order(sums, blocks, is_interpreted=experiment.is_interpreted))
+    decided, slot_sums = np.sum(by_block, axis=0, dtype=float)
     return decided, slot_sums
 
 

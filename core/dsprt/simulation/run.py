@@ -101,7 +101,7 @@ class Simulation:
     def outputs(self, workers: int | None = None) -> Iterator[SimulationOutput]:
         if self._experiment.rows is not None:
             return self._replay()
-        return in_order(self._block, self._trial_blocks(), workers)
+        return in_order(self._block, self._trial_blocks(), workers, self._experiment.is_interpreted)
 
     def _trial_blocks(self) -> Iterator[Ints]:
         size, first, end = block_size(self._experiment), 1, self._scenario.trials + 1

@@ -9,9 +9,10 @@ from dsprt.common.arrays import Bools, Floats
 from dsprt.common.parallel import in_order
 from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
-from dsprt.thresholds.consensus import Estimate, NodeCalibration, calibrate_node
-from dsprt.thresholds.curve import Curves
+from dsprt.thresholds.consensus import NodeCalibration, calibrate_node
+from dsprt.thresholds.curve import Curves, Estimate
 from dsprt.thresholds.martingale import false_alarm_curves
+from dsprt.thresholds.simulated import calibrate_by_simulation, simulated_error_rates
 from dsprt.thresholds.symmetry import equivalent_nodes, is_symmetric
 from dsprt.trials.pacing import EXCHANGE_SHARE
 
@@ -62,6 +63,8 @@ def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
     """
     slots = max(experiment.scenario.test.max_slots, _LEAST_SLOTS)
     experiment = _as_sampled(experiment).unweighted().with_max_slots(slots)
+    if _needs_simulation(experiment):
+        return Estimates(calibrate_by_simulation(experiment, alpha, beta))
     symmetric = alpha == beta and is_symmetric(experiment.laws)
     if experiment.scheme.lags:
         return _calibrate_sums(experiment, alpha, beta, symmetric)
@@ -89,6 +92,8 @@ def error_rates(
     Those of nodes that are not `wanted` may be NaN.
     """
     experiment = _as_sampled(experiment).with_thresholds(a, b)
+    if _needs_simulation(experiment):
+        return Estimates(simulated_error_rates(experiment, a, b))
     symmetric = np.array_equal(a, b) and is_symmetric(experiment.laws)
     if experiment.scheme.lags:
         sides = []
@@ -110,13 +115,18 @@ def error_rates(
     return Estimates(_for_each_class(experiment, symmetric, _CHECKING, one))
 
 
+def _needs_simulation(experiment: Experiment) -> bool:
+    """Importance sampling needs built-in laws, and a statistic whose form is known."""
+    return not (experiment.laws and (experiment.scheme.lags or experiment.scheme.is_consensus))
+
+
 def _as_sampled(experiment: Experiment) -> Experiment:
     """A sum of LLRs gives its own likelihood ratio only while the node keeps its memory.
 
     So for those schemes a crash is taken as a pause, which is what it looks like to the others.
     """
     experiment = experiment.with_effective_faults()
-    if not experiment.scheme.lags:
+    if _needs_simulation(experiment) or not experiment.scheme.lags:
         return experiment
     return experiment.with_faults(fault.as_pause() for fault in experiment.faults)
 

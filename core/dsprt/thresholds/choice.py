@@ -35,9 +35,12 @@ def check_method(experiment: Experiment) -> None:
         return
     if not experiment.has_laws:
         raise InputError(
-            f'test.thresholds = "{test.thresholds}": model.family "llr" has no law to work out '
-            f'{test.scheme}\'s thresholds from. Give [a, b], or use "auto" with a scheme but ca.'
+            f'test.thresholds = "{test.thresholds}": a model has no law to work out the thresholds '
+            f'of {test.scheme} from. That is so for model.family "llr", and for a plug-in without '
+            'draw. Give [a, b], or use "auto" with scheme "sd".'
         )
+    if test.thresholds == "paper" and not (experiment.scheme.is_consensus and experiment.laws):
+        raise InputError('test.thresholds = "paper": the paper has none for plug-ins. Use "auto".')
     if (test.thresholds, test.rule) == ("paper", "cusum"):
         raise InputError('test.thresholds = "paper": the paper has none for cusum. Use "auto".')
     is_calibrated = test.thresholds != "paper" and test.rule == "sprt"
@@ -137,8 +140,9 @@ def _for_run_length(experiment: Experiment) -> Thresholds:
 def _no_threshold(experiment: Experiment) -> str:
     kinds = {fault.kind for fault in experiment.with_effective_faults().faults} - {"loss"}
     return (
-        f"No ca thresholds could be found that allow for the planned {listing(sorted(kinds))}, so "
-        f"the nodes may err more often than their targets. {_USE_SD}"
+        f"No {experiment.scenario.test.scheme} thresholds could be found that allow for the "
+        f"planned {listing(sorted(kinds))}, so the nodes may err more often than their targets. "
+        f"{_USE_SD}"
     )
 
 

@@ -1,12 +1,11 @@
 """Calibrate one consensus node: aim the sampler, then sample until the estimate is sharp."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from dsprt.experiment.preparation import Experiment
-from dsprt.thresholds.curve import Curves
+from dsprt.thresholds.curve import Curves, Estimate
 from dsprt.thresholds.faulty import FaultyPaths
 from dsprt.thresholds.mixture import Mixture
 
@@ -14,13 +13,6 @@ _PILOT_PATHS = 2000
 _MAX_PILOTS = 8
 _MIN_PATHS = 500
 _WANTED_ERROR = {Mixture: 0.015, FaultyPaths: 0.035}
-
-
-class Estimate(NamedTuple):
-    threshold: float
-    rate: float
-    error: float
-    """The rate's standard error, as a share of it."""
 
 
 class NodeCalibration:

@@ -1,5 +1,7 @@
 """A false-alarm rate as a function of the threshold, estimated from weighted paths."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
@@ -7,6 +9,13 @@ from dsprt.common.arrays import Floats, Ints
 _POINTS = 2000
 _TOLERATED_EXCESS = 0.08
 """A threshold is placed so that the rate is within this share of its target, at two sigma."""
+
+
+class Estimate(NamedTuple):
+    threshold: float
+    rate: float
+    error: float
+    """The rate's standard error, as a share of it."""
 
 
 class Curves:
@@ -60,6 +69,11 @@ class Curves:
         if discrete or last == _POINTS - 1:
             return float(grid[min(last + 1, _POINTS - 1)])
         return float(np.interp(-target, -safe[last : last + 2], grid[last : last + 2]))
+
+    def rough_threshold(self, node: int, target: float) -> float:
+        """Where the estimate itself falls to the target, with no margin for its error."""
+        grid, rates, _ = self._estimates(node)
+        return float(grid[min(np.flatnonzero(rates > target).max(initial=-1) + 1, _POINTS - 1)])
 
     def _estimates(self, node: int) -> tuple[Floats, Floats, Floats]:
         grid, sums, squares = self.sums(node)

@@ -116,7 +116,8 @@ def _highest_swings(experiment: Experiment, regimes: list[Regime], extra: float)
             np.maximum(heights, runner.level, out=heights)
         return heights
 
-    heights = np.hstack(list(in_order(highest, np.array_split(np.arange(_PATHS), 2))))
+    blocks = np.array_split(np.arange(_PATHS), 2)
+    heights = np.hstack(list(in_order(highest, blocks, is_interpreted=experiment.is_interpreted)))
     alarms = slots / experiment.scenario.test.arl + extra
     swings: Floats = np.quantile(heights, math.exp(-alarms), axis=1)
     return swings

@@ -6,12 +6,17 @@ right for paths that are cut short too, since run lengths are geometric but for 
 Beyond the last height that many paths reach, ln(run length) is continued in a straight line.
 """
 
+import math
+
 import numpy as np
 
+from dsprt.common import progress
 from dsprt.common.arrays import Floats
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import derived_seed
+from dsprt.errors import InputError
 from dsprt.experiment.preparation import Experiment
+from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.trials.rules import H0, Cusum
@@ -37,17 +42,38 @@ class RunLengths:
         self._slots = int(min(np.clip(settling, _MIN_SLOTS, _MAX_SLOTS), 10 * arl))
         cells = experiment.slot_cost / (2 if experiment.faults else 1)
         paths = int(np.clip(effort * _NODE_SLOTS / cells / self._slots, _MIN_PATHS, 10_000))
+        if experiment.is_interpreted and not experiment.scheme.facts.wald_bound_holds:
+            paths = self._paths_to_see(arl)
         self._seed = derived_seed(experiment.scenario.seed, purpose)
-        blocks = np.array_split(np.arange(paths), max(2, -(-paths // block_size(experiment))))
-        nodes, low, high, slots = map(
-            np.concatenate, zip(*in_order(self._records, blocks), strict=True)
-        )
+        blocks = np.array_split(np.arange(paths), max(2, -(-paths // self._block_size())))
+        records = []
+        for found in in_order(self._records, blocks, is_interpreted=experiment.is_interpreted):
+            records.append(found)
+            progress.report("Simulating run lengths", len(records), len(blocks))
+        nodes, low, high, slots = map(np.concatenate, zip(*records, strict=True))
         top = np.full(size, 1e-9)
         np.maximum.at(top, nodes, high)
         self._alarms, self._spared = Curves(top), Curves(top)
         self._alarms.add(nodes, low, high, np.ones(len(low)))
         self._spared.add(nodes, low, high, self._slots - slots)
         self._time = paths * self._slots
+
+    def _paths_to_see(self, arl: float) -> int:
+        """Nothing is known of how a plug-in's run length grows, so it is not extrapolated."""
+        experiment, alarms = self._experiment, 1.5 * _ENOUGH_ALARMS
+        if alarms * arl * experiment.slot_cost > MAX_SIMULATED_WORK:
+            longest = MAX_SIMULATED_WORK / alarms / experiment.slot_cost
+            raise InputError(
+                f"test.arl = {arl:,.0f} is too rare to see. The thresholds of "
+                f"{experiment.scenario.test.scheme} come from plain simulation, which here can see "
+                f"run lengths up to about {longest:,.0f}. Lower it, or give test.thresholds."
+            )
+        return max(_MIN_PATHS, math.ceil(alarms * arl / self._slots))
+
+    def _block_size(self) -> int:
+        """These paths are long, so an interpreted scheme takes fewer at a time."""
+        size = block_size(self._experiment)
+        return max(1, size // 20) if self._experiment.is_interpreted else size
 
     def run_length(self, node: int, b: float) -> float:
         heights, log_lengths, _, slope = self._curve(node)

@@ -21,7 +21,7 @@ SLOTS_AHEAD = 256
 """How far the ticks of an unpaced run are ahead of its slowest node."""
 WAIT_S = 60.0
 """How long a daemon waits by default for a peer without which it cannot go on."""
-REVISION = 1
+REVISION = 2
 """What this node can do, beyond the first release. docs/protocol.md lists each revision."""
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
@@ -69,6 +69,8 @@ class Hello(Message, kw_only=True):
     id: Sentence = ""
     source: Sentence = "synthetic"
     revision: Count = 0
+    plugins: Annotated[dict[Sentence, Sentence], Meta(max_length=10)] = {}
+    """The digest of each plug-in that the node has loaded, by its name."""
     rows: Number | None = None
     notes: Annotated[list[Sentence], Meta(max_length=100)] = []
     cause: Sentence = ""
@@ -113,7 +115,7 @@ class Assignment(Message, kw_only=True):
     life: Count
     size: Annotated[int, Meta(ge=1, le=MAX_NODES)]
     neighbours: list[Neighbour]
-    scheme: Literal["sd", "ca", "tree", "local", "central"]
+    scheme: Sentence
     q: Annotated[int, Meta(ge=1, le=MAX_Q)]
     rule: Literal["sprt", "cusum"]
     monitor: bool
@@ -133,6 +135,7 @@ class Assignment(Message, kw_only=True):
     lone_weight: Annotated[float, Meta(ge=0, le=1)] | None = None
     seeding_rounds: Count = 0
     stale_slots: Count = 0
+    params: dict[str, Any] = {}
 
     def node_info(self, trial: int, restarted: bool) -> NodeInfo:
         return NodeInfo(
@@ -182,6 +185,8 @@ class Status(Message, kw_only=True):
     leaving: Literal["crash", "stop"] | None = None
     back_in: Number | None = None
     """After a planned crash, the slot in which the next process carries on."""
+    failure: Sentence = ""
+    """Why the node cannot go on, and the run must end."""
     stuck: bool = False
     """The node waits, because it holds as many records as it may."""
     done: bool = False

@@ -26,7 +26,7 @@ _KEY_FLAGS = {
         "test.scheme",
         "NAME",
         "ca (consensus), sd (relay every sample), tree (relay along a tree), local (neighbours' "
-        "samples only) or central (link all).",
+        "samples only), central (link all), or your own as MODULE:NAME.",
     ),
     "-q": ("test.q", "N", "Exchanges in each slot."),
     "--alpha": ("test.alpha", "RATE", "The false-alarm rate to keep to."),
@@ -86,7 +86,7 @@ class Given(NamedTuple):
         """The settings, fit for a process that starts in another folder."""
         settings = dict(self.settings)
         for key, value in self.settings.items():
-            may_be_path = key.endswith(("path", "topology", "password_file"))
+            may_be_path = key.endswith(("path", "topology", "password_file", "plugin_folder"))
             if may_be_path and os.path.exists(str(value)):  # noqa: PTH110
                 settings[key] = str(Path(value).absolute())
         return settings

@@ -56,32 +56,35 @@ def command(
         require("dask", "--scheduler")
     with working("Checking every point"):
         points = grid(given.file, given.settings, vary)
+        plugins: dict[str, str] = {}
         for point in points:
-            _check(point, live)
-    ledger = Ledger(out or folder_of(new_run_id()), points, live)
+            plugins |= _check(point, live)
+    ledger = Ledger(out or folder_of(new_run_id()), points, live, plugins)
     todo = {n: point.scenario for n, point in enumerate(points) if n not in ledger.results}
     if live:
         results = engines.live(todo, ledger.new_run_folder)
     elif scheduler:
-        results = engines.on_cluster(todo, scheduler)
+        results = engines.on_cluster(todo, scheduler, plugins)
     else:
         results = engines.simulated(todo, workers)
     try:
-        with closing(ledger), closing(results), Bar("Points", len(points)) as bar:
-            bar.show("Points", len(ledger.results))
+        with closing(ledger), closing(results), Bar("Points", len(points)) as bar, bar.watching():
+            bar.show("Points", len(ledger.results), len(points))
             for result in results:
                 ledger.keep(*result)
-                bar.show("Points", len(ledger.results))
+                bar.show("Points", len(ledger.results), len(points))
     except KeyboardInterrupt:
         click.echo(printable(f"To resume, repeat the command with --out {ledger.folder}"), err=True)
     return _finish(ledger, list(points[0].values), len(points), as_json)
 
 
-def _check(point: Point, live: bool) -> None:
+def _check(point: Point, live: bool) -> dict[str, str]:
+    """Returns the digests of its plug-ins."""
     check_method(experiment := prepare(point.scenario))
     if not point.scenario.trials and experiment.rows is None:
         raise InputError("With trials = 0 a point would never end. Set trials to 1 or more.")
     (check_live_size if live else check_simulable)(experiment)
+    return experiment.plugins.digests
 
 
 def _finish(ledger: Ledger, keys: list[str], points: int, as_json: bool) -> int:

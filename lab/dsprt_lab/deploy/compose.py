@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from dsprt.graphs import is_generated
+from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_key, toml_value
 from dsprt.text.spelling import node_path
@@ -45,12 +46,15 @@ def compose_file(
     `file` and `sets` give the scenario. `devices` are those that each node's own programs open.
     """
     own, topology = [file] if file else [], scenario.network.topology
+    if scenario.plugin_folder:  # Containers start in another folder.
+        sets = [*sets, f"plugin_folder={toml_value(scenario.plugin_folder)}"]
     given = _arguments([*map(str, own), *(f"--set={setting}" for setting in sets)])
     lines, notes = [_HEAD.format(context=_quoted(_escaped(context)))], []
+    everyone = Plugins.named_by(scenario, ids).files
     lines += _service(
         "coordinator",
         f"coordinator{given} {_OPEN} --scheme=${{DSPRT_SCHEME:-}} ${{DSPRT_ARGS:-}}",
-        _reading([*own, *([] if is_generated(topology) else [Path(topology)])]),
+        _reading([*own, *everyone, *([] if is_generated(topology) else [Path(topology)])]),
     )
     dial = f"--coordinator coordinator:{COORDINATOR_PORT} {_OPEN}"
     lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", Access())
@@ -60,7 +64,7 @@ def compose_file(
     ]
     plain = all(re.fullmatch(r"[a-z0-9]{1,30}", name) for name in ids)
     for node, name in enumerate(ids):
-        access = _reading(own)
+        access = _reading([*own, *Plugins.named_by(scenario, [name]).files])
         settings = _add_sensor(access, scenario.sensor(name), name)
         for device in devices.get(name, ()):
             access.add_device(device)

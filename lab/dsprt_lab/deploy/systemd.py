@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dsprt.graphs import is_generated
+from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario
 from dsprt.scenario.writing import as_table, toml_text
 from dsprt.text.spelling import node_path
@@ -69,7 +70,9 @@ def write_hosts(
             own = [f"--id={name}", *dial, "--listen", f"0.0.0.0:{FIRST_NODE_PORT + node}"]
             _write_unit(folder, f"node-{name if plain else node}", ["node", "scenario.toml", *own])
         copy_keys(keys, folder / "keys", holders)
-        _write_scenario(folder, scenario, names, whole=host == coordinator.host)
+        is_whole = host == coordinator.host
+        plugins = Plugins.named_by(scenario, ids if is_whole else names)
+        _write_scenario(folder, scenario, names, is_whole, plugins)
     return [out / host for host in nodes_on]
 
 
@@ -87,12 +90,24 @@ def _word(argument: str) -> str:
     return f'"{escaped}"'
 
 
-def _write_scenario(folder: Path, scenario: Scenario, names: list[str], whole: bool) -> None:
+def _write_scenario(
+    folder: Path, scenario: Scenario, names: list[str], whole: bool, plugins: Plugins
+) -> None:
     """A node's host learns only its own sensors. The files that they need go along."""
     files = _Files(folder)
-    table = as_table(scenario) if whole else {"clock": as_table(scenario.clock), "nodes": {}}
+    table: dict[str, Any] = (
+        as_table(scenario) if whole else {"clock": as_table(scenario.clock), "nodes": {}}
+    )
     if whole and not is_generated(scenario.network.topology):
         table["network"]["topology"] = files.take(Path(scenario.network.topology))
+    if scenario.test.scheme in plugins.digests:
+        table.setdefault("test", {"scheme": scenario.test.scheme})
+    if scenario.plugin_folder:
+        table["plugin_folder"] = "plugins"
+        for file in plugins.files:
+            copy = folder / "plugins" / file.relative_to(scenario.plugin_folder)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(file, copy)
     for name in names:
         table["nodes"][name] = sensor = as_table(scenario.sensor(name))
         for section in (sensor["source"], sensor["action"]):

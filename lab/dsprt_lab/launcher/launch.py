@@ -15,6 +15,7 @@ from dsprt.experiment.plan import Plan
 from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.scenario import Scenario
+from dsprt.scenario.schema import Test
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt.wire.records import End
 from dsprt_coordinator.storage.folders import claim, folder_of, new_run_id
@@ -89,6 +90,8 @@ class Launch:
         nodes, cores = {}, usable_cores() if self._may_pin() else []
         for name, placement in zip(self._local, placements(len(self._local), cores), strict=True):
             part = Scenario(
+                test=Test(scheme=plan.scenario.test.scheme),
+                plugin_folder=plan.scenario.plugin_folder,
                 source=plan.scenario.source,
                 clock=plan.scenario.clock,
                 nodes={name: plan.scenario.sensor(name)},

@@ -7,9 +7,9 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.preparation import Experiment, experiment_of
 from dsprt.limits import ENDLESS
-from dsprt.planning.run_plan import experiment_of, thresholds_of
+from dsprt.planning.run_plan import thresholds_of
 from dsprt.simulation.prediction import QUICK, centralized, stopping_times
 from dsprt.thresholds.choice import choose_thresholds
 from dsprt.trials.rules import H0, H1
@@ -26,7 +26,12 @@ class Theory(NamedTuple):
 
 
 def theory_of(plan: Plan) -> Theory | None:
-    """Under the hypothesis that synthetic sources draw from; for cusum and real sources, h1."""
+    """Under the hypothesis that synthetic sources draw from; for cusum and real sources, h1.
+
+    None for a run with plug-ins: reading a stored run must never execute code that it names.
+    """
+    if plan.plugins:
+        return None
     whole, scenario = experiment_of(plan), plan.scenario
     experiment = whole.with_loss_only()
     if not experiment.has_laws:

@@ -7,7 +7,8 @@ from typing import Any
 
 from dsprt import __version__, simulate
 from dsprt.errors import InputError, RunError
-from dsprt.scenario import Scenario
+from dsprt.experiment.preparation import prepare
+from dsprt.scenario import Scenario, load
 from dsprt.scenario.loading import plain
 from dsprt_lab.api import run
 from dsprt_lab.sweeping.ledger import Result
@@ -32,7 +33,7 @@ def live(scenarios: Mapping[int, Scenario], folder_of: Callable[[int], Path]) ->
         yield number, summary.to_dict()
 
 
-def on_cluster(scenarios: Mapping[int, Scenario], address: str) -> Results:
+def on_cluster(scenarios: Mapping[int, Scenario], address: str, plugins: dict[str, str]) -> Results:
     """Dask gives a dead worker's points to the others. Results depend on the seed alone."""
     import distributed
 
@@ -45,7 +46,7 @@ def on_cluster(scenarios: Mapping[int, Scenario], address: str) -> Results:
         ) from None
     with client:
         pending = {
-            number: client.submit(simulate_there, plain(scenario), __version__, pure=False)
+            number: client.submit(simulate_there, plain(scenario), __version__, plugins, pure=False)
             for number, scenario in scenarios.items()
         }
         staffed_s = time.monotonic()
@@ -67,7 +68,10 @@ def on_cluster(scenarios: Mapping[int, Scenario], address: str) -> Results:
             ) from None
 
 
-def simulate_there(scenario: dict[str, Any], version: str) -> Result:
+def simulate_there(scenario: dict[str, Any], version: str, plugins: dict[str, str]) -> Result:
     if version != __version__:
         raise InputError(f"A worker has dsprt {__version__}, not {version}. Install the same one.")
+    for name, digest in prepare(load(scenario), read_recordings=False).plugins.digests.items():
+        if digest != plugins.get(name):
+            raise InputError(f"A worker has another version of plug-in {name}. Give it this one.")
     return simulate(scenario, workers=1).to_dict()

@@ -25,11 +25,14 @@ _LIVE = ("slots_per_second", "mean_decision_latency_s", "deadline_misses", "out"
 
 
 class Ledger:
-    def __init__(self, folder: Path, points: Sequence[Point], live: bool) -> None:
+    def __init__(
+        self, folder: Path, points: Sequence[Point], live: bool, plugins: dict[str, str]
+    ) -> None:
         """Take a new folder, or that of this very sweep, unfinished. Raises InputError."""
         self.folder, self.table = folder, folder / "sweep.csv"
         self._points, self._live = points, live
-        digest = hashlib.sha256(msgspec.json.encode((live, points), order="sorted")).hexdigest()
+        parts = (live, points, *([plugins] if plugins else []))
+        digest = hashlib.sha256(msgspec.json.encode(parts, order="sorted")).hexdigest()
         self._mark = mark = folder / "unfinished"
         if not mark.exists():
             claim(folder)

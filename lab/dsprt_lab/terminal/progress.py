@@ -10,10 +10,13 @@ from rich.progress import (
     MofNCompleteColumn,
     Progress,
     SpinnerColumn,
+    Task,
     TextColumn,
     TimeElapsedColumn,
 )
+from rich.text import Text
 
+from dsprt.common import progress
 from dsprt.experiment.plan import Plan
 from dsprt.simulation.block import Alarms, TrialBlock
 from dsprt.simulation.run import SimulationOutput
@@ -26,11 +29,14 @@ _WATCHING = "Watching; slot of the last alarm"
 
 @contextmanager
 def working(what: str) -> Iterator[None]:
-    if (screen := console(stderr=True)).is_terminal:
-        with screen.status(what):
-            yield
-    else:
+    """A spinner, which becomes a bar if the library reports its progress."""
+    with Bar(what, None) as bar, bar.watching():
         yield
+
+
+class _Count(MofNCompleteColumn):
+    def render(self, task: Task) -> Text:
+        return super().render(task) if task.total or task.completed else Text()
 
 
 class Bar:
@@ -39,7 +45,7 @@ class Bar:
         columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn()
         self._progress = Progress(
             *columns,
-            MofNCompleteColumn(),
+            _Count(),
             TimeElapsedColumn(),
             console=self._screen,
             transient=True,
@@ -57,12 +63,22 @@ class Bar:
         if self._screen.is_terminal:
             self._progress.stop()
 
-    def show(self, what: str, done: int) -> None:
-        self._progress.update(self._task, description=what, completed=done)
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Within this, the bar shows what the library reports."""
+        token = progress.watcher.set(self.show)
+        try:
+            yield
+        finally:
+            progress.watcher.reset(token)
+
+    def show(self, what: str, done: int, total: int | None = None) -> None:
+        self._total = total or self._total
+        self._progress.update(self._task, description=what, completed=done, total=self._total)
         if not self._screen.is_terminal and time.monotonic() >= self._line_s:
             self._line_s += _LINE_EVERY_S
-            total = f" of {self._total:,}" if self._total else ""
-            self._screen.print(f"{what}: {done:,}{total}")
+            of_all = f" of {self._total:,}" if self._total else ""
+            self._screen.print(f"{what}: {done:,}{of_all}")
 
 
 class RunProgress(Bar):

@@ -6,7 +6,15 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
-from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED, ProtocolError
+from dsprt.errors import (
+    EXIT_BAD_INPUT,
+    EXIT_FAILED,
+    EXIT_FINISHED,
+    EXIT_INTERRUPTED,
+    PluginError,
+    ProtocolError,
+)
+from dsprt.plugins import Plugins
 from dsprt.wire.codec import decode, encode
 from dsprt.wire.control import (
     HEARTBEAT_S,
@@ -43,14 +51,16 @@ class Node:
         wait_s: float,
         now_s: float,
         valid: tuple[float, float] | None = None,
+        plugins: Plugins | None = None,
     ) -> None:
-        """`valid` is source.valid of the node's own scenario. It overrides the coordinator's."""
+        """`valid` and `plugins` are its own scenario's. That range overrides the coordinator's."""
         self.out = Outputs()
         self.exit: Dismiss | None = None
         self.crashed = False
         """With `exit`: the crash was planned, and a new process should take over."""
         self.part: Participant | None = None
-        self._hello, self._source, self._valid = replace(hello, revision=REVISION), source, valid
+        self._source, self._valid, self._plugins = source, valid, plugins or Plugins()
+        self._hello = replace(hello, revision=REVISION, plugins=self._plugins.digests)
         self._membership = Membership(wait_s, now_s)
         self._leaving: Literal["crash", "stop"] | None = None
         self._leave_by_s = inf
@@ -79,10 +89,13 @@ class Node:
     def hurry(self, now_s: float) -> bool:
         """Advance only the trial. Returns whether there is nothing but evidence to send."""
         part = self.part
-        if not (part and (trial := part.trial)) or self._leaving:
+        if not (part and (trial := part.trial)) or self._leaving or part.failure:
             return False
         outcome = trial.judge.outcome
-        trial.advance(now_s)
+        try:
+            trial.advance(now_s)
+        except PluginError as error:
+            part.fail(error)
         if trial.judge.outcome is not outcome or self.out.verdicts:
             return False
         return trial.slot % _REPORT_EVERY_SLOTS != 0 and part.exchange.is_in_lockstep
@@ -139,7 +152,11 @@ class Node:
     def _has_news(self, part: Participant) -> bool:
         """Whether the coordinator should hear from us before the next heartbeat."""
         told, trial = self._told, part.trial
-        if told.leaving != self._leaving or told.done != part.is_done:
+        if (
+            told.leaving != self._leaving
+            or told.done != part.is_done
+            or told.failure != part.failure
+        ):
             return True
         if part.roster and told.roster != part.roster.digest:
             return True
@@ -186,7 +203,11 @@ class Node:
     def _take_part(self, assignment: Assignment) -> None:
         assignment.valid = self._valid or assignment.valid
         try:
-            self.part = Participant(self._hello.id, assignment, self._source, self.out)
+            self.part = Participant(
+                self._hello.id, assignment, self._plugins, self._source, self.out
+            )
+        except PluginError as error:
+            self.exit = Dismiss(EXIT_BAD_INPUT, str(error))
         except (KeyError, msgspec.ValidationError):
             reason = "This node does not know the model that it was sent. Upgrade dsprt here."
             self.exit = Dismiss(EXIT_FAILED, reason)

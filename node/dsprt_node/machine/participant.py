@@ -4,9 +4,11 @@ from math import inf
 
 from msgspec.structs import replace
 
+from dsprt.errors import PluginError
 from dsprt.limits import ENDLESS
-from dsprt.schemes import SCHEMES
+from dsprt.plugins import Plugins
 from dsprt.sensing.conversion import Sensing
+from dsprt.wire.codec import MAX_SENTENCE
 from dsprt.wire.control import Assignment, Pulse, Roster, Status, Tick
 from dsprt.wire.records import Label
 from dsprt_node.machine.clock import RunClock
@@ -24,19 +26,24 @@ _BACKLOG, _COUNTERS_IN_BACKLOG_EVERY_S = 500, 60.0
 
 class Participant:
     def __init__(
-        self, name: str, assignment: Assignment, source: Source | None, out: Outputs
+        self,
+        name: str,
+        assignment: Assignment,
+        plugins: Plugins,
+        source: Source | None,
+        out: Outputs,
     ) -> None:
         self.assignment, self._name, self._source = assignment, name, source
         self.clock = RunClock()
         self.journal = Journal(assignment, self.clock, out.log)
-        definition = SCHEMES[assignment.scheme]
+        definition = plugins.scheme(assignment.scheme, assignment.params)
         self.exchange = Exchange(
             assignment, definition, self.journal, out.to_neighbours, self._on_silence
         )
         self.journal.counters.links = [link.counters for link in self.exchange.links]
-        drawn_from = None if source else assignment.model.build(assignment.drawn_with)
+        drawn_from = None if source else plugins.drawn_from(assignment.model, assignment.drawn_with)
         sensing = Sensing(
-            assignment.model.build(), drawn_from, assignment.valid, assignment.llr_bound
+            plugins.hypotheses(assignment.model), drawn_from, assignment.valid, assignment.llr_bound
         )
         samples = Samples(assignment, sensing, source)
         self._parts = Parts(
@@ -53,6 +60,9 @@ class Participant:
         self.roster: Roster | None = None
         self.trial: Trial | None = None
         self.ordered_to_crash = False
+        self.failure = ""
+        """What a plug-in did wrong. The node then only waits for the coordinator to end the run."""
+        self._log = out.log
         self._last_order = -1
         self._alone = self._wound_up = False
         self._counted_s = -inf
@@ -105,6 +115,22 @@ class Participant:
 
     def advance(self, now_s: float) -> float:
         """Returns when to be called again, if no frame comes first."""
+        if self.failure:
+            if self.tick and self.tick.ending:
+                self.wind_up(now_s)
+            return inf
+        try:
+            return self._advance(now_s)
+        except PluginError as error:
+            self.fail(error)
+            return now_s
+
+    def fail(self, error: PluginError) -> None:
+        self.failure = str(error)[:MAX_SENTENCE]
+        self._log.append(self.failure)
+        self.exchange.awaited.clear()
+
+    def _advance(self, now_s: float) -> float:
         trial, tick = self.trial, self.tick
         wake_s = trial.advance(now_s) if trial else inf
         if tick and (not trial or (trial.closed and trial.finished)) and self.roster:
@@ -163,11 +189,11 @@ class Participant:
     @property
     def is_idle(self) -> bool:
         """Whether nothing more can happen without the coordinator."""
-        return not self.trial or self.trial.finished or self.is_stuck
+        return not self.trial or self.trial.finished or self.is_stuck or bool(self.failure)
 
     def status(self) -> Status:
         status = Status(roster=self.roster.digest if self.roster else 0, done=self.is_done)
-        status.stuck = self.is_stuck
+        status.stuck, status.failure = self.is_stuck, self.failure
         if trial := self.trial:
             status.trial, status.slot = trial.number, trial.slot
             status.outcome = trial.judge.outcome

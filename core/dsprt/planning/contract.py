@@ -1,0 +1,143 @@
+"""Checks that a plug-in keeps the promises on which runs rely. Its author can run them."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dsprt.common import streams
+from dsprt.common.arrays import Floats
+from dsprt.errors import InputError, PluginError
+from dsprt.experiment.preparation import Experiment
+from dsprt.faults.planned import Fault
+from dsprt.models import Hypotheses, TwoLaws
+from dsprt.models.gaussian import Gaussian
+from dsprt.sensing.conversion import Converter, Sensing
+from dsprt.sensing.sampler import SyntheticSource, sample_keys
+from dsprt.simulation.setup import start_network, start_sampler
+from dsprt.trials.rules import H0, H1
+
+_SLOTS = 30
+_TRIALS = 300
+_SHARED_STATE = (
+    "Keep all state in the object, not in its class or module, and take random numbers only from "
+    "those that dsprt hands in."
+)
+
+Check = tuple[str, Callable[[], str]]
+"""What should hold, and a function that returns what is wrong, if anything is."""
+
+
+def check_plugins(experiment: Experiment) -> Iterator[str]:
+    """Yields a sentence for each check that passes. Raises PluginError at the first that fails."""
+    scenario = experiment.scenario
+    if not experiment.plugins.digests:
+        raise InputError("The scenario names no plug-in, so there is nothing to check.")
+    families = (scenario.sensor(name).model.family for name in experiment.graph.ids)
+    checks = [
+        (family, check)
+        for family, model in dict.fromkeys(zip(families, experiment.models, strict=True))
+        if family in experiment.plugins.digests
+        for check in _model_checks(model)
+    ]
+    if scenario.test.scheme in experiment.plugins.digests:
+        checks += [(scenario.test.scheme, check) for check in _scheme_checks(experiment)]
+    for name, (promise, find_problem) in checks:
+        try:
+            problem = find_problem()
+        except PluginError as error:
+            raise PluginError(f'{error} That was in the check "{promise}".') from error
+        if problem:
+            raise PluginError(f'Plug-in {name} fails the check "{promise}". {problem}')
+        yield f"{name} {promise}."
+
+
+def _model_checks(model: Hypotheses) -> Iterator[Check]:
+    def drawn(trials: list[int]) -> Floats:
+        keys = sample_keys(0, [0], trials)[0]
+        if not model.has_law:
+            return np.abs(streams.normal(streams.bits(keys, np.arange(_SLOTS)[:, None])))
+        source = SyntheticSource(model, keys)
+        return np.array([source.draw(slot, H1) for slot in range(1, _SLOTS + 1)])
+
+    def llrs(readings: Floats) -> Floats:
+        converter = Converter(Sensing(model))
+        return np.array([converter.many(slot)[0] for slot in readings])
+
+    def is_alike(readings: Floats) -> str:
+        apart = np.hstack([llrs(readings[:, [trial]]) for trial in range(readings.shape[1])])
+        return "" if np.allclose(llrs(readings), apart, rtol=1e-12, atol=1e-12) else _SHARED_STATE
+
+    def with_odd_ones(*values: float) -> Floats:
+        readings = drawn([1, 2, 3])
+        readings[3 : 3 + 2 * len(values) : 2, 0] = values
+        return readings
+
+    if model.has_law:
+        same = "draws the same readings for one trial as for many"
+        yield (
+            same,
+            lambda: "" if np.allclose(drawn([1, 2, 3])[:, 1:2], drawn([2])) else _SHARED_STATE,
+        )
+        yield "gives the LLRs of the readings that it draws", lambda: " ".join(model.doubts())
+    yield "gives the same LLRs for one trial as for many", lambda: is_alike(drawn([1, 2, 3]))
+    yield "carries on after missing readings", lambda: is_alike(with_odd_ones(np.nan, np.nan))
+    yield "carries on after extreme readings", lambda: is_alike(with_odd_ones(0, -1, 1e30, -1e30))
+
+
+def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
+    """On the scenario's network, with Gaussian sensors that together give 0.25 of LLR a slot."""
+    size = len(experiment.graph)
+    models: list[Hypotheses] = [TwoLaws(Gaussian(0.0), Gaussian(math.sqrt(0.5 / size)))] * size
+    flawless = replace(experiment, models=models, faults=[])
+    trouble = {
+        "lost messages": [Fault("loss", rate=0.4), Fault("cut", 5, 9)],
+        "a pause": [
+            Fault("pause", 1, 6, nodes=[0]),
+            Fault("pause", 4, 12, nodes=[size - 1][: size - 1]),
+        ],
+        "restarts": [
+            Fault("crash", 3, 4, nodes=[0]),
+            Fault("crash", 9, 12, nodes=[*range(size)][:2]),
+        ],
+    }
+
+    def is_alike() -> str:
+        together, alone = _paths(flawless, H1, [1, 2, 3]), _paths(flawless, H1, [2])
+        return "" if np.array_equal(together[..., 1:2], alone) else _SHARED_STATE
+
+    def follows(faults: list[Fault]) -> str:
+        under = [_paths(flawless.with_faults(faults), truth, list(range(40))) for truth in (H0, H1)]
+        low, high = (float(paths[-1].mean()) for paths in under)
+        return "" if low < 0 < high else f"It averaged {low:.3g} under h0, and {high:.3g} under h1."
+
+    def keeps_bound(faults: list[Fault]) -> str:
+        """Wald's bound says that a statistic ever reaches b in at most exp(-b) of h0's trials."""
+        highest = _paths(flawless.with_faults(faults), H0, list(range(_TRIALS))).max(axis=0)
+        rate, bound = float((highest >= 2).mean(axis=1).max()), math.exp(-2)
+        if rate <= bound + 4 * math.sqrt(bound / _TRIALS):
+            return ""
+        seen = f"A node reached 2 in {rate:.0%} of the trials, and the bound is {bound:.0%}."
+        return f"{seen} Set wald_bound_holds = False."
+
+    yield "gives the same statistics for one trial as for many", is_alike
+    yield "has a statistic that rises under h1 and falls under h0", partial(follows, [])
+    for what, faults in trouble.items():
+        yield f"still follows the evidence with {what}", partial(follows, faults)
+    if experiment.scheme.facts.wald_bound_holds:
+        yield "keeps Wald's bound", partial(keeps_bound, [])
+        yield (
+            "keeps Wald's bound with lost messages",
+            partial(keeps_bound, trouble["lost messages"]),
+        )
+
+
+def _paths(experiment: Experiment, truth: int, trials: list[int]) -> Floats:
+    """The statistics, as [slot, node, trial]."""
+    numbers = np.array(trials)
+    sampler, network = start_sampler(experiment, 0, numbers), start_network(experiment, 0, numbers)
+    return np.array(
+        [network.step(sampler.llrs(slot, truth), slot) for slot in range(1, _SLOTS + 1)]
+    )
