@@ -33,6 +33,17 @@ def test_an_accelerator_matches_the_plain_form(scheme, faults, q, rule, threshol
     test = {"scheme": scheme, "q": q, "rule": rule, "thresholds": thresholds}
     tables = {"test": test, "clock": {"period": "20ms", "patience": 0.1}, "faults": FAULTS[faults]}
     fast = prepare(load(tables, {"network.topology": "small-world:7,1", "model.h1.mean": 1.0}))
+    assert_alike(fast)
+
+
+def test_consensus_with_a_matrix_that_is_not_symmetric_matches_its_plain_form():
+    shift = np.roll(np.eye(7), 1, axis=1)
+    weights = (0.4 * np.eye(7) + 0.5 * shift + 0.1 * shift.T).tolist()
+    tables = {"test": {"weights": weights}, "faults": FAULTS["nodes"]}
+    assert_alike(prepare(load(tables, {"network.topology": "ring:7"})))
+
+
+def assert_alike(fast):
     plain = replace(fast, scheme=replace(fast.scheme, accelerator=None))
     networks = [start_network(experiment, 1, np.arange(6)) for experiment in (fast, plain)]
     rng, trials = np.random.default_rng(0), 6

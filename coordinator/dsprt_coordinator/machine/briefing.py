@@ -5,6 +5,7 @@ from functools import cached_property
 
 from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
+from dsprt.schemes import NodeInfo
 from dsprt.wire.codec import encode
 from dsprt.wire.control import Assignment, Neighbour, Peer, Roster
 from dsprt_coordinator.machine.members import Member, Members
@@ -16,16 +17,16 @@ class Briefing:
         self._rosters: dict[int, Roster] = {}
 
     @cached_property
-    def _weights(self) -> dict[frozenset[int], float]:
-        return dict(zip(map(frozenset, self._plan.links.edges), self._plan.weights, strict=False))
+    def _infos(self) -> list[NodeInfo]:
+        return self._plan.wiring().node_infos()
 
     def assignment(self, member: Member, run: int) -> Assignment:
         plan, node = self._plan, member.seat
         scenario, ids = plan.scenario, plan.graph.ids
         sensor, test = scenario.sensor(ids[node]), scenario.test
+        info = self._infos[node]
         neighbours = [
-            Neighbour(other, ids[other], self._weights.get(frozenset((node, other)), 0.0))
-            for other in plan.links.neighbours[node]
+            Neighbour(j, ids[j], w, info.skews.get(j, 0.0)) for j, w in info.weights.items()
         ]
         return Assignment(
             run=run,
@@ -51,7 +52,7 @@ class Briefing:
             rejoin=member.rejoin,
             valid=sensor.source.valid,
             llr_bound=plan.llr_bound,
-            lone_weight=plan.lone_weights[node] if plan.lone_weights else None,
+            lone_weight=info.safeguards.lone_weight,
             seeding_rounds=plan.seeding_rounds,
             stale_slots=plan.stale_slots,
             params=test.params or {},

@@ -8,6 +8,8 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
     """The scenario key, if any, that this node would get wrong."""
     if hello.revision < 1 and plan.scenario.sensor(hello.id).source.valid:
         return "source.valid"
+    if hello.revision < 2 and plan.skews:
+        return "test.weights that are not symmetric"
     if hello.revision < 2 and (names := _plugins_of(plan, hello)):
         return f"plug-in {names[0]}"
     return ""

@@ -3,13 +3,14 @@
 import zlib
 
 import msgspec
+import numpy as np
 from msgspec import Struct
 
 from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS
 from dsprt.scenario import Scenario
-from dsprt.schemes import SCHEMES, Facts
+from dsprt.schemes import SCHEMES, Facts, Wiring
 from dsprt.sensing.conversion import LEAST_BOUND
 
 
@@ -47,8 +48,8 @@ class Plan(Struct, frozen=True, kw_only=True):
     lone_weights: list[float] = []
     seeding_rounds: int = 0
     stale_slots: int = 0
-    """See `Wiring` for these three."""
-
+    skews: list[float] = []
+    """See `Wiring` for these four."""
     plugins: dict[str, str] = {}
     """The digest of each plug-in, by its name."""
     plugin_facts: Facts | None = None
@@ -57,6 +58,17 @@ class Plan(Struct, frozen=True, kw_only=True):
     @property
     def scheme_facts(self) -> Facts:
         return self.plugin_facts or SCHEMES[self.scenario.test.scheme].facts
+
+    def wiring(self) -> Wiring:
+        return Wiring(
+            self.links,
+            np.array(self.weights),
+            self.scenario.test.q,
+            np.array(self.lone_weights) if self.lone_weights else None,
+            self.seeding_rounds,
+            self.stale_slots,
+            np.array(self.skews) if self.skews else None,
+        )
 
     def digest(self) -> str:
         """Names the experiment, so that a restarted daemon cannot resume another."""

@@ -17,7 +17,7 @@ from dsprt.faults.planned import Fault, resolve
 from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.loading import load_graph
-from dsprt.graphs.weights import edge_weights
+from dsprt.graphs.weight_matrix import weights_for
 from dsprt.models import Hypotheses, TwoLaws
 from dsprt.models.histogram import Histogram
 from dsprt.plugins import Plugins
@@ -25,6 +25,7 @@ from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
 from dsprt.scenario.checks import check_sensor, check_source_kind
 from dsprt.scenario.node_ids import with_ids_of_graph
+from dsprt.scenario.schema import WEIGHT_METHODS
 from dsprt.schemes import SchemeDefinition, SteppedNetwork, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
 from dsprt.text.spelling import spelt_as
@@ -126,15 +127,15 @@ def experiment_of(plan: Plan) -> Experiment:
     plugins = Plugins.named_by(plan.scenario, plan.graph.ids)
     if plugins.digests != plan.plugins:
         raise PluginError(f"Plug-in {listing(plan.plugins)} has changed since the run was planned.")
-    experiment = _assembled(plan.scenario, plugins, plan.links, np.array(plan.weights))
+    experiment = _assembled(plan.scenario, plugins, plan.wiring())
     return replace(
         experiment, graph=plan.graph, faults=plan.faults, rows=plan.rows, notes=plan.notes
     )
 
 
-def _assembled(scenario: Scenario, plugins: Plugins, links: Graph, weights: Floats) -> Experiment:
-    """An experiment on these links, as yet without faults."""
-    test, clock = scenario.test, scenario.clock
+def _assembled(scenario: Scenario, plugins: Plugins, wiring: Wiring) -> Experiment:
+    """An experiment on this wiring, as yet without faults."""
+    test, clock, links = scenario.test, scenario.clock, wiring.links
     scheme, sensors = (
         plugins.scheme(test.scheme, test.params or {}),
         [*map(scenario.sensor, links.ids)],
@@ -144,7 +145,6 @@ def _assembled(scenario: Scenario, plugins: Plugins, links: Graph, weights: Floa
         plugins.drawn_from(of.model, of.source.params) if of.source.kind == "synthetic" else None
         for of in sensors
     ]
-    wiring = Wiring(links, weights, test.q)
     if scheme.is_consensus and test.thresholds in ("auto", "calibrated"):
         wiring = replace(wiring, lone_weights=np.ones(len(links)))
     if scheme.is_consensus and test.rule == "cusum":
@@ -152,7 +152,7 @@ def _assembled(scenario: Scenario, plugins: Plugins, links: Graph, weights: Floa
         wiring = replace(wiring, seeding_rounds=rounds)
     if wiring.seeding_rounds and wiring.lone_weights is not None:
         drift = sum(model.divergence(0) for model in models if model.has_law)
-        wiring = replace(wiring, stale_slots=stale_slots(weights.max(initial=0), drift))
+        wiring = replace(wiring, stale_slots=stale_slots(wiring.weights.max(initial=0), drift))
     return Experiment(scenario, links, scheme, wiring, models, drawn_from, [], plugins=plugins)
 
 
@@ -179,8 +179,14 @@ def prepare(
     links = scheme.links(graph)
     if scenario.faults:
         check_size(f"With faults, scheme {test.scheme}", len(links), len(links.edges))
-    used = links if scheme.uses_weights else Graph(graph.ids, [])
-    experiment = _assembled(scenario, plugins, links, edge_weights(used, test.weights, test.q))
+    weights: Floats = np.zeros(0)
+    skews = None
+    if scheme.uses_weights or test.weights not in WEIGHT_METHODS:
+        found = weights_for(
+            graph, test
+        )  # A matrix is checked, even if this scheme does without it.
+        weights, skews = found if scheme.uses_weights else (weights, skews)
+    experiment = _assembled(scenario, plugins, Wiring(links, weights, test.q, skews=skews))
     notes += [
         note
         for model in dict.fromkeys(experiment.models)

@@ -27,7 +27,7 @@ _EARTH_RADIUS_M = 6_371_000
 
 
 def read_table(text: str, radius: float | None) -> Sketch:
-    rows = _rows(text)
+    rows = read_rows(text)
     if all(_is_bare_header(cells) for cells in rows.values()):
         raise MalformedError("it holds no graph")
     if radius is not None:
@@ -40,7 +40,7 @@ def _is_bare_header(cells: list[str]) -> bool:
     return [cell.casefold() for cell in cells[:2]] in (["source", "target"], ["from", "to"])
 
 
-def _rows(text: str) -> Rows:
+def read_rows(text: str) -> Rows:
     lines = [Line(number, line) for number, line in enumerate(text.split("\n"), 1)]
     texts = {
         line.number: _REMARK.sub("", line.text).rstrip(" ;")

@@ -1,4 +1,4 @@
-"""Consensus weights: one for each edge, so that W = I - L(weights) is symmetric and sums to 1."""
+"""Consensus weights: one for each edge, so that the rows and columns of W each sum to 1."""
 
 import numpy as np
 
@@ -21,15 +21,22 @@ def edge_weights(graph: Graph, method: str, q: int) -> Floats:
     return np.full(len(graph.edges), delta)
 
 
-def mixing_matrix(graph: Graph, weights: Floats) -> Floats:
-    """The paper's W."""
-    return np.eye(len(graph)) - graph.laplacian(weights)
+def mixing_matrix(graph: Graph, weights: Floats, skews: Floats | None = None) -> Floats:
+    """The paper's W. An edge's skew is added to W[i, j], and taken from W[j, i]."""
+    mixing = np.eye(len(graph)) - graph.laplacian(weights)
+    if skews is not None:
+        turning = np.zeros(mixing.shape)
+        turning[graph.arcs] = np.concatenate((skews, -skews))
+        mixing += turning - np.diag(turning.sum(axis=1))
+    return mixing
 
 
 def sigma2(mixing: Floats) -> float:
     """The second largest singular value of W: how much disagreement survives one exchange."""
-    largest = float(np.abs(np.linalg.eigvalsh(mixing - 1 / len(mixing))).max())
-    return round(largest, 14)
+    rest = mixing - 1 / len(mixing)
+    is_symmetric = np.array_equal(rest, rest.T)
+    values = np.linalg.eigvalsh(rest) if is_symmetric else np.linalg.svd(rest, compute_uv=False)
+    return round(float(np.abs(values).max()), 14)
 
 
 def _least_variance(spectrum: Floats, q: int) -> float:

@@ -10,7 +10,8 @@ from msgspec.structs import replace
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.graphs.weights import edge_weights, mixing_matrix, sigma2
+from dsprt.graphs.weight_matrix import weights_for
+from dsprt.graphs.weights import mixing_matrix, sigma2
 from dsprt.results.summary import Output
 from dsprt.schemes import SCHEMES
 from dsprt.simulation.node_by_node import NodeByNode
@@ -78,7 +79,7 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     return Design(
         edges=len(graph.edges),
         diameter=int(graph.hops.max()),
-        sigma2=sigma2(mixing_matrix(graph, edge_weights(graph, test.weights, test.q))),
+        sigma2=sigma2(mixing_matrix(graph, *weights_for(graph, test))),
         rule=test.rule,
         chosen=_in_a_line(experiment, thresholds, nodes),
         optimum=_optimum(experiment),

@@ -31,6 +31,7 @@ def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
         lone_weights=[] if wiring.lone_weights is None else wiring.lone_weights.tolist(),
         seeding_rounds=wiring.seeding_rounds,
         stale_slots=wiring.stale_slots,
+        skews=[] if wiring.skews is None else wiring.skews.tolist(),
         plugins=experiment.plugins.digests,
         plugin_facts=None if experiment.scheme.accelerator else experiment.scheme.facts,
     )

@@ -16,7 +16,7 @@ from dsprt.scenario.checks import check_scenario
 from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
-from dsprt.scenario.schema import Scenario
+from dsprt.scenario.schema import WEIGHT_METHODS, Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table, as_table, checked
 from dsprt.text.encodings import read_text
 
@@ -97,13 +97,20 @@ def _anchor_paths(table: Table, folders: list[Path]) -> None:
         for section in ("source", "action")
         for name in ("path", "password_file")
     ]
-    for section, name in [*places, (table.get("network"), "topology"), (table, "plugin_folder")]:
+    for section, name in [
+        *places,
+        (table.get("network"), "topology"),
+        (table, "plugin_folder"),
+        (table.get("test"), "weights"),
+    ]:
         if not isinstance(section, dict):
             continue
         value = section.get(name)
         if isinstance(value, os.PathLike):
             value = os.fspath(value)
         if not (value and isinstance(value, str)) or (name == "topology" and is_generated(value)):
+            continue
+        if name == "weights" and value in WEIGHT_METHODS:
             continue
         spellings = [os.path.expanduser(text) for text in (value, value.replace("\\", "/"))]  # noqa: PTH111
         candidates = [(folder / text).absolute() for folder in folders for text in spellings]

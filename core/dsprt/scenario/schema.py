@@ -6,6 +6,7 @@ understand every scenario that they could run.
 """
 
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -41,7 +42,11 @@ Command = Annotated[
     list[Annotated[str, Meta(pattern=r"^[^\x00]*$")]],
     Meta(min_length=1, description='a program and its arguments, such as ["./read", "--fast"]'),
 ]
-Weights = Literal["best-constant", "metropolis", "min-variance"]
+WEIGHT_METHODS = ("best-constant", "metropolis", "min-variance")
+Weights = Annotated[
+    Text | list[list[Number]],
+    Meta(description='"best-constant", "metropolis", "min-variance", a file, or a list of rows'),
+]
 
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -68,6 +73,11 @@ class Test(Section, frozen=True):
     arl: Annotated[float, Meta(ge=2, le=1e12, description="a number from 2 to 1e12")] = 10_000.0
     change_at: Slot | None = None
     params: Parameters | UnsetType = UNSET
+
+    @property
+    def weights_file(self) -> Path | None:
+        is_file = isinstance(self.weights, str) and self.weights not in WEIGHT_METHODS
+        return Path(str(self.weights)) if is_file else None
 
 
 class ModelSpec(Section, frozen=True):

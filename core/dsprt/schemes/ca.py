@@ -5,7 +5,8 @@ cumulative flow f_kj of each link, with eta_k = its own LLRs + its flows, and on
 
     f_kj <- (f_kj - f_jk) / 2 + w_kj (eta_j - eta_k).
 
-Without loss f_jk = -f_kj, and this is exactly W. After a loss, later messages repair the sum.
+Without loss f_jk = -f_kj, and this is exactly W. After a loss, later messages repair the sum. If W
+is not symmetric, only its symmetric part goes through the flows, and the rest is not repaired.
 
 K eta is the network's sum only while the network mixes. With calibrated thresholds, a node that
 exchanges with nobody in a slot therefore takes that slot's LLR out of eta again. It withholds it
@@ -37,7 +38,8 @@ _DENSE_COST_RATIO = 40
 
 class Consensus(Scheme):
     def __init__(self, node: NodeInfo) -> None:
-        self._size, self._weights = node.size, node.weights
+        self._size, self._skews = node.size, node.skews
+        self._weights = {j: weight - node.skews.get(j, 0.0) for j, weight in node.weights.items()}
         safeguards = node.safeguards
         self._lone_weight = safeguards.lone_weight if node.weights else None
         self._seeding_rounds, self._stale_slots = safeguards.seeding_rounds, safeguards.stale_slots
@@ -72,6 +74,8 @@ class Consensus(Scheme):
                 change = self._weights[neighbour] * (eta - sent) - (flow + their_flow) / 2
                 self._flows[neighbour] += change
                 self._eta += change
+                if self._skews:
+                    self._eta += self._skews.get(neighbour, 0.0) * (eta - sent)
                 self._unshared, self._in_touch_slot = 0.0, self._slot
 
     def _seed(self, estimates: list[float]) -> None:
@@ -103,7 +107,7 @@ class ConsensusEnsemble(Ensemble):
     def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None:
         self._senders, self._receivers = wiring.links.arcs
         self._size = size = len(wiring.links)
-        self._weights = np.tile(wiring.weights, 2)
+        self._wiring = wiring
         self._lone_weights = wiring.lone_weights if size > 1 else None
         self._seeding_rounds, self._stale_slots = wiring.seeding_rounds, wiring.stale_slots
         self._into = ArcSums(self._receivers, size)
@@ -129,12 +133,13 @@ class ConsensusEnsemble(Ensemble):
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         theirs = self._eta[self._senders]
-        change = self._weights[:, None] * (theirs - self._eta[self._receivers])
+        (weights, skews), gaps = self._wiring.arc_weights(), theirs - self._eta[self._receivers]
+        change = weights * gaps
         change -= (self._flows + opposite(self._flows)) / 2
         exchanged = heard if self._seeded.all() else self._seed(theirs, heard)
         change *= exchanged
         self._flows += change
-        self._eta += self._into(change)
+        self._eta += self._into(change if skews is None else change + skews * gaps * exchanged)
         if self._lone_weights is not None:
             in_touch = self._into.any(exchanged)
             self._unshared *= ~in_touch
@@ -188,9 +193,9 @@ def stale_slots(largest_weight: float, drift: float) -> int:
     return int(np.clip((1 + 1.5 / max(drift, 1e-9)) / max(largest_weight, 1e-9), 2, 20))
 
 
-def slot_mixer(wiring: Wiring) -> Callable[[Floats], Floats]:
-    """Multiplication by W^q, dense or link by link, whichever is cheaper."""
-    mixing = wiring.mixing()
+def slot_mixer(wiring: Wiring, transposed: bool = False) -> Callable[[Floats], Floats]:
+    """Multiplication by W^q or its transpose, dense or link by link, whichever is cheaper."""
+    mixing = wiring.mixing().T.copy() if transposed else wiring.mixing()
     width = int(np.count_nonzero(mixing, axis=1).max())
     if len(mixing) <= _DENSE_COST_RATIO * width * wiring.q:
         return partial(np.matmul, np.linalg.matrix_power(mixing, wiring.q))

@@ -5,7 +5,7 @@ ones, which are a hundred times faster, and which a test holds to the plain form
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,21 +27,34 @@ class Wiring:
     seeding_rounds: int = 0
     stale_slots: int = 0
     """See `Safeguards` for these three."""
+    skews: Floats | None = None
+    """For each edge, if W is not symmetric: see `mixing_matrix`."""
+
+    def arc_weights(self) -> tuple[Floats, Floats | None]:
+        """The symmetric part and the skew of each arc's weight at its receiver, as columns."""
+        skews = None if self.skews is None else np.concatenate((-self.skews, self.skews))[:, None]
+        return np.tile(self.weights, 2)[:, None], skews
 
     def mixing(self) -> Floats:
         """The paper's W."""
-        return mixing_matrix(self.links, self.weights)
+        return mixing_matrix(self.links, self.weights, self.skews)
 
     def node_infos(self) -> list[NodeInfo]:
         """For each node's first process."""
-        by_edge = dict(zip(self.links.edges, self.weights.tolist(), strict=False))
+        edges, size = self.links.edges, len(self.links)
+        weights = dict(zip(edges, self.weights.tolist(), strict=False))
+        weights |= {(j, i): weight for (i, j), weight in weights.items()}
+        skews = {} if self.skews is None else dict(zip(edges, self.skews.tolist(), strict=True))
+        skews |= {(j, i): -skew for (i, j), skew in skews.items()}
         infos = []
-        for node, neighbours in enumerate(self.links.neighbours):
-            weights = {j: by_edge.get((min(node, j), max(node, j)), 0.0) for j in neighbours}
-            lone_weight = None if self.lone_weights is None else float(self.lone_weights[node])
+        for i, neighbours in enumerate(self.links.neighbours):
+            own_skews = {j: skews[i, j] for j in neighbours} if skews else {}
+            own = {j: weights.get((i, j), 0.0) + own_skews.get(j, 0.0) for j in neighbours}
+            lone_weight = None if self.lone_weights is None else float(self.lone_weights[i])
             safeguards = Safeguards(lone_weight, self.seeding_rounds, self.stale_slots)
-            info = NodeInfo(node, len(self.links), weights, self.q, life=node)
-            infos.append(replace(info, safeguards=safeguards))
+            infos.append(
+                NodeInfo(i, size, own, self.q, life=i, skews=own_skews, safeguards=safeguards)
+            )
         return infos
 
 

@@ -32,6 +32,7 @@ class Mixture:
         self._node, self._groups = node, alike(experiment.laws)
         self._weights = np.array([[model.weight] for model in experiment.laws])
         self._mix = slot_mixer(experiment.wiring)
+        self._next_row = slot_mixer(experiment.wiring, transposed=True)
         self._max_slots = experiment.scenario.test.max_slots
         self._size = size = len(experiment.graph)
         self._row: Floats = size * np.eye(size, 1, -node)
@@ -98,7 +99,7 @@ class Mixture:
         checkpoint()
         rows = []
         for _ in range(min(slots, self._max_slots - self._log_mgf.shape[1])):
-            self._row = self._mix(self._row)
+            self._row = self._next_row(self._row)
             rows.append(self._row * self._weights)
         new = np.hstack(rows)
         if self.has_gaussian_shifts:

@@ -11,7 +11,6 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
-from dsprt.graphs.weights import mixing_matrix
 from dsprt.models import TwoLaws, alike
 from dsprt.schemes.ca import slot_mixer
 from dsprt.thresholds.symmetry import equivalent_nodes
@@ -29,10 +28,13 @@ def log_c_alpha(experiment: Experiment, t0: int | None = None) -> Floats:
     """
     size, groups = len(experiment.graph), alike(experiment.laws)
     representatives, class_of = equivalent_nodes(experiment)
-    moments = np.array([_moments(model) for model in experiment.laws]) * (t0 is None)
+    has_closed_form = t0 is None and experiment.wiring.skews is None
+    moments = np.array([_moments(model) for model in experiment.laws]) * has_closed_form
     mean, variance = moments[:, :1], moments[:, 1:]
-    total = _quadratic_sum(experiment, mean[:, 0], variance[:, 0])[representatives]
-    mix = slot_mixer(experiment.wiring)
+    total: Floats = np.zeros(len(representatives))
+    if has_closed_form:
+        total = _quadratic_sum(experiment, mean[:, 0], variance[:, 0])[representatives]
+    mix = slot_mixer(experiment.wiring, transposed=True)
     coefficients: Floats = size * np.eye(size)[:, representatives] - 1
     for _ in range(t0 or max(10, int(_MAX_EVALUATIONS / (coefficients.size + 2000)))):
         coefficients = mix(coefficients)
@@ -54,7 +56,7 @@ def _moments(model: TwoLaws) -> tuple[float, float]:
 def _quadratic_sum(experiment: Experiment, mean: Floats, variance: Floats) -> Floats:
     """The sum over all j and l of mean_l c + variance_l c^2 / 2, through W's eigenvectors."""
     wiring, size = experiment.wiring, len(mean)
-    values, vectors = np.linalg.eigh(mixing_matrix(wiring.links, wiring.weights) - 1 / size)
+    values, vectors = np.linalg.eigh(wiring.mixing() - 1 / size)
     decay = values**wiring.q
     linear = vectors @ (decay / (1 - decay) * (mean @ vectors))
     pairs = np.outer(decay, decay)

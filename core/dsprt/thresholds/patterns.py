@@ -96,7 +96,7 @@ class Patterns:
         """For each slot, dZ / ds as [node, path]. Z is this node's, at the end of each path."""
         senders, receivers = self._wiring.links.arcs
         into, lone_weights = ArcSums(receivers, self._size), self._wiring.lone_weights
-        weights = np.tile(self._wiring.weights, 2)[:, None]
+        weights, skews = self._wiring.arc_weights()
         by_eta, by_flow = np.zeros((self._size, self._paths)), np.zeros((len(weights), self._paths))
         by_eta[node] = self._size
         by_withheld = np.zeros((self._size, self._paths))
@@ -113,6 +113,9 @@ class Patterns:
                 reverse = opposite(by_change)
                 eta += into(weights * (reverse - by_change))
                 flow -= (by_change + reverse) / 2
+                if skews is not None:
+                    by_gap = skews * at_receiver * sub_round.exchanged
+                    eta += into(opposite(by_gap) - by_gap)
                 if sub_round.seeding is not None:
                     eta += into(opposite(at_receiver * sub_round.seeding))
             coefficients.append((eta + taken_out) * slot.awake[:, None])

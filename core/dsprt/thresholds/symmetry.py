@@ -7,6 +7,7 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.models import TwoLaws, alike
+from dsprt.scenario.schema import WEIGHT_METHODS
 
 
 def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
@@ -18,7 +19,11 @@ def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
     set of voltages, which for unlike nodes would be a coincidence of seven digits at every node.
     """
     rng, links = np.random.default_rng(0), experiment.wiring.links
+    if experiment.wiring.skews is not None:
+        return np.arange(len(links)), np.arange(len(links))
     conductance = np.ones(len(links.edges))
+    if experiment.scenario.test.weights not in WEIGHT_METHODS:  # Those follow from the graph alone.
+        conductance += np.abs(experiment.wiring.weights + 1)
     for fault in experiment.faults:
         conductance += rng.random() * fault.covers(*links.arcs)[: len(links.edges)]
     leak = np.zeros(len(links))

@@ -91,10 +91,11 @@ class Dismiss(Message):
     reason: Sentence = ""
 
 
-class Neighbour(Struct):
+class Neighbour(Struct, omit_defaults=True):
     node: NodeIndex
     id: Sentence
     weight: Finite
+    skew: Finite = 0.0
 
 
 class Rejoin(Struct):
@@ -147,6 +148,7 @@ class Assignment(Message, kw_only=True):
             life=self.life,
             seed=self.seed,
             trial=trial,
+            skews={each.node: each.skew for each in self.neighbours if each.skew},
             safeguards=Safeguards(self.lone_weight, self.seeding_rounds, self.stale_slots),
         )
 

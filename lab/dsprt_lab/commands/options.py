@@ -86,7 +86,9 @@ class Given(NamedTuple):
         """The settings, fit for a process that starts in another folder."""
         settings = dict(self.settings)
         for key, value in self.settings.items():
-            may_be_path = key.endswith(("path", "topology", "password_file", "plugin_folder"))
+            may_be_path = key.endswith(
+                ("path", "topology", "password_file", "plugin_folder", "weights")
+            )
             if may_be_path and os.path.exists(str(value)):  # noqa: PTH110
                 settings[key] = str(Path(value).absolute())
         return settings

@@ -54,7 +54,14 @@ def compose_file(
     lines += _service(
         "coordinator",
         f"coordinator{given} {_OPEN} --scheme=${{DSPRT_SCHEME:-}} ${{DSPRT_ARGS:-}}",
-        _reading([*own, *everyone, *([] if is_generated(topology) else [Path(topology)])]),
+        _reading(
+            [
+                *own,
+                *everyone,
+                *filter(None, [scenario.test.weights_file]),
+                *([] if is_generated(topology) else [Path(topology)]),
+            ]
+        ),
     )
     dial = f"--coordinator coordinator:{COORDINATOR_PORT} {_OPEN}"
     lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", Access())

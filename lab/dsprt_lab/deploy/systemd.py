@@ -100,6 +100,8 @@ def _write_scenario(
     )
     if whole and not is_generated(scenario.network.topology):
         table["network"]["topology"] = files.take(Path(scenario.network.topology))
+    if whole and scenario.test.weights_file:
+        table["test"]["weights"] = files.take(scenario.test.weights_file)
     if scenario.test.scheme in plugins.digests:
         table.setdefault("test", {"scheme": scenario.test.scheme})
     if scenario.plugin_folder:

@@ -77,6 +77,10 @@ def fit(request: Request) -> Fit:
     notes = [*table.notes, *(f"{note}, so its node only relays." for note in notes)]
 
     scenario.setdefault("network", {}).setdefault("topology", f"ring:{len(fitted)},1")
+    if given.test.weights_file:
+        scenario["test"]["weights"] = given.test.weights
+    if given.plugin_folder:
+        scenario["plugin_folder"] = given.plugin_folder
     ids = _node_ids(scenario, table.names, table.hint)
     notes += _choose_replay(scenario["source"], request, table)
     found = {

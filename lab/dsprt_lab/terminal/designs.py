@@ -2,6 +2,7 @@
 
 from dsprt.planning.design import Design, NodeDesign, SchemeDesign
 from dsprt.scenario import Scenario
+from dsprt.scenario.schema import WEIGHT_METHODS
 from dsprt_lab.results.wording import DASH, headline, method, number, rate
 from dsprt_lab.terminal.console import print_table, say, warn
 
@@ -9,10 +10,11 @@ from dsprt_lab.terminal.console import print_table, say, warn
 def show_design(design: Design, scenario: Scenario) -> None:
     is_cusum = design.rule == "cusum"
     figures = ["run length", "delay"] if is_cusum else ["alpha", "beta", "slots h0", "slots h1"]
+    weights = scenario.test.weights if scenario.test.weights in WEIGHT_METHODS else "your own"
     say(headline(scenario, len(design.nodes)), "bold")
     say(
         f"{design.edges:,} links, diameter {design.diameter}, sigma2 = {design.sigma2:.4f} with "
-        f"{scenario.test.weights} weights. Thresholds: {method(design.chosen.thresholds)}."
+        f"{weights} weights. Thresholds: {method(design.chosen.thresholds)}."
     )
     rows = [
         [node.id, number(node.a), number(node.b), *_figures(node, is_cusum), _asymptotes(node)]
