@@ -1,15 +1,22 @@
 """The library's entry points."""
 
 from collections.abc import Mapping
+from itertools import starmap
 from typing import Any
 
+from dsprt.errors import InputError
+from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
 from dsprt.experiment.preparation import prepare
+from dsprt.limits import MAX_RECORDS_IN_MEMORY
 from dsprt.planning.contract import check_plugins
 from dsprt.planning.design import Design, design_of
+from dsprt.planning.run_plan import make_plan, thresholds_of
 from dsprt.results.summary import Summary
+from dsprt.results.tables import decision_table, trace_table
 from dsprt.scenario import ScenarioLike, load
+from dsprt.simulation.records import RecordBuffer
 from dsprt.simulation.run import Simulation, check_simulable
-from dsprt.thresholds.choice import choose_thresholds
+from dsprt.wire.records import Alarm, Outcome, Sample
 
 
 def simulate(
@@ -17,19 +24,38 @@ def simulate(
     settings: Mapping[str, Any] | None = None,
     *,
     workers: int | None = None,
+    records: bool = False,
+    trace: bool = False,
 ) -> Summary:
     """Run a scenario without sockets, on `workers` threads or all cores. Raises InputError.
+
+    With `records` and `trace`, the result has attributes of those names, which hold arrays.
 
     >>> simulate(settings={"test.scheme": "sd", "trials": 10}).decisions
     {'h0': 0, 'h1': 120, 'undecided': 0}
     """
     experiment = prepare(load(scenario, settings))
     check_simulable(experiment)
-    thresholds = choose_thresholds(experiment)
-    simulation = Simulation(experiment, (thresholds.a, thresholds.b))
-    summary = simulation.summarise(experiment.notes + thresholds.notes, workers)
+    count = experiment.scenario.trials * len(experiment.graph)
+    if (records or trace) and count > (limit := MAX_RECORDS_IN_MEMORY // (20 if trace else 1)):
+        raise InputError(
+            f"These trials make {count:,} records, above the limit of {limit:,} for "
+            f"{'trace' if trace else 'records'}=True. Lower trials."
+        )
+    plan = make_plan(experiment, TRACE_ALL if trace else TRACE_NONE)
+    simulation, buffer = (
+        Simulation(experiment, thresholds_of(plan), plan.tracing),
+        RecordBuffer(plan),
+    )
+    summary = simulation.summarise(plan.notes, workers, buffer.add if records or trace else None)
     if summary.status == "interrupted":
         raise KeyboardInterrupt
+    if records:
+        outcomes = starmap(Outcome, buffer.tables[Outcome])
+        alarms = starmap(Alarm, buffer.tables[Alarm])
+        summary.records = decision_table(plan, outcomes, alarms).columns()
+    if trace:
+        summary.trace = trace_table(plan, starmap(Sample, sorted(buffer.tables[Sample]))).columns()
     return summary
 
 

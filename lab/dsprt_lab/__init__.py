@@ -1,12 +1,12 @@
-"""The `dsprt` command, and live runs from Python."""
+"""The `dsprt` command, and live and stored runs from Python."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dsprt_lab.api import run
+    from dsprt_lab.api import load, run
 
-__all__ = ["run"]
+__all__ = ["load", "run"]
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Live runs from Python."""
+"""Live runs and stored runs, from Python."""
 
 import os
 from collections.abc import Mapping
@@ -8,10 +8,14 @@ from typing import Any
 from dsprt.errors import RunError
 from dsprt.experiment.preparation import prepare
 from dsprt.results.summary import Summary
-from dsprt.scenario import ScenarioLike, load
+from dsprt.scenario import ScenarioLike
+from dsprt.scenario import load as load_scenario
+from dsprt_coordinator.storage.summarise import summarise
+from dsprt_lab import exporting
 from dsprt_lab.cli import fill_standard_streams
 from dsprt_lab.launcher.launch import Launch
 from dsprt_lab.live import live_plan
+from dsprt_lab.stored import open_run
 from dsprt_transport.options import Options
 
 
@@ -24,8 +28,20 @@ def run(
 ) -> Summary:
     """What `dsprt run` does. Raises InputError for bad input, and RunError if the run fails."""
     fill_standard_streams()
-    plan = live_plan(prepare(load(scenario, settings)), trace)
+    plan = live_plan(prepare(load_scenario(scenario, settings)), trace)
     summary = Launch(plan, Path(out) if out else None, Options()).run()
     if summary.status == "failed":
         raise RunError(" ".join(summary.warnings[:1]))
+    return summary
+
+
+def load(run: str | os.PathLike[str]) -> Summary:
+    """A stored run's summary, with its `records` and its `trace`. Raises InputError.
+
+    `run` is its folder, or a folder of runs for the newest.
+    """
+    with open_run(Path(run)) as stored:
+        summary = summarise(stored)
+        summary.records = exporting.decisions(stored).columns()
+        summary.trace = exporting.trace(stored).columns()
     return summary

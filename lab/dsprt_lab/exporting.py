@@ -2,10 +2,13 @@
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import lru_cache
+from itertools import chain
 from typing import TextIO
 
+from dsprt.limits import MAX_NODES
+from dsprt.results.tables import ResultTable, decision_table, trace_table
 from dsprt_coordinator.storage.reader import StoredRun
 
 Row = tuple[object, ...]
@@ -27,28 +30,15 @@ def write_csv(rows: Iterable[Row], file: TextIO) -> None:
     csv.writer(file, lineterminator="\n").writerows(rows)
 
 
-def decisions(run: StoredRun) -> Iterator[Row]:
-    """One row for each trial and node or, for a monitor, for each alarm."""
-    ids = [inert(name) for name in run.plan.graph.ids]
-    common = "trial", "node", "decision", "stopping_time", "statistic"
-    if run.plan.scenario.is_monitor:
-        yield (*common, "alarm", "seconds")
-        counts: Counter[int] = Counter()
-        for alarm in run.alarms():
-            counts[node := alarm.node] += 1
-            yield 1, ids[node], "h1", alarm.slot, alarm.statistic, counts[node], alarm.seconds
-        return
-    yield (*common, "reason", "first_row")
-    first_row = (run.plan.scenario.sensor(run.plan.graph.ids[0]).source.rows or (1, 1))[0]
-    for outcomes in run.trials():
-        for one in outcomes:
-            row = None if run.plan.rows is None else first_row + one.offset
-            reason = one.reason and inert(one.reason)
-            yield one.trial, ids[one.node], one.decision, one.slot, one.statistic, reason, row
+def decisions(run: StoredRun) -> ResultTable:
+    return decision_table(run.plan, chain.from_iterable(run.trials()), run.alarms())
 
 
-def trace(run: StoredRun) -> Iterator[Row]:
-    ids = [inert(name) for name in run.plan.graph.ids]
-    yield "trial", "slot", "node", "llr", "statistic"
-    for sample in run.samples():
-        yield sample.trial, sample.slot, ids[sample.node], sample.llr, sample.statistic
+def trace(run: StoredRun) -> ResultTable:
+    return trace_table(run.plan, run.samples())
+
+
+def write_table(table: ResultTable, file: TextIO) -> None:
+    safe = lru_cache(maxsize=MAX_NODES + 100)(inert)
+    rows = (tuple(safe(cell) if type(cell) is str else cell for cell in row) for row in table.rows)
+    write_csv(chain([tuple(table.types)], rows), file)

@@ -167,7 +167,7 @@ def prepare(
     for name in scenario.nodes:
         if name not in graph.ids:
             hint = suggestion(name, graph.ids)
-            raise InputError(f"[nodes.{name}] names no node of {scenario.network.topology}. {hint}")
+            raise InputError(f"[nodes.{name}] names no node of {scenario.network.name}. {hint}")
     if plain := [name for name in graph.ids if name not in scenario.nodes]:
         try:
             check_sensor(scenario.sensor(plain[0]), ())

@@ -7,7 +7,7 @@ from pathlib import Path
 import networkx as nx
 
 from dsprt.errors import InputError, listing
-from dsprt.graphs import Graph, is_generated
+from dsprt.graphs import Graph
 from dsprt.graphs.formats import from_networkx, read_structured
 from dsprt.graphs.generators import GENERATORS, check_size, generate
 from dsprt.graphs.sketch import MalformedError, Sketch
@@ -19,16 +19,20 @@ from dsprt.text.encodings import is_legacy, read_text
 
 def load_graph(network: Network) -> tuple[Graph, list[str]]:
     """The graph, and notes on whatever was tidied. Raises InputError."""
-    where = network.topology
-    if not is_generated(where):
+    topology, where = network.topology, str(network.file or network.name)
+    if network.file:
         try:
-            sketch = _read(Path(where), network.radius)
+            sketch = _read(network.file, network.radius)
         except MalformedError as error:
             raise InputError(f"{where}: {error}.") from None
-    elif network.radius is None:
-        sketch = from_networkx(generate(where))
-    else:
+    elif network.radius is not None:
         raise InputError(f"network.radius needs a file of positions, but the topology is {where}.")
+    elif isinstance(topology, str):
+        sketch = from_networkx(generate(topology))
+    else:
+        where, nodes = "network.topology", [str(node) for node in topology.nodes]
+        pairs = [(str(one), str(other)) for one, other in topology.links]
+        sketch = Sketch(nodes, arcs=pairs) if topology.directed else Sketch(nodes, pairs)
     graph = _tidied(sketch, where)
     _check_connected(graph, where, "Raise network.radius" if network.radius else "Add links")
     return graph, [f"{Path(where).name}: {note}." for note in sketch.notes]

@@ -1,9 +1,12 @@
 """What a run found: the object that `--json` prints."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import msgspec
 from msgspec import UNSET, Struct, UnsetType
+from numpy.typing import NDArray
 
 from dsprt.results.intervals import Interval
 
@@ -73,7 +76,7 @@ class FaultSummary(Output):
     applied: int
 
 
-class Summary(Output):
+class Summary(Output, dict=True):
     """The result of a run. The keys are described in docs/outputs.md."""
 
     status: Status
@@ -104,3 +107,15 @@ class Summary(Output):
     timing: list[NodeTiming] | UnsetType = UNSET
     links: list[LinkSummary] | UnsetType = UNSET
     faults: list[FaultSummary] | UnsetType = UNSET
+
+    @cached_property
+    def records(self) -> Mapping[str, NDArray[Any]]:
+        """The decisions, by the names of `export`'s columns. They are no part of the JSON."""
+        raise AttributeError(
+            "Pass records=True to simulate, or use dsprt_lab.load on a stored run."
+        )
+
+    @cached_property
+    def trace(self) -> Mapping[str, NDArray[Any]]:
+        """Each slot's LLRs and statistics, likewise."""
+        raise AttributeError("Pass trace=True to simulate, or use dsprt_lab.load on a stored run.")

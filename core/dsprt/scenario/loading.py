@@ -1,6 +1,5 @@
 """From a TOML file and settings to a checked scenario."""
 
-import copy
 import os
 import tomllib
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ from dsprt.scenario.checks import check_scenario
 from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
+from dsprt.scenario.python_values import plain_copy
 from dsprt.scenario.schema import WEIGHT_METHODS, Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table, as_table, checked
 from dsprt.text.encodings import read_text
@@ -34,7 +34,7 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
     elif isinstance(scenario, Scenario):
         table = plain(scenario)
     else:
-        table = copy.deepcopy(dict(scenario)) if isinstance(scenario, Mapping) else {}
+        table = plain_copy(scenario) if isinstance(scenario, Mapping) else {}
     notes = scenario.notes if isinstance(scenario, Scenario) else []
     if file and not _sets_a_key(table):
         others = "all but the settings given beside it have" if settings else "all keys have"
@@ -45,7 +45,7 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
     try:
         join_node_tables(table)
         for key, value in overrides.items():
-            set_key(table, key_as_spelt(key, table), copy.deepcopy(value))
+            set_key(table, key_as_spelt(key, table), plain_copy(value))
         join_node_tables(table)  # A setting may have replaced all of them.
         _anchor_paths(table, [Path(), folder])
         table = _with_nodes_filled(table)

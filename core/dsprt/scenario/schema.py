@@ -13,6 +13,7 @@ import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from dsprt import limits
+from dsprt.graphs import is_generated
 from dsprt.models import FAMILIES, Distribution, TwoLaws
 from dsprt.models.laws import Number, Positive
 
@@ -53,9 +54,32 @@ class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of the scenario."""
 
 
+class InlineGraph(Struct, frozen=True, forbid_unknown_fields=True):
+    """A graph that stands in the scenario itself, as one from networkx does."""
+
+    links: list[tuple[Name, Name]]
+    nodes: list[Name] = []
+    directed: bool = False
+
+
 class Network(Section, frozen=True):
-    topology: Text = "ring:12,2"
+    topology: Annotated[
+        Text | InlineGraph,
+        Meta(description='a generator, a file, or a table such as { links = [["a", "b"]] }'),
+    ] = "ring:12,2"
     radius: Positive | None = None
+
+    @property
+    def file(self) -> Path | None:
+        is_file = isinstance(self.topology, str) and not is_generated(self.topology)
+        return Path(str(self.topology)) if is_file else None
+
+    @property
+    def name(self) -> str:
+        """For messages and headings."""
+        if isinstance(self.topology, InlineGraph):
+            return "the given graph"
+        return self.file.name if self.file else self.topology
 
 
 class Test(Section, frozen=True):

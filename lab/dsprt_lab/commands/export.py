@@ -21,4 +21,6 @@ def command(folder: Path, trace: bool) -> None:
                 f"trials, up to slot {kept.slots:,}.",
                 err=True,
             )
-        exporting.write_csv(exporting.trace(run) if trace else exporting.decisions(run), sys.stdout)
+        exporting.write_table(
+            exporting.trace(run) if trace else exporting.decisions(run), sys.stdout
+        )

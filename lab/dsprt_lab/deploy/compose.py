@@ -6,7 +6,6 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from dsprt.graphs import is_generated
 from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_key, toml_value
@@ -45,23 +44,20 @@ def compose_file(
 
     `file` and `sets` give the scenario. `devices` are those that each node's own programs open.
     """
-    own, topology = [file] if file else [], scenario.network.topology
+    own = [file] if file else []
     if scenario.plugin_folder:  # Containers start in another folder.
         sets = [*sets, f"plugin_folder={toml_value(scenario.plugin_folder)}"]
     given = _arguments([*map(str, own), *(f"--set={setting}" for setting in sets)])
     lines, notes = [_HEAD.format(context=_quoted(_escaped(context)))], []
-    everyone = Plugins.named_by(scenario, ids).files
+    named = [
+        scenario.network.file,
+        scenario.test.weights_file,
+        *Plugins.named_by(scenario, ids).files,
+    ]
     lines += _service(
         "coordinator",
         f"coordinator{given} {_OPEN} --scheme=${{DSPRT_SCHEME:-}} ${{DSPRT_ARGS:-}}",
-        _reading(
-            [
-                *own,
-                *everyone,
-                *filter(None, [scenario.test.weights_file]),
-                *([] if is_generated(topology) else [Path(topology)]),
-            ]
-        ),
+        _reading([*own, *filter(None, named)]),
     )
     dial = f"--coordinator coordinator:{COORDINATOR_PORT} {_OPEN}"
     lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", Access())

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dsprt.graphs import is_generated
 from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario
 from dsprt.scenario.writing import as_table, toml_text
@@ -98,8 +97,8 @@ def _write_scenario(
     table: dict[str, Any] = (
         as_table(scenario) if whole else {"clock": as_table(scenario.clock), "nodes": {}}
     )
-    if whole and not is_generated(scenario.network.topology):
-        table["network"]["topology"] = files.take(Path(scenario.network.topology))
+    if whole and scenario.network.file:
+        table["network"]["topology"] = files.take(scenario.network.file)
     if whole and scenario.test.weights_file:
         table["test"]["weights"] = files.take(scenario.test.weights_file)
     if scenario.test.scheme in plugins.digests:

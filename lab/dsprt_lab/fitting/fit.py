@@ -140,11 +140,12 @@ def _shifts(text: str, baseline: Floats) -> Floats:
 def _node_ids(scenario: dict[str, Any], names: Sequence[str], hint: str) -> list[str]:
     """Columns go to the nodes that are named as they are, or else to the nodes in order."""
     network = load({"network": scenario["network"]}).network
-    scenario["network"]["topology"] = network.topology
+    if network.file:
+        scenario["network"]["topology"] = network.topology
     ids = load_graph(network)[0].ids
     if len(ids) != len(names):
         raise InputError(
-            f"{network.topology} has {len(ids)} nodes, but there are {len(names)} columns: "
+            f"{network.name} has {len(ids)} nodes, but there are {len(names)} columns: "
             f"{listing(names)}. Change --topology or --columns.{hint}"
         )
     by_name = {folded(name): name for name in ids}

@@ -1,9 +1,7 @@
 """Figures and experiments in words, the same in the terminal and in reports."""
 
 import math
-from pathlib import PurePath
 
-from dsprt.graphs import is_generated
 from dsprt.results.intervals import Interval
 from dsprt.scenario import Scenario
 
@@ -43,8 +41,7 @@ def method(name: str) -> str:
 
 
 def headline(scenario: Scenario, nodes: int) -> str:
-    test, topology = scenario.test, scenario.network.topology
-    graph = topology if is_generated(topology) else PurePath(topology).name
+    test, graph = scenario.test, scenario.network.name
     aim = f"alpha = {test.alpha:g}, beta = {test.beta:g}"
     if test.rule == "cusum":
         aim = f"cusum, arl = {test.arl:,.0f}"

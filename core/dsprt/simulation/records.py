@@ -1,0 +1,74 @@
+"""A simulation's outputs as the records that live nodes would have sent."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dsprt.experiment.plan import Plan
+from dsprt.faults.planned import absences
+from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
+from dsprt.simulation.run import SimulationOutput
+from dsprt.trials import trial_end
+from dsprt.trials.rules import DECISIONS, UNDECIDED
+from dsprt.wire.records import Alarm, Label, Outcome, Sample
+
+
+class RecordBuffer:
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self.tables: dict[type, list[tuple[Any, ...]]] = {
+            Outcome: [],
+            Alarm: [],
+            Sample: [],
+            Label: [],
+        }
+        """For each kind of record, tuples of its fields."""
+
+    def __len__(self) -> int:
+        return sum(map(len, self.tables.values()))
+
+    def clear(self) -> None:
+        for rows in self.tables.values():
+            rows.clear()
+
+    def add(self, output: SimulationOutput) -> None:
+        if isinstance(output, TrialBlock):
+            for traced in output.trace:
+                self.add(traced)
+            self.tables[Outcome] += list(self._outcomes(output))
+        elif isinstance(output, TracedSlot):
+            columns, nodes = np.nonzero(~np.isnan(output.statistics.T))
+            values = output.llrs[nodes, columns], output.statistics[nodes, columns]
+            self._extend(
+                Sample, output.trials[columns], np.full(len(nodes), output.slot), nodes, *values
+            )
+        elif isinstance(output, Alarms):
+            self._extend(
+                Alarm,
+                output.slots,
+                output.nodes,
+                output.statistics,
+                np.full(len(output.nodes), None),
+            )
+        else:
+            self.tables[Label].append((output.row, output.node, output.hypothesis))
+
+    def _extend(self, kind: type, *columns: np.ndarray) -> None:
+        self.tables[kind] += zip(*(column.tolist() for column in columns), strict=True)
+
+    def _outcomes(self, block: TrialBlock) -> Iterator[tuple[Any, ...]]:
+        tables = (table.T.tolist() for table in (block.decisions, block.slots, block.statistics))
+        for trial, offset, *rows in zip(
+            block.trials.tolist(), block.offsets.tolist(), *tables, strict=True
+        ):
+            for node, (decision, slot, statistic) in enumerate(zip(*rows, strict=True)):
+                reason = self._reason(node, offset) if decision == UNDECIDED else None
+                yield trial, node, DECISIONS[decision], slot, statistic, reason, offset, None
+
+    def _reason(self, node: int, offset: int) -> str:
+        limit, reason = trial_end.slot_limit(self._plan.scenario, self._plan.rows, offset)
+        is_down = any(
+            away.first <= limit <= away.last for away in absences(self._plan.faults, node)
+        )
+        return trial_end.DOWN if is_down else reason
