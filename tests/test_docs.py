@@ -24,6 +24,23 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+def save_python_files(page):
+    """Those blocks whose first line is a comment with a file's name."""
+    for code in blocks(page, "python"):
+        if name := re.match(r"# (\w+\.py)\n", code):
+            Path(name[1]).write_text(code)
+
+
+@pytest.mark.parametrize("number", [0, 1])
+def test_the_manual_s_plug_ins_pass_the_check_and_run(number):
+    save_python_files(page := cli.ROOT / "docs/plugins.md")
+    Path("scenario.toml").write_text(blocks(page, "toml")[number])
+    cli.dsprt("check", "scenario.toml")
+    found = cli.result_of("run", "scenario.toml", "--trials", 20)
+    assert (found["status"], found["warnings"]) == ("complete", [])
+    assert found["error_rate"] < 0.2
+
+
 def test_the_tutorial_runs(data):
     Path("Occupancy_Estimation.csv").symlink_to(data / "recordings" / "Occupancy_Estimation.csv")
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -43,6 +60,7 @@ def test_links_lead_somewhere_and_examples_load(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    save_python_files(page)
     for example in blocks(page, "toml"):
         Path("example.toml").write_text(example)
         assert prepare(load("example.toml"), read_recordings=False)
