@@ -59,10 +59,10 @@ class Experiment:
         return laws if len(laws) == len(self.models) else []
 
     @cached_property
-    def flawless(self) -> Callable[[int], SteppedNetwork] | None:
+    def fault_free(self) -> Callable[[int], SteppedNetwork] | None:
         """The scheme's fastest form, for a network without faults."""
         accelerator = self.scheme.accelerator
-        return accelerator.flawless(self.wiring) if accelerator else None
+        return accelerator.fault_free(self.wiring) if accelerator else None
 
     @property
     def is_interpreted(self) -> bool:
@@ -191,7 +191,7 @@ def prepare(
         note
         for model in dict.fromkeys(experiment.models)
         if model.has_law
-        for note in model.doubts()
+        for note in model.warnings()
     ]
     laws = experiment.laws
     if laws and all(isinstance(model.h0, Histogram) and not model.h0.edges for model in laws):

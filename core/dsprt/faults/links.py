@@ -39,7 +39,7 @@ class LinkFaults:
             if len(rows := np.flatnonzero(fault.covers(*arcs))):
                 units = arc_number(*arcs)[rows]
                 keys = streams.keys(seed, streams.FAULTS + number, units, trials)
-                self._active.append((number, fault, rows, _Chance(fault, keys)))
+                self._active.append((number, fault, rows, _GilbertChain(fault, keys)))
 
     def __bool__(self) -> bool:
         return bool(self._active)
@@ -67,7 +67,7 @@ class LinkFaults:
             chance.keep(trials)
 
 
-class _Chance:
+class _GilbertChain:
     """A two-state Markov chain (Gilbert's) that strikes at the fault's rate, in its bursts.
 
     At each step the state is drawn afresh with some probability, and is otherwise kept. So any

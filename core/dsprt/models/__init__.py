@@ -16,7 +16,7 @@ from dsprt.models.laws import Distribution, TwoLaws
 from dsprt.models.llr import GivenLlr
 from dsprt.models.poisson import Poisson
 
-__all__ = ["FAMILIES", "Distribution", "Hypotheses", "Model", "TwoLaws", "alike"]
+__all__ = ["FAMILIES", "Distribution", "Hypotheses", "Model", "TwoLaws", "groups_of_equal"]
 
 FAMILIES: dict[str, type[Distribution]] = {
     "gaussian": Gaussian,
@@ -31,7 +31,7 @@ FAMILIES: dict[str, type[Distribution]] = {
 Kind = TypeVar("Kind", bound=Hashable)
 
 
-def alike(kinds: Iterable[Kind]) -> list[tuple[Kind, Ints | slice]]:
+def groups_of_equal(kinds: Iterable[Kind]) -> list[tuple[Kind, Ints | slice]]:
     """Each distinct kind with the nodes that have it, so that one array operation serves them."""
     nodes: dict[Kind, list[int]] = {}
     for node, kind in enumerate(kinds):

@@ -88,7 +88,7 @@ class Hypotheses(ABC):
         """Whether LLRs lie on a lattice, so that error rates are step functions of thresholds."""
         return False
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Warnings about it. Raises InputError if it plainly cannot serve."""
         return []
 

@@ -81,7 +81,7 @@ def _model_checks(model: Hypotheses) -> Iterator[Check]:
             same,
             lambda: "" if np.allclose(drawn([1, 2, 3])[:, 1:2], drawn([2])) else _SHARED_STATE,
         )
-        yield "gives the LLRs of the readings that it draws", lambda: " ".join(model.doubts())
+        yield "gives the LLRs of the readings that it draws", lambda: " ".join(model.warnings())
     yield "gives the same LLRs for one trial as for many", lambda: is_alike(drawn([1, 2, 3]))
     yield "carries on after missing readings", lambda: is_alike(with_odd_ones(np.nan, np.nan))
     yield "carries on after extreme readings", lambda: is_alike(with_odd_ones(0, -1, 1e30, -1e30))
@@ -91,7 +91,7 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
     """On the scenario's network, with Gaussian sensors that together give 0.25 of LLR a slot."""
     size = len(experiment.graph)
     models: list[Hypotheses] = [TwoLaws(Gaussian(0.0), Gaussian(math.sqrt(0.5 / size)))] * size
-    flawless = replace(experiment, models=models, faults=[])
+    fault_free = replace(experiment, models=models, faults=[])
     trouble = {
         "lost messages": [Fault("loss", rate=0.4), Fault("cut", 5, 9)],
         "a pause": [
@@ -105,17 +105,19 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
     }
 
     def is_alike() -> str:
-        together, alone = _paths(flawless, H1, [1, 2, 3]), _paths(flawless, H1, [2])
+        together, alone = _paths(fault_free, H1, [1, 2, 3]), _paths(fault_free, H1, [2])
         return "" if np.array_equal(together[..., 1:2], alone) else _SHARED_STATE
 
     def follows(faults: list[Fault]) -> str:
-        under = [_paths(flawless.with_faults(faults), truth, list(range(40))) for truth in (H0, H1)]
+        under = [
+            _paths(fault_free.with_faults(faults), truth, list(range(40))) for truth in (H0, H1)
+        ]
         low, high = (float(paths[-1].mean()) for paths in under)
         return "" if low < 0 < high else f"It averaged {low:.3g} under h0, and {high:.3g} under h1."
 
     def keeps_bound(faults: list[Fault]) -> str:
         """Wald's bound says that a statistic ever reaches b in at most exp(-b) of h0's trials."""
-        highest = _paths(flawless.with_faults(faults), H0, list(range(_TRIALS))).max(axis=0)
+        highest = _paths(fault_free.with_faults(faults), H0, list(range(_TRIALS))).max(axis=0)
         rate, bound = float((highest >= 2).mean(axis=1).max()), math.exp(-2)
         if rate <= bound + 4 * math.sqrt(bound / _TRIALS):
             return ""

@@ -131,7 +131,7 @@ def _predictions(
         return columns | {"t0": t0}
     mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
     estimates = rates_of_decisions(declared, a, b)
-    warnings += estimates.doubts()
+    warnings += estimates.warnings()
     return columns | {
         "beta": estimates.rates[0],
         "alpha": estimates.rates[1],

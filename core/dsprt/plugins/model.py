@@ -61,7 +61,7 @@ class PluginHypotheses(Hypotheses):
         """Unweighted LLRs of readings that it draws itself, as [slot, trial]."""
         return _sampled_llrs(self.unweighted(), hypothesis)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """A warning, if its LLRs are not those of the readings that it draws. Raises PluginError.
 
         With t = tanh(s / 2), a true LLR s has E1 t (1 - t) = E0 t (1 + t), and E0 t = -E1 t. These

@@ -227,7 +227,7 @@ class MatrixConsensus:
         self._statistic = self._statistic.take(trials, axis=-1)
 
 
-def _flawless(wiring: Wiring) -> Callable[[int], SteppedNetwork]:
+def _fault_free(wiring: Wiring) -> Callable[[int], SteppedNetwork]:
     return partial(MatrixConsensus, slot_mixer(wiring), len(wiring.links))
 
 
@@ -235,7 +235,7 @@ CA = SchemeDefinition(
     start=Consensus,
     facts=Facts.of(Consensus),
     message_type=Annotated[tuple[Finite, ...], Meta(max_length=2)],
-    accelerator=Accelerator(ConsensusEnsemble, _flawless),
+    accelerator=Accelerator(ConsensusEnsemble, _fault_free),
     is_consensus=True,
     typical_message=lambda size: (0.0, 0.0),
 )

@@ -35,7 +35,7 @@ class Accelerator:
 
     ensemble: Callable[[Wiring, int, int], Ensemble]
     """For a network with faults. It takes the numbers of trials and of restarts too."""
-    flawless: Callable[[Wiring], Callable[[int], SteppedNetwork]]
+    fault_free: Callable[[Wiring], Callable[[int], SteppedNetwork]]
     """For a network without faults: prepared once, and then started for each block of trials."""
     cells: Callable[[Graph], int] = lambda links: len(links) + 2 * len(links.edges)
     """How many numbers the ensemble holds for one trial."""

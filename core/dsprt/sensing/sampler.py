@@ -9,7 +9,7 @@ from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Ints
 from dsprt.faults.planned import Fault, absence_at, absences
 from dsprt.limits import MAX_LLR
-from dsprt.models import Hypotheses, alike
+from dsprt.models import Hypotheses, groups_of_equal
 from dsprt.models.base import RandomNumbers
 from dsprt.sensing.conversion import USUAL, Converter, Sensing
 
@@ -54,7 +54,7 @@ class Sampler:
         together = (of if of.drawn_from and not of.model.has_memory else None for of in sensors)
         self._groups = [
             (nodes, SyntheticSource(sensor.drawn_from, keys[nodes]), Converter(sensor))
-            for sensor, nodes in alike(together)
+            for sensor, nodes in groups_of_equal(together)
             if sensor and sensor.drawn_from
         ]
         apart = [k for k, of in enumerate(sensors) if of.model.has_memory or not of.drawn_from]
@@ -67,7 +67,7 @@ class Sampler:
         self._absences = {node: away for node in apart if (away := absences(faults, node))}
 
     @classmethod
-    def faithful(
+    def of_models(
         cls, models: Sequence[Hypotheses], faults: Sequence[Fault], seed: int, trials: Ints
     ) -> "Sampler":
         """Sensors that behave exactly as their models say."""

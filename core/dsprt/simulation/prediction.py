@@ -119,7 +119,7 @@ def _block(
 
 
 def centralized(experiment: Experiment) -> Experiment:
-    """The same sensors at a flawless fusion centre, with calibrated thresholds."""
+    """The same sensors at a fusion centre without faults, with calibrated thresholds."""
     test = replace_fields(experiment.scenario.test, scheme="central", thresholds="calibrated")
     scenario = replace_fields(experiment.scenario, test=test, faults=[])
     unlinked = Wiring(Graph(experiment.graph.ids, []), np.zeros(0), test.q)

@@ -28,11 +28,11 @@ def block_size(experiment: Experiment) -> int:
 
 
 def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
-    if experiment.faults or not experiment.flawless:
+    if experiment.faults or not experiment.fault_free:
         return FaultyNetwork(experiment, seed, trials)
-    return experiment.flawless(len(trials))
+    return experiment.fault_free(len(trials))
 
 
 def start_sampler(experiment: Experiment, seed: int, trials: Ints) -> Sampler:
     """Sensors that behave exactly as their models say."""
-    return Sampler.faithful(experiment.models, experiment.faults, seed, trials)
+    return Sampler.of_models(experiment.models, experiment.faults, seed, trials)

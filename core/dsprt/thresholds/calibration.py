@@ -37,7 +37,7 @@ class Estimates:
     def __init__(self, by_node: list[tuple[Estimate, Estimate]]) -> None:
         self.thresholds, self.rates, self.errors = np.array(by_node).transpose(2, 1, 0)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Sentences about the estimates that are not to be trusted."""
         worst = self.errors[self.rates > 0].max(initial=0)
         notes = []

@@ -123,7 +123,7 @@ def _for_error_rates(experiment: Experiment) -> Thresholds:
     a, b, notes = raised_for_cut_offs(experiment, *found.thresholds)
     if notes and experiment.faults and not experiment.scheme.facts.wald_bound_holds:
         notes[-1] += ' With test.scheme = "sd", early decisions are as reliable as late ones.'
-    return Thresholds("calibrated", a, b, found.doubts() + notes)
+    return Thresholds("calibrated", a, b, found.warnings() + notes)
 
 
 def _for_run_length(experiment: Experiment) -> Thresholds:

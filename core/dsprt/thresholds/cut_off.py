@@ -31,11 +31,11 @@ def raised_for_cut_offs(
     """Thresholds, at least a and b, at which the error rates still hold; and any notes."""
     experiment, test = experiment.unweighted(), experiment.scenario.test
     targets, thresholds = np.array([[test.beta], [test.alpha]]), np.array([a, b])
-    is_mute = is_over = np.zeros(len(a), dtype=bool)
+    is_undecided = is_over = np.zeros(len(a), dtype=bool)
     for _ in range(_MAX_ROUNDS):
         shares = _shares(experiment, *thresholds)
-        is_mute = shares.max(axis=0) < _HARDLY_ANY
-        if not (is_cut := (shares < _NEARLY_ALL) & ~is_mute).any():
+        is_undecided = shares.max(axis=0) < _HARDLY_ANY
+        if not (is_cut := (shares < _NEARLY_ALL) & ~is_undecided).any():
             is_over = np.zeros(len(a), dtype=bool)
             break
         rates = _given_shares(
@@ -47,10 +47,12 @@ def raised_for_cut_offs(
         # The logarithm of an error rate is about proportional to its threshold.
         factors = np.log(targets) / np.log(np.nan_to_num(rates, nan=0.5).clip(1e-300, 0.5))
         thresholds *= np.where(too_high, factors.clip(1.02, 2), 1)
-    if not (hopeless := is_mute | is_over).any():
+    if not (never_decides := is_undecided | is_over).any():
         return thresholds[0], thresholds[1], []
-    thresholds[:, hopeless] *= 2  # Their few decisions could not be checked, so they make none.
-    names = listing(np.array(experiment.graph.ids)[hopeless])
+    thresholds[:, never_decides] *= (
+        2  # Their few decisions could not be checked, so they make none.
+    )
+    names = listing(np.array(experiment.graph.ids)[never_decides])
     note = (
         f"Node(s) {names} will hardly ever decide: test.max_slots or a fault leaves too few slots "
         "to reach the error rates asked for."

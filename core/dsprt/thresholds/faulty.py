@@ -17,7 +17,7 @@ from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absence_at, absences
-from dsprt.models import alike
+from dsprt.models import groups_of_equal
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.setup import start_sampler
 from dsprt.thresholds.curve import Curves
@@ -29,11 +29,11 @@ _MAX_STORED_CELLS = 2**24
 _MAX_PATTERNS_AT_ONCE = 2000
 _TILTS_TRIED = (1.0, 1.4, 0.7, 0.35, 0.1)
 """Multiples of the tilt that is best for Gaussian shifts."""
-_SCOUTS = 200
+_UNTILTED_PATHS = 200
 """Paths that are simulated without a tilt, to find out when the node may cross."""
 _NEGLIGIBLE = 6.0
 """Slots in which a crossing is this many nats less likely than in the likeliest are left out."""
-_MAX_SCOUTED_CELLS = 2e8
+_MAX_UNTILTED_CELLS = 2e8
 
 
 class Periods(NamedTuple):
@@ -46,18 +46,20 @@ class Periods(NamedTuple):
 class FaultyPaths:
     def __init__(self, experiment: Experiment, node: int) -> None:
         self._experiment, self._node, self._size = experiment, node, len(experiment.graph)
-        self._groups = alike(experiment.laws)
+        self._groups = groups_of_equal(experiment.laws)
         self._weights = np.array([[model.weight] for model in experiment.laws])
         self._drifts = np.array([model.divergence(0) for model in experiment.laws])
-        self._flawless = Mixture(experiment, node)
-        self._tilts_tried = _TILTS_TRIED[:1] if self._flawless.has_gaussian_shifts else _TILTS_TRIED
+        self._fault_free = Mixture(experiment, node)
+        self._tilts_tried = (
+            _TILTS_TRIED[:1] if self._fault_free.has_gaussian_shifts else _TILTS_TRIED
+        )
         arcs = 2 * len(experiment.wiring.links.edges)
         self._cells = arcs * experiment.wiring.q + self._size * len(self._tilts_tried)
-        self._scouting, self._scouted = self._scout(), list[Floats]()
+        self._untilted, self._untilted_so_far = self._untilted_statistics(), list[Floats]()
 
     def bound(self, target: float) -> float:
         """Only a first guess, since it leaves the faults out."""
-        return self._flawless.bound(target)
+        return self._fault_free.bound(target)
 
     def cost(self, b: float) -> float:
         """Roughly how many samples one path takes."""
@@ -85,9 +87,9 @@ class FaultyPaths:
             to.add_shared(exposure)
         to.paths += paths
 
-    def _scout(self) -> Iterator[Floats]:
+    def _untilted_statistics(self) -> Iterator[Floats]:
         """The node's statistic under h0, slot by slot. It is 0 while the node is away."""
-        experiment, paths = self._experiment, np.arange(_SCOUTS)
+        experiment, paths = self._experiment, np.arange(_UNTILTED_PATHS)
         sampler = start_sampler(experiment, 0, paths)
         network, away = FaultyNetwork(experiment, 0, paths), absences(experiment.faults, self._node)
         for slot in range(1, experiment.scenario.test.max_slots + 1):
@@ -98,7 +100,7 @@ class FaultyPaths:
             elif absence.last >= experiment.scenario.test.max_slots:
                 return
             else:
-                yield np.zeros(_SCOUTS)
+                yield np.zeros(_UNTILTED_PATHS)
 
     def _periods(self, b: float) -> Periods | None:
         """Within a period the statistic moves so little that one tilt suits all of its slots.
@@ -107,17 +109,17 @@ class FaultyPaths:
         may cross so late that sampling would take too long.
         """
         while True:
-            paths = np.array(self._scouted or [np.zeros(_SCOUTS)])
+            paths = np.array(self._untilted_so_far or [np.zeros(_UNTILTED_PATHS)])
             gaps, variances = np.abs(b - paths.mean(axis=1)), paths.var(axis=1) + 1e-30
             log_chances = -(gaps**2) / (2 * variances)
             last = int(np.flatnonzero(log_chances >= log_chances.max() - _NEGLIGIBLE)[-1]) + 1
             if len(paths) > 1.5 * last + 4 and np.median(paths[-1]) < -b:
                 break
-            if len(paths) * _SCOUTS * self._cells > _MAX_SCOUTED_CELLS:
+            if len(paths) * _UNTILTED_PATHS * self._cells > _MAX_UNTILTED_CELLS:
                 return None
-            if not (more := list(islice(self._scouting, len(paths) // 4 + 8))):
+            if not (more := list(islice(self._untilted, len(paths) // 4 + 8))):
                 break
-            self._scouted += more
+            self._untilted_so_far += more
         last = last if paths.any() else 1  # The node never has any evidence.
         starts, thetas = [0], gaps / variances
         for slot in range(1, last):
@@ -138,7 +140,7 @@ class FaultyPaths:
             fall[: slot.shape[1]] += self._drifts @ slot
             spread[: slot.shape[1]] += 2 * self._drifts @ slot**2
         best = np.abs(b + fall) / np.maximum(spread, 1e-30)
-        if self._flawless.has_gaussian_shifts:
+        if self._fault_free.has_gaussian_shifts:
             return best, best * (best * spread / 2 - fall)
         thetas = np.outer([*self._tilts_tried, 0.0], best)
         log_mgfs = np.zeros(thetas.shape)

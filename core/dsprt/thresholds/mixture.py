@@ -14,7 +14,7 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
-from dsprt.models import alike
+from dsprt.models import groups_of_equal
 from dsprt.models.gaussian import Gaussian
 from dsprt.schemes.ca import slot_mixer
 from dsprt.thresholds.curve import Curves
@@ -29,7 +29,7 @@ _CELLS = 2**22
 
 class Mixture:
     def __init__(self, experiment: Experiment, node: int) -> None:
-        self._node, self._groups = node, alike(experiment.laws)
+        self._node, self._groups = node, groups_of_equal(experiment.laws)
         self._weights = np.array([[model.weight] for model in experiment.laws])
         self._mix = slot_mixer(experiment.wiring)
         self._next_row = slot_mixer(experiment.wiring, transposed=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
-from dsprt.models import TwoLaws, alike
+from dsprt.models import TwoLaws, groups_of_equal
 from dsprt.schemes.ca import slot_mixer
 from dsprt.thresholds.symmetry import equivalent_nodes
 
@@ -26,7 +26,7 @@ def log_c_alpha(experiment: Experiment, t0: int | None = None) -> Floats:
     mixes slowly that takes millions of terms, so the quadratic part of each is summed in closed
     form, and only the remainder, which is 0 for Gaussian shifts, term by term.
     """
-    size, groups = len(experiment.graph), alike(experiment.laws)
+    size, groups = len(experiment.graph), groups_of_equal(experiment.laws)
     representatives, class_of = equivalent_nodes(experiment)
     has_closed_form = t0 is None and experiment.wiring.skews is None
     moments = np.array([_moments(model) for model in experiment.laws]) * has_closed_form

@@ -6,7 +6,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.models import TwoLaws, alike
+from dsprt.models import TwoLaws, groups_of_equal
 from dsprt.scenario.schema import WEIGHT_METHODS
 
 
@@ -27,7 +27,7 @@ def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
     for fault in experiment.faults:
         conductance += rng.random() * fault.covers(*links.arcs)[: len(links.edges)]
     leak = np.zeros(len(links))
-    for _, nodes in alike(experiment.models):
+    for _, nodes in groups_of_equal(experiment.models):
         leak[nodes] = (1 + rng.random()) / len(links)
     for fault in (fault for fault in experiment.faults if fault.stops_nodes):
         leak[fault.nodes] += (1 + rng.random()) / len(links)
