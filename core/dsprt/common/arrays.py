@@ -9,7 +9,7 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Bits = NDArray[np.uint64]
-Rng: TypeAlias = "np.random.Generator"  # In quotes, to spare a node daemon 7 MB.
+Rng: TypeAlias = "np.random.Generator"  # In quotes, since importing it costs a node 7 MB.
 
 Real = TypeVar("Real", float, Floats)
 """One formula serves a live node's float and the simulator's array."""

@@ -61,7 +61,10 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
         raise NotImplementedError
 
     def tilted_llrs(self, h1: Self, theta: Floats, which: Ints, rng: Rng) -> Floats:
-        """The LLRs of such readings, for the columns `which` of theta. These repeat a lot."""
+        """The LLRs of tilted readings, one for each of the columns `which` of theta.
+
+        Many paths share a column, so a family may work out each column's law only once.
+        """
         return self.llr(h1, self.draw_tilted(h1, theta[:, which], rng))
 
 

@@ -44,7 +44,7 @@ class Ratio:
         return max(0.0, self.value - half), self.value + half
 
     def rate_interval(self) -> Interval | None:
-        """Wilson's interval for a rate, at the number of independent decisions that it is worth.
+        """Wilson's interval for a rate, at the effective number of independent decisions.
 
         A handful of errors cannot show how strongly nodes err together. So the estimate counts
         one more trial than was seen, in which every node erred.

@@ -18,7 +18,7 @@ class LabelChange(NamedTuple):
 
 
 def _labelled_table(scenario: Scenario, name: str) -> object:
-    """Nodes that read the same labels stand in for each other, should one of them be lost."""
+    """Identifies a node's column of labels. If one node is lost, another may report that column."""
     source = scenario.sensor(name).source
     sensor = source.sensor_column and (source.sensor or name)
     path = str(source.path).replace("{node}", name)

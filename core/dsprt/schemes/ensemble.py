@@ -85,7 +85,7 @@ class Ensemble(ABC):
     def statistics(self) -> Floats: ...
 
     def keep(self, trials: Ints) -> None:
-        """Forget all trials but these. State is whatever has two axes or more."""
+        """Forget all trials but these, in every array attribute that has two axes or more."""
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray) and value.ndim > 1:
                 setattr(self, name, value.take(trials, axis=-1))
@@ -104,7 +104,7 @@ class SteppedNetwork(Protocol):
 
 
 class ArcSums:
-    """Sums an array over the arcs that end at each node."""
+    """Sums an array over the arcs that end at each node. An arc is one direction of a link."""
 
     def __init__(self, ends: Ints, size: int) -> None:
         self._size = size
@@ -128,7 +128,7 @@ class ArcSums:
 
     def _reduce(self, operation: np.ufunc, values: Floats | Bools, dtype: type) -> Any:
         result: Any = np.zeros((self._size, values.shape[1]), dtype)
-        for nodes, arcs in self._layers:  # No node comes twice in a layer.
+        for nodes, arcs in self._layers:  # A layer has at most one arc for each node.
             if len(nodes) == self._size:
                 operation(result, values[arcs], out=result)
             else:

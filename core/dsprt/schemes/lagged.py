@@ -37,7 +37,7 @@ class LaggedSums:
 
     def __init__(self, lags: Floats, depth: int, selectors: list[Floats], trials: int) -> None:
         self._lags, self._selectors = lags, selectors
-        self._totals = np.zeros((depth, len(lags), trials))  # A ring of the last slots' S.
+        self._totals = np.zeros((depth, len(lags), trials))  # Recent slots' S, by slot % depth.
 
     def step(self, llrs: Floats, slot: int) -> Floats:
         totals, depth = self._totals, len(self._totals)

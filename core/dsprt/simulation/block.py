@@ -17,7 +17,7 @@ from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.trials.rules import H0, H1, RULES, UNDECIDED
 
 _KEEP_BELOW = 0.8
-"""Finished trials are dropped once the open ones are this share of the arrays."""
+"""Finished trials are removed from the arrays once less than this share is still open."""
 
 
 class TracedSlot(NamedTuple):

@@ -7,7 +7,7 @@ from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.faulty import FaultyNetwork
 
 _CELLS_PER_BLOCK = 2**16
-"""Small enough to stay in a core's cache, large enough to hide the interpreter."""
+"""A block fits in a core's cache, and is large enough that NumPy does nearly all the work."""
 _MAX_CELLS_PER_BLOCK = 2**24
 _INTERPRETED_CELLS_PER_BLOCK = 2**19
 

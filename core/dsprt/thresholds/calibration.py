@@ -167,13 +167,14 @@ def _for_each_class(
 def _calibrate_sums(
     experiment: Experiment, alpha: float, beta: float, symmetric: bool
 ) -> Estimates:
-    """Start from Wald's thresholds, which hold, and come down by the overshoot."""
+    """Wald's thresholds hold, but ignore the overshoot. Lower them until the rates are met."""
     size, discrete = len(experiment.graph), any(model.is_discrete for model in experiment.models)
     sides = [(experiment.mirrored(), beta), (experiment, alpha)]
     tops = [np.full(size, -np.log(target)) for _, target in sides]
     current = list(tops)
     found: list[list[Estimate]] = [[], []]
-    # The other threshold matters only by as much as its own error rate.
+    # One threshold changes the other's error rate by a share of about its own. So if both rates
+    # are small, one pass is enough.
     for _ in range(1 if max(alpha, beta) <= 0.01 and not discrete else 3):
         for index, (side, target) in list(enumerate(sides))[symmetric:]:
             curves = _sum_curves(side, current[1 - index], tops[index], _CALIBRATING)

@@ -1,4 +1,8 @@
-"""Calibrate one consensus node: aim the sampler, then sample until the estimate is sharp."""
+"""Calibrate one consensus node.
+
+Importance sampling is efficient only near the threshold that it is tilted for. So small pilot
+samples find that threshold roughly, and then one large sample finds it precisely.
+"""
 
 import math
 
@@ -31,7 +35,7 @@ class NodeCalibration:
         return self._budget / self._sampler.cost(b) >= _MIN_PATHS
 
     def pilot(self, a: float, b: float, target: float) -> tuple[float, bool]:
-        """A better aim than b, and whether b was near enough."""
+        """A better guess at the threshold than b, and whether b was near enough already."""
         curves = self._sample(a, b, _PILOT_PATHS)
         if not curves.has_crossings(0):  # A fault keeps it from ever deciding, so any will do.
             return b, True
@@ -64,7 +68,7 @@ def calibrate_node(
 ) -> tuple[Estimate, Estimate] | None:
     """The estimates for a and b, or None if the budget does not reach.
 
-    Each threshold cuts off some paths that would have reached the other, so they are aimed in turn.
+    Each threshold stops some paths that would have reached the other, so they are found in turn.
     Without `misses`, the test is symmetric.
     """
     b = alarms.bound(min(0.5, 20 * alpha))

@@ -21,7 +21,8 @@ class Estimate(NamedTuple):
 class Curves:
     """For each node, sums of weights at evenly spaced thresholds from 0 to its `top`.
 
-    A path counts for the thresholds in (low, high]: those that it was the first to cross.
+    When a path's highest statistic rises from `low` to `high`, it crosses the thresholds in
+    (low, high] for the first time, and its weight is added to each of them.
     """
 
     def __init__(self, top: Floats) -> None:
@@ -39,12 +40,15 @@ class Curves:
             np.subtract.at(changes.ravel(), nodes * (_POINTS + 1) + first, values)
 
     def add_shared(self, importance: Floats) -> None:
-        """Account for draws that several paths share, given how much each draw matters."""
+        """Paths that share a pattern of faults are not independent, which adds to the error.
+
+        `importance` is how much each pattern contributes to the estimate.
+        """
         self._shared += importance.sum(), importance @ importance
 
     def sums(self, node: int) -> tuple[Floats, Floats, Floats]:
         """The thresholds, with the sums of the weights and of their squares."""
-        # From the top down, because the weights there are the smallest.
+        # The weights at high thresholds are tiny, so they are added first, to keep their precision.
         sums, squares = np.cumsum(self._changes[:, node, :0:-1], axis=1)[:, ::-1].clip(min=0)
         return np.arange(1, _POINTS + 1) * self._step[node], sums, squares
 

@@ -48,7 +48,10 @@ def log_c_alpha(experiment: Experiment, t0: int | None = None) -> Floats:
 
 
 def _moments(model: TwoLaws) -> tuple[float, float]:
-    """The LLR's mean under h1, and nearly its variance: the remainder makes up the difference."""
+    """The LLR's mean and variance under h1.
+
+    The variance may be approximate, since the term-by-term remainder corrects any error in it.
+    """
     mean, step = model.divergence(1), 1e-2
     return mean, 2 * (float(model.log_mgf(np.array([1 - step]))[0]) + step * mean) / step**2
 

@@ -85,7 +85,7 @@ class RunLengths:
         heights, log_lengths, errors, slope = self._curve(node)
         short = np.log(arl) - (log_lengths - errors)
         if short[-1] > 0:
-            # The slope tends to 1, and taking it for more would be unsafe.
+            # In theory the slope tends to 1. Taking a steeper one would give too low a threshold.
             return float(heights[-1] + short[-1] / min(1.0, slope / (1 + 2 * errors[-1])))
         return float(heights[np.flatnonzero(short > 0).max(initial=-1) + 1])
 

@@ -12,7 +12,7 @@ UNKNOWN = 2
 DECISIONS: tuple[str, ...] = ("h0", "h1", "undecided")
 
 _REACHED = 1 - 1e-12
-"""A sum that lands exactly on a threshold has reached it, in whichever order it was rounded."""
+"""A sum that should equal a threshold counts as reaching it, even if rounding left it below."""
 
 
 class Sprt(Generic[Real]):
