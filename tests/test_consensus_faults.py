@@ -21,7 +21,7 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support import cli
 from support.chaos import check_equals_simulation
-from support.world import SINK, Weather, World
+from support.world import SINK, Conditions, World
 
 ONE_PER_CENT = {"alpha": 0.01, "beta": 0.01}
 IRREGULAR = "small-world:9,1"
@@ -251,7 +251,7 @@ def load_stored_scenario():
 @pytest.mark.parametrize(
     ("trouble", "declared", "part"),
     [
-        (lambda world: setattr(world, "weather", Weather(loss=0.3)), 0.1, "lost or late"),
+        (lambda world: setattr(world, "conditions", Conditions(loss=0.3)), 0.1, "lost or late"),
         (lambda world: world.processes[SINK].machine.inject(Fault("cut")), 0.1, "lost or late"),
         (lambda world: world.kill(1, 0.1), 0.1, "unplanned restarts"),
         (None, 0.3, None),

@@ -15,7 +15,7 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support.chaos import check_trials
 from support.chaos_monitor import check_monitor
-from support.world import COORDINATOR, SINK, Weather, World
+from support.world import COORDINATOR, SINK, Conditions, World
 
 
 @pytest.mark.parametrize("first", range(0, 200, 20))
@@ -104,15 +104,15 @@ def test_a_monitor_outlasts_its_coordinator_and_its_sink_and_loses_no_alarm(worl
     world = world_of(trials=0, rule="cusum", arl=10)
     world.at(2, world.kill, COORDINATOR, 100)
     world.at(4, world.kill, SINK, 30)
-    world.at(50, setattr, world, "weather", Weather(disk_full=True))
-    world.at(60, setattr, world, "weather", Weather())
+    world.at(50, setattr, world, "conditions", Conditions(disk_full=True))
+    world.at(60, setattr, world, "conditions", Conditions())
     world.run(110)
     world.interrupt()
     world.run(200)
     with StoredRun(world.folder) as run:
         stored = [(alarm.slot, str(alarm.node)) for alarm in run.alarms()]
         assert run.ending == "interrupted"
-    assert stored == sorted((verdict.slot, verdict.node) for verdict in world.verdicts)
+    assert stored == sorted((verdict.slot, verdict.node) for verdict in world.decisions)
     assert stored[-1][0] > 2000
 
 
@@ -122,7 +122,7 @@ def test_without_a_coordinator_a_decision_goes_to_the_sink_at_once(world_of, thr
     world.at(1, world.kill, COORDINATOR, 1000)
     for step in range(2000):
         world.run(step / 100)
-        if len(world.verdicts) == 4:
+        if len(world.decisions) == 4:
             break
     for node in range(4):
         world.at(world.now_s + 0.07, world.kill, node, 1000)
@@ -164,7 +164,7 @@ def test_an_unpaced_run_whose_sink_stores_nothing_fails_and_does_not_hang(monkey
     monkeypatch.setattr(outbox, "MAX_RECORDS", 50)
     scenario = {"network": {"topology": "line:2"}, "test": {"thresholds": [1e6, 1e6]}}
     world = World(make_plan(prepare(load(scenario)), TRACE_ALL), Path("run"), seed=0)
-    world.at(1, setattr, world, "weather", Weather(disk_full=True))
+    world.at(1, setattr, world, "conditions", Conditions(disk_full=True))
     world.run(80)
     world.close()
     assert any("The sink has stored nothing for 60 s" in line for line in world.transcript)

@@ -16,7 +16,7 @@ from dsprt import InputError
 from dsprt.common import extras
 from dsprt.scenario import SourceSpec, load
 from dsprt_node.sources import iio, open_source
-from dsprt_node.sources.text import Lines, Parser
+from dsprt_node.sources.text import LineSplitter, Parser
 from support import cli
 from support.devices import DEVICES, Mqtt, Serial, w1_answer, write
 
@@ -104,7 +104,7 @@ def test_a_retained_message_is_old_news_and_cached_fields_can_be_skipped(feed_of
 
 
 def test_a_serial_line_counts_only_whole(feed_of):
-    lines = Lines(skip_first=True)
+    lines = LineSplitter(skip_first=True)
     assert [lines.feed(chunk) for chunk in (b".5\n23", b"", b".5\r", b"\n")] == [
         [],
         [],

@@ -39,11 +39,11 @@ MESSAGES = [
     control.Hello(
         role="node", id="0", address=":1", tick=control.Tick(trial=1), outcomes=[OUTCOME]
     ),
-    control.Status(trial=1, slot=3, outcome=OUTCOME),
+    control.MemberStatus(trial=1, slot=3, outcome=OUTCOME),
     control.Batch(1000, 2, [OUTCOME, Event(0.5, "text", 0, "note"), Counters(0, 0)]),
     control.Ack(4),
 ]
-ANY_MESSAGE = control.Hello | control.Status | control.Batch | control.Ack
+ANY_MESSAGE = control.Hello | control.MemberStatus | control.Batch | control.Ack
 with_a_world = settings(
     suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=300
 )
@@ -100,7 +100,7 @@ def world(request):
 
 
 def evidence_for(node, scheme):
-    given, trial = node.part.assignment, node.part.trial
+    given, trial = node.participant.assignment, node.participant.trial
     payload = {"sd": [[1, trial.slot + 1, 2.0]], "ca": [1.0, 0.5], "tree": 2.0}[scheme]
     return [1, given.run, 1, 0, 1, trial.slot + 2, 1, 0, payload, 0.0, 0.0]
 
@@ -110,8 +110,8 @@ def evidence_for(node, scheme):
 def test_no_evidence_makes_a_statistic_infinite(world, data):
     process = world.processes[0]
     exchange, agent = (
-        process.machine.part.exchange,
-        copy.deepcopy(process.machine.part.trial.scheme),
+        process.machine.participant.exchange,
+        copy.deepcopy(process.machine.participant.trial.scheme),
     )
     good = evidence_for(process.machine, world.plan.scenario.test.scheme)
     link = exchange.by_node[1]
@@ -121,13 +121,13 @@ def test_no_evidence_makes_a_statistic_infinite(world, data):
         agent.receive({1: payload})
     assert math.isfinite(agent.statistic())
     assert decode(
-        encode(control.Batch(0, 0, [process.machine.part.journal.counters])), control.Batch
+        encode(control.Batch(0, 0, [process.machine.participant.recorder.counters])), control.Batch
     )
 
 
 def test_evidence_counts_once_and_only_from_its_own_sender(world):
     node, scheme = world.processes[0].machine, world.plan.scenario.test.scheme
-    frame, counters = msgpack.packb(evidence_for(node, scheme)), node.part.journal.counters
+    frame, counters = msgpack.packb(evidence_for(node, scheme)), node.participant.recorder.counters
     for signer, rejected in (("node 2", 1), ("node 1", 1), ("node 1", 2)):
         node.from_neighbour(frame, signer, 1.0)
         assert counters.rejected == rejected

@@ -9,30 +9,30 @@ from dsprt.experiment.plan import Plan
 from dsprt.wire.control import Dismiss
 from dsprt.wire.parties import COORDINATOR
 from dsprt_coordinator.machine import Coordinator, Origin
-from dsprt_transport.logs import Throttle
-from dsprt_transport.network import Network
+from dsprt_transport.logs import RateLimitedLog
 from dsprt_transport.options import Options
-from dsprt_transport.ports import Waiter
+from dsprt_transport.polling import Poller
+from dsprt_transport.socket_factory import SocketFactory
 
 
 def serve_coordinator(plan: Plan, new_run: int, options: Options) -> Dismiss:
     """Run one experiment, or resume the one that its members are in. Raises InputError."""
-    with Network(options, COORDINATOR) as network:
-        port, address = network.listen(zmq.ROUTER)
-        waiter, log = Waiter([port]), Throttle(__name__)
+    with SocketFactory(options, COORDINATOR) as factory:
+        router, address = factory.listen(zmq.ROUTER)
+        poller, log = Poller([router]), RateLimitedLog(__name__)
         waiting = "Listening on %s, for the sink and %d node(s)."
         logging.getLogger(__name__).info(waiting, address, len(plan.graph))
         coordinator = Coordinator(plan, new_run, options.wait_s, options.cause, time.monotonic())
         wake_s = 0.0
         while not coordinator.exit:
-            now_s = waiter.wait(wake_s)
-            for token, frame, host, signer in port.letters():
-                coordinator.receive(Origin(token, host, signer), frame, now_s)
-            if waiter.told_to_stop:
+            now_s = poller.wait(wake_s)
+            for routing_id, frame, host, signer in router.routed_frames():
+                coordinator.receive(Origin(routing_id, host, signer), frame, now_s)
+            if poller.stop_requested:
                 coordinator.interrupt(now_s)
             wake_s = coordinator.advance(now_s)
-            for token, frame in coordinator.out:
-                port.send(frame, token)
+            for routing_id, frame in coordinator.out:
+                router.send(frame, routing_id)
             coordinator.out.clear()
             log.write(coordinator.log, now_s)
     return coordinator.exit

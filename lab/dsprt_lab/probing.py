@@ -12,7 +12,7 @@ from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario
 from dsprt.sensing.conversion import MISSING, WILD, Converter, Sensing
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
-from dsprt_node.sources import Feed, Replay
+from dsprt_node.sources import DeviceSource, Replay
 
 _DEFAULT_PERIOD_S = 0.1
 _FIRST_READING_S = 1.0
@@ -60,7 +60,7 @@ def period_of(scenario: Scenario) -> float:
 
 
 def probe(
-    scenario: Scenario, name: str, source: Feed | Replay | None, limit_s: float
+    scenario: Scenario, name: str, source: DeviceSource | Replay | None, limit_s: float
 ) -> Iterator[Probed]:
     """A device is read in real time, and a recording or a synthetic source at once."""
     sensor, period_s = scenario.sensor(name), period_of(scenario)
@@ -73,14 +73,14 @@ def probe(
     started_s = time.monotonic()
     rows = source.survey().rows if isinstance(source, Replay) else math.inf
     first_s = min(period_s, limit_s, _FIRST_READING_S)
-    if isinstance(source, Feed):
+    if isinstance(source, DeviceSource):
         time.sleep(first_s)
         first_s = first_s if source.readings else min(period_s, limit_s)
     for slot in count(1):
         time_s = first_s + (slot - 1) * period_s
         if slot > rows or round(time_s - limit_s, 6) > 0:
             return
-        if isinstance(source, Feed):
+        if isinstance(source, DeviceSource):
             time.sleep(max(0.0, started_s + time_s - time.monotonic()))
         if source:
             reading, problems = source.reading(slot), source.take_problems()

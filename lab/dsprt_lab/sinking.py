@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dsprt.wire.control import Dismiss
 from dsprt_coordinator.sink.daemon import serve_sink
-from dsprt_coordinator.sink.shelf import FolderShelf
+from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_lab.web.door import Door
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options
@@ -19,7 +19,7 @@ def run_sink(
     on_end: Callable[[Path], None] | None = None,
     own_log: bool = False,
 ) -> Dismiss:
-    shelf = FolderShelf(out, lambda folder: start_log(folder / "sink.log") if own_log else None)
+    shelf = FolderStorage(out, lambda folder: start_log(folder / "sink.log") if own_log else None)
     with ExitStack() as stack:
         watch = None
         if door:

@@ -11,8 +11,8 @@ import time
 
 from dsprt.scenario import ActionSpec
 from dsprt_node.broker import TIMEOUT_S, connected
-from dsprt_node.machine import Verdict
-from dsprt_node.sources.feed import explain
+from dsprt_node.machine import DecisionNotice
+from dsprt_node.sources.device import explain
 
 _log = logging.getLogger(__name__)
 
@@ -21,21 +21,21 @@ _COMMAND_S = 30.0
 _CLOSING_S = 5.0
 
 
-class Actor:
+class ActionRunner:
     def __init__(self, spec: ActionSpec) -> None:
         self._spec = spec
-        self._waiting: queue.SimpleQueue[Verdict | None] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[DecisionNotice | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._dropping = False
         if spec.command or spec.broker:
             self._thread.start()
 
-    def act(self, verdict: Verdict) -> None:
-        if not self._thread.is_alive() or self._spec.on not in ("both", verdict.decision):
+    def submit(self, notice: DecisionNotice) -> None:
+        if not self._thread.is_alive() or self._spec.on not in ("both", notice.decision):
             return
         was_dropping, self._dropping = self._dropping, self._waiting.qsize() >= _MAX_WAITING
         if not self._dropping:
-            self._waiting.put(verdict)
+            self._waiting.put(notice)
         elif not was_dropping:
             _log.info("%d actions are waiting, so newer ones are dropped.", _MAX_WAITING)
 
@@ -49,16 +49,16 @@ class Actor:
     def _work(self) -> None:
         offered = (self._spec.command, self._run), (self._spec.broker, self._publish)
         acts = [act for is_wanted, act in offered if is_wanted]
-        while verdict := self._waiting.get():
+        while notice := self._waiting.get():
             for act in acts:
                 try:
-                    act(verdict)
+                    act(notice)
                 except Exception as error:  # No failure may end later actions.
-                    _log.info("The action for trial %d failed: %s", verdict.trial, explain(error))
+                    _log.info("The action for trial %d failed: %s", notice.trial, explain(error))
 
-    def _run(self, verdict: Verdict) -> None:
+    def _run(self, notice: DecisionNotice) -> None:
         """The values go in the environment and on standard input. There is no shell."""
-        values = verdict._asdict()
+        values = notice._asdict()
         subprocess.run(
             self._spec.command or [],
             input=json.dumps(values).encode() + b"\n",
@@ -70,14 +70,14 @@ class Actor:
             check=True,
         )
 
-    def _publish(self, verdict: Verdict) -> None:
-        with connected(self._spec) as (client, turn):
+    def _publish(self, notice: DecisionNotice) -> None:
+        with connected(self._spec) as (client, poll):
             topic, answers = str(self._spec.topic), []
             client.on_publish = lambda _, __, ___, reason, ____: answers.append(reason)
-            client.publish(topic, json.dumps(verdict._asdict()), qos=1)
+            client.publish(topic, json.dumps(notice._asdict()), qos=1)
             until_s = time.monotonic() + TIMEOUT_S
             while not answers:
-                turn(0.2)
+                poll(0.2)
                 if time.monotonic() > until_s:
                     raise TimeoutError("the broker did not confirm the message")
             if answers[0].is_failure:

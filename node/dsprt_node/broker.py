@@ -59,30 +59,30 @@ def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Conn
     if spec.username:
         password = spec.password_file and read_text(Path(spec.password_file), 2**20).rstrip("\n")
         client.username_pw_set(spec.username, password)
-    verdicts: list[str] = []
-    client.on_connect = lambda _, __, ___, reason, ____: verdicts.append(str(reason))
+    answers: list[str] = []
+    client.on_connect = lambda _, __, ___, reason, ____: answers.append(str(reason))
 
-    def turn(timeout_s: float) -> None:
+    def poll(timeout_s: float) -> None:
         if client.loop(timeout_s):
             raise ConnectionError(f"{broker}: connection lost")
 
     def await_acceptance() -> None:
         until_s, status = time.monotonic() + TIMEOUT_S, MQTTErrorCode.MQTT_ERR_SUCCESS
-        while not (verdicts or status):
+        while not (answers or status):
             if time.monotonic() > until_s:
                 raise _HandshakeError(f"{broker} does not answer")
             try:
                 status = client.loop(0.2)
             except Exception:  # paho raises many kinds of error on an answer that it cannot parse.
                 status = MQTTErrorCode.MQTT_ERR_PROTOCOL
-        if status == MQTTErrorCode.MQTT_ERR_PROTOCOL and not verdicts:
+        if status == MQTTErrorCode.MQTT_ERR_PROTOCOL and not answers:
             raise _HandshakeError(f"{broker} refused the connection: it does not speak MQTT 3.1.1")
-        if not verdicts:
+        if not answers:
             hint = "it may be full, or need TLS, which dsprt does not use"
             raise _HandshakeError(f"{broker} closed the connection without an answer: {hint}")
-        if verdicts[0] != "Success":
-            kind = _HandshakeError if "protocol" in verdicts[0].lower() else ConnectionError
-            raise kind(f"{broker} refused the connection: {verdicts[0]}")
+        if answers[0] != "Success":
+            kind = _HandshakeError if "protocol" in answers[0].lower() else ConnectionError
+            raise kind(f"{broker} refused the connection: {answers[0]}")
 
     try:
         client.connect(address.host, address.port, keepalive=TIMEOUT_S)
@@ -90,6 +90,6 @@ def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Conn
         raise ConnectionError(f"{broker}: {error.strerror or error}") from None
     try:
         await_acceptance()
-        yield client, turn
+        yield client, poll
     finally:
         client.disconnect()

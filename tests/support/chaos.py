@@ -20,7 +20,7 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.simulating import simulate_plan
 from support.chaos_monitor import check_monitor
-from support.world import COORDINATOR, IN_MEMORY, SINK, Weather, World
+from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World
 
 HEALED_S = 5.0
 FINISHED_S = 120.0
@@ -36,7 +36,7 @@ class CountingSource:
         self._process, self._taken = process, taken
 
     def reading(self, row):
-        trial, node = self._process.machine.part.trial, self._process.name
+        trial, node = self._process.machine.participant.trial, self._process.name
         self._taken[trial.number, node].add(trial.slot + 1)
         return float(BASE**node)
 
@@ -92,21 +92,21 @@ def stir(world, rng, only_the_sink):
     """Plan a few seconds of trouble."""
     names = [COORDINATOR, SINK, *range(len(world.plan.graph))]
 
-    def change_weather():
-        world.weather = Weather(disk_full=rng.random() < 0.2)
+    def change_conditions():
+        world.conditions = Conditions(disk_full=rng.random() < 0.2)
         if not only_the_sink:
-            world.weather.loss = rng.choice([0, 0.05, 0.3])
-            world.weather.duplicates = rng.choice([0, 0.1])
-            world.weather.jitter_s = rng.choice([0, 0.02, 0.2])
-            world.weather.reorders = rng.random() < 0.5
-            world.weather.apart = set(rng.sample(names, rng.choice([0, 0, 1, 2])))
+            world.conditions.loss = rng.choice([0, 0.05, 0.3])
+            world.conditions.duplicates = rng.choice([0, 0.1])
+            world.conditions.jitter_s = rng.choice([0, 0.02, 0.2])
+            world.conditions.reorders = rng.random() < 0.5
+            world.conditions.apart = set(rng.sample(names, rng.choice([0, 0, 1, 2])))
 
     for _ in range(rng.randint(1, 4)):
-        world.at(rng.uniform(0, HEALED_S), change_weather)
+        world.at(rng.uniform(0, HEALED_S), change_conditions)
     for _ in range(rng.randint(0, 5)):
         name, for_s = SINK if only_the_sink else rng.choice(names), rng.choice([0.05, 0.5, 2.0])
         world.at(rng.uniform(0, HEALED_S - 2), rng.choice([world.kill, world.freeze]), name, for_s)
-    world.at(HEALED_S, setattr, world, "weather", Weather())
+    world.at(HEALED_S, setattr, world, "conditions", Conditions())
 
 
 def check_trials(seed, show=False):
@@ -150,7 +150,7 @@ def check_records(run, world):
     assert [(o.trial, o.node) for o in records] == [
         (trial + 1, node) for trial in range(scenario.trials) for node in range(len(ids))
     ]
-    made = set(world.verdicts)
+    made = set(world.decisions)
     for o in records:
         if o.decision == "undecided":
             assert o.reason

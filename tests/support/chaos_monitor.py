@@ -17,7 +17,7 @@ from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
-from support.world import COORDINATOR, IN_MEMORY, SINK, Weather, World
+from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World
 
 GRAPHS = {"line:2": 2, "line:5": 5, "ring:4": 4, "star:4": 4}
 ARL = 10_000
@@ -102,9 +102,9 @@ class Story:
             world.at(when(), self.wild_next.__setitem__, rng.randrange(self.size), rng.choice(WILD))
         for _ in range(rng.randint(0, 4)):
             apart = set(rng.sample(names, rng.choice([0, 1, 2])))
-            weather = Weather(rng.choice([0, 0.3]), 0.1, rng.choice([0, 0.2]), apart=apart)
-            world.at(when(), setattr, world, "weather", weather)
-        world.at(LAST_TROUBLE_S + 1, setattr, world, "weather", Weather())
+            conditions = Conditions(rng.choice([0, 0.3]), 0.1, rng.choice([0, 0.2]), apart=apart)
+            world.at(when(), setattr, world, "conditions", conditions)
+        world.at(LAST_TROUBLE_S + 1, setattr, world, "conditions", Conditions())
         for _ in range(rng.randint(0, 2)):
             self._kill(when(), rng.choice(names), rng.choice([0.1, 2.0]))
             world.at(when(), world.freeze, rng.choice(names), rng.choice([0.5, 2.0]))
@@ -116,14 +116,16 @@ class Story:
     def alarms_until(self, until_s):
         """Each node's alarms from now until then, and the number of slots that this took."""
         world = self.world
-        before, first = len(world.verdicts), self._slot()
+        before, first = len(world.decisions), self._slot()
         world.run(until_s)
-        return Counter(int(v.node) for v in world.verdicts[before:]), self._slot() - first
+        return Counter(int(v.node) for v in world.decisions[before:]), self._slot() - first
 
     def trials(self):
         nodes = (self.world.processes.get(node) for node in range(self.size))
         return [
-            p.machine.part.trial for p in nodes if p and p.machine.part and p.machine.part.trial
+            p.machine.participant.trial
+            for p in nodes
+            if p and p.machine.participant and p.machine.participant.trial
         ]
 
     def _slot(self):
@@ -161,7 +163,7 @@ def check_store(story):
     story.world.close()
     with StoredRun(story.world.folder) as run:
         summary, stored = summarise(run), {(alarm.slot, str(alarm.node)) for alarm in run.alarms()}
-    raised = [(verdict.slot, verdict.node) for verdict in story.world.verdicts]
+    raised = [(verdict.slot, verdict.node) for verdict in story.world.decisions]
     assert {alarm for alarm in raised if int(alarm[1]) not in story.killed} <= stored <= set(raised)
     for node in set(range(story.size)) - story.killed:
         assert summary.by_node[node].wild_readings == story.wild_taken[node]

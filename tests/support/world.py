@@ -11,8 +11,8 @@ from dsprt.errors import InputError, RunError
 from dsprt.plugins import Plugins
 from dsprt.wire.control import WAIT_S, Hello
 from dsprt_coordinator.machine import Coordinator, Origin
+from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
-from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_node.machine import Node
 
 COORDINATOR, SINK = "coordinator", "sink"
@@ -20,7 +20,7 @@ IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
 
 
 @dataclass
-class Weather:
+class Conditions:
     """What the network does to frames. The defaults are a healthy TCP connection's."""
 
     loss: float = 0.0
@@ -39,22 +39,22 @@ class Process:
     clock_offset_s: float
     wake_s: float = math.inf
     frozen_until_s: float = 0.0
-    shelf: FolderShelf | None = None
+    storage: FolderStorage | None = None
     clock_rate: float = 1.0
 
     def clock_s(self, true_s):
         return self.clock_offset_s + self.clock_rate * true_s
 
     @property
-    def token(self):
+    def routing_id(self):
         return str(self.port).encode()
 
 
 class World:
     def __init__(self, plan, folder, seed, latency_s=0.01, source=None):
         self.plan, self.folder, self.random = plan, folder, random.Random(seed)
-        self.weather, self.now_s = Weather(), 0.0
-        self.processes, self.verdicts, self.transcript = {}, [], []
+        self.conditions, self.now_s = Conditions(), 0.0
+        self.processes, self.decisions, self.transcript = {}, [], []
         self.has_ended = False
         self.clock_rates = {}
         """By process name: how fast its host's clock runs, if not at 1."""
@@ -80,12 +80,12 @@ class World:
             process.machine = Coordinator(self.plan, 1000 * port, WAIT_S, cause, now_s)
         elif name == SINK:
             try:
-                process.shelf = _FillableShelf(self)
+                process.storage = _FillableStorage(self)
             except InputError:  # It was killed just after it had stored the end.
                 self.has_ended = True
                 return
             hello = Hello(role="sink", address=f":{port}", cause=cause)
-            process.machine = Sink(hello, process.shelf, WAIT_S, now_s)
+            process.machine = Sink(hello, process.storage, WAIT_S, now_s)
         else:
             node_id = self.plan.graph.ids[name]
             kind = self.plan.scenario.sensor(node_id).source.kind
@@ -98,8 +98,8 @@ class World:
 
     def kill(self, name, down_s, cause="was killed"):
         if process := self.processes.pop(name, None):
-            if process.shelf:
-                process.shelf.close()
+            if process.storage:
+                process.storage.close()
             self.transcript.append(f"{self.now_s:8.3f} {name} ends ({cause})")
             self.at(self.now_s + down_s, self.start, name, cause)
 
@@ -115,7 +115,7 @@ class World:
 
     def close(self):
         if sink := self.processes.get(SINK):
-            sink.shelf.close()
+            sink.storage.close()
 
     def _step(self, process, deliver=None):
         if self.processes.get(process.name) is not process:
@@ -152,43 +152,49 @@ class World:
             del self.processes[process.name]
 
     def _from_coordinator(self, process, machine):
-        for token, frame in _drain(machine.out):
-            self._send(process, int(token), frame, lambda m, f, now_s: m.from_coordinator(f, now_s))
+        for routing_id, frame in _drain(machine.out):
+            self._send(
+                process, int(routing_id), frame, lambda m, f, now_s: m.from_coordinator(f, now_s)
+            )
         self._log(process, machine.log)
 
     def _from_sink(self, process, machine):
         self._to_coordinator(process, machine.to_coordinator)
-        for token, frame in _drain(machine.to_nodes):
-            self._send(process, int(token), frame, lambda m, f, _: m.from_sink(f))
+        for routing_id, frame in _drain(machine.to_nodes):
+            self._send(process, int(routing_id), frame, lambda m, f, _: m.from_sink(f))
         self._log(process, machine.log)
 
     def _from_node(self, process, machine):
-        out, roster = machine.out, machine.part and machine.part.roster
+        out, roster = machine.out, machine.participant and machine.participant.roster
         self._to_coordinator(process, out.to_coordinator)
         ports = {peer.node: int(peer.address[1:]) for peer in roster.peers} if roster else {}
         for node, frame in _drain(out.to_neighbours):
-            self._send(process, ports.get(node), frame, _hear_neighbour)
+            self._send(process, ports.get(node), frame, _deliver_to_node)
         for frame in _drain(out.to_sink):
             port = roster and int(roster.sink[1:])
-            self._send(process, port, frame, lambda m, f, t: m.from_node(process.token, f, None, t))
-        self.verdicts += _drain(out.verdicts)
+            self._send(
+                process, port, frame, lambda m, f, t: m.from_node(process.routing_id, f, None, t)
+            )
+        self.decisions += _drain(out.decisions)
         self._log(process, out.log)
 
     def _to_coordinator(self, process, frames):
         port = (coordinator := self.processes.get(COORDINATOR)) and coordinator.port
         for frame in _drain(frames):
-            self._send(process, port, frame, lambda m, f, t: m.receive(Origin(process.token), f, t))
+            self._send(
+                process, port, frame, lambda m, f, t: m.receive(Origin(process.routing_id), f, t)
+            )
 
     def _send(self, sender, port, frame, deliver):
-        weather, chance = self.weather, self.random.random
+        conditions, chance = self.conditions, self.random.random
         target = next((other for other in self.processes.values() if other.port == port), None)
-        if not target or (sender.name in weather.apart) != (target.name in weather.apart):
+        if not target or (sender.name in conditions.apart) != (target.name in conditions.apart):
             return
-        for _ in range((chance() >= weather.loss) + (chance() < weather.duplicates)):
+        for _ in range((chance() >= conditions.loss) + (chance() < conditions.duplicates)):
             arrival_s = (
-                self.now_s + self._latency_s * (0.5 + chance()) + weather.jitter_s * chance()
+                self.now_s + self._latency_s * (0.5 + chance()) + conditions.jitter_s * chance()
             )
-            if not weather.reorders:
+            if not conditions.reorders:
                 arrival_s = max(arrival_s, self._last_arrival_s.get((sender.port, port), 0.0))
                 self._last_arrival_s[sender.port, port] = arrival_s
             self.at(arrival_s, self._step, target, lambda m, now_s: deliver(m, frame, now_s))
@@ -197,22 +203,22 @@ class World:
         self.transcript += [f"{self.now_s:8.3f} {process.name}: {line}" for line in _drain(lines)]
 
 
-class _FillableShelf(FolderShelf):
+class _FillableStorage(FolderStorage):
     def __init__(self, world):
         super().__init__(world.folder, lambda folder: None)
         self._world = world
 
     def commit(self, records):
-        if self._world.weather.disk_full:
+        if self._world.conditions.disk_full:
             raise RunError("The disk is full.")
         super().commit(records)
 
 
-def _hear_neighbour(node, frame, now_s):
+def _deliver_to_node(node, frame, now_s):
     """As the daemon does it."""
     was_in_lockstep = node.is_in_lockstep
     if not node.from_neighbour(frame, None, now_s) and was_in_lockstep:
-        node.hurry(now_s)
+        node.advance_trial_only(now_s)
 
 
 def _drain(items):

@@ -20,7 +20,7 @@ def start_log(file: Path | None = None) -> None:
         logging.getLogger(package).setLevel(logging.INFO)
 
 
-class Throttle:
+class RateLimitedLog:
     """Writes a machine's lines, but only a few a second once there have been many."""
 
     _BURST, _PER_S = 1000, 2

@@ -13,13 +13,13 @@ from dsprt.errors import (
     listing,
 )
 from dsprt.experiment.plan import Plan
-from dsprt.wire.codec import MAX_SENTENCE, VERSION, VersionError, decode
-from dsprt.wire.control import HEARTBEAT_S, Ack, Dismiss, Hello, Message, Status, Wait
+from dsprt.wire.codec import MAX_TEXT_CHARS, VERSION, VersionError, decode
+from dsprt.wire.control import HEARTBEAT_S, Ack, Dismiss, Hello, MemberStatus, Message, Wait
 from dsprt.wire.parties import is_loopback
-from dsprt_coordinator.machine.farewell import Farewell
-from dsprt_coordinator.machine.members import SINK, Member, Members, Origin
-from dsprt_coordinator.machine.post import Post
-from dsprt_coordinator.machine.run import Run
+from dsprt_coordinator.machine.farewell import Shutdown
+from dsprt_coordinator.machine.members import SINK_INDEX, Member, Members, Origin
+from dsprt_coordinator.machine.post import CoordinatorOutputs
+from dsprt_coordinator.machine.run import ActiveRun
 
 
 class Coordinator:
@@ -27,8 +27,8 @@ class Coordinator:
 
     def __init__(self, plan: Plan, new_run: int, wait_s: float, cause: str, now_s: float) -> None:
         """`new_run` names the run, unless the members turn out to be in one already."""
-        self._post = Post()
-        self.out, self.log = self._post.frames, self._post.log
+        self._outputs = CoordinatorOutputs()
+        self.out, self.log = self._outputs.frames, self._outputs.log
         self.exit: Dismiss | None = None
         self._plan, self._new_run, self._wait_s, self._cause = plan, new_run, wait_s, cause
         self._members = Members(plan)
@@ -36,112 +36,116 @@ class Coordinator:
         self._refusal = ""
         """Why the latest process that was turned away was."""
         self._started_s, self._resume_by_s = now_s, inf
-        self._run: Run | None = None
-        self._farewell: Farewell | None = None
+        self._run: ActiveRun | None = None
+        self._shutdown: Shutdown | None = None
 
     def receive(self, origin: Origin, frame: bytes, now_s: float) -> None:
-        if self._farewell:
-            self._farewell.hear(origin.token, frame)
+        if self._shutdown:
+            self._shutdown.receive(origin.routing_id, frame)
             return
         try:
-            message = decode(frame, Hello | Status | Ack | Dismiss)
-            if member := self._members.by_token.get(origin.token):
-                self._hear(member, origin, message, now_s)
+            message = decode(frame, Hello | MemberStatus | Ack | Dismiss)
+            if member := self._members.by_routing_id.get(origin.routing_id):
+                self._on_member_message(member, origin, message, now_s)
             elif isinstance(message, Hello):
-                self._greet(message, origin, now_s)
-            elif isinstance(message, Status):
-                self._post.send(origin, Wait())
+                self._on_newcomer(message, origin, now_s)
+            elif isinstance(message, MemberStatus):
+                self._outputs.send(origin, Wait())
         except InputError as error:
             self._refusal = str(error)
             self.log.append(f"Refused a process at {origin.host}: {error}")
-            self._post.send(origin, Dismiss(EXIT_BAD_INPUT, str(error)[:MAX_SENTENCE]))
+            self._outputs.send(origin, Dismiss(EXIT_BAD_INPUT, str(error)[:MAX_TEXT_CHARS]))
         except VersionError:
             reason = f"The coordinator speaks version {VERSION}."
-            self._post.send(origin, Dismiss(EXIT_BAD_INPUT, reason))
+            self._outputs.send(origin, Dismiss(EXIT_BAD_INPUT, reason))
         except ProtocolError as error:
             self.log.append(f"Rejected a message from {origin.host}: {error}.")
 
     def interrupt(self, now_s: float) -> None:
         if not self._run:
             self._dismiss(Dismiss(EXIT_INTERRUPTED))
-        elif not self._farewell:
-            self._run.cut_short("interrupted", "", now_s)
+        elif not self._shutdown:
+            self._run.abort("interrupted", "", now_s)
 
     def advance(self, now_s: float) -> float:
         """Returns when to be called again, if no frame comes first."""
-        if not (self._run or self._farewell):
-            self._gather(now_s)
-        if (run := self._run) and not self._farewell:
+        if not (self._run or self._shutdown):
+            self._wait_for_members(now_s)
+        if (run := self._run) and not self._shutdown:
             wake_s = run.advance(now_s)
             if not run.dismissal:
                 return wake_s
             self._dismiss(run.dismissal)
-        if self._farewell:
-            self.exit = self._farewell.advance(self.out, now_s)
+        if self._shutdown:
+            self.exit = self._shutdown.advance(self.out, now_s)
         return now_s + HEARTBEAT_S
 
-    def _greet(self, hello: Hello, origin: Origin, now_s: float) -> None:
+    def _on_newcomer(self, hello: Hello, origin: Origin, now_s: float) -> None:
         members, run = self._members, self._run
-        seat = members.seat_for(hello, origin, run.number if run else self._old_run)
-        if not members.is_free(seat, origin, now_s):
-            self._post.send(origin, Wait())
+        index = members.index_for(hello, origin, run.number if run else self._old_run)
+        if not members.is_free(index, origin, now_s):
+            self._outputs.send(origin, Wait())
             return
-        before = members.by_seat.get(seat)
-        member = members.seat(seat, hello, origin, now_s)
-        self.log.append(f"{members.title(seat)} joined from {origin.host}.")
+        before = members.by_index.get(index)
+        member = members.add(index, hello, origin, now_s)
+        self.log.append(f"{members.title(index)} joined from {origin.host}.")
         if run:
             run.admit(member, before, now_s)
             return
-        self._post.send(origin, Wait())
+        self._outputs.send(origin, Wait())
         self._old_run = self._old_run or hello.run
-        if hello.run and seat != SINK:
+        if hello.run and index != SINK_INDEX:
             self._resume_by_s = min(self._resume_by_s, now_s + members.patience_s)
 
-    def _hear(self, member: Member, origin: Origin, message: Message, now_s: float) -> None:
+    def _on_member_message(
+        self, member: Member, origin: Origin, message: Message, now_s: float
+    ) -> None:
         if member.origin.signer != origin.signer:
             raise ProtocolError("a frame came under another process's token")
         has_moved, member.origin, member.heard_s = member.origin != origin, origin, now_s
         if has_moved and self._run:
-            self._run.briefing.revise()
-        if isinstance(message, Dismiss) and member.seat == SINK:
+            self._run.assignments.invalidate_rosters()
+        if isinstance(message, Dismiss) and member.index == SINK_INDEX:
             self._dismiss(Dismiss(EXIT_FAILED, message.reason))
         elif self._run:
-            self._run.hear(member, message, now_s)
-        elif isinstance(message, Status):
+            self._run.receive(member, message, now_s)
+        elif isinstance(message, MemberStatus):
             member.update(message)
         elif isinstance(message, Hello):
-            member.hello, member.greeted_s = message, now_s
-            self._post.send(origin, Wait())
+            member.hello, member.hello_s = message, now_s
+            self._outputs.send(origin, Wait())
 
-    def _gather(self, now_s: float) -> None:
+    def _wait_for_members(self, now_s: float) -> None:
         members = self._members
         missing = members.missing()
         if not missing or (now_s >= self._resume_by_s and members.sink):
             self._start(now_s)
         elif now_s - self._started_s >= self._wait_s:
             names = listing(map(members.name, missing))
-            mend = "Check each one's --coordinator and log, or raise --wait."
-            mend = f"A process was refused: {self._refusal}" if self._refusal else mend
-            self._fail(f"Waited {self._wait_s:g} s in vain for {names}. {mend}")
+            advice = "Check each one's --coordinator and log, or raise --wait."
+            advice = f"A process was refused: {self._refusal}" if self._refusal else advice
+            self._fail(f"Waited {self._wait_s:g} s in vain for {names}. {advice}")
 
     def _start(self, now_s: float) -> None:
-        members = list(self._members.by_seat.values())
+        members = list(self._members.by_index.values())
         local = [member for member in members if is_loopback(member.address)]
         if local and any(member.is_remote for member in members):
-            names = listing(self._members.name(member.seat) for member in local)
-            mend = "Give --listen 0.0.0.0, with --keys or --insecure."
-            self._fail(f"Other hosts cannot reach {names}, on loopback. {mend}")
+            names = listing(self._members.name(member.index) for member in local)
+            advice = "Give --listen 0.0.0.0, with --keys or --insecure."
+            self._fail(f"Other hosts cannot reach {names}, on loopback. {advice}")
             return
         lengths = [self._plan.rows, *(member.hello.rows for member in members)]
         notes = [*self._plan.notes, *(note for member in members for note in member.hello.notes)]
         rows = min((length for length in lengths if length is not None), default=None)
         plan = replace(self._plan, rows=rows, notes=list(dict.fromkeys(notes)))
         number = self._old_run or self._new_run
-        self._run = Run(plan, number, self._new_run, self._members, self._post, self._wait_s, now_s)
+        self._run = ActiveRun(
+            plan, number, self._new_run, self._members, self._outputs, self._wait_s, now_s
+        )
         self._run.begin(bool(self._old_run), self._cause, now_s)
 
     def _fail(self, reason: str) -> None:
-        self._dismiss(Dismiss(EXIT_FAILED, reason[:MAX_SENTENCE]))
+        self._dismiss(Dismiss(EXIT_FAILED, reason[:MAX_TEXT_CHARS]))
 
     def _dismiss(self, dismissal: Dismiss) -> None:
-        self._farewell = self._farewell or Farewell(dismissal, self._members)
+        self._shutdown = self._shutdown or Shutdown(dismissal, self._members)

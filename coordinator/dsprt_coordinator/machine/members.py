@@ -11,17 +11,17 @@ from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.text.spelling import spelt_as
 from dsprt.wire import parties
-from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, Rejoin, Status, Tick
+from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, MemberStatus, Rejoin, Tick
 from dsprt_coordinator.machine.revisions import beyond_revision, plugin_problem
 
-SINK = -1
-"""The sink's seat, beside the nodes' indices."""
+SINK_INDEX = -1
+"""The sink's index, beside the nodes' indices."""
 
 
 class Origin(NamedTuple):
     """What the socket knows of a frame's sender."""
 
-    token: bytes
+    routing_id: bytes
     """Random, and new for each process."""
     host: str = "127.0.0.1"
     signer: str | None = None
@@ -30,29 +30,29 @@ class Origin(NamedTuple):
 
 @dataclass
 class Member:
-    seat: int
+    index: int
     origin: Origin
     hello: Hello
     life: int
     heard_s: float
-    greeted_s: float
-    status: Status = field(default_factory=Status)
+    hello_s: float
+    status: MemberStatus = field(default_factory=MemberStatus)
     rejoin: Rejoin | None = None
     lost: bool = False
 
-    def update(self, status: Status) -> bool:
+    def update(self, status: MemberStatus) -> bool:
         """False if the status is out of date. Raises ProtocolError."""
         old = self.status
         if (status.trial, status.slot) < (old.trial, old.slot) or old.leaving:
             return False
-        if status.outcome and status.outcome.node != self.seat:
+        if status.outcome and status.outcome.node != self.index:
             raise ProtocolError("an outcome names another node")
         self.status = status
         return True
 
-    def renew(self, size: int) -> None:
+    def assign_new_life(self, size: int) -> None:
         """A node's first life is its index. Later ones differ from it by a multiple of the size."""
-        self.life = self.seat + size * (1 + zlib.crc32(self.origin.token))
+        self.life = self.index + size * (1 + zlib.crc32(self.origin.routing_id))
 
     @property
     def is_remote(self) -> bool:
@@ -68,35 +68,39 @@ class Member:
 class Members:
     def __init__(self, plan: Plan) -> None:
         self._plan, self.experiment = plan, plan.digest()
-        self._index = {name: node for node, name in enumerate(plan.graph.ids)}
+        self._index_by_id = {name: node for node, name in enumerate(plan.graph.ids)}
         self.patience_s = seconds(plan.scenario.clock.patience) + HEARTBEAT_S
         """How long a member may be silent."""
-        self.by_seat: dict[int, Member] = {}
-        self.by_token: dict[bytes, Member] = {}
-        self._knocked_s: dict[int, tuple[bytes, float]] = {}
+        self.by_index: dict[int, Member] = {}
+        self.by_routing_id: dict[bytes, Member] = {}
+        self._claims: dict[int, tuple[bytes, float]] = {}
 
     @property
     def sink(self) -> Member | None:
-        return self.by_seat.get(SINK)
+        return self.by_index.get(SINK_INDEX)
 
     @property
     def nodes(self) -> list[Member]:
-        return [member for seat, member in self.by_seat.items() if seat != SINK]
+        return [member for index, member in self.by_index.items() if index != SINK_INDEX]
 
-    def name(self, seat: int) -> str:
-        return "the sink" if seat == SINK else f"node {self._plan.graph.ids[seat]}"
+    def name(self, index: int) -> str:
+        return "the sink" if index == SINK_INDEX else f"node {self._plan.graph.ids[index]}"
 
-    def title(self, seat: int) -> str:
-        return capitalised(self.name(seat))
+    def title(self, index: int) -> str:
+        return capitalised(self.name(index))
 
     def missing(self) -> list[int]:
-        return [seat for seat in range(SINK, len(self._index)) if seat not in self.by_seat]
+        return [
+            index
+            for index in range(SINK_INDEX, len(self._index_by_id))
+            if index not in self.by_index
+        ]
 
     def newest_tick(self, now_s: float) -> Tick | None:
         """Where an earlier coordinator left the run, as far as any member knows."""
         ticks = [
-            replace(tick, clock_s=tick.clock_s and tick.clock_s + now_s - member.greeted_s)
-            for member in self.by_seat.values()
+            replace(tick, clock_s=tick.clock_s and tick.clock_s + now_s - member.hello_s)
+            for member in self.by_index.values()
             if (tick := member.hello.tick)
         ]
         if not ticks:
@@ -106,27 +110,27 @@ class Members:
         )
         return replace(newest, clock_s=max(tick.clock_s for tick in ticks))
 
-    def seat_for(self, hello: Hello, origin: Origin, run: int) -> int:
-        """The seat that a newcomer asks for. Raises InputError, whose message is for it."""
-        hello.id = spelt_as(hello.id, self._index)
-        seat = SINK if hello.role == "sink" else self._index.get(hello.id)
-        if seat is None:
-            hint = suggestion(hello.id, self._index)
+    def index_for(self, hello: Hello, origin: Origin, run: int) -> int:
+        """The index that a newcomer asks for. Raises InputError, whose message is for it."""
+        hello.id = spelt_as(hello.id, self._index_by_id)
+        index = SINK_INDEX if hello.role == "sink" else self._index_by_id.get(hello.id)
+        if index is None:
+            hint = suggestion(hello.id, self._index_by_id)
             raise InputError(f"The scenario has no node {hello.id[:100]!r}. {hint}")
-        who = self.name(seat)
-        holder = parties.SINK if seat == SINK else parties.node_holder(hello.id)
+        who = self.name(index)
+        holder = parties.SINK if index == SINK_INDEX else parties.node_holder(hello.id)
         if origin.signer not in (None, holder):
             raise InputError(f"This is the key of {origin.signer}. It cannot speak for {who}.")
         if hello.run and (hello.experiment != self.experiment or run not in (0, hello.run)):
-            mend = "Give it a new folder." if seat == SINK else "Start it again."
-            raise InputError(f"This process of {who} belongs to another experiment. {mend}")
+            advice = "Give it a new folder." if index == SINK_INDEX else "Start it again."
+            raise InputError(f"This process of {who} belongs to another experiment. {advice}")
         if parties.is_loopback(hello.address) and not parties.is_loopback(origin.host):
             raise InputError(
                 f"Other hosts cannot reach {who}, which listens on loopback. Give it "
                 "--listen 0.0.0.0, with --keys or --insecure."
             )
-        if seat == SINK:
-            return seat
+        if index == SINK_INDEX:
+            return index
         if hello.source != (wanted := self._plan.scenario.sensor(hello.id).source.kind):
             raise InputError(
                 f"The run expects a {wanted} source at {who}, but it was started with a "
@@ -138,32 +142,34 @@ class Members:
             )
         if problem := plugin_problem(self._plan, hello):
             raise InputError(problem)
-        return seat
+        return index
 
-    def is_free(self, seat: int, origin: Origin, now_s: float) -> bool:
-        """False while it is not yet clear whether the holder is alive. Raises InputError if it is.
+    def is_free(self, index: int, origin: Origin, now_s: float) -> bool:
+        """False until it is clear whether the occupant is alive. Raises InputError if it is.
 
-        A restart and two hosts cloned with one id look alike, until the holder speaks again.
+        A restart and two hosts cloned with one id look alike, until the occupant speaks again.
         """
-        holder = self.by_seat.get(seat)
-        if not holder or holder.status.leaving or now_s - holder.heard_s >= SILENCE_S:
-            self._knocked_s.pop(seat, None)
+        occupant = self.by_index.get(index)
+        if not occupant or occupant.status.leaving or now_s - occupant.heard_s >= SILENCE_S:
+            self._claims.pop(index, None)
             return True
-        token, knocked_s = self._knocked_s.get(seat, (b"", 0.0))
-        if not token or (token != origin.token and now_s - knocked_s > 2 * SILENCE_S):
-            self._knocked_s[seat] = (origin.token, now_s)
-        elif token == origin.token and holder.heard_s > knocked_s + SILENCE_S:
-            del self._knocked_s[seat]
+        routing_id, claimed_s = self._claims.get(index, (b"", 0.0))
+        if not routing_id or (
+            routing_id != origin.routing_id and now_s - claimed_s > 2 * SILENCE_S
+        ):
+            self._claims[index] = (origin.routing_id, now_s)
+        elif routing_id == origin.routing_id and occupant.heard_s > claimed_s + SILENCE_S:
+            del self._claims[index]
             raise InputError(
-                f"The place of {self.name(seat)} is taken by a live process at "
-                f"{holder.origin.host}. Stop that one, or give this one its own --id."
+                f"The place of {self.name(index)} is taken by a live process at "
+                f"{occupant.origin.host}. Stop that one, or give this one its own --id."
             )
         return False
 
-    def seat(self, seat: int, hello: Hello, origin: Origin, now_s: float) -> Member:
-        if holder := self.by_seat.get(seat):
-            del self.by_token[holder.origin.token]
-        life = seat if hello.life is None else hello.life
-        member = Member(seat, origin, hello, life, heard_s=now_s, greeted_s=now_s)
-        self.by_seat[seat] = self.by_token[origin.token] = member
+    def add(self, index: int, hello: Hello, origin: Origin, now_s: float) -> Member:
+        if occupant := self.by_index.get(index):
+            del self.by_routing_id[occupant.origin.routing_id]
+        life = index if hello.life is None else hello.life
+        member = Member(index, origin, hello, life, heard_s=now_s, hello_s=now_s)
+        self.by_index[index] = self.by_routing_id[origin.routing_id] = member
         return member

@@ -8,10 +8,10 @@ from dsprt_coordinator.machine.members import Origin
 
 
 @dataclass(frozen=True)
-class Post:
+class CoordinatorOutputs:
     frames: list[tuple[bytes, bytes]] = field(default_factory=list)
-    """Each with the token of the process that it is for."""
+    """Each with the routing_id of the process that it is for."""
     log: list[str] = field(default_factory=list)
 
     def send(self, origin: Origin, message: Message) -> None:
-        self.frames.append((origin.token, encode(message)))
+        self.frames.append((origin.routing_id, encode(message)))

@@ -5,19 +5,27 @@ from typing import Literal
 
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED
 from dsprt.experiment.plan import Plan
-from dsprt.wire.codec import MAX_SENTENCE, encode
-from dsprt.wire.control import HEARTBEAT_S, Ack, Charter, Dismiss, Hello, Message, Status
+from dsprt.wire.codec import MAX_TEXT_CHARS, encode
+from dsprt.wire.control import (
+    HEARTBEAT_S,
+    Ack,
+    Dismiss,
+    Hello,
+    MemberStatus,
+    Message,
+    SinkAssignment,
+)
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import End, Ending, Event
-from dsprt_coordinator.machine.briefing import Briefing
-from dsprt_coordinator.machine.members import SINK, Member, Members
-from dsprt_coordinator.machine.post import Post
+from dsprt_coordinator.machine.assignments import Assignments
+from dsprt_coordinator.machine.members import SINK_INDEX, Member, Members
+from dsprt_coordinator.machine.post import CoordinatorOutputs
 from dsprt_coordinator.machine.revisions import missing_safeguard
-from dsprt_coordinator.machine.timekeeper import Timekeeper
+from dsprt_coordinator.machine.scheduler import TrialScheduler
 
 _RESTART_S = 20.0
 """How long the run waits for a new process after a planned crash."""
-_WIND_UP_S = 5.0
+_FINISH_S = 5.0
 """How long a run that was cut short waits for the nodes' last records."""
 _EXITS: dict[Ending, Literal[0, 1, 130]] = {
     "complete": EXIT_FINISHED,
@@ -26,73 +34,73 @@ _EXITS: dict[Ending, Literal[0, 1, 130]] = {
 }
 
 
-class Run:
+class ActiveRun:
     def __init__(
         self,
         plan: Plan,
         number: int,
         life: int,
         members: Members,
-        post: Post,
+        outputs: CoordinatorOutputs,
         wait_s: float,
         now_s: float,
     ) -> None:
         """`life` tells this coordinator's batches from those of an earlier one of the same run."""
-        self.number, self.briefing = number, Briefing(plan, members)
+        self.number, self.assignments = number, Assignments(plan, members)
         self.dismissal: Dismiss | None = None
         """Set once the members may go."""
-        self._plan, self._members, self._post, self._wait_s = plan, members, post, wait_s
+        self._plan, self._members, self._outputs, self._wait_s = plan, members, outputs, wait_s
         self._outbox = Outbox(number, life)
-        self._time = Timekeeper(plan, self._outbox, members.newest_tick(now_s), now_s)
+        self._scheduler = TrialScheduler(plan, self._outbox, members.newest_tick(now_s), now_s)
         self._resumed_in = 0
-        self._heartbeat_s, self._moved_s, self._wind_up_by_s = now_s + HEARTBEAT_S, now_s, inf
+        self._heartbeat_s, self._progress_s, self._finish_by_s = now_s + HEARTBEAT_S, now_s, inf
         self._failure = ""
         self._is_stored = self._end_sent = False
-        self._has_news = True
+        self._needs_scheduling = True
         """Otherwise the look at all members waits for the heartbeat, which a crowd needs."""
 
     def begin(self, is_resumed: bool, cause: str, now_s: float) -> None:
         """`cause` is what became of the coordinator before this one, if that is known."""
-        members = self._members.by_seat.values()
+        members = self._members.by_index.values()
         if is_resumed or cause:
-            self._resumed_in = self._time.tick.trial if is_resumed else 0
-            self._tell("unplanned", "The coordinator was restarted", now_s, _because(cause))
+            self._resumed_in = self._scheduler.tick.trial if is_resumed else 0
+            self._log_event("unplanned", "The coordinator was restarted", now_s, _because(cause))
         for member in members:
             for outcome in (*member.hello.outcomes, member.status.outcome):
-                self._time.note(outcome)
+                self._scheduler.record_outcome(outcome)
         for member in members:
-            self._enlist(member, None, now_s)
-        for seat in self._members.missing():
-            self._tell("unplanned", f"{self._members.title(seat)} was missing", now_s)
+            self._register(member, None, now_s)
+        for index in self._members.missing():
+            self._log_event("unplanned", f"{self._members.title(index)} was missing", now_s)
         self._broadcast(now_s)
 
     def admit(self, member: Member, before: Member | None, now_s: float) -> None:
         """A latecomer, which may know of a later trial than any member did."""
-        theirs, ours = member.hello.tick, self._time.tick
+        theirs, ours = member.hello.tick, self._scheduler.tick
         if theirs and theirs.trial > ours.trial and not ours.ending:
-            self._time = Timekeeper(self._plan, self._outbox, theirs, now_s)
-        self.briefing.revise()
-        self._has_news = True
-        self._enlist(member, before, now_s)
+            self._scheduler = TrialScheduler(self._plan, self._outbox, theirs, now_s)
+        self.assignments.invalidate_rosters()
+        self._needs_scheduling = True
+        self._register(member, before, now_s)
         self._broadcast(now_s)
 
-    def hear(self, member: Member, message: Message, now_s: float) -> None:
+    def receive(self, member: Member, message: Message, now_s: float) -> None:
         """Raises ProtocolError."""
-        if isinstance(message, Status):
-            self._hear_status(member, message, now_s)
+        if isinstance(message, MemberStatus):
+            self._on_status(member, message, now_s)
         elif isinstance(message, Hello):
-            self._welcome(member)
-        elif isinstance(message, Ack) and member.seat == SINK:
-            self._is_stored = self._has_news = True
+            self._send_assignment(member)
+        elif isinstance(message, Ack) and member.index == SINK_INDEX:
+            self._is_stored = self._needs_scheduling = True
             self._outbox.acknowledge(message.number)
 
-    def cut_short(self, ending: Literal["interrupted", "failed"], why: str, now_s: float) -> None:
-        if not self._time.tick.ending:
-            self._failure, self._wind_up_by_s = why, now_s + _WIND_UP_S
+    def abort(self, ending: Literal["interrupted", "failed"], why: str, now_s: float) -> None:
+        if not self._scheduler.tick.ending:
+            self._failure, self._finish_by_s = why, now_s + _FINISH_S
             if why:
-                self._outbox.add(Event(self._time.clock_s(now_s), why, None, "unplanned"))
-            self._time.end(ending, now_s)
-            self._has_news = True
+                self._outbox.add(Event(self._scheduler.clock_s(now_s), why, None, "unplanned"))
+            self._scheduler.end(ending, now_s)
+            self._needs_scheduling = True
             self._broadcast(now_s)
 
     def advance(self, now_s: float) -> float:
@@ -100,128 +108,139 @@ class Run:
         if is_heartbeat := now_s >= self._heartbeat_s:
             self._check_silence(now_s)
             self._check_progress(now_s)
-        if self._has_news or is_heartbeat:
-            self._keep_time(now_s)
+        if self._needs_scheduling or is_heartbeat:
+            self._advance_scheduler(now_s)
         if (sink := self._members.sink) and (frame := self._outbox.next_frame(now_s)):
-            self._post.frames.append((sink.origin.token, frame))
+            self._outputs.frames.append((sink.origin.routing_id, frame))
         if is_heartbeat:
             self._heartbeat_s = now_s + HEARTBEAT_S
         return self._heartbeat_s
 
-    def _keep_time(self, now_s: float) -> None:
-        self._has_news = False
+    def _advance_scheduler(self, now_s: float) -> None:
+        self._needs_scheduling = False
         present = [member for member in self._members.nodes if not member.lost]
-        in_step = all(m.status.leaving or self.briefing.is_current(m) for m in present)
-        if self._time.advance(present, in_step, now_s) or now_s >= self._heartbeat_s:
+        in_step = all(m.status.leaving or self.assignments.has_current_roster(m) for m in present)
+        if self._scheduler.advance(present, in_step, now_s) or now_s >= self._heartbeat_s:
             self._broadcast(now_s)
-        if ending := self._time.tick.ending:
-            self._has_news = True
-            self._wind_up(ending, present, now_s)
+        if ending := self._scheduler.tick.ending:
+            self._needs_scheduling = True
+            self._finish(ending, present, now_s)
 
-    def _hear_status(self, member: Member, status: Status, now_s: float) -> None:
-        old, name = member.status, self._members.title(member.seat)
+    def _on_status(self, member: Member, status: MemberStatus, now_s: float) -> None:
+        old, name = member.status, self._members.title(member.index)
         if not member.update(status):
             return
-        self._has_news |= member.lost or not self._time.is_routine(old, status)
-        self._time.note(status.outcome)
+        self._needs_scheduling |= member.lost or not self._scheduler.is_routine(old, status)
+        self._scheduler.record_outcome(status.outcome)
         if status.failure:
-            self.cut_short("failed", f"{name}: {status.failure}"[:MAX_SENTENCE], now_s)
-        if member.seat == SINK and (old.injected, old.watched) != (status.injected, status.watched):
-            self.briefing.revise()
+            self.abort("failed", f"{name}: {status.failure}"[:MAX_TEXT_CHARS], now_s)
+        if member.index == SINK_INDEX and (old.injected, old.watched) != (
+            status.injected,
+            status.watched,
+        ):
+            self.assignments.invalidate_rosters()
             self._broadcast(now_s)
         if status.leaving == "crash":
-            self._tell("note", f"{name} crashed as planned", now_s, f", after slot {status.slot}")
-        elif status.leaving and not self._time.tick.ending:
+            self._log_event(
+                "note", f"{name} crashed as planned", now_s, f", after slot {status.slot}"
+            )
+        elif status.leaving and not self._scheduler.tick.ending:
             member.lost = True
-            self._tell("unplanned", f"{name} was stopped", now_s)
+            self._log_event("unplanned", f"{name} was stopped", now_s)
         elif member.lost:
             member.lost = False
-            self._tell("note", f"{name} was back", now_s)
+            self._log_event("note", f"{name} was back", now_s)
 
-    def _enlist(self, member: Member, before: Member | None, now_s: float) -> None:
-        time, is_new = self._time, member.hello.life is None
-        if is_new and member.seat != SINK:
-            member.rejoin = time.rejoin(member.seat, before, time.tick.trial != self._resumed_in)
+    def _register(self, member: Member, before: Member | None, now_s: float) -> None:
+        scheduler, is_new = self._scheduler, member.hello.life is None
+        if is_new and member.index != SINK_INDEX:
+            member.rejoin = scheduler.rejoin(
+                member.index, before, scheduler.tick.trial != self._resumed_in
+            )
             if before or self._resumed_in:
-                member.renew(len(self._plan.graph))
+                member.assign_new_life(len(self._plan.graph))
         planned = before and before.status.leaving == "crash"
         # A process that is in the run already repeats its cause to each new coordinator.
         if (member.hello.cause and is_new) or (before and not planned):
-            name = self._members.title(member.seat)
-            self._tell("unplanned", f"{name} was restarted", now_s, _because(member.hello.cause))
+            name = self._members.title(member.index)
+            self._log_event(
+                "unplanned", f"{name} was restarted", now_s, _because(member.hello.cause)
+            )
         if (
             is_new
-            and member.seat != SINK
+            and member.index != SINK_INDEX
             and not (before and before.hello.revision == member.hello.revision)
         ):
             self._warn_if_outdated(member, now_s)
-        self._welcome(member)
+        self._send_assignment(member)
 
     def _warn_if_outdated(self, member: Member, now_s: float) -> None:
         if lack := missing_safeguard(self._plan, member.hello):
-            name = self._members.title(member.seat)
+            name = self._members.title(member.index)
             text = f"{name} runs an older dsprt, which does not {lack}. Upgrade it there."
-            self._post.log.append(text)
-            self._outbox.add(Event(self._time.clock_s(now_s), text, None, "warning"))
+            self._outputs.log.append(text)
+            self._outbox.add(Event(self._scheduler.clock_s(now_s), text, None, "warning"))
 
-    def _welcome(self, member: Member) -> None:
-        if member.seat == SINK:
-            self._post.send(member.origin, Charter(self.number, self._plan, self._is_stored))
+    def _send_assignment(self, member: Member) -> None:
+        if member.index == SINK_INDEX:
+            self._outputs.send(
+                member.origin, SinkAssignment(self.number, self._plan, self._is_stored)
+            )
         else:
-            self._post.send(member.origin, self.briefing.assignment(member, self.number))
+            self._outputs.send(member.origin, self.assignments.assignment(member, self.number))
 
     def _broadcast(self, now_s: float) -> None:
-        frame = encode(self._time.stamped_tick(now_s))
+        frame = encode(self._scheduler.stamped_tick(now_s))
         is_heartbeat = now_s >= self._heartbeat_s
-        for member in self._members.by_seat.values():
-            if member.seat != SINK and not self.briefing.is_current(member):
-                self._post.send(member.origin, self.briefing.roster(member.seat))
-            if is_heartbeat or not (member.lost or member.seat == SINK):
-                self._post.frames.append((member.origin.token, frame))
+        for member in self._members.by_index.values():
+            if member.index != SINK_INDEX and not self.assignments.has_current_roster(member):
+                self._outputs.send(member.origin, self.assignments.roster(member.index))
+            if is_heartbeat or not (member.lost or member.index == SINK_INDEX):
+                self._outputs.frames.append((member.origin.routing_id, frame))
 
     def _check_silence(self, now_s: float) -> None:
         members = self._members
-        stood_still = now_s - self._heartbeat_s > members.patience_s / 2
-        for member in members.by_seat.values():
+        was_suspended = now_s - self._heartbeat_s > members.patience_s / 2
+        for member in members.by_index.values():
             allowed_s = _RESTART_S if member.status.leaving else members.patience_s
-            if stood_still:
+            if was_suspended:
                 member.heard_s = now_s
             elif not member.lost and now_s - member.heard_s >= allowed_s:
-                member.lost, name = True, members.title(member.seat)
-                self._tell("unplanned", f"{name} had been silent for {allowed_s:g} s", now_s)
+                member.lost, name = True, members.title(member.index)
+                self._log_event("unplanned", f"{name} had been silent for {allowed_s:g} s", now_s)
         if all(now_s - member.heard_s >= self._wait_s for member in members.nodes):
-            self.cut_short("failed", f"No node has been heard for {self._wait_s:g} s.", now_s)
+            self.abort("failed", f"No node has been heard for {self._wait_s:g} s.", now_s)
 
     def _check_progress(self, now_s: float) -> None:
         nodes = self._members.nodes
         is_stuck = self._outbox.is_full or any(m.status.stuck and not m.lost for m in nodes)
-        if not is_stuck and self._wind_up_by_s == inf:
-            self._moved_s = now_s
-        elif now_s - self._moved_s >= self._wait_s + _WIND_UP_S:
+        if not is_stuck and self._finish_by_s == inf:
+            self._progress_s = now_s
+        elif now_s - self._progress_s >= self._wait_s + _FINISH_S:
             reason = f"The sink has stored nothing for {self._wait_s:g} s. See its log."
             self.dismissal = Dismiss(EXIT_FAILED, reason)
 
-    def _wind_up(self, ending: Ending, present: list[Member], now_s: float) -> None:
+    def _finish(self, ending: Ending, present: list[Member], now_s: float) -> None:
         """Nobody may exit before the sink has everything, or Compose would stop it too soon."""
-        self._wind_up_by_s = min(self._wind_up_by_s, now_s + self._wait_s)
-        all_in = all(member.status.done or member.status.leaving for member in present)
-        if not self._end_sent and (all_in or now_s >= self._wind_up_by_s):
+        self._finish_by_s = min(self._finish_by_s, now_s + self._wait_s)
+        all_done = all(member.status.done or member.status.leaving for member in present)
+        if not self._end_sent and (all_done or now_s >= self._finish_by_s):
             self._end_sent = True
-            self._time.leave_no_gap()
-            self._outbox.add(End(ending, self._time.elapsed_s))
+            self._scheduler.fill_missing_outcomes()
+            self._outbox.add(End(ending, self._scheduler.elapsed_s))
         elif self._end_sent and not self._outbox:
             self.dismissal = Dismiss(_EXITS[ending], self._failure)
-        elif ending != "complete" and now_s >= self._wind_up_by_s + _WIND_UP_S:
-            self._post.log.append("The sink has not stored the end of the run.")
+        elif ending != "complete" and now_s >= self._finish_by_s + _FINISH_S:
+            self._outputs.log.append("The sink has not stored the end of the run.")
             self.dismissal = Dismiss(_EXITS[ending], self._failure)
 
-    def _tell(
+    def _log_event(
         self, kind: Literal["unplanned", "note"], what: str, now_s: float, why: str = ""
     ) -> None:
-        clock_s, tick = self._time.clock_s(now_s), self._time.tick
+        clock_s, tick = self._scheduler.clock_s(now_s), self._scheduler.tick
         trial = "at the end" if tick.ending else f"in trial {tick.trial}"
-        text = f"{what} {trial}, {max(0.0, clock_s):.1f} s into the run{why}."[:MAX_SENTENCE]
-        self._post.log.append(text)
+        text = f"{what} {trial}, {max(0.0, clock_s):.1f} s into the run{why}."[:MAX_TEXT_CHARS]
+        self._outputs.log.append(text)
         if not self._end_sent:
             self._outbox.add(Event(clock_s, text, None, kind))
 

@@ -23,12 +23,12 @@ from dsprt.wire.control import (
     HEARTBEAT_S,
     Ack,
     Batch,
-    Charter,
     Dismiss,
     Hello,
     Injected,
-    Pulse,
-    Status,
+    LiveUpdate,
+    MemberStatus,
+    SinkAssignment,
     Tick,
 )
 from dsprt.wire.membership import Membership
@@ -46,13 +46,13 @@ class RunIsOverError(InputError):
     """The folder holds a finished run."""
 
 
-class Shelf(Protocol):
+class SinkStorage(Protocol):
     """The store, as far as the machine needs it."""
 
     def progress(self) -> Hello | None:
         """What a hello says of the stored run, if there is one."""
 
-    def open(self, charter: Charter) -> list[Order]:
+    def open(self, assignment: SinkAssignment) -> list[Order]:
         """Start or resume the run; returns its orders. Raises InputError or RunError."""
 
     def commit(self, records: Sequence[Record | Order]) -> None:
@@ -62,7 +62,7 @@ class Shelf(Protocol):
 class Sink:
     """After any other method, call `advance`, and send what is in the `to_` lists."""
 
-    def __init__(self, hello: Hello, shelf: Shelf, wait_s: float, now_s: float) -> None:
+    def __init__(self, hello: Hello, storage: SinkStorage, wait_s: float, now_s: float) -> None:
         self.to_coordinator: list[bytes] = []
         self.to_nodes: list[tuple[bytes, bytes]] = []
         self.log: list[str] = []
@@ -71,8 +71,8 @@ class Sink:
         self.tick = Tick(trial=0)
         self.end: End | None = None
         self.orders: list[Order] = []
-        self.on_pulse: Callable[[Pulse, float], None] | None = None
-        self._hello, self._shelf, self.run = hello, shelf, 0
+        self.on_live_update: Callable[[LiveUpdate, float], None] | None = None
+        self._hello, self._storage, self.run = hello, storage, 0
         self._membership = Membership(wait_s, now_s)
         self._pending: dict[bytes, Batch] = {}
         self._own: list[Record | Order] = []
@@ -82,14 +82,14 @@ class Sink:
 
     def from_coordinator(self, frame: bytes, now_s: float) -> None:
         try:
-            match self._membership.hear(frame, now_s):
+            match self._membership.receive(frame, now_s):
                 case Tick() as tick:
                     self.tick = tick
                 case Batch() as batch:
-                    self._hold(_COORDINATOR, batch)
-                case Charter() as charter if not self.plan:
-                    self.orders = self._shelf.open(charter)
-                    self.plan, self.run = charter.plan, charter.run
+                    self._queue_batch(_COORDINATOR, batch)
+                case SinkAssignment() as assignment if not self.plan:
+                    self.orders = self._storage.open(assignment)
+                    self.plan, self.run = assignment.plan, assignment.run
                     self._hello = replace(self._hello, cause="")  # It has been reported.
                     self._heartbeat_s = now_s
                 case Dismiss() as dismissal:
@@ -107,20 +107,20 @@ class Sink:
         except ProtocolError as error:
             self.log.append(f"Rejected a message from the coordinator: {error}.")
 
-    def from_node(self, token: bytes, frame: bytes, signer: str | None, now_s: float) -> None:
+    def from_node(self, routing_id: bytes, frame: bytes, signer: str | None, now_s: float) -> None:
         if not self.plan:
             return
         try:
-            message = decode(frame, Batch | Pulse)
+            message = decode(frame, Batch | LiveUpdate)
             records = message.records if isinstance(message, Batch) else [message.counters]
             ids = self.plan.graph.ids
             for node in {getattr(record, "node", None) for record in records}:
                 if node is None or node >= len(ids) or signer not in (None, node_holder(ids[node])):
                     raise ProtocolError("a record is not the sender's to make")
             if isinstance(message, Batch):
-                self._hold(token, message)
-            elif self.on_pulse and message.run == self.run:
-                self.on_pulse(message, now_s)
+                self._queue_batch(routing_id, message)
+            elif self.on_live_update and message.run == self.run:
+                self.on_live_update(message, now_s)
             # While nodes report, the sink stays, though it goes on greeting the coordinator.
             self._membership.heard_s = max(self._membership.heard_s, now_s - _LINGER_S)
         except ProtocolError as error:
@@ -155,24 +155,24 @@ class Sink:
         if now_s >= self._leave_by_s:
             finished = self.end and self.end.status == "complete"
             self.exit = self.exit or Dismiss(EXIT_FINISHED if finished else EXIT_INTERRUPTED)
-        self.exit = self.exit or self._membership.overdue(now_s)
+        self.exit = self.exit or self._membership.timed_out(now_s)
         return min(self._heartbeat_s, self._commit_s if self._pending else inf, self._leave_by_s)
 
-    def _hold(self, token: bytes, batch: Batch) -> None:
+    def _queue_batch(self, routing_id: bytes, batch: Batch) -> None:
         if not self.plan:
             return
         most = self.plan.scenario.trials or ENDLESS
         trials = (r.trial for r in batch.records if isinstance(r, Outcome | Sample))
         if batch.run != self.run or not all(1 <= trial <= most for trial in trials):
             raise ProtocolError("a batch belongs to another run")
-        self._pending[token] = batch
+        self._pending[routing_id] = batch
 
     def _commit(self, now_s: float) -> None:
         pending, self._pending, self._commit_s = self._pending, {}, now_s + _COMMIT_EVERY_S
         records = [record for batch in pending.values() for record in batch.records]
         try:
             if not self.end:
-                self._shelf.commit([*self._own, *records])
+                self._storage.commit([*self._own, *records])
         except RunError as error:
             if not self._failing:  # The senders keep their records, and will try again.
                 text = f"The sink could not store records at {self.tick.clock_s:.1f} s. {error}"
@@ -181,24 +181,24 @@ class Sink:
             self._failing = True
             return
         self._own, self._failing = [], False
-        for token, batch in pending.items():
-            if token == _COORDINATOR:
+        for routing_id, batch in pending.items():
+            if routing_id == _COORDINATOR:
                 self.to_coordinator.append(encode(Ack(batch.number)))
             else:
-                self.to_nodes.append((token, encode(Ack(batch.number))))
+                self.to_nodes.append((routing_id, encode(Ack(batch.number))))
         if end := next((record for record in records if isinstance(record, End)), None):
             self.end = end
             self.stop(now_s)
 
     def _report(self, now_s: float) -> None:
-        if self._membership.must_greet(now_s) or not self.plan:
+        if self._membership.must_send_hello(now_s) or not self.plan:
             hello = self._hello
-            if stored := self._shelf.progress():
+            if stored := self._storage.progress():
                 hello = replace(stored, address=hello.address, cause=hello.cause)
             self.to_coordinator.append(encode(hello))
         if self.plan:
             injected = [Injected(order.number, order.fault) for order in self.standing_orders()]
-            status = Status(injected=injected, watched=bool(self.on_pulse))
+            status = MemberStatus(injected=injected, watched=bool(self.on_live_update))
             self.to_coordinator.append(encode(status))
 
     def standing_orders(self) -> list[Order]:

@@ -52,13 +52,13 @@ def _chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
 
 def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[str]]:
     """Causes come before their echoes: what the coordinator saw, and then what nodes did."""
-    told: dict[bool, list[str]] = {True: [], False: []}
+    texts_by_origin: dict[bool, list[str]] = {True: [], False: []}
     count, degraded = 0, False
     for event in (event for event in run.events() if event.kind != "note"):
         count, degraded = count + 1, degraded or event.kind == "unplanned"
-        if len(texts := told[event.node is None]) < _EVENTS_SHOWN:
+        if len(texts := texts_by_origin[event.node is None]) < _EVENTS_SHOWN:
             texts.append(event.text)
-    warnings = [*told[True], *told[False]][:_EVENTS_SHOWN]
+    warnings = [*texts_by_origin[True], *texts_by_origin[False]][:_EVENTS_SHOWN]
     if count > len(warnings):
         warnings.append(f"{count - len(warnings):,} more events are in the logs and the report.")
     if gone := reasons[ABSENT] + reasons[LOST]:
@@ -152,7 +152,7 @@ def _beyond_calibration(
     plan, scheme = run.plan, run.plan.scenario.test.scheme
     if plan.method not in ("calibrated", "paper"):
         return
-    mend = 'With scheme "sd" and thresholds "auto", they hold under any such trouble.'
+    advice = 'With scheme "sd" and thresholds "auto", they hold under any such trouble.'
     is_calibrated = plan.method == "calibrated"
     crashes = sum(
         life.applied.get(str(number), 0)
@@ -163,7 +163,7 @@ def _beyond_calibration(
     if len(lives) > len(plan.graph) + crashes and not plan.scheme_facts.wald_bound_holds:
         yield (
             f"{scheme}'s thresholds do not allow for unplanned restarts, so its error rates may be "
-            f"above their targets. {mend}"
+            f"above their targets. {advice}"
         )
     ends = [link for life in lives for link in life.links]
     expected, heard = sum(end.expected for end in ends), sum(end.heard for end in ends)
@@ -176,5 +176,5 @@ def _beyond_calibration(
         yield (
             f"{1 - heard / expected:.1%} of the messages were lost or late, but {scheme}'s "
             f"thresholds allow for {declared / expected:.1%}. Its error rates may be above their "
-            f"targets. {mend}"
+            f"targets. {advice}"
         )

@@ -14,13 +14,13 @@ VERSION = 1
 MAX_FRAME_BYTES = 2**20
 MAX_PLAN_BYTES = 2**24
 """The limit for frames from the coordinator, one of which holds the whole plan."""
-MAX_SENTENCE = 2000
+MAX_TEXT_CHARS = 2000
 
 Number = Annotated[int, Meta(ge=0, le=ENDLESS)]
 """A trial, a slot or a row."""
 NodeIndex = Annotated[int, Meta(ge=0, lt=MAX_NODES)]
 Seconds = Annotated[float, Meta(ge=-1e12, le=1e12)]
-Sentence = Annotated[str, Meta(max_length=MAX_SENTENCE)]
+ShortText = Annotated[str, Meta(max_length=MAX_TEXT_CHARS)]
 
 
 class VersionError(ProtocolError):

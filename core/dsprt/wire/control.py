@@ -11,7 +11,7 @@ from dsprt.scenario import ModelSpec
 from dsprt.schemes import NodeInfo, Safeguards
 from dsprt.schemes.definition import Count, Finite
 from dsprt.sensing.conversion import LEAST_BOUND
-from dsprt.wire.codec import NodeIndex, Number, Seconds, Sentence
+from dsprt.wire.codec import NodeIndex, Number, Seconds, ShortText
 from dsprt.wire.records import Counters, Ending, Outcome, Record
 
 HEARTBEAT_S = 0.25
@@ -48,7 +48,7 @@ class Tick(Message, kw_only=True):
     trial: Number
     offset: Number = 0
     limit: Number = 0
-    limit_reason: Sentence = ""
+    limit_reason: ShortText = ""
     granted: Number = 0
     """Nodes may run up to this slot. While it is 0, the trial has not opened."""
     front: Number = 0
@@ -66,17 +66,17 @@ class Hello(Message, kw_only=True):
 
     role: Literal["node", "sink"]
     address: Address
-    id: Sentence = ""
-    source: Sentence = "synthetic"
+    id: ShortText = ""
+    source: ShortText = "synthetic"
     revision: Count = 0
-    plugins: Annotated[dict[Sentence, Sentence], Meta(max_length=10)] = {}
+    plugins: Annotated[dict[ShortText, ShortText], Meta(max_length=10)] = {}
     """The digest of each plug-in that the node has loaded, by its name."""
     rows: Number | None = None
-    notes: Annotated[list[Sentence], Meta(max_length=100)] = []
-    cause: Sentence = ""
+    notes: Annotated[list[ShortText], Meta(max_length=100)] = []
+    cause: ShortText = ""
     """Why the process before this one ended, if that is known."""
     run: Count = 0
-    experiment: Sentence = ""
+    experiment: ShortText = ""
     life: Count | None = None
     tick: Tick | None = None
     outcomes: list[Outcome] = []
@@ -88,12 +88,12 @@ class Wait(Message):
 
 class Dismiss(Message):
     exit_status: Literal[0, 1, 2, 130]
-    reason: Sentence = ""
+    reason: ShortText = ""
 
 
 class Neighbour(Struct, omit_defaults=True):
     node: NodeIndex
-    id: Sentence
+    id: ShortText
     weight: Finite
     skew: Finite = 0.0
 
@@ -111,12 +111,12 @@ class Assignment(Message, kw_only=True):
     """A node's part in the run."""
 
     run: Count
-    experiment: Sentence
+    experiment: ShortText
     node: NodeIndex
     life: Count
     size: Annotated[int, Meta(ge=1, le=MAX_NODES)]
     neighbours: list[Neighbour]
-    scheme: Sentence
+    scheme: ShortText
     q: Annotated[int, Meta(ge=1, le=MAX_Q)]
     rule: Literal["sprt", "cusum"]
     monitor: bool
@@ -153,7 +153,7 @@ class Assignment(Message, kw_only=True):
         )
 
 
-class Charter(Message):
+class SinkAssignment(Message, tag="charter"):
     """The sink's part in the run."""
 
     run: Count
@@ -178,7 +178,7 @@ class Roster(Message, kw_only=True):
     watched: bool = False
 
 
-class Status(Message, kw_only=True):
+class MemberStatus(Message, tag="status", kw_only=True):
     trial: Number = 0
     slot: Number = 0
     """The last slot completed."""
@@ -187,7 +187,7 @@ class Status(Message, kw_only=True):
     leaving: Literal["crash", "stop"] | None = None
     back_in: Number | None = None
     """After a planned crash, the slot in which the next process carries on."""
-    failure: Sentence = ""
+    failure: ShortText = ""
     """Why the node cannot go on, and the run must end."""
     stuck: bool = False
     """The node waits, because it holds as many records as it may."""
@@ -210,7 +210,7 @@ class Ack(Message):
     number: Count
 
 
-class Pulse(Message):
+class LiveUpdate(Message, tag="pulse"):
     """A node's state for the live page. It is neither stored nor acknowledged."""
 
     run: Count

@@ -7,15 +7,15 @@ from dsprt.wire.control import (
     Ack,
     Assignment,
     Batch,
-    Charter,
     Dismiss,
     Message,
     Roster,
+    SinkAssignment,
     Tick,
     Wait,
 )
 
-_FROM_COORDINATOR = Wait | Dismiss | Assignment | Charter | Roster | Tick | Batch | Ack
+_FROM_COORDINATOR = Wait | Dismiss | Assignment | SinkAssignment | Roster | Tick | Batch | Ack
 
 
 class Membership:
@@ -24,23 +24,23 @@ class Membership:
         self._wait_s = wait_s
         self._answered = self._admitted = False
 
-    def hear(self, frame: bytes, now_s: float) -> Message:
+    def receive(self, frame: bytes, now_s: float) -> Message:
         """Decode a frame from the coordinator. Raises ProtocolError."""
         message: Message = decode(frame, _FROM_COORDINATOR, MAX_PLAN_BYTES)
         self.heard_s, self._answered = now_s, True
-        if isinstance(message, Wait | Assignment | Charter):
+        if isinstance(message, Wait | Assignment | SinkAssignment):
             self._admitted = not isinstance(message, Wait)
         return message
 
-    def must_greet(self, now_s: float) -> bool:
+    def must_send_hello(self, now_s: float) -> bool:
         """Whether the next heartbeat is a hello, and not a status."""
         return not self._admitted or now_s - self.heard_s > SILENCE_S
 
-    def overdue(self, now_s: float) -> Dismiss | None:
+    def timed_out(self, now_s: float) -> Dismiss | None:
         """The reason to give up, once the coordinator has been silent for the whole wait."""
         if now_s - self.heard_s < self._wait_s:
             return None
         if self._answered:
             return Dismiss(EXIT_FAILED, f"The coordinator has been silent for {self._wait_s:g} s.")
-        mend = "Check --coordinator, start it, or raise --wait."
-        return Dismiss(EXIT_FAILED, f"No coordinator answered within {self._wait_s:g} s. {mend}")
+        advice = "Check --coordinator, start it, or raise --wait."
+        return Dismiss(EXIT_FAILED, f"No coordinator answered within {self._wait_s:g} s. {advice}")

@@ -6,23 +6,23 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from dsprt.schemes.definition import Count, Finite
-from dsprt.wire.codec import NodeIndex, Number, Seconds, Sentence
+from dsprt.wire.codec import NodeIndex, Number, Seconds, ShortText
 
 Decision = Literal["h0", "h1", "undecided"]
 Ending = Literal["complete", "interrupted", "failed"]
 
 
-class Row(Struct, array_like=True, tag=str.lower, gc=False):
+class TableRecord(Struct, array_like=True, tag=str.lower, gc=False):
     """A record whose fields are the columns of its table."""
 
 
-class Outcome(Row):
+class Outcome(TableRecord):
     trial: Number
     node: NodeIndex
     decision: Decision
     slot: Number
     statistic: Finite | None
-    reason: Sentence | None
+    reason: ShortText | None
     """Why the node is undecided."""
     offset: Number
     """The rows of a recording that came before this trial."""
@@ -30,14 +30,14 @@ class Outcome(Row):
     """The time from the start of the trial."""
 
 
-class Alarm(Row):
+class Alarm(TableRecord):
     slot: Number
     node: NodeIndex
     statistic: Finite
     seconds: Seconds | None
 
 
-class Sample(Row):
+class Sample(TableRecord):
     trial: Number
     slot: Number
     node: NodeIndex
@@ -45,22 +45,22 @@ class Sample(Row):
     statistic: Finite
 
 
-class Label(Row):
+class Label(TableRecord):
     row: Number
     node: NodeIndex
     hypothesis: Annotated[int, Meta(ge=0, le=2)]
 
 
-class Event(Row):
+class Event(TableRecord):
     clock_s: Seconds
-    text: Sentence
+    text: ShortText
     node: NodeIndex | None
     """Who tells it. None is the coordinator or the sink."""
     kind: Literal["unplanned", "warning", "note"]
     """Something unplanned degrades the run. A note is left out of its warnings."""
 
 
-class End(Row):
+class End(TableRecord):
     status: Ending
     elapsed_s: Seconds
 

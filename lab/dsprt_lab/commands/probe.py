@@ -14,7 +14,7 @@ from dsprt.text.spelling import spelt_as
 from dsprt_lab.commands.options import FilePath, Given, Ranged, set_option
 from dsprt_lab.exporting import inert, write_csv
 from dsprt_lab.probing import Probed, Totals, period_of, probe
-from dsprt_node.sources import Feed, open_source
+from dsprt_node.sources import DeviceSource, open_source
 
 _SECONDS = 10.0
 _MUTE_S = 60.0
@@ -62,7 +62,7 @@ def command(
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         if source := open_source(scenario, name):
             stack.enter_context(closing(source))
-            totals.failures = source.failures if isinstance(source, Feed) else Counter()
+            totals.failures = source.failures if isinstance(source, DeviceSource) else Counter()
         table = record and stack.enter_context(_recording(record, name, bool(label)))
         click.echo(f"{'seconds':>9} {'reading':>14} {'LLR':>10}")
         for slot in probe(scenario, name, source, limit_s):

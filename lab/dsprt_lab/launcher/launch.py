@@ -31,8 +31,8 @@ from dsprt_lab.web.door import Door
 from dsprt_node.sources import check_installed
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, Address
 from dsprt_transport.keys import Keyring, all_holders
-from dsprt_transport.network import cannot_listen
 from dsprt_transport.options import Options
+from dsprt_transport.socket_factory import cannot_listen
 
 _START_UP_S = 0.5
 """What each local node may add to the wait, while they all load at once."""

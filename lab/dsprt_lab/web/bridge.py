@@ -10,8 +10,8 @@ import msgspec
 
 from dsprt.errors import InputError
 from dsprt.results.summary import Summary
+from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
-from dsprt_coordinator.sink.shelf import FolderShelf
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.web.actions import Action, carry_out
@@ -25,7 +25,7 @@ _SHARE_OF_TIME = 0.05
 
 
 class Bridge:
-    def __init__(self, shelf: FolderShelf) -> None:
+    def __init__(self, shelf: FolderStorage) -> None:
         self.scene: Scene | None = None
         self.actions: queue.Queue[tuple[Action, Future[str]]] = queue.Queue(maxsize=100)
         self.end_was_seen = threading.Event()
@@ -52,10 +52,10 @@ class Bridge:
             if answer.set_running_or_notify_cancel():
                 answer.set_result(_problem_with(action, sink))
         if not (sink.plan and self.is_watched):
-            sink.on_pulse = None
+            sink.on_live_update = None
             return
         self.scene = scene = self.scene or Scene(sink.plan, sink.run)
-        sink.on_pulse = scene.add
+        sink.on_live_update = scene.add
         if sink.end and not self._has_ended:
             self._summarise()
         elif now_s < self._state_s:

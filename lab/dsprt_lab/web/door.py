@@ -11,7 +11,7 @@ from dsprt.common.extras import require
 from dsprt.errors import InputError
 from dsprt.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, WEB_PORT, Address
-from dsprt_transport.network import cannot_listen
+from dsprt_transport.socket_factory import cannot_listen
 
 
 class Door(NamedTuple):

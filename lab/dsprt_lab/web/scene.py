@@ -7,7 +7,7 @@ from typing import Any
 
 from dsprt.experiment.plan import Plan
 from dsprt.results.summary import Summary
-from dsprt.wire.control import Pulse
+from dsprt.wire.control import LiveUpdate
 from dsprt.wire.records import LinkCounters
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.results.wording import duration, headline, number, rate
@@ -22,7 +22,7 @@ _ORDERS_SHOWN = 8
 
 @dataclass
 class _Seen:
-    pulses: deque[tuple[float, Pulse]] = field(default_factory=deque)
+    pulses: deque[tuple[float, LiveUpdate]] = field(default_factory=deque)
     path: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=_PATH_SLOTS))
 
 
@@ -44,7 +44,7 @@ class Scene:
             "b": plan.b,
         }
 
-    def add(self, pulse: Pulse, now_s: float) -> None:
+    def add(self, pulse: LiveUpdate, now_s: float) -> None:
         seen = self._nodes[pulse.counters.node]
         last = seen.pulses[-1][1] if seen.pulses else None
         if not last or (last.trial, last.counters.life) != (pulse.trial, pulse.counters.life):
@@ -114,7 +114,7 @@ class Scene:
         }
 
 
-def _counters(pulse: Pulse, neighbour: int) -> LinkCounters:
+def _counters(pulse: LiveUpdate, neighbour: int) -> LinkCounters:
     ends = pulse.counters.links
     return next((end for end in ends if end.neighbour == neighbour), LinkCounters(neighbour))
 

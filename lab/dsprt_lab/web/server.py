@@ -20,8 +20,8 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from dsprt_coordinator.sink.daemon import Watcher
-from dsprt_coordinator.sink.shelf import FolderShelf
+from dsprt_coordinator.sink.daemon import LoopCallback
+from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_lab.web.actions import Action
 from dsprt_lab.web.bridge import Bridge
 from dsprt_lab.web.door import Door
@@ -41,7 +41,7 @@ _MAX_BODY_BYTES = 4096
 
 
 @contextmanager
-def serving(door: Door, shelf: FolderShelf) -> Iterator[Watcher]:
+def serving(door: Door, shelf: FolderStorage) -> Iterator[LoopCallback]:
     bridge, loop = Bridge(shelf), asyncio.new_event_loop()
     runner = web.AppRunner(_application(bridge, door.token), access_log=None, shutdown_timeout=0.2)
     loop.run_until_complete(runner.setup())

@@ -12,8 +12,8 @@ from dsprt.schemes import Scheme, SchemeDefinition
 from dsprt.wire.codec import MAX_FRAME_BYTES, unpack
 from dsprt.wire.control import Assignment
 from dsprt.wire.evidence import BEACON, CATCH_UP, Evidence, position
-from dsprt_node.machine.journal import Journal
-from dsprt_node.machine.link import Link
+from dsprt_node.machine.journal import Recorder
+from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.sender import Sender
 
 
@@ -22,24 +22,26 @@ class Exchange:
         self,
         assignment: Assignment,
         definition: SchemeDefinition,
-        journal: Journal,
+        recorder: Recorder,
         out: list[tuple[int, bytes]],
-        on_silence: Callable[[Link, float], None],
+        on_silence: Callable[[NeighbourLink, float], None],
     ) -> None:
         """`on_silence` is called when a neighbour is given up on, and when it is taken back."""
-        self.links = [Link(n, absences(assignment.faults, n.node)) for n in assignment.neighbours]
+        self.links = [
+            NeighbourLink(n, absences(assignment.faults, n.node)) for n in assignment.neighbours
+        ]
         self.by_node = {link.node: link for link in self.links}
-        self.sender = Sender(assignment, self.links, journal, out)
-        self.awaited: set[Link] = set()
-        self.restarted: set[Link] = set()
+        self.sender = Sender(assignment, self.links, recorder, out)
+        self.awaited: set[NeighbourLink] = set()
+        self.restarted: set[NeighbourLink] = set()
         """Neighbours with a new process, of which the scheme has not yet been told."""
         self.catch_up_slot = 0
         """The slot of a neighbour that has gone on without us."""
         self.announced_trial = 0
         """The trial of the latest tick, which a neighbour may start before we do."""
-        self.is_overtaken = False
+        self.neighbour_in_next_trial = False
         """A neighbour is in the next trial already."""
-        self._given, self._on_silence = assignment, on_silence
+        self._assignment, self._on_silence = assignment, on_silence
         self._decode = msgspec.msgpack.Decoder(Evidence[definition.message_type]).decode  # type: ignore[name-defined]
         self._takes_late = definition.facts.uses_late_messages
         self._paced = assignment.period_s > 0
@@ -52,10 +54,10 @@ class Exchange:
 
     @property
     def is_in_lockstep(self) -> bool:
-        return bool(self.awaited) and not (self._paced or self.is_overtaken)
+        return bool(self.awaited) and not (self._paced or self.neighbour_in_next_trial)
 
     def begin_trial(self, trial: int) -> None:
-        self._trial, self.catch_up_slot, self.is_overtaken = trial, 0, False
+        self._trial, self.catch_up_slot, self.neighbour_in_next_trial = trial, 0, False
         self._ended = self._closed
         self._position = self._closed = position(trial, 0, 0)
         self.awaited.clear()
@@ -100,25 +102,25 @@ class Exchange:
 
         `signer` is whose key sent the frame, if there are keys.
         """
-        given = self._given
+        assignment = self._assignment
         try:
             message = self._decode(frame if len(frame) <= MAX_FRAME_BYTES else b"")
         except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
             unpack(frame)  # It names a wrong size or version.
             raise ProtocolError(f"evidence is malformed: {str(error)[:200]!r}") from None
-        link = self.by_node.get(message.sender % given.size)
+        link = self.by_node.get(message.sender % assignment.size)
         if link is None or (signer and signer != link.holder):
             raise ProtocolError("evidence came from no neighbour")
-        if message.run != given.run or message.sub_round > given.q:
+        if message.run != assignment.run or message.sub_round > assignment.q:
             raise ProtocolError("evidence belongs to another run")
-        is_ours = message.sender == link.life and message.receiver == given.life
-        if not (is_ours and message.trial == self._trial) and self._is_stray(message, is_ours):
+        is_ours = message.sender == link.life and message.receiver == assignment.life
+        if not (is_ours and message.trial == self._trial) and self._is_ignorable(message, is_ours):
             was_awaited = position(message.trial, message.slot, message.sub_round) <= self._ended
             link.counters.late += self._paced and was_awaited and not message.flags & ~CATCH_UP
             return self.is_in_lockstep
 
         there = position(message.trial, message.slot, message.sub_round)
-        link.hear(message, there, self._closed, now_s)
+        link.receive(message, there, self._closed, now_s)
         if self._paced:
             if there == self._position and not message.flags & BEACON:
                 self.awaited.discard(link)
@@ -127,21 +129,21 @@ class Exchange:
         if link.left_behind or message.flags & CATCH_UP:
             self._reconcile(link, message, now_s)
             return False
-        return bool(self.awaited) and not self.is_overtaken
+        return bool(self.awaited) and not self.neighbour_in_next_trial
 
-    def _is_stray(self, message: Evidence[Any], is_ours: bool) -> bool:
+    def _is_ignorable(self, message: Evidence[Any], is_ours: bool) -> bool:
         """Whether a frame of another process or trial is to be ignored. Raises ProtocolError.
 
         Beacons can overtake a roster, and nodes run a little past each trial's end.
         """
         if is_ours and message.trial in (self._trial + 1, self.announced_trial):
-            self.is_overtaken = True
+            self.neighbour_in_next_trial = True
             return False
         if message.flags & BEACON or (is_ours and message.trial == self._trial - 1):
             return True
         raise ProtocolError(f"evidence belongs to another {'trial' if is_ours else 'process'}")
 
-    def _reconcile(self, link: Link, message: Evidence[Any], now_s: float) -> None:
+    def _reconcile(self, link: NeighbourLink, message: Evidence[Any], now_s: float) -> None:
         """One end has gone on without the other."""
         if link.given_up:
             link.given_up = False
@@ -151,7 +153,7 @@ class Exchange:
         if message.flags & CATCH_UP and message.trial == self._trial:
             self.catch_up_slot = max(self.catch_up_slot, message.slot)
 
-    def wait_for_news(self, now_s: float) -> None:
+    def wait_for_positions(self, now_s: float) -> None:
         """A restarted node waits to hear where each neighbour is."""
         self._waiting_since_s = now_s
         self.awaited = {link for link in self.links if link.first_heard[0] < self._trial}
@@ -161,7 +163,7 @@ class Exchange:
         since_s = -inf if self._paced else self._waiting_since_s
         for link in self.links if self._paced else list(self.awaited):
             expected = link in self._present and not link.given_up
-            if expected and now_s - max(link.heard_s, since_s) >= self._given.patience_s:
+            if expected and now_s - max(link.heard_s, since_s) >= self._assignment.patience_s:
                 link.given_up = link.left_behind = True
                 self.awaited.discard(link)
                 self._on_silence(link, now_s)

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from dsprt.wire.codec import MAX_SENTENCE
+from dsprt.wire.codec import MAX_TEXT_CHARS
 from dsprt.wire.control import Assignment
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Counters, Event
@@ -12,19 +12,21 @@ _MAX_EVENTS = 1000
 """For one process. A flapping link must not fill the store; the log still has them all."""
 
 
-class Journal:
+class Recorder:
     def __init__(self, assignment: Assignment, clock: RunClock, log: list[str]) -> None:
         self.outbox = Outbox(assignment.run, assignment.life)
         self.counters = Counters(assignment.life, assignment.node)
         self._clock, self._log = clock, log
         self._events = 0
 
-    def tell(self, kind: Literal["unplanned", "warning", "note"], text: str, now_s: float) -> None:
+    def log_event(
+        self, kind: Literal["unplanned", "warning", "note"], text: str, now_s: float
+    ) -> None:
         self._log.append(text)
         self._events += 1
         if self._events <= _MAX_EVENTS:
             clock_s, node = self._clock.at(now_s), self.counters.node
-            self.outbox.add(Event(clock_s, text[:MAX_SENTENCE], node, kind))
+            self.outbox.add(Event(clock_s, text[:MAX_TEXT_CHARS], node, kind))
 
     def count_fault(self, number: int, times: int = 1) -> None:
         applied = self.counters.applied

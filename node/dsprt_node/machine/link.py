@@ -17,7 +17,7 @@ _MAX_ROUND_TRIP_S = 1e6
 _MAX_CLOCK_S = 1e11
 
 
-class Link:
+class NeighbourLink:
     """Positions are those of `dsprt.wire.evidence.position`."""
 
     def __init__(self, neighbour: Neighbour, absences: Sequence[Absence]) -> None:
@@ -40,7 +40,7 @@ class Link:
         """We went on without it, and it has not caught up."""
         self._former_lives: deque[int | None] = deque(maxlen=_LIVES_REMEMBERED)
 
-    def hear(self, message: Evidence[Any], there: int, closed: int, now_s: float) -> None:
+    def receive(self, message: Evidence[Any], there: int, closed: int, now_s: float) -> None:
         """Take a frame at position `there`. Up to `closed`, it is late. Raises ProtocolError."""
         if not message.flags & BEACON:
             inbox, dropped = self.inbox, message.flags & DROPPED
@@ -72,7 +72,7 @@ class Link:
         self.counters.heard += 1
         return payload
 
-    def adopt(self, life: int, now_s: float) -> bool:
+    def switch_to_life(self, life: int, now_s: float) -> bool:
         """Turn to a new process. False if it is the present one, or one that has been replaced."""
         if life == self.life or life in self._former_lives:
             return False

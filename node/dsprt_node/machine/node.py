@@ -24,17 +24,17 @@ from dsprt.wire.control import (
     Assignment,
     Dismiss,
     Hello,
+    MemberStatus,
     Roster,
-    Status,
     Tick,
 )
 from dsprt.wire.membership import Membership
 from dsprt_node.machine.outputs import Outputs
 from dsprt_node.machine.participant import Participant
-from dsprt_node.machine.samples import Source
+from dsprt_node.machine.samples import ReadingSource
 
-_CHORES_EVERY_S = 0.2
-_PULSE_EVERY_S = 0.1
+_HOUSEKEEPING_EVERY_S = 0.2
+_LIVE_UPDATE_EVERY_S = 0.1
 _REPORT_EVERY_SLOTS = SLOTS_AHEAD // 2
 _FLUSH_S = {"crash": 15.0, "stop": 3.0}
 """How long a node that is leaving waits for the sink to take its records."""
@@ -47,7 +47,7 @@ class Node:
     def __init__(
         self,
         hello: Hello,
-        source: Source | None,
+        source: ReadingSource | None,
         wait_s: float,
         now_s: float,
         valid: tuple[float, float] | None = None,
@@ -58,20 +58,24 @@ class Node:
         self.exit: Dismiss | None = None
         self.crashed = False
         """With `exit`: the crash was planned, and a new process should take over."""
-        self.part: Participant | None = None
+        self.participant: Participant | None = None
         self._source, self._valid, self._plugins = source, valid, plugins or Plugins()
         self._hello = replace(hello, revision=REVISION, plugins=self._plugins.digests)
         self._membership = Membership(wait_s, now_s)
         self._leaving: Literal["crash", "stop"] | None = None
         self._leave_by_s = inf
-        self._chores_s = self._heartbeat_s = now_s
-        self._told = Status()
+        self._housekeeping_s = self._heartbeat_s = now_s
+        self._reported = MemberStatus()
         self._rejections = 0
 
     def from_neighbour(self, frame: bytes, signer: str | None, now_s: float) -> bool:
         """Returns whether more neighbours are awaited, so that `advance` can wait too."""
         try:
-            return self.part.exchange.receive(frame, signer, now_s) if self.part else False
+            return (
+                self.participant.exchange.receive(frame, signer, now_s)
+                if self.participant
+                else False
+            )
         except ProtocolError as error:
             self._reject(error)
             return False
@@ -79,43 +83,49 @@ class Node:
     @property
     def is_in_lockstep(self) -> bool:
         """Whether it is unpaced, and a neighbour's frame is most likely to come next."""
-        return bool(self.part and self.part.exchange.is_in_lockstep)
+        return bool(self.participant and self.participant.exchange.is_in_lockstep)
 
     @property
     def awaits_tick(self) -> bool:
         """Until this node has decided, no tick can close the trial."""
-        return bool(self.part and self.part.trial and self.part.trial.judge.outcome)
+        return bool(
+            self.participant and self.participant.trial and self.participant.trial.decider.outcome
+        )
 
-    def hurry(self, now_s: float) -> bool:
+    def advance_trial_only(self, now_s: float) -> bool:
         """Advance only the trial. Returns whether there is nothing but evidence to send."""
-        part = self.part
-        if not (part and (trial := part.trial)) or self._leaving or part.failure:
+        participant = self.participant
+        if (
+            not (participant and (trial := participant.trial))
+            or self._leaving
+            or participant.failure
+        ):
             return False
-        outcome = trial.judge.outcome
+        outcome = trial.decider.outcome
         try:
             trial.advance(now_s)
         except PluginError as error:
-            part.fail(error)
-        if trial.judge.outcome is not outcome or self.out.verdicts:
+            participant.fail(error)
+        if trial.decider.outcome is not outcome or self.out.decisions:
             return False
-        return trial.slot % _REPORT_EVERY_SLOTS != 0 and part.exchange.is_in_lockstep
+        return trial.slot % _REPORT_EVERY_SLOTS != 0 and participant.exchange.is_in_lockstep
 
     def from_sink(self, frame: bytes) -> None:
         try:
-            if self.part:
-                self.part.journal.outbox.acknowledge(decode(frame, Ack).number)
+            if self.participant:
+                self.participant.recorder.outbox.acknowledge(decode(frame, Ack).number)
         except ProtocolError as error:
             self._reject(error)
 
     def from_coordinator(self, frame: bytes, now_s: float) -> None:
         try:
-            match self._membership.hear(frame, now_s):
-                case Tick() as tick if self.part:
-                    self.part.follow(tick, now_s)
-                case Roster() as roster if self.part:
-                    self.part.adopt(roster, now_s)
-                case Assignment() as assignment if not self.part:
-                    self._take_part(assignment)
+            match self._membership.receive(frame, now_s):
+                case Tick() as tick if self.participant:
+                    self.participant.on_tick(tick, now_s)
+                case Roster() as roster if self.participant:
+                    self.participant.on_roster(roster, now_s)
+                case Assignment() as assignment if not self.participant:
+                    self._join_run(assignment)
                 case Dismiss() as dismissal:
                     self.exit = dismissal
                     self.out.to_coordinator.append(frame)
@@ -124,86 +134,101 @@ class Node:
 
     def stop(self, now_s: float) -> None:
         """The user wants this process to end."""
-        if self.part:
+        if self.participant:
             self._leave("stop", now_s)
         else:
             self.exit = Dismiss(EXIT_INTERRUPTED)
 
     def advance(self, now_s: float) -> float:
         """Returns when to be called again, if no frame comes first."""
-        if now_s >= self._chores_s:
-            self._do_chores(now_s)
-        if not (part := self.part):
-            return self._chores_s
-        wake_s = inf if self._leaving else part.advance(now_s)
-        trial, outbox = part.trial, part.journal.outbox
-        if part.ordered_to_crash or (trial and trial.crash):
+        if now_s >= self._housekeeping_s:
+            self._do_housekeeping(now_s)
+        if not (participant := self.participant):
+            return self._housekeeping_s
+        wake_s = inf if self._leaving else participant.advance(now_s)
+        trial, outbox = participant.trial, participant.recorder.outbox
+        if participant.ordered_to_crash or (trial and trial.crash):
             self._leave("crash", now_s)
         is_only_copy = now_s - self._membership.heard_s > 2 * HEARTBEAT_S
         if outbox and (frame := outbox.next_frame(now_s, at_once=is_only_copy)):
             self.out.to_sink.append(frame)
-        if self._has_news(part):
+        if self._has_status_to_report(participant):
             self._report(now_s)
         if self._leaving and (not outbox or now_s >= self._leave_by_s):
             self.crashed = self._leaving == "crash"
             self.exit = Dismiss(EXIT_INTERRUPTED)
-        return min(wake_s, self._chores_s)
+        return min(wake_s, self._housekeeping_s)
 
-    def _has_news(self, part: Participant) -> bool:
+    def _has_status_to_report(self, participant: Participant) -> bool:
         """Whether the coordinator should hear from us before the next heartbeat."""
-        told, trial = self._told, part.trial
+        reported, trial = self._reported, participant.trial
         if (
-            told.leaving != self._leaving
-            or told.done != part.is_done
-            or told.failure != part.failure
+            reported.leaving != self._leaving
+            or reported.done != participant.is_done
+            or reported.failure != participant.failure
         ):
             return True
-        if part.roster and told.roster != part.roster.digest:
+        if participant.roster and reported.roster != participant.roster.digest:
             return True
         if not trial or trial.closed:
             return False
-        if (outcome := trial.judge.outcome) and outcome is not told.outcome:
+        if (outcome := trial.decider.outcome) and outcome is not reported.outcome:
             return True
         every = 1 if trial.slot >= trial.granted else _REPORT_EVERY_SLOTS
-        return trial.slot // every > (told.slot if told.trial == trial.number else 0) // every
+        return (
+            trial.slot // every > (reported.slot if reported.trial == trial.number else 0) // every
+        )
 
-    def _do_chores(self, now_s: float) -> None:
-        part, membership = self.part, self._membership
-        patience_s = part.assignment.patience_s if part else inf
-        if part and now_s - self._chores_s > patience_s / 2:
+    def _do_housekeeping(self, now_s: float) -> None:
+        participant, membership = self.participant, self._membership
+        patience_s = participant.assignment.patience_s if participant else inf
+        if participant and now_s - self._housekeeping_s > patience_s / 2:
             # It was this process that stood still, and the others are not to blame.
             membership.heard_s = now_s
-            part.forgive_silence(now_s)
-        every_s = _PULSE_EVERY_S if part and part.is_watched else _CHORES_EVERY_S
-        self._chores_s = now_s + min(every_s, patience_s / 8)
-        if self._chores_s > self._heartbeat_s:
+            participant.restart_silence_timers(now_s)
+        every_s = (
+            _LIVE_UPDATE_EVERY_S
+            if participant and participant.is_watched
+            else _HOUSEKEEPING_EVERY_S
+        )
+        self._housekeeping_s = now_s + min(every_s, patience_s / 8)
+        if self._housekeeping_s > self._heartbeat_s:
             self._report(now_s)
-        if part and not self._leaving:
-            part.do_chores(now_s)
+        if participant and not self._leaving:
+            participant.do_housekeeping(now_s)
             if now_s - membership.heard_s >= patience_s + HEARTBEAT_S:
-                part.go_on_alone(now_s)
-            if pulse := part.pulse():
-                self.out.to_sink.append(encode(pulse))
-        if (not part or part.is_idle) and (overdue := membership.overdue(now_s)):
-            self.exit = Dismiss(EXIT_FINISHED) if part and part.is_done else overdue
+                participant.continue_without_coordinator(now_s)
+            if update := participant.live_update():
+                self.out.to_sink.append(encode(update))
+        if (not participant or participant.is_idle) and (overdue := membership.timed_out(now_s)):
+            self.exit = Dismiss(EXIT_FINISHED) if participant and participant.is_done else overdue
 
     def _report(self, now_s: float) -> None:
-        part, hello = self.part, self._hello
-        self._heartbeat_s = now_s + min(HEARTBEAT_S, part.assignment.patience_s if part else inf)
-        if self._membership.must_greet(now_s) or not part:
-            if part:
-                given = part.assignment
-                hello = replace(hello, run=given.run, experiment=given.experiment, life=given.life)
-                hello.tick = part.tick and replace(part.tick, clock_s=part.clock.at(now_s))
+        participant, hello = self.participant, self._hello
+        self._heartbeat_s = now_s + min(
+            HEARTBEAT_S, participant.assignment.patience_s if participant else inf
+        )
+        if self._membership.must_send_hello(now_s) or not participant:
+            if participant:
+                assignment = participant.assignment
+                hello = replace(
+                    hello,
+                    run=assignment.run,
+                    experiment=assignment.experiment,
+                    life=assignment.life,
+                )
+                hello.tick = participant.tick and replace(
+                    participant.tick, clock_s=participant.clock.at(now_s)
+                )
             self.out.to_coordinator.append(encode(hello))
-        if part:
-            self._told = replace(part.status(), leaving=self._leaving)
-            self.out.to_coordinator.append(encode(self._told))
+        if participant:
+            self._reported = replace(participant.status(), leaving=self._leaving)
+            self.out.to_coordinator.append(encode(self._reported))
 
-    def _take_part(self, assignment: Assignment) -> None:
+    def _join_run(self, assignment: Assignment) -> None:
         assignment.valid = self._valid or assignment.valid
         try:
-            self.part = Participant(
+            self.participant = Participant(
                 self._hello.id, assignment, self._plugins, self._source, self.out
             )
         except PluginError as error:
@@ -215,13 +240,13 @@ class Node:
             self.out.log.append(f"Joined the run as node {self._hello.id}.")
 
     def _leave(self, why: Literal["crash", "stop"], now_s: float) -> None:
-        if self.part and not self._leaving:
+        if self.participant and not self._leaving:
             self._leaving, self._leave_by_s = why, now_s + _FLUSH_S[why]
-            self.part.wind_up(now_s)
+            self.participant.finish(now_s)
 
     def _reject(self, error: ProtocolError) -> None:
         self._rejections += 1
-        if self.part:
-            self.part.journal.counters.rejected += 1
+        if self.participant:
+            self.participant.recorder.counters.rejected += 1
         if self._rejections <= _REJECTIONS_LOGGED:
             self.out.log.append(f"Rejected a message: {error}.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
-class Verdict(NamedTuple):
+class DecisionNotice(NamedTuple):
     """A decision or an alarm, on which the node may act."""
 
     node: str
@@ -21,5 +21,5 @@ class Outputs:
     to_neighbours: list[tuple[int, bytes]] = field(default_factory=list)
     to_coordinator: list[bytes] = field(default_factory=list)
     to_sink: list[bytes] = field(default_factory=list)
-    verdicts: list[Verdict] = field(default_factory=list)
+    decisions: list[DecisionNotice] = field(default_factory=list)
     log: list[str] = field(default_factory=list)

@@ -8,16 +8,16 @@ from dsprt.errors import PluginError
 from dsprt.limits import ENDLESS
 from dsprt.plugins import Plugins
 from dsprt.sensing.conversion import Sensing
-from dsprt.wire.codec import MAX_SENTENCE
-from dsprt.wire.control import Assignment, Pulse, Roster, Status, Tick
+from dsprt.wire.codec import MAX_TEXT_CHARS
+from dsprt.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tick
 from dsprt.wire.records import Label
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
-from dsprt_node.machine.journal import Journal
-from dsprt_node.machine.link import Link
+from dsprt_node.machine.journal import Recorder
+from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Outputs
-from dsprt_node.machine.parts import Parts
-from dsprt_node.machine.samples import Samples, Source
+from dsprt_node.machine.parts import TrialContext
+from dsprt_node.machine.samples import LlrStream, ReadingSource
 from dsprt_node.machine.trial import Trial
 
 _COUNTERS_EVERY_S = 1.0
@@ -30,31 +30,31 @@ class Participant:
         name: str,
         assignment: Assignment,
         plugins: Plugins,
-        source: Source | None,
+        source: ReadingSource | None,
         out: Outputs,
     ) -> None:
         self.assignment, self._name, self._source = assignment, name, source
         self.clock = RunClock()
-        self.journal = Journal(assignment, self.clock, out.log)
+        self.recorder = Recorder(assignment, self.clock, out.log)
         definition = plugins.scheme(assignment.scheme, assignment.params)
         self.exchange = Exchange(
-            assignment, definition, self.journal, out.to_neighbours, self._on_silence
+            assignment, definition, self.recorder, out.to_neighbours, self._on_silence
         )
-        self.journal.counters.links = [link.counters for link in self.exchange.links]
+        self.recorder.counters.links = [link.counters for link in self.exchange.links]
         drawn_from = None if source else plugins.drawn_from(assignment.model, assignment.drawn_with)
         sensing = Sensing(
             plugins.hypotheses(assignment.model), drawn_from, assignment.valid, assignment.llr_bound
         )
-        samples = Samples(assignment, sensing, source)
-        self._parts = Parts(
+        samples = LlrStream(assignment, sensing, source)
+        self._context = TrialContext(
             name,
             assignment,
             definition,
             samples,
             self.exchange,
-            self.journal,
+            self.recorder,
             self.clock,
-            out.verdicts,
+            out.decisions,
         )
         self.tick: Tick | None = None
         self.roster: Roster | None = None
@@ -66,9 +66,9 @@ class Participant:
         self._last_order = -1
         self._alone = self._wound_up = False
         self._counted_s = -inf
-        self._pulsed_slot = (0, 0)
+        self._last_live_slot = (0, 0)
 
-    def follow(self, tick: Tick, now_s: float) -> None:
+    def on_tick(self, tick: Tick, now_s: float) -> None:
         old, trial = self.tick, self.trial
         if tick.opened_s is not None:
             self.clock.observe(tick.clock_s, now_s)
@@ -83,22 +83,22 @@ class Participant:
             trial.granted = tick.granted
         if self._alone:
             self._alone = False
-            self.journal.tell("note", f"Node {self._name} has the coordinator back.", now_s)
+            self.recorder.log_event("note", f"Node {self._name} has the coordinator back.", now_s)
 
-    def go_on_alone(self, now_s: float) -> None:
+    def continue_without_coordinator(self, now_s: float) -> None:
         """The coordinator is silent: finish the trial without waiting for its ticks."""
         if self.tick and not (self._alone or self.tick.ending):
             self._alone = True
             text = f"Node {self._name} lost the coordinator {self._when()}, and went on alone."
-            self.journal.tell("unplanned", text, now_s)
+            self.recorder.log_event("unplanned", text, now_s)
         if self.trial:
             self.trial.granted = ENDLESS
 
-    def adopt(self, roster: Roster, now_s: float) -> None:
+    def on_roster(self, roster: Roster, now_s: float) -> None:
         is_first, self.roster = self.roster is None, roster
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
-            if link and link.adopt(peer.life, now_s) and self.trial:
+            if link and link.switch_to_life(peer.life, now_s) and self.trial:
                 self.exchange.restarted.add(link)
         self.exchange.sender.send_beacons(now_s)
         if self.trial:
@@ -109,7 +109,7 @@ class Participant:
                 self._last_order = order.number
                 # An order that is older than this process was meant for the one before it.
                 if self.assignment.node in fault.nodes and self.trial and not is_first:
-                    self.journal.count_fault(order.number)
+                    self.recorder.count_fault(order.number)
                     self.ordered_to_crash |= fault.kind == "crash"
                     self.trial.paused_until = self.trial.slot + 1 + fault.last - fault.first + 1
 
@@ -117,7 +117,7 @@ class Participant:
         """Returns when to be called again, if no frame comes first."""
         if self.failure:
             if self.tick and self.tick.ending:
-                self.wind_up(now_s)
+                self.finish(now_s)
             return inf
         try:
             return self._advance(now_s)
@@ -126,7 +126,7 @@ class Participant:
             return now_s
 
     def fail(self, error: PluginError) -> None:
-        self.failure = str(error)[:MAX_SENTENCE]
+        self.failure = str(error)[:MAX_TEXT_CHARS]
         self._log.append(self.failure)
         self.exchange.awaited.clear()
 
@@ -135,48 +135,48 @@ class Participant:
         wake_s = trial.advance(now_s) if trial else inf
         if tick and (not trial or (trial.closed and trial.finished)) and self.roster:
             if tick.ending:
-                self.wind_up(now_s)
+                self.finish(now_s)
             elif tick.granted and (not trial or tick.trial > trial.number):
-                self.trial = Trial(self._parts, tick, now_s)
+                self.trial = Trial(self._context, tick, now_s)
                 self.trial.paused_until = max(0, trial.paused_until - trial.slot) if trial else 0
                 self.exchange.sender.inject(self.roster.injected)
                 wake_s = self.trial.advance(now_s)
         if self._source:
-            self._hear_source(self._source, now_s)
+            self._poll_source(self._source, now_s)
         return min(wake_s, self.exchange.sender.release_delayed(now_s))
 
-    def _hear_source(self, source: Source, now_s: float) -> None:
+    def _poll_source(self, source: ReadingSource, now_s: float) -> None:
         for row, hypothesis in source.take_labels():
-            self.journal.outbox.add(Label(row, self.assignment.node, hypothesis))
+            self.recorder.outbox.add(Label(row, self.assignment.node, hypothesis))
         for problem in source.take_problems():
-            self.journal.tell("warning", f"Node {self._name}: {problem}", now_s)
+            self.recorder.log_event("warning", f"Node {self._name}: {problem}", now_s)
 
-    def do_chores(self, now_s: float) -> None:
+    def do_housekeeping(self, now_s: float) -> None:
         if self.trial and not self.trial.finished:
             self.exchange.give_up_on_silent(now_s)
         self.exchange.sender.send_beacons(now_s)
-        has_backlog = len(self.journal.outbox) >= _BACKLOG
+        has_backlog = len(self.recorder.outbox) >= _BACKLOG
         every_s = _COUNTERS_IN_BACKLOG_EVERY_S if has_backlog else _COUNTERS_EVERY_S
         if now_s - self._counted_s >= every_s and not self._wound_up:
             self._record_counters(now_s)
 
-    def forgive_silence(self, now_s: float) -> None:
+    def restart_silence_timers(self, now_s: float) -> None:
         for link in self.exchange.links:
             link.heard_s = now_s
 
-    def wind_up(self, now_s: float) -> None:
+    def finish(self, now_s: float) -> None:
         if not self._wound_up:
             self._wound_up = True
             self._record_counters(now_s)
 
     def _record_counters(self, now_s: float) -> None:
         self._counted_s = now_s
-        self.journal.counters.slot = self.trial.slot if self.trial else 0
-        self.journal.outbox.add(replace(self.journal.stamped_counters(now_s)))
+        self.recorder.counters.slot = self.trial.slot if self.trial else 0
+        self.recorder.outbox.add(replace(self.recorder.stamped_counters(now_s)))
 
     @property
     def is_done(self) -> bool:
-        return self._wound_up and not self.journal.outbox
+        return self._wound_up and not self.recorder.outbox
 
     @property
     def is_watched(self) -> bool:
@@ -184,41 +184,41 @@ class Participant:
 
     @property
     def is_stuck(self) -> bool:
-        return self.journal.outbox.is_stuck and not self.assignment.period_s
+        return self.recorder.outbox.is_stuck and not self.assignment.period_s
 
     @property
     def is_idle(self) -> bool:
         """Whether nothing more can happen without the coordinator."""
         return not self.trial or self.trial.finished or self.is_stuck or bool(self.failure)
 
-    def status(self) -> Status:
-        status = Status(roster=self.roster.digest if self.roster else 0, done=self.is_done)
+    def status(self) -> MemberStatus:
+        status = MemberStatus(roster=self.roster.digest if self.roster else 0, done=self.is_done)
         status.stuck, status.failure = self.is_stuck, self.failure
         if trial := self.trial:
             status.trial, status.slot = trial.number, trial.slot
-            status.outcome = trial.judge.outcome
+            status.outcome = trial.decider.outcome
             status.back_in = min(trial.crash.last + 1, ENDLESS) if trial.crash else None
         return status
 
-    def pulse(self) -> Pulse | None:
+    def live_update(self) -> LiveUpdate | None:
         if not ((trial := self.trial) and self.is_watched):
             return None
-        levels, outcome = trial.judge.recent, trial.judge.outcome
-        recent = [entry for entry in levels if (trial.number, entry[0]) > self._pulsed_slot]
-        self._pulsed_slot = (trial.number, recent[-1][0]) if recent else self._pulsed_slot
+        levels, outcome = trial.decider.recent, trial.decider.outcome
+        recent = [entry for entry in levels if (trial.number, entry[0]) > self._last_live_slot]
+        self._last_live_slot = (trial.number, recent[-1][0]) if recent else self._last_live_slot
         state = outcome.decision if outcome else "testing"
         away = trial.slot < trial.paused_until or (levels and levels[-1][0] < trial.slot)
         given_up = [link.node for link in self.exchange.links if link.given_up]
-        run, counters = self.assignment.run, self.journal.counters
-        return Pulse(run, trial.number, recent, "away" if away else state, given_up, counters)
+        run, counters = self.assignment.run, self.recorder.counters
+        return LiveUpdate(run, trial.number, recent, "away" if away else state, given_up, counters)
 
-    def _on_silence(self, link: Link, now_s: float) -> None:
+    def _on_silence(self, link: NeighbourLink, now_s: float) -> None:
         me, when, patience_s = self._name, self._when(), self.assignment.patience_s
         if link.given_up:
             text = f"Node {me} gave up on node {link.id} {when}, after {patience_s:g} s of silence."
-            self.journal.tell("unplanned", text, now_s)
+            self.recorder.log_event("unplanned", text, now_s)
         else:
-            self.journal.tell("note", f"Node {me} took node {link.id} back {when}.", now_s)
+            self.recorder.log_event("note", f"Node {me} took node {link.id} back {when}.", now_s)
 
     def _when(self) -> str:
         trial = self.trial

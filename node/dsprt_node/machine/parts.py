@@ -6,18 +6,18 @@ from dsprt.schemes import SchemeDefinition
 from dsprt.wire.control import Assignment
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
-from dsprt_node.machine.journal import Journal
-from dsprt_node.machine.outputs import Verdict
-from dsprt_node.machine.samples import Samples
+from dsprt_node.machine.journal import Recorder
+from dsprt_node.machine.outputs import DecisionNotice
+from dsprt_node.machine.samples import LlrStream
 
 
 @dataclass(frozen=True)
-class Parts:
+class TrialContext:
     name: str
     assignment: Assignment
     scheme: SchemeDefinition
-    samples: Samples
+    samples: LlrStream
     exchange: Exchange
-    journal: Journal
+    recorder: Recorder
     clock: RunClock
-    verdicts: list[Verdict]
+    decisions: list[DecisionNotice]

@@ -17,7 +17,7 @@ _MAX_SLOTS_CAUGHT_UP = 10_000
 """A source with memory draws at most this many of the slots that its node has missed."""
 
 
-class Source(Protocol):
+class ReadingSource(Protocol):
     """A sensor or a recording. No method may block."""
 
     def reading(self, row: int) -> float:
@@ -34,8 +34,10 @@ Converted = tuple[float, int, float]
 """An LLR, what its reading is (USUAL, MISSING or WILD), and that reading."""
 
 
-class Samples:
-    def __init__(self, assignment: Assignment, sensing: Sensing, source: Source | None) -> None:
+class LlrStream:
+    def __init__(
+        self, assignment: Assignment, sensing: Sensing, source: ReadingSource | None
+    ) -> None:
         """Without a source, samples are a pure function of (seed, trial, node, slot)."""
         self._assignment, self._sensing, self._source = assignment, sensing, source
         self._converter, self._trial = Converter(sensing), 0
@@ -44,7 +46,7 @@ class Samples:
         self._drawn_slot = 0
         """With memory: the last slot that the synthetic source has drawn."""
         self._first_trial = -_TRIALS_AT_ONCE
-        self._openings: list[list[Converted]] = []
+        self._first_slots_by_trial: list[list[Converted]] = []
         self._first_slot = 0
         self._drawn: list[Converted] = []
 
@@ -65,10 +67,10 @@ class Samples:
 
     def _draw_up_to(self, slot: int) -> float:
         """A source with memory goes through the slots in which the node was away, too."""
-        given = self._assignment
+        assignment = self._assignment
         self._synthetic = self._synthetic or self._synthetic_source([self._trial])
         for each in range(max(self._drawn_slot + 1, slot - _MAX_SLOTS_CAUGHT_UP), slot + 1):
-            readings = self._synthetic.draw(each, int(each >= given.h1_from))
+            readings = self._synthetic.draw(each, int(each >= assignment.h1_from))
         self._drawn_slot = slot
         return float(readings.item())
 
@@ -80,8 +82,8 @@ class Samples:
             return
         if not 0 <= trial - self._first_trial < _TRIALS_AT_ONCE:
             trials, slots = range(trial, trial + _TRIALS_AT_ONCE), np.arange(_FIRST_SLOTS) + 1
-            self._first_trial, self._openings = trial, self._draw(trials, slots)
-        self._first_slot, self._drawn = 1, self._openings[trial - self._first_trial]
+            self._first_trial, self._first_slots_by_trial = trial, self._draw(trials, slots)
+        self._first_slot, self._drawn = 1, self._first_slots_by_trial[trial - self._first_trial]
 
     def _draw(self, trials: Sequence[int], slots: Ints) -> list[list[Converted]]:
         source, is_h1 = self._synthetic_source(trials), slots >= self._assignment.h1_from
@@ -92,6 +94,8 @@ class Samples:
         return [list(zip(*columns, strict=True)) for columns in by_trial]
 
     def _synthetic_source(self, trials: Sequence[int]) -> SyntheticSource:
-        given, drawn_from = self._assignment, self._sensing.drawn_from
+        assignment, drawn_from = self._assignment, self._sensing.drawn_from
         assert drawn_from
-        return SyntheticSource(drawn_from, sample_keys(given.seed, [given.node], trials)[0])
+        return SyntheticSource(
+            drawn_from, sample_keys(assignment.seed, [assignment.node], trials)[0]
+        )

@@ -14,8 +14,8 @@ from dsprt.trials import pacing
 from dsprt.wire.codec import VERSION
 from dsprt.wire.control import HEARTBEAT_S, Assignment, Injected
 from dsprt.wire.evidence import BEACON, CATCH_UP, DROPPED
-from dsprt_node.machine.journal import Journal
-from dsprt_node.machine.link import Link
+from dsprt_node.machine.journal import Recorder
+from dsprt_node.machine.link import NeighbourLink
 
 _TIMED_EVERY = 8
 """Unpaced, only one slot in this many measures latency."""
@@ -26,11 +26,11 @@ class Sender:
     def __init__(
         self,
         assignment: Assignment,
-        links: Sequence[Link],
-        journal: Journal,
+        links: Sequence[NeighbourLink],
+        recorder: Recorder,
         out: list[tuple[int, bytes]],
     ) -> None:
-        self._given, self._links, self._journal, self._out = assignment, links, journal, out
+        self._assignment, self._links, self._recorder, self._out = assignment, links, recorder, out
         self._pack = msgspec.msgpack.Encoder().encode
         self._trial = self.slot = self._sub_round = 0
         self._is_timed = False
@@ -44,29 +44,39 @@ class Sender:
 
     def inject(self, injected: Sequence[Injected]) -> None:
         """Set this trial's faults: the scenario's, and those that a user has ordered."""
-        given, links = self._given, self._links
-        faults = [*enumerate(given.faults), *((order.number, order.fault) for order in injected)]
+        assignment, links = self._assignment, self._links
+        faults = [
+            *enumerate(assignment.faults),
+            *((order.number, order.fault) for order in injected),
+        ]
         self._faults = None
         if faults and links:
-            arcs = np.full(len(links), given.node), np.array([link.node for link in links])
-            self._faults = LinkFaults(faults, given.seed, given.q, arcs, [self._trial]) or None
+            arcs = np.full(len(links), assignment.node), np.array([link.node for link in links])
+            self._faults = (
+                LinkFaults(faults, assignment.seed, assignment.q, arcs, [self._trial]) or None
+            )
 
     def pass_over(self, slot: int) -> None:
         """Nothing will be sent up to the end of this slot. The next beacon says so."""
-        self.slot, self._sub_round = slot, self._given.q
+        self.slot, self._sub_round = slot, self._assignment.q
 
     def send(
-        self, links: Sequence[Link], slot: int, sub_round: int, scheme: Scheme | None, now_s: float
+        self,
+        links: Sequence[NeighbourLink],
+        slot: int,
+        sub_round: int,
+        scheme: Scheme | None,
+        now_s: float,
     ) -> None:
         """Without a scheme the node is paused, and only keeps step."""
         self.slot, self._sub_round = slot, sub_round
-        self._is_timed = slot % _TIMED_EVERY == 1 or self._given.period_s > 0
+        self._is_timed = slot % _TIMED_EVERY == 1 or self._assignment.period_s > 0
         if scheme is None:
             self._out += [(link.node, self._frame(link, DROPPED, None, now_s)) for link in links]
         elif self._faults or len(links) < len(self._links):
             # A scheme writes to every neighbour, whatever then becomes of the message.
             messages = {link: scheme.message(link.node) for link in self._links}
-            self._send_under(self._faults, {link: messages[link] for link in links}, now_s)
+            self._send_with_faults(self._faults, {link: messages[link] for link in links}, now_s)
         else:
             for link in links:
                 frame = self._frame(link, 0, scheme.message(link.node), now_s)
@@ -81,33 +91,33 @@ class Sender:
         return self._delayed[0][0] if self._delayed else inf
 
     def send_beacons(self, now_s: float) -> None:
-        quiet_s = min(HEARTBEAT_S, self._given.patience_s / 4) / 2
+        quiet_s = min(HEARTBEAT_S, self._assignment.patience_s / 4) / 2
         for link in self._links:
             if link.life is not None and now_s - link.sent_s >= quiet_s:
                 self._out.append((link.node, self._frame(link, BEACON, None, now_s)))
 
-    def _send_under(
-        self, faults: LinkFaults | None, messages: dict[Link, Any], now_s: float
+    def _send_with_faults(
+        self, faults: LinkFaults | None, messages: dict[NeighbourLink, Any], now_s: float
     ) -> None:
         if not faults:
             for link, message in messages.items():
-                self._post(link, self._frame(link, 0, message, now_s), 0.0, now_s)
+                self._enqueue(link, self._frame(link, 0, message, now_s), 0.0, now_s)
             return
         effects = faults.effects(self.slot, self._sub_round)
         for number, _, struck in effects.struck:
-            self._journal.count_fault(number, int(np.count_nonzero(struck)))
+            self._recorder.count_fault(number, int(np.count_nonzero(struck)))
         for link, message in messages.items():
             arc = self._links.index(link), 0
             if effects.dropped[arc] or len(self._delayed) >= _MAX_DELAYED:
                 link.counters.dropped += 1
-                self._post(link, self._frame(link, DROPPED, None, now_s), 0.0, now_s)
+                self._enqueue(link, self._frame(link, DROPPED, None, now_s), 0.0, now_s)
                 continue
             link.counters.overdue += bool(effects.delay_s[arc] > self._safe_delay_s)
             frame = self._frame(link, 0, message, now_s)
             for _ in range(2 if effects.repeated[arc] else 1):
-                self._post(link, frame, float(effects.delay_s[arc]), now_s)
+                self._enqueue(link, frame, float(effects.delay_s[arc]), now_s)
 
-    def _post(self, link: Link, frame: bytes, delay_s: float, now_s: float) -> None:
+    def _enqueue(self, link: NeighbourLink, frame: bytes, delay_s: float, now_s: float) -> None:
         link.counters.sent += 1
         link.counters.bytes += len(frame)
         if delay_s:
@@ -115,14 +125,14 @@ class Sender:
         else:
             self._out.append((link.node, frame))
 
-    def _frame(self, link: Link, flags: int, payload: Any, now_s: float) -> bytes:
+    def _frame(self, link: NeighbourLink, flags: int, payload: Any, now_s: float) -> bytes:
         """An `Evidence`, packed from a tuple because that is faster."""
-        link.sent_s, given, offset_s = now_s, self._given, link.clock_offset_s
+        link.sent_s, assignment, offset_s = now_s, self._assignment, link.clock_offset_s
         return self._pack(
             (
                 VERSION,
-                given.run,
-                given.life,
+                assignment.run,
+                assignment.life,
                 link.life or 0,
                 self._trial,
                 self.slot,

@@ -5,7 +5,7 @@ from dsprt.wire.control import Assignment, Tick
 from dsprt_node.machine.clock import RunClock
 
 
-class Timetable:
+class SlotSchedule:
     """Only `age_s` has a meaning in an unpaced run."""
 
     def __init__(self, assignment: Assignment, clock: RunClock, tick: Tick, now_s: float) -> None:

@@ -11,9 +11,9 @@ from dsprt.trials import trial_end
 from dsprt.wire.control import Tick
 from dsprt.wire.records import WildReading
 from dsprt_node.machine import rejoining
-from dsprt_node.machine.judge import Judge
-from dsprt_node.machine.parts import Parts
-from dsprt_node.machine.timetable import Timetable
+from dsprt_node.machine.decider import Decider
+from dsprt_node.machine.parts import TrialContext
+from dsprt_node.machine.timetable import SlotSchedule
 
 _SLOTS_AT_ONCE = 64
 """A node that need not wait for anyone still returns to its sockets this often."""
@@ -22,13 +22,21 @@ _UNUSUAL_REMEMBERED = 256
 
 
 class Trial:
-    def __init__(self, parts: Parts, tick: Tick, now_s: float) -> None:
-        given = self._given = parts.assignment
-        rejoin = given.rejoin if given.rejoin and given.rejoin.trial == tick.trial else None
-        self._parts, self._exchange, self._counters = parts, parts.exchange, parts.journal.counters
-        self._tick, self._timetable = tick, Timetable(given, parts.clock, tick, now_s)
-        self.scheme = parts.scheme.start(given.node_info(tick.trial, bool(rejoin)))
-        self.judge = Judge(parts, tick, self._timetable, bool(rejoin and rejoin.decided))
+    def __init__(self, context: TrialContext, tick: Tick, now_s: float) -> None:
+        assignment = self._assignment = context.assignment
+        rejoin = (
+            assignment.rejoin
+            if assignment.rejoin and assignment.rejoin.trial == tick.trial
+            else None
+        )
+        self._context, self._exchange, self._counters = (
+            context,
+            context.exchange,
+            context.recorder.counters,
+        )
+        self._tick, self._schedule = tick, SlotSchedule(assignment, context.clock, tick, now_s)
+        self.scheme = context.scheme.start(assignment.node_info(tick.trial, bool(rejoin)))
+        self.decider = Decider(context, tick, self._schedule, bool(rejoin and rejoin.decided))
         self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
         self.slot = 0
         """The last slot completed."""
@@ -37,17 +45,17 @@ class Trial:
         """The planned crash for which the process must now end."""
         self.paused_until = 0
         self._unusual: deque[tuple[int, int]] = deque(maxlen=_UNUSUAL_REMEMBERED)
-        self._absences = absences(given.faults, given.node)
-        self._born = 1
+        self._absences = absences(assignment.faults, assignment.node)
+        self._first_slot = 1
 
         # The slot under way. Sub-round 0 is the time between two slots.
         self._sub_round, self._llr, self._began_s, self._missed = 0, 0.0, now_s, False
 
         self._joining = bool(rejoin and rejoin.slot is None)
-        self._may_resample = self._joining and not given.period_s
+        self._may_resample = self._joining and not assignment.period_s
         self._exchange.begin_trial(tick.trial)
         if self._may_resample:
-            self._exchange.wait_for_news(now_s)
+            self._exchange.wait_for_positions(now_s)
         elif rejoin and rejoin.slot is not None:
             self._start_in(rejoin.slot)
 
@@ -58,7 +66,7 @@ class Trial:
     def close(self, last: int) -> None:
         """The last node stopped in this slot. All run up to it, so that nobody waits in vain."""
         if not self.closed:
-            self.closed = self.judge.is_settled = True
+            self.closed = self.decider.is_settled = True
             self.granted = self.limit = min(self.limit, last)
             counters, past = self._counters, [kind for slot, kind in self._unusual if slot > last]
             counters.missing_samples -= past.count(MISSING)
@@ -66,13 +74,15 @@ class Trial:
             counters.first_wild = counters.first_wild if counters.wild_readings else None
 
     def interrupt(self, now_s: float) -> None:
-        self.judge.settle("undecided", self.slot, trial_end.INTERRUPTED, now_s)
+        self.decider.record_outcome("undecided", self.slot, trial_end.INTERRUPTED, now_s)
         self.close(self.slot)
 
     def advance(self, now_s: float) -> float:
         """Do all that can be done now. Returns when to be called again, if no frame comes first."""
-        given, exchange, enough = self._given, self._exchange, self.slot + _SLOTS_AT_ONCE
-        if exchange.is_overtaken and not (self.closed or given.period_s or self.granted == ENDLESS):
+        assignment, exchange, enough = self._assignment, self._exchange, self.slot + _SLOTS_AT_ONCE
+        if exchange.neighbour_in_next_trial and not (
+            self.closed or assignment.period_s or self.granted == ENDLESS
+        ):
             return inf  # The tick that closes this trial is on its way.
         while self.slot < self.limit and not self.crash:
             if not self._sub_round:
@@ -82,34 +92,34 @@ class Trial:
                     return wake_s
             elif not exchange.awaited:
                 self._end_sub_round(now_s)
-            elif not given.period_s:
+            elif not assignment.period_s:
                 if exchange.catch_up_slot <= self.slot + 2:
                     return inf
                 self._end_sub_round(now_s)
-            elif now_s < (due_s := self._timetable.deadline_s(self.slot + 1, self._sub_round)):
+            elif now_s < (due_s := self._schedule.deadline_s(self.slot + 1, self._sub_round)):
                 return due_s
             else:
                 self._missed = True
                 self._end_sub_round(now_s)
         if self.finished:
             exchange.awaited.clear()
-            self.judge.settle("undecided", self.slot, self._tick.limit_reason, now_s)
+            self.decider.record_outcome("undecided", self.slot, self._tick.limit_reason, now_s)
         return inf
 
     def _begin_slot(self, now_s: float) -> float | None:
         """Start the next slot, or pass over some. Returns when to try again, if it is too early."""
-        is_paced, slot = self._given.period_s > 0, self.slot + 1
+        is_paced, slot = self._assignment.period_s > 0, self.slot + 1
         due_s, current = now_s, self._exchange.catch_up_slot - 1
         if is_paced:
-            if now_s < (due_s := self._timetable.start_s(slot)):
+            if now_s < (due_s := self._schedule.start_s(slot)):
                 return due_s
-            current = max(slot, self._timetable.slot_at(now_s))
+            current = max(slot, self._schedule.slot_at(now_s))
         if self._joining:
             return self._join(current)
-        if not is_paced and (slot > self.granted or self._parts.journal.outbox.is_full):
+        if not is_paced and (slot > self.granted or self._context.recorder.outbox.is_full):
             return inf
         if self._absences and (away := absence_at(self._absences, slot)):
-            self._go_away(away, now_s)
+            self._begin_absence(away, now_s)
         elif current > slot:
             self._skip_to(current)
         else:
@@ -122,7 +132,7 @@ class Trial:
         tick, (llr, kind, reading) = self._tick, (0.0, MISSING, nan)
         is_new = not self._may_resample or rejoining.is_unused(slot, self._exchange.links, tick)
         if is_new and slot > self.paused_until:
-            llr, kind, reading = self._parts.samples.take(self.number, slot, tick.offset + slot)
+            llr, kind, reading = self._context.samples.take(self.number, slot, tick.offset + slot)
         if kind != USUAL:
             self._unusual.append((slot, kind))
             self._counters.missing_samples += kind == MISSING
@@ -137,23 +147,23 @@ class Trial:
         counters.first_wild = counters.first_wild or wild
         counters.wild_readings += 1
         if str(count := counters.wild_readings).rstrip("0") == "1":
-            text = wild_warning(self._parts.name, count, wild, "latest")
-            self._parts.journal.tell("note", text, now_s)
+            text = wild_warning(self._context.name, count, wild, "latest")
+            self._context.recorder.log_event("note", text, now_s)
 
     def _begin_sub_round(self, sub_round: int, now_s: float) -> None:
         slot, self._sub_round = self.slot + 1, sub_round
         scheme = self.scheme if slot > self.paused_until else None
         self._exchange.open(slot, sub_round, scheme, now_s)
-        if self._given.period_s and now_s > self._timetable.deadline_s(slot, sub_round):
+        if self._assignment.period_s and now_s > self._schedule.deadline_s(slot, sub_round):
             self._missed = True
 
     def _end_sub_round(self, now_s: float) -> None:
-        heard, awake = self._exchange.close(), self.slot >= self.paused_until
-        if awake:
+        heard, is_unpaused = self._exchange.close(), self.slot >= self.paused_until
+        if is_unpaused:
             if self._exchange.restarted:
                 self._exchange.announce_restarts(self.scheme)
             self.scheme.receive(heard)
-        if self._sub_round < self._given.q:
+        if self._sub_round < self._assignment.q:
             self._begin_sub_round(self._sub_round + 1, now_s)
             return
         counters, took_s = self._counters, now_s - self._began_s
@@ -163,12 +173,12 @@ class Trial:
             counters.slot_time_max_s = took_s
         counters.deadline_misses += self._missed
         self.slot, self._sub_round, self._missed = self.slot + 1, 0, False
-        if awake:
-            self.judge.weigh(self.slot, self._llr, self.scheme, now_s)
+        if is_unpaused:
+            self.decider.apply_rule(self.slot, self._llr, self.scheme, now_s)
 
     def _join(self, current: int) -> float | None:
         """An unplanned restart: carry on from where the others are."""
-        if self._given.period_s:
+        if self._assignment.period_s:
             self._start_in(current + 1)
         elif self._exchange.awaited:
             return inf
@@ -177,15 +187,15 @@ class Trial:
         return None
 
     def _start_in(self, slot: int) -> None:
-        self._joining, self._born = False, slot
+        self._joining, self._first_slot = False, slot
         self._pass_over(slot - 1)
 
-    def _go_away(self, away: Absence, now_s: float) -> None:
-        is_new = away.first >= self._born and not self.closed
+    def _begin_absence(self, away: Absence, now_s: float) -> None:
+        is_new = away.first >= self._first_slot and not self.closed
         if away.last >= self._tick.limit:
-            self.judge.settle("undecided", self.slot, trial_end.DOWN, now_s)
+            self.decider.record_outcome("undecided", self.slot, trial_end.DOWN, now_s)
         if is_new:
-            self._parts.journal.count_fault(away.number)
+            self._context.recorder.count_fault(away.number)
         if is_new and away.crash:
             self.crash = away
         else:
@@ -197,7 +207,7 @@ class Trial:
         skipped = min(slot - 1, self.limit, next(planned, ENDLESS) - 1) - self.slot
         self._pass_over(self.slot + skipped)
         self._counters.missing_samples += skipped
-        self._counters.deadline_misses += skipped if self._given.period_s else 0
+        self._counters.deadline_misses += skipped if self._assignment.period_s else 0
         for link in self._exchange.links:
             link.left_behind = True
 

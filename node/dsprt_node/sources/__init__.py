@@ -4,10 +4,10 @@ from dsprt.common.extras import require
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.durations import seconds
 from dsprt_node.sources import command, file, iio, mqtt, python, serial, w1
-from dsprt_node.sources.feed import Driver, Feed
+from dsprt_node.sources.device import DeviceSource, Driver
 from dsprt_node.sources.replay import Replay
 
-__all__ = ["Feed", "Replay", "check_installed", "open_source"]
+__all__ = ["DeviceSource", "Replay", "check_installed", "open_source"]
 
 DRIVERS = {
     "file": Driver(file.readings, on_demand=True),
@@ -28,7 +28,7 @@ def check_installed(sensor: Sensor) -> None:
         require("mqtt", "An MQTT action")
 
 
-def open_source(scenario: Scenario, name: str) -> Replay | Feed | None:
+def open_source(scenario: Scenario, name: str) -> Replay | DeviceSource | None:
     """None for a synthetic source. Raises InputError.
 
     A device that is absent is no error: it is picked up when it comes.
@@ -39,4 +39,4 @@ def open_source(scenario: Scenario, name: str) -> Replay | Feed | None:
     if sensor.source.kind == "replay":
         return Replay(scenario, name)
     driver = DRIVERS.get(sensor.source.kind, DRIVERS["python"])  # Plugins are Python calls.
-    return Feed(driver, sensor.source, seconds(scenario.clock.period))
+    return DeviceSource(driver, sensor.source, seconds(scenario.clock.period))

@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
-from dsprt_node.sources.feed import IDLE_S, Readings
-from dsprt_node.sources.text import MAX_MESSAGE_BYTES, Lines, Parser
+from dsprt_node.sources.device import IDLE_S, DriverOutput
+from dsprt_node.sources.text import MAX_MESSAGE_BYTES, LineSplitter, Parser
 
 IF_SILENT = (
     "the program has given no reading yet: it must end each with a newline, and flush its output, "
@@ -20,7 +20,7 @@ _GATHER_S = 0.002
 _RERUN_S = 0.05
 
 
-def readings(spec: SourceSpec) -> Readings:
+def readings(spec: SourceSpec) -> DriverOutput:
     """A program that ends well is run again, so one that prints a single reading will do."""
     parse, environment = Parser(spec), _unbuffered_environment()
     while True:
@@ -73,7 +73,7 @@ def running(
 def lines_of(process: subprocess.Popen[bytes]) -> Iterator[bytes | None]:
     """Its lines, and None while it is quiet. Raises ChildProcessError if it ends badly."""
     assert process.stdout
-    lines, fd = Lines(), process.stdout.fileno()
+    lines, fd = LineSplitter(), process.stdout.fileno()
     poller = select.poll()
     poller.register(fd, select.POLLIN)
     while True:

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from dsprt.scenario import SourceSpec
-from dsprt_node.sources.feed import Readings, polled
+from dsprt_node.sources.device import DriverOutput, polled
 from dsprt_node.sources.text import MAX_MESSAGE_BYTES, Parser
 
 
-def readings(spec: SourceSpec) -> Readings:
+def readings(spec: SourceSpec) -> DriverOutput:
     path, parse = Path(str(spec.path)), Parser(spec)
     return polled(lambda: parse(contents(path)))
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from dsprt.errors import listing
 from dsprt.scenario import SourceSpec
 from dsprt_node.sources import iio_units
-from dsprt_node.sources.feed import IDLE_S, Readings, polled
+from dsprt_node.sources.device import IDLE_S, DriverOutput, polled
 from dsprt_node.sources.file import contents
 
 _DEVICES = "/sys/bus/iio/devices"
@@ -15,7 +15,7 @@ _DHT_CACHE_S = 2.1
 """The DHT11 and DHT22 driver serves a good reading again for 2 s."""
 
 
-def readings(spec: SourceSpec) -> Readings:
+def readings(spec: SourceSpec) -> DriverOutput:
     is_dht = False
 
     def read() -> float:

@@ -6,7 +6,7 @@ from collections import deque
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
 from dsprt_node.broker import TIMEOUT_S, Connection, connected
-from dsprt_node.sources.feed import IDLE_S, Readings
+from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.text import Parser
 
 IF_SILENT = (
@@ -15,17 +15,17 @@ IF_SILENT = (
 )
 
 
-def readings(spec: SourceSpec) -> Readings:
+def readings(spec: SourceSpec) -> DriverOutput:
     """At most once (QoS 0), and never a retained message: either could repeat a reading."""
     parse, messages = Parser(spec), deque[bytes | bytearray](maxlen=16)
     levels = str(spec.topic).split("/")
     if "#" in levels[:-1] or any(len(level) > 1 and set(level) & set("+#") for level in levels):
         raise InputError(f"source.topic = {spec.topic!r}: + and # must each fill a whole level.")
-    with connected(spec) as (client, turn):
+    with connected(spec) as (client, poll):
         client.on_message = lambda _, __, got: None if got.retain else messages.append(got.payload)
-        _subscribe((client, turn), str(spec.topic))
+        _subscribe((client, poll), str(spec.topic))
         while True:
-            turn(IDLE_S)
+            poll(IDLE_S)
             yield None
             while messages:
                 yield parse(bytes(messages.popleft()))
@@ -33,7 +33,7 @@ def readings(spec: SourceSpec) -> Readings:
 
 def _subscribe(connection: Connection, topic: str) -> None:
     """Wait until the broker grants it. Raises OSError."""
-    (client, turn), answers = connection, []
+    (client, poll), answers = connection, []
     client.on_subscribe = lambda _, __, ___, reasons, ____: answers.extend(reasons)
     client.subscribe(topic)
     until_s = time.monotonic() + TIMEOUT_S
@@ -41,7 +41,7 @@ def _subscribe(connection: Connection, topic: str) -> None:
         if time.monotonic() > until_s:
             raise TimeoutError(f"the broker does not answer the subscription to {topic}")
         try:
-            turn(IDLE_S)
+            poll(IDLE_S)
         except ConnectionError as error:
             hint = "which is how some brokers refuse one"
             raise ConnectionError(f"{error} on the subscription to {topic}, {hint}") from None

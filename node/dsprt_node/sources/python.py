@@ -13,12 +13,12 @@ from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
 from dsprt.scenario.checks import SOURCE_PLUGINS, check_source_kind
 from dsprt_node.sources.command import lines_of, running
-from dsprt_node.sources.feed import Readings
+from dsprt_node.sources.device import DriverOutput
 
 _HOST = Path(__file__).with_name("python_host.py")
 
 
-def readings(spec: SourceSpec) -> Readings:
+def readings(spec: SourceSpec) -> DriverOutput:
     call = spec.call or _plugin(spec.kind)
     path = Path(spec.path or ".").absolute()
     command = [sys.executable, "-P", str(_HOST), str(path), call]

@@ -3,20 +3,20 @@
 import time
 
 from dsprt.scenario import SourceSpec
-from dsprt_node.sources.feed import IDLE_S, Readings
+from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.serial_lock import reserved
-from dsprt_node.sources.text import Lines, Parser
+from dsprt_node.sources.text import LineSplitter, Parser
 
 IF_SILENT = "no whole line has come yet: check source.baud, and that a newline ends each reading"
 _BAUD = 9600
 _GATHER_S = 0.002
 
 
-def readings(spec: SourceSpec) -> Readings:
+def readings(spec: SourceSpec) -> DriverOutput:
     """Any error closes the port: held open, a replugged device would get another name."""
     import serial
 
-    parse, lines = Parser(spec), Lines(skip_first=True)  # The first line may lack its start.
+    parse, lines = Parser(spec), LineSplitter(skip_first=True)  # The first line may lack its start.
     with (
         reserved(str(spec.path)) as keep_others_out,
         serial.Serial(spec.path, spec.baud or _BAUD, timeout=IDLE_S) as port,

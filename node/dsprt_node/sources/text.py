@@ -57,7 +57,7 @@ def _at_path(content: Any, path: str) -> Any:
     return content
 
 
-class Lines:
+class LineSplitter:
     """Whole lines from chunks of bytes, so that a pause in 23.5 never yields 23 and .5."""
 
     def __init__(self, skip_first: bool = False) -> None:

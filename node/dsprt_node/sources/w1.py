@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dsprt.errors import listing
 from dsprt.scenario import SourceSpec
-from dsprt_node.sources.feed import Readings, polled
+from dsprt_node.sources.device import DriverOutput, polled
 from dsprt_node.sources.file import contents
 
 _DEVICES = "/sys/bus/w1/devices"
@@ -18,7 +18,7 @@ _THERMOCOUPLE_FAMILY = "3b-"
 """The MAX31850 measures far beyond that range. Bit 7 of byte 4 tells it from a DS1825."""
 
 
-def readings(spec: SourceSpec) -> Readings:
+def readings(spec: SourceSpec) -> DriverOutput:
     return polled(lambda: _temperature(_locate(spec)))
 
 

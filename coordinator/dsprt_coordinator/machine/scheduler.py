@@ -9,7 +9,7 @@ from dsprt.experiment.plan import Plan
 from dsprt.faults.planned import Absence, absences
 from dsprt.scenario.durations import seconds
 from dsprt.trials import trial_end
-from dsprt.wire.control import SLOTS_AHEAD, Rejoin, Status, Tick
+from dsprt.wire.control import SLOTS_AHEAD, MemberStatus, Rejoin, Tick
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Ending, Outcome
 from dsprt_coordinator.machine.members import Member
@@ -19,7 +19,7 @@ _LEAD_S = 0.01
 """A paced trial is announced this long before it starts. The first waits for links to connect."""
 
 
-class Timekeeper:
+class TrialScheduler:
     def __init__(self, plan: Plan, outbox: Outbox, resumed: Tick | None, now_s: float) -> None:
         self._plan, self._outbox = plan, outbox
         self._period_s = seconds(plan.scenario.clock.period)
@@ -43,13 +43,13 @@ class Timekeeper:
     def stamped_tick(self, now_s: float) -> Tick:
         return replace(self.tick, clock_s=self.clock_s(now_s))
 
-    def note(self, outcome: Outcome | None) -> None:
+    def record_outcome(self, outcome: Outcome | None) -> None:
         """The sink gets each outcome from here too, in case its node dies before delivering it."""
         if outcome and outcome.trial == self.tick.trial and outcome.node not in self._outcomes:
             self._outcomes[outcome.node] = outcome
             self._outbox.add(outcome)
 
-    def is_routine(self, old: Status, new: Status) -> bool:
+    def is_routine(self, old: MemberStatus, new: MemberStatus) -> bool:
         """Whether a member has only moved on, and is still far from the end of its grant."""
         is_far = new.slot + SLOTS_AHEAD // 2 < self.tick.granted
         return is_far and replace(old, slot=new.slot) == new
@@ -79,7 +79,7 @@ class Timekeeper:
         if not self.tick.ending:
             self.tick.ending, self.elapsed_s = ending, max(0.0, self.clock_s(now_s))
 
-    def leave_no_gap(self) -> None:
+    def fill_missing_outcomes(self) -> None:
         """At the end. The last trial's records may all have died with an earlier coordinator."""
         self._fill_in(trial_end.INTERRUPTED)
         if (tick := self.tick).trial > 1:
@@ -92,14 +92,16 @@ class Timekeeper:
         """Give every node without one its record of the open trial."""
         tick = self.tick
         for node in range(len(self._plan.graph) if tick.granted else 0):
-            self.note(Outcome(tick.trial, node, "undecided", 0, None, reason, tick.offset, None))
+            self.record_outcome(
+                Outcome(tick.trial, node, "undecided", 0, None, reason, tick.offset, None)
+            )
 
     def _run(self, members: Sequence[Member], in_step: bool, now_s: float) -> None:
         tick = self.tick
         if tick.ending:
             return
         tick.front = max(tick.front, *map(self._slot, members))
-        if any(member.seat not in self._outcomes for member in members):
+        if any(member.index not in self._outcomes for member in members):
             if in_step:
                 self._grant(members)
             return
@@ -112,7 +114,9 @@ class Timekeeper:
         self.tick = self._pending(tick.trial + 1, tick.offset + last, last)
 
     def _crashes_ahead(self, members: Sequence[Member]) -> list[Absence]:
-        slots = {member.seat: self._slot(member) for member in members if not member.status.leaving}
+        slots = {
+            member.index: self._slot(member) for member in members if not member.status.leaving
+        }
         return [away for node, away in self._crashes if slots.get(node, math.inf) < away.first]
 
     def _pending(self, trial: int, offset: int, previous_last: int) -> Tick:
@@ -145,16 +149,16 @@ class Timekeeper:
         if self._period_s:
             tick.granted = tick.limit
             return
-        slots = {member.seat: self._slot(member) for member in members}
-        leaving = {member.seat for member in members if member.status.leaving}
+        slots = {member.index: self._slot(member) for member in members}
+        leaving = {member.index for member in members if member.status.leaving}
         slowest = min((slots[node] for node in slots.keys() - leaving), default=tick.granted)
-        gates = [tick.limit, slowest + SLOTS_AHEAD]
+        limits = [tick.limit, slowest + SLOTS_AHEAD]
         for node, away in self._crashes:
             if node in slots and slowest < away.first - 1:
-                gates.append(away.first - 1)
+                limits.append(away.first - 1)
             elif slots.get(node, math.inf) < away.last:
-                gates.append(away.last)
-        tick.granted = max(tick.granted, min(gates))
+                limits.append(away.last)
+        tick.granted = max(tick.granted, min(limits))
 
     def _slot(self, member: Member) -> int:
         return member.status.slot if member.status.trial == self.tick.trial else 0

@@ -18,17 +18,17 @@ _FRAMES_AT_ONCE = 1000
 """So that a flood on one socket cannot starve the others, or the clock."""
 
 
-class Letter(NamedTuple):
-    token: bytes
+class RoutedFrame(NamedTuple):
+    routing_id: bytes
     frame: bytes
     host: str
     signer: str | None
 
 
-class Port:
+class PolledSocket:
     """A socket that never blocks to send. What it cannot queue is lost, as on any link.
 
-    ZeroMQ's descriptor signals only once, and sending can swallow that signal. So a port is
+    ZeroMQ's descriptor signals only once, and sending can swallow that signal. So a polled is
     `ready` from then until it has been read dry.
     """
 
@@ -38,11 +38,11 @@ class Port:
         self.fd: int = zmq_socket.fileno()
         self.ready = True
 
-    def send(self, frame: bytes, token: bytes | None = None) -> None:
+    def send(self, frame: bytes, routing_id: bytes | None = None) -> None:
         self.ready = True
         try:
-            if token is not None:
-                self.socket.send(token, _MORE)
+            if routing_id is not None:
+                self.socket.send(routing_id, _MORE)
             self.socket.send(frame, _NO_WAIT)
         except zmq.Again:
             pass
@@ -63,7 +63,7 @@ class Port:
         except zmq.Again:
             self.ready = False
 
-    def await_frame(self) -> tuple[bytes, str | None] | None:
+    def wait_for_frame(self) -> tuple[bytes, str | None] | None:
         """Block for one frame, but no longer than the socket's RCVTIMEO."""
         self.ready = True
         try:
@@ -74,15 +74,15 @@ class Port:
         except zmq.Again:
             return None
 
-    def letters(self) -> Iterator[Letter]:
+    def routed_frames(self) -> Iterator[RoutedFrame]:
         """The same for a ROUTER socket."""
         try:
             for _ in range(_FRAMES_AT_ONCE if self.ready else 0):
-                token, frame = self._recv(_NO_WAIT), self._recv(_NO_WAIT, copy=False)
+                routing_id, frame = self._recv(_NO_WAIT), self._recv(_NO_WAIT, copy=False)
                 while frame.more:
                     frame = self._recv(_NO_WAIT, copy=False)
                 signer = _signer(frame) if self._has_keys else None
-                yield Letter(token, frame.bytes, _property(frame, "Peer-Address"), signer)
+                yield RoutedFrame(routing_id, frame.bytes, _property(frame, "Peer-Address"), signer)
         except zmq.Again:
             self.ready = False
 
@@ -95,31 +95,31 @@ def _property(frame: zmq.Frame, name: Any) -> str:
     return str(frame.get(name))
 
 
-class Waiter:
-    """Make it on the main thread, after the ports: select() takes only low descriptors."""
+class Poller:
+    """Make it on the main thread, after the sockets: select() takes only low descriptors."""
 
-    def __init__(self, ports: Iterable[Port]) -> None:
-        self._ports = {port.fd: port for port in ports}
-        self._bell, self._clapper = socket.socketpair()
-        self._clapper.setblocking(False)
-        self._fds = [*self._ports, self._bell.fileno()]
-        self.told_to_stop = False
-        signal.set_wakeup_fd(self._clapper.fileno(), warn_on_full_buffer=False)
+    def __init__(self, sockets: Iterable[PolledSocket]) -> None:
+        self._sockets = {polled.fd: polled for polled in sockets}
+        self._wakeup_reader, self._wakeup_writer = socket.socketpair()
+        self._wakeup_writer.setblocking(False)
+        self._fds = [*self._sockets, self._wakeup_reader.fileno()]
+        self.stop_requested = False
+        signal.set_wakeup_fd(self._wakeup_writer.fileno(), warn_on_full_buffer=False)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._on_signal)
 
     def _on_signal(self, *_: object) -> None:
-        self.told_to_stop = True
+        self.stop_requested = True
 
     def wait(self, until_s: float) -> float:
-        """Sleep until a port is ready, a signal comes, or the time. Returns the time."""
+        """Sleep until a polled is ready, a signal comes, or the time. Returns the time."""
         timeout_s = max(0.0, until_s - time.monotonic())
-        for port in self._ports.values():
-            if port.ready:
+        for polled in self._sockets.values():
+            if polled.ready:
                 timeout_s = 0.0
         for fd in select.select(self._fds, (), (), timeout_s)[0]:
-            if fd in self._ports:
-                self._ports[fd].ready = True
+            if fd in self._sockets:
+                self._sockets[fd].ready = True
             else:
-                self._bell.recv(4096)
+                self._wakeup_reader.recv(4096)
         return time.monotonic()

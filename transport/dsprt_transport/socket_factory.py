@@ -15,7 +15,7 @@ from dsprt.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, Address
 from dsprt_transport.keys import Keyring
 from dsprt_transport.options import Options
-from dsprt_transport.ports import Port, Socket
+from dsprt_transport.polling import PolledSocket, Socket
 
 _log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ _SOCKET_OPTIONS = {
 _REFUSALS_LOGGED = 20
 
 
-class Network:
+class SocketFactory:
     def __init__(self, options: Options, holder: str) -> None:
         """`holder` names this process's key. Raises InputError."""
         self._options, self._listen = options, options.checked_listen()
@@ -44,9 +44,11 @@ class Network:
         self._context: zmq.Context[Socket] = zmq.Context()
         self._sockets: set[Socket] = set()
         if self.keyring:
-            gate = self._context.socket(zmq.REP)
-            gate.bind("inproc://zeromq.zap.01")
-            threading.Thread(target=_guard, args=(gate, self.keyring), daemon=True).start()
+            zap_socket = self._context.socket(zmq.REP)
+            zap_socket.bind("inproc://zeromq.zap.01")
+            threading.Thread(
+                target=_authenticate, args=(zap_socket, self.keyring), daemon=True
+            ).start()
 
     def __enter__(self) -> Self:
         return self
@@ -56,7 +58,7 @@ class Network:
             socket.close()
         self._context.term()
 
-    def listen(self, kind: int) -> tuple[Port, str]:
+    def listen(self, kind: int) -> tuple[PolledSocket, str]:
         """A listening port, and the address to give out for it. Raises InputError."""
         socket, options = self._socket(kind), self._options
         if self.keyring:
@@ -77,7 +79,7 @@ class Network:
         if self._listen.host == EVERYWHERE and is_loopback(host):
             host = EVERYWHERE  # Debian gives a host's own name the address 127.0.1.1.
         address = Address("" if host == EVERYWHERE else host, given_port or port)
-        return Port(socket, bool(self.keyring)), str(address)
+        return PolledSocket(socket, bool(self.keyring)), str(address)
 
     def client(self, kind: int, server: str) -> Socket:
         """A socket that will connect only to the holder of this key. Raises InputError."""
@@ -88,9 +90,9 @@ class Network:
             socket.curve_secretkey = self.keyring.secret
         return socket
 
-    def monitor(self, socket: Socket, events: int) -> Port:
+    def monitor(self, socket: Socket, events: int) -> PolledSocket:
         self._sockets.add(monitor := socket.get_monitor_socket(events))
-        return Port(monitor)
+        return PolledSocket(monitor)
 
     def discard(self, socket: Socket) -> None:
         self._sockets.remove(socket)
@@ -104,20 +106,20 @@ class Network:
 
 
 def cannot_listen(address: Address, why: str | None, flag: str = "--listen") -> InputError:
-    mend = f"Stop what holds the port, or give another as {flag} HOST:PORT."
-    return InputError(f"Cannot listen on {address}: {why}. {mend}")
+    advice = f"Stop what holds the port, or give another as {flag} HOST:PORT."
+    return InputError(f"Cannot listen on {address}: {why}. {advice}")
 
 
-def _guard(gate: Socket, keyring: Keyring) -> None:
+def _authenticate(zap_socket: Socket, keyring: Keyring) -> None:
     """Answer ZeroMQ's authentication requests (ZAP, RFC 27), and name the holder of each key."""
     refusals = 0
     try:
         while True:
-            version, request, _, host, _, mechanism, *keys = gate.recv_multipart()
+            version, request, _, host, _, mechanism, *keys = zap_socket.recv_multipart()
             holder = keyring.holder_of(z85.encode(keys[0])) if mechanism == b"CURVE" else None
-            verdict = [b"200", b"", quote(holder).encode()] if holder else [b"400", b"", b""]
-            gate.send_multipart([version, request, *verdict, b""])
+            answer = [b"200", b"", quote(holder).encode()] if holder else [b"400", b"", b""]
+            zap_socket.send_multipart([version, request, *answer, b""])
             if not holder and (refusals := refusals + 1) <= _REFUSALS_LOGGED:
                 _log.info("Refused a process at %s: its key is not listed.", host.decode())
     except zmq.ContextTerminated:
-        gate.close(linger=0)
+        zap_socket.close(linger=0)

@@ -11,7 +11,7 @@ from dsprt.wire.control import Assignment, Neighbour, Peer, Roster
 from dsprt_coordinator.machine.members import Member, Members
 
 
-class Briefing:
+class Assignments:
     def __init__(self, plan: Plan, members: Members) -> None:
         self._plan, self._members = plan, members
         self._rosters: dict[int, Roster] = {}
@@ -21,7 +21,7 @@ class Briefing:
         return self._plan.wiring().node_infos()
 
     def assignment(self, member: Member, run: int) -> Assignment:
-        plan, node = self._plan, member.seat
+        plan, node = self._plan, member.index
         scenario, ids = plan.scenario, plan.graph.ids
         sensor, test = scenario.sensor(ids[node]), scenario.test
         info = self._infos[node]
@@ -60,11 +60,15 @@ class Briefing:
 
     def roster(self, node: int) -> Roster:
         if node not in self._rosters:
-            sink, seats = self._members.sink, self._members.by_seat
+            sink, members_by_index = self._members.sink, self._members.by_index
             assert sink
-            others = [seats[other] for other in self._plan.links.neighbours[node] if other in seats]
+            others = [
+                members_by_index[other]
+                for other in self._plan.links.neighbours[node]
+                if other in members_by_index
+            ]
             roster = Roster(
-                peers=[Peer(other.seat, other.life, other.address) for other in others],
+                peers=[Peer(other.index, other.life, other.address) for other in others],
                 sink=sink.address,
                 injected=sink.status.injected,
                 watched=sink.status.watched,
@@ -73,8 +77,8 @@ class Briefing:
             self._rosters[node] = roster
         return self._rosters[node]
 
-    def is_current(self, member: Member) -> bool:
-        return member.status.roster == self.roster(member.seat).digest
+    def has_current_roster(self, member: Member) -> bool:
+        return member.status.roster == self.roster(member.index).digest
 
-    def revise(self) -> None:
+    def invalidate_rosters(self) -> None:
         self._rosters.clear()

@@ -14,12 +14,12 @@ from dsprt.wire.control import Dismiss
 from dsprt.wire.parties import COORDINATOR
 from dsprt_transport.addresses import Address
 from dsprt_transport.keys import PUBLIC_FILE
-from dsprt_transport.network import Network
-from dsprt_transport.ports import Port
+from dsprt_transport.polling import PolledSocket
+from dsprt_transport.socket_factory import SocketFactory
 
 _log = logging.getLogger(__name__)
 
-_REDIAL_S = 1.0
+_RECONNECT_S = 1.0
 _FAILED_HANDSHAKES_NOTED = 3
 _HANDSHAKES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -28,16 +28,16 @@ _HANDSHAKES = (
 )
 
 
-class Line(Port):
+class DealerSocket(PolledSocket):
     """A DEALER socket that can be pointed at another address. It queues nothing while cut off."""
 
-    def __init__(self, network: Network, server: str) -> None:
-        super().__init__(network.client(zmq.DEALER, server))
+    def __init__(self, factory: SocketFactory, server: str) -> None:
+        super().__init__(factory.client(zmq.DEALER, server))
         self.socket.routing_id, self.socket.immediate = os.urandom(8).hex().encode(), 1
         self.address = ""
 
-    def point_at(self, address: str, afresh: bool = False) -> None:
-        if address != self.address or afresh:
+    def connect_to(self, address: str, reconnect: bool = False) -> None:
+        if address != self.address or reconnect:
             with suppress(zmq.ZMQError):
                 self.socket.disconnect(f"tcp://{self.address}")
             with suppress(zmq.ZMQError):  # An address from the wire may be no address at all.
@@ -45,51 +45,51 @@ class Line(Port):
             self.address, self.ready = address, True
 
 
-class Dialer:
+class CoordinatorConnection:
     """Looks the name up off the loop, and again after any silence: the host may have moved."""
 
-    def __init__(self, network: Network, address: Address) -> None:
-        self._named, self._has_keys = address, bool(network.keyring)
-        self.line = Line(network, COORDINATOR)
-        self._monitor = network.monitor(self.line.socket, _HANDSHAKES)
-        self.ports = [self.line, self._monitor]
-        self.send = self.line.send
-        self._trouble = ""
+    def __init__(self, factory: SocketFactory, address: Address) -> None:
+        self._named, self._has_keys = address, bool(factory.keyring)
+        self.dealer = DealerSocket(factory, COORDINATOR)
+        self._monitor = factory.monitor(self.dealer.socket, _HANDSHAKES)
+        self.sockets = [self.dealer, self._monitor]
+        self.send = self.dealer.send
+        self._problem = ""
         self._found: Address | None = None
         self._lookup: threading.Thread | None = None
-        self._redial_s = 0.0
+        self._reconnect_s = 0.0
         self._failures = 0
 
-    def reach(self, address: str) -> str:
+    def complete_address(self, address: str) -> str:
         """An address from a roster, in which an empty host is the coordinator's."""
-        return self.line.address.partition(":")[0] + address if address[0] == ":" else address
+        return self.dealer.address.partition(":")[0] + address if address[0] == ":" else address
 
-    def needs_turn(self, now_s: float) -> bool:
-        has_frames = self.line.ready or self._monitor.ready
-        return has_frames or now_s >= self._redial_s or bool(self._found)
+    def needs_service(self, now_s: float) -> bool:
+        has_frames = self.dealer.ready or self._monitor.ready
+        return has_frames or now_s >= self._reconnect_s or bool(self._found)
 
     def frames(self, now_s: float) -> Iterator[bytes]:
         """What has arrived. Raises InputError if the coordinator has refused our key."""
-        for frame, _ in self.line.frames():
-            self._redial_s, self._failures, self._trouble = now_s + _REDIAL_S, 0, ""
+        for frame, _ in self.dealer.frames():
+            self._reconnect_s, self._failures, self._problem = now_s + _RECONNECT_S, 0, ""
             yield frame
         for frame, _ in self._monitor.frames():
             if len(frame) == 6:
                 self._note_failure(*struct.unpack("=HI", frame))
-        if now_s >= self._redial_s and not (self._lookup and self._lookup.is_alive()):
-            self._redial_s = now_s + _REDIAL_S
+        if now_s >= self._reconnect_s and not (self._lookup and self._lookup.is_alive()):
+            self._reconnect_s = now_s + _RECONNECT_S
             self._lookup = threading.Thread(target=self._look_up, daemon=True)
             self._lookup.start()
-            self._lookup.join(0 if self.line.address else 0.05)
+            self._lookup.join(0 if self.dealer.address else 0.05)
         if found := self._found:
             self._found = None
-            self.line.point_at(str(found), afresh=self._failures > 0)
+            self.dealer.connect_to(str(found), reconnect=self._failures > 0)
 
-    def explained(self, dismissal: Dismiss) -> Dismiss:
+    def with_diagnosis(self, dismissal: Dismiss) -> Dismiss:
         """A failure, with what is known of why the coordinator may be out of reach."""
         if dismissal.exit_status != EXIT_FAILED:
             return dismissal
-        return Dismiss(EXIT_FAILED, f"{dismissal.reason} {self._trouble}".strip())
+        return Dismiss(EXIT_FAILED, f"{dismissal.reason} {self._problem}".strip())
 
     def _look_up(self) -> None:
         try:
@@ -111,7 +111,7 @@ class Dialer:
         if self._failures >= _FAILED_HANDSHAKES_NOTED:
             self._report(f"{who} keeps breaking off the handshake. {why}")
 
-    def _report(self, trouble: str) -> None:
-        if trouble != self._trouble:
-            self._trouble = trouble
-            _log.info("%s", trouble)
+    def _report(self, problem: str) -> None:
+        if problem != self._problem:
+            self._problem = problem
+            _log.info("%s", problem)

@@ -21,7 +21,7 @@ _MARGIN_S = 0.02
 _SILENT_S = 2.0
 _MAX_KINDS_OF_FAILURE = 20
 
-Readings = Generator[float | str | None, None, None]
+DriverOutput = Generator[float | str | None, None, None]
 """A driver yields each new reading, or why there was none. If it raises, it is started again.
 
 Before its first yield it may raise InputError, for a mistake that trying again cannot mend.
@@ -29,14 +29,14 @@ Before its first yield it may raise InputError, for a mistake that trying again 
 
 
 class Driver(NamedTuple):
-    readings: Callable[[SourceSpec], Readings]
+    readings: Callable[[SourceSpec], DriverOutput]
     on_demand: bool = False
     """Whether each reading is asked for, and not sent when the device likes."""
     if_silent: str = ""
     """What to tell the user when slots go by without a first reading, and nothing has failed."""
 
 
-class Feed:
+class DeviceSource:
     """Holds the newest reading until one slot takes it."""
 
     def __init__(self, driver: Driver, spec: SourceSpec, period_s: float) -> None:
@@ -48,13 +48,13 @@ class Feed:
         self._problems: deque[str] = deque()
         self._last = (math.nan, -math.inf)
         self._silent_since_s = math.inf
-        self._mistake: InputError | None = None
+        self._input_error: InputError | None = None
         self._started, self._taken, self._closed = (threading.Event() for _ in range(3))
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
         self._started.wait(_STARTING_S)
-        if self._mistake:
-            raise self._mistake
+        if self._input_error:
+            raise self._input_error
 
     def survey(self) -> None:
         """A device has no length."""
@@ -88,14 +88,14 @@ class Feed:
                     self._follow(readings)
             except Exception as error:  # Whatever a device or its library raises, we go on.
                 if isinstance(error, InputError) and not self._started.is_set():
-                    self._mistake = error
+                    self._input_error = error
                     self._closed.set()
                 self._fail(explain(error))
             self._silent_since_s = math.inf
             self._started.set()
             self._closed.wait(_RETRY_S)
 
-    def _follow(self, readings: Readings) -> None:
+    def _follow(self, readings: DriverOutput) -> None:
         asked_s = time.monotonic()
         for item in readings:
             self._started.set()
@@ -106,7 +106,7 @@ class Feed:
             elif item is not None:
                 self._offer(item)
             if item is not None and self._driver.on_demand:
-                self._await_demand(time.monotonic() - asked_s)
+                self._wait_for_next_read(time.monotonic() - asked_s)
                 asked_s = time.monotonic()
             if self._closed.is_set():
                 return
@@ -120,7 +120,7 @@ class Feed:
             self.readings, self._last = self.readings + 1, (raw, now_s)
             self._newest.append((value, now_s))
 
-    def _await_demand(self, took_s: float) -> None:
+    def _wait_for_next_read(self, took_s: float) -> None:
         """Time the next read to end just before the next slot."""
         self._taken.clear()
         if self._closed.is_set():
@@ -145,7 +145,7 @@ def explain(error: Exception) -> str:
     return str(error)[:300] or type(error).__name__
 
 
-def polled(read: Callable[[], float | str]) -> Readings:
+def polled(read: Callable[[], float | str]) -> DriverOutput:
     """A driver made of a function that reads once. Its errors are routine, and cost one reading."""
     yield None
     while True:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError
 from dsprt.trials import trial_end
-from dsprt.wire.control import Charter, Hello, Tick
+from dsprt.wire.control import Hello, SinkAssignment, Tick
 from dsprt.wire.records import End, Record
 from dsprt_coordinator.sink.machine import RunIsOverError
 from dsprt_coordinator.storage.folders import claim, folder_of
@@ -19,7 +19,7 @@ from dsprt_coordinator.storage.store import Store
 _OWN_FILES = ("sink.log", "coordinator.log", "node-*.log", "processes.json*", f"{FILE_NAME}.new")
 
 
-class FolderShelf:
+class FolderStorage:
     def __init__(self, out: Path | None, on_open: Callable[[Path], None]) -> None:
         """Without `out`, the run's id names the folder. Raises InputError."""
         self._on_open = on_open
@@ -59,14 +59,14 @@ class FolderShelf:
         hello = Hello(role="sink", address=":0", run=run.id, experiment=plan.digest())
         return replace(hello, rows=plan.rows, tick=tick, outcomes=outcomes)
 
-    def open(self, charter: Charter) -> list[Order]:
-        store = self._store = self._store or self._take(folder_of(charter.run))
+    def open(self, assignment: SinkAssignment) -> list[Order]:
+        store = self._store = self._store or self._take(folder_of(assignment.run))
         if (store.folder / FILE_NAME).exists():
             with StoredRun(store.folder) as run:
                 return run.orders()
-        if charter.is_stored:
+        if assignment.is_stored:
             raise InputError("This run is stored elsewhere. Give the sink that folder as --out.")
-        store.create(charter.plan, charter.run, "live")
+        store.create(assignment.plan, assignment.run, "live")
         return []
 
     def commit(self, records: Sequence[Record | Order]) -> None:

@@ -1,0 +1,61 @@
+"""Apply the stopping rule to each slot's statistic, and make a node's one record of a trial."""
+
+from collections import deque
+from math import inf
+
+from dsprt.schemes import Scheme
+from dsprt.trials.rules import RULES
+from dsprt.wire.control import Tick
+from dsprt.wire.records import Alarm, Decision, Outcome, Sample
+from dsprt_node.machine.outputs import DecisionNotice
+from dsprt_node.machine.parts import TrialContext
+from dsprt_node.machine.timetable import SlotSchedule
+
+_RECENT_SLOTS = 256
+
+
+class Decider:
+    def __init__(
+        self, context: TrialContext, tick: Tick, schedule: SlotSchedule, is_settled: bool
+    ) -> None:
+        self.is_settled = is_settled
+        """Whether the record has been made: here, by an earlier process, or by the coordinator."""
+        self.outcome: Outcome | None = None
+        self.recent: deque[tuple[int, float]] = deque(maxlen=_RECENT_SLOTS)
+        """Slots and their levels, for the live page."""
+        assignment = self._assignment = context.assignment
+        self._name, self._outbox, self._decisions = (
+            context.name,
+            context.recorder.outbox,
+            context.decisions,
+        )
+        self._trial, self._offset, self._schedule = tick.trial, tick.offset, schedule
+        self._rule = RULES[assignment.rule](assignment.a or inf, assignment.b)
+        self._level = 0.0
+
+    def apply_rule(self, slot: int, llr: float, scheme: Scheme, now_s: float) -> None:
+        assignment = self._assignment
+        self._level = level = float(self._rule.level(scheme.statistic(), scheme.inherited))
+        self.recent.append((slot, level))
+        if assignment.tracing.covers(self._trial, slot):
+            self._outbox.add(Sample(self._trial, slot, assignment.node, llr, level), can_wait=True)
+        if self.is_settled or not self._rule.stops(level):
+            return
+        decision: Decision = "h1" if level > 0 else "h0"
+        self._decisions.append(DecisionNotice(self._name, decision, self._trial, slot, level))
+        if assignment.monitor:
+            self._outbox.add(Alarm(slot, assignment.node, level, self._schedule.age_s(now_s)))
+            self._rule.rearm(True)
+        else:
+            self.record_outcome(decision, slot, None, now_s)
+
+    def record_outcome(
+        self, decision: Decision, slot: int, reason: str | None, now_s: float
+    ) -> None:
+        if not self.is_settled:
+            node, age_s = self._assignment.node, self._schedule.age_s(now_s)
+            self.is_settled = True
+            self.outcome = Outcome(
+                self._trial, node, decision, slot, self._level, reason, self._offset, age_s
+            )
+            self._outbox.add(self.outcome, can_wait=True)  # The coordinator passes it on now.
