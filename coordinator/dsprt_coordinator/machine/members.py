@@ -11,7 +11,8 @@ from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.text.spelling import spelt_as
 from dsprt.wire import parties
-from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, MemberStatus, Rejoin, Tick
+from dsprt.wire.codec import encode
+from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, MemberStatus, Message, Rejoin, Tick
 from dsprt_coordinator.machine.revisions import beyond_revision, plugin_problem
 
 SINK_INDEX = -1
@@ -173,3 +174,13 @@ class Members:
         member = Member(index, origin, hello, life, heard_s=now_s, hello_s=now_s)
         self.by_index[index] = self.by_routing_id[origin.routing_id] = member
         return member
+
+
+@dataclass(frozen=True)
+class CoordinatorOutputs:
+    frames: list[tuple[bytes, bytes]] = field(default_factory=list)
+    """Each with the routing_id of the process that it is for."""
+    log: list[str] = field(default_factory=list)
+
+    def send(self, origin: Origin, message: Message) -> None:
+        self.frames.append((origin.routing_id, encode(message)))

@@ -18,8 +18,7 @@ from dsprt.wire.control import (
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import End, Ending, Event
 from dsprt_coordinator.machine.assignments import Assignments
-from dsprt_coordinator.machine.members import SINK_INDEX, Member, Members
-from dsprt_coordinator.machine.post import CoordinatorOutputs
+from dsprt_coordinator.machine.members import SINK_INDEX, CoordinatorOutputs, Member, Members
 from dsprt_coordinator.machine.revisions import missing_safeguard
 from dsprt_coordinator.machine.scheduler import TrialScheduler
 

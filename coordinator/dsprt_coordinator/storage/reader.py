@@ -1,5 +1,6 @@
 """Read a stored run, finished or not, as streams."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -14,9 +15,11 @@ from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.trials import trial_end
 from dsprt.wire.records import Alarm, Counters, Ending, Event, Label, Outcome, Sample
-from dsprt_coordinator.storage import opening
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
+
+_WAL_MODE_AT = 18
+"""This byte of an SQLite file is 2 while the file has a write-ahead log."""
 
 
 class StoredRun:
@@ -32,13 +35,13 @@ class StoredRun:
         self.warnings: list[str] = []
         """What anyone who is shown this run's records must be told about its files."""
         try:
-            if without_log := opening.lacks_log(self.path):
+            if without_log := _lacks_log(self.path):
                 self.warnings.append(
-                    f"{opening.log_of(self.path).name} is missing or empty, so this copy may lack "
+                    f"{_log_of(self.path).name} is missing or empty, so this copy may lack "
                     f"some or all of the run's records. Copy it too, from beside the original "
                     f"{FILE_NAME}."
                 )
-            self._connection = opening.connect(self.path, without_log)
+            self._connection = _connect(self.path, without_log)
         except (sqlite3.Error, OSError) as error:
             raise self._unreadable(error) from None
         try:
@@ -158,3 +161,31 @@ class StoredRun:
     def _unreadable(self, error: Exception) -> InputError:
         problem = f"{self.path} cannot be read as a dsprt run: {error}."
         return InputError(" ".join([problem, *self.warnings]))
+
+
+def _log_of(path: Path) -> Path:
+    return Path(f"{path.resolve()}-wal")
+
+
+def _lacks_log(path: Path) -> bool:
+    """Whether the file was left with a log, and that is now absent or empty. Raises OSError."""
+    try:
+        return _log_of(path).stat().st_size == 0
+    except FileNotFoundError:
+        # Closing a file drops this process's locks on it, so never do this beside a live log.
+        with path.open("rb") as file:
+            return file.read(_WAL_MODE_AT + 1)[_WAL_MODE_AT:] == b"\x02"
+
+
+def _connect(path: Path, without_log: bool) -> sqlite3.Connection:
+    """It needs no right to write in the folder. Raises sqlite3.Error."""
+    uri, log = f"{path.resolve().as_uri()}?mode=ro", _log_of(path)
+    if without_log and not log.exists():
+        return sqlite3.connect(f"{uri}&immutable=1", uri=True)  # Or SQLite makes an empty log.
+    has_index = Path(f"{path.resolve()}-shm").exists()
+    if log.exists() and not has_index and not os.access(log.parent, os.W_OK):
+        # A writer would have made the log's index. With none at work, it can be built in memory.
+        connection = sqlite3.connect(f"{uri}&vfs=unix-none", uri=True)
+        connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+        return connection
+    return sqlite3.connect(uri, uri=True)

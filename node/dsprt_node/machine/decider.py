@@ -5,30 +5,33 @@ from math import inf
 
 from dsprt.schemes import Scheme
 from dsprt.trials.rules import RULES
-from dsprt.wire.control import Tick
+from dsprt.wire.control import Assignment, Tick
+from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Alarm, Decision, Outcome, Sample
+from dsprt_node.machine.clock import SlotSchedule
 from dsprt_node.machine.outputs import DecisionNotice
-from dsprt_node.machine.parts import TrialContext
-from dsprt_node.machine.timetable import SlotSchedule
 
 _RECENT_SLOTS = 256
 
 
 class Decider:
     def __init__(
-        self, context: TrialContext, tick: Tick, schedule: SlotSchedule, is_settled: bool
+        self,
+        name: str,
+        assignment: Assignment,
+        outbox: Outbox,
+        decisions: list[DecisionNotice],
+        tick: Tick,
+        schedule: SlotSchedule,
+        is_settled: bool,
     ) -> None:
         self.is_settled = is_settled
         """Whether the record has been made: here, by an earlier process, or by the coordinator."""
         self.outcome: Outcome | None = None
         self.recent: deque[tuple[int, float]] = deque(maxlen=_RECENT_SLOTS)
         """Slots and their levels, for the live page."""
-        assignment = self._assignment = context.assignment
-        self._name, self._outbox, self._decisions = (
-            context.name,
-            context.recorder.outbox,
-            context.decisions,
-        )
+        self._assignment = assignment
+        self._name, self._outbox, self._decisions = name, outbox, decisions
         self._trial, self._offset, self._schedule = tick.trial, tick.offset, schedule
         self._rule = RULES[assignment.rule](assignment.a or inf, assignment.b)
         self._level = 0.0

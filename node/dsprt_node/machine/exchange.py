@@ -12,8 +12,8 @@ from dsprt.schemes import Scheme, SchemeDefinition
 from dsprt.wire.codec import MAX_FRAME_BYTES, unpack
 from dsprt.wire.control import Assignment
 from dsprt.wire.evidence import BEACON, CATCH_UP, Evidence, position
-from dsprt_node.machine.journal import Recorder
 from dsprt_node.machine.link import NeighbourLink
+from dsprt_node.machine.outputs import Recorder
 from dsprt_node.machine.sender import Sender
 
 

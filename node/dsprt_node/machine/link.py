@@ -6,7 +6,7 @@ from typing import Any
 
 from dsprt.errors import ProtocolError
 from dsprt.faults.planned import Absence
-from dsprt.wire.control import Neighbour
+from dsprt.wire.control import Neighbour, Tick
 from dsprt.wire.evidence import BEACON, DROPPED, Evidence
 from dsprt.wire.parties import node_holder
 from dsprt.wire.records import LinkCounters
@@ -99,3 +99,19 @@ class NeighbourLink:
             counters.round_trips += 1
             counters.round_trip_sum_s += trip_s
             counters.round_trip_max_s = max(counters.round_trip_max_s, trip_s)
+
+
+def first_slot_after_restart(links: Sequence[NeighbourLink], tick: Tick) -> int:
+    """The slot after the furthest that anyone is known to have reached."""
+    firsts = (link.first_heard for link in links)
+    return 1 + max([tick.front, *(slot for trial, slot in firsts if trial == tick.trial)])
+
+
+def is_slot_unused(slot: int, links: Sequence[NeighbourLink], tick: Tick) -> bool:
+    """Whether no neighbour can have had this slot's sample from the process before this one.
+
+    A neighbour that was not under way when first heard may have been restarted too, and vouches
+    for nothing. The old process did stay within what the coordinator had granted.
+    """
+    firsts = (link.first_heard for link in links)
+    return all(trial >= tick.trial and slot > (first or tick.granted) for trial, first in firsts)

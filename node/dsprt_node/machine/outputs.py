@@ -1,7 +1,16 @@
 """What a node's machine asks its shell to do."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
+
+from dsprt.wire.codec import MAX_TEXT_CHARS
+from dsprt.wire.control import Assignment
+from dsprt.wire.outbox import Outbox
+from dsprt.wire.records import Counters, Event
+from dsprt_node.machine.clock import RunClock
+
+_MAX_EVENTS = 1000
+"""For one process. A flapping link must not fill the store; the log still has them all."""
 
 
 class DecisionNotice(NamedTuple):
@@ -23,3 +32,30 @@ class Outputs:
     to_sink: list[bytes] = field(default_factory=list)
     decisions: list[DecisionNotice] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
+
+
+class Recorder:
+    def __init__(self, assignment: Assignment, clock: RunClock, log: list[str]) -> None:
+        self.outbox = Outbox(assignment.run, assignment.life)
+        self.counters = Counters(assignment.life, assignment.node)
+        self._clock, self._log = clock, log
+        self._events = 0
+
+    def log_event(
+        self, kind: Literal["unplanned", "warning", "note"], text: str, now_s: float
+    ) -> None:
+        self._log.append(text)
+        self._events += 1
+        if self._events <= _MAX_EVENTS:
+            clock_s, node = self._clock.at(now_s), self.counters.node
+            self.outbox.add(Event(clock_s, text[:MAX_TEXT_CHARS], node, kind))
+
+    def count_fault(self, number: int, times: int = 1) -> None:
+        applied = self.counters.applied
+        applied[str(number)] = applied.get(str(number), 0) + times
+
+    def stamped_counters(self, now_s: float) -> Counters:
+        counters = self.counters
+        counters.serial += 1
+        counters.clock_s, counters.records_lost = self._clock.at(now_s), self.outbox.lost
+        return counters

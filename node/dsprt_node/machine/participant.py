@@ -13,12 +13,10 @@ from dsprt.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tic
 from dsprt.wire.records import Label
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
-from dsprt_node.machine.journal import Recorder
 from dsprt_node.machine.link import NeighbourLink
-from dsprt_node.machine.outputs import Outputs
-from dsprt_node.machine.parts import TrialContext
+from dsprt_node.machine.outputs import Outputs, Recorder
 from dsprt_node.machine.samples import LlrStream, ReadingSource
-from dsprt_node.machine.trial import Trial
+from dsprt_node.machine.trial import Trial, TrialContext
 
 _COUNTERS_EVERY_S = 1.0
 _BACKLOG, _COUNTERS_IN_BACKLOG_EVERY_S = 500, 60.0

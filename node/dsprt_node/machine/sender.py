@@ -14,8 +14,8 @@ from dsprt.trials import pacing
 from dsprt.wire.codec import VERSION
 from dsprt.wire.control import HEARTBEAT_S, Assignment, Injected
 from dsprt.wire.evidence import BEACON, CATCH_UP, DROPPED
-from dsprt_node.machine.journal import Recorder
 from dsprt_node.machine.link import NeighbourLink
+from dsprt_node.machine.outputs import Recorder
 
 _TIMED_EVERY = 8
 """Unpaced, only one slot in this many measures latency."""

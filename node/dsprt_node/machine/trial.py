@@ -1,24 +1,40 @@
 """One trial at one node. Each slot takes a sample, runs q sub-rounds, and applies the rule."""
 
 from collections import deque
+from dataclasses import dataclass
 from math import inf, nan
 
 from dsprt.faults.planned import Absence, absence_at, absences
 from dsprt.limits import ENDLESS
 from dsprt.results.counts import wild_warning
+from dsprt.schemes import SchemeDefinition
 from dsprt.sensing.conversion import MISSING, USUAL, WILD
 from dsprt.trials import trial_end
-from dsprt.wire.control import Tick
+from dsprt.wire.control import Assignment, Tick
 from dsprt.wire.records import WildReading
-from dsprt_node.machine import rejoining
+from dsprt_node.machine.clock import RunClock, SlotSchedule
 from dsprt_node.machine.decider import Decider
-from dsprt_node.machine.parts import TrialContext
-from dsprt_node.machine.timetable import SlotSchedule
+from dsprt_node.machine.exchange import Exchange
+from dsprt_node.machine.link import first_slot_after_restart, is_slot_unused
+from dsprt_node.machine.outputs import DecisionNotice, Recorder
+from dsprt_node.machine.samples import LlrStream
 
 _SLOTS_AT_ONCE = 64
 """A node that need not wait for anyone still returns to its sockets this often."""
 _UNUSUAL_REMEMBERED = 256
 """Missing and wild readings past a trial's last slot do not count. No node runs this far past."""
+
+
+@dataclass(frozen=True)
+class TrialContext:
+    name: str
+    assignment: Assignment
+    scheme: SchemeDefinition
+    samples: LlrStream
+    exchange: Exchange
+    recorder: Recorder
+    clock: RunClock
+    decisions: list[DecisionNotice]
 
 
 class Trial:
@@ -36,7 +52,15 @@ class Trial:
         )
         self._tick, self._schedule = tick, SlotSchedule(assignment, context.clock, tick, now_s)
         self.scheme = context.scheme.start(assignment.node_info(tick.trial, bool(rejoin)))
-        self.decider = Decider(context, tick, self._schedule, bool(rejoin and rejoin.decided))
+        self.decider = Decider(
+            context.name,
+            assignment,
+            context.recorder.outbox,
+            context.decisions,
+            tick,
+            self._schedule,
+            bool(rejoin and rejoin.decided),
+        )
         self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
         self.slot = 0
         """The last slot completed."""
@@ -130,7 +154,7 @@ class Trial:
 
     def _sample(self, slot: int, now_s: float) -> None:
         tick, (llr, kind, reading) = self._tick, (0.0, MISSING, nan)
-        is_new = not self._may_resample or rejoining.is_unused(slot, self._exchange.links, tick)
+        is_new = not self._may_resample or is_slot_unused(slot, self._exchange.links, tick)
         if is_new and slot > self.paused_until:
             llr, kind, reading = self._context.samples.take(self.number, slot, tick.offset + slot)
         if kind != USUAL:
@@ -183,7 +207,7 @@ class Trial:
         elif self._exchange.awaited:
             return inf
         else:
-            self._start_in(rejoining.first_slot(self._exchange.links, self._tick))
+            self._start_in(first_slot_after_restart(self._exchange.links, self._tick))
         return None
 
     def _start_in(self, slot: int) -> None:
