@@ -11,10 +11,12 @@ from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt.wire import outbox
 from dsprt.wire.records import Alarm, Sample
+from dsprt.wire.states import TRANSITIONS, IllegalTransitionError, StateMachine, TrialState
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support.chaos import check_trials
 from support.chaos_monitor import check_monitor
+from support.chaos_shutdown import check_shutdown
 from support.world import COORDINATOR, SINK, Conditions, World
 
 
@@ -34,6 +36,28 @@ def test_a_monitor_recovers_from_random_trouble(first):
 def test_invariants_hold_in_rare_corners(seed):
     """Overtaken delays, late restarts, lost last trials, crashes while the sink is away."""
     check_trials(seed)
+
+
+def test_the_chaos_makes_every_legal_transition_and_no_other(monkeypatch):
+    made, move_to = set(), StateMachine.move_to
+
+    def record(machine, new):
+        if new is not machine.current:
+            made.add((machine.current, new))
+        move_to(machine, new)
+
+    monkeypatch.setattr(StateMachine, "move_to", record)
+    for seed in range(40):
+        check_trials(seed)
+        check_shutdown(seed)
+    assert made == set(TRANSITIONS)
+
+
+def test_an_illegal_transition_raises_and_changes_nothing():
+    machine = StateMachine(TrialState.CLOSED)
+    with pytest.raises(IllegalTransitionError, match="CLOSED cannot be followed by"):
+        machine.move_to(TrialState.TESTING)
+    assert machine.current is TrialState.CLOSED
 
 
 @pytest.fixture

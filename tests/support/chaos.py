@@ -20,6 +20,7 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.simulating import simulate_plan
 from support.chaos_monitor import check_monitor
+from support.chaos_shutdown import check_shutdown
 from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World
 
 HEALED_S = 5.0
@@ -187,6 +188,7 @@ def check_equals_simulation(run, folder):
 def check_seed(seed, show=False):
     """A monitor takes ten times as long as the trials, so only some seeds have one too."""
     check_trials(seed, show)
+    check_shutdown(seed, show)
     if not seed % MONITOR_EVERY:
         check_monitor(seed // MONITOR_EVERY, show)
 

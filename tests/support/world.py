@@ -107,6 +107,11 @@ class World:
         if process := self.processes.get(name):
             process.frozen_until_s = self.now_s + for_s
 
+    def stop(self, name):
+        """As SIGTERM does to a node or the sink."""
+        if process := self.processes.get(name):
+            self._step(process, lambda machine, now_s: machine.stop(now_s))
+
     def interrupt(self):
         """As Ctrl-C does. Returns the coordinator's machine."""
         process = self.processes[COORDINATOR]

@@ -8,10 +8,12 @@ from dsprt.trials.rules import RULES
 from dsprt.wire.control import Assignment, Tick
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Alarm, Decision, Outcome, Sample
+from dsprt.wire.states import StateMachine, TrialState
 from dsprt_node.machine.clock import SlotSchedule
 from dsprt_node.machine.outputs import DecisionNotice
 
 _RECENT_SLOTS = 256
+_TESTING = TrialState.TESTING  # The slot loop uses this, since reading an enum's member is slow.
 
 
 class Decider:
@@ -23,10 +25,9 @@ class Decider:
         decisions: list[DecisionNotice],
         tick: Tick,
         schedule: SlotSchedule,
-        is_settled: bool,
+        state: StateMachine[TrialState],
     ) -> None:
-        self.is_settled = is_settled
-        """Whether the record has been made: here, by an earlier process, or by the coordinator."""
+        self._state = state
         self.outcome: Outcome | None = None
         self.recent: deque[tuple[int, float]] = deque(maxlen=_RECENT_SLOTS)
         """Slots and their levels, for the live page."""
@@ -42,7 +43,7 @@ class Decider:
         self.recent.append((slot, level))
         if assignment.tracing.covers(self._trial, slot):
             self._outbox.add(Sample(self._trial, slot, assignment.node, llr, level), can_wait=True)
-        if self.is_settled or not self._rule.stops(level):
+        if self._state.current is not _TESTING or not self._rule.stops(level):
             return
         decision: Decision = "h1" if level > 0 else "h0"
         self._decisions.append(DecisionNotice(self._name, decision, self._trial, slot, level))
@@ -55,9 +56,9 @@ class Decider:
     def record_outcome(
         self, decision: Decision, slot: int, reason: str | None, now_s: float
     ) -> None:
-        if not self.is_settled:
+        if self._state.current is _TESTING:
             node, age_s = self._assignment.node, self._schedule.age_s(now_s)
-            self.is_settled = True
+            self._state.move_to(TrialState.RECORDED)
             self.outcome = Outcome(
                 self._trial, node, decision, slot, self._level, reason, self._offset, age_s
             )

@@ -29,6 +29,7 @@ from dsprt.wire.control import (
     Tick,
 )
 from dsprt.wire.membership import Membership
+from dsprt.wire.states import ProcessState, StateMachine
 from dsprt_node.machine.outputs import Outputs
 from dsprt_node.machine.participant import Participant
 from dsprt_node.machine.samples import ReadingSource
@@ -36,13 +37,17 @@ from dsprt_node.machine.samples import ReadingSource
 _HOUSEKEEPING_EVERY_S = 0.2
 _LIVE_UPDATE_EVERY_S = 0.1
 _REPORT_EVERY_SLOTS = SLOTS_AHEAD // 2
-_FLUSH_S = {"crash": 15.0, "stop": 3.0}
+_FLUSH_S = {ProcessState.CRASHING: 15.0, ProcessState.STOPPING: 3.0}
 """How long a node that is leaving waits for the sink to take its records."""
 _REJECTIONS_LOGGED = 20
+_RUNNING = ProcessState.RUNNING  # The slot loop uses this, since reading an enum's member is slow.
 
 
 class Node:
-    """After any of the `from_` methods, call `advance`, and carry out what is in `out`."""
+    """After `stop` or any of the `from_` methods, call `advance`, and carry out what is in `out`.
+
+    Once `advance` leaves `exit` set, the process must end. `dsprt.wire.states` lists the states.
+    """
 
     def __init__(
         self,
@@ -56,26 +61,34 @@ class Node:
         """`valid` and `plugins` are its own scenario's. That range overrides the coordinator's."""
         self.out = Outputs()
         self.exit: Dismiss | None = None
-        self.crashed = False
-        """With `exit`: the crash was planned, and a new process should take over."""
+        self._process = StateMachine(ProcessState.JOINING)
         self.participant: Participant | None = None
         self._source, self._valid, self._plugins = source, valid, plugins or Plugins()
         self._hello = replace(hello, revision=REVISION, plugins=self._plugins.digests)
         self._membership = Membership(wait_s, now_s)
-        self._leaving: Literal["crash", "stop"] | None = None
         self._leave_by_s = inf
         self._housekeeping_s = self._heartbeat_s = now_s
         self._reported = MemberStatus()
         self._rejections = 0
 
+    @property
+    def crashed(self) -> bool:
+        """Whether the process ends because of an injected crash, so a new one should take over."""
+        return self._process.current is ProcessState.CRASHED
+
+    @property
+    def _leaving(self) -> Literal["crash", "stop"] | None:
+        """The state as the `leaving` key of a status gives it."""
+        if self._process.current is ProcessState.CRASHING:
+            return "crash"
+        return "stop" if self._process.current is ProcessState.STOPPING else None
+
     def from_neighbour(self, frame: bytes, signer: str | None, now_s: float) -> bool:
         """Returns whether more neighbours are awaited, so that `advance` can wait too."""
+        if not (participant := self.participant):
+            return False
         try:
-            return (
-                self.participant.exchange.receive(frame, signer, now_s)
-                if self.participant
-                else False
-            )
+            return participant.exchange.receive(frame, signer, now_s)
         except ProtocolError as error:
             self._reject(error)
             return False
@@ -95,11 +108,9 @@ class Node:
     def advance_trial_only(self, now_s: float) -> bool:
         """Advance only the trial. Returns whether there is nothing but evidence to send."""
         participant = self.participant
-        if (
-            not (participant and (trial := participant.trial))
-            or self._leaving
-            or participant.failure
-        ):
+        if not (participant and (trial := participant.trial)):
+            return False
+        if self._process.current is not _RUNNING or participant.failure:
             return False
         outcome = trial.decider.outcome
         try:
@@ -135,7 +146,7 @@ class Node:
     def stop(self, now_s: float) -> None:
         """The user wants this process to end."""
         if self.participant:
-            self._leave("stop", now_s)
+            self._leave(ProcessState.STOPPING, now_s)
         else:
             self.exit = Dismiss(EXIT_INTERRUPTED)
 
@@ -143,21 +154,26 @@ class Node:
         """Returns when to be called again, if no frame comes first."""
         if now_s >= self._housekeeping_s:
             self._do_housekeeping(now_s)
-        if not (participant := self.participant):
-            return self._housekeeping_s
+        wake_s = self._advance_run(self.participant, now_s) if self.participant else inf
+        if self.exit and not self.crashed:
+            self._process.move_to(ProcessState.EXITED)
+        return min(wake_s, self._housekeeping_s)
+
+    def _advance_run(self, participant: Participant, now_s: float) -> float:
         wake_s = inf if self._leaving else participant.advance(now_s)
         trial, outbox = participant.trial, participant.recorder.outbox
         if participant.ordered_to_crash or (trial and trial.crash):
-            self._leave("crash", now_s)
+            self._leave(ProcessState.CRASHING, now_s)
         is_only_copy = now_s - self._membership.heard_s > 2 * HEARTBEAT_S
         if outbox and (frame := outbox.next_frame(now_s, at_once=is_only_copy)):
             self.out.to_sink.append(frame)
         if self._has_status_to_report(participant):
             self._report(now_s)
         if self._leaving and (not outbox or now_s >= self._leave_by_s):
-            self.crashed = self._leaving == "crash"
             self.exit = Dismiss(EXIT_INTERRUPTED)
-        return min(wake_s, self._housekeeping_s)
+            if self._process.current is ProcessState.CRASHING:
+                self._process.move_to(ProcessState.CRASHED)
+        return wake_s
 
     def _has_status_to_report(self, participant: Participant) -> bool:
         """Whether the coordinator should hear from us before the next heartbeat."""
@@ -170,7 +186,7 @@ class Node:
             return True
         if participant.roster and reported.roster != participant.roster.digest:
             return True
-        if not trial or trial.closed:
+        if not trial or trial.is_closed:
             return False
         if (outcome := trial.decider.outcome) and outcome is not reported.outcome:
             return True
@@ -229,7 +245,7 @@ class Node:
         assignment.valid = self._valid or assignment.valid
         try:
             self.participant = Participant(
-                self._hello.id, assignment, self._plugins, self._source, self.out
+                self._hello.id, assignment, self._plugins, self._source, self.out, self._process
             )
         except PluginError as error:
             self.exit = Dismiss(EXIT_BAD_INPUT, str(error))
@@ -237,12 +253,15 @@ class Node:
             reason = "This node does not know the model that it was sent. Upgrade dsprt here."
             self.exit = Dismiss(EXIT_FAILED, reason)
         else:
+            self._process.move_to(ProcessState.RUNNING)
             self.out.log.append(f"Joined the run as node {self._hello.id}.")
 
-    def _leave(self, why: Literal["crash", "stop"], now_s: float) -> None:
+    def _leave(self, state: ProcessState, now_s: float) -> None:
         if self.participant and not self._leaving:
-            self._leaving, self._leave_by_s = why, now_s + _FLUSH_S[why]
-            self.participant.finish(now_s)
+            if self._process.current is ProcessState.RUNNING:  # A finishing node has done this.
+                self.participant.record_counters(now_s)
+            self._process.move_to(state)
+            self._leave_by_s = now_s + _FLUSH_S[state]
 
     def _reject(self, error: ProtocolError) -> None:
         self._rejections += 1

@@ -11,6 +11,7 @@ from dsprt.sensing.conversion import Sensing
 from dsprt.wire.codec import MAX_TEXT_CHARS
 from dsprt.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tick
 from dsprt.wire.records import Label
+from dsprt.wire.states import ProcessState, StateMachine, Supervision
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
 from dsprt_node.machine.link import NeighbourLink
@@ -30,6 +31,7 @@ class Participant:
         plugins: Plugins,
         source: ReadingSource | None,
         out: Outputs,
+        process: StateMachine[ProcessState],
     ) -> None:
         self.assignment, self._name, self._source = assignment, name, source
         self.clock = RunClock()
@@ -62,7 +64,8 @@ class Participant:
         """What a plug-in did wrong. The node then only waits for the coordinator to end the run."""
         self._log = out.log
         self._last_order = -1
-        self._alone = self._wound_up = False
+        self._process = process
+        self._supervision = StateMachine(Supervision.FOLLOWING)
         self._counted_s = -inf
         self._last_live_slot = (0, 0)
 
@@ -77,16 +80,20 @@ class Participant:
             trial.close(tick.previous_last if trial.number + 1 == tick.trial else 0)
         elif trial and tick.ending:
             trial.interrupt(now_s)
-        elif trial and not trial.closed:
+        elif trial and not trial.is_closed:
             trial.granted = tick.granted
-        if self._alone:
-            self._alone = False
+        if self._supervision.current is Supervision.ALONE:
+            self._supervision.move_to(Supervision.FOLLOWING)
             self.recorder.log_event("note", f"Node {self._name} has the coordinator back.", now_s)
 
     def continue_without_coordinator(self, now_s: float) -> None:
         """The coordinator is silent: finish the trial without waiting for its ticks."""
-        if self.tick and not (self._alone or self.tick.ending):
-            self._alone = True
+        if (
+            self.tick
+            and not self.tick.ending
+            and self._supervision.current is not Supervision.ALONE
+        ):
+            self._supervision.move_to(Supervision.ALONE)
             text = f"Node {self._name} lost the coordinator {self._when()}, and went on alone."
             self.recorder.log_event("unplanned", text, now_s)
         if self.trial:
@@ -115,7 +122,7 @@ class Participant:
         """Returns when to be called again, if no frame comes first."""
         if self.failure:
             if self.tick and self.tick.ending:
-                self.finish(now_s)
+                self._finish(now_s)
             return inf
         try:
             return self._advance(now_s)
@@ -131,9 +138,9 @@ class Participant:
     def _advance(self, now_s: float) -> float:
         trial, tick = self.trial, self.tick
         wake_s = trial.advance(now_s) if trial else inf
-        if tick and (not trial or (trial.closed and trial.finished)) and self.roster:
+        if tick and (not trial or (trial.is_closed and trial.finished)) and self.roster:
             if tick.ending:
-                self.finish(now_s)
+                self._finish(now_s)
             elif tick.granted and (not trial or tick.trial > trial.number):
                 self.trial = Trial(self._context, tick, now_s)
                 self.trial.paused_until = max(0, trial.paused_until - trial.slot) if trial else 0
@@ -155,26 +162,27 @@ class Participant:
         self.exchange.sender.send_beacons(now_s)
         has_backlog = len(self.recorder.outbox) >= _BACKLOG
         every_s = _COUNTERS_IN_BACKLOG_EVERY_S if has_backlog else _COUNTERS_EVERY_S
-        if now_s - self._counted_s >= every_s and not self._wound_up:
-            self._record_counters(now_s)
+        if now_s - self._counted_s >= every_s and self._process.current is ProcessState.RUNNING:
+            self.record_counters(now_s)
 
     def restart_silence_timers(self, now_s: float) -> None:
         for link in self.exchange.links:
             link.heard_s = now_s
 
-    def finish(self, now_s: float) -> None:
-        if not self._wound_up:
-            self._wound_up = True
-            self._record_counters(now_s)
+    def _finish(self, now_s: float) -> None:
+        if self._process.current is ProcessState.RUNNING:
+            self._process.move_to(ProcessState.FINISHING)
+            self.record_counters(now_s)
 
-    def _record_counters(self, now_s: float) -> None:
+    def record_counters(self, now_s: float) -> None:
         self._counted_s = now_s
         self.recorder.counters.slot = self.trial.slot if self.trial else 0
         self.recorder.outbox.add(replace(self.recorder.stamped_counters(now_s)))
 
     @property
     def is_done(self) -> bool:
-        return self._wound_up and not self.recorder.outbox
+        """Whether the node has made its last record, and the sink has stored them all."""
+        return self._process.current is not ProcessState.RUNNING and not self.recorder.outbox
 
     @property
     def is_watched(self) -> bool:

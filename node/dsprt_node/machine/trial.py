@@ -12,6 +12,7 @@ from dsprt.sensing.conversion import MISSING, USUAL, WILD
 from dsprt.trials import trial_end
 from dsprt.wire.control import Assignment, Tick
 from dsprt.wire.records import WildReading
+from dsprt.wire.states import Position, StateMachine, TrialState
 from dsprt_node.machine.clock import RunClock, SlotSchedule
 from dsprt_node.machine.decider import Decider
 from dsprt_node.machine.exchange import Exchange
@@ -23,6 +24,8 @@ _SLOTS_AT_ONCE = 64
 """A node that need not wait for anyone still returns to its sockets this often."""
 _UNUSUAL_REMEMBERED = 256
 """Missing and wild readings past a trial's last slot do not count. No node runs this far past."""
+# The slot loop uses these, since reading an enum's member is slow.
+_CLOSED, _UNKNOWN = TrialState.CLOSED, Position.UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,9 @@ class Trial:
         )
         self._tick, self._schedule = tick, SlotSchedule(assignment, context.clock, tick, now_s)
         self.scheme = context.scheme.start(assignment.node_info(tick.trial, bool(rejoin)))
+        self._state = StateMachine(TrialState.TESTING)
+        if rejoin and rejoin.decided:
+            self._state.move_to(TrialState.RECORDED)
         self.decider = Decider(
             context.name,
             assignment,
@@ -59,12 +65,11 @@ class Trial:
             context.decisions,
             tick,
             self._schedule,
-            bool(rejoin and rejoin.decided),
+            self._state,
         )
         self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
         self.slot = 0
         """The last slot completed."""
-        self.closed = False
         self.crash: Absence | None = None
         """The planned crash for which the process must now end."""
         self.paused_until = 0
@@ -75,8 +80,9 @@ class Trial:
         # The slot under way. Sub-round 0 is the time between two slots.
         self._sub_round, self._llr, self._began_s, self._missed = 0, 0.0, now_s, False
 
-        self._joining = bool(rejoin and rejoin.slot is None)
-        self._may_resample = self._joining and not assignment.period_s
+        must_find_slot = bool(rejoin and rejoin.slot is None)
+        self._position = StateMachine(Position.UNKNOWN if must_find_slot else Position.KNOWN)
+        self._may_resample = must_find_slot and not assignment.period_s
         self._exchange.begin_trial(tick.trial)
         if self._may_resample:
             self._exchange.wait_for_positions(now_s)
@@ -87,10 +93,14 @@ class Trial:
     def finished(self) -> bool:
         return self.slot >= self.limit
 
+    @property
+    def is_closed(self) -> bool:
+        return self._state.current is _CLOSED
+
     def close(self, last: int) -> None:
         """The last node stopped in this slot. All run up to it, so that nobody waits in vain."""
-        if not self.closed:
-            self.closed = self.decider.is_settled = True
+        if not self.is_closed:
+            self._state.move_to(TrialState.CLOSED)
             self.granted = self.limit = min(self.limit, last)
             counters, past = self._counters, [kind for slot, kind in self._unusual if slot > last]
             counters.missing_samples -= past.count(MISSING)
@@ -105,7 +115,7 @@ class Trial:
         """Do all that can be done now. Returns when to be called again, if no frame comes first."""
         assignment, exchange, enough = self._assignment, self._exchange, self.slot + _SLOTS_AT_ONCE
         if exchange.neighbour_in_next_trial and not (
-            self.closed or assignment.period_s or self.granted == ENDLESS
+            self._state.current is _CLOSED or assignment.period_s or self.granted == ENDLESS
         ):
             return inf  # The tick that closes this trial is on its way.
         while self.slot < self.limit and not self.crash:
@@ -138,7 +148,7 @@ class Trial:
             if now_s < (due_s := self._schedule.start_s(slot)):
                 return due_s
             current = max(slot, self._schedule.slot_at(now_s))
-        if self._joining:
+        if self._position.current is _UNKNOWN:
             return self._join(current)
         if not is_paced and (slot > self.granted or self._context.recorder.outbox.is_full):
             return inf
@@ -211,11 +221,12 @@ class Trial:
         return None
 
     def _start_in(self, slot: int) -> None:
-        self._joining, self._first_slot = False, slot
+        self._position.move_to(Position.KNOWN)
+        self._first_slot = slot
         self._pass_over(slot - 1)
 
     def _begin_absence(self, away: Absence, now_s: float) -> None:
-        is_new = away.first >= self._first_slot and not self.closed
+        is_new = away.first >= self._first_slot and not self.is_closed
         if away.last >= self._tick.limit:
             self.decider.record_outcome("undecided", self.slot, trial_end.DOWN, now_s)
         if is_new:
