@@ -22,6 +22,8 @@ _CLOSING_S = 5.0
 
 
 class ActionRunner:
+    """Runs the configured command or MQTT publication for each decision, on its own thread."""
+
     def __init__(self, spec: ActionSpec) -> None:
         self._spec = spec
         self._waiting: queue.SimpleQueue[DecisionNotice | None] = queue.SimpleQueue()

@@ -21,7 +21,7 @@ _PORT = 1883
 
 
 Connection = tuple["Client", Callable[[float], None]]
-"""The client, and a function that turns its loop once, or raises ConnectionError."""
+"""The client, and a function that runs its network loop once or raises ConnectionError."""
 
 
 class _HandshakeError(ConnectionError):
@@ -30,9 +30,10 @@ class _HandshakeError(ConnectionError):
 
 @contextmanager
 def connected(spec: SourceSpec | ActionSpec) -> Iterator[Connection]:
-    """The caller turns the loop itself, since an error would end paho's own thread silently.
+    """Connect to the broker. The caller must keep calling the connection's poll function.
 
-    An action tries MQTT 5 first, because only that version reports a refused message.
+    paho's own thread is not used, because an error would end it silently. An action tries MQTT 5
+    first, because only that version reports a refused message.
     """
     with ExitStack() as stack:
         connection = None

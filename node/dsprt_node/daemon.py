@@ -25,7 +25,10 @@ _send = zmq.backend.Socket.send  # Without pyzmq's wrapper, whose options we do 
 
 
 class NodeSockets:
-    """One PULL socket hears all neighbours, and one PUSH socket speaks to each."""
+    """A node's sockets to its neighbours and the sink.
+
+    One PULL socket receives from all neighbours, and one PUSH socket sends to each.
+    """
 
     def __init__(self, factory: SocketFactory, coordinator: CoordinatorConnection) -> None:
         self._factory, self._coordinator = factory, coordinator
@@ -37,7 +40,11 @@ class NodeSockets:
         self._sockets: dict[int, Socket] = {}
 
     def follow(self, roster: Roster, assignment: Assignment) -> None:
-        """A neighbour's new process gets a new socket, so that nothing stale is queued for it."""
+        """Connect to the roster's addresses, if they have changed.
+
+        A neighbour's new process gets a new socket, so that it does not receive frames that were
+        queued for the old one.
+        """
         followed, coordinator_address = self._followed, self._coordinator.dealer.address
         if followed and followed[0] is roster and followed[1] == coordinator_address:
             return
@@ -90,10 +97,8 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
 def _loop(
     node: Node, coordinator: CoordinatorConnection, sockets: NodeSockets, actions: ActionRunner
 ) -> None:
-    poller, log = (
-        Poller([sockets.inbox, sockets.sink, *coordinator.sockets]),
-        RateLimitedLog(__name__),
-    )
+    poller = Poller([sockets.inbox, sockets.sink, *coordinator.sockets])
+    log = RateLimitedLog(__name__)
     out, wake_s = node.out, 0.0
     while not node.exit:
         if node.is_in_lockstep:
@@ -127,18 +132,19 @@ def _loop(
 def _run_slots(
     node: Node, sockets: NodeSockets, coordinator: CoordinatorConnection, until_s: float
 ) -> None:
-    """Most of an unpaced node's life. Blocking on one socket costs far less than polling all."""
-    wait_for_frame, receive, frames = (
-        sockets.inbox.wait_for_frame,
-        node.from_neighbour,
-        node.out.to_neighbours,
-    )
+    """The fast loop in which an unpaced node spends most of its time.
+
+    It blocks on the neighbours' socket alone, which costs far less than polling all sockets, and
+    returns when anything else needs attention.
+    """
+    wait_for_frame, receive = sockets.inbox.wait_for_frame, node.from_neighbour
+    frames = node.out.to_neighbours
     while received := wait_for_frame():
         now_s = time.monotonic()
         if not receive(*received, now_s):
-            if (
-                node.awaits_tick and coordinator.dealer.may_have_frames()
-            ) or not node.advance_trial_only(now_s):
+            if node.awaits_tick and coordinator.dealer.may_have_frames():
+                break
+            if not node.advance_trial_only(now_s):
                 break
             sockets.send(frames)
         if now_s >= until_s:

@@ -1,4 +1,4 @@
-"""Hosts and ports. ZeroMQ is only ever given numbers, because its look-ups block every link."""
+"""Hosts and ports. ZeroMQ gets only numeric hosts, since its name look-ups block all sockets."""
 
 import re
 import socket

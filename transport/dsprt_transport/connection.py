@@ -1,4 +1,4 @@
-"""The line from a node or the sink to the coordinator."""
+"""The connection from a node or the sink to the coordinator."""
 
 import logging
 import os
@@ -29,7 +29,7 @@ _HANDSHAKES = (
 
 
 class DealerSocket(PolledSocket):
-    """A DEALER socket that can be pointed at another address. It queues nothing while cut off."""
+    """A DEALER socket whose address can be changed. While disconnected, it drops what is sent."""
 
     def __init__(self, factory: SocketFactory, server: str) -> None:
         super().__init__(factory.client(zmq.DEALER, server))
@@ -46,7 +46,11 @@ class DealerSocket(PolledSocket):
 
 
 class CoordinatorConnection:
-    """Looks the name up off the loop, and again after any silence: the host may have moved."""
+    """Connects to the coordinator by its host name, and explains failed handshakes.
+
+    The name is looked up on another thread, because a look-up can block. It is looked up again
+    after any silence, because the host may have a new address.
+    """
 
     def __init__(self, factory: SocketFactory, address: Address) -> None:
         self._named, self._has_keys = address, bool(factory.keyring)
@@ -61,10 +65,11 @@ class CoordinatorConnection:
         self._failures = 0
 
     def complete_address(self, address: str) -> str:
-        """An address from a roster, in which an empty host is the coordinator's."""
+        """Fill in the coordinator's host, if this address from a roster has an empty one."""
         return self.dealer.address.partition(":")[0] + address if address[0] == ":" else address
 
     def needs_service(self, now_s: float) -> bool:
+        """Whether `frames` has anything to do: frames to read, or a look-up to start or use."""
         has_frames = self.dealer.ready or self._monitor.ready
         return has_frames or now_s >= self._reconnect_s or bool(self._found)
 
@@ -86,7 +91,7 @@ class CoordinatorConnection:
             self.dealer.connect_to(str(found), reconnect=self._failures > 0)
 
     def with_diagnosis(self, dismissal: Dismiss) -> Dismiss:
-        """A failure, with what is known of why the coordinator may be out of reach."""
+        """Add to a failure's reason what is known of why the coordinator is out of reach."""
         if dismissal.exit_status != EXIT_FAILED:
             return dismissal
         return Dismiss(EXIT_FAILED, f"{dismissal.reason} {self._problem}".strip())

@@ -79,7 +79,7 @@ def _write_secret(path: Path, secret: bytes) -> None:
 
 
 class Keyring:
-    """What one process knows."""
+    """One process's own secret key, and everyone's public keys."""
 
     def __init__(self, folder: Path, holder: str) -> None:
         """Raises InputError."""

@@ -18,7 +18,7 @@ class Options(Struct, frozen=True, kw_only=True):
     cause: str = ""
     """Why the process before this one ended, if a launcher knows."""
     listening_fd: int | None = None
-    """A launcher's socket, which keeps the port across restarts."""
+    """A socket that the launcher has bound, so that the port stays the same across restarts."""
 
     def checked_listen(self) -> Address:
         """The numeric address to listen on. Raises InputError if it would be open to anyone."""

@@ -15,10 +15,12 @@ Socket = zmq.Socket[bytes]
 _NO_WAIT = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 _FRAMES_AT_ONCE = 1000
-"""So that a flood on one socket cannot starve the others, or the clock."""
+"""The most frames read in one go, so that one busy socket cannot delay others or a deadline."""
 
 
 class RoutedFrame(NamedTuple):
+    """A frame from a ROUTER socket, with what is known of its sender."""
+
     routing_id: bytes
     frame: bytes
     host: str
@@ -26,10 +28,10 @@ class RoutedFrame(NamedTuple):
 
 
 class PolledSocket:
-    """A socket that never blocks to send. What it cannot queue is lost, as on any link.
+    """A socket that never blocks to send. A frame that it cannot queue is lost.
 
-    ZeroMQ's descriptor signals only once, and sending can swallow that signal. So a polled is
-    `ready` from then until it has been read dry.
+    ZeroMQ's file descriptor becomes readable only once for any number of frames, and a send can
+    clear it. So `ready` is set by either event, and stays set until a read finds no frame.
     """
 
     def __init__(self, zmq_socket: Socket, has_keys: bool = False) -> None:
@@ -75,7 +77,7 @@ class PolledSocket:
             return None
 
     def routed_frames(self) -> Iterator[RoutedFrame]:
-        """The same for a ROUTER socket."""
+        """Each frame that is waiting on a ROUTER socket, with its sender."""
         try:
             for _ in range(_FRAMES_AT_ONCE if self.ready else 0):
                 routing_id, frame = self._recv(_NO_WAIT), self._recv(_NO_WAIT, copy=False)
@@ -96,7 +98,11 @@ def _property(frame: zmq.Frame, name: Any) -> str:
 
 
 class Poller:
-    """Make it on the main thread, after the sockets: select() takes only low descriptors."""
+    """Waits for sockets and for SIGINT or SIGTERM.
+
+    Create it on the main thread, which alone may handle signals. Create it right after the sockets,
+    because select() accepts only low descriptor numbers.
+    """
 
     def __init__(self, sockets: Iterable[PolledSocket]) -> None:
         self._sockets = {polled.fd: polled for polled in sockets}
@@ -112,7 +118,7 @@ class Poller:
         self.stop_requested = True
 
     def wait(self, until_s: float) -> float:
-        """Sleep until a polled is ready, a signal comes, or the time. Returns the time."""
+        """Sleep until a socket is ready, a signal comes, or it is `until_s`. Returns the time."""
         timeout_s = max(0.0, until_s - time.monotonic())
         for polled in self._sockets.values():
             if polled.ready:

@@ -24,7 +24,8 @@ _SOCKET_OPTIONS = {
     zmq.SNDHWM: 256,
     zmq.RCVHWM: 256,
     zmq.MAXMSGSIZE: MAX_PLAN_BYTES,
-    # A host that lost power closes nothing. These notice that, and try again within seconds.
+    # A host that loses power does not close its connections. These options detect a dead connection
+    # and reconnect within seconds.
     zmq.TCP_MAXRT: 2000,
     zmq.CONNECT_TIMEOUT: 1000,
     zmq.HANDSHAKE_IVL: 10_000,
@@ -37,6 +38,8 @@ _REFUSALS_LOGGED = 20
 
 
 class SocketFactory:
+    """Makes all the sockets of one process, and closes them on exit."""
+
     def __init__(self, options: Options, holder: str) -> None:
         """`holder` names this process's key. Raises InputError."""
         self._options, self._listen = options, options.checked_listen()
@@ -59,11 +62,11 @@ class SocketFactory:
         self._context.term()
 
     def listen(self, kind: int) -> tuple[PolledSocket, str]:
-        """A listening port, and the address to give out for it. Raises InputError."""
+        """A listening socket, and the address to give out for it. Raises InputError."""
         socket, options = self._socket(kind), self._options
         if self.keyring:
             socket.curve_secretkey, socket.curve_server = self.keyring.secret, True
-            # Without these, CURVE would let any key in once the guard had stopped.
+            # Without these, CURVE would accept any key once `_authenticate` had stopped.
             socket.zap_domain, socket.zap_enforce_domain = b"dsprt", 1
         if kind == zmq.ROUTER:
             socket.router_handover = 1

@@ -12,6 +12,8 @@ from dsprt_coordinator.machine.members import Member, Members
 
 
 class Assignments:
+    """Builds each node's assignment, and its roster, which is cached until it may have changed."""
+
     def __init__(self, plan: Plan, members: Members) -> None:
         self._plan, self._members = plan, members
         self._rosters: dict[int, Roster] = {}
@@ -60,12 +62,10 @@ class Assignments:
 
     def roster(self, node: int) -> Roster:
         if node not in self._rosters:
-            sink, members_by_index = self._members.sink, self._members.by_index
+            sink, by_index = self._members.sink, self._members.by_index
             assert sink
             others = [
-                members_by_index[other]
-                for other in self._plan.links.neighbours[node]
-                if other in members_by_index
+                by_index[other] for other in self._plan.links.neighbours[node] if other in by_index
             ]
             roster = Roster(
                 peers=[Peer(other.index, other.life, other.address) for other in others],

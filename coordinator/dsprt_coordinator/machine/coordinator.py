@@ -1,4 +1,4 @@
-"""The coordinator from gathering its members to dismissing them."""
+"""The coordinator's three phases: wait for the members, run the trials, and dismiss the members."""
 
 from math import inf
 
@@ -47,7 +47,7 @@ class Coordinator:
         self._members = Members(plan)
         self._old_run = 0
         self._refusal = ""
-        """Why the latest process that was turned away was."""
+        """The reason that was given to the last process that was refused."""
         self._started_s, self._resume_by_s = now_s, inf
         self._run: ActiveRun | None = None
         self._shutdown: Shutdown | None = None
@@ -165,6 +165,12 @@ class Coordinator:
 
 
 class Shutdown:
+    """Dismisses the members, and waits up to `SILENCE_S` until they confirm it.
+
+    A peer drops its unread frames when the connection closes, so if the coordinator exited at once,
+    a member could miss its dismissal.
+    """
+
     def __init__(self, dismissal: Dismiss, members: Members) -> None:
         self._dismissal, self._frame = dismissal, encode(dismissal)
         self._everyone = list(members.by_routing_id)

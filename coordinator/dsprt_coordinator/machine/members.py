@@ -1,4 +1,4 @@
-"""Who takes part, and who may."""
+"""The members of a run, which are the nodes and the sink, and the checks on a new one."""
 
 import zlib
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, MemberStatus, Mess
 from dsprt_coordinator.machine.revisions import beyond_revision, plugin_problem
 
 SINK_INDEX = -1
-"""The sink's index, beside the nodes' indices."""
+"""The sink's key among the members. A node's key is its index in the graph."""
 
 
 class Origin(NamedTuple):
@@ -26,11 +26,13 @@ class Origin(NamedTuple):
     """Random, and new for each process."""
     host: str = "127.0.0.1"
     signer: str | None = None
-    """Whose key it holds, if there are keys."""
+    """The name of the key that the sender used, if the run has keys."""
 
 
 @dataclass
 class Member:
+    """The process that now serves as one node, or as the sink."""
+
     index: int
     origin: Origin
     hello: Hello
@@ -61,7 +63,11 @@ class Member:
 
     @property
     def address(self) -> str:
-        """The host stays empty for a process beside us, which others reach as they do us."""
+        """Where others reach this member.
+
+        If it is on the coordinator's host, the host stays empty, and each node fills in the one by
+        which it reaches the coordinator.
+        """
         address = self.hello.address
         return self.origin.host + address if address[0] == ":" and self.is_remote else address
 
@@ -112,7 +118,7 @@ class Members:
         return replace(newest, clock_s=max(tick.clock_s for tick in ticks))
 
     def index_for(self, hello: Hello, origin: Origin, run: int) -> int:
-        """The index that a newcomer asks for. Raises InputError, whose message is for it."""
+        """The index that a new process asks for. Raises InputError, with a message for it."""
         hello.id = spelt_as(hello.id, self._index_by_id)
         index = SINK_INDEX if hello.role == "sink" else self._index_by_id.get(hello.id)
         if index is None:
@@ -146,9 +152,11 @@ class Members:
         return index
 
     def is_free(self, index: int, origin: Origin, now_s: float) -> bool:
-        """False until it is clear whether the occupant is alive. Raises InputError if it is.
+        """Whether a new process may take this index now. Raises InputError if it never may.
 
-        A restart and two hosts cloned with one id look alike, until the occupant speaks again.
+        A second process with a member's id is either its restart or a duplicate. It is a restart if
+        the occupant stays silent for `SILENCE_S`, and a duplicate if the occupant is still heard
+        that long after the claim. Until one of those happens, the result is False.
         """
         occupant = self.by_index.get(index)
         if not occupant or occupant.status.leaving or now_s - occupant.heard_s >= SILENCE_S:
@@ -178,8 +186,10 @@ class Members:
 
 @dataclass(frozen=True)
 class CoordinatorOutputs:
+    """What the coordinator's machine asks its shell to send to members, and to log."""
+
     frames: list[tuple[bytes, bytes]] = field(default_factory=list)
-    """Each with the routing_id of the process that it is for."""
+    """Pairs of a receiver's routing id and a frame."""
     log: list[str] = field(default_factory=list)
 
     def send(self, origin: Origin, message: Message) -> None:

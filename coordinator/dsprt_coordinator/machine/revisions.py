@@ -1,4 +1,4 @@
-"""Whether a node has what the run needs. One of an earlier release ignores keys that it lacks."""
+"""Check that a node has what the run needs. An older node silently ignores unknown keys."""
 
 from dsprt.experiment.plan import Plan
 from dsprt.wire.control import Hello
@@ -37,7 +37,7 @@ def _plugins_of(plan: Plan, hello: Hello) -> list[str]:
 
 
 def missing_safeguard(plan: Plan, hello: Hello) -> str:
-    """What the node does not do, if it can take part but this run may come to need that."""
+    """The safeguard, if any, that this older node lacks and that this run may need."""
     if hello.revision < 1 and plan.lone_weights and plan.faults:
         return "keep ca's error rates under faults"
     if hello.revision < 1 and hello.source != "synthetic":

@@ -1,4 +1,4 @@
-"""A run under way: ticks go out, statuses come in, and the sink is told what befalls whom."""
+"""A run under way: send ticks, receive statuses, and report members' failures to the sink."""
 
 from math import inf
 from typing import Literal
@@ -56,7 +56,11 @@ class ActiveRun:
         self._failure = ""
         self._is_stored = self._end_sent = False
         self._needs_scheduling = True
-        """Otherwise the look at all members waits for the heartbeat, which a crowd needs."""
+        """Whether something has happened that the scheduler must see before the next heartbeat.
+
+        Scheduling looks at every member, which is too slow to do for each status in a large
+        network.
+        """
 
     def begin(self, is_resumed: bool, cause: str, now_s: float) -> None:
         """`cause` is what became of the coordinator before this one, if that is known."""
@@ -74,7 +78,7 @@ class ActiveRun:
         self._broadcast(now_s)
 
     def admit(self, member: Member, before: Member | None, now_s: float) -> None:
-        """A latecomer, which may know of a later trial than any member did."""
+        """Add a member after the start. If it knows of a later trial, the run moves to that."""
         theirs, ours = member.hello.tick, self._scheduler.tick
         if theirs and theirs.trial > ours.trial and not ours.ending:
             self._scheduler = TrialScheduler(self._plan, self._outbox, theirs, now_s)
@@ -159,7 +163,8 @@ class ActiveRun:
             if before or self._resumed_in:
                 member.assign_new_life(len(self._plan.graph))
         planned = before and before.status.leaving == "crash"
-        # A process that is in the run already repeats its cause to each new coordinator.
+        # A process that is in the run already repeats its `cause` to each new coordinator, so the
+        # cause is reported only for a new process.
         if (member.hello.cause and is_new) or (before and not planned):
             name = self._members.title(member.index)
             self._log_event(
@@ -220,7 +225,11 @@ class ActiveRun:
             self.dismissal = Dismiss(EXIT_FAILED, reason)
 
     def _finish(self, ending: Ending, present: list[Member], now_s: float) -> None:
-        """Nobody may exit before the sink has everything, or Compose would stop it too soon."""
+        """Store the run's end once the nodes are done, and then set `dismissal`.
+
+        No member may exit before the sink has stored everything, because Docker Compose would then
+        stop the sink too.
+        """
         self._finish_by_s = min(self._finish_by_s, now_s + self._wait_s)
         all_done = all(member.status.done or member.status.leaving for member in present)
         if not self._end_sent and (all_done or now_s >= self._finish_by_s):

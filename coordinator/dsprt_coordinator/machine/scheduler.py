@@ -44,18 +44,18 @@ class TrialScheduler:
         return replace(self.tick, clock_s=self.clock_s(now_s))
 
     def record_outcome(self, outcome: Outcome | None) -> None:
-        """The sink gets each outcome from here too, in case its node dies before delivering it."""
+        """Note a node's outcome, and send it to the sink in case the node dies before it does."""
         if outcome and outcome.trial == self.tick.trial and outcome.node not in self._outcomes:
             self._outcomes[outcome.node] = outcome
             self._outbox.add(outcome)
 
     def is_routine(self, old: MemberStatus, new: MemberStatus) -> bool:
-        """Whether a member has only moved on, and is still far from the end of its grant."""
+        """Whether only the member's slot has changed, and is still far below the granted one."""
         is_far = new.slot + SLOTS_AHEAD // 2 < self.tick.granted
         return is_far and replace(old, slot=new.slot) == new
 
     def rejoin(self, node: int, before: Member | None, surely_unopened: bool) -> Rejoin | None:
-        """How a new process takes over in the present trial."""
+        """What a node's new process must know of the present trial. None if it has not opened."""
         if not self.tick.granted and surely_unopened:
             return None
         status = before.status if before and before.status.trial == self.tick.trial else None
@@ -80,7 +80,11 @@ class TrialScheduler:
             self.tick.ending, self.elapsed_s = ending, max(0.0, self.clock_s(now_s))
 
     def fill_missing_outcomes(self) -> None:
-        """At the end. The last trial's records may all have died with an earlier coordinator."""
+        """At the end of the run, make sure that the last trials appear in the store.
+
+        All outcomes of the previous trial may have been lost with an earlier coordinator, so a
+        placeholder is sent for it. The sink ignores that if it has the real one.
+        """
         self._fill_in(trial_end.INTERRUPTED)
         if (tick := self.tick).trial > 1:
             offset = max(0, tick.offset - tick.previous_last)
@@ -133,7 +137,7 @@ class TrialScheduler:
         )
 
     def _open(self, now_s: float) -> None:
-        """Paced trials all start on one grid of periods, so that the sensors are read evenly."""
+        """Set the trial's start. Paced, it is a multiple of the period, so reads stay even."""
         period_s = self._period_s
         if self._epoch_s is None:
             self._epoch_s, start_s = now_s + (_FIRST_LEAD_S if period_s else 0.0), 0.0
@@ -144,7 +148,11 @@ class TrialScheduler:
         self.tick.opened_s = start_s - self.tick.front * period_s
 
     def _grant(self, members: Sequence[Member]) -> None:
-        """Unpaced, a crash waits until all have reached it, and all wait for the restart."""
+        """Raise the slot up to which the nodes may run. A paced trial is granted whole.
+
+        Unpaced, the grant stops just before a planned crash until all nodes are there. It then
+        stops at the crash's last slot until the new process has reached that.
+        """
         tick = self.tick
         if self._period_s:
             tick.granted = tick.limit

@@ -18,7 +18,7 @@ from dsprt_transport.polling import Poller
 from dsprt_transport.socket_factory import SocketFactory
 
 LoopCallback = Callable[[Sink, float], None]
-"""Called on every turn of the loop, with the time. It must not block."""
+"""Called once in each pass of the sink's loop, with the time. It must not block."""
 
 
 def serve_sink(

@@ -50,13 +50,13 @@ class SinkStorage(Protocol):
     """The store, as far as the machine needs it."""
 
     def progress(self) -> Hello | None:
-        """What a hello says of the stored run, if there is one."""
+        """A hello that describes the stored run, from which a coordinator can resume, or None."""
 
     def open(self, assignment: SinkAssignment) -> list[Order]:
         """Start or resume the run; returns its orders. Raises InputError or RunError."""
 
     def commit(self, records: Sequence[Record | Order]) -> None:
-        """All or nothing. Raises RunError."""
+        """Store all the records or none of them. Raises RunError."""
 
 
 class Sink:
@@ -96,7 +96,8 @@ class Sink:
                     self.exit = dismissal
                     self.to_coordinator.append(frame)
         except RunIsOverError:
-            # A node that missed the end has led a new coordinator into it. Let all start afresh.
+            # A node that missed the end of its run has made a new coordinator resume that finished
+            # run. Fail, so that all processes start again.
             reason = "A node was still in a run that has ended. Start again."
             self.exit = Dismiss(EXIT_FAILED, reason)
             self.to_coordinator.append(encode(self.exit))
@@ -121,7 +122,8 @@ class Sink:
                 self._queue_batch(routing_id, message)
             elif self.on_live_update and message.run == self.run:
                 self.on_live_update(message, now_s)
-            # While nodes report, the sink stays, though it goes on greeting the coordinator.
+            # Frames from nodes keep the sink from timing out. The time is set in the past, so that
+            # the sink still sends hellos to a silent coordinator.
             self._membership.heard_s = max(self._membership.heard_s, now_s - _LINGER_S)
         except ProtocolError as error:
             self.log.append(f"Rejected a message from a node: {error}.")

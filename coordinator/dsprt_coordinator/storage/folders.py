@@ -23,7 +23,7 @@ def folder_of(run: int) -> Path:
 def claim(folder: Path, mark: str | None = None) -> Path:
     """Make the folder, or take an empty one. Raises InputError.
 
-    Of two that start at once, only one can make the file `mark` in it.
+    The file `mark` is created in it, so that of two processes that claim it at once, one fails.
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -9,12 +9,12 @@ from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
 
 _DELIVERY_S = 2.0
-"""A crash or a pause happens once. Its order stands just long enough to reach the node."""
+"""An ordered crash or pause happens once, so it is sent only for long enough to reach the node."""
 
 
 class Order(Struct, frozen=True):
     number: int
-    """Orders are numbered on from the scenario's faults."""
+    """The scenario's faults are numbered from 0, and orders continue that sequence."""
     fault: Fault
     from_trial: int
     from_slot: int

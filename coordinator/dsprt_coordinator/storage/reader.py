@@ -119,7 +119,10 @@ class StoredRun:
         ]
 
     def samples(self) -> Iterator[Sample]:
-        """Up to each trial's last stop. Live nodes may have run a little further."""
+        """The samples up to the slot in which each trial's last node stopped.
+
+        Live nodes may have stored a few later ones, which are left out.
+        """
         stored = starmap(Sample, self._rows("SELECT * FROM samples ORDER BY trial, slot, node"))
         for trial, samples in groupby(stored, attrgetter("trial")):
             slots = [outcome.slot for outcome in self.outcomes_of(trial)]
@@ -168,7 +171,11 @@ def _log_of(path: Path) -> Path:
 
 
 def _lacks_log(path: Path) -> bool:
-    """Whether the file was left with a log, and that is now absent or empty. Raises OSError."""
+    """Whether the file should have a write-ahead log, but that is absent or empty.
+
+    While a run is written, its newest records are in the log, run.sqlite-wal. The log remains after
+    a writer that was killed, or that stopped while a reader had the file open. Raises OSError.
+    """
     try:
         return _log_of(path).stat().st_size == 0
     except FileNotFoundError:
@@ -178,13 +185,15 @@ def _lacks_log(path: Path) -> bool:
 
 
 def _connect(path: Path, without_log: bool) -> sqlite3.Connection:
-    """It needs no right to write in the folder. Raises sqlite3.Error."""
+    """Open the file read-only, even in a folder that is not writable. Raises sqlite3.Error."""
     uri, log = f"{path.resolve().as_uri()}?mode=ro", _log_of(path)
     if without_log and not log.exists():
-        return sqlite3.connect(f"{uri}&immutable=1", uri=True)  # Or SQLite makes an empty log.
+        # Without `immutable`, SQLite would create an empty log.
+        return sqlite3.connect(f"{uri}&immutable=1", uri=True)
     has_index = Path(f"{path.resolve()}-shm").exists()
     if log.exists() and not has_index and not os.access(log.parent, os.W_OK):
-        # A writer would have made the log's index. With none at work, it can be built in memory.
+        # A writer would have created the log's index file. There is none, so nothing is writing,
+        # and SQLite can build the index in memory.
         connection = sqlite3.connect(f"{uri}&vfs=unix-none", uri=True)
         connection.execute("PRAGMA locking_mode = EXCLUSIVE")
         return connection

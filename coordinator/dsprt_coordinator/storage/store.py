@@ -20,7 +20,8 @@ from dsprt_coordinator.storage.folders import lock
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION, TABLES
 
-_STATEMENTS: dict[type, str] = {  # The first record with a key stands.
+# With INSERT OR IGNORE, the first record with a key is kept, and repeats are dropped.
+_STATEMENTS: dict[type, str] = {
     Outcome: "INSERT OR IGNORE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
     Alarm: "INSERT OR IGNORE INTO alarms VALUES (?, ?, ?, ?)",
     Sample: "INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)",
@@ -86,7 +87,8 @@ class Store:
             connection = sqlite3.connect(self._path)
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
-            # This changes nothing, but starts the log: readers take an empty one for a lost one.
+            # This write changes nothing, but puts a page in the write-ahead log. Readers take an
+            # empty log to mean that the real one was lost.
             connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             self._connection = connection
         return self._connection

@@ -51,7 +51,11 @@ def _chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
 
 
 def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[str]]:
-    """Causes come before their echoes: what the coordinator saw, and then what nodes did."""
+    """The run's status and warnings.
+
+    Events from the coordinator and the sink are listed before those from nodes, because they
+    usually name the cause, such as a restart, to which the nodes reacted.
+    """
     texts_by_origin: dict[bool, list[str]] = {True: [], False: []}
     count, degraded = 0, False
     for event in (event for event in run.events() if event.kind != "note"):
@@ -114,7 +118,7 @@ def _timing(name: str, lives: list[Counters]) -> NodeTiming:
 
 
 def link_summaries(ids: Sequence[str], lives: Iterable[Counters]) -> list[LinkSummary]:
-    """Each direction's traffic as its sender counted it, and its fate as its receiver did."""
+    """For each direction: what the sender counted as sent, and the receiver as late or lost."""
     ends: dict[tuple[int, int], list[LinkCounters]] = defaultdict(list)
     for life in lives:
         for link in (link for link in life.links if link.neighbour < len(ids)):

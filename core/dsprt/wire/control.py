@@ -16,16 +16,16 @@ from dsprt.wire.records import Counters, Ending, Outcome, Record
 
 HEARTBEAT_S = 0.25
 SILENCE_S = 4 * HEARTBEAT_S
-"""After this long, a node greets the coordinator anew, and a newcomer may take a node's place."""
+"""After this much silence, a node says hello again, and a new process may take its place."""
 SLOTS_AHEAD = 256
-"""How far the ticks of an unpaced run are ahead of its slowest node."""
+"""In an unpaced run, ticks grant slots up to this far ahead of the slowest node."""
 WAIT_S = 60.0
 """How long a daemon waits by default for a peer without which it cannot go on."""
 REVISION = 2
-"""What this node can do, beyond the first release. docs/protocol.md lists each revision."""
+"""Counts the additions to the protocol that this node obeys. docs/protocol.md lists them."""
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
-"""A numeric HOST:PORT. Without a host it is where the message's sender is."""
+"""A numeric HOST:PORT. An empty host stands for the host of the message's sender."""
 
 
 class Message(Struct, tag=str.lower, omit_defaults=True):
@@ -43,7 +43,7 @@ InjectedFaults = Annotated[list[Injected], Meta(max_length=MAX_FAULTS)]
 
 
 class Tick(Message, kw_only=True):
-    """The state of the run. Any tick makes all earlier ones needless."""
+    """The whole state of the run. Each tick replaces all earlier ones, so one may be lost."""
 
     trial: Number
     offset: Number = 0
@@ -57,12 +57,19 @@ class Tick(Message, kw_only=True):
     """The slot in which the previous trial's last node stopped."""
     opened_s: Seconds | None = None
     clock_s: Seconds = 0.0
-    """Both on the run's clock: when slot 1 is due, and when this tick was sent."""
+    """`opened_s` is when slot 1 is due, and `clock_s` is when this tick was sent.
+
+    Both are on the run's clock, which the coordinator keeps.
+    """
     ending: Ending | None = None
 
 
 class Hello(Message, kw_only=True):
-    """Asks to join. From `run` on, it tells a restarted coordinator where the run stood."""
+    """A request to join the run.
+
+    A process that is in a run already also fills in `run` and the fields after it, so that a
+    restarted coordinator can resume that run.
+    """
 
     role: Literal["node", "sink"]
     address: Address
@@ -104,11 +111,11 @@ class Rejoin(Struct):
     trial: Number
     decided: bool
     slot: Number | None
-    """The first slot after a planned crash. None: find out where the others are."""
+    """The first slot after a planned crash. If None, the node must find the present slot."""
 
 
 class Assignment(Message, kw_only=True):
-    """A node's part in the run."""
+    """All that a node needs to know to take part in the run."""
 
     run: Count
     experiment: ShortText
@@ -154,7 +161,7 @@ class Assignment(Message, kw_only=True):
 
 
 class SinkAssignment(Message, tag="charter"):
-    """The sink's part in the run."""
+    """All that the sink needs to know to store the run."""
 
     run: Count
     plan: Plan
@@ -169,7 +176,10 @@ class Peer(Struct, frozen=True):
 
 
 class Roster(Message, kw_only=True):
-    """What can change during a run. It is repeated until a status names its digest."""
+    """The addresses and injected faults that a node needs, which can change during a run.
+
+    The coordinator repeats it until the node's status names its digest.
+    """
 
     digest: Count = 0
     peers: list[Peer]
@@ -179,6 +189,8 @@ class Roster(Message, kw_only=True):
 
 
 class MemberStatus(Message, tag="status", kw_only=True):
+    """The heartbeat that a node or the sink sends to the coordinator."""
+
     trial: Number = 0
     slot: Number = 0
     """The last slot completed."""
@@ -190,15 +202,20 @@ class MemberStatus(Message, tag="status", kw_only=True):
     failure: ShortText = ""
     """Why the node cannot go on, and the run must end."""
     stuck: bool = False
-    """The node waits, because it holds as many records as it may."""
+    """The node has stopped running slots, because its outbox is full and the sink takes nothing."""
     done: bool = False
     """The run is ending, and the sink has all of this node's records."""
     injected: InjectedFaults = []
     watched: bool = False
-    """These two are the sink's."""
+    """Only the sink sets `injected` and `watched`, which the coordinator copies into rosters.
+
+    They are the faults that a user has ordered, and whether anyone has the live page open.
+    """
 
 
 class Batch(Message):
+    """Records for the sink to store. The sender repeats it until an `Ack` names its number."""
+
     run: Count
     number: Count
     records: list[Record]

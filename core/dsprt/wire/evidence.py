@@ -26,7 +26,7 @@ class Evidence(Struct, Generic[Payload], array_like=True, gc=False):
     run: Count
     sender: Count
     receiver: Count
-    """Both are lives: a life is one process of one node."""
+    """`sender` and `receiver` are lives. A life is the number of one process of one node."""
     trial: Number
     slot: Number
     sub_round: Annotated[int, Meta(ge=0, le=MAX_Q)]
@@ -35,7 +35,10 @@ class Evidence(Struct, Generic[Payload], array_like=True, gc=False):
     sent_s: Seconds | None
     """The sender's own clock, in the frames that measure latency."""
     echo_s: Seconds | None
-    """The last sent_s that it got from the receiver, plus the time for which it has held that."""
+    """The last `sent_s` that the sender got from the receiver, plus the time since it arrived.
+
+    The receiver subtracts this from its own clock to get the time of a round trip.
+    """
 
 
 def position(trial: int, slot: int, sub_round: int) -> int:

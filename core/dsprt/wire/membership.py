@@ -20,6 +20,8 @@ _FROM_COORDINATOR = Wait | Dismiss | Assignment | SinkAssignment | Roster | Tick
 
 
 class Membership:
+    """Tracks whether the coordinator has admitted this process, and when it last sent a frame."""
+
     def __init__(self, wait_s: float, now_s: float) -> None:
         self.heard_s = now_s
         self._wait_s = wait_s

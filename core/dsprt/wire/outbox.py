@@ -17,7 +17,8 @@ _ATTEMPTS_EXPECTED = 4
 class Outbox:
     """One batch is in flight at a time, and is repeated until it is acknowledged.
 
-    Records that can wait do so as long as a repeat would, which saves most of the batches.
+    A record added with `can_wait` is held for up to `_RESEND_S`, so that it can share a batch with
+    later ones.
     """
 
     def __init__(self, run: int, first_number: int) -> None:
@@ -36,11 +37,15 @@ class Outbox:
 
     @property
     def is_stuck(self) -> bool:
-        """Full, and not merely because the sink is slow."""
+        """Whether the outbox is full, and the sink has left several repeats unanswered."""
         return self.is_full and self._attempts > _ATTEMPTS_EXPECTED
 
     def add(self, record: Record, can_wait: bool = False) -> None:
-        """A paced node cannot wait: it sheds traces once full, and the rest at twice that."""
+        """Queue a record, or count it as lost if there is no room.
+
+        A paced node cannot stop when the outbox is full. Samples are then dropped, and other
+        records are dropped once it holds twice `MAX_RECORDS`.
+        """
         if len(self._records) >= MAX_RECORDS * (1 if type(record) is Sample else 2):
             self.lost += 1
         else:
@@ -48,7 +53,7 @@ class Outbox:
             self._is_urgent |= not can_wait or len(self._records) >= _BATCH_RECORDS
 
     def next_frame(self, now_s: float, at_once: bool = False) -> bytes | None:
-        """What to send now, if anything. With `at_once`, no record can wait."""
+        """The batch to send now, if any. `at_once` also sends the records that could wait."""
         is_due = now_s >= self._resend_s or ((self._is_urgent or at_once) and not self._in_flight)
         if not (is_due and self._records):
             return None

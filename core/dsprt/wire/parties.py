@@ -1,4 +1,4 @@
-"""Who holds a key, and whether a host is this one."""
+"""The names under which processes hold their keys, and a test for loopback addresses."""
 
 from dsprt.text.spelling import composed
 

@@ -55,9 +55,9 @@ class Event(TableRecord):
     clock_s: Seconds
     text: ShortText
     node: NodeIndex | None
-    """Who tells it. None is the coordinator or the sink."""
+    """The node that reports the event, or None if the coordinator or the sink does."""
     kind: Literal["unplanned", "warning", "note"]
-    """Something unplanned degrades the run. A note is left out of its warnings."""
+    """An "unplanned" event marks the run as degraded. A "note" is left out of the warnings."""
 
 
 class End(TableRecord):
@@ -79,7 +79,7 @@ class LinkCounters(Struct):
     round_trip_sum_s: Seconds = 0.0
     round_trip_max_s: Seconds = 0.0
     overdue: Count = 0
-    """Of those sent: an injected delay may have made them miss their deadline."""
+    """How many sent messages had an injected delay long enough to risk missing their deadline."""
 
 
 class WildReading(Struct, frozen=True):
@@ -105,7 +105,7 @@ class Counters(Struct, array_like=True, tag="counters"):
     records_lost: Count = 0
     links: list[LinkCounters] = []
     applied: dict[str, Count] = {}
-    """For each fault by its number: the messages that it struck, or the times it stopped us."""
+    """By fault number: how many messages the fault affected, or how often it stopped the node."""
     wild_readings: Count = 0
     first_wild: WildReading | None = None
 

@@ -1,4 +1,4 @@
-"""The run's clock, as a node reads it on its own monotonic one."""
+"""The run's clock as a node estimates it, and the times at which slots are due."""
 
 from collections import deque
 
@@ -9,9 +9,11 @@ _TICKS_REMEMBERED = 32
 
 
 class RunClock:
-    """A tick can only arrive late, so the earliest of the recent ones tells the time best.
+    """Estimates when the run's clock read 0, on this host's monotonic clock.
 
-    Forgetting old ticks lets a node follow a coordinator whose crystal runs a little slow.
+    Each tick gives an estimate that is too late by the tick's travel time, so the earliest one is
+    the best. Only recent ticks are used, so that the node can follow a coordinator whose clock runs
+    slow.
     """
 
     def __init__(self) -> None:
@@ -27,7 +29,10 @@ class RunClock:
 
 
 class SlotSchedule:
-    """Only `age_s` has a meaning in an unpaced run."""
+    """When a trial's slots start and its sub-rounds end, on this host's clock.
+
+    An unpaced run has no schedule, and may use only `age_s`.
+    """
 
     def __init__(self, assignment: Assignment, clock: RunClock, tick: Tick, now_s: float) -> None:
         self._period_s, self._q = assignment.period_s, assignment.q

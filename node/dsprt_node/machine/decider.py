@@ -38,6 +38,7 @@ class Decider:
         self._level = 0.0
 
     def apply_rule(self, slot: int, llr: float, scheme: Scheme, now_s: float) -> None:
+        """Trace a completed slot. If a threshold is crossed, record a decision or an alarm."""
         assignment = self._assignment
         self._level = level = float(self._rule.level(scheme.statistic(), scheme.inherited))
         self.recent.append((slot, level))
@@ -56,10 +57,13 @@ class Decider:
     def record_outcome(
         self, decision: Decision, slot: int, reason: str | None, now_s: float
     ) -> None:
+        """Record how the trial ended at this node, unless that is recorded or it is closed."""
         if self._state.current is _TESTING:
             node, age_s = self._assignment.node, self._schedule.age_s(now_s)
             self._state.move_to(TrialState.RECORDED)
             self.outcome = Outcome(
                 self._trial, node, decision, slot, self._level, reason, self._offset, age_s
             )
-            self._outbox.add(self.outcome, can_wait=True)  # The coordinator passes it on now.
+            # The record can wait, because the next status carries it to the coordinator, which
+            # passes it on to the sink.
+            self._outbox.add(self.outcome, can_wait=True)

@@ -1,4 +1,4 @@
-"""Sub-rounds with the neighbours: whom to wait for, and how to tell the living from the silent."""
+"""Run sub-rounds with the neighbours: send, track who is still awaited, and detect silence."""
 
 from collections.abc import Callable
 from math import inf
@@ -40,7 +40,7 @@ class Exchange:
         self.announced_trial = 0
         """The trial of the latest tick, which a neighbour may start before we do."""
         self.neighbour_in_next_trial = False
-        """A neighbour is in the next trial already."""
+        """A frame has come from a neighbour that is in a later trial already."""
         self._assignment, self._on_silence = assignment, on_silence
         self._decode = msgspec.msgpack.Decoder(Evidence[definition.message_type]).decode  # type: ignore[name-defined]
         self._takes_late = definition.facts.uses_late_messages
@@ -65,7 +65,10 @@ class Exchange:
         self.sender.begin_trial(trial)
 
     def open(self, slot: int, sub_round: int, scheme: Scheme | None, now_s: float) -> None:
-        """Open a sub-round. Without a scheme the node is paused, and only keeps step."""
+        """Send a sub-round's messages, and note which neighbours to wait for.
+
+        `scheme` is None while the node is paused. It then sends only DROPPED frames.
+        """
         self._position = here = position(self._trial, slot, sub_round)
         self._waiting_since_s = now_s
         if self._anyone_stops:
@@ -79,7 +82,7 @@ class Exchange:
                 awaited.add(link)
 
     def announce_restarts(self, scheme: Scheme) -> None:
-        """A scheme learns of a restart just before it first deals with the new process."""
+        """Tell the scheme of restarted neighbours, just before it next exchanges with them."""
         for link in self._present:
             if link in self.restarted:
                 self.restarted.remove(link)
@@ -132,9 +135,10 @@ class Exchange:
         return bool(self.awaited) and not self.neighbour_in_next_trial
 
     def _is_ignorable(self, message: Evidence[Any], is_ours: bool) -> bool:
-        """Whether a frame of another process or trial is to be ignored. Raises ProtocolError.
+        """Whether to ignore a frame of another process or trial. Raises ProtocolError.
 
-        Beacons can overtake a roster, and nodes run a little past each trial's end.
+        Two such frames are normal: a beacon from a new process that no roster has named yet, and a
+        frame of the previous trial, since nodes run a little past its end.
         """
         if is_ours and message.trial in (self._trial + 1, self.announced_trial):
             self.neighbour_in_next_trial = True
@@ -144,7 +148,7 @@ class Exchange:
         raise ProtocolError(f"evidence belongs to another {'trial' if is_ours else 'process'}")
 
     def _reconcile(self, link: NeighbourLink, message: Evidence[Any], now_s: float) -> None:
-        """One end has gone on without the other."""
+        """Handle a frame on a link of which one end has run slots without the other."""
         if link.given_up:
             link.given_up = False
             self._on_silence(link, now_s)
@@ -154,12 +158,15 @@ class Exchange:
             self.catch_up_slot = max(self.catch_up_slot, message.slot)
 
     def wait_for_positions(self, now_s: float) -> None:
-        """A restarted node waits to hear where each neighbour is."""
+        """After a restart, await a frame of this trial from each neighbour, to learn its slot."""
         self._waiting_since_s = now_s
         self.awaited = {link for link in self.links if link.first_heard[0] < self._trial}
 
     def give_up_on_silent(self, now_s: float) -> None:
-        """Unpaced, only silence for which we have actually waited counts."""
+        """Stop waiting for neighbours that have been silent for `patience_s`.
+
+        In an unpaced run, silence counts only from when this node began to wait for them.
+        """
         since_s = -inf if self._paced else self._waiting_since_s
         for link in self.links if self._paced else list(self.awaited):
             expected = link in self._present and not link.given_up

@@ -1,4 +1,4 @@
-"""What a node has heard from one neighbour."""
+"""What a node has received from each neighbour, and where that lets it resume after a restart."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -18,7 +18,10 @@ _MAX_CLOCK_S = 1e11
 
 
 class NeighbourLink:
-    """Positions are those of `dsprt.wire.evidence.position`."""
+    """What is known of one neighbour.
+
+    A position is a trial, a slot and a sub-round in one number: see `dsprt.wire.evidence`.
+    """
 
     def __init__(self, neighbour: Neighbour, absences: Sequence[Absence]) -> None:
         self.node, self.id = neighbour.node, neighbour.id
@@ -32,16 +35,19 @@ class NeighbourLink:
         self.consumed = 0
         """The position of the newest payload that has left the inbox."""
         self.first_heard: tuple[int, int] = (0, 0)
-        """The trial and slot of the first frame in the latest trial that it was heard in."""
+        """The latest trial in which a frame came, and the slot of the first such frame."""
         self.heard_s = self.sent_s = 0.0
         self.clock_offset_s: float | None = None
         self.given_up = False
         self.left_behind = False
-        """We went on without it, and it has not caught up."""
+        """This node ran slots without the neighbour, which has not yet caught up."""
         self._former_lives: deque[int | None] = deque(maxlen=_LIVES_REMEMBERED)
 
     def receive(self, message: Evidence[Any], there: int, closed: int, now_s: float) -> None:
-        """Take a frame at position `there`. Up to `closed`, it is late. Raises ProtocolError."""
+        """Store a frame whose position is `there`. Raises ProtocolError.
+
+        It counts as late if that is not after `closed`, the last sub-round that has ended here.
+        """
         if not message.flags & BEACON:
             inbox, dropped = self.inbox, message.flags & DROPPED
             if there <= self.consumed or there in inbox:
@@ -73,7 +79,7 @@ class NeighbourLink:
         return payload
 
     def switch_to_life(self, life: int, now_s: float) -> bool:
-        """Turn to a new process. False if it is the present one, or one that has been replaced."""
+        """Start afresh with the neighbour's new process. Returns False if `life` is not new."""
         if life == self.life or life in self._former_lives:
             return False
         self._former_lives.append(self.life)
@@ -108,10 +114,10 @@ def first_slot_after_restart(links: Sequence[NeighbourLink], tick: Tick) -> int:
 
 
 def is_slot_unused(slot: int, links: Sequence[NeighbourLink], tick: Tick) -> bool:
-    """Whether no neighbour can have had this slot's sample from the process before this one.
+    """Whether no neighbour can have had this slot's sample from this node's previous process.
 
-    A neighbour that was not under way when first heard may have been restarted too, and vouches
-    for nothing. The old process did stay within what the coordinator had granted.
+    A neighbour that was at slot 0 when first heard may have been restarted too, so its slot proves
+    nothing. The bound is then `tick.granted`, which the previous process did not pass.
     """
     firsts = (link.first_heard for link in links)
     return all(trial >= tick.trial and slot > (first or tick.granted) for trial, first in firsts)

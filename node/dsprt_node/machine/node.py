@@ -58,7 +58,10 @@ class Node:
         valid: tuple[float, float] | None = None,
         plugins: Plugins | None = None,
     ) -> None:
-        """`valid` and `plugins` are its own scenario's. That range overrides the coordinator's."""
+        """`valid` and `plugins` come from the node's own scenario file.
+
+        `valid` is the range of valid readings, and overrides the one in the assignment.
+        """
         self.out = Outputs()
         self.exit: Dismiss | None = None
         self._process = StateMachine(ProcessState.JOINING)
@@ -84,7 +87,7 @@ class Node:
         return "stop" if self._process.current is ProcessState.STOPPING else None
 
     def from_neighbour(self, frame: bytes, signer: str | None, now_s: float) -> bool:
-        """Returns whether more neighbours are awaited, so that `advance` can wait too."""
+        """Returns whether more neighbours are awaited. If so, `advance` need not be called yet."""
         if not (participant := self.participant):
             return False
         try:
@@ -100,13 +103,16 @@ class Node:
 
     @property
     def awaits_tick(self) -> bool:
-        """Until this node has decided, no tick can close the trial."""
+        """Whether this node has an outcome, so that a tick may now close the trial."""
         return bool(
             self.participant and self.participant.trial and self.participant.trial.decider.outcome
         )
 
     def advance_trial_only(self, now_s: float) -> bool:
-        """Advance only the trial. Returns whether there is nothing but evidence to send."""
+        """A faster `advance` for unpaced slots, which skips reports and housekeeping.
+
+        Returns True if there is only evidence to send. Otherwise the caller must call `advance`.
+        """
         participant = self.participant
         if not (participant and (trial := participant.trial)):
             return False
@@ -164,6 +170,7 @@ class Node:
         trial, outbox = participant.trial, participant.recorder.outbox
         if participant.ordered_to_crash or (trial and trial.crash):
             self._leave(ProcessState.CRASHING, now_s)
+        # A silent coordinator cannot pass an outcome on to the sink, so no record may wait.
         is_only_copy = now_s - self._membership.heard_s > 2 * HEARTBEAT_S
         if outbox and (frame := outbox.next_frame(now_s, at_once=is_only_copy)):
             self.out.to_sink.append(frame)
@@ -191,15 +198,16 @@ class Node:
         if (outcome := trial.decider.outcome) and outcome is not reported.outcome:
             return True
         every = 1 if trial.slot >= trial.granted else _REPORT_EVERY_SLOTS
-        return (
-            trial.slot // every > (reported.slot if reported.trial == trial.number else 0) // every
-        )
+        reported_slot = reported.slot if reported.trial == trial.number else 0
+        return trial.slot // every > reported_slot // every
 
     def _do_housekeeping(self, now_s: float) -> None:
+        """Do the periodic work: heartbeats, live updates, and checks for silent peers."""
         participant, membership = self.participant, self._membership
         patience_s = participant.assignment.patience_s if participant else inf
         if participant and now_s - self._housekeeping_s > patience_s / 2:
-            # It was this process that stood still, and the others are not to blame.
+            # This call is long overdue, so this process was suspended. The silence of its peers in
+            # that time does not mean that they are gone.
             membership.heard_s = now_s
             participant.restart_silence_timers(now_s)
         every_s = (
@@ -216,14 +224,13 @@ class Node:
                 participant.continue_without_coordinator(now_s)
             if update := participant.live_update():
                 self.out.to_sink.append(encode(update))
-        if (not participant or participant.is_idle) and (overdue := membership.timed_out(now_s)):
-            self.exit = Dismiss(EXIT_FINISHED) if participant and participant.is_done else overdue
+        if (not participant or participant.is_idle) and (failure := membership.timed_out(now_s)):
+            self.exit = Dismiss(EXIT_FINISHED) if participant and participant.is_done else failure
 
     def _report(self, now_s: float) -> None:
         participant, hello = self.participant, self._hello
-        self._heartbeat_s = now_s + min(
-            HEARTBEAT_S, participant.assignment.patience_s if participant else inf
-        )
+        patience_s = participant.assignment.patience_s if participant else inf
+        self._heartbeat_s = now_s + min(HEARTBEAT_S, patience_s)
         if self._membership.must_send_hello(now_s) or not participant:
             if participant:
                 assignment = participant.assignment

@@ -1,4 +1,4 @@
-"""What a node's machine asks its shell to do."""
+"""What a node's machine produces: frames, decisions, log lines, and records for the sink."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -10,7 +10,10 @@ from dsprt.wire.records import Counters, Event
 from dsprt_node.machine.clock import RunClock
 
 _MAX_EVENTS = 1000
-"""For one process. A flapping link must not fill the store; the log still has them all."""
+"""The most events that one process stores, so that an unsteady link cannot fill the store.
+
+Later events still go to the log.
+"""
 
 
 class DecisionNotice(NamedTuple):
@@ -35,6 +38,8 @@ class Outputs:
 
 
 class Recorder:
+    """Holds the node's counters, and the records that are waiting to go to the sink."""
+
     def __init__(self, assignment: Assignment, clock: RunClock, log: list[str]) -> None:
         self.outbox = Outbox(assignment.run, assignment.life)
         self.counters = Counters(assignment.life, assignment.node)

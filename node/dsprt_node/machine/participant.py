@@ -24,6 +24,8 @@ _BACKLOG, _COUNTERS_IN_BACKLOG_EVERY_S = 500, 60.0
 
 
 class Participant:
+    """Exists from the node's assignment on. It starts a `Trial` for each one that ticks open."""
+
     def __init__(
         self,
         name: str,
@@ -61,7 +63,8 @@ class Participant:
         self.trial: Trial | None = None
         self.ordered_to_crash = False
         self.failure = ""
-        """What a plug-in did wrong. The node then only waits for the coordinator to end the run."""
+        """A plug-in's error, if any. The node then only waits for the coordinator to end the run.
+        """
         self._log = out.log
         self._last_order = -1
         self._process = process
@@ -112,7 +115,8 @@ class Participant:
             fault = order.fault
             if order.number > self._last_order and fault.stops_nodes:
                 self._last_order = order.number
-                # An order that is older than this process was meant for the one before it.
+                # A fault that is in this process's first roster was ordered for the process before
+                # it, and must not be applied again.
                 if self.assignment.node in fault.nodes and self.trial and not is_first:
                     self.recorder.count_fault(order.number)
                     self.ordered_to_crash |= fault.kind == "crash"

@@ -35,6 +35,8 @@ Converted = tuple[float, int, float]
 
 
 class LlrStream:
+    """Gives a node the LLR of each slot."""
+
     def __init__(
         self, assignment: Assignment, sensing: Sensing, source: ReadingSource | None
     ) -> None:
@@ -44,7 +46,7 @@ class LlrStream:
         self._has_memory = sensing.model.has_memory
         self._synthetic: SyntheticSource | None = None
         self._drawn_slot = 0
-        """With memory: the last slot that the synthetic source has drawn."""
+        """If the model has memory, the last slot that the synthetic source has drawn."""
         self._first_trial = -_TRIALS_AT_ONCE
         self._first_slots_by_trial: list[list[Converted]] = []
         self._first_slot = 0
@@ -66,7 +68,7 @@ class LlrStream:
             self._converter, self._synthetic, self._drawn_slot = Converter(self._sensing), None, 0
 
     def _draw_up_to(self, slot: int) -> float:
-        """A source with memory goes through the slots in which the node was away, too."""
+        """Draw each slot up to this one, since a reading with memory depends on earlier ones."""
         assignment = self._assignment
         self._synthetic = self._synthetic or self._synthetic_source([self._trial])
         for each in range(max(self._drawn_slot + 1, slot - _MAX_SLOTS_CAUGHT_UP), slot + 1):
@@ -75,7 +77,10 @@ class LlrStream:
         return float(readings.item())
 
     def _draw_from(self, trial: int, slot: int) -> None:
-        """NumPy is cheap only in bulk, and most trials are short: draw many openings at once."""
+        """Draw a block of samples that includes this slot, since NumPy is fast only in bulk.
+
+        Most trials are short, so the first slots of many trials are drawn together.
+        """
         if slot > _FIRST_SLOTS:
             later = self._draw([trial], np.arange(slot, slot + _LATER_SLOTS))
             self._first_slot, self._drawn = slot, later[0]

@@ -68,13 +68,17 @@ class Sender:
         scheme: Scheme | None,
         now_s: float,
     ) -> None:
-        """Without a scheme the node is paused, and only keeps step."""
+        """Send one sub-round's frames. `scheme` is None while the node is paused.
+
+        A paused node sends DROPPED frames, so that its neighbours need not wait for it.
+        """
         self.slot, self._sub_round = slot, sub_round
         self._is_timed = slot % _TIMED_EVERY == 1 or self._assignment.period_s > 0
         if scheme is None:
             self._out += [(link.node, self._frame(link, DROPPED, None, now_s)) for link in links]
         elif self._faults or len(links) < len(self._links):
-            # A scheme writes to every neighbour, whatever then becomes of the message.
+            # The scheme is asked for a message to every neighbour, even one that is away or whose
+            # message will be dropped.
             messages = {link: scheme.message(link.node) for link in self._links}
             self._send_with_faults(self._faults, {link: messages[link] for link in links}, now_s)
         else:

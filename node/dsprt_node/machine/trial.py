@@ -23,13 +23,19 @@ from dsprt_node.machine.samples import LlrStream
 _SLOTS_AT_ONCE = 64
 """A node that need not wait for anyone still returns to its sockets this often."""
 _UNUSUAL_REMEMBERED = 256
-"""Missing and wild readings past a trial's last slot do not count. No node runs this far past."""
+"""How many missing or wild readings are remembered, with their slots.
+
+Those taken after the trial's last slot are subtracted from the counts when it closes. No node runs
+this many slots past the last.
+"""
 # The slot loop uses these, since reading an enum's member is slow.
 _CLOSED, _UNKNOWN = TrialState.CLOSED, Position.UNKNOWN
 
 
 @dataclass(frozen=True)
 class TrialContext:
+    """The objects that a node keeps from one trial to the next."""
+
     name: str
     assignment: Assignment
     scheme: SchemeDefinition
@@ -43,16 +49,11 @@ class TrialContext:
 class Trial:
     def __init__(self, context: TrialContext, tick: Tick, now_s: float) -> None:
         assignment = self._assignment = context.assignment
-        rejoin = (
-            assignment.rejoin
-            if assignment.rejoin and assignment.rejoin.trial == tick.trial
-            else None
-        )
-        self._context, self._exchange, self._counters = (
-            context,
-            context.exchange,
-            context.recorder.counters,
-        )
+        rejoin = assignment.rejoin
+        if rejoin and rejoin.trial != tick.trial:
+            rejoin = None
+        self._context, self._exchange = context, context.exchange
+        self._counters = context.recorder.counters
         self._tick, self._schedule = tick, SlotSchedule(assignment, context.clock, tick, now_s)
         self.scheme = context.scheme.start(assignment.node_info(tick.trial, bool(rejoin)))
         self._state = StateMachine(TrialState.TESTING)
@@ -98,7 +99,11 @@ class Trial:
         return self._state.current is _CLOSED
 
     def close(self, last: int) -> None:
-        """The last node stopped in this slot. All run up to it, so that nobody waits in vain."""
+        """End the trial at slot `last`, in which the last node stopped.
+
+        Every node still runs up to that slot, because its neighbours may be waiting for its
+        messages.
+        """
         if not self.is_closed:
             self._state.move_to(TrialState.CLOSED)
             self.granted = self.limit = min(self.limit, last)
@@ -176,7 +181,7 @@ class Trial:
         self.scheme.add(llr, slot)
 
     def _count_wild(self, wild: WildReading, now_s: float) -> None:
-        """The log gets the first, the tenth, the hundredth and so on."""
+        """Count a wild reading. Only the first, the tenth, the hundredth and so on are logged."""
         counters = self._counters
         counters.first_wild = counters.first_wild or wild
         counters.wild_readings += 1
@@ -211,7 +216,7 @@ class Trial:
             self.decider.apply_rule(self.slot, self._llr, self.scheme, now_s)
 
     def _join(self, current: int) -> float | None:
-        """An unplanned restart: carry on from where the others are."""
+        """After an unplanned restart, find the slot that the other nodes have reached."""
         if self._assignment.period_s:
             self._start_in(current + 1)
         elif self._exchange.awaited:
@@ -237,7 +242,7 @@ class Trial:
             self._pass_over(away.last)
 
     def _skip_to(self, slot: int) -> None:
-        """The node is behind the clock or its neighbours. It does not make them wait."""
+        """Jump ahead to catch up with the clock or the neighbours. Skipped samples are missing."""
         planned = (away.first for away in self._absences if away.first > self.slot)
         skipped = min(slot - 1, self.limit, next(planned, ENDLESS) - 1) - self.slot
         self._pass_over(self.slot + skipped)

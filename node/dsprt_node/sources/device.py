@@ -31,13 +31,13 @@ Before its first yield it may raise InputError, for a mistake that trying again 
 class Driver(NamedTuple):
     readings: Callable[[SourceSpec], DriverOutput]
     on_demand: bool = False
-    """Whether each reading is asked for, and not sent when the device likes."""
+    """True if the driver reads when asked, and False if the device sends at its own pace."""
     if_silent: str = ""
     """What to tell the user when slots go by without a first reading, and nothing has failed."""
 
 
 class DeviceSource:
-    """Holds the newest reading until one slot takes it."""
+    """Runs a driver, and holds its newest reading until one slot takes it."""
 
     def __init__(self, driver: Driver, spec: SourceSpec, period_s: float) -> None:
         """Raises InputError."""
@@ -57,7 +57,7 @@ class DeviceSource:
             raise self._input_error
 
     def survey(self) -> None:
-        """A device has no length."""
+        """Only a recording can be checked and measured in advance, so this returns None."""
 
     def reading(self, row: int) -> float:
         value, made_s = self._newest.pop() if self._newest else (math.nan, 0.0)

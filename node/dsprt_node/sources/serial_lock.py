@@ -1,8 +1,9 @@
 """Keep a serial port to one reader. Two would each get some of the bytes, and both would misread.
 
-No one means covers every reader. A lock on the device file stops programs that ask for it, even
-root's. The terminal's exclusive mode belongs to the device, so it also shows through another
-device file, such as a container's. A program that uses neither can only be looked for.
+Three checks are needed, because none finds every other reader. A lock on the device file stops
+programs that ask for the lock, even root's. The terminal's exclusive mode belongs to the device, so
+it also works through another device file, such as a container's. A program that uses neither is
+found by searching /proc.
 """
 
 import errno
