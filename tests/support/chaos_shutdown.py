@@ -2,6 +2,7 @@
 
 import random
 import tempfile
+from functools import cache
 from pathlib import Path
 
 from dsprt.experiment.plan import TRACE_NONE
@@ -15,6 +16,17 @@ from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World
 
 SIZE = 3
 INTERRUPT_S, EXITED_S = 2.5, 15.0
+
+
+@cache
+def plan_for(period_s):
+    scenario = {
+        "trials": 1000,
+        "network": {"topology": f"line:{SIZE}"},
+        "test": {"scheme": "sd", "thresholds": [4, 4], "max_slots": 25},
+        "clock": {"period": period_s, "patience": 0.6},
+    }
+    return make_plan(prepare(load(scenario)), TRACE_NONE)
 
 
 def interrupt_amid_trouble(world, rng):
@@ -50,13 +62,7 @@ def lose_the_coordinator(world, rng):
 def check_shutdown(seed, show=False):
     """The processes end in time, and each stored decision is one that its node made."""
     rng = random.Random(f"shutdown {seed}")
-    scenario = {
-        "trials": 1000,
-        "network": {"topology": f"line:{SIZE}"},
-        "test": {"scheme": "sd", "thresholds": [4, 4], "max_slots": 25},
-        "clock": {"period": rng.choice([0, 0.1]), "patience": 0.6},
-    }
-    plan = make_plan(prepare(load(scenario)), TRACE_NONE)
+    plan = plan_for(rng.choice([0, 0.1]))
     with tempfile.TemporaryDirectory(dir=IN_MEMORY) as scratch:
         world = World(plan, Path(scratch, "live"), seed)
         try:
