@@ -16,10 +16,10 @@ from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.store import Store
 from dsprt_lab.figures.run import fault_spans
+from dsprt_lab.results.assessment import verdict
 from dsprt_lab.results.findings import table_by_node
 from dsprt_lab.results.theory import theory_of
-from dsprt_lab.results.verdict import verdict
-from dsprt_lab.simulating import simulate_plan
+from dsprt_lab.running.simulation import simulate_plan
 from support import cli
 from support.hostile import HOSTILE, hostile_scenario
 

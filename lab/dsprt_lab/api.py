@@ -11,11 +11,11 @@ from dsprt.results.summary import Summary
 from dsprt.scenario import ScenarioLike
 from dsprt.scenario import load as load_scenario
 from dsprt_coordinator.storage.summarise import summarise
-from dsprt_lab import exporting
 from dsprt_lab.cli import fill_standard_streams
 from dsprt_lab.launcher.launch import Launch
-from dsprt_lab.live import live_plan
-from dsprt_lab.stored import open_run
+from dsprt_lab.results import export
+from dsprt_lab.results.loading import open_run
+from dsprt_lab.running.plans import live_plan
 from dsprt_transport.options import Options
 
 
@@ -42,6 +42,6 @@ def load(run: str | os.PathLike[str]) -> Summary:
     """
     with open_run(Path(run)) as stored:
         summary = summarise(stored)
-        summary.records = exporting.decisions(stored).columns()
-        summary.trace = exporting.trace(stored).columns()
+        summary.records = export.decisions(stored).columns()
+        summary.trace = export.trace(stored).columns()
     return summary

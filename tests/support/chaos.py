@@ -18,7 +18,7 @@ from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
-from dsprt_lab.simulating import simulate_plan
+from dsprt_lab.running.simulation import simulate_plan
 from support.chaos_monitor import check_monitor
 from support.chaos_shutdown import check_shutdown
 from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World

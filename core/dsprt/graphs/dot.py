@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, Sketch
 from dsprt.limits import MAX_EDGES
 
 _KEYWORDS = ("strict", "graph", "digraph", "subgraph", "node", "edge")

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import networkx as nx
 
 from dsprt.graphs.dot import is_dot, read_dot
-from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, Sketch
 from dsprt.text.spelling import composed
 
 _COMMENTS = re.compile(r"/\*.*?\*/|^\s*(//|#).*?$", re.DOTALL | re.MULTILINE)

@@ -10,7 +10,7 @@ from dsprt.errors import InputError, listing
 from dsprt.graphs import Graph
 from dsprt.graphs.formats import from_networkx, read_structured
 from dsprt.graphs.generators import GENERATORS, check_size, generate
-from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, Sketch
 from dsprt.graphs.tables import read_table
 from dsprt.limits import MAX_EDGES, MAX_GRAPH_BYTES, MAX_NAME_CHARS
 from dsprt.scenario.schema import Network

@@ -4,7 +4,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.graphs.generators import check_size
-from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, Sketch
 from dsprt.recordings.cells import CellReader, is_missing_mark, is_number
 from dsprt.recordings.layout import folded
 

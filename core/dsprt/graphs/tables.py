@@ -7,7 +7,7 @@ import numpy as np
 
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.matrix import numbers, read_matrix
-from dsprt.graphs.sketch import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, Sketch
 from dsprt.recordings.cells import is_number
 from dsprt.recordings.delimiter import has_decimal_commas
 from dsprt.recordings.lines import SPACES, Line, extent, split

@@ -9,7 +9,7 @@ from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, suggestion
 from dsprt.graphs.graph import Graph
 from dsprt.graphs.matrix import numbers
-from dsprt.graphs.sketch import MalformedError
+from dsprt.graphs.raw_graph import MalformedError
 from dsprt.graphs.tables import read_rows
 from dsprt.graphs.weights import edge_weights, sigma2
 from dsprt.limits import MAX_GRAPH_BYTES

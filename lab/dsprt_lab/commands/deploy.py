@@ -13,7 +13,7 @@ from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath, Given, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.systemd import SITE, write_hosts
-from dsprt_lab.live import check_live_size
+from dsprt_lab.running.plans import check_live_size
 from dsprt_transport.addresses import COORDINATOR_PORT, parse_address
 from dsprt_transport.keys import Keyring, all_holders, make_keys
 

@@ -4,9 +4,9 @@ from pathlib import Path
 import click
 
 from dsprt.experiment.plan import TRACE_ALL
-from dsprt_lab import exporting
 from dsprt_lab.commands.options import FilePath
-from dsprt_lab.stored import open_run
+from dsprt_lab.results import export
+from dsprt_lab.results.loading import open_run
 
 
 @click.command()
@@ -21,6 +21,4 @@ def command(folder: Path, trace: bool) -> None:
                 f"trials, up to slot {kept.slots:,}.",
                 err=True,
             )
-        exporting.write_table(
-            exporting.trace(run) if trace else exporting.decisions(run), sys.stdout
-        )
+        export.write_table(export.trace(run) if trace else export.decisions(run), sys.stdout)

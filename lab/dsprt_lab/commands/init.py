@@ -11,7 +11,7 @@ from dsprt_lab.commands.options import FilePath
 @click.argument("file", required=False, type=FilePath)
 def command(file: Path | None) -> None:
     """Print a commented scenario that holds the defaults, or write it to a new FILE."""
-    text = files("dsprt_lab").joinpath("starter.toml").read_text(encoding="utf-8")
+    text = files("dsprt_lab.commands").joinpath("starter.toml").read_text(encoding="utf-8")
     if not file:
         click.echo(text, nl=False)
         return

@@ -6,8 +6,8 @@ from dsprt.common.extras import require
 from dsprt.common.parallel import in_order
 from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath
-from dsprt_lab.exporting import write_csv
-from dsprt_lab.paper import Point, cases, compute
+from dsprt_lab.results.export import write_csv
+from dsprt_lab.results.paper import Point, cases, compute
 from dsprt_lab.terminal.console import say
 from dsprt_lab.terminal.progress import Bar
 

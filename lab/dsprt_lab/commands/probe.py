@@ -12,8 +12,8 @@ from dsprt.scenario import Scenario
 from dsprt.scenario.overrides import parse_setting
 from dsprt.text.spelling import spelt_as
 from dsprt_lab.commands.options import FilePath, Given, Ranged, set_option
-from dsprt_lab.exporting import inert, write_csv
-from dsprt_lab.probing import Probed, Totals, period_of, probe
+from dsprt_lab.results.export import inert, write_csv
+from dsprt_lab.running.probe import Probed, Totals, period_of, probe
 from dsprt_node.sources import DeviceSource, open_source
 
 _SECONDS = 10.0

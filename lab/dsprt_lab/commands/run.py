@@ -15,11 +15,11 @@ from dsprt_lab.commands.options import (
     trace_option,
 )
 from dsprt_lab.launcher.launch import Launch
-from dsprt_lab.live import live_plan
+from dsprt_lab.running.plans import live_plan
 from dsprt_lab.terminal.console import warn
 from dsprt_lab.terminal.progress import RunProgress, working
 from dsprt_lab.terminal.summary import exit_status, show_summary
-from dsprt_lab.web.door import open_door
+from dsprt_lab.web.listener import open_door
 from dsprt_transport.addresses import COORDINATOR_PORT
 from dsprt_transport.options import Options
 

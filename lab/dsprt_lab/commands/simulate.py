@@ -15,8 +15,8 @@ from dsprt_lab.commands.options import (
     trace_option,
     workers_option,
 )
-from dsprt_lab.live import plan_to_store
-from dsprt_lab.simulating import simulate_plan
+from dsprt_lab.running.plans import plan_to_store
+from dsprt_lab.running.simulation import simulate_plan
 from dsprt_lab.terminal.progress import RunProgress, working
 from dsprt_lab.terminal.summary import exit_status, show_summary
 

@@ -7,9 +7,9 @@ from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.cli import exit_status_of
 from dsprt_lab.commands.addresses import network_options, web_address, web_option
 from dsprt_lab.commands.options import json_option, out_option
-from dsprt_lab.sinking import run_sink
+from dsprt_lab.running.sink import run_sink
 from dsprt_lab.terminal.summary import show_summary
-from dsprt_lab.web.door import open_door
+from dsprt_lab.web.listener import open_door
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options
 

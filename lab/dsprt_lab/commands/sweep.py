@@ -18,11 +18,11 @@ from dsprt_lab.commands.options import (
     scenario_options,
     workers_option,
 )
-from dsprt_lab.live import check_live_size
 from dsprt_lab.results.wording import number, rate_within
+from dsprt_lab.running.plans import check_live_size
 from dsprt_lab.sweeping import engines
+from dsprt_lab.sweeping.folder import Ledger
 from dsprt_lab.sweeping.grid import Point, grid
-from dsprt_lab.sweeping.ledger import Ledger
 from dsprt_lab.terminal.console import print_table, say, warn
 from dsprt_lab.terminal.progress import Bar, working
 

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from dsprt_lab.figures.style import GREY, INK, MARKERS, PALETTE, drawing, log_axis
-from dsprt_lab.paper import NETWORKS, Point
+from dsprt_lab.results.paper import NETWORKS, Point
 
 _COLOURS = {"central": INK, "local": GREY, "sd": PALETTE[0], "tree": PALETTE[2]}
 _CA_COLOURS = {1: PALETTE[1], 2: PALETTE[4], 3: PALETTE[3]}

@@ -16,7 +16,7 @@ from dsprt.scenario import Scenario
 from dsprt_lab.cli import exit_after, exit_status_of
 from dsprt_lab.launcher.linux import set_process_name, wake_when_orphaned
 from dsprt_lab.launcher.placement import Placement
-from dsprt_lab.web.door import Door
+from dsprt_lab.web.listener import Door
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options
 
@@ -64,7 +64,7 @@ def _serve() -> int:
         from dsprt_coordinator.daemon import serve_coordinator
 
         return exit_status_of(serve_coordinator(brief.plan, brief.run, brief.options))
-    from dsprt_lab.sinking import run_sink
+    from dsprt_lab.running.sink import run_sink
 
     return exit_status_of(run_sink(Path(brief.folder), brief.options, brief.door))
 

@@ -27,7 +27,7 @@ from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
 from dsprt_lab.launcher.placement import placements
 from dsprt_lab.launcher.process import Daemon
 from dsprt_lab.launcher.supervisor import Supervisor
-from dsprt_lab.web.door import Door
+from dsprt_lab.web.listener import Door
 from dsprt_node.sources import check_installed
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, Address
 from dsprt_transport.keys import Keyring, all_holders

@@ -17,7 +17,7 @@ from typing import IO, NamedTuple
 
 import msgspec
 
-from dsprt_lab.launcher import brood, child
+from dsprt_lab.launcher import child, fork_server
 from dsprt_lab.launcher.linux import adopting_orphans
 
 _HATCHING_S = 60.0
@@ -69,22 +69,22 @@ def spawn_brood(everyone: Sequence[Needs]) -> list[Fork]:
     with adopting_orphans() as can_adopt, ExitStack() as stack:
         if not can_adopt:
             return []
-        berths: list[brood.Berth] = []
+        berths: list[fork_server.Berth] = []
         inputs: list[IO[bytes]] = []
         stack.callback(lambda: [stdin.close() for stdin in inputs])  # Those left over.
         for needs in everyone:
             needs.log.touch()
             theirs, ours = os.pipe()
             stack.callback(os.close, theirs)
-            berths.append(brood.Berth(str(needs.log), theirs, needs.fds))
+            berths.append(fork_server.Berth(str(needs.log), theirs, needs.fds))
             inputs.append(os.fdopen(ours, "wb"))
         return [Fork(pid, inputs.pop(0)) for pid in _hatch(berths)]
 
 
-def _hatch(berths: list[brood.Berth]) -> list[int]:
+def _hatch(berths: list[fork_server.Berth]) -> list[int]:
     """What goes wrong here is not shown: it shows in the log of a daemon that is spawned alone."""
     fds = [fd for berth in berths for fd in (berth.stdin, *berth.fds)]
-    with _python(brood, fds, subprocess.PIPE, subprocess.DEVNULL) as parent:
+    with _python(fork_server, fds, subprocess.PIPE, subprocess.DEVNULL) as parent:
         try:
             return _pids(parent.communicate(msgspec.json.encode(berths), _HATCHING_S)[0])
         except subprocess.TimeoutExpired:

@@ -11,7 +11,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.loading import plain
 from dsprt_lab.api import run
-from dsprt_lab.sweeping.ledger import Result
+from dsprt_lab.sweeping.folder import Result
 
 Results = Generator[tuple[int, Result], None, None]
 

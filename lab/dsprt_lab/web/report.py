@@ -11,9 +11,9 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.figures import run as figures
 from dsprt_lab.results import wording
+from dsprt_lab.results.assessment import verdict
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
-from dsprt_lab.results.verdict import verdict
 
 _MAX_EVENTS = 500
 

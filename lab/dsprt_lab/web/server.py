@@ -23,8 +23,8 @@ from aiohttp.typedefs import Handler
 from dsprt_coordinator.sink.daemon import LoopCallback
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_lab.web.actions import Action
-from dsprt_lab.web.bridge import Bridge
-from dsprt_lab.web.door import Door
+from dsprt_lab.web.listener import Door
+from dsprt_lab.web.sink_adapter import Bridge
 
 _STATIC = Path(__file__).with_name("static")
 _OWN_HOST = re.compile(r"(localhost|[\d.]+|[\w-]+|[\w-]+\.local)(:\d+)?")
@@ -41,8 +41,8 @@ _MAX_BODY_BYTES = 4096
 
 
 @contextmanager
-def serving(door: Door, shelf: FolderStorage) -> Iterator[LoopCallback]:
-    bridge, loop = Bridge(shelf), asyncio.new_event_loop()
+def serving(door: Door, storage: FolderStorage) -> Iterator[LoopCallback]:
+    bridge, loop = Bridge(storage), asyncio.new_event_loop()
     runner = web.AppRunner(_application(bridge, door.token), access_log=None, shutdown_timeout=0.2)
     loop.run_until_complete(runner.setup())
     loop.run_until_complete(web.SockSite(runner, socket.socket(fileno=door.fd)).start())

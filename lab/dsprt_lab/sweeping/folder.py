@@ -13,7 +13,7 @@ import msgspec
 from dsprt.errors import InputError
 from dsprt.scenario.writing import toml_value
 from dsprt_coordinator.storage.folders import claim, lock
-from dsprt_lab.exporting import inert, write_csv
+from dsprt_lab.results.export import inert, write_csv
 from dsprt_lab.sweeping.grid import Point
 
 Result = dict[str, Any]

@@ -15,21 +15,21 @@ from dsprt_coordinator.sink.machine import Sink
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.web.actions import Action, carry_out
-from dsprt_lab.web.scene import Scene
+from dsprt_lab.web.page_state import Scene
 
 _WATCHED_S = 5.0
-"""Nodes send pulses only while a browser has asked for the state within this long."""
+"""Nodes send updates only while a browser has asked for the state within this long."""
 _STATE_EVERY_S = 0.15
 _SHARE_OF_TIME = 0.05
 """The most that building the state, or summarising the store, may take."""
 
 
 class Bridge:
-    def __init__(self, shelf: FolderStorage) -> None:
+    def __init__(self, storage: FolderStorage) -> None:
         self.scene: Scene | None = None
         self.actions: queue.Queue[tuple[Action, Future[str]]] = queue.Queue(maxsize=100)
         self.end_was_seen = threading.Event()
-        self._shelf = shelf
+        self._storage = storage
         self._state, self._has_ended = b"null", False
         self._summary: Summary | None = None
         self._asked_s = self._state_s = self._summary_s = -_WATCHED_S
@@ -69,7 +69,7 @@ class Bridge:
 
     def _summarise(self) -> None:
         began_s = time.monotonic()
-        with suppress(InputError), StoredRun(self._shelf.folder or "") as run:
+        with suppress(InputError), StoredRun(self._storage.folder or "") as run:
             self._summary = summarise(run)
         self._summary_s = _next_time(began_s, 0.3)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from dsprt.wire.control import Dismiss
 from dsprt_coordinator.sink.daemon import serve_sink
 from dsprt_coordinator.sink.folder_storage import FolderStorage
-from dsprt_lab.web.door import Door
+from dsprt_lab.web.listener import Door
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options
 
@@ -19,11 +19,11 @@ def run_sink(
     on_end: Callable[[Path], None] | None = None,
     own_log: bool = False,
 ) -> Dismiss:
-    shelf = FolderStorage(out, lambda folder: start_log(folder / "sink.log") if own_log else None)
+    storage = FolderStorage(out, lambda folder: start_log(folder / "sink.log") if own_log else None)
     with ExitStack() as stack:
         watch = None
         if door:
             from dsprt_lab.web.server import serving
 
-            watch = stack.enter_context(serving(door, shelf))
-        return serve_sink(shelf, options, watch, on_end)
+            watch = stack.enter_context(serving(door, storage))
+        return serve_sink(storage, options, watch, on_end)

@@ -1,4 +1,4 @@
-"""What the live page shows, built from the nodes' pulses."""
+"""What the live page shows, built from the nodes' updates."""
 
 import statistics
 from collections import deque
@@ -22,7 +22,7 @@ _ORDERS_SHOWN = 8
 
 @dataclass
 class _Seen:
-    pulses: deque[tuple[float, LiveUpdate]] = field(default_factory=deque)
+    updates: deque[tuple[float, LiveUpdate]] = field(default_factory=deque)
     path: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=_PATH_SLOTS))
 
 
@@ -44,19 +44,19 @@ class Scene:
             "b": plan.b,
         }
 
-    def add(self, pulse: LiveUpdate, now_s: float) -> None:
-        seen = self._nodes[pulse.counters.node]
-        last = seen.pulses[-1][1] if seen.pulses else None
-        if not last or (last.trial, last.counters.life) != (pulse.trial, pulse.counters.life):
+    def add(self, update: LiveUpdate, now_s: float) -> None:
+        seen = self._nodes[update.counters.node]
+        last = seen.updates[-1][1] if seen.updates else None
+        if not last or (last.trial, last.counters.life) != (update.trial, update.counters.life):
             seen.path.clear()
-            seen.path.extend([(0, 0.0)] if not pulse.recent or pulse.recent[0][0] == 1 else [])
-        if last and last.counters.life != pulse.counters.life:
-            seen.pulses.clear()
-        seen.path.extend((slot, float(f"{level:.5g}")) for slot, level in pulse.recent)
-        seen.pulses.append((now_s, pulse))
+            seen.path.extend([(0, 0.0)] if not update.recent or update.recent[0][0] == 1 else [])
+        if last and last.counters.life != update.counters.life:
+            seen.updates.clear()
+        seen.path.extend((slot, float(f"{level:.5g}")) for slot, level in update.recent)
+        seen.updates.append((now_s, update))
         oldest_s = now_s - max(_WINDOW_S, 4 * self._period_s)
-        while seen.pulses[0][0] < oldest_s or len(seen.pulses) > 200:
-            seen.pulses.popleft()
+        while seen.updates[0][0] < oldest_s or len(seen.updates) > 200:
+            seen.updates.popleft()
 
     def state(self, sink: Sink, summary: Summary | None, now_s: float) -> dict[str, Any]:
         links = [self._link(one, other) for one, other in self._plan.links.edges]
@@ -65,7 +65,7 @@ class Scene:
         for link in links:
             if not link["health"] and usual_s and (link["latency_s"] or 0) > 3 * usual_s + 0.003:
                 link["health"] = "slow"
-        trial = max((seen.pulses[-1][1].trial for seen in self._nodes if seen.pulses), default=1)
+        trial = max((seen.updates[-1][1].trial for seen in self._nodes if seen.updates), default=1)
         slot = max((seen.path[-1][0] for seen in self._nodes if seen.path), default=0)
         total = f" of {self._plan.scenario.trials:,}" if self._plan.scenario.trials else ""
         place = f"Trial {trial:,}{total}, slot {slot:,}"
@@ -82,29 +82,29 @@ class Scene:
         }
 
     def _node(self, seen: _Seen, now_s: float, ended: bool) -> dict[str, Any]:
-        if not seen.pulses:
+        if not seen.updates:
             return {"state": "testing", "path": [], "details": "Not heard from yet."}
-        heard_s, pulse = seen.pulses[-1]
-        counters = pulse.counters
+        heard_s, update = seen.updates[-1]
+        counters = update.counters
         details = (
             f"{duration(counters.slot_time_sum_s / max(1, counters.slots))} a slot, "
             f"{counters.deadline_misses:,} deadline misses, "
             f"{counters.missing_samples:,} missing samples"
         )
-        state = "silent" if now_s - heard_s > _SILENT_S and not ended else pulse.state
+        state = "silent" if now_s - heard_s > _SILENT_S and not ended else update.state
         return {"state": state, "path": list(seen.path), "details": details}
 
     def _link(self, one: int, other: int) -> dict[str, Any]:
         expected = heard = trips = 0
         trip_s, given_up = 0.0, False
         for end, neighbour in ((one, other), (other, one)):
-            if pulses := self._nodes[end].pulses:
-                old, new = (_counters(pulses[index][1], neighbour) for index in (0, -1))
+            if updates := self._nodes[end].updates:
+                old, new = (_counters(updates[index][1], neighbour) for index in (0, -1))
                 expected += new.expected - old.expected
                 heard += new.heard - old.heard
                 trips += new.round_trips - old.round_trips
                 trip_s += new.round_trip_sum_s - old.round_trip_sum_s
-                given_up |= neighbour in pulses[-1][1].given_up
+                given_up |= neighbour in updates[-1][1].given_up
         loss = 1 - heard / expected if expected else 0.0
         latency_s = trip_s / trips / 2 if trips else None
         return {
@@ -114,8 +114,8 @@ class Scene:
         }
 
 
-def _counters(pulse: LiveUpdate, neighbour: int) -> LinkCounters:
-    ends = pulse.counters.links
+def _counters(update: LiveUpdate, neighbour: int) -> LinkCounters:
+    ends = update.counters.links
     return next((end for end in ends if end.neighbour == neighbour), LinkCounters(neighbour))
 
 
