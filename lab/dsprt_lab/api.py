@@ -5,18 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dsprt.errors import RunError
-from dsprt.experiment.preparation import prepare
 from dsprt.results.summary import Summary
 from dsprt.scenario import ScenarioLike
 from dsprt.scenario import load as load_scenario
 from dsprt_coordinator.storage.summarise import summarise
-from dsprt_lab.cli import fill_standard_streams
-from dsprt_lab.launcher.launch import Launch
+from dsprt_lab.launcher.launch import run_scenario
 from dsprt_lab.results import export
 from dsprt_lab.results.loading import open_run
-from dsprt_lab.running.plans import live_plan
-from dsprt_transport.options import Options
 
 
 def run(
@@ -27,12 +22,7 @@ def run(
     trace: bool = False,
 ) -> Summary:
     """What `dsprt run` does. Raises InputError for bad input, and RunError if the run fails."""
-    fill_standard_streams()
-    plan = live_plan(prepare(load_scenario(scenario, settings)), trace)
-    summary = Launch(plan, Path(out) if out else None, Options()).run()
-    if summary.status == "failed":
-        raise RunError(" ".join(summary.warnings[:1]))
-    return summary
+    return run_scenario(load_scenario(scenario, settings), Path(out) if out else None, trace)
 
 
 def load(run: str | os.PathLike[str]) -> Summary:

@@ -1,27 +1,15 @@
 """The `dsprt` command: find the subcommand, and turn each kind of failure into its exit status."""
 
 import io
-import os
 import signal
 import sys
-from collections.abc import Callable
 from importlib import import_module
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import click
 
 from dsprt import __version__
-from dsprt.errors import (
-    EXIT_BAD_INPUT,
-    EXIT_FAILED,
-    EXIT_INTERRUPTED,
-    InputError,
-    RunError,
-    printable,
-)
-
-if TYPE_CHECKING:
-    from dsprt.wire.control import Dismiss
+from dsprt_lab.running.process import exit_after, fill_standard_streams
 
 _COMMANDS = {
     "run": "Run a network of processes on this machine.",
@@ -77,50 +65,3 @@ def main() -> NoReturn:
         sys.stdout.reconfigure(errors="backslashreplace")  # Node names in an ASCII locale.
     fill_standard_streams()
     exit_after(lambda: dsprt.main(prog_name="dsprt", standalone_mode=False))
-
-
-def fill_standard_streams() -> None:
-    """A socket that took the number of a closed one would be overwritten in a child."""
-    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
-        os.set_inheritable(fd, True)
-    os.close(fd)
-
-
-def exit_after(work: Callable[[], int | None]) -> NoReturn:
-    """Users see one message and no traceback, unless DSPRT_DEBUG is set."""
-    try:
-        status = work()
-        sys.stdout.flush()
-    except click.ClickException as error:
-        error.show()
-        status = error.exit_code
-    except (KeyboardInterrupt, click.Abort):
-        status = EXIT_INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        status = EXIT_FAILED
-    except Exception as error:
-        if os.environ.get("DSPRT_DEBUG"):
-            raise
-        click.echo(f"Error: {printable(_explain(error))}", err=True)
-        status = EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED
-    # Compose signals all as soon as one exits. That must not turn this status into 143.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    sys.exit(status)
-
-
-def exit_status_of(dismissal: "Dismiss") -> int:
-    """Raises the error that a daemon ended with."""
-    if dismissal.exit_status == EXIT_BAD_INPUT:
-        raise InputError(dismissal.reason)
-    if dismissal.exit_status == EXIT_FAILED:
-        raise RunError(dismissal.reason)
-    return dismissal.exit_status
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, InputError | RunError):
-        return str(error)
-    if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
-    return f"{type(error).__name__}: {error}. This is a bug. DSPRT_DEBUG=1 shows where."

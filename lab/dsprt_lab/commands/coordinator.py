@@ -6,10 +6,10 @@ from dsprt.errors import printable
 from dsprt.experiment.preparation import prepare
 from dsprt_coordinator.daemon import serve_coordinator
 from dsprt_coordinator.storage.folders import new_run_id
-from dsprt_lab.cli import exit_status_of
 from dsprt_lab.commands.addresses import network_options
 from dsprt_lab.commands.options import Given, scenario_options, trace_option
 from dsprt_lab.running.plans import live_plan
+from dsprt_lab.running.process import exit_status_of
 from dsprt_transport.addresses import COORDINATOR_PORT
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options

@@ -7,9 +7,9 @@ import click
 
 from dsprt.scenario.overrides import parse_setting
 from dsprt.text.spelling import spelt_as
-from dsprt_lab.cli import exit_status_of
 from dsprt_lab.commands.addresses import network_options
 from dsprt_lab.commands.options import FilePath, Given, set_option
+from dsprt_lab.running.process import exit_status_of
 from dsprt_node.daemon import serve_node
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options

@@ -4,9 +4,9 @@ import click
 
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
-from dsprt_lab.cli import exit_status_of
 from dsprt_lab.commands.addresses import network_options, web_address, web_option
 from dsprt_lab.commands.options import json_option, out_option
+from dsprt_lab.running.process import exit_status_of
 from dsprt_lab.running.sink import run_sink
 from dsprt_lab.terminal.summary import show_summary
 from dsprt_lab.web.listener import open_door

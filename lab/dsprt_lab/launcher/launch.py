@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from dsprt.common.parallel import usable_cores
 from dsprt.errors import RunError
 from dsprt.experiment.plan import Plan
+from dsprt.experiment.preparation import prepare
 from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.scenario import Scenario
@@ -27,6 +28,8 @@ from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
 from dsprt_lab.launcher.placement import placements
 from dsprt_lab.launcher.process import Daemon
 from dsprt_lab.launcher.supervisor import Supervisor
+from dsprt_lab.running.plans import live_plan
+from dsprt_lab.running.process import fill_standard_streams
 from dsprt_lab.web.listener import Door
 from dsprt_node.sources import check_installed
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, Address
@@ -117,6 +120,16 @@ class Launch:
             summary = summarise(run)
             summary.status = summary.status if run.ending else otherwise
         return summary
+
+
+def run_scenario(scenario: Scenario, out: Path | None, trace: bool = False) -> Summary:
+    """Run it live with the default options. Raises InputError, or RunError if the run fails."""
+    fill_standard_streams()
+    plan = live_plan(prepare(scenario), trace)
+    summary = Launch(plan, out, Options()).run()
+    if summary.status == "failed":
+        raise RunError(" ".join(summary.warnings[:1]))
+    return summary
 
 
 def _allow_many_files() -> None:

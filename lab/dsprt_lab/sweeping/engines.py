@@ -10,7 +10,7 @@ from dsprt.errors import InputError, RunError
 from dsprt.experiment.preparation import prepare
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.loading import plain
-from dsprt_lab.api import run
+from dsprt_lab.launcher.launch import run_scenario
 from dsprt_lab.sweeping.folder import Result
 
 Results = Generator[tuple[int, Result], None, None]
@@ -27,7 +27,7 @@ def simulated(scenarios: Mapping[int, Scenario], workers: int | None) -> Results
 
 def live(scenarios: Mapping[int, Scenario], folder_of: Callable[[int], Path]) -> Results:
     for number, scenario in scenarios.items():
-        summary = run(scenario, out=folder_of(number))
+        summary = run_scenario(load(scenario), folder_of(number))
         if summary.status == "interrupted":
             raise KeyboardInterrupt
         yield number, summary.to_dict()
