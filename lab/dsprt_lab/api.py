@@ -11,7 +11,7 @@ from dsprt.scenario import load as load_scenario
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.launcher.launch import run_scenario
 from dsprt_lab.results import export
-from dsprt_lab.results.loading import open_run
+from dsprt_lab.results.export import open_run
 
 
 def run(

@@ -4,8 +4,8 @@ from dsprt.experiment.preparation import prepare
 from dsprt.planning.design import design_of
 from dsprt_lab.commands.options import Given, json_option, scenario_options
 from dsprt_lab.terminal.console import print_json
-from dsprt_lab.terminal.designs import show_design
 from dsprt_lab.terminal.progress import working
+from dsprt_lab.terminal.summary import show_design
 
 
 @click.command()

@@ -6,7 +6,7 @@ import click
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt_lab.commands.options import FilePath
 from dsprt_lab.results import export
-from dsprt_lab.results.loading import open_run
+from dsprt_lab.results.export import open_run
 
 
 @click.command()

@@ -6,7 +6,7 @@ import click
 from dsprt.common.extras import require
 from dsprt.errors import printable
 from dsprt_lab.commands.options import FilePath
-from dsprt_lab.results.loading import open_run
+from dsprt_lab.results.export import open_run
 
 
 @click.command()

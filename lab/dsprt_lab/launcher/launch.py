@@ -26,8 +26,7 @@ from dsprt_coordinator.storage.store import Store
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
 from dsprt_lab.launcher.placement import placements
-from dsprt_lab.launcher.process import Daemon
-from dsprt_lab.launcher.supervisor import Supervisor
+from dsprt_lab.launcher.supervisor import Daemon, Supervisor
 from dsprt_lab.running.plans import live_plan
 from dsprt_lab.running.process import fill_standard_streams
 from dsprt_lab.web.listener import Door

@@ -22,9 +22,8 @@ from aiohttp.typedefs import Handler
 
 from dsprt_coordinator.sink.daemon import LoopCallback
 from dsprt_coordinator.sink.folder_storage import FolderStorage
-from dsprt_lab.web.actions import Action
 from dsprt_lab.web.listener import Door
-from dsprt_lab.web.sink_adapter import Bridge
+from dsprt_lab.web.sink_adapter import Action, Bridge
 
 _STATIC = Path(__file__).with_name("static")
 _OWN_HOST = re.compile(r"(localhost|[\d.]+|[\w-]+|[\w-]+\.local)(:\d+)?")
