@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import dsprt
-from dsprt_lab.fitting.fit import Request, fit
+from dsprt_lab.fitting.fit import FitRequest, fit
 from dsprt_lab.fitting.text import scenario_text
 from support import cli
 
@@ -44,7 +44,7 @@ def test_each_sensor_gets_its_own_family_and_useless_ones_a_note():
         row=np.arange(3000),
         y=y,
     )
-    scenario, text = fitted(Request(file, [], {}, label="y"))
+    scenario, text = fitted(FitRequest(file, [], {}, label="y"))
     nodes = [(n["source"]["column"], n["model"]["family"]) for n in scenario["nodes"].values()]
     assert [family for _, family in nodes[:6]] == [column for column, _ in nodes[:6]]
     assert [column for column, _ in nodes[6:]] == ["noise", "stuck"]
@@ -61,7 +61,7 @@ def test_the_weight_keeps_the_rates_on_dependent_readings(in_time, between):
         size=len(y)
     )
     a, b, c = lfilter([(1 - in_time**2) ** 0.5], [1, -in_time], shocks) + y
-    request = Request(save(a=a, b=b, c=c, y=y), [], ONE_PER_CENT, label="y", rows=(1, 4000))
+    request = FitRequest(save(a=a, b=b, c=c, y=y), [], ONE_PER_CENT, label="y", rows=(1, 4000))
     scenario, _ = fitted(request)
     exact = (1 - in_time) / (1 + in_time) / (1 + 2 * between)
     assert exact / 2 < scenario["model"]["weight"] < 1.6 * exact
@@ -76,7 +76,10 @@ def test_the_weight_keeps_the_rates_on_dependent_readings(in_time, between):
 def test_two_recordings_or_a_baseline_and_a_shift():
     rng = np.random.default_rng(3)
     quiet, loud = (save(f"{mean}.csv", x=rng.normal(mean, 2, 2000)) for mean in (10, 13))
-    for request in (Request(quiet, [], {}, h1=loud), Request(quiet, ["x"], {}, shift="1.5sd")):
+    for request in (
+        FitRequest(quiet, [], {}, h1=loud),
+        FitRequest(quiet, ["x"], {}, shift="1.5sd"),
+    ):
         model = fitted(request)[0]["nodes"]["0"]["model"]
         assert (model["h0"]["mean"], model["h1"]["mean"], model["h1"]["sd"]) == pytest.approx(
             (10, 13, 2), abs=0.2
@@ -96,7 +99,7 @@ def test_the_room(data):
     columns = [*(f"S{n}_Sound" for n in range(1, 5)), "S5_CO2_Slope", "S6_PIR", "S7_PIR"]
     recording = data / "recordings" / "Occupancy_Estimation.csv"
     scenario, _ = fitted(
-        Request(recording, columns, ONE_PER_CENT, "Room_Occupancy_Count", (1, 2000))
+        FitRequest(recording, columns, ONE_PER_CENT, "Room_Occupancy_Count", (1, 2000))
     )
     found = dsprt.simulate("fitted.toml")
     assert max(found.false_alarm_rate, found.miss_rate) <= 0.015
@@ -109,7 +112,7 @@ def test_the_room(data):
 def test_a_shift_finer_than_the_sensors_steps_and_dead_columns():
     steps = np.random.default_rng(4).integers(20, 24, 500)
     file = save(steps=steps, stuck=np.full(500, 7), dead=np.full(500, np.nan))
-    scenario, text = fitted(Request(file, [], {}, shift="0.5"))
+    scenario, text = fitted(FitRequest(file, [], {}, shift="0.5"))
     assert scenario["nodes"]["0"]["model"]["family"] == "gaussian"
     assert "stuck is constant at 7" in text
     assert len(scenario["nodes"]) == 2
@@ -119,13 +122,13 @@ def test_a_shift_finer_than_the_sensors_steps_and_dead_columns():
 def test_a_transposed_recording_that_cannot_be_fitted_is_called_so(sensors, times):
     np.savetxt("data.txt", np.random.default_rng(5).normal(size=(sensors, times)))
     with pytest.raises(dsprt.InputError, match=f"only {sensors} row.*may be transposed"):
-        fit(Request(Path("data.txt"), [], {}, shift="2sd"))
+        fit(FitRequest(Path("data.txt"), [], {}, shift="2sd"))
 
 
 def test_the_transposed_plant_recording(data):
     path = data / "plant" / "d00.dat"
     assert "may be transposed" in cli.dsprt("fit", path, "--shift", "2sd", status=2).stderr
-    assert "may be transposed" in fitted(Request(path, [1, 2], {}, shift="2sd"))[1]
+    assert "may be transposed" in fitted(FitRequest(path, [1, 2], {}, shift="2sd"))[1]
 
 
 def test_labels_of_words_are_fitted_and_scored_as_numbers_are():
@@ -139,7 +142,7 @@ def test_labels_of_words_are_fitted_and_scored_as_numbers_are():
     assert all(part in refusal for part in ("source.label_h0", "'idle', 'busy'"))
     words = cli.dsprt("fit", "words.csv", *flags, "--set", "source.label_h0=idle").stdout
     Path("words.toml").write_text(words)
-    numbers, _ = fitted(Request(Path("numbers.csv"), [], {}, "state", (1, 300)))
+    numbers, _ = fitted(FitRequest(Path("numbers.csv"), [], {}, "state", (1, 300)))
     assert tomllib.loads(words)["nodes"] == numbers["nodes"]
     expected = dsprt.simulate("fitted.toml").to_dict()
     assert None not in (expected["false_alarm_rate"], expected["miss_rate"])

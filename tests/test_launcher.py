@@ -42,12 +42,12 @@ def pipes_and_sockets(pid):
     return {target for target in targets if target.startswith(("pipe:", "socket:"))}
 
 
-@pytest.mark.parametrize("hindrance", [None, "no adoption", "a slow brood"])
+@pytest.mark.parametrize("hindrance", [None, "no adoption", "a slow fork server"])
 def test_a_run_from_python_leaves_nothing_behind(hindrance, monkeypatch):
     if hindrance == "no adoption":
         monkeypatch.setattr(spawning, "adopting_orphans", partial(nullcontext, False))
     elif hindrance:
-        monkeypatch.setattr(spawning, "_HATCHING_S", 0.0)
+        monkeypatch.setattr(spawning, "_FORK_SERVER_TIMEOUT_S", 0.0)
     us = psutil.Process()
     children, files = set(us.children()), pipes_and_sockets(us.pid)
     assert dsprt_lab.run(SMALL).by_node == dsprt.simulate(SMALL).by_node
@@ -116,7 +116,7 @@ def test_a_signal_during_the_start_leaves_no_child(number, children):
 
 @pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
 @pytest.mark.parametrize("period", ["0", "50ms"])
-def test_only_an_unpaced_crowd_is_pinned(period):
+def test_only_many_unpaced_nodes_are_pinned(period):
     cores = sorted(os.sched_getaffinity(0))[:2]
     flags = "--topology", "ring:8", "--scheme", "sd", "--set", f"clock.period={period}"
     confine = partial(os.sched_setaffinity, 0, cores)

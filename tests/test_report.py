@@ -16,7 +16,7 @@ from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.store import Store
 from dsprt_lab.figures.run import fault_spans
-from dsprt_lab.results.assessment import verdict
+from dsprt_lab.results.assessment import assess
 from dsprt_lab.results.findings import table_by_node
 from dsprt_lab.results.theory import theory_of
 from dsprt_lab.running.simulation import simulate_plan
@@ -76,7 +76,7 @@ def test_the_scenario_in_a_report_repeats_the_run():
 def test_the_verdict(settings, headline):
     scenario = load({"test": {"scheme": "sd", "alpha": 0.01, "beta": 0.01}}, settings)
     plan = make_plan(prepare(scenario), TRACE_NONE)
-    assert verdict(simulate_plan(plan), plan).headline == headline
+    assert assess(simulate_plan(plan), plan).headline == headline
 
 
 @pytest.mark.parametrize(

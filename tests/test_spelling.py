@@ -10,7 +10,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt.recordings import replayed
 from dsprt.scenario import load
 from dsprt.wire.parties import node_holder
-from dsprt_lab.fitting.fit import Request, fit
+from dsprt_lab.fitting.fit import FitRequest, fit
 from dsprt_transport.keys import Keyring, make_keys
 from support import cli
 
@@ -85,7 +85,7 @@ def test_fit_counts_a_sensor_once_and_keeps_its_settings():
     network(COMPOSED)
     settings = {"source.sensor_column": "id", "network.topology": "graph.txt"}
     settings[f"nodes.{DECOMPOSED}.model.weight"] = 0.5
-    found = fit(Request(Path("h0.csv"), [], settings, h1=Path("h1.csv")))
+    found = fit(FitRequest(Path("h0.csv"), [], settings, h1=Path("h1.csv")))
     assert found.rows == (200, 200)
     assert found.scenario["nodes"][COMPOSED]["model"]["weight"] == 0.5
 

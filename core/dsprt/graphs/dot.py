@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from dsprt.graphs.raw_graph import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, RawGraph
 from dsprt.limits import MAX_EDGES
 
 _KEYWORDS = ("strict", "graph", "digraph", "subgraph", "node", "edge")
@@ -53,7 +53,7 @@ def is_dot(text: str) -> bool:
     return re.fullmatch(r"(strict )?(di)?graph (id (\+ id )*)?\{ ", kinds) is not None
 
 
-def read_dot(text: str) -> Sketch:
+def read_dot(text: str) -> RawGraph:
     """Raises MalformedError."""
     return _Reader(text).graph()
 
@@ -90,19 +90,19 @@ class _Reader:
     def __init__(self, text: str) -> None:
         self._text, self._tokens = text, _tokens(text)
         self._next = next(self._tokens)
-        self._sketch = Sketch()
+        self._raw = RawGraph()
 
-    def graph(self) -> Sketch:
+    def graph(self) -> RawGraph:
         self._take("strict")
         is_directed = self._take("digraph") or not self._take("graph")
         if self._next.kind == "id":
             self._id()
         self._statements(whole := _Scope(), "forward" if is_directed else "none")
-        self._sketch.nodes = list(whole.nodes)
+        self._raw.nodes = list(whole.nodes)
         self._take(";")
         if self._next.kind != "end":
-            self._sketch.notes.append(f"all after the first graph is ignored, from {self._line()}")
-        return self._sketch
+            self._raw.notes.append(f"all after the first graph is ignored, from {self._line()}")
+        return self._raw
 
     def _statements(self, scope: _Scope, direction: str) -> None:
         """`direction` is the default of the edge attribute `dir`."""
@@ -124,16 +124,14 @@ class _Reader:
         while self._take("--") or self._take("->"):
             groups.append(self._group(scope, direction))
         direction = self._attributes().get("dir", direction)
-        sketch = self._sketch
+        raw = self._raw
         for tails, heads in pairwise(groups):
-            if len(sketch.links) + len(sketch.arcs) + len(tails) * len(heads) > 10 * MAX_EDGES:
+            if len(raw.links) + len(raw.arcs) + len(tails) * len(heads) > 10 * MAX_EDGES:
                 raise MalformedError(f"it has far more links than the limit of {MAX_EDGES:,}")
             if direction in ("both", "none"):
-                sketch.links += product(tails, heads)
+                raw.links += product(tails, heads)
             else:
-                sketch.arcs += (
-                    product(heads, tails) if direction == "back" else product(tails, heads)
-                )
+                raw.arcs += product(heads, tails) if direction == "back" else product(tails, heads)
 
     def _group(self, scope: _Scope, direction: str, first: str | None = None) -> dict[str, None]:
         """One end of a link: a list of nodes, or a subgraph. Its `first` id may have been read."""

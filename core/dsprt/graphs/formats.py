@@ -10,13 +10,13 @@ from xml.etree import ElementTree
 import networkx as nx
 
 from dsprt.graphs.dot import is_dot, read_dot
-from dsprt.graphs.raw_graph import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, RawGraph
 from dsprt.text.spelling import composed
 
 _COMMENTS = re.compile(r"/\*.*?\*/|^\s*(//|#).*?$", re.DOTALL | re.MULTILINE)
 
 
-def read_structured(text: str) -> Sketch | None:
+def read_structured(text: str) -> RawGraph | None:
     """Read a file by its content, whatever it is called. None if it is none of these formats."""
     start = _COMMENTS.sub("", text[:20_000]).lstrip()
     for name, recognises, reader in _FORMATS:
@@ -31,28 +31,28 @@ def read_structured(text: str) -> Sketch | None:
     return None
 
 
-def from_networkx(graph: Any) -> Sketch:
+def from_networkx(graph: Any) -> RawGraph:
     nodes, pairs = [str(node) for node in graph], [(str(u), str(v)) for u, v in graph.edges()]
-    return Sketch(nodes, arcs=pairs) if graph.is_directed() else Sketch(nodes, pairs)
+    return RawGraph(nodes, arcs=pairs) if graph.is_directed() else RawGraph(nodes, pairs)
 
 
-def _graphml(text: str) -> Sketch:
+def _graphml(text: str) -> RawGraph:
     """networkx refuses a mixture of links with and without a direction, so it is shown none."""
     without_directions = re.sub(r"""\s(edgedefault|directed)\s*=\s*["']\w*["']""", " ", text)
     with warnings.catch_warnings(action="ignore"):
-        sketch = from_networkx(nx.parse_graphml(without_directions.strip(), force_multigraph=True))
+        raw = from_networkx(nx.parse_graphml(without_directions.strip(), force_multigraph=True))
     graph = ElementTree.fromstring(text.strip()).findall("{*}graph")[0]
     by_default = "true" if graph.get("edgedefault") == "directed" else "false"
-    known, sketch.links = {frozenset(link) for link in sketch.links}, []
+    known, raw.links = {frozenset(link) for link in raw.links}, []
     for edge in graph.iterfind(".//{*}edge"):
         # networkx leaves out most nested graphs, and so must this.
         if frozenset(ends := (edge.get("source", ""), edge.get("target", ""))) in known:
             is_arc = edge.get("directed", by_default) in ("true", "1")
-            (sketch.arcs if is_arc else sketch.links).append(ends)
-    return sketch
+            (raw.arcs if is_arc else raw.links).append(ends)
+    return raw
 
 
-def _gml(text: str) -> Sketch:
+def _gml(text: str) -> RawGraph:
     """Nodes go by their labels if these tell them apart, as networkx writes them."""
     text = re.sub(r"\bmultigraph\s+\d", "", text)
     text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
@@ -63,7 +63,7 @@ def _gml(text: str) -> Sketch:
     return from_networkx(graph)
 
 
-def _json(text: str) -> Sketch:
+def _json(text: str) -> RawGraph:
     data = json.loads(text)
     if isinstance(data, list):
         data = {"links": data}
@@ -77,24 +77,24 @@ def _json(text: str) -> Sketch:
     if nodes and any(composed(str(end)) not in known for pair in pairs for end in pair):
         # D3 links nodes by their position in the list.
         positions = range(len(nodes))
-        if strangers := [end for pair in pairs for end in pair if end not in positions]:
-            unknown = (end for end in strangers if composed(str(end)) not in known)
-            stranger = next(unknown, strangers[0])
-            raise MalformedError(f"a link names {stranger!r}, which is not among the nodes")
+        if unmatched := [end for pair in pairs for end in pair if end not in positions]:
+            unknown = (end for end in unmatched if composed(str(end)) not in known)
+            example = next(unknown, unmatched[0])
+            raise MalformedError(f"a link names {example!r}, which is not among the nodes")
         pairs = [(nodes[one], nodes[other]) for one, other in pairs]
-    sketch = Sketch(nodes)
+    raw = RawGraph(nodes)
     for entry, (one, other) in zip(entries, pairs, strict=True):
         own = entry if isinstance(entry, dict) else {}
         is_arc = own.get("directed", data.get("directed")) in (True, "true")
-        (sketch.arcs if is_arc else sketch.links).append((str(one), str(other)))
-    return sketch
+        (raw.arcs if is_arc else raw.links).append((str(one), str(other)))
+    return raw
 
 
 def _json_name(node: Any, index: int) -> str:
     return str(node.get("id", node.get("name", index)) if isinstance(node, dict) else node)
 
 
-_FORMATS: list[tuple[str, Callable[[str], object], Callable[[str], Sketch]]] = [
+_FORMATS: list[tuple[str, Callable[[str], object], Callable[[str], RawGraph]]] = [
     ("GraphML", re.compile(r"\A<").search, _graphml),
     ("JSON", re.compile(r"\A(\{|\[\s*[\[{])").search, _json),
     ("DOT", is_dot, read_dot),

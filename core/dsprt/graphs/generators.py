@@ -10,7 +10,7 @@ from dsprt.errors import InputError, suggestion
 from dsprt.limits import MAX_EDGES, MAX_NODES
 
 
-class Generator(NamedTuple):
+class GraphGenerator(NamedTuple):
     usage: str
     make: Callable[..., Any]
     size: Callable[..., tuple[int, int]]
@@ -31,12 +31,12 @@ def _small_world(n: int, m: int, seed: int = 1) -> Any:
 
 
 GENERATORS = {
-    "ring": Generator("ring:N or ring:N,M", _ring, lambda n, m=1: (n, n * min(m, n // 2))),
-    "line": Generator("line:N", nx.path_graph, lambda n: (n, n)),
-    "star": Generator("star:N", lambda n: nx.star_graph(n - 1), lambda n: (n, n)),
-    "complete": Generator("complete:N", nx.complete_graph, lambda n: (n, math.comb(n, 2))),
-    "grid": Generator("grid:R,C", _grid, lambda r, c: (r * c, 2 * r * c)),
-    "small-world": Generator(
+    "ring": GraphGenerator("ring:N or ring:N,M", _ring, lambda n, m=1: (n, n * min(m, n // 2))),
+    "line": GraphGenerator("line:N", nx.path_graph, lambda n: (n, n)),
+    "star": GraphGenerator("star:N", lambda n: nx.star_graph(n - 1), lambda n: (n, n)),
+    "complete": GraphGenerator("complete:N", nx.complete_graph, lambda n: (n, math.comb(n, 2))),
+    "grid": GraphGenerator("grid:R,C", _grid, lambda r, c: (r * c, 2 * r * c)),
+    "small-world": GraphGenerator(
         "small-world:N,M or small-world:N,M,SEED",
         _small_world,
         lambda n, m, seed=1: (n, n * min(m, n // 2)),

@@ -10,7 +10,7 @@ from dsprt.errors import InputError, listing
 from dsprt.graphs import Graph
 from dsprt.graphs.formats import from_networkx, read_structured
 from dsprt.graphs.generators import GENERATORS, check_size, generate
-from dsprt.graphs.raw_graph import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, RawGraph
 from dsprt.graphs.tables import read_table
 from dsprt.limits import MAX_EDGES, MAX_GRAPH_BYTES, MAX_NAME_CHARS
 from dsprt.scenario.schema import Network
@@ -22,23 +22,23 @@ def load_graph(network: Network) -> tuple[Graph, list[str]]:
     topology, where = network.topology, str(network.file or network.name)
     if network.file:
         try:
-            sketch = _read(network.file, network.radius)
+            raw = _read(network.file, network.radius)
         except MalformedError as error:
             raise InputError(f"{where}: {error}.") from None
     elif network.radius is not None:
         raise InputError(f"network.radius needs a file of positions, but the topology is {where}.")
     elif isinstance(topology, str):
-        sketch = from_networkx(generate(topology))
+        raw = from_networkx(generate(topology))
     else:
         where, nodes = "network.topology", [str(node) for node in topology.nodes]
         pairs = [(str(one), str(other)) for one, other in topology.links]
-        sketch = Sketch(nodes, arcs=pairs) if topology.directed else Sketch(nodes, pairs)
-    graph = _tidied(sketch, where)
+        raw = RawGraph(nodes, arcs=pairs) if topology.directed else RawGraph(nodes, pairs)
+    graph = _simplified(raw, where)
     _check_connected(graph, where, "Raise network.radius" if network.radius else "Add links")
-    return graph, [f"{Path(where).name}: {note}." for note in sketch.notes]
+    return graph, [f"{Path(where).name}: {note}." for note in raw.notes]
 
 
-def _read(path: Path, radius: float | None) -> Sketch:
+def _read(path: Path, radius: float | None) -> RawGraph:
     if not path.suffix and not path.exists():
         forms = ", ".join(generator.usage.split(" or ")[0] for generator in GENERATORS.values())
         raise InputError(f"network.topology: {path} is no file, nor one of {forms}.")
@@ -48,16 +48,16 @@ def _read(path: Path, radius: float | None) -> Sketch:
     structured = read_structured(text)
     if structured and radius is not None:
         raise MalformedError("it lists its own links, so leave network.radius out")
-    sketch = structured or read_table(text, radius)
+    raw = structured or read_table(text, radius)
     if is_legacy(path):
-        sketch.notes.append("read as Windows-1252; if ids look garbled, save it as UTF-8")
-    return sketch
+        raw.notes.append("read as Windows-1252; if ids look garbled, save it as UTF-8")
+    return raw
 
 
-def _tidied(sketch: Sketch, where: str) -> Graph:
-    sketch.unify_spellings()
-    given = [*sketch.links, *sketch.arcs]
-    ids = list(dict.fromkeys([*sketch.nodes, *(end for link in given for end in link)]))
+def _simplified(raw: RawGraph, where: str) -> Graph:
+    raw.unify_spellings()
+    given = [*raw.links, *raw.arcs]
+    ids = list(dict.fromkeys([*raw.nodes, *(end for link in given for end in link)]))
     if not ids:
         raise InputError(f"{where} holds no nodes.")
     index = {name: node for node, name in enumerate(ids)}
@@ -71,25 +71,27 @@ def _tidied(sketch: Sketch, where: str) -> Graph:
                 "characters."
             )
     if loops := len(given) - len(pairs):
-        sketch.notes.append(f"dropped {loops} self-loop(s)")
-    arcs = dict.fromkeys((one, other) for one, other in sketch.arcs if one != other)
+        raw.notes.append(f"dropped {loops} self-loop(s)")
+    arcs = dict.fromkeys((one, other) for one, other in raw.arcs if one != other)
     opposite_pairs = sum(arc[::-1] in arcs for arc in arcs) // 2
     if parallel := len(pairs) - opposite_pairs - len(edges):
-        sketch.notes.append(f"merged {parallel} parallel link(s)")
-    ways = {*arcs, *sketch.links, *(link[::-1] for link in sketch.links)}
+        raw.notes.append(f"merged {parallel} parallel link(s)")
+    ways = {*arcs, *raw.links, *(link[::-1] for link in raw.links)}
     if one_way := [f"{one} -> {other}" for one, other in arcs if (other, one) not in ways]:
         examples = listing(one_way, most=3)
-        sketch.notes.append(
+        raw.notes.append(
             f"{len(one_way):,} link(s) are given in one direction only ({examples}), "
             "but links carry messages both ways, whatever their direction"
         )
     spellings = Counter(unicodedata.normalize("NFKC", name).casefold().strip(". ") for name in ids)
-    if twins := [name for name, count in spellings.items() if count > 1]:
-        sketch.notes.append(f"{listing(twins)} is spelt in several ways, and each is its own node")
+    if duplicates := [name for name, count in spellings.items() if count > 1]:
+        raw.notes.append(
+            f"{listing(duplicates)} is spelt in several ways, and each is its own node"
+        )
     return Graph(ids, edges)
 
 
-def _check_connected(graph: Graph, where: str, mend: str) -> None:
+def _check_connected(graph: Graph, where: str, advice: str) -> None:
     whole = nx.empty_graph(len(graph))
     whole.add_edges_from(graph.edges)
     parts = sorted(nx.connected_components(whole), key=len, reverse=True)
@@ -101,5 +103,5 @@ def _check_connected(graph: Graph, where: str, mend: str) -> None:
         ]
         raise InputError(
             f"{where} is disconnected. It has {len(parts)} parts: {listing(described, most=6)}. "
-            f"{mend} to join them, or keep one part."
+            f"{advice} to join them, or keep one part."
         )

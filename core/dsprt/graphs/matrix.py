@@ -4,7 +4,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.graphs.generators import check_size
-from dsprt.graphs.raw_graph import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, RawGraph
 from dsprt.recordings.cells import CellReader, is_missing_mark, is_number
 from dsprt.recordings.layout import folded
 
@@ -17,7 +17,7 @@ def numbers(rows: list[list[str]]) -> Floats:
         raise MalformedError(f"the comma in {error} may mark decimals or thousands") from None
 
 
-def read_matrix(rows: list[list[str]]) -> Sketch | None:
+def read_matrix(rows: list[list[str]]) -> RawGraph | None:
     """A square of numbers, with or without names above and beside it."""
     names, is_named = [str(node) for node in range(len(rows))], False
     has_blanks = any("" in row for row in rows)
@@ -58,10 +58,10 @@ def read_matrix(rows: list[list[str]]) -> Sketch | None:
     if np.isnan(matrix).any() or (is_list and not is_named):
         return None
     entries = zip(*np.nonzero(matrix), strict=True)
-    sketch = Sketch(names, arcs=[(names[i], names[j]) for i, j in entries])
+    raw = RawGraph(names, arcs=[(names[i], names[j]) for i, j in entries])
     if not np.isin(matrix, (0, 1)).all():
-        sketch.notes.append("every entry but 0 is a link; test.weights sets the weights")
-    return sketch
+        raw.notes.append("every entry but 0 is a link; test.weights sets the weights")
+    return raw
 
 
 def _with_columns_in_order(rows: list[list[str]]) -> list[list[str]]:

@@ -6,7 +6,7 @@ from dsprt.text.spelling import one_spelling
 
 
 @dataclass
-class Sketch:
+class RawGraph:
     nodes: list[str] = field(default_factory=list)
     links: list[tuple[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)

@@ -7,18 +7,18 @@ import numpy as np
 
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.matrix import numbers, read_matrix
-from dsprt.graphs.raw_graph import MalformedError, Sketch
+from dsprt.graphs.raw_graph import MalformedError, RawGraph
 from dsprt.recordings.cells import is_number
 from dsprt.recordings.delimiter import has_decimal_commas
-from dsprt.recordings.lines import SPACES, Line, extent, split
+from dsprt.recordings.lines import SPACES, TextLine, extent, split
 from dsprt.text.spelling import one_spelling
 
-Rows = dict[int, list[str]]
+CellsByLine = dict[int, list[str]]
 """Cells by line number."""
 
 _ARROW = re.compile(r"\s*(?:--|<?->)\s*|\s+-\s+")
 _DIRECTED = re.compile(r'(?<!<)->|[,;\t]"?directed\b', re.IGNORECASE)
-_REMARK = re.compile(r"\s(#|//|\{).*")
+_TRAILING_COMMENT = re.compile(r"\s(#|//|\{).*")
 _ENDS = re.compile(
     r"(source|src|from|start|target|tgt|dst|dest|destination|to|end|[uvij]|node.?(1|2|a|b)?)(.?id)?",
     re.IGNORECASE,
@@ -26,7 +26,7 @@ _ENDS = re.compile(
 _EARTH_RADIUS_M = 6_371_000
 
 
-def read_table(text: str, radius: float | None) -> Sketch:
+def read_table(text: str, radius: float | None) -> RawGraph:
     rows = read_rows(text)
     if all(_is_bare_header(cells) for cells in rows.values()):
         raise MalformedError("it holds no graph")
@@ -40,10 +40,10 @@ def _is_bare_header(cells: list[str]) -> bool:
     return [cell.casefold() for cell in cells[:2]] in (["source", "target"], ["from", "to"])
 
 
-def read_rows(text: str) -> Rows:
-    lines = [Line(number, line) for number, line in enumerate(text.split("\n"), 1)]
+def read_rows(text: str) -> CellsByLine:
+    lines = [TextLine(number, line) for number, line in enumerate(text.split("\n"), 1)]
     texts = {
-        line.number: _REMARK.sub("", line.text).rstrip(" ;")
+        line.number: _TRAILING_COMMENT.sub("", line.text).rstrip(" ;")
         for line in lines
         if not (line.is_blank or line.is_comment or line.text.startswith("sep="))
     }
@@ -72,39 +72,37 @@ def _arrows(text: str) -> set[int]:
     return {
         number
         for number, line in enumerate(text.split("\n"), 1)
-        if _DIRECTED.search(_REMARK.sub("", line))
+        if _DIRECTED.search(_TRAILING_COMMENT.sub("", line))
     }
 
 
-def _edge_list(rows: Rows, directed: set[int]) -> Sketch:
+def _edge_list(rows: CellsByLine, directed: set[int]) -> RawGraph:
     """`directed` are the numbers of the lines that give a direction."""
     ends = _take_header(rows)
     firsts = {cells[0] for cells in rows.values()}
     extras = [cell for cells in rows.values() for cell in cells[2:]]
     widths = {len(cells) for cells in rows.values()}
-    sketch = Sketch()
+    raw = RawGraph()
     if ends is None and extras and firsts >= set(extras) and len(widths) > 1 and widths != {2, 3}:
         for cells in rows.values():  # An adjacency list: a node, then its neighbours.
-            sketch.nodes.append(cells[0])
-            sketch.links += [(cells[0], other) for other in cells[1:]]
-        return sketch
+            raw.nodes.append(cells[0])
+            raw.links += [(cells[0], other) for other in cells[1:]]
+        return raw
     one, other = ends or (0, 1)
     for number, cells in rows.items():
         if len(cells) == 1:
-            sketch.nodes += cells
+            raw.nodes += cells
         elif len(cells) > other and cells[one] and cells[other]:
-            sketch.nodes += (cells[one], cells[other])
-            (sketch.arcs if number in directed else sketch.links).append((cells[one], cells[other]))
+            raw.nodes += (cells[one], cells[other])
+            (raw.arcs if number in directed else raw.links).append((cells[one], cells[other]))
         else:
             raise MalformedError(f"line {number} does not name two nodes")
     if extras:
-        sketch.notes.append(
-            "fields beside the two nodes are ignored; test.weights sets the weights"
-        )
-    return sketch
+        raw.notes.append("fields beside the two nodes are ignored; test.weights sets the weights")
+    return raw
 
 
-def _take_header(rows: Rows) -> tuple[int, int] | None:
+def _take_header(rows: CellsByLine) -> tuple[int, int] | None:
     """Remove a header and any title above it. Returns the fields that hold a link's two ends."""
     numbers = list(rows)
     for position, number in enumerate(numbers[: min(5, len(numbers) - 1)]):
@@ -123,15 +121,19 @@ def _take_header(rows: Rows) -> tuple[int, int] | None:
     return None
 
 
-def _positions(rows: Rows, radius: float) -> Sketch:
+def _positions(rows: CellsByLine, radius: float) -> RawGraph:
     """Rows of `x y`, `id x y` or `id x y z`. A header may name the fields, or `lat` and `lon`."""
     header: list[str] = []
     while len(rows) > 1 and sum(map(is_number, rows[min(rows)])) < 2:
         header = [re.sub(r"[\s_(\[].*", "", cell.casefold()) for cell in rows.pop(min(rows))]
     table = list(rows.values())
     check_size("The file of positions", len(table), 0)
-    on_earth = [i for name in ("lat", "lon") for i, cell in enumerate(header) if cell[:3] == name]
-    fields = on_earth or [field for field, cell in enumerate(header) if cell in ("x", "y", "z")]
+    lat_lon_fields = [
+        i for name in ("lat", "lon") for i, cell in enumerate(header) if cell[:3] == name
+    ]
+    fields = lat_lon_fields or [
+        field for field, cell in enumerate(header) if cell in ("x", "y", "z")
+    ]
     if len(fields) < 2:
         first_is_id = all(row[0].isdigit() or not is_number(row[0]) for row in table)
         fields = list(range(int(len(table[0]) > 2 and first_is_id), len(table[0])))[:3]
@@ -142,10 +144,10 @@ def _positions(rows: Rows, radius: float) -> Sketch:
     if twice := [name for name in names if names.count(name) > 1]:
         raise MalformedError(f"node {twice[0]!r} has two positions")
     points = numbers([[row[field] for field in fields] for row in table])
-    if len(on_earth) == 2:
+    if len(lat_lon_fields) == 2:
         lat, lon = points.T * (math.pi / 180)
         around = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)
         points = _EARTH_RADIUS_M * np.column_stack((*around, np.sin(lat)))
     near = np.linalg.norm(points[:, None] - points, axis=2) <= radius * (1 + 1e-12)
     pairs = zip(*np.nonzero(np.triu(near, 1)), strict=True)
-    return Sketch(names, [(names[i], names[j]) for i, j in pairs])
+    return RawGraph(names, [(names[i], names[j]) for i, j in pairs])

@@ -25,9 +25,9 @@ def mixing_matrix(graph: Graph, weights: Floats, skews: Floats | None = None) ->
     """The paper's W. An edge's skew is added to W[i, j], and taken from W[j, i]."""
     mixing = np.eye(len(graph)) - graph.laplacian(weights)
     if skews is not None:
-        turning = np.zeros(mixing.shape)
-        turning[graph.arcs] = np.concatenate((skews, -skews))
-        mixing += turning - np.diag(turning.sum(axis=1))
+        skew_matrix = np.zeros(mixing.shape)
+        skew_matrix[graph.arcs] = np.concatenate((skews, -skews))
+        mixing += skew_matrix - np.diag(skew_matrix.sum(axis=1))
     return mixing
 
 

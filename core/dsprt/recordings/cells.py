@@ -70,18 +70,18 @@ def is_missing_mark(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_readings(cell)[0]) or cell.casefold() in _TRUTH_WORDS
+    return bool(_parse(cell)[0]) or cell.casefold() in _TRUTH_WORDS
 
 
 def is_quantity(cell: str) -> bool:
     """Stricter than `is_number`: whatever follows the digits must be a known unit."""
-    by_mark, unit = _readings(cell)
+    by_mark, unit = _parse(cell)
     return bool(by_mark) and (not unit or is_known_unit(unit))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that most of these cells prove to be the decimal one, if any does."""
-    votes = Counter(next(iter(by)) for cell in cells if len(by := _readings(cell)[0]) == 1)
+    votes = Counter(next(iter(by)) for cell in cells if len(by := _parse(cell)[0]) == 1)
     return votes.most_common(1)[0][0] if votes else None
 
 
@@ -96,9 +96,9 @@ class CellReader:
     def __init__(self, sample: list[str], decimal: str | None, missing: list[float | str]) -> None:
         self._decimal = decimal or decimal_mark(sample)
         self._missing = {str(mark).strip() for mark in missing}
-        self._missing_values = {value for m in self._missing for value in _readings(m)[0].values()}
+        self._missing_values = {value for m in self._missing for value in _parse(m)[0].values()}
         given = [cell for cell in sample if not (is_missing_mark(cell) or cell in self._missing)]
-        units = Counter(unit for by_mark, unit in map(_readings, given) if by_mark and unit)
+        units = Counter(unit for by_mark, unit in map(_parse, given) if by_mark and unit)
         unit, count = units.most_common(1)[0] if units else ("", 0)
         # A column has one unit. Reading 7 mV as 7 among volts would be a silent error.
         self._unit = unit if unit in COMMON_UNITS or 2 * count > len(given) else None
@@ -114,7 +114,7 @@ class CellReader:
         return value if math.isfinite(value) and value not in self._missing_values else math.nan
 
     def _unusual(self, cell: str) -> float:
-        by_mark, unit = _readings(cell)
+        by_mark, unit = _parse(cell)
         # A device gives no sample to learn from, so its first known unit is taken.
         if self._unit is None and (
             unit in COMMON_UNITS if self._has_sample else is_known_unit(unit)
@@ -129,7 +129,7 @@ class CellReader:
         return next(iter(by_mark.values()), _TRUTH_WORDS.get(cell.casefold(), math.nan))
 
 
-def _readings(cell: str) -> tuple[dict[str, float], str]:
+def _parse(cell: str) -> tuple[dict[str, float], str]:
     """The cell's value under each decimal mark that fits it, and its unit."""
     text = unicodedata.normalize("NFKC", cell[:80]).replace("\N{MINUS SIGN}", "-").strip()
     if text.startswith("(") and text.endswith(")"):

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from dsprt.errors import InputError
 from dsprt.recordings.cells import is_missing_mark, is_number, is_quantity
-from dsprt.recordings.lines import ONE_COLUMN, SPACES, Line, split
+from dsprt.recordings.lines import ONE_COLUMN, SPACES, TextLine, split
 from dsprt.scenario import SourceSpec
 
 _NAMED = {"tab": "\t", "space": SPACES}
@@ -16,7 +16,7 @@ _YEAR_AND_COMMA = re.compile(r"[^\W\d_].* (19|20)\d\d,")
 _LINES_COMPARED = 200
 
 
-def find_delimiter(spec: SourceSpec, head: list[Line], body: list[Line]) -> str:
+def find_delimiter(spec: SourceSpec, head: list[TextLine], body: list[TextLine]) -> str:
     """`head` is the start of the file, and `body` the part of it that is surely data."""
     if spec.delimiter:
         return _NAMED.get(spec.delimiter, spec.delimiter)
@@ -40,14 +40,14 @@ def find_delimiter(spec: SourceSpec, head: list[Line], body: list[Line]) -> str:
     if spec.label is not None:
         # There must be several columns, so the word in `19.4 idle` is no unit.
         candidates = [mark for mark in candidates if mark in "".join(texts)] or candidates
-    return max(candidates, key=lambda delimiter: _fit(head[0], body, delimiter))
+    return max(candidates, key=lambda delimiter: _delimiter_score(head[0], body, delimiter))
 
 
-def _without_quoted(line: Line) -> str:
+def _without_quoted(line: TextLine) -> str:
     return re.sub(r'"[^"]*"', "0", line.text).strip(" ")
 
 
-def _fit(first: Line, body: list[Line], delimiter: str) -> tuple[bool, float]:
+def _delimiter_score(first: TextLine, body: list[TextLine], delimiter: str) -> tuple[bool, float]:
     """Whether the first line agrees on several columns, and the share of cells that are numbers."""
     rows = [[cell for cell in split(line.text, delimiter) if cell.strip()] for line in body]
     share = sum(is_number(cell) for row in rows for cell in row) / max(1, sum(map(len, rows)))
@@ -60,14 +60,14 @@ def _is_comma_number(text: str) -> bool:
     return _COMMA_NUMBER.fullmatch(text) is not None and is_quantity(text)
 
 
-def _counts_up(lines: list[Line]) -> bool:
+def _counts_up(lines: list[TextLine]) -> bool:
     """Whether the lines start with row numbers."""
     starts = [re.match(r'[\s"]*([-+]?\d{1,20})', line.text) for line in lines]
     firsts = [int(start[1]) for start in starts if start]
     return len(firsts) == len(lines) > 2 and all(b == a + 1 for a, b in pairwise(firsts))
 
 
-def _comma_or_decimal(spec: SourceSpec, head: list[Line], body: list[Line]) -> str:
+def _comma_or_decimal(spec: SourceSpec, head: list[TextLine], body: list[TextLine]) -> str:
     """Lines such as 23,5 are two whole numbers, or one number with a decimal comma."""
     if spec.decimal:
         return ONE_COLUMN if spec.decimal == "," else ","
@@ -89,7 +89,9 @@ def has_decimal_commas(text: str) -> bool:
     return bool(words) and all(re.search(r"\d,\d", word) and is_number(word) for word in words)
 
 
-def _beside_decimal_commas(spec: SourceSpec, head: list[Line], body: list[Line]) -> str | None:
+def _beside_decimal_commas(
+    spec: SourceSpec, head: list[TextLine], body: list[TextLine]
+) -> str | None:
     """The delimiter of lines such as `1 18,25 40,5`. None if commas are not used in this way."""
     headings = [line for line in head if line.number < body[0].number and _is_heading(line)]
     header = _without_quoted(headings[-1]) if headings else ""
@@ -138,6 +140,6 @@ def _may_be_two_cells(texts: list[str]) -> bool:
     return len(hours) > 1 and 2 * sum(b == a + 1 for a, b in pairwise(hours)) >= len(hours)
 
 
-def _is_heading(line: Line) -> bool:
+def _is_heading(line: TextLine) -> bool:
     words = re.split(r"[\s,]+", line.text.strip())
     return not any(map(is_quantity, words)) and not is_missing_mark(words[-1] or words[0])

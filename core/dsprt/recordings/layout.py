@@ -11,7 +11,7 @@ from dsprt.errors import InputError, suggestion
 from dsprt.limits import MAX_HEADER_LINE
 from dsprt.recordings.cells import is_missing_mark, is_number
 from dsprt.recordings.delimiter import find_delimiter
-from dsprt.recordings.lines import SPACES, Line, extent, read_lines, split
+from dsprt.recordings.lines import SPACES, TextLine, extent, read_lines, split
 from dsprt.scenario import SourceSpec
 from dsprt.text.spelling import composed
 
@@ -37,7 +37,7 @@ class Layout:
     delimiter: str
     first_line: int
     """The line on which the data starts."""
-    header: Line | None
+    header: TextLine | None
     names: list[str]
     """One for each of the data's fields; empty if there is no header, or it does not fit."""
     least: int
@@ -105,7 +105,7 @@ def find_layout(spec: SourceSpec, wanted: list[str]) -> Layout:
         raise InputError(f"{spec.path} holds no data.")
     body = _body(plain)
     delimiter = find_delimiter(spec, plain, body)
-    shape = _Shape(body, delimiter)
+    shape = _DataShape(body, delimiter)
     if not shape.numeric:
         raise InputError(
             f"{spec.path} holds no column of numbers; line {body[0].number} is "
@@ -127,9 +127,9 @@ def find_layout(spec: SourceSpec, wanted: list[str]) -> Layout:
     )
 
 
-def _head(spec: SourceSpec) -> list[Line]:
+def _head(spec: SourceSpec) -> list[TextLine]:
     lines = read_lines(Path(str(spec.path)), spec.encoding)
-    head: list[Line] = []
+    head: list[TextLine] = []
     size = 0
     for line in islice((line for line in lines if not line.is_blank), _SAMPLE_LINES):
         head.append(line)
@@ -139,7 +139,7 @@ def _head(spec: SourceSpec) -> list[Line]:
     return head
 
 
-def _body(plain: list[Line]) -> list[Line]:
+def _body(plain: list[TextLine]) -> list[TextLine]:
     """The later lines that have digits: these are data, whatever stands above them."""
     with_digits = [line for line in plain if re.search(r"\d", line.text)]
     lines = with_digits if 2 * len(with_digits) >= len(plain) - 1 and with_digits else plain
@@ -160,10 +160,10 @@ def _matches(names: list[str], column: str) -> list[int]:
     return []
 
 
-class _Shape:
+class _DataShape:
     """What the data rows look like, and so which of the lines above them are not data."""
 
-    def __init__(self, body: list[Line], delimiter: str) -> None:
+    def __init__(self, body: list[TextLine], delimiter: str) -> None:
         self._delimiter = delimiter
         self._body = body
         rows = [self.cells(line) for line in body]
@@ -174,14 +174,16 @@ class _Shape:
         self.width = extents[-1 - len(extents) // 20]  # A stray cell does not make a column.
         columns = [[row[field] for row in self._rows] for field in range(self.width)]
         self.numeric = [field for field, cells in enumerate(columns) if _mostly_numbers(cells)]
-        self._timed = 0 not in self.numeric and all(map(_is_moment, columns[0] if columns else []))
+        self._timed = 0 not in self.numeric and all(
+            map(_is_timestamp, columns[0] if columns else [])
+        )
 
-    def cells(self, line: Line) -> list[str]:
+    def cells(self, line: TextLine) -> list[str]:
         return [cell.strip() for cell in split(line.text, self._delimiter)]
 
     def divide(
-        self, spec: SourceSpec, head: list[Line], plain: list[Line], wanted: list[str]
-    ) -> tuple[Line | None, list[Line]]:
+        self, spec: SourceSpec, head: list[TextLine], plain: list[TextLine], wanted: list[str]
+    ) -> tuple[TextLine | None, list[TextLine]]:
         """The header, if there is one, and the data lines."""
         if spec.header is not None:
             return next((line for line in head if line.number == spec.header), None), plain
@@ -203,12 +205,12 @@ class _Shape:
             units = after[:1]
         return header, after[len(units) :]
 
-    def is_named_row(self, line: Line) -> bool:
+    def is_named_row(self, line: TextLine) -> bool:
         """Whether a line is a name and then readings, as in a file with a row for each sensor."""
         name, *rest = self.cells(line) or [""]
         return not is_number(name) and len(rest) > 1 and _mostly_numbers(rest)
 
-    def aligned(self, header: Line) -> list[str]:
+    def aligned(self, header: TextLine) -> list[str]:
         """The header's names, one for each field of the data, or none if that is in doubt."""
         names = self._names(header)
         if self.width <= len(names) <= self._longest:
@@ -217,7 +219,7 @@ class _Shape:
             return ["", *names]
         return []
 
-    def _names(self, line: Line) -> list[str]:
+    def _names(self, line: TextLine) -> list[str]:
         text = re.sub(r"^\s*(#+|%+|//)\s*((columns?|fields?)\s*:)?", "", line.text, flags=re.I)
         for delimiter in (self._delimiter, ",", SPACES):
             names = [cell.strip() for cell in split(text, delimiter)]
@@ -225,12 +227,12 @@ class _Shape:
                 break
         return names[: extent(names)]
 
-    def _holds(self, line: Line, wanted: list[str]) -> bool:
+    def _holds(self, line: TextLine, wanted: list[str]) -> bool:
         names = self._names(line)
         distinct = len(set(names)) == len(names) or not self._is_data(line)
         return distinct and len(names) >= self.width - 1 and all(_matches(names, w) for w in wanted)
 
-    def _likeliest(self, above: list[Line]) -> Line | None:
+    def _likeliest(self, above: list[TextLine]) -> TextLine | None:
         """The nearest line with a name for each field, passing over a row of units."""
         fitting = [line for line in above if self.aligned(line)]
         plain = [line for line in fitting if not line.is_comment]
@@ -239,22 +241,22 @@ class _Shape:
         unfit = [line for line in above if not line.is_comment and len(self._names(line)) > 1]
         return next(iter(plain or fitting or unfit), None)
 
-    def _is_units(self, line: Line) -> bool:
+    def _is_units(self, line: TextLine) -> bool:
         names = self._names(line)
         marked = sum(not name or bool(re.search(r"^[(\[]|[%°/]|^-$", name)) for name in names)
         return self.width > 1 and (2 * marked >= len(names) or len(set(names)) < len(names))
 
-    def _is_dashes(self, line: Line) -> bool:
+    def _is_dashes(self, line: TextLine) -> bool:
         cells = self.cells(line)
         return extent(cells) > 1 and not "".join(cells).strip("-")
 
-    def _numbers_nodes(self, line: Line) -> bool:
+    def _numbers_nodes(self, line: TextLine) -> bool:
         """Whether a row is 0, 1, 2 and so on, as the ids of a generated graph are."""
         ids = [cell for cell in self.cells(line) if is_number(cell)]
         whole = all(row[field].isdigit() for row in self._rows for field in self.numeric)
         return len(ids) > (3 if whole else 1) and ids == [str(n) for n in range(len(ids))]
 
-    def _is_data(self, line: Line) -> bool:
+    def _is_data(self, line: TextLine) -> bool:
         cells = self.cells(line)
         if 2 * len(cells) <= self.width:
             return False
@@ -262,7 +264,7 @@ class _Shape:
         numbers = sum(map(is_number, values))
         words = len(values) - numbers - sum(map(is_missing_mark, values))
         if self._timed:
-            return _is_moment(cells[0]) or numbers > words + 1
+            return _is_timestamp(cells[0]) or numbers > words + 1
         if numbers == words == 0:
             return all(values)
         return numbers > words or (numbers == words and is_number(cells[0]))
@@ -277,5 +279,5 @@ class _Shape:
         return len(set(firsts)) == len(firsts) and (quoted or counted)
 
 
-def _is_moment(cell: str) -> bool:
+def _is_timestamp(cell: str) -> bool:
     return re.match(r"\d+[-/.: ]\w+[-/.: ]\d|\d+:\d\d", cell) is not None

@@ -23,7 +23,7 @@ _OPEN_QUOTE = re.compile(r'(^|[,;\t|])\s*"[^"]*$')
 _MAX_LINES_IN_CELL = 8
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
 
@@ -37,28 +37,28 @@ class Line(NamedTuple):
         return text.startswith(_COMMENT_MARKS) and not SPREADSHEET_ERROR.match(text)
 
 
-def read_lines(path: Path, encoding: str | None) -> Iterator[Line]:
+def read_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
     """Stream a file's lines. A quoted cell with line breaks in it stays on one."""
     lines = _physical_lines(path, encoding)
-    ahead: deque[Line] = deque()
+    ahead: deque[TextLine] = deque()
     while line := ahead.popleft() if ahead else next(lines, None):
         if line.text.count('"') % 2 and _OPEN_QUOTE.search(line.text) and not line.is_comment:
             ahead.extend(islice(lines, _MAX_LINES_IN_CELL - len(ahead)))
             closing = next((i for i, later in enumerate(ahead) if '"' in later.text), None)
             if closing is not None and ahead[closing].text.count('"') % 2:
                 rest = [ahead.popleft().text for _ in range(closing + 1)]
-                line = Line(line.number, " ".join([line.text, *rest]))
+                line = TextLine(line.number, " ".join([line.text, *rest]))
         yield line
 
 
-def _physical_lines(path: Path, encoding: str | None) -> Iterator[Line]:
+def _physical_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
     with open_text(path, MAX_RECORDING_BYTES, encoding) as file:
         for number, text in enumerate(iter(lambda: file.readline(MAX_LINE_CHARS), ""), 1):
             if len(text) == MAX_LINE_CHARS:
                 limit = f"the limit, {MAX_LINE_CHARS:,} characters"
                 raise InputError(f"{path}, line {number} is longer than {limit}.")
             # A logger that lost power leaves zeros; files joined end to end keep their marks.
-            yield Line(number, text.strip("\n\0\x1a\ufeff"))
+            yield TextLine(number, text.strip("\n\0\x1a\ufeff"))
 
 
 def split(text: str, delimiter: str) -> list[str]:

@@ -19,7 +19,7 @@ _SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNOR
 _MAX_SENSORS_LISTED = 10_000
 
 
-class Row(NamedTuple):
+class RecordingRow(NamedTuple):
     readings: list[float]
     label: float
     """NaN, in both, for whatever is missing."""
@@ -48,14 +48,14 @@ class Recording:
                 "A label scores decisions, and must not feed them."
             )
         self._labels = None if self._label is None else LabelReader(spec, self._reader(self._label))
-        self._oddities: Counter[str] = Counter()
+        self._problem_counts: Counter[str] = Counter()
         self._first_seen: dict[str, str] = {}
 
     def name(self, field: int) -> str:
         names = self.layout.names
         return f"column {names[field]!r}" if names and names[field] else f"column {field + 1}"
 
-    def rows(self, skip: int = 0) -> Iterator[Row]:
+    def rows(self, skip: int = 0) -> Iterator[RecordingRow]:
         """The selected rows, without the first `skip` of them."""
         first, last = self._spec.rows or (1, None)
         readers: list[tuple[int, Callable[[str], float]]]
@@ -73,25 +73,25 @@ class Recording:
                 ) from None
             if cells and math.isnan(sum(values)):
                 self._note_unusable(number, cells, fields, values)
-            yield Row(values, math.nan if self._label is None else values.pop())
+            yield RecordingRow(values, math.nan if self._label is None else values.pop())
 
     def survey(self, dead_columns: bool = False) -> Survey:
         """Read it all once. Raises InputError if it is empty or, unless allowed, a column is."""
-        self._oddities.clear()
+        self._problem_counts.clear()
         path, count = self._spec.path, sum(1 for _ in self.rows())
         first, last = self._spec.rows or (1, 0)
         if not count:
             raise InputError(self._why_empty(first))
         needed = [] if dead_columns else self.fields
         for field in [*needed, *([] if self._label is None else [self._label])]:
-            if self._oddities[kind := self._unusable(field)] == count:
+            if self._problem_counts[kind := self._unusable(field)] == count:
                 problem = f"{self.name(field)} holds no usable number"
                 hint = self.label_advice() * (field == self._label) + self.layout.transposed_hint()
                 raise InputError(f"{path}: {problem}, from {self._first_seen[kind]} on.{hint}")
         name = Path(str(path)).name
         notes = [
             f"{name}: {times:,} {kind}; the first is on {self._first_seen[kind]}."
-            for kind, times in self._oddities.items()
+            for kind, times in self._problem_counts.items()
         ]
         notes += self._label_notes(name)
         if self.layout.skipped:
@@ -194,7 +194,7 @@ class Recording:
                 self._note(self._unusable(field), number, f" ({cells[field].strip()[:30]!r})")
 
     def _note(self, kind: str, number: int, detail: str = "") -> None:
-        self._oddities[kind] += 1
+        self._problem_counts[kind] += 1
         self._first_seen.setdefault(kind, f"line {number}{detail}")
 
     def _why_empty(self, first: int) -> str:

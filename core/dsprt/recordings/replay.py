@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError, RunError, listing
 from dsprt.recordings.labels import hypothesis_of
-from dsprt.recordings.recording import Recording, Row, Survey
+from dsprt.recordings.recording import Recording, RecordingRow, Survey
 from dsprt.scenario import Scenario, SourceSpec
 from dsprt.text.spelling import node_path
 from dsprt.trials.rules import UNKNOWN
@@ -36,9 +36,9 @@ def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:
         lengths.add(survey.rows)
         notes += survey.notes
         fields = recording.fields
-        if twins := [ids[k] for k, f in zip(nodes, fields, strict=True) if fields.count(f) > 1]:
+        if sharing := [ids[k] for k, f in zip(nodes, fields, strict=True) if fields.count(f) > 1]:
             notes.append(
-                f"Nodes {listing(twins)} replay the same column. Readings that are counted twice "
+                f"Nodes {listing(sharing)} replay the same column. Readings that are counted twice "
                 "void alpha and beta."
             )
     if len(lengths) > 1:
@@ -66,13 +66,13 @@ class Cursor:
 
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
-        self._rows: Iterator[Row] = recording.rows()
-        self._recent: deque[Row] = deque(maxlen=_ROWS_REMEMBERED)
+        self._rows: Iterator[RecordingRow] = recording.rows()
+        self._recent: deque[RecordingRow] = deque(maxlen=_ROWS_REMEMBERED)
         self._read = 0
         self._labelled, self._label = 0, UNKNOWN
         self._label_changes: list[tuple[int, int]] = []
 
-    def row(self, number: int) -> Row:
+    def row(self, number: int) -> RecordingRow:
         """Row `number` of the selection, from 1."""
         if number <= self._read - len(self._recent):
             self._rows, self._read = self._recording.rows(skip=number - 1), number - 1

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from dsprt.wire.control import WAIT_S
-from dsprt_lab.commands.options import Command, Ranged, stacked
+from dsprt_lab.commands.options import CommandFunction, RangedOption, stacked
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT, Address, parse_address
 from dsprt_transport.options import Options
 
@@ -20,10 +20,10 @@ web_option = click.option(
 )
 
 
-def network_options(default_port: int, dials: bool) -> Callable[[Command], Command]:
+def network_options(default_port: int, dials: bool) -> Callable[[CommandFunction], CommandFunction]:
     """How a daemon listens, and whom it `dials`, passed on as `options`."""
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: CommandFunction) -> CommandFunction:
         @wraps(command)
         def with_options(
             listen: str, keys: str | None, insecure: bool, wait: float, **values: Any
@@ -61,7 +61,7 @@ def network_options(default_port: int, dials: bool) -> Callable[[Command], Comma
             click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys."),
             click.option(
                 "--wait",
-                cls=Ranged,
+                cls=RangedOption,
                 type=wait,
                 default=WAIT_S,
                 metavar="SECONDS",

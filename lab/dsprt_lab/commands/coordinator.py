@@ -7,7 +7,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt_coordinator.daemon import serve_coordinator
 from dsprt_coordinator.storage.folders import new_run_id
 from dsprt_lab.commands.addresses import network_options
-from dsprt_lab.commands.options import Given, scenario_options, trace_option
+from dsprt_lab.commands.options import ScenarioArgs, scenario_options, trace_option
 from dsprt_lab.running.plans import live_plan
 from dsprt_lab.running.process import exit_status_of
 from dsprt_transport.addresses import COORDINATOR_PORT
@@ -19,14 +19,14 @@ from dsprt_transport.options import Options
 @scenario_options
 @trace_option
 @network_options(default_port=COORDINATOR_PORT, dials=False)
-def command(given: Given, trace: bool, options: Options) -> int:
+def command(args: ScenarioArgs, trace: bool, options: Options) -> int:
     """The daemon that admits the nodes, opens and closes trials, and ticks the slots.
 
     Started again with the same scenario, it resumes the run that its nodes are in.
     """
     start_log()
     options.checked_listen()
-    plan = live_plan(prepare(given.load(), read_recordings=False), trace)
+    plan = live_plan(prepare(args.load(), read_recordings=False), trace)
     for note in plan.notes:
         logging.getLogger(__name__).info("Warning: %s", printable(note))
     return exit_status_of(serve_coordinator(plan, new_run_id(), options))

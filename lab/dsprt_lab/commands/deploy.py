@@ -10,7 +10,7 @@ from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_value
 from dsprt.text.spelling import spelt_as
 from dsprt_coordinator.storage.folders import claim
-from dsprt_lab.commands.options import FilePath, Given, scenario_options
+from dsprt_lab.commands.options import FilePath, ScenarioArgs, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.systemd import SITE, write_hosts
 from dsprt_lab.running.plans import check_live_size
@@ -42,11 +42,11 @@ def command() -> None:
     metavar="[ID=]PATH",
     help="A device that a node's own program opens. Repeatable. Default ID: all that run one.",
 )
-def compose(given: Given, out: Path | None, context: Path, devices: list[str]) -> None:
+def compose(args: ScenarioArgs, out: Path | None, context: Path, devices: list[str]) -> None:
     """Print a Compose file with one container for each daemon."""
-    check_live_size(experiment := prepare(given.load_and_warn(), read_recordings=False))
-    sets = [f"{key}={toml_value(value)}" for key, value in given.with_absolute_paths().items()]
-    file = given.file and given.file.absolute()
+    check_live_size(experiment := prepare(args.load_and_warn(), read_recordings=False))
+    sets = [f"{key}={toml_value(value)}" for key, value in args.with_absolute_paths().items()]
+    file = args.file and args.file.absolute()
     where = os.path.relpath(context, out or ".")
     scenario, ids = experiment.scenario, experiment.graph.ids
     text, notes = compose_file(scenario, ids, file, sets, where, _devices(devices, scenario, ids))
@@ -74,9 +74,11 @@ def compose(given: Given, out: Path | None, context: Path, devices: list[str]) -
     help="Where a node runs, as the others reach it. Repeatable. Default: the coordinator's host.",
 )
 @click.option("--keys", type=FilePath, metavar="DIR", help="From `dsprt keys`. Default: new ones.")
-def systemd(given: Given, out: Path, coordinator: str, hosts: list[str], keys: Path | None) -> None:
+def systemd(
+    args: ScenarioArgs, out: Path, coordinator: str, hosts: list[str], keys: Path | None
+) -> None:
     """Write a folder for each host, with its units, its scenario and its own keys."""
-    check_live_size(experiment := prepare(given.load_and_warn(), read_recordings=False))
+    check_live_size(experiment := prepare(args.load_and_warn(), read_recordings=False))
     ids, address = experiment.graph.ids, parse_address(coordinator, COORDINATOR_PORT)
     placed = dict(_placement(text, ids) for text in hosts)
     for holder in all_holders(ids) if keys else ():

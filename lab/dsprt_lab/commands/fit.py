@@ -7,7 +7,7 @@ import click
 
 from dsprt.errors import InputError, printable
 from dsprt_lab.commands.options import FilePath, json_option, setting_options
-from dsprt_lab.fitting.fit import Request, fit
+from dsprt_lab.fitting.fit import FitRequest, fit
 from dsprt_lab.fitting.text import cautions, measurements, scenario_text
 from dsprt_lab.terminal.progress import working
 
@@ -43,14 +43,14 @@ def command(
     if sum(way is not None for way in (h1, label, shift)) != 1:
         raise InputError("Give one of --label COLUMN, a second recording of h1, or --shift SIZE.")
     chosen = [_column(name) for name in (columns or "").split(",") if name.strip()]
-    request = Request(
+    request = FitRequest(
         recording, chosen, settings, label and _column(str(label)), _span(rows), h1, shift
     )
     with working("Fitting"):
         found = fit(request)
     text, warnings = scenario_text(found), cautions(found)
     if as_json:
-        result = {"scenario": text, "weight": found.weighing.weight, "warnings": warnings}
+        result = {"scenario": text, "weight": found.weight_choice.weight, "warnings": warnings}
         click.echo(json.dumps(result))
         return
     click.echo(text, nl=False)

@@ -8,7 +8,7 @@ import click
 from dsprt.scenario.overrides import parse_setting
 from dsprt.text.spelling import spelt_as
 from dsprt_lab.commands.addresses import network_options
-from dsprt_lab.commands.options import FilePath, Given, set_option
+from dsprt_lab.commands.options import FilePath, ScenarioArgs, set_option
 from dsprt_lab.running.process import exit_status_of
 from dsprt_node.daemon import serve_node
 from dsprt_transport.logs import start_log
@@ -27,7 +27,7 @@ def command(scenario: Path | None, name: str, options: Options, sets: list[str])
     only from SCENARIO and --set; without them, it draws synthetic samples.
     """
     start_log()
-    own = Given(scenario, dict(map(parse_setting, sets))).load_and_warn()
+    own = ScenarioArgs(scenario, dict(map(parse_setting, sets))).load_and_warn()
     if not (dismissal := serve_node(spelt_as(name, own.nodes), own, options, surveyed=False)):
         # Exiting would end the container, and Compose would then stop the whole run.
         logging.getLogger(__name__).info("Crashing as planned. A new program takes over.")

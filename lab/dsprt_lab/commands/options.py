@@ -12,7 +12,7 @@ from dsprt.errors import printable
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import parse_setting, parse_value
 
-Command = Callable[..., Any]
+CommandFunction = Callable[..., Any]
 FilePath = click.Path(path_type=Path)
 
 _KEY_FLAGS = {
@@ -37,7 +37,7 @@ _KEY_FLAGS = {
 }
 
 
-class Ranged(click.Option):
+class RangedOption(click.Option):
     """A number whose range is named when it is broken, and does not clutter the help."""
 
     def get_help_extra(self, ctx: click.Context) -> click.types.OptionHelpExtra:
@@ -55,18 +55,18 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 trace_option = click.option("--trace", is_flag=True, help="Keep every slot's statistics.")
 workers_option = click.option(
     "--workers",
-    cls=Ranged,
+    cls=RangedOption,
     type=click.IntRange(1, 1024),
     metavar="N",
     help="Threads. Default: all cores.",
 )
 
 
-def out_option(more: str) -> Callable[[Command], Command]:
+def out_option(more: str) -> Callable[[CommandFunction], CommandFunction]:
     return click.option("--out", type=FilePath, metavar="DIR", help=f"A new or empty folder{more}")
 
 
-class Given(NamedTuple):
+class ScenarioArgs(NamedTuple):
     """A scenario as the command line gives it."""
 
     file: Path | None
@@ -94,13 +94,17 @@ class Given(NamedTuple):
         return settings
 
 
-def stacked(command: Command, decorators: list[Callable[[Command], Command]]) -> Command:
+def stacked(
+    command: CommandFunction, decorators: list[Callable[[CommandFunction], CommandFunction]]
+) -> CommandFunction:
     for decorator in reversed(decorators):
         command = decorator(command)
     return command
 
 
-def setting_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Command:
+def setting_options(
+    command: CommandFunction, only: Collection[str] = _KEY_FLAGS
+) -> CommandFunction:
     """--set and the common keys' flags, passed on as `settings`."""
     offered = {flag: _KEY_FLAGS[flag] for flag in only}
 
@@ -116,15 +120,17 @@ def setting_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Com
     return stacked(with_settings, [*flags, set_option])
 
 
-def scenario_options(command: Command, only: Collection[str] = _KEY_FLAGS) -> Command:
-    """[SCENARIO] with its settings, passed on as `given`."""
+def scenario_options(
+    command: CommandFunction, only: Collection[str] = _KEY_FLAGS
+) -> CommandFunction:
+    """[SCENARIO] with its settings, passed on as `args`."""
 
     @wraps(command)
-    def with_given(scenario: Path | None, settings: dict[str, Any], **values: Any) -> Any:
-        return command(given=Given(scenario, settings), **values)
+    def with_args(scenario: Path | None, settings: dict[str, Any], **values: Any) -> Any:
+        return command(args=ScenarioArgs(scenario, settings), **values)
 
     argument = click.argument("scenario", required=False, type=FilePath)
-    return stacked(with_given, [argument, partial(setting_options, only=only)])
+    return stacked(with_args, [argument, partial(setting_options, only=only)])
 
 
 graph_options = partial(scenario_options, only=["--topology"])

@@ -7,9 +7,9 @@ from dsprt.common.parallel import in_order
 from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.options import FilePath
 from dsprt_lab.results.export import write_csv
-from dsprt_lab.results.paper import Point, cases, compute
+from dsprt_lab.results.paper import PaperPoint, cases, compute
 from dsprt_lab.terminal.console import say
-from dsprt_lab.terminal.progress import Bar
+from dsprt_lab.terminal.progress import ProgressBar
 
 
 @click.command()
@@ -21,10 +21,10 @@ def command(out: Path) -> None:
 
     claim(out)
     work, points = list(cases()), []
-    with Bar("Points", len(work)) as bar:
+    with ProgressBar("Points", len(work)) as bar:
         for point in in_order(compute, work):
             points.append(point)
             bar.show("Points", len(points))
     with (out / "paper.csv").open("w", encoding="utf-8") as file:
-        write_csv([Point._fields, *points], file)
+        write_csv([PaperPoint._fields, *points], file)
     say(f"Wrote paper.csv and {len(draw_paper(points, out))} figures to {out}")

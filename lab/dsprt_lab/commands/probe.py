@@ -11,13 +11,13 @@ from dsprt.errors import EXIT_FINISHED, InputError, RunError, listing, printable
 from dsprt.scenario import Scenario
 from dsprt.scenario.overrides import parse_setting
 from dsprt.text.spelling import spelt_as
-from dsprt_lab.commands.options import FilePath, Given, Ranged, set_option
-from dsprt_lab.results.export import inert, write_csv
-from dsprt_lab.running.probe import Probed, Totals, period_of, probe
+from dsprt_lab.commands.options import FilePath, RangedOption, ScenarioArgs, set_option
+from dsprt_lab.results.export import escape_formula, write_csv
+from dsprt_lab.running.probe import ProbeSlot, ProbeTotals, period_of, probe
 from dsprt_node.sources import DeviceSource, open_source
 
 _SECONDS = 10.0
-_MUTE_S = 60.0
+_NO_READING_TIMEOUT_S = 60.0
 _LEAST_SLOTS = 3
 
 
@@ -27,14 +27,14 @@ _LEAST_SLOTS = 3
 @set_option
 @click.option(
     "--count",
-    cls=Ranged,
+    cls=RangedOption,
     type=click.IntRange(1),
     metavar="N",
     help="Stop after N readings instead.",
 )
 @click.option(
     "--seconds",
-    cls=Ranged,
+    cls=RangedOption,
     type=click.FloatRange(0, min_open=True),
     metavar="S",
     help=f"Stop within this long. Default: {_SECONDS:g}, or {_LEAST_SLOTS} slots if longer.",
@@ -54,9 +54,9 @@ def command(
 
     It is read once in each clock.period, or every 100 ms. Ctrl-C stops it.
     """
-    scenario = Given(file, dict(map(parse_setting, sets))).load_and_warn()
+    scenario = ScenarioArgs(file, dict(map(parse_setting, sets))).load_and_warn()
     name = name and spelt_as(name, scenario.nodes)
-    name, totals = _node(scenario, name), Totals(period_s := period_of(scenario))
+    name, totals = _node(scenario, name), ProbeTotals(period_s := period_of(scenario))
     least_s = _LEAST_SLOTS * period_s
     limit_s = seconds or (math.inf if count else max(_SECONDS, least_s))
     with ExitStack() as stack, suppress(KeyboardInterrupt):
@@ -70,8 +70,10 @@ def command(
             _show(slot, name)
             if table and not math.isnan(slot.reading):
                 write_csv([(round(slot.time_s, 6), slot.reading, *(label or ()))], table)
-            is_mute = not (totals.readings or seconds) and slot.time_s >= max(_MUTE_S, least_s)
-            if totals.readings == count or is_mute:
+            has_timed_out = not (totals.readings or seconds) and slot.time_s >= max(
+                _NO_READING_TIMEOUT_S, least_s
+            )
+            if totals.readings == count or has_timed_out:
                 break
     for line in totals.lines():
         click.echo(printable(line))
@@ -80,7 +82,7 @@ def command(
     return EXIT_FINISHED
 
 
-def _show(slot: Probed, name: str) -> None:
+def _show(slot: ProbeSlot, name: str) -> None:
     for problem in slot.problems:
         click.echo(printable(f"Node {name}: {problem}"), err=True)
     if not math.isnan(slot.reading):
@@ -101,7 +103,7 @@ def _node(scenario: Scenario, name: str | None) -> str:
 
 def _recording(path: Path, name: str, labelled: bool) -> TextIO:
     """A second recording, of the other state, may be added to a file with the same columns."""
-    header = ["time", inert(name), *(["label"] if labelled else [])]
+    header = ["time", escape_formula(name), *(["label"] if labelled else [])]
     try:
         file = path.open("a+", encoding="utf-8", errors="replace", buffering=1)
     except OSError as error:

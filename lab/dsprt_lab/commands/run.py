@@ -8,7 +8,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt.text.spelling import spelt_as
 from dsprt_lab.commands.addresses import network_options, web_address, web_option
 from dsprt_lab.commands.options import (
-    Given,
+    ScenarioArgs,
     json_option,
     out_option,
     scenario_options,
@@ -19,7 +19,7 @@ from dsprt_lab.running.plans import live_plan
 from dsprt_lab.terminal.console import warn
 from dsprt_lab.terminal.progress import RunProgress, working
 from dsprt_lab.terminal.summary import exit_status, show_summary
-from dsprt_lab.web.listener import open_door
+from dsprt_lab.web.listener import open_web_listener
 from dsprt_transport.addresses import COORDINATOR_PORT
 from dsprt_transport.options import Options
 
@@ -35,7 +35,7 @@ from dsprt_transport.options import Options
 )
 @network_options(default_port=0, dials=False)
 def command(
-    given: Given,
+    args: ScenarioArgs,
     out: Path | None,
     as_json: bool,
     trace: bool,
@@ -54,14 +54,14 @@ def command(
         raise InputError(f"--web took {web} for its address. Put the scenario before --web.")
     options.checked_listen()
     with working("Working out thresholds"):
-        plan = live_plan(prepare(given.load(), remote=remote), trace)
+        plan = live_plan(prepare(args.load(), remote=remote), trace)
     remote = [spelt_as(name, plan.graph.ids) for name in remote]
-    door = open_door(web_address(web), options.insecure)
+    web_listener = open_web_listener(web_address(web), options.insecure)
     launch = Launch(plan, out, options, remote)
     warn(plan.notes, stderr=True)
     if remote:
         click.echo(f"Waiting on {launch.address} for node {listing(remote)}.", err=True)
     with RunProgress(plan) as progress:
-        summary = launch.run(door, progress.look_at)
+        summary = launch.run(web_listener, progress.show_stored)
     show_summary(summary, plan, as_json)
     return exit_status(summary)

@@ -8,7 +8,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt.planning.run_plan import make_plan
 from dsprt.simulation.run import check_simulable
 from dsprt_lab.commands.options import (
-    Given,
+    ScenarioArgs,
     json_option,
     out_option,
     scenario_options,
@@ -27,7 +27,9 @@ from dsprt_lab.terminal.summary import exit_status, show_summary
 @json_option
 @trace_option
 @workers_option
-def command(given: Given, out: Path | None, as_json: bool, trace: bool, workers: int | None) -> int:
+def command(
+    args: ScenarioArgs, out: Path | None, as_json: bool, trace: bool, workers: int | None
+) -> int:
     """Run the experiment without sockets, vectorised over trials.
 
     With the same seed it decides just as `dsprt run` does.
@@ -35,7 +37,7 @@ def command(given: Given, out: Path | None, as_json: bool, trace: bool, workers:
     if trace and not out:
         raise InputError("--trace needs --out DIR to store the statistics in.")
     with working("Working out thresholds"):
-        check_simulable(experiment := prepare(given.load()))
+        check_simulable(experiment := prepare(args.load()))
         plan = plan_to_store(experiment, trace) if out else make_plan(experiment, TRACE_NONE)
     with RunProgress(plan, starting="Simulating") as progress:
         summary = simulate_plan(plan, out, workers, progress.count)

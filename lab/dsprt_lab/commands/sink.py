@@ -9,7 +9,7 @@ from dsprt_lab.commands.options import json_option, out_option
 from dsprt_lab.running.process import exit_status_of
 from dsprt_lab.running.sink import run_sink
 from dsprt_lab.terminal.summary import show_summary
-from dsprt_lab.web.listener import open_door
+from dsprt_lab.web.listener import open_web_listener
 from dsprt_transport.logs import start_log
 from dsprt_transport.options import Options
 
@@ -31,5 +31,5 @@ def command(out: Path | None, as_json: bool, web: str | None, options: Options) 
 
     start_log()
     options.checked_listen()
-    door = open_door(web_address(web), options.insecure)
-    return exit_status_of(run_sink(out, options, door, on_end=show, own_log=True))
+    web_listener = open_web_listener(web_address(web), options.insecure)
+    return exit_status_of(run_sink(out, options, web_listener, on_end=show, own_log=True))

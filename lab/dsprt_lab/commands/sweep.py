@@ -12,7 +12,7 @@ from dsprt.simulation.run import check_simulable
 from dsprt.thresholds.choice import check_method
 from dsprt_coordinator.storage.folders import folder_of, new_run_id
 from dsprt_lab.commands.options import (
-    Given,
+    ScenarioArgs,
     json_option,
     out_option,
     scenario_options,
@@ -21,10 +21,10 @@ from dsprt_lab.commands.options import (
 from dsprt_lab.results.wording import number, rate_within
 from dsprt_lab.running.plans import check_live_size
 from dsprt_lab.sweeping import engines
-from dsprt_lab.sweeping.folder import Ledger
-from dsprt_lab.sweeping.grid import Point, grid
+from dsprt_lab.sweeping.folder import SweepFolder
+from dsprt_lab.sweeping.grid import GridPoint, grid
 from dsprt_lab.terminal.console import print_table, say, warn
-from dsprt_lab.terminal.progress import Bar, working
+from dsprt_lab.terminal.progress import ProgressBar, working
 
 
 @click.command()
@@ -38,7 +38,7 @@ from dsprt_lab.terminal.progress import Bar, working
 @json_option
 @workers_option
 def command(
-    given: Given,
+    args: ScenarioArgs,
     vary: list[str],
     live: bool,
     scheduler: str | None,
@@ -55,30 +55,35 @@ def command(
     if scheduler:
         require("dask", "--scheduler")
     with working("Checking every point"):
-        points = grid(given.file, given.settings, vary)
+        points = grid(args.file, args.settings, vary)
         plugins: dict[str, str] = {}
         for point in points:
             plugins |= _check(point, live)
-    ledger = Ledger(out or folder_of(new_run_id()), points, live, plugins)
-    todo = {n: point.scenario for n, point in enumerate(points) if n not in ledger.results}
+    sweep = SweepFolder(out or folder_of(new_run_id()), points, live, plugins)
+    todo = {n: point.scenario for n, point in enumerate(points) if n not in sweep.results}
     if live:
-        results = engines.live(todo, ledger.new_run_folder)
+        results = engines.live(todo, sweep.new_run_folder)
     elif scheduler:
         results = engines.on_cluster(todo, scheduler, plugins)
     else:
         results = engines.simulated(todo, workers)
     try:
-        with closing(ledger), closing(results), Bar("Points", len(points)) as bar, bar.watching():
-            bar.show("Points", len(ledger.results), len(points))
+        with (
+            closing(sweep),
+            closing(results),
+            ProgressBar("Points", len(points)) as bar,
+            bar.watching(),
+        ):
+            bar.show("Points", len(sweep.results), len(points))
             for result in results:
-                ledger.keep(*result)
-                bar.show("Points", len(ledger.results), len(points))
+                sweep.save(*result)
+                bar.show("Points", len(sweep.results), len(points))
     except KeyboardInterrupt:
-        click.echo(printable(f"To resume, repeat the command with --out {ledger.folder}"), err=True)
-    return _finish(ledger, list(points[0].values), len(points), as_json)
+        click.echo(printable(f"To resume, repeat the command with --out {sweep.folder}"), err=True)
+    return _finish(sweep, list(points[0].values), len(points), as_json)
 
 
-def _check(point: Point, live: bool) -> dict[str, str]:
+def _check(point: GridPoint, live: bool) -> dict[str, str]:
     """Returns the digests of its plug-ins."""
     check_method(experiment := prepare(point.scenario))
     if not point.scenario.trials and experiment.rows is None:
@@ -87,8 +92,8 @@ def _check(point: Point, live: bool) -> dict[str, str]:
     return experiment.plugins.digests
 
 
-def _finish(ledger: Ledger, keys: list[str], points: int, as_json: bool) -> int:
-    rows = ledger.rows()
+def _finish(sweep: SweepFolder, keys: list[str], points: int, as_json: bool) -> int:
+    rows = sweep.rows()
     is_whole, warnings = len(rows) == points, [row["warnings"] for row in rows if row["warnings"]]
     try:
         require("plot", "sweep.png")
@@ -98,14 +103,14 @@ def _finish(ledger: Ledger, keys: list[str], points: int, as_json: bool) -> int:
         from dsprt_lab.figures.sweep import draw_sweep
 
         if rows:
-            draw_sweep(rows, keys, ledger.table.with_suffix(".png"))
+            draw_sweep(rows, keys, sweep.table.with_suffix(".png"))
     if as_json:
         status = "complete" if is_whole else "interrupted"
-        click.echo(json.dumps({"status": status, "out": str(ledger.folder), "points": rows}))
+        click.echo(json.dumps({"status": status, "out": str(sweep.folder), "points": rows}))
     else:
         print_table([*keys, "mean slots", "error rate"], [_line(row, keys) for row in rows])
         warn(list(dict.fromkeys(warnings))[-5:])
-        say(f"{len(rows):,} of {points:,} points are in {ledger.table}")
+        say(f"{len(rows):,} of {points:,} points are in {sweep.table}")
     return EXIT_FINISHED if is_whole else EXIT_INTERRUPTED
 
 

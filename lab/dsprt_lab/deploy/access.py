@@ -15,7 +15,7 @@ _USER = 1000
 
 
 @dataclass
-class Access:
+class ContainerAccess:
     mounts: dict[Path, Path] = field(default_factory=dict)
     """For each path in the container, the host's path that is mounted there, read-only."""
     devices: list[Path] = field(default_factory=list)

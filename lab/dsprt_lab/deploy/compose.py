@@ -10,7 +10,7 @@ from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_key, toml_value
 from dsprt.text.spelling import node_path
-from dsprt_lab.deploy.access import Access
+from dsprt_lab.deploy.access import ContainerAccess
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT
 
 _HEAD = """\
@@ -60,7 +60,7 @@ def compose_file(
         _reading([*own, *filter(None, named)]),
     )
     dial = f"--coordinator coordinator:{COORDINATOR_PORT} {_OPEN}"
-    lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", Access())
+    lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", ContainerAccess())
     lines += [
         '    volumes: ["runs:/home/dsprt/runs"]',
         f'    ports: ["127.0.0.1:${{DSPRT_WEB_PORT:-{WEB_PORT}}}:{WEB_PORT}"]',
@@ -77,14 +77,14 @@ def compose_file(
     return "\n".join(lines) + "\n", list(dict.fromkeys(notes))
 
 
-def _reading(files: list[Path]) -> Access:
-    access = Access()
+def _reading(files: list[Path]) -> ContainerAccess:
+    access = ContainerAccess()
     for file in files:
         access.add_fixed(file)
     return access
 
 
-def _add_sensor(access: Access, sensor: Sensor, name: str) -> list[str]:
+def _add_sensor(access: ContainerAccess, sensor: Sensor, name: str) -> list[str]:
     """Returns the arguments that tell the node where its source is in the container."""
     source = sensor.source
     paths = [sensor.action.path, sensor.action.password_file, source.password_file]
@@ -101,7 +101,7 @@ def _add_sensor(access: Access, sensor: Sensor, name: str) -> list[str]:
     return [f"--set=nodes.{key}.source.path={toml_value(str(inside))}"]
 
 
-def _service(name: str, command: str, access: Access) -> Iterator[str]:
+def _service(name: str, command: str, access: ContainerAccess) -> Iterator[str]:
     yield f"  {name}:"
     yield "    <<: *daemon"
     yield f"    command: {_quoted(command)}"

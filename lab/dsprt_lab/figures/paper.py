@@ -8,13 +8,13 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from dsprt_lab.figures.style import GREY, INK, MARKERS, PALETTE, drawing, log_axis
-from dsprt_lab.results.paper import NETWORKS, Point
+from dsprt_lab.results.paper import NETWORKS, PaperPoint
 
 _COLOURS = {"central": INK, "local": GREY, "sd": PALETTE[0], "tree": PALETTE[2]}
 _CA_COLOURS = {1: PALETTE[1], 2: PALETTE[4], 3: PALETTE[3]}
 
 
-def draw_paper(points: Sequence[Point], folder: Path) -> list[Path]:
+def draw_paper(points: Sequence[PaperPoint], folder: Path) -> list[Path]:
     files = []
     for network in NETWORKS:
         own = [point for point in points if point.network == network.name]
@@ -35,16 +35,16 @@ def draw_paper(points: Sequence[Point], folder: Path) -> list[Path]:
     return [*files, file]
 
 
-def _curves(points: Sequence[Point]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+def _curves(points: Sequence[PaperPoint]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     """Each scheme's columns, with how to draw them."""
     for number, ((scheme, q), curve) in enumerate(groupby(points, lambda p: (p.scheme, p.q))):
         style = {"color": _COLOURS.get(scheme, _CA_COLOURS[q]), "marker": MARKERS[number]}
-        columns = dict(zip(Point._fields, zip(*curve, strict=True), strict=True))
+        columns = dict(zip(PaperPoint._fields, zip(*curve, strict=True), strict=True))
         yield columns, style | {"label": f"ca, q = {q}" if scheme == "ca" else scheme}
 
 
 def _against_threshold(
-    axes: Axes, points: Sequence[Point], keys: Sequence[str], theory: str
+    axes: Axes, points: Sequence[PaperPoint], keys: Sequence[str], theory: str
 ) -> None:
     measured, approximate, earlier = keys
     for curve, style in _curves(points):
@@ -58,20 +58,20 @@ def _against_threshold(
     log_axis(axes.yaxis)
 
 
-def _error_against_threshold(axes: Axes, points: Sequence[Point]) -> None:
+def _error_against_threshold(axes: Axes, points: Sequence[PaperPoint]) -> None:
     keys = "error_rate", "approximate_error_rate", "earlier_error_bound"
     _against_threshold(axes, points, keys, "Wald's bound, or\nfor ca the refined\napproximation")
     axes.set_ylabel("error rate")
 
 
-def _time_against_threshold(axes: Axes, points: Sequence[Point]) -> None:
+def _time_against_threshold(axes: Axes, points: Sequence[PaperPoint]) -> None:
     keys = "stopping_time", "asymptotic_stopping_time", "earlier_stopping_time_bound"
     _against_threshold(axes, points, keys, "asymptote")
     axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:g}"[0] in "25" else "")
     axes.set_ylabel("mean stopping time, slots")
 
 
-def _time_against_error(axes: Axes, points: Sequence[Point]) -> None:
+def _time_against_error(axes: Axes, points: Sequence[PaperPoint]) -> None:
     for curve, style in _curves(points):
         axes.plot(curve["error_rate"], curve["stopping_time"], **style)
     log_axis(axes.xaxis)

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 
 from dsprt_lab.figures.style import MARKERS, PALETTE, drawing, log_axis
 
-Row = dict[str, Any]
+SweepRow = dict[str, Any]
 _MAX_NAMED_LINES = 24
 
 
-def draw_sweep(rows: Sequence[Row], keys: Sequence[str], file: Path) -> None:
+def draw_sweep(rows: Sequence[SweepRow], keys: Sequence[str], file: Path) -> None:
     """The numeric key with most values runs along x. Each setting of the others gets a line."""
     values = {key: list({str(row[key]): row[key] for row in rows}.values()) for key in keys}
     numeric = {key: all(isinstance(v, int | float) for v in of) for key, of in values.items()}
@@ -45,7 +45,13 @@ def draw_sweep(rows: Sequence[Row], keys: Sequence[str], file: Path) -> None:
 
 
 def _draw_line(
-    axes: Axes, xs: list[Any], line: list[Row], column: str, label: str, number: int, joined: bool
+    axes: Axes,
+    xs: list[Any],
+    line: list[SweepRow],
+    column: str,
+    label: str,
+    number: int,
+    joined: bool,
 ) -> None:
     ends = ("", "_low", "_high")
     y, low, high = np.array([[row.get(column + end) for row in line] for end in ends], dtype=float)

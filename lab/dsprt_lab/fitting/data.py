@@ -20,7 +20,7 @@ MIN_ROWS = 20
 
 
 @dataclass
-class Table:
+class FitData:
     """Readings are [sensor, row], with NaN for the missing ones."""
 
     names: list[str]
@@ -35,7 +35,7 @@ class Table:
     """What to add to a message that says why these readings cannot be fitted."""
 
 
-def read_table(spec: SourceSpec, columns: list[str | int]) -> Table:
+def read_fit_data(spec: SourceSpec, columns: list[str | int]) -> FitData:
     """In long format, each column of each sensor becomes a node. Raises InputError."""
     if spec.sensor_column is None or spec.sensor is not None:
         return _read_wide(spec, columns)
@@ -44,7 +44,7 @@ def read_table(spec: SourceSpec, columns: list[str | int]) -> Table:
     parts = [_read_wide(replace(spec, sensor=sensor), columns) for sensor in sensors]
     length = min(part.readings.shape[1] for part in parts)
     labels = np.array([part.labels[:length] for part in parts])
-    table = Table(
+    data = FitData(
         names=[
             f"{name} of {s}" for s, part in zip(sensors, parts, strict=True) for name in part.names
         ],
@@ -59,11 +59,11 @@ def read_table(spec: SourceSpec, columns: list[str | int]) -> Table:
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
         hint=parts[0].hint,
     )
-    _check_width(len(table.names), spec)
-    return table
+    _check_width(len(data.names), spec)
+    return data
 
 
-def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
+def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     recording = Recording(spec, columns)
     fields, names = recording.fields, recording.layout.names
     if not fields:
@@ -90,7 +90,7 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> Table:
     titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
     sources = [{"column": name} for name in unique]
     hint = recording.label_advice() + transposed_hint
-    return Table(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
+    return FitData(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
 
 
 def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
@@ -101,26 +101,26 @@ def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
         )
 
 
-def drop_non_sensors(table: Table) -> None:
+def drop_non_sensors(data: FitData) -> None:
     """Leave out empty columns, and clocks, which only say when a state was recorded."""
-    is_dead = np.isnan(table.readings).all(axis=1)
-    steps = np.diff(table.readings, axis=1)
+    is_empty = np.isnan(data.readings).all(axis=1)
+    steps = np.diff(data.readings, axis=1)
     with np.errstate(invalid="ignore"):
         rises = (steps > 0).mean(axis=1) > 0.98 if steps.size else np.zeros(len(steps), bool)
-    if (rises | is_dead).all():
+    if (rises | is_empty).all():
         return
-    table.notes += [f"{name} is empty: it is left out." for name in np.array(table.names)[is_dead]]
-    for name in np.array(table.names)[rises]:
-        table.notes.append(f"{name} only ever rises, like a clock or a row number: it is left out.")
-    kept = np.flatnonzero(~(rises | is_dead))
-    table.names, table.sources = [table.names[k] for k in kept], [table.sources[k] for k in kept]
-    table.readings = table.readings[kept]
+    data.notes += [f"{name} is empty: it is left out." for name in np.array(data.names)[is_empty]]
+    for name in np.array(data.names)[rises]:
+        data.notes.append(f"{name} only ever rises, like a clock or a row number: it is left out.")
+    kept = np.flatnonzero(~(rises | is_empty))
+    data.names, data.sources = [data.names[k] for k in kept], [data.sources[k] for k in kept]
+    data.readings = data.readings[kept]
 
 
-def by_label(table: Table) -> tuple[Floats, Floats]:
-    known = ~np.isnan(table.labels)
-    is_h0 = table.labels == 0
-    return table.readings[:, is_h0], table.readings[:, known & ~is_h0]
+def by_label(data: FitData) -> tuple[Floats, Floats]:
+    known = ~np.isnan(data.labels)
+    is_h0 = data.labels == 0
+    return data.readings[:, is_h0], data.readings[:, known & ~is_h0]
 
 
 def check_enough(states: tuple[Floats, Floats], hint: str) -> None:

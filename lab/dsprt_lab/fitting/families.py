@@ -18,7 +18,7 @@ FOLDS = 5
 _CELLS = 64
 _BINS = (4, 8, 16)
 _MAX_POISSON_COUNT = 10_000
-_CLEARLY = 2.0
+_MIN_STANDARD_ERRORS = 2.0
 """Standard errors by which a histogram must beat a textbook law, and h1's LLRs exceed h0's."""
 _LEAST_CHANCE = 1e-9
 
@@ -26,7 +26,7 @@ Parameters = dict[str, Any]
 RELAY_ONLY = ModelSpec(family="histogram", h0={"edges": [], "p": [1]}, h1={"p": [1]})
 
 
-class Fitted(NamedTuple):
+class SensorFit(NamedTuple):
     spec: ModelSpec
     held_out: tuple[Floats, Floats]
     """Under each hypothesis, every reading's LLR by the model that was fitted without it."""
@@ -40,23 +40,23 @@ class _Candidate(NamedTuple):
     """The chance of a reading below each of the cells' edges."""
 
 
-def fit_sensor(h0: Floats, h1: Floats, is_shifted: bool) -> Fitted:
+def fit_sensor(h0: Floats, h1: Floats, is_shifted: bool) -> SensorFit:
     """If h1 `is_shifted` from h0, it may hold values that the sensor cannot give. Only a Gaussian
     is then fitted, since a histogram would learn to tell the states by their last digit.
     """
     states, nothing = (h0, h1), (np.zeros(len(h0)), np.zeros(len(h1)))
     known = [readings[~np.isnan(readings)] for readings in states]
     if min(map(len, known)) < 2 * FOLDS:
-        return Fitted(RELAY_ONLY, nothing, "has too few readings in one of the states")
+        return SensorFit(RELAY_ONLY, nothing, "has too few readings in one of the states")
     values = np.unique(np.concatenate(known))
     if not np.ptp(known[0] if is_shifted else values):
-        return Fitted(RELAY_ONLY, nothing, f"is constant at {known[0][0]:g}")
+        return SensorFit(RELAY_ONLY, nothing, f"is constant at {known[0][0]:g}")
     chosen = _gaussian(known, values) if is_shifted else _likeliest(known, values)
     held_out = _held_out_llrs(chosen, states)
     means, errors = zip(*((llrs.mean(), llrs.var() / len(llrs)) for llrs in held_out), strict=True)
-    if means[1] - means[0] <= _CLEARLY * math.sqrt(sum(errors)):
-        return Fitted(RELAY_ONLY, nothing, "does not tell the states apart on held-out rows")
-    return Fitted(_spec(chosen, known), held_out)
+    if means[1] - means[0] <= _MIN_STANDARD_ERRORS * math.sqrt(sum(errors)):
+        return SensorFit(RELAY_ONLY, nothing, "does not tell the states apart on held-out rows")
+    return SensorFit(_spec(chosen, known), held_out)
 
 
 def _likeliest(known: list[Floats], values: Floats) -> _Candidate:
@@ -65,7 +65,11 @@ def _likeliest(known: list[Floats], values: Floats) -> _Candidate:
     histogram = _best([_histogram(known, values, cells, bins) for bins in _BINS], known, cells)
     # The cells were cut to fit all the readings, which flatters a histogram by a nat for each.
     gain = histogram[1] - laws[1] - len(cells) / len(laws[1])
-    return (histogram if gain.mean() > _CLEARLY * gain.std() / math.sqrt(len(gain)) else laws)[0]
+    return (
+        histogram
+        if gain.mean() > _MIN_STANDARD_ERRORS * gain.std() / math.sqrt(len(gain))
+        else laws
+    )[0]
 
 
 def _folds(length: int) -> list[Ints]:
@@ -120,7 +124,7 @@ def _edges(known: list[Floats], values: Floats, count: int) -> Floats:
     return edges
 
 
-def _tidy(value: SupportsFloat, resolution: float) -> float:
+def _rounded(value: SupportsFloat, resolution: float) -> float:
     """Rounded to a thousandth of what matters, so that the scenario is fit to read."""
     return round(float(value), 3 - math.floor(math.log10(resolution)))
 
@@ -136,11 +140,11 @@ def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
     def laplace(readings: Floats) -> Parameters:
         middle = np.median(readings)
         scale = max(np.abs(readings - middle).mean(), least)
-        return {"mean": _tidy(middle, scale), "scale": _tidy(scale, scale)}
+        return {"mean": _rounded(middle, scale), "scale": _rounded(scale, scale)}
 
     def exponential(readings: Floats) -> Parameters:
         rate = 1 / max(float(readings.mean()), least)
-        return {"rate": _tidy(rate, rate)}
+        return {"rate": _rounded(rate, rate)}
 
     laws = [_gaussian(known, values), _Candidate("laplace", laplace, _laplace_below)]
     if values[0] >= 0 and np.all(values % 1 == 0) and values[-1] <= _MAX_POISSON_COUNT:
@@ -161,19 +165,19 @@ def _gaussian(known: list[Floats], values: Floats) -> _Candidate:
 
     def fit(readings: Floats) -> Parameters:
         sd = max(float(readings.std(ddof=1)), least)
-        return {"mean": _tidy(readings.mean(), sd), "sd": _tidy(sd, sd)}
+        return {"mean": _rounded(readings.mean(), sd), "sd": _rounded(sd, sd)}
 
     return _Candidate("gaussian", fit, _gaussian_below)
 
 
 def _fit_bernoulli(readings: Floats) -> Parameters:
     p = (float(readings.sum()) + 1) / (len(readings) + 2)
-    return {"p": _tidy(p, min(p, 1 - p))}
+    return {"p": _rounded(p, min(p, 1 - p))}
 
 
 def _fit_poisson(readings: Floats) -> Parameters:
     rate = (float(readings.sum()) + 1) / len(readings)
-    return {"rate": _tidy(rate, min(rate, math.sqrt(rate)))}
+    return {"rate": _rounded(rate, min(rate, math.sqrt(rate)))}
 
 
 def _gaussian_below(law: Parameters, edges: Floats) -> Floats:
@@ -209,11 +213,13 @@ def _histogram(known: list[Floats], values: Floats, cells: Floats, bins: int) ->
     bin_of = np.append(0, np.searchsorted(edges, cells, side="right"))
     within = shares / np.bincount(bin_of, shares)[bin_of].clip(min=_LEAST_CHANCE)
     gaps = values[np.searchsorted(values, edges).clip(max=len(values) - 1)] - edges
-    tidy_edges = [_tidy(edge, 100 * max(gap, 1e-25)) for edge, gap in zip(edges, gaps, strict=True)]
+    rounded_edges = [
+        _rounded(edge, 100 * max(gap, 1e-25)) for edge, gap in zip(edges, gaps, strict=True)
+    ]
 
     def fit(readings: Floats) -> Parameters:
         counts = _counts(readings, edges) + 1
-        return {"edges": tidy_edges, "p": [_tidy(p, 10 * p) for p in counts / counts.sum()]}
+        return {"edges": rounded_edges, "p": [_rounded(p, 10 * p) for p in counts / counts.sum()]}
 
     def below(law: Parameters, _: Floats) -> Floats:
         mass: Floats = np.array(law["p"])[bin_of] * within / sum(law["p"])

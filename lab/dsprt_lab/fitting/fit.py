@@ -18,13 +18,13 @@ from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.writing import as_table
 from dsprt.text.spelling import composed, spelt_as
-from dsprt_lab.fitting.data import Table, by_label, check_enough, drop_non_sensors, read_table
-from dsprt_lab.fitting.families import Fitted, fit_sensor
-from dsprt_lab.fitting.weight import Weighing, weigh
+from dsprt_lab.fitting.data import FitData, by_label, check_enough, drop_non_sensors, read_fit_data
+from dsprt_lab.fitting.families import SensorFit, fit_sensor
+from dsprt_lab.fitting.weight import WeightChoice, choose_weight
 
 
 @dataclass
-class Request:
+class FitRequest:
     """The two states come from `label`, from a second recording `h1`, or from a `shift`."""
 
     recording: Path
@@ -40,17 +40,17 @@ class Request:
 class Fit:
     scenario: dict[str, Any]
     """Only the keys that differ from the defaults."""
-    sensors: dict[str, tuple[str, Fitted]]
+    sensors: dict[str, tuple[str, SensorFit]]
     """For each node: its column's name, and what was found of it."""
     rows: tuple[int, int]
     """How many there were of each state."""
     changes: int | None
     """How often the label changes within them."""
-    weighing: Weighing
+    weight_choice: WeightChoice
     notes: list[str]
 
 
-def fit(request: Request) -> Fit:
+def fit(request: FitRequest) -> Fit:
     """Raises InputError."""
     for key in request.settings:
         if "model" in split_key(key) and not key.endswith(".weight"):
@@ -61,31 +61,31 @@ def fit(request: Request) -> Fit:
     for key, value in request.settings.items():
         set_key(scenario, split_key(key), value)
     given = load({"trials": 0, "source": source}, request.settings)
-    table = read_table(
+    data = read_fit_data(
         replace(given.source, rows=request.rows or given.source.rows), request.columns
     )
     if not request.columns:
-        drop_non_sensors(table)
-    states = _states(request, given, table)
-    check_enough(states, table.hint)
+        drop_non_sensors(data)
+    states = _states(request, given, data)
+    check_enough(states, data.hint)
     fitted = [fit_sensor(h0, h1, bool(request.shift)) for h0, h1 in zip(*states, strict=True)]
     notes = [
-        f"{name} {of.problem}" for name, of in zip(table.names, fitted, strict=True) if of.problem
+        f"{name} {of.problem}" for name, of in zip(data.names, fitted, strict=True) if of.problem
     ]
     if len(notes) == len(fitted):
-        raise InputError(f"No column is of any use: {listing(notes, most=5)}.{table.hint}")
-    notes = [*table.notes, *(f"{note}, so its node only relays." for note in notes)]
+        raise InputError(f"No column is of any use: {listing(notes, most=5)}.{data.hint}")
+    notes = [*data.notes, *(f"{note}, so its node only relays." for note in notes)]
 
     scenario.setdefault("network", {}).setdefault("topology", f"ring:{len(fitted)},1")
     if given.test.weights_file:
         scenario["test"]["weights"] = given.test.weights
     if given.plugin_folder:
         scenario["plugin_folder"] = given.plugin_folder
-    ids = _node_ids(scenario, table.names, table.hint)
-    notes += _choose_replay(scenario["source"], request, table)
+    ids = _node_ids(scenario, data.names, data.hint)
+    notes += _choose_replay(scenario["source"], request, data)
     found = {
         name: {"source": selector, "model": _model_table(of)}
-        for name, selector, of in zip(ids, table.sources, fitted, strict=True)
+        for name, selector, of in zip(ids, data.sources, fitted, strict=True)
     }
     for name, own in scenario.get("nodes", {}).items():
         found = merged(found, {spelt_as(name, ids): own})
@@ -93,33 +93,33 @@ def fit(request: Request) -> Fit:
     experiment = prepare(load(scenario), read_recordings=False).unweighted()
     in_order = [fitted[ids.index(name)] for name in experiment.graph.ids]
     h0, h1 = (np.array([of.held_out[hypothesis] for of in in_order]) for hypothesis in (0, 1))
-    weighing = weigh(experiment, (h0, h1))
-    scenario["model"] = {"weight": weighing.weight} | scenario.get("model", {})
-    is_h1 = table.labels[~np.isnan(table.labels)] != 0
+    weight_choice = choose_weight(experiment, (h0, h1))
+    scenario["model"] = {"weight": weight_choice.weight} | scenario.get("model", {})
+    is_h1 = data.labels[~np.isnan(data.labels)] != 0
     return Fit(
         scenario=scenario,
-        sensors=dict(zip(ids, zip(table.names, fitted, strict=True), strict=True)),
+        sensors=dict(zip(ids, zip(data.names, fitted, strict=True), strict=True)),
         rows=(h0.shape[1], h1.shape[1]),
         changes=int(np.count_nonzero(np.diff(is_h1))) if request.label else None,
-        weighing=weighing,
+        weight_choice=weight_choice,
         notes=notes,
     )
 
 
-def _states(request: Request, given: Scenario, table: Table) -> tuple[Floats, Floats]:
+def _states(request: FitRequest, given: Scenario, data: FitData) -> tuple[Floats, Floats]:
     if request.h1:
-        columns = list(dict.fromkeys(of["column"] for of in table.sources))
-        other = read_table(
+        columns = list(dict.fromkeys(of["column"] for of in data.sources))
+        other = read_fit_data(
             replace(given.source, path=str(request.h1), rows=request.rows or given.source.rows),
             columns,
         )
-        if composed(str(other.sources)) != composed(str(table.sources)):
+        if composed(str(other.sources)) != composed(str(data.sources)):
             raise InputError(f"{request.h1} must hold the same sensors as {request.recording}.")
-        table.notes, table.rows = table.notes + other.notes, other.rows  # It will be replayed.
-        return table.readings, other.readings
+        data.notes, data.rows = data.notes + other.notes, other.rows  # It will be replayed.
+        return data.readings, other.readings
     if request.shift:
-        return table.readings, table.readings + _shifts(request.shift, table.readings)[:, None]
-    return by_label(table)
+        return data.readings, data.readings + _shifts(request.shift, data.readings)[:, None]
+    return by_label(data)
 
 
 def _shifts(text: str, baseline: Floats) -> Floats:
@@ -153,19 +153,19 @@ def _node_ids(scenario: dict[str, Any], names: Sequence[str], hint: str) -> list
     return [by_name[folded(name)] for name in names] if named else ids
 
 
-def _choose_replay(source: dict[str, Any], request: Request, table: Table) -> list[str]:
+def _choose_replay(source: dict[str, Any], request: FitRequest, data: FitData) -> list[str]:
     """Replay the rows that were not fitted: those after them, or else those before.
 
     Of two recordings, that of h1 is replayed.
     """
-    first, last = request.rows or source.pop("rows", None) or (1, table.rows)
+    first, last = request.rows or source.pop("rows", None) or (1, data.rows)
     if request.h1:
         source["path"] = str(request.h1.absolute())
-    if last < table.rows or first > 1:
-        source["rows"] = [last + 1, table.rows] if last < table.rows else [1, first - 1]
+    if last < data.rows or first > 1:
+        source["rows"] = [last + 1, data.rows] if last < data.rows else [1, first - 1]
         return []
     return ["The scenario replays the very rows that were fitted, which flatters it. Use --rows."]
 
 
-def _model_table(fitted: Fitted) -> dict[str, Any]:
+def _model_table(fitted: SensorFit) -> dict[str, Any]:
     return {key: value for key, value in as_table(fitted.spec).items() if key != "weight"}

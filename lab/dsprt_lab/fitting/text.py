@@ -8,7 +8,7 @@ from dsprt.errors import printable
 from dsprt.scenario import load
 from dsprt.scenario.writing import toml_key, toml_value
 from dsprt_lab.fitting.fit import Fit
-from dsprt_lab.fitting.weight import Replayed
+from dsprt_lab.fitting.weight import ReplayStats
 
 _ERRORS_TO_TRUST = 3
 """With none seen, a rate below 3 / trials cannot be told from 0."""
@@ -36,7 +36,7 @@ def _pairs(table: dict[str, Any]) -> list[str]:
 
 
 def measurements(fit: Fit) -> Iterator[str]:
-    found, (h0, h1) = fit.weighing, fit.weighing.at_weight
+    found, (h0, h1) = fit.weight_choice, fit.weight_choice.at_weight
     changes = "" if fit.changes is None else f", with {fit.changes} change(s) of state"
     yield f"It rests on {fit.rows[0]:,} rows of h0 and {fit.rows[1]:,} of h1{changes}."
     yield (
@@ -50,7 +50,7 @@ def measurements(fit: Fit) -> Iterator[str]:
     )
 
 
-def _seen(sides: list[Replayed]) -> str:
+def _seen(sides: list[ReplayStats]) -> str:
     h0, h1 = sides
     slots = (h0.slots * h0.trials + h1.slots * h1.trials) / (h0.trials + h1.trials)
     return (
@@ -61,8 +61,8 @@ def _seen(sides: list[Replayed]) -> str:
 def cautions(fit: Fit) -> list[str]:
     test, notes = load(fit.scenario).test, list(fit.notes)
     targets = [1 / test.arl, 1.0] if test.rule == "cusum" else [test.alpha, test.beta]
-    visible = [_ERRORS_TO_TRUST / seen.trials for seen in fit.weighing.at_weight]
-    if not fit.weighing.holds:
+    visible = [_ERRORS_TO_TRUST / seen.trials for seen in fit.weight_choice.at_weight]
+    if not fit.weight_choice.holds:
         notes.append(
             "No weight that these rows can check kept the error rates within their targets. "
             "Do not rely on them: record more, or use sensors that drift less."

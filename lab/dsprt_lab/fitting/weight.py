@@ -26,7 +26,7 @@ _MAX_SLOTS = 2000
 _CELLS = 2e7
 
 
-class Replayed(NamedTuple):
+class ReplayStats(NamedTuple):
     """Back-to-back trials on the held-out rows of one state."""
 
     error_rate: float
@@ -34,24 +34,27 @@ class Replayed(NamedTuple):
     trials: float
 
 
-class Weighing(NamedTuple):
+class WeightChoice(NamedTuple):
     weight: float
     holds: bool
-    at_weight: list[Replayed]
-    unweighted: list[Replayed]
+    at_weight: list[ReplayStats]
+    unweighted: list[ReplayStats]
     in_time: float
     between_sensors: float
     """By how much each kind of dependence multiplies the variance of the evidence."""
 
 
-def weigh(experiment: Experiment, held_out: tuple[Floats, Floats]) -> Weighing:
+def choose_weight(experiment: Experiment, held_out: tuple[Floats, Floats]) -> WeightChoice:
     """`held_out` has the LLRs under each hypothesis, shaped [node, row]."""
     test, (_, a, b, _) = experiment.scenario.test, choose_thresholds(experiment)
     targets = [test.alpha, test.beta]
     if test.rule == "cusum":
         a, targets = b, [1 / test.arl] * 2
     # Under each hypothesis: the evidence for the truth, and the right and the wrong threshold.
-    sides = [_Side(experiment, -held_out[0], a, b), _Side(experiment, held_out[1], b, a)]
+    sides = [
+        _HeldOutRows(experiment, -held_out[0], a, b),
+        _HeldOutRows(experiment, held_out[1], b, a),
+    ]
     needed = min(
         side.largest_weight(target, 1.0) for side, target in zip(sides, targets, strict=True)
     )
@@ -64,7 +67,7 @@ def weigh(experiment: Experiment, held_out: tuple[Floats, Floats]) -> Weighing:
     checkable = max(side.least_weight for side in sides)
     weight = float(f"{max(checkable, min(needed, max(bounded, floor / _MAX_CAUTION))):.2g}")
     at_weight = [side.replay(weight) for side in sides]
-    return Weighing(
+    return WeightChoice(
         weight=weight,
         holds=all(
             seen.error_rate <= target for seen, target in zip(at_weight, targets, strict=True)
@@ -76,7 +79,7 @@ def weigh(experiment: Experiment, held_out: tuple[Floats, Floats]) -> Weighing:
     )
 
 
-class _Side:
+class _HeldOutRows:
     """One state's held-out rows, joined into a loop."""
 
     def __init__(
@@ -100,13 +103,13 @@ class _Side:
         )
         self._highest, self._deepest = np.maximum.accumulate(paths), np.maximum.accumulate(-paths)
 
-    def replay(self, weight: float) -> Replayed:
+    def replay(self, weight: float) -> ReplayStats:
         right = _slots_below(self._highest, self._right / weight)
         wrong = _slots_below(self._deepest, self._wrong / weight)
         slots = np.minimum(right, wrong) + 1
         # Of trials run back to back, more start where trials are short.
         often = 1 / slots.max(axis=0)
-        return Replayed(
+        return ReplayStats(
             float(np.average((wrong < right).mean(axis=0), weights=often)),
             float(np.average(slots.mean(axis=0), weights=often)),
             float(self._rows * often.mean()),

@@ -15,7 +15,7 @@ import msgspec
 from dsprt_lab.launcher import child
 
 
-class Berth(msgspec.Struct):
+class ForkRequest(msgspec.Struct):
     """What one daemon starts with."""
 
     log: str
@@ -23,27 +23,27 @@ class Berth(msgspec.Struct):
     fds: list[int]
 
 
-def _hatch() -> None:
-    with os.fdopen(os.dup(0), "rb") as request:
-        berths = msgspec.json.decode(request.read(), type=list[Berth])
+def _fork_daemons() -> None:
+    with os.fdopen(os.dup(0), "rb") as stdin:
+        requests = msgspec.json.decode(stdin.read(), type=list[ForkRequest])
     import_module("dsprt_node.daemon")
     sys.stdout.flush()
     gc.freeze()  # Or each fork's collector would copy every page that it looks at.
-    for berth in berths:
+    for request in requests:
         if not (pid := os.fork()):
-            _become(berth, [other for other in berths if other is not berth])
+            _run_as_daemon(request, [other for other in requests if other is not request])
         os.setpgid(pid, pid)
         os.write(1, b"\nforked %d\n" % pid)
 
 
-def _become(berth: Berth, others: list[Berth]) -> NoReturn:
-    log = os.open(berth.log, os.O_WRONLY | os.O_APPEND)
-    for standard, fd in enumerate((berth.stdin, log, log)):
+def _run_as_daemon(request: ForkRequest, others: list[ForkRequest]) -> NoReturn:
+    log = os.open(request.log, os.O_WRONLY | os.O_APPEND)
+    for standard, fd in enumerate((request.stdin, log, log)):
         os.dup2(fd, standard)
-    for fd in (berth.stdin, log, *(fd for other in others for fd in (other.stdin, *other.fds))):
+    for fd in (request.stdin, log, *(fd for other in others for fd in (other.stdin, *other.fds))):
         os.close(fd)
     child.main()
 
 
 if __name__ == "__main__":
-    _hatch()
+    _fork_daemons()

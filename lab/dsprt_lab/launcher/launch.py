@@ -24,12 +24,12 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME
 from dsprt_coordinator.storage.store import Store
 from dsprt_coordinator.storage.summarise import summarise
-from dsprt_lab.launcher.child import CoordinatorBrief, NodeBrief, SinkBrief
+from dsprt_lab.launcher.child import CoordinatorConfig, NodeConfig, SinkConfig
 from dsprt_lab.launcher.placement import placements
 from dsprt_lab.launcher.supervisor import Daemon, Supervisor
 from dsprt_lab.running.plans import live_plan
 from dsprt_lab.running.process import fill_standard_streams
-from dsprt_lab.web.listener import Door
+from dsprt_lab.web.listener import WebListener
 from dsprt_node.sources import check_installed
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, Address
 from dsprt_transport.keys import Keyring, all_holders
@@ -68,12 +68,14 @@ class Launch:
         )
 
     def run(
-        self, door: Door | None = None, on_progress: Callable[[StoredRun], None] | None = None
+        self,
+        web_listener: WebListener | None = None,
+        on_progress: Callable[[StoredRun], None] | None = None,
     ) -> Summary:
         """Ctrl-C ends the run as `interrupted`. If it fails, its first warning says why."""
         _allow_many_files()
         with self._listener:
-            supervisor = self._supervisor(door)
+            supervisor = self._supervisor(web_listener)
             try:
                 supervisor.run(on_progress)
             except RunError as error:
@@ -82,13 +84,17 @@ class Launch:
                 return summary
         return self._summary("interrupted" if supervisor.interrupted else "failed")
 
-    def _supervisor(self, door: Door | None) -> Supervisor:
+    def _supervisor(self, web_listener: WebListener | None) -> Supervisor:
         plan, options, folder, fd = self._plan, self._options, self.folder, self._listener.fileno()
         own = replace(options, listen=self.address, listening_fd=fd)
-        coordinator = Daemon(COORDINATOR, CoordinatorBrief(own, plan, self._run), folder, [fd])
-        patient = replace(options, wait_s=options.wait_s + 5)  # The coordinator names who is late.
-        door_fds = [door.fd] if door else []
-        sink = Daemon(SINK, SinkBrief(patient, str(folder), door), folder, door_fds)
+        coordinator = Daemon(COORDINATOR, CoordinatorConfig(own, plan, self._run), folder, [fd])
+        with_longer_wait = replace(
+            options, wait_s=options.wait_s + 5
+        )  # The coordinator names who is late.
+        web_fds = [web_listener.fd] if web_listener else []
+        sink = Daemon(
+            SINK, SinkConfig(with_longer_wait, str(folder), web_listener), folder, web_fds
+        )
         nodes, cores = {}, usable_cores() if self._may_pin() else []
         for name, placement in zip(self._local, placements(len(self._local), cores), strict=True):
             part = Scenario(
@@ -98,8 +104,8 @@ class Launch:
                 clock=plan.scenario.clock,
                 nodes={name: plan.scenario.sensor(name)},
             )
-            brief = NodeBrief(patient, name, part, placement)
-            nodes[name] = Daemon(node_holder(name), brief, folder, [])
+            config = NodeConfig(with_longer_wait, name, part, placement)
+            nodes[name] = Daemon(node_holder(name), config, folder, [])
         return Supervisor(folder, coordinator, sink, nodes)
 
     def _may_pin(self) -> bool:

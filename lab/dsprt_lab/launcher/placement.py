@@ -7,8 +7,8 @@ from contextlib import suppress
 
 import msgspec
 
-_CROWD = 24
-_CROWD_NICENESS = 10
+_MAX_NODES_AT_NORMAL_PRIORITY = 24
+_LOW_PRIORITY_NICENESS = 10
 _PINNED_PER_CORE = 4
 """With fewer, one core could be left with much more work than another."""
 
@@ -17,7 +17,7 @@ class Placement(msgspec.Struct, frozen=True):
     niceness: int
     core: int | None
 
-    def take(self) -> None:
+    def apply(self) -> None:
         """Call it before any thread starts: each inherits this."""
         os.nice(self.niceness)
         if self.core is not None and sys.platform == "linux":
@@ -33,7 +33,7 @@ def placements(nodes: int, cores: Sequence[int]) -> list[Placement]:
     >>> [each.core for each in placements(8, [2, 5])], placements(7, [2, 5])[0].core
     ([2, 2, 2, 2, 5, 5, 5, 5], None)
     """
-    niceness = _CROWD_NICENESS if nodes > _CROWD else 0
+    niceness = _LOW_PRIORITY_NICENESS if nodes > _MAX_NODES_AT_NORMAL_PRIORITY else 0
     if not cores or nodes < _PINNED_PER_CORE * len(cores):
         return [Placement(niceness, None)] * nodes
     return [Placement(niceness, cores[node * len(cores) // nodes]) for node in range(nodes)]

@@ -20,16 +20,16 @@ import msgspec
 from dsprt_lab.launcher import child, fork_server
 from dsprt_lab.launcher.linux import adopting_orphans
 
-_HATCHING_S = 60.0
+_FORK_SERVER_TIMEOUT_S = 60.0
 
 
-class Needs(NamedTuple):
+class ProcessFiles(NamedTuple):
     log: Path
     fds: list[int]
     """The sockets that it inherits."""
 
 
-class Fork:
+class ForkedProcess:
     """A process of a brood, with as much of Popen's interface as the launcher uses."""
 
     def __init__(self, pid: int, stdin: IO[bytes]) -> None:
@@ -56,49 +56,51 @@ class Fork:
         return self.returncode
 
 
-Process = subprocess.Popen[bytes] | Fork
+DaemonProcess = subprocess.Popen[bytes] | ForkedProcess
 
 
-def spawn(needs: Needs) -> Process:
-    with needs.log.open("ab") as log:
-        return _python(child, needs.fds, log, log)
+def spawn(files: ProcessFiles) -> DaemonProcess:
+    with files.log.open("ab") as log:
+        return _python(child, files.fds, log, log)
 
 
-def spawn_brood(everyone: Sequence[Needs]) -> list[Fork]:
+def fork_all(daemons: Sequence[ProcessFiles]) -> list[ForkedProcess]:
     """Processes for as many as could be forked, in order. Off Linux, that is none."""
     with adopting_orphans() as can_adopt, ExitStack() as stack:
         if not can_adopt:
             return []
-        berths: list[fork_server.Berth] = []
+        requests: list[fork_server.ForkRequest] = []
         inputs: list[IO[bytes]] = []
         stack.callback(lambda: [stdin.close() for stdin in inputs])  # Those left over.
-        for needs in everyone:
-            needs.log.touch()
+        for files in daemons:
+            files.log.touch()
             theirs, ours = os.pipe()
             stack.callback(os.close, theirs)
-            berths.append(fork_server.Berth(str(needs.log), theirs, needs.fds))
+            requests.append(fork_server.ForkRequest(str(files.log), theirs, files.fds))
             inputs.append(os.fdopen(ours, "wb"))
-        return [Fork(pid, inputs.pop(0)) for pid in _hatch(berths)]
+        return [ForkedProcess(pid, inputs.pop(0)) for pid in _run_fork_server(requests)]
 
 
-def _hatch(berths: list[fork_server.Berth]) -> list[int]:
+def _run_fork_server(requests: list[fork_server.ForkRequest]) -> list[int]:
     """What goes wrong here is not shown: it shows in the log of a daemon that is spawned alone."""
-    fds = [fd for berth in berths for fd in (berth.stdin, *berth.fds)]
-    with _python(fork_server, fds, subprocess.PIPE, subprocess.DEVNULL) as parent:
+    fds = [fd for request in requests for fd in (request.stdin, *request.fds)]
+    with _python(fork_server, fds, subprocess.PIPE, subprocess.DEVNULL) as server:
         try:
-            return _pids(parent.communicate(msgspec.json.encode(berths), _HATCHING_S)[0])
+            return _pids(
+                server.communicate(msgspec.json.encode(requests), _FORK_SERVER_TIMEOUT_S)[0]
+            )
         except subprocess.TimeoutExpired:
-            return _cut_short(parent)
+            return _kill_fork_server(server)
         except KeyboardInterrupt:
-            for pid in _cut_short(parent):
+            for pid in _kill_fork_server(server):
                 os.kill(pid, signal.SIGKILL)
                 os.waitpid(pid, 0)
             raise
 
 
-def _cut_short(parent: subprocess.Popen[bytes]) -> list[int]:
-    parent.kill()
-    return _pids(parent.communicate()[0])
+def _kill_fork_server(server: subprocess.Popen[bytes]) -> list[int]:
+    server.kill()
+    return _pids(server.communicate()[0])
 
 
 def _pids(printed: bytes) -> list[int]:

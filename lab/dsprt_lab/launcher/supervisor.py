@@ -21,8 +21,8 @@ from dsprt.errors import (
     capitalised,
 )
 from dsprt_coordinator.storage.reader import StoredRun
-from dsprt_lab.launcher.child import EXIT_PLANNED_CRASH, Brief
-from dsprt_lab.launcher.spawning import Needs, Process, spawn, spawn_brood
+from dsprt_lab.launcher.child import EXIT_PLANNED_CRASH, DaemonConfig
+from dsprt_lab.launcher.spawning import DaemonProcess, ProcessFiles, fork_all, spawn
 from dsprt_transport.keys import file_stem
 
 MAX_RESTARTS = 5
@@ -30,26 +30,26 @@ _RESTART_WINDOW_S = 10.0
 """A daemon that dies more than MAX_RESTARTS times within this long is given up on."""
 
 _POLL_S = 0.05
-_LOOK_S = 0.25
+_READ_PROGRESS_EVERY_S = 0.25
 _INTERRUPT_S = 10.0
 _EXIT_S = 6.0
 """How long daemons have to close an interrupted run, and to exit after its end."""
 
 
 class Daemon:
-    def __init__(self, name: str, brief: Brief, folder: Path, fds: list[int]) -> None:
+    def __init__(self, name: str, config: DaemonConfig, folder: Path, fds: list[int]) -> None:
         self.name, self.log = name, folder / f"{file_stem(name)}.log"
-        self.process: Process | None = None
-        self.needs, self._brief = Needs(self.log, fds), brief
+        self.process: DaemonProcess | None = None
+        self.files, self._config = ProcessFiles(self.log, fds), config
         self._deaths_s: deque[float] = deque(maxlen=MAX_RESTARTS + 1)
 
     def start(self, cause: str = "") -> None:
         """Brief the process, after spawning one if it has none."""
-        self.process = process = self.process or spawn(self.needs)
+        self.process = process = self.process or spawn(self.files)
         assert process.stdin
-        brief = replace(self._brief, options=replace(self._brief.options, cause=cause))
+        config = replace(self._config, options=replace(self._config.options, cause=cause))
         with suppress(BrokenPipeError):
-            process.stdin.write(msgspec.json.encode((self.name, brief)) + b"\n")
+            process.stdin.write(msgspec.json.encode((self.name, config)) + b"\n")
             process.stdin.flush()
 
     def reap(self) -> int | None:
@@ -95,7 +95,7 @@ class Daemon:
 
 
 def start_together(daemons: Sequence[Daemon]) -> None:
-    forks = spawn_brood([daemon.needs for daemon in daemons])
+    forks = fork_all([daemon.files for daemon in daemons])
     for daemon, fork in zip(daemons, forks, strict=False):
         daemon.process = fork
     for daemon in daemons:
@@ -117,15 +117,15 @@ class Supervisor:
         try:
             try:
                 start_together(self._daemons)
-                self._publish()
+                self._write_pids()
                 self._watch(on_progress)
             except KeyboardInterrupt:
                 self.interrupted = True
                 self._coordinator.terminate()
-                self._await([self._coordinator], _INTERRUPT_S if self._look() else 1.0)
+                self._await([self._coordinator], _INTERRUPT_S if self._read_progress() else 1.0)
             for daemon in self._daemons:
                 daemon.terminate()
-            self._await(self._daemons, _EXIT_S if self._look() else 0.0)
+            self._await(self._daemons, _EXIT_S if self._read_progress() else 0.0)
         except KeyboardInterrupt:
             self.interrupted = True
         finally:
@@ -134,19 +134,19 @@ class Supervisor:
             (self._folder / "processes.json").unlink(missing_ok=True)
 
     def _watch(self, on_progress: Callable[[StoredRun], None] | None) -> None:
-        look_s = 0.0
+        next_read_s = 0.0
         while not self._ending:
             time.sleep(_POLL_S)
             ended = [(d, status) for d in self._daemons if (status := d.reap()) is not None]
-            if ended or time.monotonic() >= look_s:
-                look_s = time.monotonic() + _LOOK_S
-                self._look(on_progress)
+            if ended or time.monotonic() >= next_read_s:
+                next_read_s = time.monotonic() + _READ_PROGRESS_EVERY_S
+                self._read_progress(on_progress)
             for daemon, status in ended:
                 if not self._ending:
                     self._restart(daemon, status)
         self._await([self._coordinator, self._sink], 2.0)  # They dismiss nodes on other hosts.
 
-    def _look(self, on_progress: Callable[[StoredRun], None] | None = None) -> bool:
+    def _read_progress(self, on_progress: Callable[[StoredRun], None] | None = None) -> bool:
         """Whether the run has started."""
         with suppress(InputError), StoredRun(self._folder) as run:
             self._has_started, self._ending = True, run.ending
@@ -167,14 +167,14 @@ class Supervisor:
         elif not is_node:
             how = daemon.how_it_ended(status)
             raise RunError(f"The {daemon.name} keeps dying: it {how}. See {daemon.log}.")
-        self._publish()
+        self._write_pids()
 
     def _await(self, daemons: list[Daemon], timeout_s: float) -> None:
         until_s = time.monotonic() + timeout_s
         while any(d.process and d.reap() is None for d in daemons) and time.monotonic() < until_s:
             time.sleep(_POLL_S / 4)
 
-    def _publish(self) -> None:
+    def _write_pids(self) -> None:
         def pid(daemon: Daemon) -> int | None:
             return daemon.process.pid if daemon.process else None
 

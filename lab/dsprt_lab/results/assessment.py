@@ -18,21 +18,21 @@ _HEADLINES: dict[Kind, str] = {  # Worst first.
 }
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     kind: Kind
     headline: str
     reasons: list[str]
 
 
-def verdict(summary: Summary, plan: Plan) -> Verdict:
+def assess(summary: Summary, plan: Plan) -> Assessment:
     """A target is met, or missed, only if the whole 95% interval says so."""
     test = plan.scenario.test
     if not summary.decisions["h0"] + summary.decisions["h1"] and not summary.cusum:
-        return Verdict("unclear", "No node decided, so there is nothing to tell from.", [])
+        return Assessment("unclear", "No node decided, so there is nothing to tell from.", [])
     if plan.method == "given":
         found = f"The error rate is {rate_within(summary.error_rate, summary.error_rate_ci)}."
         reasons = [found] * (summary.error_rate is not None)
-        return Verdict(
+        return Assessment(
             "unclear", "The thresholds were given, so the run had no target to meet.", reasons
         )
     if summary.cusum:
@@ -40,7 +40,7 @@ def verdict(summary: Summary, plan: Plan) -> Verdict:
     return _on_error_rates(summary, plan)
 
 
-def _on_error_rates(summary: Summary, plan: Plan) -> Verdict:
+def _on_error_rates(summary: Summary, plan: Plan) -> Assessment:
     test, excess = plan.scenario.test, _CALIBRATED_EXCESS * (plan.method == "calibrated")
     alarms = summary.false_alarm_rate, summary.false_alarm_rate_ci
     misses = summary.miss_rate, summary.miss_rate_ci
@@ -53,8 +53,8 @@ def _on_error_rates(summary: Summary, plan: Plan) -> Verdict:
         if interval is None:
             reasons.append(f"No trial was known to be under {truth}, so {name} was not tested.")
             continue
-        kind = _judged(interval, target * (1 + excess))
-        is_near = kind != _judged(interval, target)
+        kind = _compare_with_target(interval, target * (1 + excess))
+        is_near = kind != _compare_with_target(interval, target)
         names[kind].append(f"{name} to within {excess:.0%}" if is_near else name)
         reason = f"{errors}: {rate_within(value, interval)}, against {name} = {rate(target)}."
         least = math.ceil(4 / target)
@@ -63,24 +63,26 @@ def _on_error_rates(summary: Summary, plan: Plan) -> Verdict:
         reasons.append(reason)
     if worst := next((kind for kind in names if names[kind]), None):
         targets = " and ".join(names[worst])
-        return Verdict(
+        return Assessment(
             worst, _HEADLINES[worst].format(lack="has too few trials", target=targets), reasons
         )
-    return Verdict("unclear", "The truth is not known, so the errors cannot be counted.", reasons)
+    return Assessment(
+        "unclear", "The truth is not known, so the errors cannot be counted.", reasons
+    )
 
 
-def _judged(interval: Interval, target: float) -> Kind:
+def _compare_with_target(interval: Interval, target: float) -> Kind:
     return "met" if interval[1] <= target else "missed" if interval[0] > target else "unclear"
 
 
-def _on_run_length(summary: Summary, arl: float) -> Verdict:
+def _on_run_length(summary: Summary, arl: float) -> Assessment:
     """Nodes raise their false alarms together, so all of them count as one."""
     assert summary.cusum
     if not (slots := summary.cusum.slots_under_h0 / summary.nodes):
-        return Verdict("unclear", "No slot was known to be under h0, so arl was not tested.", [])
+        return Assessment("unclear", "No slot was known to be under h0, so arl was not tested.", [])
     alarms = summary.cusum.false_alarms / summary.nodes
     low, high = (max(0.0, math.sqrt(alarms + 1) + z) ** 2 / slots for z in (-1.0, 1.0))
-    kind = _judged((low, high), 1 / arl)
+    kind = _compare_with_target((low, high), 1 / arl)
     reason = f"Each node raised {number(alarms, 1)} false alarms in {number(slots, 0)} slots of h0."
     headline = _HEADLINES[kind].format(lack="is too short", target=f"arl = {arl:,.0f}")
-    return Verdict(kind, headline, [reason])
+    return Assessment(kind, headline, [reason])

@@ -16,7 +16,7 @@ from dsprt.results.tables import ResultTable, decision_table, trace_table
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME
 
-Row = tuple[object, ...]
+CsvRow = tuple[object, ...]
 
 
 def open_run(folder: Path) -> StoredRun:
@@ -55,10 +55,10 @@ def _tell(text: str) -> None:
     click.echo(printable(text), err=True)
 
 
-def inert(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Text that a spreadsheet will not take for a formula, whichever mark it splits cells at.
 
-    >>> inert("=1+1"), inert("-7"), inert("a;@b")
+    >>> escape_formula("=1+1"), escape_formula("-7"), escape_formula("a;@b")
     ("'=1+1", '-7', "a;'@b")
     """
     if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", text):
@@ -66,7 +66,7 @@ def inert(text: str) -> str:
     return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@])", r"\1'", text)
 
 
-def write_csv(rows: Iterable[Row], file: TextIO) -> None:
+def write_csv(rows: Iterable[CsvRow], file: TextIO) -> None:
     """Floats are written so that they read back exactly."""
     csv.writer(file, lineterminator="\n").writerows(rows)
 
@@ -80,6 +80,6 @@ def trace(run: StoredRun) -> ResultTable:
 
 
 def write_table(table: ResultTable, file: TextIO) -> None:
-    safe = lru_cache(maxsize=MAX_NODES + 100)(inert)
+    safe = lru_cache(maxsize=MAX_NODES + 100)(escape_formula)
     rows = (tuple(safe(cell) if type(cell) is str else cell for cell in row) for row in table.rows)
     write_csv(chain([tuple(table.types)], rows), file)

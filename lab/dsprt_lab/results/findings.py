@@ -18,8 +18,10 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
         speed = f"{summary.slots:,} slots in {duration(summary.elapsed_s)}"
         lines.append(("Speed", f"{speed}, {number(summary.slots_per_second, 1)} a second"))
     if (counts := summary.messages) and counts.sent:
-        fates = f"{counts.dropped:,} dropped, {counts.late:,} late, {counts.rejected:,} rejected"
-        lines.append(("Messages", f"{counts.sent:,} sent ({counts.bytes / 1e6:,.1f} MB), {fates}"))
+        failures = f"{counts.dropped:,} dropped, {counts.late:,} late, {counts.rejected:,} rejected"
+        lines.append(
+            ("Messages", f"{counts.sent:,} sent ({counts.bytes / 1e6:,.1f} MB), {failures}")
+        )
     for fault in summary.faults or ():
         lines.append(("Fault", f"{fault.description}: applied {fault.applied:,} time(s)"))
     return lines

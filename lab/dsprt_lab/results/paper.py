@@ -18,7 +18,7 @@ _T0 = 10
 _SAMPLES = 1e7
 
 
-class Network(NamedTuple):
+class PaperNetwork(NamedTuple):
     nodes: int
     family: str
     shift: float
@@ -30,20 +30,20 @@ class Network(NamedTuple):
 
 
 NETWORKS = (
-    Network(12, "gaussian", 0.3, (1,)),
-    Network(20, "gaussian", 0.3, (1, 2)),
-    Network(26, "laplace", 0.2, (1, 2, 3)),
+    PaperNetwork(12, "gaussian", 0.3, (1,)),
+    PaperNetwork(20, "gaussian", 0.3, (1, 2)),
+    PaperNetwork(26, "laplace", 0.2, (1, 2, 3)),
 )
 
 
-class Case(NamedTuple):
-    network: Network
+class PaperCase(NamedTuple):
+    network: PaperNetwork
     scheme: str
     q: int
     target: float
 
 
-class Point(NamedTuple):
+class PaperPoint(NamedTuple):
     """A row of the table. Figures are means over the nodes, with a = b on the summed-LLR scale."""
 
     network: str
@@ -60,14 +60,14 @@ class Point(NamedTuple):
     earlier_stopping_time_bound: float | None
 
 
-def cases() -> Iterator[Case]:
+def cases() -> Iterator[PaperCase]:
     for network in NETWORKS:
         schemes = [(name, 1) for name in ("central", "local", "sd", "tree")]
         for scheme, q in [*schemes, *(("ca", q) for q in network.qs)]:
-            yield from (Case(network, scheme, q, target) for target in TARGETS)
+            yield from (PaperCase(network, scheme, q, target) for target in TARGETS)
 
 
-def compute(case: Case) -> Point:
+def compute(case: PaperCase) -> PaperPoint:
     """The threshold at which a scheme meets the target, by importance sampling, and its delay."""
     network = case.network
     scenario: dict[str, Any] = {
@@ -81,7 +81,7 @@ def compute(case: Case) -> Point:
     b, rate = float(thresholds.mean()), float(found.rates[1].mean())
     log_c = float(log_c_alpha(experiment, _T0).mean()) if is_ca else 0.0
     has_earlier = is_ca and case.q == 1 and network.family == "gaussian"
-    return Point(
+    return PaperPoint(
         network.name,
         case.scheme,
         case.q,

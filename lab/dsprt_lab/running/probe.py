@@ -19,7 +19,7 @@ _FIRST_READING_S = 1.0
 """However long the period, a reading that is there after this long is taken at once."""
 
 
-class Probed(NamedTuple):
+class ProbeSlot(NamedTuple):
     time_s: float
     reading: float
     """NaN if the slot had none."""
@@ -29,7 +29,7 @@ class Probed(NamedTuple):
 
 
 @dataclass
-class Totals:
+class ProbeTotals:
     period_s: float
     slots: int = 0
     readings: int = 0
@@ -38,7 +38,7 @@ class Totals:
     llr_sum: float = 0.0
     failures: Counter[str] = field(default_factory=Counter)
 
-    def add(self, slot: Probed) -> None:
+    def add(self, slot: ProbeSlot) -> None:
         self.slots += 1
         self.readings += not math.isnan(slot.reading)
         self.usable += slot.llr is not None
@@ -61,7 +61,7 @@ def period_of(scenario: Scenario) -> float:
 
 def probe(
     scenario: Scenario, name: str, source: DeviceSource | Replay | None, limit_s: float
-) -> Iterator[Probed]:
+) -> Iterator[ProbeSlot]:
     """A device is read in real time, and a recording or a synthetic source at once."""
     sensor, period_s = scenario.sensor(name), period_of(scenario)
     plugins = Plugins.named_by(scenario, [name])
@@ -87,4 +87,4 @@ def probe(
         elif synthetic:
             reading, problems = synthetic.draw(slot, int(slot >= scenario.h1_from)).item(), []
         llr, kind = converter.one(reading)
-        yield Probed(time_s, reading, None if kind == MISSING else llr, kind == WILD, problems)
+        yield ProbeSlot(time_s, reading, None if kind == MISSING else llr, kind == WILD, problems)

@@ -11,21 +11,21 @@ from dsprt.experiment.preparation import prepare
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.loading import plain
 from dsprt_lab.launcher.launch import run_scenario
-from dsprt_lab.sweeping.folder import Result
+from dsprt_lab.sweeping.folder import PointSummary
 
-Results = Generator[tuple[int, Result], None, None]
+PointSummaries = Generator[tuple[int, PointSummary], None, None]
 
 _CONNECT_S = 10
 _NO_WORKERS_S = 60.0
 _POLL_S = 0.1
 
 
-def simulated(scenarios: Mapping[int, Scenario], workers: int | None) -> Results:
+def simulated(scenarios: Mapping[int, Scenario], workers: int | None) -> PointSummaries:
     for number, scenario in scenarios.items():
         yield number, simulate(scenario, workers=workers).to_dict()
 
 
-def live(scenarios: Mapping[int, Scenario], folder_of: Callable[[int], Path]) -> Results:
+def live(scenarios: Mapping[int, Scenario], folder_of: Callable[[int], Path]) -> PointSummaries:
     for number, scenario in scenarios.items():
         summary = run_scenario(load(scenario), folder_of(number))
         if summary.status == "interrupted":
@@ -33,7 +33,9 @@ def live(scenarios: Mapping[int, Scenario], folder_of: Callable[[int], Path]) ->
         yield number, summary.to_dict()
 
 
-def on_cluster(scenarios: Mapping[int, Scenario], address: str, plugins: dict[str, str]) -> Results:
+def on_cluster(
+    scenarios: Mapping[int, Scenario], address: str, plugins: dict[str, str]
+) -> PointSummaries:
     """Dask gives a dead worker's points to the others. Results depend on the seed alone."""
     import distributed
 
@@ -46,10 +48,12 @@ def on_cluster(scenarios: Mapping[int, Scenario], address: str, plugins: dict[st
         ) from None
     with client:
         pending = {
-            number: client.submit(simulate_there, plain(scenario), __version__, plugins, pure=False)
+            number: client.submit(
+                simulate_on_worker, plain(scenario), __version__, plugins, pure=False
+            )
             for number, scenario in scenarios.items()
         }
-        staffed_s = time.monotonic()
+        had_workers_s = time.monotonic()
         try:
             while pending:
                 for number in [number for number, future in pending.items() if future.done()]:
@@ -57,8 +61,8 @@ def on_cluster(scenarios: Mapping[int, Scenario], address: str, plugins: dict[st
                     result["warnings"][:0] = scenarios[number].notes  # A worker sees no file.
                     yield number, result
                 time.sleep(_POLL_S)
-                staffed_s = time.monotonic() if client.nthreads() else staffed_s
-                if time.monotonic() - staffed_s > _NO_WORKERS_S:
+                had_workers_s = time.monotonic() if client.nthreads() else had_workers_s
+                if time.monotonic() - had_workers_s > _NO_WORKERS_S:
                     raise RunError(f"it has had no worker for {_NO_WORKERS_S:g} s")
         except InputError:
             raise
@@ -68,7 +72,9 @@ def on_cluster(scenarios: Mapping[int, Scenario], address: str, plugins: dict[st
             ) from None
 
 
-def simulate_there(scenario: dict[str, Any], version: str, plugins: dict[str, str]) -> Result:
+def simulate_on_worker(
+    scenario: dict[str, Any], version: str, plugins: dict[str, str]
+) -> PointSummary:
     if version != __version__:
         raise InputError(f"A worker has dsprt {__version__}, not {version}. Install the same one.")
     for name, digest in prepare(load(scenario), read_recordings=False).plugins.digests.items():

@@ -13,10 +13,10 @@ import msgspec
 from dsprt.errors import InputError
 from dsprt.scenario.writing import toml_value
 from dsprt_coordinator.storage.folders import claim, lock
-from dsprt_lab.results.export import inert, write_csv
-from dsprt_lab.sweeping.grid import Point
+from dsprt_lab.results.export import escape_formula, write_csv
+from dsprt_lab.sweeping.grid import GridPoint
 
-Result = dict[str, Any]
+PointSummary = dict[str, Any]
 """A summary, as `--json` prints it."""
 
 _PLAIN = ("status", "nodes", "trials")
@@ -24,20 +24,20 @@ _WITH_INTERVALS = ("error_rate", "mean_stopping_time")
 _LIVE = ("slots_per_second", "mean_decision_latency_s", "deadline_misses", "out")
 
 
-class Ledger:
+class SweepFolder:
     def __init__(
-        self, folder: Path, points: Sequence[Point], live: bool, plugins: dict[str, str]
+        self, folder: Path, points: Sequence[GridPoint], live: bool, plugins: dict[str, str]
     ) -> None:
         """Take a new folder, or that of this very sweep, unfinished. Raises InputError."""
         self.folder, self.table = folder, folder / "sweep.csv"
         self._points, self._live = points, live
         parts = (live, points, *([plugins] if plugins else []))
         digest = hashlib.sha256(msgspec.json.encode(parts, order="sorted")).hexdigest()
-        self._mark = mark = folder / "unfinished"
-        if not mark.exists():
+        self._marker = marker = folder / "unfinished"
+        if not marker.exists():
             claim(folder)
-            mark.write_text(digest)
-        elif mark.read_text() != digest:
+            marker.write_text(digest)
+        elif marker.read_text() != digest:
             raise InputError(f"{folder} holds another, unfinished sweep. Give another --out.")
         self._lock = lock(folder)
         (folder / "points").mkdir(exist_ok=True)
@@ -52,7 +52,7 @@ class Ledger:
         attempts = len([*stem.parent.glob(f"{stem.name}*/")])
         return stem.with_name(f"{stem.name}-{attempts + 1}") if attempts else stem
 
-    def keep(self, number: int, result: Result) -> None:
+    def save(self, number: int, result: PointSummary) -> None:
         _replace(self._file(number), json.dumps(result))
         self.results[number] = result
 
@@ -70,11 +70,11 @@ class Ledger:
         write_csv((tuple(map(_cell, line)) for line in cells), text)
         _replace(self.table, text.getvalue())
         if len(rows) == len(self._points):
-            self._mark.unlink()
+            self._marker.unlink()
         os.close(self._lock)
 
-    def _flat(self, result: Result) -> dict[str, Any]:
-        row: Result = {key: result[key] for key in _PLAIN} | result["decisions"]
+    def _flat(self, result: PointSummary) -> dict[str, Any]:
+        row: PointSummary = {key: result[key] for key in _PLAIN} | result["decisions"]
         figures = result | result.get("cusum", {})
         for key in (*_WITH_INTERVALS, *(["mean_detection_delay"] if "cusum" in result else [])):
             low, high = figures[f"{key}_ci"] or (None, None)
@@ -90,7 +90,7 @@ class Ledger:
 def _cell(value: object) -> object:
     if isinstance(value, list | dict):
         value = toml_value(value)
-    return inert(value) if isinstance(value, str) else value
+    return escape_formula(value) if isinstance(value, str) else value
 
 
 def _replace(path: Path, text: str) -> None:

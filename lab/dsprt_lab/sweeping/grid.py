@@ -18,7 +18,7 @@ _SHORT_KEYS = {"topology": "network.topology"} | {
 _TOKEN = re.compile(r""" "(?:\\.|[^"\\])*" | '[^']*' | . """, re.VERBOSE | re.DOTALL)
 
 
-class Point(NamedTuple):
+class GridPoint(NamedTuple):
     values: dict[str, Any]
     scenario: Scenario
 
@@ -46,7 +46,7 @@ def parse_axis(text: str) -> tuple[str, list[Any]]:
     return key, [parse_value(part) for part in parts]
 
 
-def grid(file: Path | None, settings: Mapping[str, Any], varied: Sequence[str]) -> list[Point]:
+def grid(file: Path | None, settings: Mapping[str, Any], varied: Sequence[str]) -> list[GridPoint]:
     """The last axis varies fastest. Raises InputError."""
     axes = dict(map(parse_axis, varied))
     keys = [_SHORT_KEYS.get(key, key) for key in axes]
@@ -55,7 +55,7 @@ def grid(file: Path | None, settings: Mapping[str, Any], varied: Sequence[str]) 
     if (size := math.prod(map(len, axes.values()))) > MAX_SWEEP_POINTS:
         raise InputError(f"The grid has {size:,} points, above the limit of {MAX_SWEEP_POINTS:,}.")
     return [
-        Point(
+        GridPoint(
             dict(zip(axes, values, strict=True)),
             load(file, {**settings, **dict(zip(keys, values, strict=True))}),
         )

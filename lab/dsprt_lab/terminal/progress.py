@@ -30,7 +30,7 @@ _WATCHING = "Watching; slot of the last alarm"
 @contextmanager
 def working(what: str) -> Iterator[None]:
     """A spinner, which becomes a bar if the library reports its progress."""
-    with Bar(what, None) as bar, bar.watching():
+    with ProgressBar(what, None) as bar, bar.watching():
         yield
 
 
@@ -39,7 +39,7 @@ class _Count(MofNCompleteColumn):
         return super().render(task) if task.total or task.completed else Text()
 
 
-class Bar:
+class ProgressBar:
     def __init__(self, what: str, total: int | None) -> None:
         self._screen, self._total = console(stderr=True), total
         columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn()
@@ -81,7 +81,7 @@ class Bar:
             self._screen.print(f"{what}: {done:,}{of_all}")
 
 
-class RunProgress(Bar):
+class RunProgress(ProgressBar):
     """Counts trials, or rows if the run lasts as long as a recording, or a monitor's alarms."""
 
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
@@ -89,7 +89,7 @@ class RunProgress(Bar):
         self._by_rows = not trials and plan.rows
         super().__init__(starting, trials or (None if self._is_monitor else plan.rows))
 
-    def look_at(self, run: StoredRun) -> None:
+    def show_stored(self, run: StoredRun) -> None:
         if self._is_monitor:
             self.show(_WATCHING, run.one("SELECT max(slot) FROM alarms")[0] or 0)
         else:

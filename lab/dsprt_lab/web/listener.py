@@ -14,12 +14,12 @@ from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, WEB_PORT, Address
 from dsprt_transport.socket_factory import cannot_listen
 
 
-class Door(NamedTuple):
+class WebListener(NamedTuple):
     fd: int
     token: str
 
 
-def open_door(address: Address | None, insecure: bool) -> Door | None:
+def open_web_listener(address: Address | None, insecure: bool) -> WebListener | None:
     """Listen, and print the page's address. Raises InputError."""
     if address is None:
         return None
@@ -37,6 +37,6 @@ def open_door(address: Address | None, insecure: bool) -> Door | None:
             raise cannot_listen(Address(host, port), error.strerror, "--web") from None
         listener = socket.create_server((host, 0))
     shown = Address(LOOPBACK if host == EVERYWHERE else host, listener.getsockname()[1])
-    door = Door(listener.detach(), os.urandom(16).hex())
-    click.echo(f"Live page: http://{shown}/?token={door.token}", err=True)
-    return door
+    web_listener = WebListener(listener.detach(), os.urandom(16).hex())
+    click.echo(f"Live page: http://{shown}/?token={web_listener.token}", err=True)
+    return web_listener

@@ -21,15 +21,15 @@ _ORDERS_SHOWN = 8
 
 
 @dataclass
-class _Seen:
+class _NodeHistory:
     updates: deque[tuple[float, LiveUpdate]] = field(default_factory=deque)
     path: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=_PATH_SLOTS))
 
 
-class Scene:
+class PageState:
     def __init__(self, plan: Plan, run: int) -> None:
         self._plan, self._run, self._period_s = plan, run, float(plan.scenario.clock.period)
-        self._nodes = [_Seen() for _ in plan.graph.ids]
+        self._nodes = [_NodeHistory() for _ in plan.graph.ids]
 
     def setup(self) -> dict[str, Any]:
         plan = self._plan
@@ -81,7 +81,7 @@ class Scene:
             ],
         }
 
-    def _node(self, seen: _Seen, now_s: float, ended: bool) -> dict[str, Any]:
+    def _node(self, seen: _NodeHistory, now_s: float, ended: bool) -> dict[str, Any]:
         if not seen.updates:
             return {"state": "testing", "path": [], "details": "Not heard from yet."}
         heard_s, update = seen.updates[-1]

@@ -11,7 +11,7 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.figures import run as figures
 from dsprt_lab.results import wording
-from dsprt_lab.results.assessment import verdict
+from dsprt_lab.results.assessment import assess
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
 
@@ -31,7 +31,7 @@ def report(run: StoredRun) -> str:
         summary=summary,
         words=wording,
         headline=wording.headline(plan.scenario, summary.nodes),
-        verdict=verdict(summary, plan),
+        assessment=assess(summary, plan),
         findings=findings(summary, plan, theory.optimum if theory else math.nan),
         headings=headings,
         rows=rows,

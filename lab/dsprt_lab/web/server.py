@@ -22,8 +22,8 @@ from aiohttp.typedefs import Handler
 
 from dsprt_coordinator.sink.daemon import LoopCallback
 from dsprt_coordinator.sink.folder_storage import FolderStorage
-from dsprt_lab.web.listener import Door
-from dsprt_lab.web.sink_adapter import Action, Bridge
+from dsprt_lab.web.listener import WebListener
+from dsprt_lab.web.sink_adapter import FaultRequest, SinkAdapter
 
 _STATIC = Path(__file__).with_name("static")
 _OWN_HOST = re.compile(r"(localhost|[\d.]+|[\w-]+|[\w-]+\.local)(:\d+)?")
@@ -35,21 +35,23 @@ _HEADERS = {
     "Cache-Control": "no-cache",
 }
 _ANSWER_S = 5.0
-_LAST_LOOK_S = 0.7
+_FINAL_POLL_S = 0.7
 _MAX_BODY_BYTES = 4096
 
 
 @contextmanager
-def serving(door: Door, storage: FolderStorage) -> Iterator[LoopCallback]:
-    bridge, loop = Bridge(storage), asyncio.new_event_loop()
-    runner = web.AppRunner(_application(bridge, door.token), access_log=None, shutdown_timeout=0.2)
+def serving(web_listener: WebListener, storage: FolderStorage) -> Iterator[LoopCallback]:
+    adapter, loop = SinkAdapter(storage), asyncio.new_event_loop()
+    runner = web.AppRunner(
+        _application(adapter, web_listener.token), access_log=None, shutdown_timeout=0.2
+    )
     loop.run_until_complete(runner.setup())
-    loop.run_until_complete(web.SockSite(runner, socket.socket(fileno=door.fd)).start())
+    loop.run_until_complete(web.SockSite(runner, socket.socket(fileno=web_listener.fd)).start())
     threading.Thread(target=loop.run_forever, daemon=True).start()
     try:
-        yield bridge.turn
-        if bridge.is_watched:
-            bridge.end_was_seen.wait(_LAST_LOOK_S)
+        yield adapter.turn
+        if adapter.is_watched:
+            adapter.end_was_seen.wait(_FINAL_POLL_S)
     finally:
         asyncio.run_coroutine_threadsafe(runner.cleanup(), loop).result(_ANSWER_S)
         loop.call_soon_threadsafe(loop.stop)
@@ -65,7 +67,7 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     return response
 
 
-def _application(bridge: Bridge, token: str) -> web.Application:
+def _application(adapter: SinkAdapter, token: str) -> web.Application:
     plotly = find_spec("plotly")
     assert plotly
     files = {
@@ -77,10 +79,10 @@ def _application(bridge: Bridge, token: str) -> web.Application:
         return web.FileResponse(files[request.path])
 
     async def state(_: web.Request) -> web.Response:
-        return web.Response(body=bridge.state(), content_type="application/json")
+        return web.Response(body=adapter.state(), content_type="application/json")
 
     async def setup(_: web.Request) -> web.Response:
-        return web.json_response(bridge.scene and bridge.scene.setup())
+        return web.json_response(adapter.page and adapter.page.setup())
 
     async def order(request: web.Request) -> web.Response:
         given = request.headers.get("Authorization", "").encode(errors="replace")
@@ -88,8 +90,8 @@ def _application(bridge: Bridge, token: str) -> web.Application:
             return _answer("The token is wrong. Open the address that dsprt printed.", 403)
         answer: Future[str] = Future()
         try:
-            bridge.actions.put_nowait(
-                (msgspec.json.decode(await request.read(), type=Action), answer)
+            adapter.requests.put_nowait(
+                (msgspec.json.decode(await request.read(), type=FaultRequest), answer)
             )
             problem = await asyncio.wait_for(asyncio.wrap_future(answer), _ANSWER_S)
             return _answer(problem, 400 if problem else 200)

@@ -20,7 +20,7 @@ from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
-from dsprt_lab.web.page_state import Scene
+from dsprt_lab.web.page_state import PageState
 
 _Index = Annotated[int, Meta(ge=0)]
 _MAX_DELAY_MS = 60_000
@@ -32,7 +32,7 @@ _SHARE_OF_TIME = 0.05
 """The most that building the state, or summarising the store, may take."""
 
 
-class Action(Struct, forbid_unknown_fields=True):
+class FaultRequest(Struct, forbid_unknown_fields=True):
     kind: Literal["cut", "loss", "delay", "heal", "crash", "pause"]
     link: _Index | None = None
     """None is every link."""
@@ -41,25 +41,25 @@ class Action(Struct, forbid_unknown_fields=True):
     """Per cent for loss, milliseconds for delay, and slots for pause."""
 
 
-def carry_out(action: Action, sink: Sink) -> None:
+def apply_request(request: FaultRequest, sink: Sink) -> None:
     """A new loss or delay takes the place of the old. Raises InputError."""
     if not sink.plan or sink.end or not sink.tick.trial:
         raise InputError("No run is under way.")
-    kind, value, edges = action.kind, action.value, sink.plan.links.edges
+    kind, value, edges = request.kind, request.value, sink.plan.links.edges
     if kind in ("crash", "pause"):
-        if action.node is None or action.node >= len(sink.plan.graph):
+        if request.node is None or request.node >= len(sink.plan.graph):
             raise InputError("Choose a node.")
         if kind == "pause" and value < 1:
             raise InputError("A pause lasts at least 1 slot.")
-        sink.inject(Fault(kind, last=int(value) if kind == "pause" else 1, nodes=[action.node]))
+        sink.inject(Fault(kind, last=int(value) if kind == "pause" else 1, nodes=[request.node]))
         return
-    if action.link is not None and action.link >= len(edges):
+    if request.link is not None and request.link >= len(edges):
         raise InputError("Choose a link.")
     if kind == "loss" and not 0 <= value <= 100:
         raise InputError("Loss must be from 0 to 100%.")
     if kind == "delay" and not (sink.plan.scenario.clock.period and 0 <= value <= _MAX_DELAY_MS):
         raise InputError(f"A delay needs clock.period, and must be from 0 to {_MAX_DELAY_MS:,} ms.")
-    links = [] if action.link is None else [edges[action.link]]
+    links = [] if request.link is None else [edges[request.link]]
     standing = [order for order in sink.standing_orders() if not order.fault.stops_nodes]
     lifted = [
         order
@@ -78,10 +78,10 @@ def carry_out(action: Action, sink: Sink) -> None:
         sink.inject(Fault(kind, time_s=value / 1000, links=links))
 
 
-class Bridge:
+class SinkAdapter:
     def __init__(self, storage: FolderStorage) -> None:
-        self.scene: Scene | None = None
-        self.actions: queue.Queue[tuple[Action, Future[str]]] = queue.Queue(maxsize=100)
+        self.page: PageState | None = None
+        self.requests: queue.Queue[tuple[FaultRequest, Future[str]]] = queue.Queue(maxsize=100)
         self.end_was_seen = threading.Event()
         self._storage = storage
         self._state, self._has_ended = b"null", False
@@ -101,15 +101,15 @@ class Bridge:
 
     def turn(self, sink: Sink, now_s: float) -> None:
         """Called by the sink's loop."""
-        while not self.actions.empty():
-            action, answer = self.actions.get()
+        while not self.requests.empty():
+            request, answer = self.requests.get()
             if answer.set_running_or_notify_cancel():
-                answer.set_result(_problem_with(action, sink))
+                answer.set_result(_problem_with(request, sink))
         if not (sink.plan and self.is_watched):
             sink.on_live_update = None
             return
-        self.scene = scene = self.scene or Scene(sink.plan, sink.run)
-        sink.on_live_update = scene.add
+        self.page = page = self.page or PageState(sink.plan, sink.run)
+        sink.on_live_update = page.add
         if sink.end and not self._has_ended:
             self._summarise()
         elif now_s < self._state_s:
@@ -118,7 +118,7 @@ class Bridge:
             self._summariser = threading.Thread(target=self._summarise, daemon=True)
             self._summariser.start()
         began_s = time.monotonic()
-        self._state = msgspec.json.encode(scene.state(sink, self._summary, now_s))
+        self._state = msgspec.json.encode(page.state(sink, self._summary, now_s))
         self._state_s, self._has_ended = _next_time(began_s, _STATE_EVERY_S), bool(sink.end)
 
     def _summarise(self) -> None:
@@ -132,9 +132,9 @@ def _next_time(began_s: float, least_s: float) -> float:
     return began_s + max(least_s, (time.monotonic() - began_s) / _SHARE_OF_TIME)
 
 
-def _problem_with(action: Action, sink: Sink) -> str:
+def _problem_with(request: FaultRequest, sink: Sink) -> str:
     try:
-        carry_out(action, sink)
+        apply_request(request, sink)
     except InputError as error:
         return str(error)
     return ""
