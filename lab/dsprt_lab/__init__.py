@@ -10,7 +10,8 @@ __all__ = ["load", "run"]
 
 
 def __getattr__(name: str) -> object:
-    # Loaded on first use, because a node daemon imports this package and does not need it.
+    # `run` and `load` are imported on first use, because a node daemon imports this package too and
+    # must stay small.
     if name in __all__:
         return getattr(import_module("dsprt_lab.api"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

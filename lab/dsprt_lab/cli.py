@@ -58,10 +58,12 @@ def dsprt() -> None:
 
 
 def main() -> NoReturn:
-    # A shell starts background jobs with SIGINT ignored. SIGTERM should keep what was decided too.
+    # A shell starts background jobs with SIGINT ignored, so its handler is set again here. SIGTERM
+    # gets the same handler, so that it too ends a run in good order and keeps its decisions.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # Node names in an ASCII locale.
+        # A node's name must not cause an error when the locale is ASCII.
+        sys.stdout.reconfigure(errors="backslashreplace")
     fill_standard_streams()
     exit_after(lambda: dsprt.main(prog_name="dsprt", standalone_mode=False))

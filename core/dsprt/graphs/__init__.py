@@ -1,4 +1,4 @@
-"""Who talks to whom. Importing this package does not import networkx, which daemons do without."""
+"""The network's graph. This package can be imported without networkx, to keep daemons small."""
 
 import re
 

@@ -37,7 +37,11 @@ def from_networkx(graph: Any) -> RawGraph:
 
 
 def _graphml(text: str) -> RawGraph:
-    """networkx refuses a mixture of links with and without a direction, so it is shown none."""
+    """Read GraphML.
+
+    networkx refuses a mixture of directed and undirected links. So it is given the text without
+    directions, and they are then read from the XML separately.
+    """
     without_directions = re.sub(r"""\s(edgedefault|directed)\s*=\s*["']\w*["']""", " ", text)
     with warnings.catch_warnings(action="ignore"):
         raw = from_networkx(nx.parse_graphml(without_directions.strip(), force_multigraph=True))

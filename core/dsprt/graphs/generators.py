@@ -14,7 +14,7 @@ class GraphGenerator(NamedTuple):
     usage: str
     make: Callable[..., Any]
     size: Callable[..., tuple[int, int]]
-    """Nodes, and at most how many edges: known before anything is built."""
+    """Gives the number of nodes and an upper bound on the edges, without building the graph."""
 
 
 def _ring(n: int, m: int = 1) -> Any:
@@ -26,7 +26,7 @@ def _grid(rows: int, columns: int) -> Any:
 
 
 def _small_world(n: int, m: int, seed: int = 1) -> Any:
-    """A ring with a fifth as many shortcuts again (Newman and Watts)."""
+    """Newman and Watts's graph: a ring, plus about one random shortcut for every five links."""
     return nx.newman_watts_strogatz_graph(n, min(2 * m, n), 0.2, seed)
 
 

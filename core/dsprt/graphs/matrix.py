@@ -24,7 +24,8 @@ def read_matrix(rows: list[list[str]]) -> RawGraph | None:
     rows = _with_columns_in_order(rows)
     if len(rows) > 2 and [row[0] for row in rows[1:]] == rows[0][1 - len(rows) :]:
         body = [row[1:] for row in rows[1:]]
-        # A bare symmetric matrix also has a first row that equals its first column.
+        # If the first row equals the first column, they may be names. But that is also true of a
+        # symmetric matrix without names, so they must all differ too.
         if len(set(rows[0])) == len(rows[0]) and not (
             len(rows[0]) == len(rows) and is_number(rows[0][0])
         ):
@@ -43,14 +44,16 @@ def read_matrix(rows: list[list[str]]) -> RawGraph | None:
     is_matrix = is_named or (len(rows) > 3 and all(map(is_missing_mark, unread)))
     if unread and is_matrix and 2 * len(unread) <= matrix.size:
         for i, j in zip(*np.nonzero(is_unread), strict=True):
-            if i != j:  # The diagonal is often struck out.
+            if i != j:
+                # A cell on the diagonal need not be a number: it often holds a dash or an x.
                 raise MalformedError(
                     f"the matrix has {rows[i][j][:30]!r} in the row of node {names[i]!r}. "
                     "Write a number, or 0 for no link"
                 )
         matrix[is_unread] = 0
     plain = np.isin(matrix, (0, 1)).all() or (matrix == matrix.T).all()
-    # Two or three short rows are as likely an edge list, unless three have zeros on the diagonal.
+    # A square of two or three rows could just as well be an edge list. Three rows with zeros on the
+    # diagonal are taken to be a matrix.
     if matrix.diagonal().any():
         is_list = len(rows) <= 3 and (matrix.max() > 1 or not plain)
     else:
@@ -65,7 +68,7 @@ def read_matrix(rows: list[list[str]]) -> RawGraph | None:
 
 
 def _with_columns_in_order(rows: list[list[str]]) -> list[list[str]]:
-    """Columns may name the nodes in another order or case than the rows do."""
+    """Put the columns in the rows' order, if they name the same nodes in any order or case."""
     names = [row[0] for row in rows[1:]]
     column_of = {folded(name): field for field, name in enumerate(rows[0]) if field}
     is_square = len(names) > 1 and all(len(row) == len(rows) for row in rows)
@@ -76,7 +79,10 @@ def _with_columns_in_order(rows: list[list[str]]) -> list[list[str]]:
 
 
 def _filled(rows: list[list[str]], is_named: bool, has_blanks: bool) -> list[list[str]]:
-    """A triangle of numbers, or rows that end in blank cells, as a square. Others are kept."""
+    """Fill a triangle of numbers, or rows that end in blank cells, out to a square.
+
+    Any other rows are returned unchanged.
+    """
     size, lengths = len(rows), [len(row) for row in rows]
     cells = [cell for row in rows for cell in row if cell]
     if size < 3 or min(lengths) == size or max(lengths) > size or not cells:

@@ -1,4 +1,4 @@
-"""A graph as a file gives it, before it is tidied and checked."""
+"""A graph as a file gives it, before self-loops and parallel links are removed."""
 
 from dataclasses import dataclass, field
 

@@ -22,7 +22,10 @@ def short_tree(graph: Graph) -> Graph:
 
 
 def _breadth_first(graph: Graph, root: int) -> tuple[int, list[Edge]]:
-    """The sum of all distances in the tree, and its edges. Nodes join their largest parent."""
+    """A breadth-first tree from `root`: the sum of all distances in it, and its edges.
+
+    Of its possible parents, each node takes the one that has the largest subtree so far.
+    """
     depth = graph.hops[root].tolist()
     size, edges, total = [1] * len(graph), [], 0
     for node in sorted(range(len(graph)), key=depth.__getitem__, reverse=True)[:-1]:
@@ -44,7 +47,9 @@ def _improve(graph: Graph, edges: list[Edge]) -> None:
         for index, (one, other) in enumerate(edges):
             near = hops[one] < hops[other]
             far = ~near
-            # Joining u to v costs each far node u's distances, and each near node v's.
+            # If near node u is joined to far node v, the sum of all distances is cost[u] + cost[v]
+            # plus a constant. A node's cost is the sum of its distances within its own part, times
+            # the size of the other part.
             cost = np.where(near, far.sum() * (hops @ near), near.sum() * (hops @ far))
             bridges = np.flatnonzero(near[senders] & far[receivers])
             best = bridges[np.argmin(cost[senders[bridges]] + cost[receivers[bridges]])]

@@ -36,7 +36,10 @@ def read_table(text: str, radius: float | None) -> RawGraph:
 
 
 def _is_bare_header(cells: list[str]) -> bool:
-    """Narrower than `_take_header`: with no rows below it, `u v` is a graph."""
+    """Whether a row is surely a header, even with no rows below it.
+
+    It accepts fewer names than `_take_header`, because a file of just `u v` is a graph of one link.
+    """
     return [cell.casefold() for cell in cells[:2]] in (["source", "target"], ["from", "to"])
 
 
@@ -62,7 +65,10 @@ def read_rows(text: str) -> CellsByLine:
 
 
 def _is_spaced(line: str) -> bool:
-    """Whether its commas are decimal ones, as in `a b 0,5`. In `room 1,2` one parts two nodes."""
+    """Whether spaces separate the cells and the commas are decimal marks, as in `a b 0,5`.
+
+    In `room 1,2`, by contrast, the comma separates two nodes.
+    """
     words = line.split()
     return has_decimal_commas(line) and (len(words) > 2 or 1 < len(words) == line.count(","))
 

@@ -23,7 +23,10 @@ _FRACTION = re.compile(r"(-?\d{1,15})/([1-9]\d{0,14})")
 
 
 def weights_for(graph: Graph, test: Test) -> tuple[Floats, Floats | None]:
-    """Each edge's weight and, if W is not symmetric, its skew. Raises InputError."""
+    """Each edge's weight, (W[i, j] + W[j, i]) / 2, and its skew, (W[i, j] - W[j, i]) / 2.
+
+    The skews are None if W is symmetric. Raises InputError.
+    """
     if isinstance(test.weights, str) and test.weights in WEIGHT_METHODS:
         return edge_weights(graph, test.weights, test.q), None
     try:
@@ -41,7 +44,11 @@ def weights_for(graph: Graph, test: Test) -> tuple[Floats, Floats | None]:
 
 
 def _read(path: Path, ids: list[str]) -> Floats:
-    """Ids may stand above the columns, beside the rows, or both. Else the graph's order holds."""
+    """Read a matrix, and put its rows and columns in the order of `ids`.
+
+    The file may have ids above the columns, beside the rows, or both. Without any, it must be in
+    that order already.
+    """
     if not path.suffix and not path.exists():
         hint = suggestion(path.name, WEIGHT_METHODS)
         raise InputError(f'test.weights = "{path.name}" is no file, nor a method. {hint}')

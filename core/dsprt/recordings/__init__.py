@@ -1,4 +1,4 @@
-"""Recordings as people save them, read as streams."""
+"""Read recordings (CSV files and the like) row by row, working out their layout first."""
 
 from dsprt.recordings.recording import Recording, RecordingRow, Survey
 from dsprt.recordings.replay import Cursor, replayed, survey_all

@@ -9,14 +9,17 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
-# A degree sign as keyboards, small displays and wrong code pages give it. NFKC turns º into o.
+# The degree sign, and what stands for it on keyboards, on small displays and after decoding with a
+# wrong code page. NFKC has turned º into o by now.
 _DEGREE = r"(?:Â?°|Â?o(?=\s*[CF])|[*'^?\ufffd\u030a\u2218]|(?i:deg(?:rees?)?|grad)[._]?)"
 _TEMPERATURE = re.compile(rf"{_DEGREE}\s*(?i:([CFK]))|(?:{_DEGREE}\s*)?(?i:(C)elsius|(F)ahrenheit)")
 _HUMIDITY = re.compile(r"%\s*r\.?[hf]\.?|rh\s*%", re.IGNORECASE)
 _SYMBOLS = r"(?:[^\W\d_]|[%‰°]|/(?=[^\W\d_]))(?:[\w%°/^]|[·⋅*.](?=[^\W\d_])|\(\w+\)|-\d\b)*\.?"
 
 UNIT = rf"(?:{_TEMPERATURE.pattern}|(?i:{_HUMIDITY.pattern})|{_SYMBOLS}(?: [a-zA-Z]+\^?-\d)*)"
-"""A pattern. It allows a space only where the words cannot be a date or a second column."""
+"""A regular expression for a unit. It allows a space only where the words cannot be a date or a
+second column.
+"""
 
 COMMON_UNITS = frozenset("% %RH °C °F K V mV A mA Pa hPa kPa dB lx lux ppm Hz ms s mm".split())
 
@@ -80,7 +83,7 @@ def is_quantity(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of these cells prove to be the decimal one, if any does."""
+    """The decimal mark, "." or ",", by a majority of the cells that can be read in only one way."""
     votes = Counter(next(iter(by)) for cell in cells if len(by := _parse(cell)[0]) == 1)
     return votes.most_common(1)[0][0] if votes else None
 
@@ -115,7 +118,8 @@ class CellReader:
 
     def _unusual(self, cell: str) -> float:
         by_mark, unit = _parse(cell)
-        # A device gives no sample to learn from, so its first known unit is taken.
+        # A live device has no sample of cells to learn the unit from, so the first known unit that
+        # it sends becomes the column's.
         if self._unit is None and (
             unit in COMMON_UNITS if self._has_sample else is_known_unit(unit)
         ):

@@ -25,7 +25,8 @@ def find_delimiter(spec: SourceSpec, head: list[TextLine], body: list[TextLine])
         inside = sum(delimiter in text.strip(delimiter) for text in texts)
         only_pads = delimiter == "\t" and all(",\t" in text for text in texts)
         if 2 * inside > len(texts) and not only_pads:
-            # Columns lined up by eye use as many tabs as each row needs.
+            # Where columns were aligned by hand, the number of tabs varies from row to row. Such a
+            # file is split at any run of white space.
             ragged = len({text.strip().count("\t") for text in texts}) > 1
             lined_up = ragged and len({len(text.split()) for text in texts}) == 1
             return SPACES if delimiter == "\t" and lined_up else delimiter
@@ -48,7 +49,11 @@ def _without_quoted(line: TextLine) -> str:
 
 
 def _delimiter_score(first: TextLine, body: list[TextLine], delimiter: str) -> tuple[bool, float]:
-    """Whether the first line agrees on several columns, and the share of cells that are numbers."""
+    """Score a delimiter; higher is better.
+
+    The first part says whether it splits the first line into a header that fits the data. The
+    second is the share of the cells that are then numbers.
+    """
     rows = [[cell for cell in split(line.text, delimiter) if cell.strip()] for line in body]
     share = sum(is_number(cell) for row in rows for cell in row) / max(1, sum(map(len, rows)))
     names = split(first.text, delimiter)
@@ -84,7 +89,7 @@ def _comma_or_decimal(spec: SourceSpec, head: list[TextLine], body: list[TextLin
 
 
 def has_decimal_commas(text: str) -> bool:
-    """Whether spaces could part the line's cells, with each comma inside a number or a time."""
+    """Whether spaces could separate the cells, with each comma inside a number or a time."""
     words = [word for word in text.split() if "," in word and not _TIME_WITH_COMMA.fullmatch(word)]
     return bool(words) and all(re.search(r"\d,\d", word) and is_number(word) for word in words)
 

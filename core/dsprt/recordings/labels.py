@@ -60,7 +60,7 @@ class LabelReader:
         return _distinct([cell for cell, value in self._seen.items() if abs(value) > 0])
 
     def advice_on_words(self) -> str:
-        """If words were met that nothing explains, sentences to add to a message."""
+        """Advice to set source.label_h0, if it is unset and some labels were words. Else empty."""
         unread = _distinct([cell for cell, value in self._seen.items() if math.isnan(value)])
         if self._h0 or all(is_missing_mark(w) or folded(w) in self._missing for w in unread):
             return ""
@@ -77,7 +77,7 @@ def quoted(labels: list[str]) -> str:
 
 
 def _number_in(word: str) -> float | None:
-    """So that 1, 1.0 and 1,0 are one label."""
+    """The label as a number, if it is one, so that 1, 1.0 and 1,0 count as the same label."""
     try:
         return float(word.replace(",", "."))
     except ValueError:
@@ -85,7 +85,7 @@ def _number_in(word: str) -> float | None:
 
 
 def _distinct(cells: list[str]) -> list[str]:
-    """One spelling of each."""
+    """The cells without those that repeat another in a different case or padding."""
     spellings: dict[str, str] = {}
     for cell in cells:
         spellings.setdefault(folded(cell), cell.strip())

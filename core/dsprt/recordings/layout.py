@@ -19,7 +19,7 @@ _SAMPLE_CHARS = 2**18
 _SAMPLE_LINES = MAX_HEADER_LINE + 200
 _BODY_LINES = 100
 _LEAST_TRANSPOSED_COLUMNS = 8
-"""A table with fewer is as likely to be a short example."""
+"""A table with fewer columns is never called transposed, as it may just be a short example."""
 _TRANSPOSE = (
     "The file may be transposed: save it with a column for each sensor and a row for each time."
 )
@@ -140,7 +140,7 @@ def _head(spec: SourceSpec) -> list[TextLine]:
 
 
 def _body(plain: list[TextLine]) -> list[TextLine]:
-    """The later lines that have digits: these are data, whatever stands above them."""
+    """Lines that are surely data: those with digits in the second half of the sample."""
     with_digits = [line for line in plain if re.search(r"\d", line.text)]
     lines = with_digits if 2 * len(with_digits) >= len(plain) - 1 and with_digits else plain
     return lines[len(lines) // 2 :][-_BODY_LINES:]
@@ -171,7 +171,8 @@ class _DataShape:
         self.usual = Counter(map(len, rows)).most_common(1)[0][0]
         self._rows = [row for row in rows if len(row) == self.usual]
         extents = sorted(map(extent, self._rows))
-        self.width = extents[-1 - len(extents) // 20]  # A stray cell does not make a column.
+        # The widest twentieth of the rows is ignored, so that a stray cell does not add a column.
+        self.width = extents[-1 - len(extents) // 20]
         columns = [[row[field] for row in self._rows] for field in range(self.width)]
         self.numeric = [field for field, cells in enumerate(columns) if _mostly_numbers(cells)]
         self._timed = 0 not in self.numeric and all(
@@ -190,7 +191,8 @@ class _DataShape:
         start = next((line.number for line in plain if self._is_data(line)), plain[-1].number)
         above = [line for line in reversed(head) if line.number < start]
         first_row = next(line for line in plain if line.number == start)
-        # A line of export details can pass for data, so words are looked for below it too.
+        # A line of metadata above the header can look like data. So if the wanted names are words,
+        # the header is also looked for below the first line that looks like data.
         words = wanted and not any(map(is_number, wanted))
         below = [line for line in plain[:50] if line.number >= start] if words else [first_row]
         candidates = [*above, *below] if wanted else []
@@ -200,7 +202,8 @@ class _DataShape:
         if not header or header.is_comment:
             return header, [line for line in after if line.number >= start]
         units = list(takewhile(lambda line: not self._is_data(line), after[:2]))
-        # Dashes stand for "no unit", unless later rows show that they mark missing samples.
+        # A row of dashes below the header is a row of units that says "no unit". If later rows are
+        # all dashes too, it is a row of missing samples instead.
         if not units and [line for line in after if self._is_dashes(line)] == after[:1]:
             units = after[:1]
         return header, after[len(units) :]
@@ -270,7 +273,10 @@ class _DataShape:
         return numbers > words or (numbers == words and is_number(cells[0]))
 
     def _first_field_is_unnamed(self) -> bool:
-        """R writes row names under no heading; a date and a time often share one."""
+        """Whether the header has a reason to be one name short.
+
+        R writes row names under no heading, and a date and a time often share one heading.
+        """
         firsts = [row[0] for row in self._rows]
         if self._timed and self._delimiter == SPACES:
             return all(":" in row[1] for row in self._rows)

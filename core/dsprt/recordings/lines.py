@@ -15,7 +15,7 @@ from dsprt.text.encodings import open_text
 
 SPACES = " "
 ONE_COLUMN = "\n"
-"""Two delimiters beside the plain ones: any run of white space, and none at all."""
+"""Two special delimiters: SPACES splits at any run of white space, and ONE_COLUMN never splits."""
 
 _COMMENT_MARKS = ("#", "%", "//", "```")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
@@ -38,7 +38,7 @@ class TextLine(NamedTuple):
 
 
 def read_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
-    """Stream a file's lines. A quoted cell with line breaks in it stays on one."""
+    """Stream a file's lines, joining those that a line break inside a quoted cell has split."""
     lines = _physical_lines(path, encoding)
     ahead: deque[TextLine] = deque()
     while line := ahead.popleft() if ahead else next(lines, None):
@@ -57,7 +57,8 @@ def _physical_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
             if len(text) == MAX_LINE_CHARS:
                 limit = f"the limit, {MAX_LINE_CHARS:,} characters"
                 raise InputError(f"{path}, line {number} is longer than {limit}.")
-            # A logger that lost power leaves zeros; files joined end to end keep their marks.
+            # A logger that lost power leaves zero bytes. Files that were concatenated keep their
+            # byte-order marks and end-of-file characters. All of these are stripped.
             yield TextLine(number, text.strip("\n\0\x1a\ufeff"))
 
 

@@ -1,4 +1,4 @@
-"""Stream some columns of a recording, and account for everything that is not a reading."""
+"""Stream some columns of a recording, and count each cell or row that cannot be used."""
 
 import math
 import re
@@ -22,7 +22,7 @@ _MAX_SENSORS_LISTED = 10_000
 class RecordingRow(NamedTuple):
     readings: list[float]
     label: float
-    """NaN, in both, for whatever is missing."""
+    """A missing reading, or a missing label, is NaN."""
 
 
 class Survey(NamedTuple):
@@ -31,7 +31,10 @@ class Survey(NamedTuple):
 
 
 class Recording:
-    """The rows that a replay source's keys select. With no columns, those that hold numbers."""
+    """The rows that a replay source's keys select.
+
+    If no `columns` are given, all the columns that hold numbers are read.
+    """
 
     def __init__(self, spec: SourceSpec, columns: Sequence[str | int] = ()) -> None:
         self._spec, self._columns = spec, columns
@@ -76,7 +79,11 @@ class Recording:
             yield RecordingRow(values, math.nan if self._label is None else values.pop())
 
     def survey(self, dead_columns: bool = False) -> Survey:
-        """Read it all once. Raises InputError if it is empty or, unless allowed, a column is."""
+        """Read the whole recording once, to count its rows and note its problems.
+
+        Raises InputError if it has no rows, or if a column has no usable number and `dead_columns`
+        does not allow that.
+        """
         self._problem_counts.clear()
         path, count = self._spec.path, sum(1 for _ in self.rows())
         first, last = self._spec.rows or (1, 0)
@@ -107,7 +114,11 @@ class Recording:
         return self._labels.advice_on_words() if self._labels else ""
 
     def _label_notes(self, name: str) -> list[str]:
-        """A misspelt label would silently count as h1. Raises InputError if none can be h0."""
+        """Notes on the labels, without which a misspelt one would silently count as h1.
+
+        Raises InputError if there are several labels and none is the one that source.label_h0
+        names.
+        """
         if self._label is None or not (labels := self._labels):
             return []
         column, h0 = self.name(self._label), self._spec.label_h0
@@ -115,7 +126,8 @@ class Recording:
             return [f"{name}: {column} holds words, which are not scored.{advice}"]
         if h0 is None:
             return []
-        for _, cells in self._all_cells():  # It may be h0 only outside the selected rows.
+        # The label of h0 may occur only outside the selected rows, so the whole file is searched.
+        for _, cells in self._all_cells():
             if labels.has_seen_h0:
                 break
             if cells:
@@ -137,7 +149,10 @@ class Recording:
         return list(found.values())
 
     def _is_read_by_name(self) -> bool:
-        """Whether the header shows that columns are sensors: by words, or by the nodes' ids."""
+        """Whether the columns were asked for by name, which shows that the file is not transposed.
+
+        The names must be words, or else be the ids of nodes for more than half of the columns.
+        """
         names = self.layout.names
         asked = [column for column in self._columns if isinstance(column, str)]
         has_words = any(re.search(r"[^\W\d_]", name) for name in asked)
@@ -209,5 +224,5 @@ class Recording:
 
 
 def _sensor_name(cell: object) -> str:
-    """Spreadsheets turn sensor 3 into 3.0."""
+    """A sensor's name as it is compared. A final .0 is dropped, as spreadsheets write 3 as 3.0."""
     return folded(cell).removesuffix(".0")

@@ -55,14 +55,20 @@ def _own_spec(scenario: Scenario, name: str) -> SourceSpec:
     if spec.column is None and (spec.path != scenario.source.path or spec.sensor is not None):
         try:
             Recording(spec, [name])
-        except InputError:  # A table of the node's own, with one column of numbers, needs no name.
+        except InputError:
+            # If the node has a table to itself with just one column of numbers, that column need
+            # not be named after it.
             if len(fields := Recording(spec).fields) == 1:
                 return replace(spec, column=fields[0] + 1)
     return spec
 
 
 class Cursor:
-    """Rows by number, in constant memory. Each trial starts a little behind the last row read."""
+    """Gives a recording's rows by number, in constant memory.
+
+    A node may read past the end of a trial, and the next trial then starts at an earlier row. The
+    most recent rows are kept for that, and going further back reads the file again.
+    """
 
     def __init__(self, recording: Recording) -> None:
         self._recording = recording

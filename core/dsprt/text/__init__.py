@@ -1,1 +1,1 @@
-"""Users' text, however it was saved or spelt."""
+"""Read users' text in any common encoding, and compare names in any Unicode form."""

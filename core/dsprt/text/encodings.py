@@ -1,4 +1,8 @@
-"""Open users' text files, in whatever encoding they were saved. Every reader starts here."""
+"""Open users' text files, in whatever encoding they were saved. Every reader starts here.
+
+The code page of a file that is not Unicode is not detected. Our files have only a few words that
+are not ASCII, and on those charset-normalizer is wrong about half the time, Western ones included.
+"""
 
 import codecs
 import stat
@@ -32,8 +36,9 @@ codecs.register_error("dsprt.windows-1252", _as_windows_1252)
 def open_text(path: Path, max_bytes: int, encoding: str | None = None) -> TextIO:
     """Open a file for reading, with any line ending.
 
-    A byte-order mark, or UTF-16's zeros, decides the encoding. Otherwise it is `encoding` or
-    UTF-8, where bytes that are not UTF-8 read as Windows-1252. Numbers are the same in all.
+    A byte-order mark decides the encoding, and so do the zero bytes that show UTF-16 without one.
+    Otherwise it is `encoding`, or UTF-8 if none is given. Bytes that are not valid UTF-8 are read
+    as Windows-1252. A wrong code page can garble names, but not numbers.
     """
     try:
         status = path.stat()
@@ -63,7 +68,7 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 
 def is_legacy(path: Path) -> bool:
-    """Whether reading a small file takes a guess at its code page."""
+    """Whether a small file is neither UTF-8, UTF-16 nor UTF-32, and so is read as Windows-1252."""
     content = path.read_bytes()
     is_utf8 = content.decode(errors="ignore").encode() == content
     return not (is_utf8 or _marked_encoding(content[:4096]))

@@ -22,7 +22,10 @@ def spelt_as(name: str, known: Collection[str]) -> str:
 
 
 def one_spelling(names: Iterable[str]) -> dict[str, str]:
-    """For each name, itself; or its composed form, if it is written in several ways."""
+    """Map each name to the spelling to use for it.
+
+    That is the name itself, unless it occurs in several Unicode forms, which all map to NFC.
+    """
     spellings: dict[str, list[str]] = {}
     for name in set(names):
         spellings.setdefault(composed(name), []).append(name)

@@ -21,7 +21,10 @@ web_option = click.option(
 
 
 def network_options(default_port: int, dials: bool) -> Callable[[CommandFunction], CommandFunction]:
-    """How a daemon listens, and whom it `dials`, passed on as `options`."""
+    """Add the flags for where a daemon listens, and pass them to the command as `options`.
+
+    A daemon that `dials` the coordinator also gets --coordinator and --advertise.
+    """
 
     def decorate(command: CommandFunction) -> CommandFunction:
         @wraps(command)
@@ -74,5 +77,5 @@ def network_options(default_port: int, dials: bool) -> Callable[[CommandFunction
 
 
 def web_address(web: str | None) -> Address | None:
-    """Port 0 stands for the usual port, or any other if that is taken."""
+    """The address from --web. Port 0 means the default port, or a free one if that is taken."""
     return None if web is None else parse_address(f":{web}" if web.isdecimal() else web, 0)

@@ -38,7 +38,7 @@ _KEY_FLAGS = {
 
 
 class RangedOption(click.Option):
-    """A number whose range is named when it is broken, and does not clutter the help."""
+    """A numeric option whose allowed range is shown in error messages, but not in --help."""
 
     def get_help_extra(self, ctx: click.Context) -> click.types.OptionHelpExtra:
         return {}
@@ -76,14 +76,14 @@ class ScenarioArgs(NamedTuple):
         return load(self.file, self.settings)
 
     def load_and_warn(self) -> Scenario:
-        """For a command that prints no summary, where the scenario's notes would be."""
+        """Load the scenario and print its notes, for a command that has no summary to show them."""
         scenario = self.load()
         for note in scenario.notes:
             click.echo(printable(f"Warning: {note}"), err=True)
         return scenario
 
     def with_absolute_paths(self) -> dict[str, Any]:
-        """The settings, fit for a process that starts in another folder."""
+        """The settings with absolute paths, for a process that starts in another folder."""
         settings = dict(self.settings)
         for key, value in self.settings.items():
             may_be_path = key.endswith(
@@ -97,6 +97,7 @@ class ScenarioArgs(NamedTuple):
 def stacked(
     command: CommandFunction, decorators: list[Callable[[CommandFunction], CommandFunction]]
 ) -> CommandFunction:
+    """Apply the decorators as if they were written above the command, in this order."""
     for decorator in reversed(decorators):
         command = decorator(command)
     return command

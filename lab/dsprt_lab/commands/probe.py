@@ -102,7 +102,10 @@ def _node(scenario: Scenario, name: str | None) -> str:
 
 
 def _recording(path: Path, name: str, labelled: bool) -> TextIO:
-    """A second recording, of the other state, may be added to a file with the same columns."""
+    """Open the CSV file that readings are added to.
+
+    It may exist already if it has the same columns, so that one file can hold both hypotheses.
+    """
     header = ["time", escape_formula(name), *(["label"] if labelled else [])]
     try:
         file = path.open("a+", encoding="utf-8", errors="replace", buffering=1)

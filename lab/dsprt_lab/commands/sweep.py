@@ -84,7 +84,7 @@ def command(
 
 
 def _check(point: GridPoint, live: bool) -> dict[str, str]:
-    """Returns the digests of its plug-ins."""
+    """Check that the point can be run, and return the digests of its plug-ins."""
     check_method(experiment := prepare(point.scenario))
     if not point.scenario.trials and experiment.rows is None:
         raise InputError("With trials = 0 a point would never end. Set trials to 1 or more.")

@@ -24,7 +24,7 @@ class ContainerAccess:
     notes: list[str] = field(default_factory=list)
 
     def add_fixed(self, path: Path) -> None:
-        """A folder, or a file that is read only once. A container has /sys already."""
+        """Mount a folder, or a file that is read only once. Every container has /sys already."""
         if not path.is_relative_to("/sys"):
             self.mounts[path] = path
 
@@ -63,7 +63,11 @@ class ContainerAccess:
         return _HOST / real.relative_to("/")
 
     def _folder_to_mount(self, file: Path) -> Path:
-        """Its folder or, if that is yet to be made, the nearest above it that is not too wide."""
+        """The folder to mount for a file: its own folder, if that exists.
+
+        Otherwise it is the nearest folder above that exists, unless that is a system folder or lies
+        directly under the root. In that case the user is told to make the file's folder.
+        """
         existing = next(folder for folder in file.parents if os.path.isdir(folder))  # noqa: PTH112
         if existing == file.parent or (len(existing.parts) > 2 and not _is_system_folder(existing)):
             return existing
@@ -71,7 +75,10 @@ class ContainerAccess:
         return file.parent
 
     def add_device(self, path: Path) -> None:
-        """Docker follows a link such as /dev/serial/by-path/... each time the container starts."""
+        """Give the container access to a device.
+
+        A link such as /dev/serial/by-path/... is kept, since Docker follows it at each start.
+        """
         status = path.stat() if path.exists() else None
         if not status:
             self.notes.append(f"{path} is not there. The container cannot start until it is.")
@@ -93,6 +100,7 @@ def _is_system_folder(folder: Path) -> bool:
 
 
 def _is_closed(folder: Path) -> bool:
+    """Whether the container's user lacks the permission to enter this folder."""
     try:
         status = folder.stat()
     except OSError:

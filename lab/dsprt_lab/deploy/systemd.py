@@ -59,7 +59,8 @@ def write_hosts(
         if host == coordinator.host:
             holders += [COORDINATOR, SINK]
             listen = ["--listen", f"0.0.0.0:{coordinator.port}"]
-            # Nodes and the sink wait for the next run, which only the user starts.
+            # The nodes and the sink always restart, and wait for the next run. The coordinator
+            # restarts only after a failure, because starting it starts a run.
             _write_unit(
                 folder, "coordinator", ["coordinator", "scenario.toml", *listen], "on-failure"
             )
@@ -82,7 +83,7 @@ def _write_unit(folder: Path, name: str, arguments: list[str], restart: str = "a
 
 
 def _word(argument: str) -> str:
-    """One argument, in which systemd expands nothing."""
+    """Quote one argument so that systemd expands nothing in it."""
     if re.fullmatch(r"[\w.:=/-]+", argument):
         return argument
     escaped = re.sub(r"[%$]", r"\g<0>\g<0>", re.sub(r'["\\]', r"\\\g<0>", argument))
@@ -92,7 +93,10 @@ def _word(argument: str) -> str:
 def _write_scenario(
     folder: Path, scenario: Scenario, names: list[str], whole: bool, plugins: Plugins
 ) -> None:
-    """A node's host learns only its own sensors. The files that they need go along."""
+    """Write a host's scenario.toml, and copy the files that it names into the host's folder.
+
+    The coordinator's host gets the `whole` scenario. Any other gets only its own sensors.
+    """
     files = _Files(folder)
     table: dict[str, Any] = (
         as_table(scenario) if whole else {"clock": as_table(scenario.clock), "nodes": {}}
@@ -134,7 +138,10 @@ class _Files:
             section["path"] = "."
 
     def take(self, path: Path) -> str:
-        """A file that is not here is taken to be on the host already."""
+        """Copy a file into the host's folder, and return the path that the host should use.
+
+        A file that does not exist on this machine is assumed to be on the host already.
+        """
         if path not in self._taken and path.is_file():
             self._taken[path] = f"files/{len(self._taken)}-{path.name}"
             (self._folder / "files").mkdir(exist_ok=True)

@@ -169,7 +169,8 @@ def _bars(
         )
     else:
         axes.bar(range(count), values, color=colour, label=label)
-    if count > _MAX_LABELS and not label and not np.isnan(values).all():  # Name the highest.
+    # There are too many bars to label each one, so the highest gets a label.
+    if count > _MAX_LABELS and not label and not np.isnan(values).all():
         top = int(np.nanargmax(values))
         axes.annotate(f" {names[top][:24]}", (top, values[top]), fontsize=8, va="center")
     step = 1 if count <= _MAX_LABELS else math.ceil(2 * count / _MAX_LABELS)

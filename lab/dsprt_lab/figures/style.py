@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 
 INK, GREY, RED, AMBER = "#1f2933", "#7b8794", "#c8372d", "#e08a00"
 PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c6d31"]
-"""Mostly Okabe and Ito's, which suit colour-blind readers."""
+"""Most of these colours are from Okabe and Ito's palette, which suits colour-blind readers."""
 MARKERS = "os^Dv<>P"
 
 _SETTINGS: Any = {
-    "text.parse_math": False,  # A $ in a node's name is a $.
+    # A $ in a node's name must not start a formula.
+    "text.parse_math": False,
     "axes.formatter.use_mathtext": False,
     "svg.fonttype": "none",
     "font.size": 10,
@@ -42,7 +43,7 @@ def drawing(width: float, height: float) -> Iterator[Figure]:
 
 
 def log_axis(axis: Any) -> None:
-    """Powers of ten in plain text."""
+    """Make the axis logarithmic, with labels in plain text."""
     (axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale)("log")
     axis.set_major_formatter(
         lambda value, _: f"{value:g}" if 0.01 <= value < 1e4 else f"{value:.0e}"
@@ -51,7 +52,7 @@ def log_axis(axis: Any) -> None:
 
 
 def as_svg(figure: Figure) -> str:
-    """To be placed inside a page."""
+    """The figure as an <svg> element, to be placed inside an HTML page."""
     text = io.StringIO()
     figure.savefig(
         text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))

@@ -69,7 +69,7 @@ def _draw_line(
 
 
 def _scale(axes: Axes, xs: list[Any], ys: list[Any]) -> None:
-    """Logarithmic where values span two decades."""
+    """Make an axis logarithmic if its values span a factor of 100 or more."""
     for axis, values in ((axes.xaxis, xs), (axes.yaxis, ys)):
         if values and all(values) and 0 < min(values) <= max(values) / 100:
             log_axis(axis)

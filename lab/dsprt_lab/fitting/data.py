@@ -16,12 +16,12 @@ from dsprt.scenario import SourceSpec
 from dsprt.text.spelling import composed
 
 MIN_ROWS = 20
-"""Of each hypothesis."""
+"""The fewest rows of each hypothesis that a fit accepts."""
 
 
 @dataclass
 class FitData:
-    """Readings are [sensor, row], with NaN for the missing ones."""
+    """What was read of a recording. `readings` is shaped [sensor, row], with NaN where missing."""
 
     names: list[str]
     sources: list[dict[str, Any]]
@@ -29,7 +29,7 @@ class FitData:
     readings: Floats
     labels: Floats
     rows: int
-    """Of the whole recording."""
+    """How many rows the whole recording has, including those that are not fitted."""
     notes: list[str] = field(default_factory=list)
     hint: str = ""
     """What to add to a message that says why these readings cannot be fitted."""
@@ -102,7 +102,10 @@ def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
 
 
 def drop_non_sensors(data: FitData) -> None:
-    """Leave out empty columns, and clocks, which only say when a state was recorded."""
+    """Leave out empty columns, and columns that only rise, such as a clock or a row number.
+
+    A clock would seem to tell the states apart, just because they were recorded at different times.
+    """
     is_empty = np.isnan(data.readings).all(axis=1)
     steps = np.diff(data.readings, axis=1)
     with np.errstate(invalid="ignore"):

@@ -1,7 +1,9 @@
-"""Choose one sensor's family by the likelihood of readings that it was not fitted to.
+"""Choose one sensor's model family by cross-validation.
 
-Each state's readings are cut into contiguous folds, and each fold is held out in turn. Counts,
-densities and histograms are all scored on the same fine cells, so that they can be compared.
+Each state's readings are cut into contiguous folds, and each fold is held out in turn. The range of
+the readings is cut into narrow intervals, called cells, and a family is scored by the probability
+that it gives to each held-out reading's cell. That makes discrete laws, densities and histograms
+comparable.
 """
 
 import math
@@ -19,7 +21,9 @@ _CELLS = 64
 _BINS = (4, 8, 16)
 _MAX_POISSON_COUNT = 10_000
 _MIN_STANDARD_ERRORS = 2.0
-"""Standard errors by which a histogram must beat a textbook law, and h1's LLRs exceed h0's."""
+"""By how many standard errors a histogram must beat the best parametric family to be chosen, and
+the mean LLR under h1 must exceed that under h0 for a sensor to be used.
+"""
 _LEAST_CHANCE = 1e-9
 
 Parameters = dict[str, Any]
@@ -41,8 +45,11 @@ class _Candidate(NamedTuple):
 
 
 def fit_sensor(h0: Floats, h1: Floats, is_shifted: bool) -> SensorFit:
-    """If h1 `is_shifted` from h0, it may hold values that the sensor cannot give. Only a Gaussian
-    is then fitted, since a histogram would learn to tell the states by their last digit.
+    """Choose and fit one sensor's model, from its readings under each hypothesis.
+
+    If h1 `is_shifted`, it was made by adding a constant to h0, and may hold values that the sensor
+    cannot give. Only a Gaussian is then fitted, since a histogram would learn to tell the states
+    apart by their last digit.
     """
     states, nothing = (h0, h1), (np.zeros(len(h0)), np.zeros(len(h1)))
     known = [readings[~np.isnan(readings)] for readings in states]
@@ -63,7 +70,8 @@ def _likeliest(known: list[Floats], values: Floats) -> _Candidate:
     cells = _edges(known, values, _CELLS)
     laws = _best(_laws(known, values), known, cells)
     histogram = _best([_histogram(known, values, cells, bins) for bins in _BINS], known, cells)
-    # The cells were cut to fit all the readings, which flatters a histogram by a nat for each.
+    # The cells' edges were chosen from all the readings, including the held-out ones. That favours
+    # a histogram by about 1 in log-likelihood for each cell, which is subtracted here.
     gain = histogram[1] - laws[1] - len(cells) / len(laws[1])
     return (
         histogram
@@ -95,7 +103,8 @@ def _best(
                 chances = np.diff(below, prepend=0.0, append=1.0).clip(min=_LEAST_CHANCE)
                 scores.append(np.log(chances[np.searchsorted(cells, readings[fold], side="right")]))
         scored.append((candidate, np.concatenate(scores)))
-    # A later candidate must earn its extra parameter, or it would win on noise half the time.
+    # Candidates are listed simplest first, and each step down the list costs 2 in log-likelihood.
+    # Without that penalty, a more complex one would win by chance half the time.
     return max(scored, key=lambda pair: pair[1].sum() - 2 * candidates.index(pair[0]))
 
 
@@ -111,7 +120,10 @@ def _held_out_llrs(candidate: _Candidate, states: tuple[Floats, Floats]) -> tupl
 
 
 def _edges(known: list[Floats], values: Floats, count: int) -> Floats:
-    """About `count` cells that each hold as much of both states, parted between seen values."""
+    """The edges of about `count` cells that are equally likely, averaged over the two states.
+
+    Each edge lies halfway between two values that were seen.
+    """
     if len(values) <= count:
         return (values[:-1] + values[1:]) / 2
     below = sum(
@@ -125,12 +137,12 @@ def _edges(known: list[Floats], values: Floats, count: int) -> Floats:
 
 
 def _rounded(value: SupportsFloat, resolution: float) -> float:
-    """Rounded to a thousandth of what matters, so that the scenario is fit to read."""
+    """Round to about a thousandth of `resolution`, so that the scenario is easy to read."""
     return round(float(value), 3 - math.floor(math.log10(resolution)))
 
 
 def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
-    """Those whose support holds every reading, simplest first."""
+    """The parametric families whose support holds every reading, simplest first."""
     if set(values) <= {0.0, 1.0}:
         return [
             _Candidate("bernoulli", _fit_bernoulli, lambda law, edges: np.full(1, 1 - law["p"]))
@@ -155,7 +167,10 @@ def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
 
 
 def _least_spread(known: list[Floats], values: Floats) -> float:
-    """No state is surer of its value than the sensor's resolution allows."""
+    """The smallest spread that a fitted law may have, chiefly half the sensor's smallest step.
+
+    Without it, a state whose readings are all equal would give infinite LLRs.
+    """
     spread = min(np.ptp(values), *(state.std() or np.inf for state in known))
     return float(max(np.diff(values).min() / 2, 1e-3 * spread, 1e-25))
 
@@ -206,7 +221,10 @@ def _counts(readings: Floats, edges: Floats) -> Ints:
 
 
 def _histogram(known: list[Floats], values: Floats, cells: Floats, bins: int) -> _Candidate:
-    """Bins are runs of cells. Within a bin, both states are taken to spread alike."""
+    """A histogram whose bins each consist of consecutive cells.
+
+    To score it on cells, a bin's probability is divided among them alike for both states.
+    """
     shares = sum(_counts(state, cells) / len(state) for state in known)
     coarse = _edges(known, values, bins)
     edges = np.unique(cells[np.searchsorted(cells, coarse).clip(max=len(cells) - 1)])

@@ -43,9 +43,9 @@ class Fit:
     sensors: dict[str, tuple[str, SensorFit]]
     """For each node: its column's name, and what was found of it."""
     rows: tuple[int, int]
-    """How many there were of each state."""
+    """How many rows of h0, and of h1, were fitted."""
     changes: int | None
-    """How often the label changes within them."""
+    """How many times the label changes within those rows."""
     weight_choice: WeightChoice
     notes: list[str]
 
@@ -115,7 +115,8 @@ def _states(request: FitRequest, given: Scenario, data: FitData) -> tuple[Floats
         )
         if composed(str(other.sources)) != composed(str(data.sources)):
             raise InputError(f"{request.h1} must hold the same sensors as {request.recording}.")
-        data.notes, data.rows = data.notes + other.notes, other.rows  # It will be replayed.
+        # The scenario will replay the recording of h1, so its length is the one to keep.
+        data.notes, data.rows = data.notes + other.notes, other.rows
         return data.readings, other.readings
     if request.shift:
         return data.readings, data.readings + _shifts(request.shift, data.readings)[:, None]
@@ -123,7 +124,10 @@ def _states(request: FitRequest, given: Scenario, data: FitData) -> tuple[Floats
 
 
 def _shifts(text: str, baseline: Floats) -> Floats:
-    """One for all columns or one for each, in their own units or in standard deviations."""
+    """Parse --shift into one shift for each column, in that column's units.
+
+    The text gives one size for all columns or one for each, and `sd` means standard deviations.
+    """
     parts = [
         re.fullmatch(r"\s*([-+]?\d*\.?\d+(?:e[-+]?\d\d?)?)\s*(sd)?\s*", p) for p in text.split(",")
     ]
@@ -138,7 +142,7 @@ def _shifts(text: str, baseline: Floats) -> Floats:
 
 
 def _node_ids(scenario: dict[str, Any], names: Sequence[str], hint: str) -> list[str]:
-    """Columns go to the nodes that are named as they are, or else to the nodes in order."""
+    """The node of each column: by name if the names all match the graph's ids, or else in order."""
     network = load({"network": scenario["network"]}).network
     if network.file:
         scenario["network"]["topology"] = network.topology

@@ -11,7 +11,7 @@ from dsprt_lab.fitting.fit import Fit
 from dsprt_lab.fitting.weight import ReplayStats
 
 _ERRORS_TO_TRUST = 3
-"""With none seen, a rate below 3 / trials cannot be told from 0."""
+"""The rule of three: n trials without an error only show that the rate is below about 3 / n."""
 
 
 def scenario_text(fit: Fit) -> str:

@@ -1,10 +1,17 @@
-"""Find the weight at which alpha and beta hold although readings are not independent.
+"""Find the weight w at which alpha and beta hold although readings are not independent.
 
-Wald's bounds need E exp(-w S) <= 1, where S sums the LLRs towards the truth over a stretch of any
-length. The weight is the largest w for which that is so on held-out stretches as long as a trial.
-This sees trouble that a short recording shows too rarely to count, but one long odd spell can make
-it far too cautious. So the test itself is also run from every held-out row. The weight must keep
-its errors there to three quarters of their targets, and need not be below a third of what does.
+Every LLR is multiplied by w. Two estimates of it are made from the held-out rows.
+
+The first comes from Wald's bounds. They need E exp(-w S) <= 1, where S is the sum of the LLRs in
+favour of the true hypothesis over consecutive rows. The estimate is the largest w for which that
+holds over stretches as long as a trial. It detects problems that are too rare to show up as errors
+in a short recording, but one long unusual stretch can make it far too small.
+
+The second comes from running the test itself from many starting rows. It is the largest w that
+keeps the error rates within three quarters of their targets.
+
+The result is the first estimate, raised if need be to about a third of the second, and never above
+the second. Nor is it so small that a trial would be longer than the recording can check.
 """
 
 import math
@@ -41,7 +48,9 @@ class WeightChoice(NamedTuple):
     unweighted: list[ReplayStats]
     in_time: float
     between_sensors: float
-    """By how much each kind of dependence multiplies the variance of the evidence."""
+    """`in_time` and `between_sensors` are the factors by which each kind of dependence multiplies
+    the variance of the evidence.
+    """
 
 
 def choose_weight(experiment: Experiment, held_out: tuple[Floats, Floats]) -> WeightChoice:
@@ -80,7 +89,7 @@ def choose_weight(experiment: Experiment, held_out: tuple[Floats, Floats]) -> We
 
 
 class _HeldOutRows:
-    """One state's held-out rows, joined into a loop."""
+    """One state's held-out rows. They wrap around at the end, so a trial can start at any row."""
 
     def __init__(
         self, experiment: Experiment, evidence: Floats, right: Floats, wrong: Floats
@@ -91,7 +100,7 @@ class _HeldOutRows:
         self._drift = max(float(self._total.mean()), 1e-9)
         slots = min(_MAX_SLOTS, max(self._rows, 200))
         self.least_weight = min(1.0, max(_WEIGHTS[-1], 4 * right.max() / self._drift / slots))
-        """Below it, a trial would outlast the rows."""
+        """With a smaller weight, a trial would need more rows than there are."""
         count = int(
             np.clip(_CELLS / (experiment.with_faults([]).slot_cost * slots), 50, self._rows)
         )
@@ -107,7 +116,8 @@ class _HeldOutRows:
         right = _slots_below(self._highest, self._right / weight)
         wrong = _slots_below(self._deepest, self._wrong / weight)
         slots = np.minimum(right, wrong) + 1
-        # Of trials run back to back, more start where trials are short.
+        # When trials run back to back, more of them start in stretches where they are short. So
+        # each starting row counts in inverse proportion to its trial's length.
         often = 1 / slots.max(axis=0)
         return ReplayStats(
             float(np.average((wrong < right).mean(axis=0), weights=often)),
@@ -125,7 +135,8 @@ class _HeldOutRows:
         trial = float(self._right.max()) / (weight * self._drift)
         for length in self._lengths(2 * trial):
             terms = np.exp((-weight * self._sums(length)).clip(max=50))
-            # A tenth is within what noise does to the mean, and within the slack of Wald's bounds.
+            # The power 0.9 tests a weight that is a tenth smaller. That allows for noise in the
+            # mean, and Wald's bounds are loose enough to absorb it.
             if np.mean(terms**0.9) > 1:
                 return False
         return True
@@ -147,7 +158,10 @@ class _HeldOutRows:
 
 
 def _slots_below(rising: Floats, threshold: Floats) -> Ints:
-    """For how long each path, [slot, node, start], stays below its threshold. By bisection."""
+    """For how many slots each path stays below its threshold, found by bisection.
+
+    `rising` is shaped [slot, node, start], and never falls from one slot to the next.
+    """
     count = np.zeros((1, *rising.shape[1:]), dtype=np.int64)
     for power in reversed(range(len(rising).bit_length())):
         tried = np.minimum(count + 2**power, len(rising))

@@ -1,4 +1,8 @@
-"""A daemon under the launcher. It reads its brief from standard input, and ends when that does."""
+"""The entry point of each daemon that the launcher starts.
+
+It reads its configuration as one line of standard input. When that input is closed, the launcher
+has gone, and the daemon shuts down.
+"""
 
 import os
 import signal
@@ -48,7 +52,9 @@ DaemonConfig = NodeConfig | CoordinatorConfig | SinkConfig
 
 def _serve() -> int:
     start_log()
-    wake_when_orphaned()  # A stopped process would not see its input end.
+    # If this process is stopped (SIGSTOP) when the launcher dies, it must be woken to see that its
+    # input has closed.
+    wake_when_orphaned()
     if not (line := sys.stdin.buffer.readline()).endswith(b"\n"):
         return EXIT_INTERRUPTED
     name, config = msgspec.json.decode(line, type=tuple[str, DaemonConfig])
@@ -70,7 +76,11 @@ def _serve() -> int:
 
 
 def _end_with_launcher() -> None:
-    """First in good order, so that the run is closed; then with whatever this process started."""
+    """Wait until the launcher has gone, and then end this daemon.
+
+    SIGTERM comes first, so that the run is closed properly. After a grace period, SIGKILL ends the
+    whole process group, which includes any program that the daemon started.
+    """
     os.read(sys.stdin.fileno(), 1)
     os.kill(os.getpid(), signal.SIGTERM)
     time.sleep(_SHUTDOWN_GRACE_S)

@@ -1,7 +1,12 @@
-"""A process that loads dsprt once, forks a run's daemons, prints their pids, and exits.
+"""The fork server: it imports dsprt once, forks a run's daemons, prints their pids, and exits.
 
-Forks start at once. They also hold their code at the same addresses, so what a core has learnt of
-one node's branches can serve the next: see docs/performance.md.
+Forked daemons start quickly, because they need not import anything again. They also have their code
+at the same addresses, so the processor's branch prediction stays useful when a core switches from
+one node to the next.
+
+The fork server of `multiprocessing` is not used, because it runs the user's script again in each
+child unless the script has a `__main__` guard. It also stays the daemons' parent, and it and its
+resource tracker keep running after the run has ended.
 """
 
 import gc
@@ -16,7 +21,7 @@ from dsprt_lab.launcher import child
 
 
 class ForkRequest(msgspec.Struct):
-    """What one daemon starts with."""
+    """The log file, the standard input and the sockets that one forked daemon is to have."""
 
     log: str
     stdin: int
@@ -28,7 +33,9 @@ def _fork_daemons() -> None:
         requests = msgspec.json.decode(stdin.read(), type=list[ForkRequest])
     import_module("dsprt_node.daemon")
     sys.stdout.flush()
-    gc.freeze()  # Or each fork's collector would copy every page that it looks at.
+    # Keep the garbage collector away from the objects that exist now. It writes to each object that
+    # it visits, which would make every fork copy the memory that they share.
+    gc.freeze()
     for request in requests:
         if not (pid := os.fork()):
             _run_as_daemon(request, [other for other in requests if other is not request])
@@ -37,6 +44,7 @@ def _fork_daemons() -> None:
 
 
 def _run_as_daemon(request: ForkRequest, others: list[ForkRequest]) -> NoReturn:
+    """In a new fork: set up the standard streams, close the other daemons' files, and run."""
     log = os.open(request.log, os.O_WRONLY | os.O_APPEND)
     for standard, fd in enumerate((request.stdin, log, log)):
         os.dup2(fd, standard)

@@ -37,11 +37,14 @@ from dsprt_transport.options import Options
 from dsprt_transport.socket_factory import cannot_listen
 
 _START_UP_S = 0.5
-"""What each local node may add to the wait, while they all load at once."""
+"""Extra time to wait for each local node, since they compete for the cores as they start."""
 
 
 class Launch:
-    """Making one checks all that can be checked before a process starts. Raises InputError."""
+    """One live run. The constructor checks all it can before any process starts.
+
+    Raises InputError.
+    """
 
     def __init__(
         self, plan: Plan, out: Path | None, options: Options, remote: Collection[str] = ()
@@ -59,7 +62,7 @@ class Launch:
             raise cannot_listen(listen, os.strerror(error.errno or 0)) from None
         self._listener.setblocking(False)
         self.address = Address(*self._listener.getsockname())
-        """The coordinator's."""
+        """The address that the coordinator listens on."""
         self.folder = claim(out or folder_of(self._run), mark="coordinator.log")
         dialled = Address(LOOPBACK if listen.host == EVERYWHERE else listen.host, self.address.port)
         wait_s = options.wait_s + _START_UP_S * len(self._local)
@@ -88,9 +91,9 @@ class Launch:
         plan, options, folder, fd = self._plan, self._options, self.folder, self._listener.fileno()
         own = replace(options, listen=self.address, listening_fd=fd)
         coordinator = Daemon(COORDINATOR, CoordinatorConfig(own, plan, self._run), folder, [fd])
-        with_longer_wait = replace(
-            options, wait_s=options.wait_s + 5
-        )  # The coordinator names who is late.
+        # The others wait longer than the coordinator, so that it times out first. Its error is the
+        # useful one, because it says which daemons did not arrive.
+        with_longer_wait = replace(options, wait_s=options.wait_s + 5)
         web_fds = [web_listener.fd] if web_listener else []
         sink = Daemon(
             SINK, SinkConfig(with_longer_wait, str(folder), web_listener), folder, web_fds
@@ -109,7 +112,12 @@ class Launch:
         return Supervisor(folder, coordinator, sink, nodes)
 
     def _may_pin(self) -> bool:
-        """A paced node needs whichever core is free, and a user's programs need them all."""
+        """Whether each node may be pinned to one core.
+
+        A paced node may not, as it has deadlines and needs whichever core is free. Nor may one that
+        reads a real source or runs a command, since the programs that it starts would be pinned
+        too.
+        """
         scenario = self._plan.scenario
         sensors = map(scenario.sensor, self._local)
         runs_programs = any(each.action.command or each.source.is_real for each in sensors)
@@ -119,7 +127,8 @@ class Launch:
         """`otherwise` is the status of a run whose end the sink did not store."""
         if not (self.folder / FILE_NAME).exists():
             return Scorer(self._plan.scenario, self._plan.graph.ids).summary(otherwise, [])
-        with suppress(RunError), closing(Store(self.folder)) as store:  # The sink is gone by now.
+        # The sink has exited by now, so the launcher may write to the store.
+        with suppress(RunError), closing(Store(self.folder)) as store:
             store.commit([End("failed" if otherwise == "failed" else "interrupted", 0.0)])
         with StoredRun(self.folder) as run:
             summary = summarise(run)

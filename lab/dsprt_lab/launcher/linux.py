@@ -1,4 +1,4 @@
-"""What the launcher asks of Linux's prctl(2). Elsewhere it does without."""
+"""Process settings made through Linux's prctl(2). On other systems these functions do nothing."""
 
 import ctypes
 import signal
@@ -16,17 +16,21 @@ def _prctl(option: int, argument: object) -> bool:
 
 
 def wake_when_orphaned() -> None:
+    """Have the kernel send this process SIGCONT when its parent dies."""
     _prctl(_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGCONT))
 
 
 def set_process_name(name: str) -> None:
-    """For `ps` and `top`, which show its first 15 bytes."""
+    """Set the name that `ps` and `top` show. Only its first 15 bytes are kept."""
     _prctl(_SET_NAME, name.encode())
 
 
 @contextmanager
 def adopting_orphans() -> Iterator[bool]:
-    """Within this, the children of a child that ends become ours. Yields whether that is so."""
+    """Within this block, when a child process exits, its own children become ours.
+
+    Yields whether the system supports that (Linux calls it being a child subreaper).
+    """
     before = ctypes.c_int()
     with _adopting:
         is_known = _prctl(_GET_CHILD_SUBREAPER, ctypes.byref(before))

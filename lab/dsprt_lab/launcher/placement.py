@@ -10,7 +10,9 @@ import msgspec
 _MAX_NODES_AT_NORMAL_PRIORITY = 24
 _LOW_PRIORITY_NICENESS = 10
 _PINNED_PER_CORE = 4
-"""With fewer, one core could be left with much more work than another."""
+"""Nodes are pinned only if there are at least this many for each core. With fewer, one core could
+be left with much more work than another.
+"""
 
 
 class Placement(msgspec.Struct, frozen=True):
@@ -18,7 +20,9 @@ class Placement(msgspec.Struct, frozen=True):
     core: int | None
 
     def apply(self) -> None:
-        """Call it before any thread starts: each inherits this."""
+        """Set this process's priority and core. Call it before starting threads, which inherit
+        them.
+        """
         os.nice(self.niceness)
         if self.core is not None and sys.platform == "linux":
             with suppress(OSError):  # A container may have lost that core since.
@@ -26,9 +30,11 @@ class Placement(msgspec.Struct, frozen=True):
 
 
 def placements(nodes: int, cores: Sequence[int]) -> list[Placement]:
-    """A crowd is niced, or it would starve the coordinator and the sink.
+    """The priority and the core of each node.
 
-    Many nodes are pinned to `cores` in runs, which keeps caches warm and most wake-ups on one core.
+    When there are many nodes, they get a lower priority, or they would starve the coordinator and
+    the sink. Consecutive nodes are pinned to the same one of `cores`. They are often neighbours, so
+    caches stay warm and most messages wake a process on the same core.
 
     >>> [each.core for each in placements(8, [2, 5])], placements(7, [2, 5])[0].core
     ([2, 2, 2, 2, 5, 5, 5, 5], None)

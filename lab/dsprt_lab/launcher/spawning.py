@@ -1,7 +1,7 @@
-"""Make daemons' processes: one afresh, or many as a brood.
+"""Create the daemons' processes, either one by one or all at once through the fork server.
 
-Either way, each is the launcher's own child. It leads a process group, so that Ctrl-C reaches only
-the launcher, and waits for its brief on standard input.
+Either way, each is the launcher's own child, and waits for its configuration on standard input.
+Each leads its own process group, so that Ctrl-C reaches only the launcher.
 """
 
 import os
@@ -24,13 +24,15 @@ _FORK_SERVER_TIMEOUT_S = 60.0
 
 
 class ProcessFiles(NamedTuple):
+    """The files that a daemon's process is started with."""
+
     log: Path
     fds: list[int]
     """The sockets that it inherits."""
 
 
 class ForkedProcess:
-    """A process of a brood, with as much of Popen's interface as the launcher uses."""
+    """A process made by the fork server, with the part of Popen's interface that we use."""
 
     def __init__(self, pid: int, stdin: IO[bytes]) -> None:
         self.pid, self.stdin = pid, stdin
@@ -50,7 +52,9 @@ class ForkedProcess:
         if self.returncode is None:
             try:
                 pid, status = os.waitpid(self.pid, flags)
-            except ChildProcessError:  # The caller ignores SIGCHLD. Popen says 0 then, too.
+            except ChildProcessError:
+                # The program that uses dsprt ignores SIGCHLD, so the exit status is lost. Popen
+                # reports 0 in that case, and so does this.
                 pid, status = self.pid, 0
             self.returncode = os.waitstatus_to_exitcode(status) if pid else None
         return self.returncode
@@ -65,7 +69,11 @@ def spawn(files: ProcessFiles) -> DaemonProcess:
 
 
 def fork_all(daemons: Sequence[ProcessFiles]) -> list[ForkedProcess]:
-    """Processes for as many as could be forked, in order. Off Linux, that is none."""
+    """Fork a process for each daemon, in order.
+
+    The list is shorter than `daemons` if forking failed part of the way, and is empty on systems
+    other than Linux. The caller spawns the rest.
+    """
     with adopting_orphans() as can_adopt, ExitStack() as stack:
         if not can_adopt:
             return []
@@ -82,7 +90,11 @@ def fork_all(daemons: Sequence[ProcessFiles]) -> list[ForkedProcess]:
 
 
 def _run_fork_server(requests: list[fork_server.ForkRequest]) -> list[int]:
-    """What goes wrong here is not shown: it shows in the log of a daemon that is spawned alone."""
+    """Run the fork server, and return the pids of the processes that it forked.
+
+    Its errors are discarded. A daemon that was not forked is spawned afterwards, and if the same
+    error happens again it appears in that daemon's log.
+    """
     fds = [fd for request in requests for fd in (request.stdin, *request.fds)]
     with _python(fork_server, fds, subprocess.PIPE, subprocess.DEVNULL) as server:
         try:
@@ -104,7 +116,7 @@ def _kill_fork_server(server: subprocess.Popen[bytes]) -> list[int]:
 
 
 def _pids(printed: bytes) -> list[int]:
-    """A user's sitecustomize may have printed too."""
+    """The pids in the fork server's output, to which a user's sitecustomize may have added."""
     return [*map(int, re.findall(rb"^forked (\d+)$", printed, re.MULTILINE))]
 
 

@@ -37,6 +37,8 @@ _EXIT_S = 6.0
 
 
 class Daemon:
+    """The coordinator, the sink or one node. It gets a new process each time it is restarted."""
+
     def __init__(self, name: str, config: DaemonConfig, folder: Path, fds: list[int]) -> None:
         self.name, self.log = name, folder / f"{file_stem(name)}.log"
         self.process: DaemonProcess | None = None
@@ -44,7 +46,7 @@ class Daemon:
         self._deaths_s: deque[float] = deque(maxlen=MAX_RESTARTS + 1)
 
     def start(self, cause: str = "") -> None:
-        """Brief the process, after spawning one if it has none."""
+        """Send the process its configuration, after spawning it if there is none."""
         self.process = process = self.process or spawn(self.files)
         assert process.stdin
         config = replace(self._config, options=replace(self._config.options, cause=cause))
@@ -53,7 +55,7 @@ class Daemon:
             process.stdin.flush()
 
     def reap(self) -> int | None:
-        """The exit status, once, if the process has ended."""
+        """If the process has ended, clean up and return its exit status. Later calls give None."""
         process = self.process
         if not process or process.poll() is None:
             return None
@@ -61,6 +63,7 @@ class Daemon:
         return process.returncode
 
     def may_restart(self) -> bool:
+        """Count one more death, and say whether the daemon is still within MAX_RESTARTS."""
         deaths_s = self._deaths_s
         deaths_s.append(time.monotonic())
         return len(deaths_s) <= MAX_RESTARTS or deaths_s[-1] - deaths_s[0] > _RESTART_WINDOW_S
@@ -70,7 +73,7 @@ class Daemon:
             self.process.terminate()
 
     def kill(self) -> None:
-        """With any program that a source or an action started."""
+        """Kill the process, and any program that its source or its action started."""
         if process := self.process:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
@@ -144,10 +147,11 @@ class Supervisor:
             for daemon, status in ended:
                 if not self._ending:
                     self._restart(daemon, status)
-        self._await([self._coordinator, self._sink], 2.0)  # They dismiss nodes on other hosts.
+        # Give these two time to tell the nodes on other hosts that the run has ended.
+        self._await([self._coordinator, self._sink], 2.0)
 
     def _read_progress(self, on_progress: Callable[[StoredRun], None] | None = None) -> bool:
-        """Whether the run has started."""
+        """Read from the store whether the run has ended, and return whether it has started."""
         with suppress(InputError), StoredRun(self._folder) as run:
             self._has_started, self._ending = True, run.ending
             if on_progress:

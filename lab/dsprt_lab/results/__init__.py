@@ -1,1 +1,1 @@
-"""What is said of a run, in the terminal, the report and the page alike."""
+"""Results as users get them: findings in words, theory to compare with, and tables to export."""

@@ -1,4 +1,4 @@
-"""Did a run keep its promise? In words."""
+"""Say in words whether a run met its targets for the error rates or the run length."""
 
 import math
 from typing import Literal, NamedTuple
@@ -10,7 +10,9 @@ from dsprt_lab.results.wording import number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]
 _CALIBRATED_EXCESS = 0.15
-"""Calibration aims at the target itself. Without this allowance, no run could ever meet it."""
+"""Calibrated thresholds aim at the target itself, not below it, so the measured interval would
+seldom lie wholly below the target. They may exceed it by this fraction.
+"""
 _HEADLINES: dict[Kind, str] = {  # Worst first.
     "missed": "The run missed {target}.",
     "unclear": "The run {lack} to tell whether it met {target}.",
@@ -76,7 +78,11 @@ def _compare_with_target(interval: Interval, target: float) -> Kind:
 
 
 def _on_run_length(summary: Summary, arl: float) -> Assessment:
-    """Nodes raise their false alarms together, so all of them count as one."""
+    """Compare the false alarms with `arl`.
+
+    The nodes raise their false alarms at about the same times, so they are not independent
+    evidence. The interval is therefore that of one average node's count.
+    """
     assert summary.cusum
     if not (slots := summary.cusum.slots_under_h0 / summary.nodes):
         return Assessment("unclear", "No slot was known to be under h0, so arl was not tested.", [])

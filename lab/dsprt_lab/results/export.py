@@ -20,7 +20,10 @@ CsvRow = tuple[object, ...]
 
 
 def open_run(folder: Path) -> StoredRun:
-    """A folder of runs stands for the one that started last. Raises InputError."""
+    """Open the run in this folder or, if it is a folder of runs, the one that started last.
+
+    Raises InputError.
+    """
     if not (folder / FILE_NAME).exists() and (inside := sorted(folder.glob(f"*/{FILE_NAME}"))):
         folder = _newest([file.parent for file in inside])
         _tell(f"Note: taking the newest run there, {folder}.")
@@ -31,7 +34,7 @@ def open_run(folder: Path) -> StoredRun:
 
 
 def _newest(folders: list[Path]) -> Path:
-    """By the time stored in each run, since copying changes the times of its files."""
+    """The run with the latest stored start time. File times are not used: copying changes them."""
     starts, errors = [], []
     for folder in folders:
         try:

@@ -14,7 +14,7 @@ from dsprt.trials.rules import H1
 
 TARGETS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6)
 _T0 = 10
-"""Where the paper cuts the sum for its constant C."""
+"""The number of terms after which the paper truncates the sum for its constant C."""
 _SAMPLES = 1e7
 
 
@@ -44,7 +44,10 @@ class PaperCase(NamedTuple):
 
 
 class PaperPoint(NamedTuple):
-    """A row of the table. Figures are means over the nodes, with a = b on the summed-LLR scale."""
+    """One row of paper.csv. Its figures are means over the nodes.
+
+    The two thresholds are equal (a = b), and are on the scale of the LLR summed over all nodes.
+    """
 
     network: str
     scheme: str
@@ -96,9 +99,10 @@ def compute(case: PaperCase) -> PaperPoint:
 
 
 def _earlier_bounds(experiment: Experiment, b: float) -> tuple[float, float]:
-    """Sahu and Kar's, as the paper quotes them. With v = K sigma2^2 + 1:
+    """Sahu and Kar's bounds on the error rate and the stopping time, as the paper quotes them.
 
-    alpha <= 2 exp(-sigma2 b / 8v) / (1 - exp(-K D / 4v)), and E[T] <= 10/7 v E[T of a centre].
+    With v = K sigma2^2 + 1, the first is alpha <= 2 exp(-sigma2 b / 8v) / (1 - exp(-K D / 4v)). The
+    second is E[T] <= 10/7 v E[T of a fusion centre].
     """
     size, wiring = len(experiment.graph), experiment.wiring
     sigma = sigma2(wiring.mixing())

@@ -20,15 +20,16 @@ class Theory(NamedTuple):
 
     hypothesis: int
     expected: Floats
-    """Only where a run's own mean should match it."""
+    """For each node. It is NaN unless the run's measured mean can fairly be compared with it."""
     optimum: float
-    """That of a fusion centre with the same error rates."""
+    """The mean stopping time of a fusion centre that has the same error rates."""
 
 
 def theory_of(plan: Plan) -> Theory | None:
-    """Under the hypothesis that synthetic sources draw from; for cusum and real sources, h1.
+    """The stopping times under the hypothesis that the synthetic sources draw from.
 
-    None for a run with plug-ins: reading a stored run must never execute code that it names.
+    For cusum, and for real sources, they are those under h1. A run with plug-ins gives None,
+    because reading a stored run must never execute code that it names.
     """
     if plan.plugins:
         return None

@@ -36,7 +36,7 @@ def slots_within(value: float | None, interval: Interval | None) -> str:
 
 
 def method(name: str) -> str:
-    """Where thresholds come from."""
+    """The name of a method of choosing thresholds, as it reads in a sentence."""
     return {"wald": "Wald's", "paper": "the paper's"}.get(name, name)
 
 

@@ -1,4 +1,4 @@
-"""The limits of runs that are live, or stored."""
+"""Make the plan of a run that is live or stored, after checking that it is not too large."""
 
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL, TRACE_FIRST, Plan
@@ -8,7 +8,7 @@ from dsprt.planning.run_plan import make_plan
 
 
 def live_plan(experiment: Experiment, trace: bool) -> Plan:
-    """Raises InputError."""
+    """The plan of a live run. Raises InputError if it is too large to run or to store."""
     check_live_size(experiment)
     return plan_to_store(experiment, trace)
 
@@ -27,7 +27,7 @@ def check_live_size(experiment: Experiment) -> None:
 
 
 def plan_to_store(experiment: Experiment, trace: bool) -> Plan:
-    """Raises InputError."""
+    """The plan of a run that will be stored. Raises InputError if it has too many records."""
     records = experiment.scenario.trials * len(experiment.graph)
     if records > (limit := MAX_STORED_RECORDS // (20 if trace else 1)):
         raise InputError(

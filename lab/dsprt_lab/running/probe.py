@@ -16,10 +16,12 @@ from dsprt_node.sources import DeviceSource, Replay
 
 _DEFAULT_PERIOD_S = 0.1
 _FIRST_READING_S = 1.0
-"""However long the period, a reading that is there after this long is taken at once."""
+"""If the first reading has arrived after this long, it is shown without waiting a whole period."""
 
 
 class ProbeSlot(NamedTuple):
+    """What the source gave in one slot."""
+
     time_s: float
     reading: float
     """NaN if the slot had none."""

@@ -22,14 +22,21 @@ if TYPE_CHECKING:
 
 
 def fill_standard_streams() -> None:
-    """A socket that took the number of a closed one would be overwritten in a child."""
+    """Open /dev/null in place of any standard stream that is closed.
+
+    Otherwise a socket could get descriptor 0, 1 or 2, and a child process would lose it when its
+    own standard streams are set up.
+    """
     while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
         os.set_inheritable(fd, True)
     os.close(fd)
 
 
 def exit_after(work: Callable[[], int | None]) -> NoReturn:
-    """Users see one message and no traceback, unless DSPRT_DEBUG is set."""
+    """Do the work, and exit with the status that it returns or that its error calls for.
+
+    Users see one message and no traceback, unless DSPRT_DEBUG is set.
+    """
     try:
         status = work()
         sys.stdout.flush()
@@ -46,13 +53,14 @@ def exit_after(work: Callable[[], int | None]) -> NoReturn:
             raise
         click.echo(f"Error: {printable(_explain(error))}", err=True)
         status = EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED
-    # Compose signals all as soon as one exits. That must not turn this status into 143.
+    # Docker Compose sends SIGTERM to every container as soon as one exits. It is ignored from here
+    # on, or this process would exit with 143 instead of its own status.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     sys.exit(status)
 
 
 def exit_status_of(dismissal: "Dismiss") -> int:
-    """Raises the error that a daemon ended with."""
+    """The exit status of a daemon. If it ended on an error, that error is raised instead."""
     if dismissal.exit_status == EXIT_BAD_INPUT:
         raise InputError(dismissal.reason)
     if dismissal.exit_status == EXIT_FAILED:

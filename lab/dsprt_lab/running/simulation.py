@@ -49,7 +49,9 @@ def simulate_plan(
         flush()
         end = End("complete" if summary.status == "complete" else "interrupted", 0.0)
         store.commit([*simulation.counts.as_counters(), end])
-    if summary.status == "interrupted":  # It may have been cut off between storing and counting.
+    if summary.status == "interrupted":
+        # Ctrl-C may have come after a trial was stored and before it was counted, so the summary is
+        # made from what was stored.
         with StoredRun(out) as run:
             return summarise(run)
     summary.out = str(out)

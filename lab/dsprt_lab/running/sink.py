@@ -1,4 +1,4 @@
-"""The sink with its folder, its log and, if wanted, its live page."""
+"""Run the sink daemon, with its run folder, its log and, if asked for, the live page."""
 
 from collections.abc import Callable
 from contextlib import ExitStack

@@ -58,7 +58,9 @@ def on_cluster(
             while pending:
                 for number in [number for number, future in pending.items() if future.done()]:
                     result = pending.pop(number).result()
-                    result["warnings"][:0] = scenarios[number].notes  # A worker sees no file.
+                    # A worker gets the scenario already loaded, so the notes from reading its file
+                    # are added here.
+                    result["warnings"][:0] = scenarios[number].notes
                     yield number, result
                 time.sleep(_POLL_S)
                 had_workers_s = time.monotonic() if client.nthreads() else had_workers_s
@@ -66,7 +68,8 @@ def on_cluster(
                     raise RunError(f"it has had no worker for {_NO_WORKERS_S:g} s")
         except InputError:
             raise
-        except Exception as error:  # Dask passes on whatever befalls the scheduler or a worker.
+        except Exception as error:
+            # Dask raises whatever error occurred in the scheduler or in a worker.
             raise RunError(
                 f"The cluster at {address} failed: {error}. Resume with --out."
             ) from None

@@ -28,7 +28,7 @@ class SweepFolder:
     def __init__(
         self, folder: Path, points: Sequence[GridPoint], live: bool, plugins: dict[str, str]
     ) -> None:
-        """Take a new folder, or that of this very sweep, unfinished. Raises InputError."""
+        """Use a new folder, or resume the same sweep in its unfinished one. Raises InputError."""
         self.folder, self.table = folder, folder / "sweep.csv"
         self._points, self._live = points, live
         parts = (live, points, *([plugins] if plugins else []))
@@ -47,7 +47,7 @@ class SweepFolder:
         }
 
     def new_run_folder(self, number: int) -> Path:
-        """An interrupted attempt at the point stays beside it."""
+        """A new folder for a point's live run. The folders of interrupted attempts are kept."""
         stem = self._file(number).with_suffix("")
         attempts = len([*stem.parent.glob(f"{stem.name}*/")])
         return stem.with_name(f"{stem.name}-{attempts + 1}") if attempts else stem

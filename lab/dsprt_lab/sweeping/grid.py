@@ -24,7 +24,9 @@ class GridPoint(NamedTuple):
 
 
 def parse_axis(text: str) -> tuple[str, list[Any]]:
-    """Commas part the values, but not inside brackets, quotes or a topology.
+    """Parse one --vary into its key and its values.
+
+    Commas separate the values, except inside brackets, quotes or a topology such as ring:12,2.
 
     >>> parse_axis("topology=ring:12,2,line:5")
     ('topology', ['ring:12,2', 'line:5'])

@@ -36,7 +36,7 @@ def print_json(output: Output) -> None:
 def print_table(
     headings: Sequence[str], rows: Sequence[Sequence[str]], last: Sequence[str] = ()
 ) -> None:
-    """The first column names each row. `last` is set apart, and long tables are cut."""
+    """Print at most MAX_ROWS rows, and then `last` in bold. The first column names each row."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for column, heading in enumerate(headings):
         table.add_column(heading, justify="right" if column else "left", overflow="fold")

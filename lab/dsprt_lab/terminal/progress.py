@@ -1,4 +1,4 @@
-"""Progress, on standard error. Off a terminal it is a plain line now and then."""
+"""Show progress on standard error: a bar in a terminal, and otherwise a line now and then."""
 
 import time
 from collections.abc import Iterator

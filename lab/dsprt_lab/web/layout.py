@@ -13,9 +13,10 @@ def is_ring(graph: Graph) -> bool:
 
 
 def positions(graph: Graph) -> list[list[float]]:
-    """Points in the unit square. Off a ring, distances follow hops (stress majorization).
+    """Each node's position in the unit square.
 
-    networkx has such a layout too, but only with SciPy.
+    A ring is drawn as a circle. Any other graph is laid out by stress majorization, so that
+    distances follow the numbers of hops. networkx has such a layout too, but it needs SciPy.
     """
     angles = 2 * np.pi * np.arange(len(graph)) / len(graph)
     points = np.column_stack((np.sin(angles), -np.cos(angles)))

@@ -1,4 +1,7 @@
-"""The live page's port and token. They are made before the sink, so that they outlast a restart."""
+"""The live page's listening socket, and the token that allows a browser to order faults.
+
+Both are made before the sink starts, so that the page's address still works if the sink restarts.
+"""
 
 import errno
 import os

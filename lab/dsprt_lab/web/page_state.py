@@ -1,4 +1,4 @@
-"""What the live page shows, built from the nodes' updates."""
+"""What the live page shows, built from the status messages that the nodes send to the sink."""
 
 import statistics
 from collections import deque

@@ -29,20 +29,23 @@ _WATCHED_S = 5.0
 """Nodes send updates only while a browser has asked for the state within this long."""
 _STATE_EVERY_S = 0.15
 _SHARE_OF_TIME = 0.05
-"""The most that building the state, or summarising the store, may take."""
+"""The largest share of the time that building the state, or summarising the store, may take."""
 
 
 class FaultRequest(Struct, forbid_unknown_fields=True):
     kind: Literal["cut", "loss", "delay", "heal", "crash", "pause"]
     link: _Index | None = None
-    """None is every link."""
+    """The index of a link, or None for every link."""
     node: _Index | None = None
     value: Annotated[float, Meta(ge=-1e9, le=1e9)] = 0.0
     """Per cent for loss, milliseconds for delay, and slots for pause."""
 
 
 def apply_request(request: FaultRequest, sink: Sink) -> None:
-    """A new loss or delay takes the place of the old. Raises InputError."""
+    """Have the sink order or lift the fault. Raises InputError.
+
+    A new loss or delay replaces the one that was ordered on the same links before.
+    """
     if not sink.plan or sink.end or not sink.tick.trial:
         raise InputError("No run is under way.")
     kind, value, edges = request.kind, request.value, sink.plan.links.edges
@@ -100,7 +103,9 @@ class SinkAdapter:
         return self._state
 
     def turn(self, sink: Sink, now_s: float) -> None:
-        """Called by the sink's loop."""
+        """Apply the waiting requests, and update the state if that is due. The sink's loop calls
+        it.
+        """
         while not self.requests.empty():
             request, answer = self.requests.get()
             if answer.set_running_or_notify_cancel():
@@ -129,6 +134,7 @@ class SinkAdapter:
 
 
 def _next_time(began_s: float, least_s: float) -> float:
+    """When to repeat work that began at `began_s`, so that it keeps within its share of time."""
     return began_s + max(least_s, (time.monotonic() - began_s) / _SHARE_OF_TIME)
 
 

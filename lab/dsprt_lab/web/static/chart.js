@@ -1,4 +1,5 @@
-// Every node's statistic between its thresholds. No name reaches Plotly, which reads markup.
+// Every node's statistic between its thresholds. Plotly would read a node's name as
+// markup, so names are never passed to it.
 
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 const COLOURS = { testing: "testing", undecided: "testing", h0: "h0", h1: "h1", away: "warn", silent: "bad" };

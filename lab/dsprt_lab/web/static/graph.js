@@ -1,4 +1,4 @@
-// The network as SVG. Names only ever go in as text.
+// The network as SVG. Names are inserted as text, so they are never read as markup.
 
 const SIZE = 600;
 
