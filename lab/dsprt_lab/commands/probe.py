@@ -56,7 +56,8 @@ def command(
     """
     scenario = ScenarioArgs(file, dict(map(parse_setting, sets))).load_and_warn()
     name = name and spelt_as(name, scenario.nodes)
-    name, totals = _node(scenario, name), ProbeTotals(period_s := period_of(scenario))
+    name, period_s = _node(scenario, name), period_of(scenario)
+    totals = ProbeTotals(period_s)
     least_s = _LEAST_SLOTS * period_s
     limit_s = seconds or (math.inf if count else max(_SECONDS, least_s))
     with ExitStack() as stack, suppress(KeyboardInterrupt):
@@ -65,7 +66,7 @@ def command(
             totals.failures = source.failures if isinstance(source, DeviceSource) else Counter()
         table = record and stack.enter_context(_recording(record, name, bool(label)))
         click.echo(f"{'seconds':>9} {'reading':>14} {'LLR':>10}")
-        for slot in probe(scenario, name, source, limit_s):
+        for slot in probe(scenario, name, source, period_s, limit_s):
             totals.add(slot)
             _show(slot, name)
             if table and not math.isnan(slot.reading):

@@ -110,7 +110,7 @@ def fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int,
     for order in (order for order in run.orders() if order.from_trial <= trial):
         first = order.from_slot + 1 if order.from_trial == trial else 1
         if order.fault.stops_nodes:
-            passed = sum(_length(run, earlier) for earlier in range(order.from_trial, trial))
+            passed = sum(_last_stop(run, earlier) for earlier in range(order.from_trial, trial))
             spans.append((order.fault, first, order.from_slot + order.fault.last - passed))
         elif trial <= (order.until_trial or trial):
             until = order.until_slot if order.until_trial == trial else last
@@ -119,7 +119,8 @@ def fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int,
     return [(fault, first, until) for fault, first, until in shown if first <= until]
 
 
-def _length(run: StoredRun, trial: int) -> int:
+def _last_stop(run: StoredRun, trial: int) -> int:
+    """The slot in which the trial's last node stopped, or 0 if no outcome is stored."""
     return max((outcome.slot for outcome in run.outcomes_of(trial)), default=0)
 
 

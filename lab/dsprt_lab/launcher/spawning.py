@@ -79,7 +79,8 @@ def fork_all(daemons: Sequence[ProcessFiles]) -> list[ForkedProcess]:
             return []
         requests: list[fork_server.ForkRequest] = []
         inputs: list[IO[bytes]] = []
-        stack.callback(lambda: [stdin.close() for stdin in inputs])  # Those left over.
+        # Each forked process takes its pipe out of `inputs`, so only the unused ones are closed.
+        stack.callback(_close_all, inputs)
         for files in daemons:
             files.log.touch()
             theirs, ours = os.pipe()
@@ -87,6 +88,11 @@ def fork_all(daemons: Sequence[ProcessFiles]) -> list[ForkedProcess]:
             requests.append(fork_server.ForkRequest(str(files.log), theirs, files.fds))
             inputs.append(os.fdopen(ours, "wb"))
         return [ForkedProcess(pid, inputs.pop(0)) for pid in _run_fork_server(requests)]
+
+
+def _close_all(pipes: list[IO[bytes]]) -> None:
+    for pipe in pipes:
+        pipe.close()
 
 
 def _run_fork_server(requests: list[fork_server.ForkRequest]) -> list[int]:

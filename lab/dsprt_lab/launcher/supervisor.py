@@ -40,9 +40,9 @@ class Daemon:
     """The coordinator, the sink or one node. It gets a new process each time it is restarted."""
 
     def __init__(self, name: str, config: DaemonConfig, folder: Path, fds: list[int]) -> None:
-        self.name, self.log = name, folder / f"{file_stem(name)}.log"
+        self.name, self._config = name, config
+        self.files = ProcessFiles(folder / f"{file_stem(name)}.log", fds)
         self.process: DaemonProcess | None = None
-        self.files, self._config = ProcessFiles(self.log, fds), config
         self._deaths_s: deque[float] = deque(maxlen=MAX_RESTARTS + 1)
 
     def start(self, cause: str = "") -> None:
@@ -84,8 +84,8 @@ class Daemon:
             self.process = None
 
     def last_error(self) -> str:
-        with self.log.open("rb") as log:
-            log.seek(max(0, self.log.stat().st_size - 4096))
+        with self.files.log.open("rb") as log:
+            log.seek(max(0, self.files.log.stat().st_size - 4096))
             last = log.read().decode(errors="replace").strip().rpartition("\n")[2]
         return last.removeprefix("Error: ") if last.startswith("Error: ") else ""
 
@@ -163,14 +163,14 @@ class Supervisor:
         if status == EXIT_BAD_INPUT and not self._has_started:
             raise InputError(f"{capitalised(daemon.name)}: {daemon.last_error()}")
         if status == EXIT_FAILED and (not self._has_started or daemon is self._coordinator):
-            raise RunError(daemon.last_error() or f"{daemon.name} failed. See {daemon.log}.")
+            raise RunError(daemon.last_error() or f"{daemon.name} failed. See {daemon.files.log}.")
         if status == EXIT_PLANNED_CRASH:
             daemon.start()
         elif status != EXIT_FINISHED and daemon.may_restart():
             daemon.start(cause=daemon.how_it_ended(status))
         elif not is_node:
             how = daemon.how_it_ended(status)
-            raise RunError(f"The {daemon.name} keeps dying: it {how}. See {daemon.log}.")
+            raise RunError(f"The {daemon.name} keeps dying: it {how}. See {daemon.files.log}.")
         self._write_pids()
 
     def _await(self, daemons: list[Daemon], timeout_s: float) -> None:

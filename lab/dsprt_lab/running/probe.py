@@ -62,10 +62,14 @@ def period_of(scenario: Scenario) -> float:
 
 
 def probe(
-    scenario: Scenario, name: str, source: DeviceSource | Replay | None, limit_s: float
+    scenario: Scenario,
+    name: str,
+    source: DeviceSource | Replay | None,
+    period_s: float,
+    limit_s: float,
 ) -> Iterator[ProbeSlot]:
     """A device is read in real time, and a recording or a synthetic source at once."""
-    sensor, period_s = scenario.sensor(name), period_of(scenario)
+    sensor = scenario.sensor(name)
     plugins = Plugins.named_by(scenario, [name])
     converter = Converter(Sensing(plugins.hypotheses(sensor.model), valid=sensor.source.valid))
     synthetic = None
