@@ -109,6 +109,45 @@ def test_the_room(data):
     )
 
 
+def with_one_reading(value, way, settings=None):
+    """Fit two sensors, with `value` as one reading of the first."""
+    y = np.arange(2000) // 500 % 2 * (way == "label")
+    a, b = np.random.default_rng(7).normal(20 + 2 * y, size=(2, 2000))
+    a[100] = value
+    np.savetxt("data.csv", np.column_stack([a, b, y]), "%.10g", ",", header="a,b,y", comments="")
+    states = {"label": "y", "shift": "2sd", "h1": save("h1.csv", a=b + 2, b=b[::-1] + 2)}
+    return fitted(FitRequest(Path("data.csv"), ["a", "b"], settings or {}, **{way: states[way]}))
+
+
+@pytest.mark.parametrize("way", ["label", "shift", "h1"])
+def test_readings_outside_the_valid_range_are_fitted_as_missing(way):
+    scenario, text = with_one_reading(85, way, {"source.valid": [0, 50]})
+    assert scenario["nodes"] == with_one_reading(np.nan, way)[0]["nodes"]
+    assert scenario["source"]["valid"] == [0, 50]
+    assert "a has 1 reading(s) outside source.valid" in text
+
+
+@pytest.mark.parametrize("way", ["label", "shift", "h1"])
+@pytest.mark.parametrize("value", ["-3.4e+38", "4294967295", "-999"])
+def test_a_gross_outlier_is_left_out_and_named(way, value):
+    scenario, text = with_one_reading(float(value), way)
+    assert scenario["nodes"] == with_one_reading(np.nan, way)[0]["nodes"]
+    assert f"a has 1 reading(s) far from all the others, which the fit leaves out: {value}." in text
+
+
+def test_heavy_tails_bursts_and_large_changes_are_not_outliers():
+    rng, y = np.random.default_rng(8), np.arange(3000) >= 2900
+    file = save(
+        cauchy=rng.standard_cauchy(3000) + 5 * y,
+        lognormal=rng.lognormal(y, 3),
+        bursts=rng.normal(0, 0.01, 3000) + 50 * (rng.random(3000) < 0.05),
+        rare=500.0 * (rng.random(3000) < 0.003),
+        step=rng.normal(1e4 * np.roll(y, -2)),
+        y=y,
+    )
+    assert "far from all" not in fitted(FitRequest(file, [], {}, label="y"))[1]
+
+
 def test_a_shift_finer_than_the_sensors_steps_and_dead_columns():
     steps = np.random.default_rng(4).integers(20, 24, 500)
     file = save(steps=steps, stuck=np.full(500, 7), dead=np.full(500, np.nan))

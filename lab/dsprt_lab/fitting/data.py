@@ -14,6 +14,7 @@ from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt.recordings import Recording
 from dsprt.scenario import SourceSpec
 from dsprt.text.spelling import composed
+from dsprt_lab.fitting.outliers import outlier_note
 
 MIN_ROWS = 20
 """The fewest rows of each hypothesis that a fit accepts."""
@@ -80,7 +81,6 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
             f"{spec.path} has more readings than the limit for a fit, {MAX_FIT_CELLS:,}. Choose "
             f"some with --rows 1:{most}."
         )
-    readings = np.where(np.abs(cells[:-1]) < MAX_LLR**0.5, cells[:-1], np.nan)
     uses = Counter(map(composed, names))
     unique = [
         names[f] if names and names[f] and uses[composed(names[f])] == 1 else f + 1 for f in fields
@@ -88,9 +88,24 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     notes = recording.survey(dead_columns=True).notes
     whole = sum(1 for _ in Recording(replace(spec, rows=None), columns).rows()) if spec.rows else 0
     titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
+    readings = cells[:-1]
+    notes += _drop_overflowing(readings, titles, spec)
     sources = [{"column": name} for name in unique]
     hint = recording.label_advice() + transposed_hint
     return FitData(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
+
+
+def _drop_overflowing(readings: Floats, titles: list[str], spec: SourceSpec) -> list[str]:
+    """Replace readings too large to compute with by NaN, and return notes on them."""
+    low, high = spec.valid or (-np.inf, np.inf)
+    of_sensor = "" if spec.sensor is None else f" of {spec.sensor}"
+    notes = []
+    for title, column in zip(titles, readings, strict=True):
+        is_huge = np.abs(column) >= MAX_LLR**0.5
+        if (unexpected := column[is_huge & (low <= column) & (column <= high)]).size:
+            notes.append(outlier_note(title + of_sensor, unexpected))
+        column[is_huge] = np.nan
+    return notes
 
 
 def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:

@@ -20,6 +20,7 @@ from dsprt.scenario.writing import as_table
 from dsprt.text.spelling import composed, spelt_as
 from dsprt_lab.fitting.data import FitData, by_label, check_enough, drop_non_sensors, read_fit_data
 from dsprt_lab.fitting.families import SensorFit, fit_sensor
+from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.weight import WeightChoice, choose_weight
 
 
@@ -107,6 +108,7 @@ def fit(request: FitRequest) -> Fit:
 
 
 def _states(request: FitRequest, given: Scenario, data: FitData) -> tuple[Floats, Floats]:
+    """The readings under h0 and under h1, with NaN for invalid ones and gross outliers."""
     if request.h1:
         columns = list(dict.fromkeys(of["column"] for of in data.sources))
         other = read_fit_data(
@@ -117,10 +119,15 @@ def _states(request: FitRequest, given: Scenario, data: FitData) -> tuple[Floats
             raise InputError(f"{request.h1} must hold the same sensors as {request.recording}.")
         # The scenario will replay the recording of h1, so its length is the one to keep.
         data.notes, data.rows = data.notes + other.notes, other.rows
-        return data.readings, other.readings
-    if request.shift:
+        states = data.readings, other.readings
+    elif request.shift:
+        # Outliers go first, because a shift may be given in standard deviations.
+        data.notes += drop_outliers(data.names, [data.readings], given.source.valid)
         return data.readings, data.readings + _shifts(request.shift, data.readings)[:, None]
-    return by_label(data)
+    else:
+        states = by_label(data)
+    data.notes += drop_outliers(data.names, states, given.source.valid)
+    return states
 
 
 def _shifts(text: str, baseline: Floats) -> Floats:
