@@ -15,6 +15,7 @@ from dsprt.common.arrays import Bits, Floats
 
 SAMPLES = 0
 FAULTS = 1
+CHOICE_OF_NODES = -2
 """Purposes. Fault number i uses FAULTS + i."""
 
 _ANGLES = 2**16

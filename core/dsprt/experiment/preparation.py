@@ -13,7 +13,7 @@ from msgspec import structs
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError, listing, suggestion
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import Fault, resolve
+from dsprt.faults.planned import SENSOR_FAULTS, Fault, resolve
 from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.loading import load_graph
@@ -70,9 +70,13 @@ class Experiment:
         return not self.scheme.accelerator
 
     @property
+    def has_network_faults(self) -> bool:
+        return not all(fault.alters_readings for fault in self.faults)
+
+    @property
     def slot_cost(self) -> int:
         """The work of simulating one slot of one trial, in numbers that NumPy handles."""
-        return self.scheme.cost(self.wiring.links, bool(self.faults))
+        return self.scheme.cost(self.wiring.links, self.has_network_faults)
 
     def with_faults(self, planned: Iterable[Fault]) -> Experiment:
         return replace(self, faults=list(planned))
@@ -81,7 +85,7 @@ class Experiment:
         return self.with_faults(f for f in self.faults if f.kind == "loss" and f.rate > 0)
 
     def with_effective_faults(self) -> Experiment:
-        """Without the faults that cannot move a decision, which saves simulating them."""
+        """The faults that calibration allows for: those of links and nodes that can matter."""
         delays_s = sum(fault.time_s + fault.jitter_s for fault in self.faults)
         can_be_late = delays_s > deadline_s(float(self.scenario.clock.period), self.wiring.q, 1, 1)
         return self.with_faults(
@@ -177,14 +181,12 @@ def prepare(
     plugins = Plugins.named_by(scenario, graph.ids)
     scheme = plugins.scheme(test.scheme, test.params or {})
     links = scheme.links(graph)
-    if scenario.faults:
+    if any(fault.kind not in SENSOR_FAULTS for fault in scenario.faults):
         check_size(f"With faults, scheme {test.scheme}", len(links), len(links.edges))
     weights: Floats = np.zeros(0)
     skews = None
     if scheme.uses_weights or test.weights not in WEIGHT_METHODS:
-        found = weights_for(
-            graph, test
-        )  # A matrix is checked, even if this scheme does without it.
+        found = weights_for(graph, test)  # A matrix is checked even if the scheme ignores it.
         weights, skews = found if scheme.uses_weights else (weights, skews)
     experiment = _assembled(scenario, plugins, Wiring(links, weights, test.q, skews=skews))
     notes += [
@@ -196,7 +198,7 @@ def prepare(
     laws = experiment.laws
     if laws and all(isinstance(model.h0, Histogram) and not model.h0.edges for model in laws):
         raise InputError("Every node's histogram has a single bin, so no node can learn anything.")
-    planned = resolve(scenario.faults, graph, links)
+    planned = resolve(scenario.faults, graph, links, scenario.seed)
     for name in set(remote) - set(graph.ids):
         raise InputError(f"--remote {name}: there is no such node. {suggestion(name, graph.ids)}")
     here = [name for name in graph.ids if name not in remote]

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, get_args
 
 import numpy as np
 from msgspec import Meta, Struct, structs
 from numpy.typing import ArrayLike
 
+from dsprt.common import streams
 from dsprt.common.arrays import Bools, Ints
 from dsprt.errors import InputError, listing, suggestion
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS, MAX_NODES
 from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import FaultKind, FaultSpec
+from dsprt.scenario.schema import FaultKind, FaultSpec, SensorFaultKind
 
+SENSOR_FAULTS: tuple[str, ...] = get_args(SensorFaultKind)
 _Slot = Annotated[int, Meta(ge=1, le=ENDLESS)]
 _Node = Annotated[int, Meta(ge=0, lt=MAX_NODES)]
 _Time = Annotated[float, Meta(ge=0, le=86_400)]
@@ -32,6 +34,11 @@ class Fault(Struct, frozen=True, omit_defaults=True):
     jitter_s: _Time = 0.0
     links: list[tuple[_Node, _Node]] = []
     nodes: list[_Node] = []
+    value: Annotated[float, Meta(ge=-1e30, le=1e30)] = 0.0
+
+    @property
+    def alters_readings(self) -> bool:
+        return self.kind in SENSOR_FAULTS
 
     @property
     def stops_nodes(self) -> bool:
@@ -53,6 +60,14 @@ class Fault(Struct, frozen=True, omit_defaults=True):
         elif self.kind == "delay":
             jitter = f" ± {self.jitter_s * 1e3:g}" if self.jitter_s else ""
             what += f" of {self.time_s * 1e3:g}{jitter} ms"
+        elif self.alters_readings:
+            what = {
+                "stuck": f"stuck reading of {self.value:g}",
+                "spike": f"spike to {self.value:g} in {self.rate * 100:g}% of the readings",
+                "bias": f"bias of {self.value:g}",
+                "drift": f"drift of {self.value:g} a slot",
+                "dropout": f"dropout of {self.rate * 100:g}%",
+            }[self.kind]
         places = [f"{ids[one]} - {ids[other]}" for one, other in self.links]
         places += [f"node {ids[node]}" for node in self.nodes]
         of_nodes = self.stops_nodes or self.kind == "partition"
@@ -64,7 +79,7 @@ class Fault(Struct, frozen=True, omit_defaults=True):
     def covers(self, senders: Ints, receivers: Ints) -> Bools:
         """Which of these arcs the fault acts on."""
         from_listed, to_listed = np.isin(senders, self.nodes), np.isin(receivers, self.nodes)
-        if self.stops_nodes:
+        if self.stops_nodes or self.alters_readings:
             return np.zeros(len(senders), dtype=bool)
         if self.kind == "partition":
             return from_listed ^ to_listed
@@ -96,7 +111,7 @@ def absence_at(planned: Sequence[Absence], slot: int) -> Absence | None:
     return next((away for away in planned if away.first <= slot <= away.last), None)
 
 
-def resolve(specs: Sequence[FaultSpec], graph: Graph, links: Graph) -> list[Fault]:
+def resolve(specs: Sequence[FaultSpec], graph: Graph, links: Graph, seed: int) -> list[Fault]:
     """Look up the faults' nodes and links. `links` are those that the scheme uses."""
     index = {name: node for node, name in enumerate(graph.ids)}
     faults = []
@@ -116,12 +131,26 @@ def resolve(specs: Sequence[FaultSpec], graph: Graph, links: Graph) -> list[Faul
         rate = 1.0 if spec.rate is None else spec.rate
         timing = seconds(spec.time), seconds(spec.jitter)
         nodes = sorted({index[str(name)] for name in spec.nodes or ()})
-        faults.append(Fault(spec.kind, first, last, rate, spec.burst or 1.0, *timing, pairs, nodes))
+        if spec.count is not None:
+            nodes = _chosen_nodes(spec.count, len(graph), seed, number)
+        elif spec.kind in SENSOR_FAULTS:
+            nodes = nodes or list(range(len(graph)))
+        if spec.count != 0 or pairs:
+            burst, value = spec.burst or 1.0, spec.value or 0.0
+            faults.append(Fault(spec.kind, first, last, rate, burst, *timing, pairs, nodes, value))
     for node, name in enumerate(graph.ids):
         planned = absences(faults, node)
         if any(one.last >= next_.first for one, next_ in pairwise(planned)):
             raise InputError(f"faults: node {name!r} is stopped twice at once. Part the slots.")
     return faults
+
+
+def _chosen_nodes(count: int, size: int, seed: int, number: int) -> list[int]:
+    """A larger count takes the same nodes and more, so that a sweep over it changes one thing."""
+    if count > size:
+        raise InputError(f"faults.{number}.count = {count}, but there are only {size} nodes.")
+    ranks = streams.keys(seed, streams.CHOICE_OF_NODES, np.arange(size), number).ravel()
+    return sorted(np.argsort(ranks)[:count].tolist())
 
 
 def arc_number(sender: ArrayLike, receiver: ArrayLike) -> Ints:

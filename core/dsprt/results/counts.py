@@ -56,7 +56,7 @@ def fault_summary(
 
 
 def _why_unapplied(fault: Fault, links: Graph, longest: int) -> str:
-    if not (fault.stops_nodes or fault.covers(*links.arcs).any()):
+    if not (fault.stops_nodes or fault.alters_readings or fault.covers(*links.arcs).any()):
         return ": it touches none of the links that the scheme uses"
     return f": no trial went past slot {longest:,}" if fault.first > longest else ""
 

@@ -32,7 +32,7 @@ _SOURCE_KEYS = {  # What each kind needs, and what else it takes.
     "python": (("call",), ("path", "params", *_ANY_DEVICE)),
 }
 _PLUGIN_KEYS = ((), ("params", *_ANY_DEVICE))
-_FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots`.
+_FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots` and `count`.
     "loss": (("rate",), ("burst", "links", "nodes")),
     "delay": (("time",), ("jitter", "links", "nodes")),
     "duplicate": (("rate",), ("links", "nodes")),
@@ -40,6 +40,11 @@ _FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots`.
     "partition": (("nodes",), ()),
     "crash": (("nodes",), ()),
     "pause": (("nodes",), ()),
+    "stuck": (("value",), ("nodes",)),
+    "spike": (("value", "rate"), ("nodes",)),
+    "bias": (("value",), ("nodes",)),
+    "drift": (("value",), ("nodes",)),
+    "dropout": (("rate",), ("nodes",)),
 }
 
 
@@ -146,11 +151,13 @@ def _check_action(spec: ActionSpec, at: Key) -> None:
 
 def _check_fault(fault: FaultSpec, at: Key, paced: bool) -> None:
     needed, optional = _FAULT_KEYS[fault.kind]
+    if fault.count is not None and fault.nodes is not None:
+        raise BadKeyError((*at, "count"), " stands in place of nodes. Give only one of them.")
     for name, value in msgspec.structs.asdict(fault).items():
-        if value is None and name in needed:
+        if value is None and name in needed and (name != "nodes" or fault.count is None):
             raise BadKeyError((*at, name), f" is missing: a {fault.kind} fault needs it.")
-        if value is not None and name not in ("kind", "slots", *needed, *optional):
-            takes = ", ".join((*needed, *optional, "slots"))
+        if value is not None and name not in ("kind", "slots", "count", *needed, *optional):
+            takes = ", ".join((*needed, *optional, "count", "slots"))
             raise BadKeyError((*at, name), f" is no key of a {fault.kind} fault. It takes {takes}.")
         if value == []:
             raise BadKeyError((*at, name), " is empty: list at least one, or leave the key out.")

@@ -183,7 +183,10 @@ class Clock(Section, frozen=True):
     patience: Duration = 3.0
 
 
-FaultKind = Literal["loss", "delay", "duplicate", "cut", "partition", "crash", "pause"]
+SensorFaultKind = Literal["stuck", "spike", "bias", "drift", "dropout"]
+FaultKind = Literal[
+    "loss", "delay", "duplicate", "cut", "partition", "crash", "pause", SensorFaultKind
+]
 
 
 class FaultSpec(Section, frozen=True, omit_defaults=True):
@@ -197,6 +200,8 @@ class FaultSpec(Section, frozen=True, omit_defaults=True):
     ] = None
     nodes: Annotated[list[Name] | None, Meta(description='node ids, such as ["3"]')] = None
     slots: Span | None = None
+    value: Number | None = None
+    count: Annotated[int, _whole(0, limits.MAX_NODES)] | None = None
 
 
 class Scenario(Section, frozen=True, dict=True):

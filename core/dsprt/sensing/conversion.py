@@ -71,9 +71,9 @@ class Converter:
         llrs, kinds = self._checked(np.array([reading], dtype=float))
         return llrs.item(), kinds.item()
 
-    def many(self, readings: Floats) -> tuple[Floats, Ints | None]:
+    def many(self, readings: Floats, are_altered: bool = False) -> tuple[Floats, Ints | None]:
         """The LLRs, and what each reading is: None if all of them must be usual."""
-        if not self._sensing.needs_no_checks:
+        if are_altered or not self._sensing.needs_no_checks:
             return self._checked(readings)
         llrs = self._model.llr(readings)
         return llrs if self._weight == 1 else self._weight * llrs, None

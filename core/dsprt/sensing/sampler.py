@@ -8,6 +8,7 @@ import numpy as np
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Ints
 from dsprt.faults.planned import Fault, absence_at, absences
+from dsprt.faults.sensors import SensorFaults, Struck
 from dsprt.limits import MAX_LLR
 from dsprt.models import Hypotheses, groups_of_equal
 from dsprt.models.base import RandomNumbers
@@ -37,6 +38,7 @@ class Readings(NamedTuple):
     kinds: Ints | None
     """USUAL, MISSING or WILD. None if all are usual, and then `values` is not filled in."""
     values: Floats
+    struck: list[Struck]
 
 
 class Sampler:
@@ -52,8 +54,14 @@ class Sampler:
         self._sensors, self._columns = sensors, np.arange(len(trials))
         keys = sample_keys(seed, np.arange(len(sensors)), trials)
         together = (of if of.drawn_from and not of.model.has_memory else None for of in sensors)
+        indices = np.arange(len(sensors))
         self._groups = [
-            (nodes, SyntheticSource(sensor.drawn_from, keys[nodes]), Converter(sensor))
+            (
+                nodes,
+                SyntheticSource(sensor.drawn_from, keys[nodes]),
+                SensorFaults(enumerate(faults), seed, indices[nodes], trials),
+                Converter(sensor),
+            )
             for sensor, nodes in groups_of_equal(together)
             if sensor and sensor.drawn_from
         ]
@@ -64,6 +72,11 @@ class Sampler:
             for node in apart
             if (drawn_from := sensors[node].drawn_from)
         }
+        self._faults = {
+            node: own
+            for node in apart
+            if (own := SensorFaults(enumerate(faults), seed, [node], trials))
+        }
         self._absences = {node: away for node in apart if (away := absences(faults, node))}
 
     @classmethod
@@ -71,7 +84,8 @@ class Sampler:
         cls, models: Sequence[Hypotheses], faults: Sequence[Fault], seed: int, trials: Ints
     ) -> "Sampler":
         """Sensors that behave exactly as their models say."""
-        return cls([Sensing(model, model, bound=MAX_LLR) for model in models], faults, seed, trials)
+        sensors = [Sensing(model, model, bound=MAX_LLR) for model in models]
+        return cls(sensors, [fault for fault in faults if fault.stops_nodes], seed, trials)
 
     def take(
         self, slot: int, hypothesis: int, recorded: Mapping[int, float] | None = None
@@ -80,36 +94,54 @@ class Sampler:
         shape = len(self._sensors), len(self._columns)
         llrs, values = np.zeros(shape), np.empty(shape)
         unusual: list[tuple[Ints | slice | int, Ints | int, Floats | float]] = []
-        for nodes, source, converter in self._groups:
-            llrs[nodes], found = converter.many(drawn := source.draw(slot, hypothesis))
+        struck: list[Struck] = []
+        for nodes, source, faults, converter in self._groups:
+            drawn, hits = source.draw(slot, hypothesis), list[Struck]()
+            if faults:
+                drawn, hits = faults.apply(drawn, slot)
+                struck += hits
+            llrs[nodes], found = converter.many(drawn, are_altered=bool(hits))
             if found is not None:
                 unusual.append((nodes, found, drawn))
         for node, source in self._sources.items():
             drawn = source.draw(slot, hypothesis)  # The world goes on while a node is away.
             if self._is_awake(node, slot):
-                own, found = self._converters[node].many(drawn)
+                drawn = self._altered(node, drawn, slot, struck)
+                own, found = self._converters[node].many(drawn, node in self._faults)
                 llrs[node] = own[self._columns]
                 if found is not None and found.any():
                     unusual.append((node, found[self._columns], drawn[self._columns]))
         for node, reading in recorded.items() if recorded else ():
             if node not in self._absences or self._is_awake(node, slot):
+                if node in self._faults:
+                    reading = self._altered(node, np.array([reading]), slot, struck).item()
                 llrs[node], kind = self._converters[node].one(reading)
                 if kind != USUAL:
                     unusual.append((node, kind, reading))
         if not unusual:
-            return Readings(llrs, None, values)
+            return Readings(llrs, None, values, struck)
         kinds = np.full(shape, USUAL)
         for rows, their_kinds, their_values in unusual:
             kinds[rows], values[rows] = their_kinds, their_values
-        return Readings(llrs, kinds, values)
+        return Readings(llrs, kinds, values, struck)
 
     def llrs(self, slot: int, hypothesis: int) -> Floats:
         return self.take(slot, hypothesis).llrs
 
     def keep(self, trials: Ints) -> None:
         self._columns = self._columns[trials]
-        for _, source, _ in self._groups:
+        for _, source, faults, _ in self._groups:
             source.keys = source.keys.take(trials, axis=1)
+            faults.keep(trials)
+
+    def _altered(self, node: int, readings: Floats, slot: int, struck: list[Struck]) -> Floats:
+        """For a node that is sampled on its own. What its faults did is added to `struck`."""
+        if node not in self._faults:
+            return readings
+        altered, hits = self._faults[node].apply(readings[None], slot)
+        struck += [hit._replace(readings=hit.readings[:, self._columns]) for hit in hits]
+        own: Floats = altered[0]
+        return own
 
     def _is_awake(self, node: int, slot: int) -> bool:
         """A crash takes the model's memory with it."""

@@ -97,12 +97,10 @@ class BlockRunner:
         self.slot = slot = self.slot + 1
         readings = self._sampler.take(slot, hypothesis, recorded)
         llrs, asleep = readings.llrs, self._absent(limit)
-        if readings.kinds is not None:
+        if readings.kinds is not None or readings.struck:
             taken = np.tile(self._is_going, (len(llrs), 1))
             taken[asleep] = False
-            self.block.counts.add_readings(
-                readings.kinds, readings.values, taken, self.block.trials[self._columns], slot
-            )
+            self.block.counts.add_readings(readings, taken, self.block.trials[self._columns], slot)
         statistics = self._network.step(llrs, slot)
         if isinstance(self._network, FaultyNetwork):
             self._network.count(self.block.counts, self._is_going)

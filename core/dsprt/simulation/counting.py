@@ -4,16 +4,17 @@ from collections import Counter
 
 import numpy as np
 
-from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.arrays import Bools, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.sensing.conversion import MISSING, WILD
+from dsprt.sensing.sampler import Readings
 from dsprt.wire.records import Counters, LinkCounters, WildReading
 
 
 class Counts:
     def __init__(self, experiment: Experiment) -> None:
         self.applied: Counter[int] = Counter()
-        """By fault: the messages that it struck, or the times that it stopped a node."""
+        """By fault: the messages or readings that it struck, or the times that it stopped a node."""
         links = experiment.wiring.links
         is_delayed = any(fault.kind == "delay" for fault in experiment.faults)
         self._arcs = list(zip(*links.arcs, strict=True)) if is_delayed else []
@@ -22,16 +23,18 @@ class Counts:
         self._missing, self._wild = np.zeros((2, len(links)), dtype=np.int64)
         self._first_wild: dict[int, WildReading] = {}
 
-    def add_readings(
-        self, kinds: Ints, values: Floats, taken: Bools, trials: Ints, slot: int
-    ) -> None:
+    def add_readings(self, readings: Readings, taken: Bools, trials: Ints, slot: int) -> None:
         """Only those count that were `taken`: by a node that is awake, in a trial that is open."""
+        for number, nodes, hit in readings.struck:
+            self.applied[number] += int(np.count_nonzero(hit & taken[nodes]))
+        if (kinds := readings.kinds) is None:
+            return
         self._missing += ((kinds == MISSING) & taken).sum(axis=1)
         wild = (kinds == WILD) & taken
         self._wild += wild.sum(axis=1)
         for node in np.flatnonzero(wild.any(axis=1)).tolist():
             column = wild[node].argmax()
-            reading = float(values[node, column])
+            reading = float(readings.values[node, column])
             self._note_wild(node, WildReading(int(trials[column]), slot, reading))
 
     def merge(self, other: "Counts") -> None:

@@ -28,7 +28,7 @@ def block_size(experiment: Experiment) -> int:
 
 
 def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
-    if experiment.faults or not experiment.fault_free:
+    if experiment.has_network_faults or not experiment.fault_free:
         return FaultyNetwork(experiment, seed, trials)
     return experiment.fault_free(len(trials))
 
