@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from msgspec import structs
@@ -28,6 +28,7 @@ from dsprt.scenario.node_ids import with_ids_of_graph
 from dsprt.scenario.schema import WEIGHT_METHODS
 from dsprt.schemes import SchemeDefinition, SteppedNetwork, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
+from dsprt.schemes.lagged import LaggedTotals
 from dsprt.text.spelling import spelt_as
 from dsprt.trials.pacing import deadline_s
 
@@ -46,6 +47,18 @@ class Experiment:
     """The length of the shortest recording, if any node replays one."""
     notes: list[str] = field(default_factory=list)
     plugins: Plugins = field(default_factory=Plugins)
+    false_llrs: Floats | None = None
+    """In a worst case: what each node takes each sensor to add in each slot, beyond the truth."""
+
+    @property
+    def tolerate(self) -> int:
+        return self.scenario.test.tolerate or 0
+
+    @cached_property
+    def lags(self) -> Floats:
+        """Only for a scheme that has them: see `SchemeDefinition`."""
+        assert self.scheme.lags
+        return self.scheme.lags(self.wiring)
 
     @property
     def has_laws(self) -> bool:
@@ -61,6 +74,8 @@ class Experiment:
     @cached_property
     def fault_free(self) -> Callable[[int], SteppedNetwork] | None:
         """The scheme's fastest form, for a network without faults."""
+        if self.tolerate:
+            return partial(LaggedTotals, self.lags)
         accelerator = self.scheme.accelerator
         return accelerator.fault_free(self.wiring) if accelerator else None
 
@@ -76,7 +91,8 @@ class Experiment:
     @property
     def slot_cost(self) -> int:
         """The work of simulating one slot of one trial, in numbers that NumPy handles."""
-        return self.scheme.cost(self.wiring.links, self.has_network_faults)
+        cost = self.scheme.cost(self.wiring.links, self.has_network_faults)
+        return max(cost, len(self.graph) ** 2) if self.tolerate else cost
 
     def with_faults(self, planned: Iterable[Fault]) -> Experiment:
         return replace(self, faults=list(planned))
@@ -118,6 +134,10 @@ class Experiment:
         if test.rule == "cusum":
             shares = b / math.log(test.arl)
         return replace(self, wiring=replace(self.wiring, lone_weights=shares.clip(max=1)))
+
+    def without_tolerance(self) -> Experiment:
+        test = structs.replace(self.scenario.test, tolerate=0)
+        return replace(self, scenario=structs.replace(self.scenario, test=test))
 
     def unweighted(self) -> Experiment:
         return replace(self, models=[model.unweighted() for model in self.models])
@@ -189,6 +209,8 @@ def prepare(
         found = weights_for(graph, test)  # A matrix is checked even if the scheme ignores it.
         weights, skews = found if scheme.uses_weights else (weights, skews)
     experiment = _assembled(scenario, plugins, Wiring(links, weights, test.q, skews=skews))
+    if test.tolerate:
+        _check_tolerance(experiment)
     notes += [
         note
         for model in dict.fromkeys(experiment.models)
@@ -214,3 +236,22 @@ def prepare(
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
     return replace(experiment, graph=graph, faults=planned, rows=rows, notes=notes)
+
+
+def _check_tolerance(experiment: Experiment) -> None:
+    tolerate, name = experiment.tolerate, experiment.scenario.test.scheme
+    if not experiment.scheme.is_separable:
+        raise InputError(
+            f"test.tolerate needs each sensor's own total, but scheme {name} mixes them. "
+            'Use test.scheme = "sd", or "central" or "local".'
+        )
+    counted = np.isfinite(experiment.lags).sum(axis=1)
+    if (fewest := int(counted.min())) <= 2 * tolerate:
+        who, mend = "there are", "Add sensors"
+        if fewest < len(counted):
+            who = f"under {name}, node {experiment.graph.ids[counted.argmin()]} counts"
+            mend = 'Use test.scheme = "sd", or add links'
+        raise InputError(
+            f"test.tolerate = {tolerate} needs at least {2 * tolerate + 1} sensors, but {who} only "
+            f"{fewest}. {mend}, or lower it to {(fewest - 1) // 2}."
+        )

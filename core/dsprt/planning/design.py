@@ -10,13 +10,14 @@ from msgspec.structs import replace
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.experiment.worst_cases import worst_cases
 from dsprt.graphs.weight_matrix import weights_for
 from dsprt.graphs.weights import mixing_matrix, sigma2
 from dsprt.results.summary import Output
 from dsprt.schemes import SCHEMES
 from dsprt.simulation.node_by_node import NodeByNode
 from dsprt.simulation.prediction import THOROUGH, asymptotic_times, centralized, stopping_times
-from dsprt.thresholds.choice import Thresholds, choose_thresholds
+from dsprt.thresholds.choice import Thresholds, choose_thresholds, worst_case_obstacle
 from dsprt.thresholds.cut_off import rates_of_decisions
 from dsprt.thresholds.paper import log_c_alpha
 from dsprt.thresholds.run_length import RunLengths
@@ -37,6 +38,8 @@ class NodeDesign(Output):
     t1_asymptotic: float | None = None
     log_c_alpha: float | UnsetType | None = UNSET
     log_c_beta: float | UnsetType | None = UNSET
+    t0_worst: float | UnsetType | None = UNSET
+    t1_worst: float | UnsetType | None = UNSET
 
 
 class SchemeDesign(Output):
@@ -50,6 +53,8 @@ class SchemeDesign(Output):
     t1: float | None
     links: int
     bytes_per_link: int
+    t0_worst: float | UnsetType | None = UNSET
+    t1_worst: float | UnsetType | None = UNSET
 
 
 class Design(Output):
@@ -64,6 +69,7 @@ class Design(Output):
     alternatives: list[SchemeDesign]
     nodes: list[NodeDesign]
     warnings: list[str]
+    without_tolerance: SchemeDesign | UnsetType = UNSET
 
 
 def design_of(experiment: Experiment, compare: bool) -> Design:
@@ -86,6 +92,7 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
         alternatives=list(_alternatives(experiment, warnings)) if compare else [],
         nodes=nodes,
         warnings=list(dict.fromkeys(warnings)),
+        without_tolerance=_line_for(experiment.without_tolerance()) if test.tolerate else UNSET,
     )
 
 
@@ -109,6 +116,8 @@ def _predictions(
     if test.rule == "cusum" and not experiment.has_only_loss:
         declared = experiment.with_loss_only()
         warnings.append("These figures allow for loss, but for no other fault: simulate those.")
+    if any(fault.alters_readings for fault in experiment.faults):
+        warnings.append("These figures leave out the planned sensor faults: simulate those.")
     if any(model.weight < 1 for model in experiment.models):
         warnings.append(
             "These figures are for independent readings, but model.weight says that yours are "
@@ -123,12 +132,13 @@ def _predictions(
     if np.isnan(columns["t1"]).all():
         warnings.append("Trials are too long to simulate here, so only the asymptotes are given.")
         return columns | {"t0_asymptotic": asymptotic_times(declared, a, H0)}
+    if obstacle := worst_case_obstacle(declared):
+        warnings.append(f"{obstacle} Only the delay with healthy sensors is given.")
+        return columns
+    if test.tolerate:
+        columns |= _worst_times(declared, a, b, warnings)
     if test.rule == "cusum":
-        lengths = RunLengths(declared.with_thresholds(a, b), test.arl, purpose=1)
-        t0 = np.array([lengths.run_length(node, height) for node, height in enumerate(b)])
-        if t0.max() > 2 * (reach := min(map(lengths.reach, range(len(b))))):
-            warnings.append(f"Run lengths above {reach:,.0f} slots are extrapolated.")
-        return columns | {"t0": t0}
+        return columns | {"t0": _run_lengths(declared.with_thresholds(a, b), b, warnings)}
     mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
     estimates = rates_of_decisions(declared, a, b)
     warnings += estimates.warnings()
@@ -140,6 +150,30 @@ def _predictions(
     }
 
 
+def _run_lengths(experiment: Experiment, b: Floats, warnings: list[str]) -> Floats:
+    lengths = RunLengths(experiment, experiment.scenario.test.arl, purpose=1)
+    t0 = np.array([lengths.run_length(node, height) for node, height in enumerate(b)])
+    if t0.max() > 2 * (reach := min(map(lengths.reach, range(len(b))))):
+        warnings.append(f"Run lengths above {reach:,.0f} slots are extrapolated.")
+    return t0
+
+
+def _worst_times(
+    experiment: Experiment, a: Floats, b: Floats, warnings: list[str]
+) -> dict[str, Floats]:
+    """With the tolerated sensors stuck on the wrong side."""
+
+    def longest(truth: int) -> Floats:
+        cases = worst_cases(experiment, 1 - truth)
+        times = [stopping_times(case, (a, b), truth, THOROUGH) for case in cases]
+        return np.array(times).max(axis=0)
+
+    if experiment.scenario.test.rule == "sprt":
+        return {"t0_worst": longest(H0), "t1_worst": longest(H1)}
+    lengths = [_run_lengths(case, b, warnings) for case in worst_cases(experiment, H1)]
+    return {"t0_worst": np.min(lengths, axis=0), "t1_worst": longest(H1)}
+
+
 def _in_a_line(
     experiment: Experiment, thresholds: Thresholds, nodes: list[NodeDesign]
 ) -> SchemeDesign:
@@ -149,7 +183,7 @@ def _in_a_line(
     t0, t1 = _finite(known[:, 2:].mean(axis=0).filled(np.nan))
     test, links = experiment.scenario.test, len(experiment.wiring.links.edges)
     one_way = frame_bytes(_typical_message(experiment)) * test.q
-    return SchemeDesign(
+    line = SchemeDesign(
         scheme=test.scheme,
         thresholds=thresholds.method,
         alpha=alpha,
@@ -159,6 +193,10 @@ def _in_a_line(
         links=links,
         bytes_per_link=2 * one_way if links else 0,
     )
+    if nodes[0].t1_worst is not UNSET:
+        worst = np.array([(node.t0_worst, node.t1_worst) for node in nodes], dtype=float)
+        line.t0_worst, line.t1_worst = _finite(np.ma.masked_invalid(worst).mean(0).filled(np.nan))
+    return line
 
 
 def _typical_message(experiment: Experiment) -> object:

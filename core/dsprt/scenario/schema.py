@@ -97,6 +97,7 @@ class Test(Section, frozen=True):
     arl: Annotated[float, Meta(ge=2, le=1e12, description="a number from 2 to 1e12")] = 10_000.0
     change_at: Slot | None = None
     params: Parameters | UnsetType = UNSET
+    tolerate: Annotated[int, _whole(0, limits.MAX_NODES)] | UnsetType = UNSET
 
     @property
     def weights_file(self) -> Path | None:

@@ -4,7 +4,9 @@ import random
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
+
+from dsprt.common.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -85,3 +87,20 @@ class Scheme:
 
     def neighbour_restarted(self, neighbour: int) -> None:
         """That neighbour is a new process, which remembers nothing."""
+
+
+class BySensor(NamedTuple):
+    """A statistic and its inherited part, split by the sensor whose LLRs they are.
+
+    The sensor is the last axis. A total is NaN if that sensor's LLRs never reach the node.
+    """
+
+    totals: Floats
+    inherited: Floats
+
+
+class SeparableScheme(Scheme):
+    """A scheme that can tell the sensors' evidence apart, which test.tolerate needs."""
+
+    def by_sensor(self) -> BySensor:
+        raise NotImplementedError

@@ -11,20 +11,41 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.graphs import Graph
+from dsprt.schemes.base import BySensor, NodeInfo, SeparableScheme
 from dsprt.schemes.definition import Accelerator, Facts, Finite, SchemeDefinition
 from dsprt.schemes.ensemble import Wiring
 from dsprt.schemes.lagged import lagged
 from dsprt.schemes.tree import Tree, TreeEnsemble
 
 
-class Local(Tree):
+class Local(Tree, SeparableScheme):
+    def __init__(self, node: NodeInfo) -> None:
+        super().__init__(node)
+        self.node = node
+
     def message(self, neighbour: int) -> float:
         return self._own
+
+    def by_sensor(self) -> BySensor:
+        totals, inherited = np.full(self.node.size, np.nan), np.zeros(self.node.size)
+        neighbours = list(self._gained)
+        inherited[neighbours] = list(self._inherited_of.values())
+        totals[neighbours] = inherited[neighbours] + list(self._gained.values())
+        totals[self.node.index] = self._own
+        return BySensor(totals, inherited)
 
 
 class LocalEnsemble(TreeEnsemble):
     def payloads(self) -> tuple[Any, ...]:
         return (self._own[self._senders],)
+
+    def by_sensor(self) -> BySensor:
+        shape, nodes = (*self._own.shape, len(self._own)), np.arange(len(self._own))
+        totals, inherited = np.full(shape, np.nan), np.zeros(shape)
+        inherited[self._receivers, :, self._senders] = self._inherited_of
+        totals[self._receivers, :, self._senders] = self._inherited_of + self._gained
+        totals[nodes, :, nodes] = self._own
+        return BySensor(totals, inherited)
 
 
 class FusionCentre:
@@ -63,6 +84,7 @@ LOCAL = SchemeDefinition(
     message_type=Finite,
     accelerator=Accelerator(LocalEnsemble, lagged(_neighbours_only)),
     lags=_neighbours_only,
+    is_separable=True,
 )
 CENTRAL = replace(
     LOCAL,

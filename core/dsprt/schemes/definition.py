@@ -56,6 +56,8 @@ class SchemeDefinition:
     """
     is_consensus: bool = False
     """Whether the statistic is the paper's K eta, which is calibrated as a linear function."""
+    is_separable: bool = False
+    """Whether a node can split its statistic by sensor: see `SeparableScheme`."""
     typical_message: Callable[[int], Any] | None = lambda size: 0.0
     """A message of the usual length, in a network of this size."""
 

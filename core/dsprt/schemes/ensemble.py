@@ -13,7 +13,7 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.graphs import Graph
 from dsprt.graphs.weights import mixing_matrix
-from dsprt.schemes.base import NodeInfo, Safeguards
+from dsprt.schemes.base import BySensor, NodeInfo, Safeguards
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,10 @@ class Ensemble(ABC):
     @abstractmethod
     def statistics(self) -> Floats: ...
 
+    def by_sensor(self) -> BySensor:
+        """[node, trial, sensor]. Only for a scheme that is separable."""
+        raise NotImplementedError
+
     def keep(self, trials: Ints) -> None:
         """Forget all trials but these, in every array attribute that has two axes or more."""
         for name, value in vars(self).items():
@@ -98,7 +102,10 @@ class SteppedNetwork(Protocol):
     def inherited(self) -> Floats | float: ...
 
     def step(self, llrs: Floats, slot: int) -> Floats:
-        """Take each node's LLR and return its statistic, both shaped [node, trial]."""
+        """Take each node's LLR and return its statistic, both shaped [node, trial].
+
+        With test.tolerate, the statistic and `inherited` have a third axis: see `BySensor`.
+        """
 
     def keep(self, trials: Ints) -> None: ...
 

@@ -52,3 +52,24 @@ class LaggedSums:
 
     def keep(self, trials: Ints) -> None:
         self._totals = self._totals.take(trials, axis=-1)
+
+
+class LaggedTotals:
+    """The terms of those sums, as [node, trial, sensor]."""
+
+    inherited = 0.0
+
+    def __init__(self, lags: Floats, trials: int) -> None:
+        self._uncounted = ~np.isfinite(lags)
+        self._lags = np.where(self._uncounted, 0, lags).astype(int)
+        self._totals = np.zeros((self._lags.max() + 1, len(lags), trials))
+
+    def step(self, llrs: Floats, slot: int) -> Floats:
+        totals, depth = self._totals, len(self._totals)
+        np.add(totals[(slot - 1) % depth], llrs, out=totals[slot % depth])
+        known: Floats = totals[(slot - self._lags) % depth, np.arange(len(llrs))]
+        known[self._uncounted] = np.nan
+        return np.ascontiguousarray(known.transpose(0, 2, 1))
+
+    def keep(self, trials: Ints) -> None:
+        self._totals = self._totals.take(trials, axis=-1)

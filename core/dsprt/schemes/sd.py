@@ -17,7 +17,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.limits import MAX_NODES
-from dsprt.schemes.base import NodeInfo, Scheme
+from dsprt.schemes.base import BySensor, NodeInfo, SeparableScheme
 from dsprt.schemes.definition import Accelerator, Count, Facts, Finite, SchemeDefinition
 from dsprt.schemes.ensemble import Ensemble, Wiring
 from dsprt.schemes.lagged import lagged, relay_lags
@@ -29,7 +29,7 @@ _MAX_ENTRIES = 8 * MAX_NODES
 Entry = tuple[int, int, float]
 
 
-class Dissemination(Scheme):
+class Dissemination(SeparableScheme):
     uses_late_messages = wald_bound_holds = True
 
     def __init__(self, node: NodeInfo) -> None:
@@ -39,6 +39,8 @@ class Dissemination(Scheme):
         self._lives: dict[int, list[int]] = defaultdict(list, {life % self._size: [life]})
         self._retired: dict[int, deque[int]] = {}
         self._retired_total = 0.0
+        self._retired_of: dict[int, float] = defaultdict(float)
+        self._inherited_of: dict[int, float] = defaultdict(float)
 
     def add(self, llr: float, slot: int) -> None:
         self._newest[self._life] = (self._life, slot, self._newest[self._life][2] + llr)
@@ -64,8 +66,10 @@ class Dissemination(Scheme):
         for entry in [entry for entry in entries if not self._is_retired(entry)]:
             life, slot, total = entry
             if life not in newest:
-                self.inherited += total if self._restarted else 0.0
                 self._lives[node := life % self._size].append(life)
+                if self._restarted:
+                    self.inherited += total
+                    self._inherited_of[node] += total
                 crowded |= {node} if len(self._lives[node]) > LIVES_RELAYED else set()
             if life not in newest or slot > newest[life][1]:
                 newest[life] = entry
@@ -73,7 +77,8 @@ class Dissemination(Scheme):
             lives = sorted(self._lives[node], key=lambda of: (of == self._life, newest[of][1]))
             self._lives[node], older = lives[-LIVES_RELAYED:], lives[:-LIVES_RELAYED]
             self._retired.setdefault(node, deque(maxlen=_RETIRED_REMEMBERED)).extend(older)
-            self._retired_total += sum(newest.pop(life)[2] for life in older)
+            self._retired_total += (retired := sum(newest.pop(life)[2] for life in older))
+            self._retired_of[node] += retired
 
     def _is_retired(self, entry: Entry) -> bool:
         """Its slot shows that, unless two processes of one node have overlapped."""
@@ -87,6 +92,14 @@ class Dissemination(Scheme):
     def statistic(self) -> float:
         return sum([entry[2] for entry in self._newest.values()]) + self._retired_total
 
+    def by_sensor(self) -> BySensor:
+        size = self._size
+        totals = [self._retired_of.get(node, 0.0) for node in range(size)]
+        for life, _, total in self._newest.values():
+            totals[life % size] += total
+        inherited = [self._inherited_of.get(node, 0.0) for node in range(size)]
+        return BySensor(np.array(totals), np.array(inherited))
+
 
 class DisseminationEnsemble(Ensemble):
     def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None:
@@ -96,6 +109,7 @@ class DisseminationEnsemble(Ensemble):
         self._slot = np.full((size, size + restarts, trials), -1, dtype=np.int64)
         self._total = np.zeros(self._slot.shape)  # [node, origin, trial]
         self.inherited = np.zeros((size, trials))
+        self._inherited_of = np.zeros(self._slot.shape)
         self._lives_of: dict[int, list[int]] = {}
         """For each node that has restarted: its lives, oldest first."""
         self._retired = np.zeros(self._slot.shape, dtype=bool)
@@ -118,7 +132,8 @@ class DisseminationEnsemble(Ensemble):
             newer = (slots[sender] > self._slot[receiver]) & arrived & ~self._retired[receiver]
             if self._life[receiver] != receiver:
                 unknown = newer & (self._slot[receiver] < 0)
-                self.inherited[receiver] += (totals[sender] * unknown).sum(axis=0)
+                self.inherited[receiver] += (taken_over := totals[sender] * unknown).sum(axis=0)
+                self._inherited_of[receiver] += taken_over
             self._slot[receiver] = np.where(newer, slots[sender], self._slot[receiver])
             self._total[receiver] = np.where(newer, totals[sender], self._total[receiver])
 
@@ -126,10 +141,20 @@ class DisseminationEnsemble(Ensemble):
         self._life[node] = self._life.max() + 1
         self._lives_of.setdefault(node, [node]).append(int(self._life[node]))
         self._slot[node], self._total[node], self.inherited[node] = -1, 0.0, 0.0
+        self._inherited_of[node] = 0.0
 
     def statistics(self) -> Floats:
         totals: Floats = self._total.sum(axis=1)
         return totals
+
+    def by_sensor(self) -> BySensor:
+        return BySensor(self._over_lives(self._total), self._over_lives(self._inherited_of))
+
+    def _over_lives(self, by_origin: Floats) -> Floats:
+        sums = by_origin[:, : len(self._life)].transpose(0, 2, 1).copy()
+        for node, lives in self._lives_of.items():
+            sums[..., node] = by_origin[:, lives].sum(axis=1)
+        return sums
 
 
 SD = SchemeDefinition(
@@ -140,5 +165,6 @@ SD = SchemeDefinition(
         DisseminationEnsemble, lagged(relay_lags), cells=lambda links: len(links) ** 2
     ),
     lags=relay_lags,
+    is_separable=True,
     typical_message=lambda size: [(origin, 1, 0.0) for origin in range(size)],
 )

@@ -29,6 +29,7 @@ class Tree(Scheme):
         self._own = 0.0
         self._latest: dict[int, float] = {}
         self._gained = dict.fromkeys(node.weights, 0.0)
+        self._inherited_of = dict(self._gained)
 
     def add(self, llr: float, slot: int) -> None:
         self._own += llr
@@ -40,6 +41,7 @@ class Tree(Scheme):
         for neighbour, total in heard.items():
             if self._restarted and neighbour not in self._latest:
                 self.inherited += total
+                self._inherited_of[neighbour] += total
             else:
                 self._gained[neighbour] += total - self._latest.get(neighbour, 0.0)
             self._latest[neighbour] = total
@@ -59,6 +61,7 @@ class TreeEnsemble(Ensemble):
         self._restarted = np.zeros(size, dtype=bool)
         self._own, self.inherited = np.zeros((size, trials)), np.zeros((size, trials))
         self._latest, self._gained = np.zeros((arcs, trials)), np.zeros((arcs, trials))
+        self._inherited_of = np.zeros((arcs, trials))
         self._unheard = np.ones((arcs, trials), dtype=bool)
 
     def add(self, llrs: Floats, slot: int, awake: Bools) -> None:
@@ -73,6 +76,7 @@ class TreeEnsemble(Ensemble):
         if self._restarted.any():
             withheld = change * (self._unheard & self._restarted[self._receivers, None])
             self.inherited += self._into(withheld)
+            self._inherited_of += withheld
             change -= withheld
         self._gained += change
         self._unheard &= ~heard
@@ -80,7 +84,7 @@ class TreeEnsemble(Ensemble):
     def restart(self, node: int) -> None:
         touching = (self._senders == node) | (self._receivers == node)
         self._latest[touching], self._unheard[touching] = 0.0, True
-        self._gained[self._receivers == node] = 0.0
+        self._gained[self._receivers == node] = self._inherited_of[self._receivers == node] = 0.0
         self._own[node], self.inherited[node], self._restarted[node] = 0.0, 0.0, True
 
     def statistics(self) -> Floats:

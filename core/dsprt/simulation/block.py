@@ -14,7 +14,8 @@ from dsprt.schemes import SteppedNetwork
 from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
-from dsprt.trials.rules import H0, H1, RULES, UNDECIDED
+from dsprt.trials.rules import H0, H1, UNDECIDED
+from dsprt.trials.trimming import start_rule
 
 _KEEP_BELOW = 0.8
 """Finished trials are removed from the arrays once less than this share is still open."""
@@ -62,7 +63,7 @@ class BlockRunner:
     ) -> None:
         size = len(experiment.graph)
         a, b = (threshold[:, None] for threshold in thresholds)
-        self._rule = RULES[experiment.scenario.test.rule](a, b)
+        self._rule = start_rule(experiment.scenario.test.rule, a, b, experiment.tolerate)
         self._network, self._sampler = network, sampler
         self._absences = [(k, away) for k in range(size) for away in absences(experiment.faults, k)]
         shape = (size, len(trials))

@@ -14,7 +14,7 @@ from dsprt.wire.records import Counters, LinkCounters, WildReading
 class Counts:
     def __init__(self, experiment: Experiment) -> None:
         self.applied: Counter[int] = Counter()
-        """By fault: the messages or readings that it struck, or the times that it stopped a node."""
+        """By fault: the messages or readings that it struck, or how often it stopped a node."""
         links = experiment.wiring.links
         is_delayed = any(fault.kind == "delay" for fault in experiment.faults)
         self._arcs = list(zip(*links.arcs, strict=True)) if is_delayed else []

@@ -39,10 +39,8 @@ class FaultyNetwork:
         self._into = ArcSums(self._receivers, self._size)
         self._slot, self._sub_rounds = 0, list[tuple[Effects, Bools, Bools | None]]()
         self._in_flight: deque[tuple[tuple[Any, ...], Floats]] = deque()
-
-    @property
-    def inherited(self) -> Floats:
-        return self._ensemble.inherited
+        self._by_sensor = bool(experiment.tolerate)
+        self.inherited: Floats | float = 0.0
 
     def step(self, llrs: Floats, slot: int) -> Floats:
         awake = np.ones(self._size, dtype=bool)
@@ -65,7 +63,11 @@ class FaultyNetwork:
                 self._ensemble.absorb(self._ensemble.payloads(), used & ~effects.dropped)
                 self._sub_rounds.append((effects, used, None))
             self._ensemble.end_sub_round()
-        return self._ensemble.statistics()
+        if self._by_sensor:
+            statistics, self.inherited = self._ensemble.by_sensor()
+        else:
+            statistics, self.inherited = self._ensemble.statistics(), self._ensemble.inherited
+        return statistics
 
     def count(self, counts: Counts, is_open: Bools) -> None:
         """Add what the faults did in the last slot, in the trials that were open."""

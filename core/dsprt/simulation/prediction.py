@@ -30,8 +30,13 @@ def asymptotic_times(experiment: Experiment, threshold: Floats, hypothesis: int)
     drifts = np.array([model.weight * model.divergence(hypothesis) for model in experiment.models])
     if not experiment.scheme.lags:
         return threshold / float(drifts.sum())
-    lags = experiment.scheme.lags(experiment.wiring)
+    lags = experiment.lags
     counted = np.isfinite(lags)
+    if tolerate := experiment.tolerate:  # In the long run, the totals rank as their drifts do.
+        false_llrs = 0.0 if experiment.false_llrs is None else experiment.false_llrs
+        rates = np.where(counted, drifts + (1 if hypothesis == H1 else -1) * false_llrs, np.inf)
+        ranks = rates.argsort(axis=1).argsort(axis=1)
+        counted = (ranks >= tolerate) & (ranks < counted.sum(axis=1, keepdims=True) - tolerate)
     with np.errstate(divide="ignore"):
         times: Floats = (threshold + np.where(counted, lags, 0) @ drifts) / (counted @ drifts)
     return times
@@ -120,7 +125,9 @@ def _block(
 
 def centralized(experiment: Experiment) -> Experiment:
     """The same sensors at a fusion centre without faults, with calibrated thresholds."""
-    test = replace_fields(experiment.scenario.test, scheme="central", thresholds="calibrated")
+    test = replace_fields(
+        experiment.scenario.test, scheme="central", thresholds="calibrated", tolerate=0
+    )
     scenario = replace_fields(experiment.scenario, test=test, faults=[])
     unlinked = Wiring(Graph(experiment.graph.ids, []), np.zeros(0), test.q)
     return replace(experiment, scenario=scenario, scheme=CENTRAL, wiring=unlinked, faults=[])

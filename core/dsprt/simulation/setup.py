@@ -5,6 +5,7 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.schemes import SteppedNetwork
 from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.faulty import FaultyNetwork
+from dsprt.simulation.worst_case import WorstCaseNetwork
 
 _CELLS_PER_BLOCK = 2**16
 """A block fits in a core's cache, and is large enough that NumPy does nearly all the work."""
@@ -24,13 +25,17 @@ def block_size(experiment: Experiment) -> int:
         if fault.kind == "delay"
     )
     most = _MAX_CELLS_PER_BLOCK // (cells * in_flight * experiment.wiring.q)
-    return max(1, min(_CELLS_PER_BLOCK // size, most))
+    return max(1, min(_CELLS_PER_BLOCK // (cells if experiment.tolerate else size), most))
 
 
 def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
     if experiment.has_network_faults or not experiment.fault_free:
-        return FaultyNetwork(experiment, seed, trials)
-    return experiment.fault_free(len(trials))
+        network: SteppedNetwork = FaultyNetwork(experiment, seed, trials)
+    else:
+        network = experiment.fault_free(len(trials))
+    if experiment.false_llrs is None:
+        return network
+    return WorstCaseNetwork(network, experiment.false_llrs)
 
 
 def start_sampler(experiment: Experiment, seed: int, trials: Ints) -> Sampler:

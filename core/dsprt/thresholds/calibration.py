@@ -9,12 +9,15 @@ from dsprt.common.arrays import Bools, Floats
 from dsprt.common.parallel import in_order
 from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.worst_cases import worst_cases
 from dsprt.thresholds.consensus import NodeCalibration, calibrate_node
 from dsprt.thresholds.curve import Curves, Estimate
 from dsprt.thresholds.martingale import false_alarm_curves
 from dsprt.thresholds.simulated import calibrate_by_simulation, simulated_error_rates
 from dsprt.thresholds.symmetry import equivalent_nodes, is_symmetric
+from dsprt.thresholds.trimmed import margins, trimmed_false_alarm_curves
 from dsprt.trials.pacing import EXCHANGE_SHARE
+from dsprt.trials.rules import H1
 
 _SAMPLES_FOR_ALL = 3e9
 _SAMPLES_FOR_ONE = 3e8
@@ -99,7 +102,7 @@ def error_rates(
         sides = []
         for side, other, own in [(experiment.mirrored(), b, a), (experiment, a, b)][symmetric:]:
             curves = _sum_curves(side, other, own, _CHECKING)
-            sides.append([Estimate(x, *curves.rate(k, x)) for k, x in enumerate(own)])
+            sides.append(_highest_rates(curves, own))
         return Estimates(list(zip(sides[0], sides[-1], strict=True)))
 
     def one(
@@ -168,9 +171,9 @@ def _calibrate_sums(
     experiment: Experiment, alpha: float, beta: float, symmetric: bool
 ) -> Estimates:
     """Wald's thresholds hold, but ignore the overshoot. Lower them until the rates are met."""
-    size, discrete = len(experiment.graph), any(model.is_discrete for model in experiment.models)
+    discrete = any(model.is_discrete for model in experiment.models)
     sides = [(experiment.mirrored(), beta), (experiment, alpha)]
-    tops = [np.full(size, -np.log(target)) for _, target in sides]
+    tops = [margins(experiment) - np.log(target) for _, target in sides]
     current = list(tops)
     found: list[list[Estimate]] = [[], []]
     # One threshold changes the other's error rate by a share of about its own. So if both rates
@@ -178,24 +181,33 @@ def _calibrate_sums(
     for _ in range(1 if max(alpha, beta) <= 0.01 and not discrete else 3):
         for index, (side, target) in list(enumerate(sides))[symmetric:]:
             curves = _sum_curves(side, current[1 - index], tops[index], _CALIBRATING)
-            lowered = [curves.threshold(k, target, discrete) for k in range(size)]
-            current[index] = np.where(
-                [*map(curves.has_crossings, range(size))], lowered, tops[index]
-            )
-            found[index] = [Estimate(x, *curves.rate(k, x)) for k, x in enumerate(current[index])]
+            lowered = [
+                [of.threshold(k, target, discrete) if of.has_crossings(k) else top for of in curves]
+                for k, top in enumerate(tops[index])
+            ]
+            current[index] = np.max(lowered, axis=1)
+            found[index] = _highest_rates(curves, current[index])
         if symmetric:
             current[0], found[0] = current[1], found[1]
     return Estimates(list(zip(*found, strict=True)))
 
 
-def _sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) -> Curves:
-    size = len(experiment.graph)
-    assert experiment.scheme.lags
-    lags = experiment.scheme.lags(experiment.wiring)
+def _highest_rates(cases: list[Curves], thresholds: Floats) -> list[Estimate]:
+    return [Estimate(x, *max(of.rate(k, x) for of in cases)) for k, x in enumerate(thresholds)]
+
+
+def _sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) -> list[Curves]:
+    """One for each worst case."""
+    size, lags = len(experiment.graph), experiment.lags
     drifts = np.array([model.weight * model.divergence(1) for model in experiment.models])
     slowest = (top / (np.isfinite(lags) @ drifts + 1e-30)).max()
     slots = min(slowest, experiment.scenario.test.max_slots) + 5
     cells = experiment.slot_cost if experiment.faults else size * (1 + size / 30)
     paths = int(np.clip(_SAMPLES_FOR_ONE / 3 / (slots * cells), 200, _MAX_WALD_PATHS))
     seed = derived_seed(experiment.scenario.seed, purpose)
-    return false_alarm_curves(experiment, a, top, paths, seed)
+    if not experiment.tolerate:
+        return [false_alarm_curves(experiment, a, top, paths, seed)]
+    cases = worst_cases(experiment, H1)
+    work = len(cases) * slots * experiment.slot_cost
+    paths = int(np.clip(_SAMPLES_FOR_ONE / work, 200, _MAX_WALD_PATHS))
+    return [trimmed_false_alarm_curves(case, a, top, paths, seed) for case in cases]

@@ -9,14 +9,18 @@ from msgspec.structs import replace
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.worst_cases import worst_cases
 from dsprt.limits import MIN_CALIBRATED_RATE
 from dsprt.thresholds.calibration import TooCostlyError, calibrate
 from dsprt.thresholds.cut_off import raised_for_cut_offs
 from dsprt.thresholds.paper import log_c_alpha
 from dsprt.thresholds.regimes import calibrate_run_length
+from dsprt.thresholds.trimmed import margins
 from dsprt.trials.pacing import EXCHANGE_SHARE, latency_s
+from dsprt.trials.rules import H1
 
 _USE_SD = 'Use test.scheme = "sd", whose error bounds hold under any loss, delay or split.'
+_MAX_WORST_CASE_COST = {"sprt": 50_000, "cusum": 3_000}
 
 
 class Thresholds(NamedTuple):
@@ -57,12 +61,17 @@ def choose_thresholds(experiment: Experiment) -> Thresholds:
     check_method(experiment)
     test, ones = experiment.scenario.test, np.ones(len(experiment.graph))
     is_cusum, is_sum = test.rule == "cusum", experiment.scheme.facts.wald_bound_holds
+    obstacle = worst_case_obstacle(experiment) if test.thresholds == "calibrated" else ""
     if not isinstance(test.thresholds, str):
         a, b = test.thresholds
         chosen = Thresholds("given", a * ones, b * ones, [])
-    elif is_sum and test.thresholds != "calibrated":
+    elif is_sum and (test.thresholds != "calibrated" or obstacle):
         b = math.log(test.arl) if is_cusum else -math.log(test.alpha)
-        chosen = Thresholds("wald", -math.log(test.beta) * ones, b * ones, [])
+        margin = margins(experiment)
+        notes = [f"{obstacle} The proved thresholds are used, which decide a little later."]
+        chosen = Thresholds(
+            "wald", margin - math.log(test.beta), margin + b, notes * bool(obstacle)
+        )
     elif test.thresholds == "paper":
         chosen = _paper(experiment)
     else:
@@ -70,7 +79,23 @@ def choose_thresholds(experiment: Experiment) -> Thresholds:
         chosen = _highest([*map(calibrated, _with_and_without_latency(experiment))])
     if is_cusum:
         chosen = chosen._replace(a=np.inf * ones)
-    return chosen._replace(notes=chosen.notes + _uncovered(experiment, chosen.method))
+    uncovered = _uncovered(experiment, chosen.method) + _untolerated(experiment, chosen.method)
+    return chosen._replace(notes=chosen.notes + uncovered)
+
+
+def worst_case_obstacle(experiment: Experiment) -> str:
+    """Why the worst that test.tolerate allows for cannot be simulated, if it cannot."""
+    if not experiment.tolerate:
+        return ""
+    if not experiment.laws:
+        why = "a plug-in model"
+    elif not (cases := worst_cases(experiment, H1)):
+        why = "so many different models"
+    elif len(cases) * experiment.slot_cost > _MAX_WORST_CASE_COST[experiment.scenario.test.rule]:
+        why = "so many sensors"
+    else:
+        return ""
+    return f"The worst case of test.tolerate cannot be simulated with {why}."
 
 
 def _paper(experiment: Experiment) -> Thresholds:
@@ -159,3 +184,19 @@ def _uncovered(experiment: Experiment, method: str) -> list[str]:
         planned = listing(sorted(kinds))
         return [f"The paper's ca thresholds do not allow for the planned {planned}. {_USE_SD}"]
     return []
+
+
+def _untolerated(experiment: Experiment, method: str) -> list[str]:
+    """A missing reading never weakens Wald's bound, so there a dropout does not count."""
+    faulty = {
+        node
+        for fault in experiment.faults
+        if fault.alters_readings and fault.rate and (fault.kind != "dropout" or method != "wald")
+        for node in fault.nodes
+    }
+    if len(faulty) <= experiment.tolerate or method == "given":
+        return []
+    return [
+        f"Faults are planned on {len(faulty)} sensor(s), but test.tolerate is "
+        f"{experiment.tolerate}, so the nodes may err more often than their targets."
+    ]

@@ -9,6 +9,7 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import listing
 from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.worst_cases import worst_cases
 from dsprt.simulation.prediction import asymptotic_times, decided_shares
 from dsprt.thresholds.calibration import Estimates, error_rates
 from dsprt.thresholds.symmetry import class_means, is_symmetric
@@ -79,7 +80,12 @@ def _shares(experiment: Experiment, a: Floats, b: Floats) -> Floats:
     if experiment.has_only_loss and 20 * (usual + 3) < experiment.scenario.test.max_slots:
         return np.ones((2, len(a)))
     is_mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
-    shares = [decided_shares(experiment, (a, b), truth) for truth in (H1, H0)[is_mirrored:]]
+    shares = [
+        np.min(
+            [decided_shares(case, (a, b), truth) for case in worst_cases(experiment, 1 - truth)], 0
+        )
+        for truth in (H1, H0)[is_mirrored:]
+    ]
     # Nodes that are alike must keep the same thresholds, since one is calibrated for all.
     shares = [class_means(experiment, each) for each in shares]
     return np.array([shares[0], shares[-1]])

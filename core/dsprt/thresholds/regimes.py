@@ -17,13 +17,15 @@ from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.worst_cases import worst_cases
 from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
 from dsprt.simulation.block import BlockRunner
 from dsprt.simulation.setup import start_network, start_sampler
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.symmetry import class_means
-from dsprt.trials.rules import H0
+from dsprt.thresholds.trimmed import margins
+from dsprt.trials.rules import H0, H1
 
 _EXTRA_ALARMS = 0.05
 """Faults that pass may cost each node this many false alarms, in a run of at least `arl` slots."""
@@ -60,8 +62,10 @@ def calibrate_run_length(experiment: Experiment) -> Calibrated:
     for numbers, target in targets.items():
         faults = (experiment.faults[number].as_pause() for number in numbers)
         steady = experiment.with_faults(replace(f, first=1, last=ENDLESS) for f in faults)
-        found, measured = _steady_thresholds(steady, target, 1 / len(targets))
-        b, reach = np.maximum(b, found), min(reach, measured if target > 2 * measured else reach)
+        for case in (cases := worst_cases(steady, H1)):
+            found, measured = _steady_thresholds(case, target, 1 / len(targets) / len(cases))
+            b = np.maximum(b, found)
+            reach = min(reach, measured) if target > 2 * measured else reach
     if len(regimes) == 1 or experiment.scheme.facts.wald_bound_holds:
         return Calibrated(b, reach, True)
     swings = _highest_swings(experiment, regimes, _EXTRA_ALARMS * horizon / arl)
@@ -87,7 +91,7 @@ def _steady_thresholds(experiment: Experiment, arl: float, effort: float) -> tup
     lengths, nodes = RunLengths(experiment, arl, 0, effort), range(len(experiment.graph))
     b = np.array([lengths.threshold(node, arl) for node in nodes])
     if experiment.scheme.facts.wald_bound_holds:
-        b = b.clip(max=math.log(arl))
+        b = b.clip(max=math.log(arl) + margins(experiment))
     b = class_means(experiment, b)
     away = [node for fault in experiment.faults if fault.stops_nodes for node in fault.nodes]
     b[away] = min(math.log(arl), b.max())  # Any will do, since they raise no alarms.

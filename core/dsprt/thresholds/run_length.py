@@ -19,7 +19,8 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves
-from dsprt.trials.rules import H0, Cusum
+from dsprt.trials.rules import H0
+from dsprt.trials.trimming import start_rule
 
 _NODE_SLOTS = 8e7
 _MIN_PATHS = 400
@@ -107,7 +108,7 @@ class RunLengths:
         sampler = start_sampler(self._experiment, self._seed, trials)
         network = start_network(self._experiment, self._seed, trials)
         highest = np.zeros((len(self._experiment.graph), len(trials)))
-        rule, found = Cusum(highest, highest), []
+        rule, found = start_rule("cusum", highest, highest, self._experiment.tolerate), []
         for slot in range(1, self._slots + 1):
             checkpoint()
             statistics = network.step(sampler.llrs(slot, H0), slot)
