@@ -58,6 +58,7 @@ class Assignments:
             seeding_rounds=plan.seeding_rounds,
             stale_slots=plan.stale_slots,
             params=test.params or {},
+            tolerate=test.tolerate or 0,
         )
 
     def roster(self, node: int) -> Roster:
@@ -70,7 +71,11 @@ class Assignments:
             roster = Roster(
                 peers=[Peer(other.index, other.life, other.address) for other in others],
                 sink=sink.address,
-                injected=sink.status.injected,
+                injected=[
+                    order
+                    for order in sink.status.injected
+                    if by_index[node].hello.revision >= 3 or not order.fault.alters_readings
+                ],
                 watched=sink.status.watched,
             )
             roster.digest = 1 + zlib.crc32(encode(roster))

@@ -136,16 +136,16 @@ class Members:
                 f"Other hosts cannot reach {who}, which listens on loopback. Give it "
                 "--listen 0.0.0.0, with --keys or --insecure."
             )
+        if lacks := beyond_revision(self._plan, hello):
+            raise InputError(
+                f"The scenario uses {lacks}, but {who} runs an older dsprt. Upgrade it there."
+            )
         if index == SINK_INDEX:
             return index
         if hello.source != (wanted := self._plan.scenario.sensor(hello.id).source.kind):
             raise InputError(
                 f"The run expects a {wanted} source at {who}, but it was started with a "
                 f"{hello.source[:40]} source. Give it the same scenario file as the coordinator."
-            )
-        if lacks := beyond_revision(self._plan, hello):
-            raise InputError(
-                f"The scenario uses {lacks}, but {who} runs an older dsprt. Upgrade it there."
             )
         if problem := plugin_problem(self._plan, hello):
             raise InputError(problem)

@@ -6,6 +6,12 @@ from dsprt.wire.control import Hello
 
 def beyond_revision(plan: Plan, hello: Hello) -> str:
     """The scenario key, if any, that this node would get wrong."""
+    if hello.revision < 3 and plan.scenario.test.tolerate:
+        return "test.tolerate"
+    if hello.revision < 3 and any(fault.alters_readings for fault in plan.faults):
+        return "sensor faults"
+    if hello.role == "sink":
+        return ""
     if hello.revision < 1 and plan.scenario.sensor(hello.id).source.valid:
         return "source.valid"
     if hello.revision < 2 and plan.skews:

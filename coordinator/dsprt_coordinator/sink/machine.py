@@ -21,6 +21,7 @@ from dsprt.limits import ENDLESS, MAX_FAULTS
 from dsprt.wire.codec import decode, encode
 from dsprt.wire.control import (
     HEARTBEAT_S,
+    REVISION,
     Ack,
     Batch,
     Dismiss,
@@ -197,7 +198,7 @@ class Sink:
             hello = self._hello
             if stored := self._storage.progress():
                 hello = replace(stored, address=hello.address, cause=hello.cause)
-            self.to_coordinator.append(encode(hello))
+            self.to_coordinator.append(encode(replace(hello, revision=REVISION)))
         if self.plan:
             injected = [Injected(order.number, order.fault) for order in self.standing_orders()]
             status = MemberStatus(injected=injected, watched=bool(self.on_live_update))

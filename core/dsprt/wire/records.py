@@ -105,7 +105,7 @@ class Counters(Struct, array_like=True, tag="counters"):
     records_lost: Count = 0
     links: list[LinkCounters] = []
     applied: dict[str, Count] = {}
-    """By fault number: how many messages the fault affected, or how often it stopped the node."""
+    """By fault number: the messages or readings that it affected, or the node's stops."""
     wild_readings: Count = 0
     first_wild: WildReading | None = None
 

@@ -4,7 +4,8 @@ from collections import deque
 from math import inf
 
 from dsprt.schemes import Scheme
-from dsprt.trials.rules import RULES
+from dsprt.schemes.base import SeparableScheme
+from dsprt.trials.trimming import start_rule
 from dsprt.wire.control import Assignment, Tick
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Alarm, Decision, Outcome, Sample
@@ -34,13 +35,20 @@ class Decider:
         self._assignment = assignment
         self._name, self._outbox, self._decisions = name, outbox, decisions
         self._trial, self._offset, self._schedule = tick.trial, tick.offset, schedule
-        self._rule = RULES[assignment.rule](assignment.a or inf, assignment.b)
+        self._rule = start_rule(
+            assignment.rule, assignment.a or inf, assignment.b, assignment.tolerate
+        )
         self._level = 0.0
 
     def apply_rule(self, slot: int, llr: float, scheme: Scheme, now_s: float) -> None:
         """Trace a completed slot. If a threshold is crossed, record a decision or an alarm."""
         assignment = self._assignment
-        self._level = level = float(self._rule.level(scheme.statistic(), scheme.inherited))
+        if assignment.tolerate:
+            assert isinstance(scheme, SeparableScheme)
+            level = float(self._rule.level(*scheme.by_sensor()))
+        else:
+            level = float(self._rule.level(scheme.statistic(), scheme.inherited))
+        self._level = level
         self.recent.append((slot, level))
         if assignment.tracing.covers(self._trial, slot):
             self._outbox.add(Sample(self._trial, slot, assignment.node, llr, level), can_wait=True)

@@ -47,7 +47,7 @@ class Participant:
         sensing = Sensing(
             plugins.hypotheses(assignment.model), drawn_from, assignment.valid, assignment.llr_bound
         )
-        samples = LlrStream(assignment, sensing, source)
+        samples = LlrStream(assignment, sensing, source, self.recorder.count_fault)
         self._context = TrialContext(
             name,
             assignment,
@@ -110,7 +110,7 @@ class Participant:
                 self.exchange.restarted.add(link)
         self.exchange.sender.send_beacons(now_s)
         if self.trial:
-            self.exchange.sender.inject(roster.injected)
+            self._inject(roster, self.trial)
         for order in roster.injected:
             fault = order.fault
             if order.number > self._last_order and fault.stops_nodes:
@@ -148,11 +148,15 @@ class Participant:
             elif tick.granted and (not trial or tick.trial > trial.number):
                 self.trial = Trial(self._context, tick, now_s)
                 self.trial.paused_until = max(0, trial.paused_until - trial.slot) if trial else 0
-                self.exchange.sender.inject(self.roster.injected)
+                self._inject(self.roster, self.trial)
                 wake_s = self.trial.advance(now_s)
         if self._source:
             self._poll_source(self._source, now_s)
         return min(wake_s, self.exchange.sender.release_delayed(now_s))
+
+    def _inject(self, roster: Roster, trial: Trial) -> None:
+        self.exchange.sender.inject(roster.injected)
+        self._context.samples.inject(roster.injected, trial.number, trial.slot + 1)
 
     def _poll_source(self, source: ReadingSource, now_s: float) -> None:
         for row, hypothesis in source.take_labels():

@@ -1,14 +1,16 @@
 """Where a node's LLRs come from: its own source through its model, or the seed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
+from msgspec.structs import replace
 
 from dsprt.common.arrays import Ints
+from dsprt.faults.sensors import SensorFaults
 from dsprt.sensing.conversion import USUAL, Converter, Sensing
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
-from dsprt.wire.control import Assignment
+from dsprt.wire.control import Assignment, Injected
 
 _TRIALS_AT_ONCE = 32
 _FIRST_SLOTS = 48
@@ -38,7 +40,11 @@ class LlrStream:
     """Gives a node the LLR of each slot."""
 
     def __init__(
-        self, assignment: Assignment, sensing: Sensing, source: ReadingSource | None
+        self,
+        assignment: Assignment,
+        sensing: Sensing,
+        source: ReadingSource | None,
+        count_fault: Callable[[int], None],
     ) -> None:
         """Without a source, samples are a pure function of (seed, trial, node, slot)."""
         self._assignment, self._sensing, self._source = assignment, sensing, source
@@ -51,16 +57,43 @@ class LlrStream:
         self._first_slots_by_trial: list[list[Converted]] = []
         self._first_slot = 0
         self._drawn: list[Converted] = []
+        self._count_fault = count_fault
+        self._faults: SensorFaults | None = None
+        self._ordered_in: dict[int, tuple[int, int]] = {}
+        """The trial and slot in which each standing order took effect."""
+
+    def inject(self, injected: Sequence[Injected], trial: int, next_slot: int) -> None:
+        """Set this trial's faults: the scenario's, and those that a user has ordered."""
+        assignment, faults = self._assignment, list(enumerate(self._assignment.faults))
+        self._ordered_in = {
+            order.number: self._ordered_in.get(order.number, (trial, next_slot))
+            for order in injected
+        }
+        for order in injected:
+            since_trial, first = self._ordered_in[order.number]
+            faults.append(
+                (order.number, replace(order.fault, first=first if since_trial == trial else 1))
+            )
+        own = faults and SensorFaults(faults, assignment.seed, [assignment.node], [trial])
+        self._faults = own or None
 
     def take(self, trial: int, slot: int, row: int) -> Converted:
         if trial != self._trial:
             self._begin(trial)
         if self._source or self._has_memory:
             reading = self._source.reading(row) if self._source else self._draw_up_to(slot)
-            return *self._converter.one(reading), reading
-        if slot - self._first_slot >= len(self._drawn):
-            self._draw_from(trial, slot)
-        return self._drawn[slot - self._first_slot]
+        else:
+            if slot - self._first_slot >= len(self._drawn):
+                self._draw_from(trial, slot)
+            if self._faults is None:
+                return self._drawn[slot - self._first_slot]
+            reading = self._drawn[slot - self._first_slot][2]
+        if self._faults is not None:
+            altered, struck = self._faults.apply(np.array([[reading]]), slot)
+            reading = altered.item()
+            for hit in (hit for hit in struck if hit.readings.any()):
+                self._count_fault(hit.number)
+        return *self._converter.one(reading), reading
 
     def _begin(self, trial: int) -> None:
         self._trial, self._drawn, self._first_slot = trial, [], 0
