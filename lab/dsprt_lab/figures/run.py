@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dsprt.experiment.plan import TRACE_FIRST
-from dsprt.faults.planned import Fault
+from dsprt.faults.planned import SENSOR_FAULTS, Fault
 from dsprt.results.summary import LinkSummary, Summary
 from dsprt.wire.records import Sample
 from dsprt_coordinator.storage.reader import StoredRun
@@ -30,6 +30,7 @@ _FAULT_COLOURS = {
     "partition": PALETTE[6],
     "crash": RED,
     "pause": PALETTE[5],
+    **dict(zip(SENSOR_FAULTS, (PALETTE[3], AMBER, PALETTE[2], PALETTE[6], GREY), strict=True)),
 }
 
 

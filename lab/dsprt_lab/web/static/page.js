@@ -43,7 +43,7 @@ function show() {
   byId("tiles").replaceChildren(...state.tiles.map(([name, value]) => element("div", element("span", name), element("b", value))));
   byId("orders").replaceChildren(...state.orders.map((text) => element("li", text)));
   byId("details").textContent = (state.nodes[node] ?? state.links[link])?.details ?? "Or click a link or a node.";
-  for (const [id, wanted] of [["link-controls", node === null], ["node-controls", node !== null]]) {
+  for (const [id, wanted] of [["link-controls", node === null], ["node-controls", node !== null], ["sensor-controls", node !== null]]) {
     byId(id).hidden = !wanted;
     byId(id).disabled = !token || state.ended;
   }
@@ -52,7 +52,7 @@ function show() {
 }
 
 async function order(kind) {
-  const body = JSON.stringify({ kind, ...chosen(), value: Number(byId(kind)?.value ?? 0) });
+  const body = JSON.stringify({ kind, ...chosen(), value: Number((byId(kind) ?? byId("value")).value), percent: Number(byId("percent").value) });
   const headers = { "Content-Type": "application/json", Authorization: `Bearer ${token}` };
   try {
     byId("problem").textContent = (await (await fetch("orders", { method: "POST", headers, body })).json()).problem;
