@@ -72,14 +72,34 @@ def show_design(design: Design, scenario: Scenario) -> None:
         ]
         for line in sorted([design.chosen, *design.alternatives], key=lambda line: line.t1 or 0)
     ]
+    if plain := design.without_tolerance:
+        lines.append(
+            [
+                f"{plain.scheme}, tolerate 0",
+                method(plain.thresholds),
+                *_figures(plain, is_cusum),
+                DASH,
+                DASH,
+            ]
+        )
     if optimum := design.optimum:
         lines.insert(0, ["optimum", optimum.thresholds, *_figures(optimum, is_cusum), DASH, DASH])
     print_table(["scheme", "thresholds", *figures, "links", "bytes"], lines)
+    if design.chosen.t1_worst:
+        say(_worst_case(design.chosen, scenario.test.tolerate or 0, is_cusum))
     say("A node raises an alarm at b." if is_cusum else "A node says h1 at b, and h0 at -a.")
     say("Asymptotes are the paper's formula for the slots, which leaves the overshoot out.")
     say("* is this scenario's. The optimum is a fusion centre. Rates are the worst node's.")
     say("Bytes are what one link carries in one slot, both ways together.")
     warn(design.warnings)
+
+
+def _worst_case(line: SchemeDesign, tolerate: int, is_cusum: bool) -> str:
+    t0, t1 = number(line.t0_worst or None), number(line.t1_worst or None)
+    stuck = f"With {tolerate} sensor(s) stuck on the wrong side"
+    if is_cusum:
+        return f"The tables are for healthy sensors. {stuck}: run length {t0}, delay {t1}."
+    return f"Rates are at worst, slots for healthy sensors. {stuck}: {t0} slots under h0, {t1} under h1."
 
 
 def _figures(of: NodeDesign | SchemeDesign, is_cusum: bool) -> list[str]:
