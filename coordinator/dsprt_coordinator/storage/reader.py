@@ -14,7 +14,7 @@ import msgspec
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.trials import trial_end
-from dsprt.wire.records import Alarm, Counters, Ending, Event, Label, Outcome, Sample
+from dsprt.wire.records import Alarm, Counters, Ending, Event, HealthChange, Label, Outcome, Sample
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
 
@@ -56,6 +56,7 @@ class StoredRun:
         self.one("BEGIN")
         if (version := self.one("PRAGMA user_version")[0]) > FORMAT_VERSION:
             raise InputError(f"{self.path} has format {version}, which needs a newer dsprt.")
+        self._has_health: bool = version >= 2
         try:
             scenario, plan = map(msgspec.json.decode, self.one("SELECT scenario, plan FROM run"))
             self.plan = msgspec.convert(plan | {"scenario": scenario}, Plan)
@@ -138,6 +139,11 @@ class StoredRun:
 
     def events(self) -> Iterator[Event]:
         return starmap(Event, self._rows("SELECT * FROM events ORDER BY clock_s"))
+
+    def health_changes(self) -> Iterator[HealthChange]:
+        query = "SELECT * FROM health ORDER BY row, node, trouble, began"
+        for row, node, trouble, began, clock_s in self._rows(query) if self._has_health else ():
+            yield HealthChange(row, node, trouble, bool(began), clock_s)
 
     def counters(self) -> list[Counters]:
         """A field that was added after the run was stored has its default."""

@@ -1,9 +1,17 @@
 """The layout of run.sqlite. Any change to it needs a new version, and a migration from this one."""
 
 FILE_NAME = "run.sqlite"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-TABLES = """
+ADDED_IN_2 = """
+CREATE TABLE IF NOT EXISTS health (
+    row INTEGER, node INTEGER, trouble TEXT, began INTEGER, clock_s REAL,
+    PRIMARY KEY (row, node, trouble, began)
+) WITHOUT ROWID;
+"""
+"""A run of format 1 is read as if this table were empty, and gets it if a sink resumes the run."""
+
+TABLES = f"""
 CREATE TABLE run (
     format_version INTEGER NOT NULL, package_version TEXT NOT NULL, id INTEGER NOT NULL,
     mode TEXT NOT NULL, started TEXT NOT NULL, scenario TEXT NOT NULL, plan TEXT NOT NULL,
@@ -29,4 +37,4 @@ CREATE TABLE events (
 ) WITHOUT ROWID;
 CREATE TABLE counters (life INTEGER PRIMARY KEY, serial INTEGER NOT NULL, json TEXT NOT NULL);
 CREATE TABLE orders (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-"""
+{ADDED_IN_2}"""

@@ -15,10 +15,20 @@ from msgspec.structs import astuple
 from dsprt import __version__
 from dsprt.errors import RunError
 from dsprt.experiment.plan import Plan
-from dsprt.wire.records import Alarm, Counters, End, Event, Label, Outcome, Record, Sample
+from dsprt.wire.records import (
+    Alarm,
+    Counters,
+    End,
+    Event,
+    HealthChange,
+    Label,
+    Outcome,
+    Record,
+    Sample,
+)
 from dsprt_coordinator.storage.folders import lock
 from dsprt_coordinator.storage.orders import Order
-from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION, TABLES
+from dsprt_coordinator.storage.schema import ADDED_IN_2, FILE_NAME, FORMAT_VERSION, TABLES
 
 # With INSERT OR IGNORE, the first record with a key is kept, and repeats are dropped.
 _STATEMENTS: dict[type, str] = {
@@ -27,6 +37,7 @@ _STATEMENTS: dict[type, str] = {
     Sample: "INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)",
     Label: "INSERT OR IGNORE INTO labels VALUES (?, ?, ?)",
     Event: "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?)",
+    HealthChange: "INSERT OR IGNORE INTO health VALUES (?, ?, ?, ?, ?)",
     End: "UPDATE run SET status = ?, elapsed_s = ? WHERE status IS NULL",
     Order: "INSERT OR REPLACE INTO orders VALUES (?, ?)",
     Counters: """INSERT INTO counters VALUES (?, ?, ?) ON CONFLICT DO UPDATE
@@ -87,9 +98,12 @@ class Store:
             connection = sqlite3.connect(self._path)
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
-            # This write changes nothing, but puts a page in the write-ahead log. Readers take an
-            # empty log to mean that the real one was lost.
-            connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            # This migrates format 1. Even where it changes nothing, it puts a page in the
+            # write-ahead log: readers take an empty log to mean that the real one was lost.
+            connection.executescript(
+                f"BEGIN; {ADDED_IN_2} UPDATE run SET format_version = {FORMAT_VERSION};"
+                f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
+            )
             self._connection = connection
         return self._connection
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from msgspec.structs import replace
 
+from dsprt.health.spells import add_troubles
 from dsprt.results.counts import NOTICED_SHARE, add_counts, fault_summary
 from dsprt.results.scoring import Scorer, share
 from dsprt.results.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
@@ -39,6 +40,7 @@ def summarise(run: StoredRun) -> Summary:
     status, warnings = _status(run, reasons)
     summary = scorer.summary(status, [*run.warnings, *plan.notes, *warnings])
     summary.out = str(run.folder)
+    add_troubles(summary, run.health_changes())
     if (lives := run.counters()) or run.is_live:
         add_counts(summary, lives, plan.scheme_facts, plan.links, plan.faults, scorer.longest)
     if run.is_live:

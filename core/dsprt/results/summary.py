@@ -9,6 +9,7 @@ from msgspec import UNSET, Struct, UnsetType
 from numpy.typing import NDArray
 
 from dsprt.results.intervals import Interval
+from dsprt.wire.records import Trouble
 
 Status = Literal["complete", "degraded", "interrupted", "failed"]
 
@@ -76,6 +77,17 @@ class FaultSummary(Output):
     applied: int
 
 
+class SensorTrouble(Struct):
+    """One spell. Slots are counted through all trials, and `until` is None while it lasts."""
+
+    id: str
+    trouble: Trouble
+    since_slot: int
+    since_s: float | None
+    until_slot: int | None = None
+    until_s: float | None = None
+
+
 class Summary(Output, dict=True):
     """The result of a run. The keys are described in docs/outputs.md."""
 
@@ -107,6 +119,7 @@ class Summary(Output, dict=True):
     timing: list[NodeTiming] | UnsetType = UNSET
     links: list[LinkSummary] | UnsetType = UNSET
     faults: list[FaultSummary] | UnsetType = UNSET
+    sensor_troubles: list[SensorTrouble] = []
 
     @cached_property
     def records(self) -> Mapping[str, NDArray[Any]]:

@@ -36,8 +36,9 @@ class Readings(NamedTuple):
 
     llrs: Floats
     kinds: Ints | None
-    """USUAL, MISSING or WILD. None if all are usual, and then `values` is not filled in."""
+    """USUAL, MISSING or WILD. None if all are usual."""
     values: Floats
+    """Only the unusual ones are filled in, unless a recording is replayed."""
     struck: list[Struck]
 
 
@@ -101,6 +102,8 @@ class Sampler:
                 drawn, hits = faults.apply(drawn, slot)
                 struck += hits
             llrs[nodes], found = converter.many(drawn, are_altered=bool(hits))
+            if recorded:
+                values[nodes] = drawn
             if found is not None:
                 unusual.append((nodes, found, drawn))
         for node, source in self._sources.items():
@@ -108,13 +111,14 @@ class Sampler:
             if self._is_awake(node, slot):
                 drawn = self._altered(node, drawn, slot, struck)
                 own, found = self._converters[node].many(drawn, node in self._faults)
-                llrs[node] = own[self._columns]
+                llrs[node], values[node] = own[self._columns], drawn[self._columns]
                 if found is not None and found.any():
                     unusual.append((node, found[self._columns], drawn[self._columns]))
         for node, reading in recorded.items() if recorded else ():
             if node not in self._absences or self._is_awake(node, slot):
                 if node in self._faults:
                     reading = self._altered(node, np.array([reading]), slot, struck).item()
+                values[node] = reading
                 llrs[node], kind = self._converters[node].one(reading)
                 if kind != USUAL:
                     unusual.append((node, kind, reading))

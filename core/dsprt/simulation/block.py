@@ -11,7 +11,7 @@ from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absences
 from dsprt.schemes import SteppedNetwork
-from dsprt.sensing.sampler import Sampler
+from dsprt.sensing.sampler import Readings, Sampler
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.trials.rules import H0, H1, UNDECIDED
@@ -93,8 +93,11 @@ class BlockRunner:
         tracing: Tracing = TRACE_NONE,
         recorded: Mapping[int, float] | None = None,
         on_alarm: Callable[[Alarms], None] | None = None,
-    ) -> None:
-        """One slot. `recorded` has any replayed readings; with `on_alarm`, nodes re-arm."""
+    ) -> tuple[Readings, list[int]]:
+        """One slot. Returns its readings, and the nodes that were away.
+
+        `recorded` has any replayed readings. With `on_alarm`, nodes re-arm.
+        """
         self.slot = slot = self.slot + 1
         readings = self._sampler.take(slot, hypothesis, recorded)
         llrs, asleep = readings.llrs, self._absent(limit)
@@ -122,6 +125,7 @@ class BlockRunner:
         if slot == limit:
             self._record(self._open.copy(), slot, decided=False)
         self._drop_finished()
+        return readings, asleep
 
     def _absent(self, limit: int) -> list[int]:
         """The nodes that are away. One that will not be back in time is undecided at once."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 
 from dsprt.experiment.plan import Plan
 from dsprt.faults.planned import absences
@@ -11,7 +12,7 @@ from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
 from dsprt.simulation.run import SimulationOutput
 from dsprt.trials import trial_end
 from dsprt.trials.rules import DECISIONS, UNDECIDED
-from dsprt.wire.records import Alarm, Label, Outcome, Sample
+from dsprt.wire.records import Alarm, HealthChange, Label, Outcome, Sample
 
 
 class RecordBuffer:
@@ -22,6 +23,7 @@ class RecordBuffer:
             Alarm: [],
             Sample: [],
             Label: [],
+            HealthChange: [],
         }
         """For each kind of record, tuples of its fields."""
 
@@ -37,6 +39,8 @@ class RecordBuffer:
             for traced in output.trace:
                 self.add(traced)
             self.tables[Outcome] += list(self._outcomes(output))
+        elif isinstance(output, HealthChange):
+            self.tables[HealthChange].append(astuple(output))
         elif isinstance(output, TracedSlot):
             columns, nodes = np.nonzero(~np.isnan(output.statistics.T))
             values = output.llrs[nodes, columns], output.statistics[nodes, columns]

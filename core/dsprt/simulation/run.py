@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from msgspec.structs import astuple
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
+from dsprt.health.spells import add_troubles
 from dsprt.recordings import Cursor, replayed
 from dsprt.results.counts import add_counts
 from dsprt.results.scoring import Scorer
@@ -18,12 +20,14 @@ from dsprt.sensing.conversion import Sensing
 from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.block import Alarms, BlockRunner, TracedSlot, TrialBlock
 from dsprt.simulation.counting import Counts
+from dsprt.simulation.health import NetworkWatch
 from dsprt.simulation.setup import block_size, start_network
 from dsprt.thresholds.llr_bound import llr_bound
 from dsprt.trials.rules import UNDECIDED
 from dsprt.trials.trial_end import has_trial, slot_limit
+from dsprt.wire.records import HealthChange
 
-SimulationOutput = TrialBlock | Alarms | TracedSlot | LabelChange
+SimulationOutput = TrialBlock | Alarms | TracedSlot | LabelChange | HealthChange
 """What a simulation yields. Labels come before the records that they score."""
 
 
@@ -67,7 +71,7 @@ class Simulation:
         """Run it all. `observe` sees every output. Ctrl-C ends it with what has been decided."""
         scorer = Scorer(self._scenario, self._experiment.graph.ids)
         status: Status = "complete"
-        alarmed = 0
+        alarmed, changes = 0, []
         try:
             for output in self.outputs(workers):
                 if observe:
@@ -81,12 +85,15 @@ class Simulation:
                     scorer.add_alarms(output.nodes, output.slots)
                 elif isinstance(output, LabelChange):
                     scorer.truth.add(output)
+                elif isinstance(output, HealthChange):
+                    changes.append(output)
         except KeyboardInterrupt:
             status = "interrupted"
             if alarmed:  # A monitor's one trial has lasted at least until its last alarm.
                 slots = np.full((len(self._sensors), 1), alarmed)
                 scorer.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
         summary = scorer.summary(status, notes)
+        add_troubles(summary, sorted(changes, key=astuple))
         experiment, lives = self._experiment, self.counts.as_counters()
         add_counts(
             summary,
@@ -133,12 +140,14 @@ class Simulation:
         trial, offset = 1, 0
         pending: list[SimulationOutput] = []
         on_alarm = pending.append if scenario.is_monitor else None
+        watch = NetworkWatch(self._sensors, float(scenario.clock.period), pending.append)
         while has_trial(scenario, rows, trial, offset):
             runner, limit = self._runner(np.array([trial])), slot_limit(scenario, rows, offset)[0]
             while not runner.finished:
                 recorded = _read_row(cursors, offset + runner.slot + 1, pending)
                 hypothesis = int(runner.slot + 1 >= scenario.h1_from)
-                runner.step(hypothesis, limit, self._tracing, recorded, on_alarm)
+                taken = runner.step(hypothesis, limit, self._tracing, recorded, on_alarm)
+                watch.add(offset + runner.slot, *taken)
                 yield from (*pending, *runner.block.trace)
                 del pending[:], runner.block.trace[:]
             runner.block.offsets += offset

@@ -10,6 +10,7 @@ from dsprt.wire.codec import NodeIndex, Number, Seconds, ShortText
 
 Decision = Literal["h0", "h1", "undecided"]
 Ending = Literal["complete", "interrupted", "failed"]
+Trouble = Literal["silent", "frozen", "out of range", "at odds"]
 
 
 class TableRecord(Struct, array_like=True, tag=str.lower, gc=False):
@@ -58,6 +59,25 @@ class Event(TableRecord):
     """The node that reports the event, or None if the coordinator or the sink does."""
     kind: Literal["unplanned", "warning", "note"]
     """An "unplanned" event marks the run as degraded. A "note" is left out of the warnings."""
+
+
+class HealthChange(TableRecord):
+    """A sensor's trouble began or ended."""
+
+    row: Number
+    """The slot, counted through all trials."""
+    node: NodeIndex
+    trouble: Trouble
+    began: bool
+    clock_s: Seconds | None
+    """When that row was due. None if the run is not paced."""
+
+
+class Windows(TableRecord):
+    """A sensor's LLRs, summed by window. The sink compares them, and does not store them."""
+
+    node: NodeIndex
+    sums: list[tuple[Number, Finite]]
 
 
 class End(TableRecord):
@@ -110,4 +130,4 @@ class Counters(Struct, array_like=True, tag="counters"):
     first_wild: WildReading | None = None
 
 
-Record = Outcome | Alarm | Sample | Label | Event | End | Counters
+Record = Outcome | Alarm | Sample | Label | Event | End | Counters | HealthChange | Windows

@@ -1,0 +1,1 @@
+"""Notice faulty sensors while a run goes on. It only names them, and changes no decision."""

@@ -1,0 +1,135 @@
+"""What one sensor's own readings show: that it is silent, frozen or out of range.
+
+Sensors differ in how often they report and how long they sit still, so the limits are multiples of
+what this sensor has done before. Time is counted in rows, which are slots since the run began.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from statistics import median
+
+from dsprt.sensing.conversion import USUAL, Sensing
+from dsprt.wire.records import Trouble
+
+OnChange = Callable[[Trouble, bool, int], None]
+"""It takes a kind of trouble, whether that began or ended, and the row in which it did."""
+
+_SILENT_S, _SILENT_UNPACED_SLOTS = 10.0, 100
+_GAPS_MISSED = 5
+_GAPS_TO_LEARN, _GAPS_REMEMBERED = 5, 100
+_UNKNOWN_PACE = 30
+"""A sensor without a steady pace may be silent for this many times the usual limit."""
+_FROZEN_READINGS, _FROZEN_FACTOR, _CHANGES_TO_LEARN = 30, 20, 30
+_OUT_OF_RANGE_READINGS = 10
+
+
+class SensorWatch:
+    def __init__(
+        self,
+        sensing: Sensing,
+        period_s: float,
+        gap_s: float | None,
+        on_change: OnChange,
+        restarted: bool = False,
+    ) -> None:
+        """`gap_s` is the time between readings, if it is known.
+
+        A process that has `restarted` reports its first good reading as a recovery, since it cannot
+        know what the one before it had named.
+        """
+        self._on_change, self._is_discrete = on_change, sensing.model.is_discrete
+        self._least_silence = _SILENT_S / period_s if period_s else _SILENT_UNPACED_SLOTS
+        self._known_gap = None if gap_s is None else gap_s / (period_s or 1.0)
+        if gap_s and not period_s:  # Unpaced slots have no length.
+            self._known_gap = None
+        self._gaps: deque[int] = deque(maxlen=_GAPS_REMEMBERED)
+        self._longest_gap = self._waited = self._silent_from = 0
+        self._silence_limit = math.inf
+        self._value, self._value_from, self._repeats = math.nan, 0, 0
+        self._longest_run, self._changes, self._was_negative = 1, 0, False
+        self._unusual, self._turned_at = 0, 0
+        self._named: set[Trouble] = set()
+        self._inherited: set[Trouble] = {"silent", "frozen", "out of range"} if restarted else set()
+
+    def add(self, row: int, reading: float, kind: int) -> None:
+        """Take one slot's reading, which is NaN if there is none, and what the converter found."""
+        if math.isnan(reading):
+            self._wait(row)
+            return
+        self._gaps.append(self._waited + 1)
+        if self._waited:
+            self._longest_gap, self._waited = max(self._longest_gap, self._waited), 0
+        if kind != USUAL or self._unusual:
+            self._check_range(row, kind)
+        if reading == self._value:
+            self._repeat()
+        else:
+            if self._repeats:
+                self._end_run()
+            self._value, self._value_from, self._changes = reading, row, self._changes + 1
+            if reading < 0:
+                self._was_negative = True
+        if self._named or self._inherited:
+            self._check_recovery(row)
+
+    def _wait(self, row: int) -> None:
+        if not self._waited:
+            self._silent_from = row
+        self._waited += 1
+        if self._waited == math.ceil(self._least_silence):
+            self._silence_limit = self._tolerated_silence()
+        if self._waited >= max(self._least_silence, self._silence_limit):
+            self._name("silent", self._silent_from)
+
+    def _tolerated_silence(self) -> float:
+        if self._known_gap == math.inf:
+            return math.inf
+        if len(gaps := sorted(self._gaps)) >= _GAPS_TO_LEARN:
+            usual = gaps[-3]  # The two longest may have been outages.
+            if self._known_gap is not None or usual <= 3 * median(gaps) + 1:
+                return _GAPS_MISSED * max(usual, self._known_gap or 0)
+        if self._known_gap is not None:
+            return _GAPS_MISSED * self._known_gap
+        if self._is_discrete:  # It may report only when something happens.
+            return math.inf
+        return max(_UNKNOWN_PACE * self._least_silence, _GAPS_MISSED * self._longest_gap)
+
+    def _repeat(self) -> None:
+        """A count or a switch may sit still for ever, and so may a level that has run down to 0."""
+        self._repeats += 1
+        may_rest = self._is_discrete or (self._value == 0 and not self._was_negative)
+        limit = max(_FROZEN_READINGS, _FROZEN_FACTOR * self._longest_run)
+        if self._repeats >= limit and self._changes > _CHANGES_TO_LEARN and not may_rest:
+            self._name("frozen", self._value_from)
+
+    def _end_run(self) -> None:
+        if "frozen" not in self._named:
+            self._longest_run = max(self._longest_run, self._repeats + 1)
+        self._repeats = 0
+
+    def _check_range(self, row: int, kind: int) -> None:
+        """The count goes up with each unusual reading, and down with each usual one."""
+        if self._unusual in (0, _OUT_OF_RANGE_READINGS):
+            self._turned_at = row
+        self._unusual = min(self._unusual + (-1 if kind == USUAL else 1), _OUT_OF_RANGE_READINGS)
+        if self._unusual == _OUT_OF_RANGE_READINGS:
+            self._name("out of range", self._turned_at)
+
+    def _check_recovery(self, row: int) -> None:
+        self._clear("silent", row)
+        if not self._repeats and self._changes > 1:
+            self._clear("frozen", row)
+        if not self._unusual:
+            self._clear("out of range", self._turned_at or row)
+
+    def _name(self, trouble: Trouble, row: int) -> None:
+        if trouble not in self._named:
+            self._named.add(trouble)
+            self._on_change(trouble, True, row)
+
+    def _clear(self, trouble: Trouble, row: int) -> None:
+        if trouble in self._named or trouble in self._inherited:
+            self._named.discard(trouble)
+            self._inherited.discard(trouble)
+            self._on_change(trouble, False, row)
