@@ -45,6 +45,7 @@ class CountingSource:
         return ()
 
     take_problems = take_labels
+    gap_s = None
 
 
 def random_fault(rng, size, paced):

@@ -46,6 +46,7 @@ class Sensor:
         return ()
 
     take_problems = take_labels
+    gap_s = None
 
 
 @cache

@@ -77,6 +77,7 @@ class Assignments:
                     if by_index[node].hello.revision >= 3 or not order.fault.alters_readings
                 ],
                 watched=sink.status.watched,
+                sink_revision=sink.hello.revision,
             )
             roster.digest = 1 + zlib.crc32(encode(roster))
             self._rosters[node] = roster

@@ -17,6 +17,7 @@ from dsprt.errors import (
 )
 from dsprt.experiment.plan import Plan
 from dsprt.faults.planned import Fault
+from dsprt.health.spells import log_line
 from dsprt.limits import ENDLESS, MAX_FAULTS
 from dsprt.wire.codec import decode, encode
 from dsprt.wire.control import (
@@ -34,7 +35,8 @@ from dsprt.wire.control import (
 )
 from dsprt.wire.membership import Membership
 from dsprt.wire.parties import node_holder
-from dsprt.wire.records import End, Event, Outcome, Record, Sample
+from dsprt.wire.records import End, Event, Outcome, Record, Sample, Windows
+from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.orders import Order
 
 _COMMIT_EVERY_S = 0.05
@@ -80,6 +82,7 @@ class Sink:
         self._commit_s = self._heartbeat_s = now_s
         self._leave_by_s = inf
         self._failing = False
+        self._windows: WindowGatherer | None = None
 
     def from_coordinator(self, frame: bytes, now_s: float) -> None:
         try:
@@ -91,6 +94,7 @@ class Sink:
                 case SinkAssignment() as assignment if not self.plan:
                     self.orders = self._storage.open(assignment)
                     self.plan, self.run = assignment.plan, assignment.run
+                    self._windows = WindowGatherer(assignment.plan, assignment.is_stored)
                     self._hello = replace(self._hello, cause="")  # It has been reported.
                     self._heartbeat_s = now_s
                 case Dismiss() as dismissal:
@@ -173,6 +177,8 @@ class Sink:
     def _commit(self, now_s: float) -> None:
         pending, self._pending, self._commit_s = self._pending, {}, now_s + _COMMIT_EVERY_S
         records = [record for batch in pending.values() for record in batch.records]
+        self._compare_sensors([record for record in records if isinstance(record, Windows)], now_s)
+        records = [record for record in records if not isinstance(record, Windows)]
         try:
             if not self.end:
                 self._storage.commit([*self._own, *records])
@@ -192,6 +198,15 @@ class Sink:
         if end := next((record for record in records if isinstance(record, End)), None):
             self.end = end
             self.stop(now_s)
+
+    def _compare_sensors(self, received: list[Windows], now_s: float) -> None:
+        if not (self._windows and self.plan):
+            return
+        for windows in received:
+            self._windows.add(windows, now_s)
+        for change in self._windows.take_changes(self.tick, now_s):
+            self._own.append(change)
+            self.log.append(log_line(change, self.plan.graph.ids[change.node]))
 
     def _report(self, now_s: float) -> None:
         if self._membership.must_send_hello(now_s) or not self.plan:

@@ -63,6 +63,13 @@ class Tick(Message, kw_only=True):
     """
     ending: Ending | None = None
 
+    def due_s(self, row: int, period_s: float) -> float | None:
+        """When a row of a paced run was due. For earlier trials, it leaves out the gaps between."""
+        if not period_s:
+            return None
+        opened_s = self.clock_s if self.opened_s is None else self.opened_s
+        return max(0.0, opened_s + (row - self.offset - 1) * period_s)
+
 
 class Hello(Message, kw_only=True):
     """A request to join the run.
@@ -187,6 +194,7 @@ class Roster(Message, kw_only=True):
     sink: Address
     injected: InjectedFaults = []
     watched: bool = False
+    sink_revision: Count = 0
 
 
 class MemberStatus(Message, tag="status", kw_only=True):

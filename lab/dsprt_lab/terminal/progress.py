@@ -18,10 +18,11 @@ from rich.text import Text
 
 from dsprt.common import progress
 from dsprt.experiment.plan import Plan
+from dsprt.health.spells import describe, spells
 from dsprt.simulation.block import Alarms, TrialBlock
 from dsprt.simulation.run import SimulationOutput
 from dsprt_coordinator.storage.reader import StoredRun
-from dsprt_lab.terminal.console import console
+from dsprt_lab.terminal.console import console, warn
 
 _LINE_EVERY_S = 10.0
 _WATCHING = "Watching; slot of the last alarm"
@@ -86,10 +87,12 @@ class RunProgress(ProgressBar):
 
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
         trials, self._is_monitor = plan.scenario.trials, plan.scenario.is_monitor
+        self._told: set[str] = set()
         self._by_rows = not trials and plan.rows
         super().__init__(starting, trials or (None if self._is_monitor else plan.rows))
 
     def show_stored(self, run: StoredRun) -> None:
+        self._tell_news(run)
         if self._is_monitor:
             self.show(_WATCHING, run.one("SELECT max(slot) FROM alarms")[0] or 0)
         else:
@@ -101,6 +104,13 @@ class RunProgress(ProgressBar):
             self.show(_WATCHING, int(output.slots[-1]))
         elif isinstance(output, TrialBlock):
             self._show_place(int(output.trials[-1]), int(output.offsets[-1]))
+
+    def _tell_news(self, run: StoredRun) -> None:
+        """Print each warning and each change in a sensor's health once, while the run goes on."""
+        texts = [event.text for event in run.events() if event.kind == "warning"]
+        texts += map(describe, spells(run.health_changes(), run.plan.graph.ids))
+        warn([text for text in texts if text not in self._told], stderr=True)
+        self._told = set(texts)
 
     def _show_place(self, trial: int, rows: int) -> None:
         self.show(*(("Rows", rows) if self._by_rows else ("Trials", trial)))

@@ -99,7 +99,8 @@ def _worst_case(line: SchemeDesign, tolerate: int, is_cusum: bool) -> str:
     stuck = f"With {tolerate} sensor(s) stuck on the wrong side"
     if is_cusum:
         return f"The tables are for healthy sensors. {stuck}: run length {t0}, delay {t1}."
-    return f"Rates are at worst, slots for healthy sensors. {stuck}: {t0} slots under h0, {t1} under h1."
+    tables = "The tables' rates are the worst case, and their slots are for healthy sensors."
+    return f"{tables} {stuck}: {t0} slots under h0, and {t1} under h1."
 
 
 def _figures(of: NodeDesign | SchemeDesign, is_cusum: bool) -> list[str]:

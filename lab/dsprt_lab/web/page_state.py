@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dsprt.experiment.plan import Plan
+from dsprt.health.spells import describe
 from dsprt.results.summary import Summary
 from dsprt.wire.control import LiveUpdate
 from dsprt.wire.records import LinkCounters
@@ -18,6 +19,7 @@ _WINDOW_S = 2.0
 """A link's health is judged over this long, or over a few slots if they are longer."""
 _SILENT_S = 1.5
 _ORDERS_SHOWN = 8
+_RECOVERIES_SHOWN = 3
 
 
 @dataclass
@@ -69,8 +71,17 @@ class PageState:
         slot = max((seen.path[-1][0] for seen in self._nodes if seen.path), default=0)
         total = f" of {self._plan.scenario.trials:,}" if self._plan.scenario.trials else ""
         place = f"Trial {trial:,}{total}, slot {slot:,}"
+        troubles = summary.sensor_troubles if summary else []
+        ongoing = [spell for spell in troubles if spell.until_slot is None]
+        ended = [spell for spell in troubles if spell.until_slot is not None]
+        faulty = {spell.id for spell in ongoing}
         return {
             "run": self._run,
+            "troubles": [
+                (describe(spell), spell.until_slot is None)
+                for spell in ongoing + ended[: -_RECOVERIES_SHOWN - 1 : -1]
+            ],
+            "faulty": [name in faulty for name in self._plan.graph.ids],
             "ended": bool(sink.end),
             "place": f"The run has ended: {sink.end.status}" if sink.end else place,
             "tiles": _tiles(summary, usual_s),

@@ -14,6 +14,7 @@ from dsprt.wire.records import Label
 from dsprt.wire.states import ProcessState, StateMachine, Supervision
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
+from dsprt_node.machine.health import HealthReporter
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Outputs, Recorder
 from dsprt_node.machine.samples import LlrStream, ReadingSource
@@ -48,11 +49,14 @@ class Participant:
             plugins.hypotheses(assignment.model), drawn_from, assignment.valid, assignment.llr_bound
         )
         samples = LlrStream(assignment, sensing, source, self.recorder.count_fault)
+        gap_s = source.gap_s if source else 0.0
+        health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
         self._context = TrialContext(
             name,
             assignment,
             definition,
             samples,
+            health,
             self.exchange,
             self.recorder,
             self.clock,
@@ -104,6 +108,7 @@ class Participant:
 
     def on_roster(self, roster: Roster, now_s: float) -> None:
         is_first, self.roster = self.roster is None, roster
+        self._context.health.sink_takes_it = roster.sink_revision >= 3
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
             if link and link.switch_to_life(peer.life, now_s) and self.trial:
@@ -184,6 +189,7 @@ class Participant:
 
     def record_counters(self, now_s: float) -> None:
         self._counted_s = now_s
+        self._context.health.send_windows(len(self.recorder.outbox) >= _BACKLOG)
         self.recorder.counters.slot = self.trial.slot if self.trial else 0
         self.recorder.outbox.add(replace(self.recorder.stamped_counters(now_s)))
 

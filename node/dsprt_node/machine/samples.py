@@ -22,6 +22,9 @@ _MAX_SLOTS_CAUGHT_UP = 10_000
 class ReadingSource(Protocol):
     """A sensor or a recording. No method may block."""
 
+    gap_s: float | None
+    """The time between readings, if it is known. It is infinite if any silence may be right."""
+
     def reading(self, row: int) -> float:
         """A reading that has not been used before, or NaN. Only a recording heeds `row`."""
 

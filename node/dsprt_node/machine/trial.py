@@ -16,6 +16,7 @@ from dsprt.wire.states import Position, StateMachine, TrialState
 from dsprt_node.machine.clock import RunClock, SlotSchedule
 from dsprt_node.machine.decider import Decider
 from dsprt_node.machine.exchange import Exchange
+from dsprt_node.machine.health import HealthReporter
 from dsprt_node.machine.link import first_slot_after_restart, is_slot_unused
 from dsprt_node.machine.outputs import DecisionNotice, Recorder
 from dsprt_node.machine.samples import LlrStream
@@ -40,6 +41,7 @@ class TrialContext:
     assignment: Assignment
     scheme: SchemeDefinition
     samples: LlrStream
+    health: HealthReporter
     exchange: Exchange
     recorder: Recorder
     clock: RunClock
@@ -172,6 +174,7 @@ class Trial:
         is_new = not self._may_resample or is_slot_unused(slot, self._exchange.links, tick)
         if is_new and slot > self.paused_until:
             llr, kind, reading = self._context.samples.take(self.number, slot, tick.offset + slot)
+            self._context.health.add(tick, slot, llr, kind, reading)
         if kind != USUAL:
             self._unusual.append((slot, kind))
             self._counters.missing_samples += kind == MISSING

@@ -42,6 +42,9 @@ class DeviceSource:
     def __init__(self, driver: Driver, spec: SourceSpec, period_s: float) -> None:
         """Raises InputError."""
         self.readings = 0
+        self.gap_s: float | None = seconds(spec.interval) if driver.on_demand else None
+        if spec.skip_repeats:
+            self.gap_s = math.inf
         self.failures: Counter[str] = Counter()
         self._driver, self._spec, self._period_s = driver, spec, period_s
         self._newest: deque[tuple[float, float]] = deque(maxlen=1)

@@ -8,6 +8,8 @@ from dsprt.scenario import Scenario
 
 
 class Replay:
+    gap_s: float | None = None
+
     def __init__(self, scenario: Scenario, name: str) -> None:
         [(self._recording, _)] = replayed(scenario, [name])
         self._cursor = Cursor(self._recording)

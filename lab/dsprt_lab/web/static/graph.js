@@ -54,6 +54,6 @@ export function drawGraph(svg, setup, choose) {
   return (state, chosen) => {
     const mark = (element, name) => element.setAttribute("class", element.id === chosen ? `${name} chosen` : name);
     state.links.forEach((link, index) => mark(linkGroups[index], link.health));
-    state.nodes.forEach((node, index) => mark(nodeGroups[index], node.state));
+    state.nodes.forEach((node, index) => mark(nodeGroups[index], state.faulty[index] ? `${node.state} faulty` : node.state));
   };
 }

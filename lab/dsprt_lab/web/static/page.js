@@ -41,6 +41,7 @@ function show() {
   const { node, link } = chosen();
   byId("place").textContent = state.place;
   byId("tiles").replaceChildren(...state.tiles.map(([name, value]) => element("div", element("span", name), element("b", value))));
+  showTroubles();
   byId("orders").replaceChildren(...state.orders.map((text) => element("li", text)));
   byId("details").textContent = (state.nodes[node] ?? state.links[link])?.details ?? "Or click a link or a node.";
   for (const [id, wanted] of [["link-controls", node === null], ["node-controls", node !== null], ["sensor-controls", node !== null]]) {
@@ -49,6 +50,13 @@ function show() {
   }
   showGraph(state, target.value);
   drawChart(byId("chart"), setup, state, node);
+}
+
+// The list is left alone unless it has changed, or a screen reader would read it out at each poll.
+function showTroubles() {
+  const list = byId("troubles");
+  if (list.textContent === state.troubles.map(([text]) => text).join("")) return;
+  list.replaceChildren(...state.troubles.map(([text, lasts]) => Object.assign(element("li", text), { className: lasts ? "" : "muted" })));
 }
 
 async function order(kind) {

@@ -1,0 +1,50 @@
+"""Watch this node's sensor, and tell the log and the sink."""
+
+from dsprt.health.comparison import WindowSums
+from dsprt.health.own_readings import SensorWatch
+from dsprt.health.spells import log_line
+from dsprt.sensing.conversion import Sensing
+from dsprt.wire.control import Assignment, Tick
+from dsprt.wire.outbox import Outbox
+from dsprt.wire.records import HealthChange, Trouble, Windows
+
+_MAX_WINDOWS = 1000
+"""In one record. Only an unpaced node with hardly a neighbour gets through more in a second."""
+
+
+class HealthReporter:
+    def __init__(
+        self,
+        name: str,
+        assignment: Assignment,
+        sensing: Sensing,
+        gap_s: float | None,
+        outbox: Outbox,
+        log: list[str],
+    ) -> None:
+        self.sink_takes_it = False
+        """A sink of an earlier release would reject a whole batch for one of these records."""
+        self._name, self._assignment, self._outbox, self._log = name, assignment, outbox, log
+        restarted = assignment.life != assignment.node
+        self._watch = SensorWatch(sensing, assignment.period_s, gap_s, self._on_change, restarted)
+        self._sums, self._row, self._tick = WindowSums(), 0, Tick(trial=0)
+
+    def add(self, tick: Tick, slot: int, llr: float, kind: int, reading: float) -> None:
+        """A node runs a little past a trial's end, so a row may come twice. The first counts."""
+        if (row := tick.offset + slot) > self._row:
+            self._row, self._tick = row, tick
+            self._watch.add(row, reading, kind)
+            self._sums.add(row, llr)
+
+    def send_windows(self, has_backlog: bool) -> None:
+        """They are of use only while they are fresh, so none are kept for a sink that is away."""
+        finished, self._sums.finished = self._sums.finished, []
+        if finished and self.sink_takes_it and not has_backlog:
+            self._outbox.add(Windows(self._assignment.node, finished[-_MAX_WINDOWS:]))
+
+    def _on_change(self, trouble: Trouble, began: bool, row: int) -> None:
+        clock_s = self._tick.due_s(row, self._assignment.period_s)
+        change = HealthChange(row, self._assignment.node, trouble, began, clock_s)
+        self._log.append(log_line(change, self._name))
+        if self.sink_takes_it:
+            self._outbox.add(change)
