@@ -167,7 +167,9 @@ class Participant:
         for row, hypothesis in source.take_labels():
             self.recorder.outbox.add(Label(row, self.assignment.node, hypothesis))
         for problem in source.take_problems():
-            self.recorder.log_event("warning", f"Node {self._name}: {problem}", now_s)
+            self.recorder.log_event(
+                "warning", f"Node {self._name}, at {self.clock.at(now_s):.1f} s: {problem}", now_s
+            )
 
     def do_housekeeping(self, now_s: float) -> None:
         if self.trial and not self.trial.finished:

@@ -20,6 +20,8 @@ _FRESH_S = 5.0
 _MARGIN_S = 0.02
 _SILENT_S = 2.0
 _MAX_KINDS_OF_FAILURE = 20
+_OUTAGE_FAILURES = 3
+"""So many failures in a row are an outage, unless the device often has nearly as many."""
 
 DriverOutput = Generator[float | str | None, None, None]
 """A driver yields each new reading, or why there was none. If it raises, it is started again.
@@ -51,6 +53,9 @@ class DeviceSource:
         self._problems: deque[str] = deque()
         self._last = (math.nan, -math.inf)
         self._silent_since_s = math.inf
+        self._in_a_row = self._most_in_a_row = 0
+        self._is_out = self._is_told = False
+        """Whether the failures since the last reading are an outage, and were reported."""
         self._input_error: InputError | None = None
         self._started, self._taken, self._closed = (threading.Event() for _ in range(3))
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -119,7 +124,9 @@ class DeviceSource:
         value = raw * (1 if spec.scale is None else spec.scale) + (spec.offset or 0)
         if raw in spec.missing or not math.isfinite(value):
             self._fail("a reading is marked as missing, or is not finite")
-        elif now_s - last_s >= seconds(spec.interval) and not (spec.skip_repeats and raw == last):
+            return
+        self._end_failures()
+        if now_s - last_s >= seconds(spec.interval) and not (spec.skip_repeats and raw == last):
             self.readings, self._last = self.readings + 1, (raw, now_s)
             self._newest.append((value, now_s))
 
@@ -137,9 +144,20 @@ class DeviceSource:
     def _fail(self, why: str) -> None:
         if why not in self.failures and len(self.failures) >= _MAX_KINDS_OF_FAILURE:
             why = "other failures"
-        if why not in self.failures:
+        self._in_a_row += 1
+        is_outage = self._in_a_row >= max(_OUTAGE_FAILURES, 2 * self._most_in_a_row)
+        if why not in self.failures or (is_outage and not self._is_told):
             self._problems.append(f"its {self._spec.kind} source failed: {why.rstrip('.')}.")
+            self._is_told = True
+        self._is_out |= is_outage or not self.readings
         self.failures[why] += 1
+
+    def _end_failures(self) -> None:
+        if self._is_out:
+            self._problems.append(f"its {self._spec.kind} source works again.")
+        else:
+            self._most_in_a_row = max(self._most_in_a_row, self._in_a_row)
+        self._in_a_row, self._is_out, self._is_told = 0, False, False
 
 
 def explain(error: Exception) -> str:
