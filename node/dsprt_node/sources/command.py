@@ -1,5 +1,6 @@
 """Source `command`: one reading on each line that a program prints."""
 
+import math
 import os
 import select
 import subprocess
@@ -9,6 +10,7 @@ from contextlib import contextmanager, suppress
 
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
+from dsprt.scenario.durations import seconds
 from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.text import MAX_MESSAGE_BYTES, LineSplitter, Parser
 
@@ -18,18 +20,58 @@ IF_SILENT = (
 )
 _GATHER_S = 0.002
 _RERUN_S = 0.05
+_HUNG_S, _HUNG_AT_FIRST_S = 10.0, 30.0
+_LINES_TO_LEARN = 4
 
 
 def readings(spec: SourceSpec) -> DriverOutput:
     """A program that ends well is run again, so one that prints a single reading will do."""
     parse, environment = Parser(spec), _unbuffered_environment()
+    watchdog = Watchdog(seconds(spec.interval))
     while True:
         with running(spec.command or [], spec.path, environment) as process:
             assert process.stdin
             process.stdin.close()
             yield None
-            yield from (parse(line) if line else None for line in lines_of(process))
+            is_hung = False
+            for line in lines_of(process):
+                if is_hung := watchdog.is_hung(bool(line), time.monotonic()):
+                    break
+                yield parse(line) if line else None
+        if is_hung:
+            yield f"the program printed nothing for {watchdog.restart():.0f} s, and is started again"
         time.sleep(_RERUN_S)
+
+
+class Watchdog:
+    """Tells a hung program from a slow one, by the longest gap between its lines so far."""
+
+    def __init__(self, interval_s: float) -> None:
+        self._longest_s, self._heard_s = interval_s, math.nan
+        self._lines = self._restarts = 0
+
+    @property
+    def _limit_s(self) -> float:
+        """It doubles with each restart that did not help, so that a slow program gets its time."""
+        least_s = (
+            _HUNG_S if self._lines >= _LINES_TO_LEARN else _HUNG_AT_FIRST_S * 2.0**self._restarts
+        )
+        return max(least_s, 5 * self._longest_s)
+
+    def is_hung(self, has_line: bool, now_s: float) -> bool:
+        if math.isnan(self._heard_s):
+            self._heard_s = now_s
+        if has_line:
+            self._longest_s = max(self._longest_s, now_s - self._heard_s)
+            self._heard_s, self._lines = now_s, self._lines + 1
+        return now_s - self._heard_s > self._limit_s
+
+    def restart(self) -> float:
+        """Returns the limit that was exceeded."""
+        limit_s = self._limit_s
+        self._restarts = 0 if self._lines >= _LINES_TO_LEARN else self._restarts + 1
+        self._heard_s, self._lines = math.nan, 0
+        return limit_s
 
 
 def _unbuffered_environment() -> dict[str, str]:
