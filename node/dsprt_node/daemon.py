@@ -7,7 +7,7 @@ import zmq
 from msgspec.structs import replace
 
 from dsprt.plugins import Plugins
-from dsprt.scenario import Scenario
+from dsprt.scenario import ModelSpec, Scenario
 from dsprt.wire.control import Assignment, Dismiss, Hello, Peer, Roster
 from dsprt.wire.parties import SINK, node_holder
 from dsprt_node.actions import ActionRunner
@@ -84,6 +84,7 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
         sockets = NodeSockets(factory, coordinator)
         hello = Hello(role="node", id=name, address=sockets.address, source=sensor.source.kind)
         hello.cause = options.cause
+        hello.model = None if sensor.model == ModelSpec() else sensor.model
         if source := open_source(scenario, name):
             stack.enter_context(closing(source))
             if not surveyed and (survey := source.survey()):

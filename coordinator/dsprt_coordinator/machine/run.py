@@ -176,12 +176,22 @@ class ActiveRun:
             and not (before and before.hello.revision == member.hello.revision)
         ):
             self._warn_if_outdated(member, now_s)
+        if is_new and member.index != SINK_INDEX and not planned:
+            self._warn(
+                member.hello.model_conflict(self._plan.scenario.sensor(member.hello.id).model),
+                now_s,
+            )
         self._send_assignment(member)
 
     def _warn_if_outdated(self, member: Member, now_s: float) -> None:
         if lack := missing_safeguard(self._plan, member.hello):
             name = self._members.title(member.index)
-            text = f"{name} runs an older dsprt, which does not {lack}. Upgrade it there."
+            self._warn(
+                f"{name} runs an older dsprt, which does not {lack}. Upgrade it there.", now_s
+            )
+
+    def _warn(self, text: str, now_s: float) -> None:
+        if text:
             self._outputs.log.append(text)
             self._outbox.add(Event(self._scheduler.clock_s(now_s), text, None, "warning"))
 

@@ -119,6 +119,27 @@ class ModelSpec(Section, frozen=True):
         shared = {name: self.h0[name] for name in family.shared if name in self.h0}
         return family.defaults[hypothesis] | shared | (self.h1 if hypothesis else self.h0)
 
+    def differences(self, other: "ModelSpec") -> list[str]:
+        """Each key on which the two differ, with both values.
+
+        >>> ModelSpec(h1={"mean": 2}).differences(ModelSpec(h0={"mean": 0.0}, h1={"mean": 3}))
+        ['model.h1.mean = 2, not 3']
+        """
+        if self.family != other.family:
+            return [f"model.family = {self.family}, not {other.family}"]
+        own, theirs = self._by_key(), other._by_key()
+        return [
+            f"model.{key} = {own.get(key)}, not {theirs.get(key)}"
+            for key in own | theirs
+            if own.get(key) != theirs.get(key)
+        ]
+
+    def _by_key(self) -> dict[str, Any]:
+        tables = map(self.parameters, (0, 1)) if self.family in FAMILIES else (self.h0, self.h1)
+        keyed = {f"h{n}.{name}": value for n, of in enumerate(tables) for name, value in of.items()}
+        by_key: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(keyed))
+        return by_key | {"weight": self.weight}
+
     def build(self, changes: dict[str, Any] | None = None) -> TwoLaws:
         """For a built-in family. `changes` replace parameters of both hypotheses."""
         return TwoLaws(self.law(0, changes), self.law(1, changes), self.weight)

@@ -85,6 +85,8 @@ class Hello(Message, kw_only=True):
     revision: Count = 0
     plugins: Annotated[dict[ShortText, ShortText], Meta(max_length=10)] = {}
     """The digest of each plug-in that the node has loaded, by its name."""
+    model: ModelSpec | None = None
+    """The one in the node's own scenario, if that gives one."""
     rows: Number | None = None
     notes: Annotated[list[ShortText], Meta(max_length=100)] = []
     cause: ShortText = ""
@@ -94,6 +96,15 @@ class Hello(Message, kw_only=True):
     life: Count | None = None
     tick: Tick | None = None
     outcomes: list[Outcome] = []
+
+    def model_conflict(self, used: ModelSpec) -> str:
+        """A warning, if the run gives this node another model than its own scenario does."""
+        if not (self.model and (differences := self.model.differences(used))):
+            return ""
+        return (
+            f"Node {self.id}'s own scenario has {'; '.join(differences)[:300]}. The coordinator's "
+            "model is used. If the node's is right, correct the coordinator's scenario."
+        )
 
 
 class Wait(Message):

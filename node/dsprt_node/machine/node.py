@@ -249,6 +249,8 @@ class Node:
             self.out.to_coordinator.append(encode(self._reported))
 
     def _join_run(self, assignment: Assignment) -> None:
+        if conflict := self._hello.model_conflict(assignment.model):
+            self.out.log.append(conflict)
         assignment.valid = self._valid or assignment.valid
         try:
             self.participant = Participant(
