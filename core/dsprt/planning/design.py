@@ -166,7 +166,8 @@ def _worst_times(
     def longest(truth: int) -> Floats:
         cases = worst_cases(experiment, 1 - truth)
         times = [stopping_times(case, (a, b), truth, THOROUGH) for case in cases]
-        return np.array(times).max(axis=0)
+        by_node: Floats = np.max(times, axis=0)
+        return by_node
 
     if experiment.scenario.test.rule == "sprt":
         return {"t0_worst": longest(H0), "t1_worst": longest(H1)}

@@ -43,7 +43,8 @@ def theory_of(plan: Plan) -> Theory | None:
     expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
     optimum = np.nan if np.isnan(expected).any() else _optimum(plan, experiment, hypothesis)
     holds_throughout = scenario.h1_from == (ENDLESS if under_h0 else 1)
-    is_alike = not (scenario.is_monitor or not whole.has_only_loss)
+    is_healthy = not any(fault.alters_readings for fault in whole.faults)
+    is_alike = is_healthy and whole.has_only_loss and not scenario.is_monitor
     is_comparable = drawn and holds_throughout and is_alike
     return Theory(hypothesis, expected if is_comparable else expected * np.nan, optimum)
 

@@ -39,7 +39,8 @@ def readings(spec: SourceSpec) -> DriverOutput:
                     break
                 yield parse(line) if line else None
         if is_hung:
-            yield f"the program printed nothing for {watchdog.restart():.0f} s, and is started again"
+            limit_s = watchdog.restart()
+            yield f"the program printed nothing for {limit_s:.0f} s, and is started again"
         time.sleep(_RERUN_S)
 
 
