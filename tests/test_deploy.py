@@ -2,6 +2,7 @@ import base64
 import csv
 import os
 import shlex
+import shutil
 import signal
 import stat
 import subprocess
@@ -215,6 +216,18 @@ def test_compose_for_a_scenario_with_files():
     cli.dsprt("deploy", "compose", file, "--scheme", "sd", "--context", cli.ROOT, "--out", "stack")
     try:
         assert up_and_export("stack/docker-compose.yml")[1] == simulated(file, "--scheme", "sd")
+    finally:
+        compose("-f", "stack/docker-compose.yml", "down", "--volumes", "--rmi", "local")
+
+
+@pytest.mark.compose
+@pytest.mark.timeout(1800)
+def test_compose_takes_a_plug_in_along():
+    shutil.copytree(cli.ROOT / "examples/quantised", "own")
+    flags = ["own/scenario.toml", "--topology", "ring:3", "--set", "test.thresholds=[4,4]"]
+    cli.dsprt("deploy", "compose", *flags, "--context", cli.ROOT, "--out", "stack")
+    try:
+        assert up_and_export("stack/docker-compose.yml")[1] == simulated(*flags)
     finally:
         compose("-f", "stack/docker-compose.yml", "down", "--volumes", "--rmi", "local")
 
