@@ -271,3 +271,22 @@ def test_the_contract_check_finds_what_is_wrong(tables, part):
 def test_the_contract_check_passes_sound_plug_ins():
     file = cli.scenario(network=LINE, test={"scheme": "mine:OwnWithBound"}, model=DRIFT)
     assert cli.dsprt("check", file).stdout.count("Passed: mine:") == 12
+
+
+@pytest.mark.parametrize(
+    ("mistake", "hint"),
+    [
+        ("1 if np.zeros(2) else 0", "use np.where"),
+        ("object().node", "super().__init__(node)"),
+        ("{}[3]", "whose message was lost"),
+        ("{}['mean']", "model.h0 and model.h1"),
+    ],
+)
+def test_a_usual_mistake_gets_a_hint(mistake, hint):
+    code = f"import numpy as np, dsprt\nclass Own(dsprt.Model):\n def llr(self, x): {mistake}\n"
+    Path("own.py").write_text(code + " def __init__(self, h0, h1): pass\n")
+    Path("data.csv").write_text("0\n1.5\n2.5\n")
+    source = {"kind": "replay", "path": "data.csv", "header": 1}
+    file = cli.scenario(model={"family": "own:Own"}, test={"scheme": "sd"}, source=source)
+    with pytest.raises(dsprt.InputError, match=re.escape(hint)):
+        dsprt.simulate(file, {"network.topology": "line:1"})

@@ -23,7 +23,7 @@ _SLOTS = 30
 _TRIALS = 300
 _SHARED_STATE = (
     "Keep all state in the object, not in its class or module, and take random numbers only from "
-    "those that dsprt hands in."
+    "self.node.random in a scheme, or from draw's argument in a model."
 )
 
 Check = tuple[str, Callable[[], str]]

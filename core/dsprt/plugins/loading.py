@@ -1,6 +1,7 @@
 """Find a plug-in's class, and say where in its code something went wrong."""
 
 import hashlib
+import re
 import sys
 import traceback
 from dataclasses import dataclass
@@ -106,6 +107,15 @@ def _digest(source: bytes) -> str:
     return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()[:16]
 
 
+_HINTS = {
+    r"ValueError: The truth value of an array": "Readings are arrays: use np.where in place of if.",
+    r"AttributeError: .* has no attribute 'node'": "Call super().__init__(node) in __init__.",
+    r"KeyError: \d+$": "If that is a neighbour: `heard` lacks those whose message was lost.",
+    r"KeyError: '": "If that is a model's parameter, give it in both model.h0 and model.h1.",
+}
+"""The usual causes of errors whose own words do not name them."""
+
+
 def _failure(name: str, error: BaseException) -> PluginError:
     if isinstance(error, PluginError):
         return error
@@ -116,4 +126,8 @@ def _failure(name: str, error: BaseException) -> PluginError:
     if theirs and not isinstance(error, SyntaxError):
         last = [frame for frame in theirs if frame.filename == theirs[0].filename][-1]
         where = f", in {last.name} ({Path(last.filename).name}, line {last.lineno})"
-    return PluginError(f"Plug-in {name} raised {type(error).__name__}: {str(error)[:300]}{where}.")
+    text = f"{type(error).__name__}: {error}"
+    hint = next((f" {hint}" for pattern, hint in _HINTS.items() if re.match(pattern, text)), "")
+    return PluginError(
+        f"Plug-in {name} raised {type(error).__name__}: {str(error)[:300]}{where}.{hint}"
+    )
