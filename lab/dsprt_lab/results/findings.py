@@ -11,6 +11,9 @@ from dsprt_lab.results.wording import duration, number, rate_within, slots_withi
 def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
     """`optimum` is a fusion centre's mean stopping time, or NaN."""
     lines = _of_cusum(summary, plan) if summary.cusum else _of_sprt(summary, plan, optimum)
+    if plan.plugins and plan.method == "calibrated":  # That takes long, so they are worth keeping.
+        a, b = (math.ceil(100 * max(x or 0.01 for x in side)) / 100 for side in (plan.a, plan.b))
+        lines.append(("Thresholds", f"to reuse the highest, --set test.thresholds=[{a:g},{b:g}]"))
     if summary.mean_decision_latency_s:
         latency = duration(summary.mean_decision_latency_s)
         lines.append(("Decision latency", f"{latency} on average"))
