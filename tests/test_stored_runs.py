@@ -12,14 +12,21 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
+from dsprt.wire.records import HealthChange
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.store import Store
 from dsprt_coordinator.storage.summarise import summarise
 from support import cli
 
 
-@pytest.mark.parametrize("version", [1])
-def test_a_stored_run_opens(version):
+@pytest.mark.parametrize(
+    ("version", "shown"),
+    [
+        (1, ["degraded", "SIGKILL", "loss of 20%", "cut on 0 - 1"]),
+        (2, ["stuck reading of 99", "out of range"]),
+    ],
+)
+def test_a_stored_run_opens(version, shown):
     original = cli.ROOT / "tests" / "stored" / f"format-{version}"
     shutil.copytree(original, "run")
     for name, flags in (("decisions.csv", []), ("trace.csv", ["--trace"])):
@@ -28,7 +35,7 @@ def test_a_stored_run_opens(version):
         assert [{key: row[key] for key in expected[0]} for row in found] == expected
     cli.dsprt("report", "run")
     page = Path("run/report.html").read_text()
-    assert all(part in page for part in ("degraded", "SIGKILL", "loss of 20%", "cut on 0 - 1"))
+    assert all(part in page for part in shown)
 
 
 def test_a_counter_that_a_stored_run_lacks_has_its_default():
@@ -39,6 +46,28 @@ def test_a_counter_that_a_stored_run_lacks_has_its_default():
         connection.execute("UPDATE counters SET json = json_remove(json, '$.slots', '$.applied')")
     with StoredRun("run") as run:
         assert run.counters() == [replace(life, slots=0, applied={}) for life in whole] != whole
+
+
+def test_a_sink_that_resumes_a_run_of_format_1_migrates_it():
+    shutil.copytree(cli.ROOT / "tests/stored/format-1", "run")
+    before, change = cli.export("run"), HealthChange(5, 0, "silent", True, None)
+    with closing(Store(Path("run"))) as store:
+        store.commit([change])
+    with StoredRun("run") as run:
+        assert (list(run.health_changes()), run.one("PRAGMA user_version")) == ([change], (2,))
+    assert cli.export("run") == before
+
+
+def test_a_stored_run_of_format_2_has_its_sensors_troubles():
+    shutil.copytree(cli.ROOT / "tests/stored/format-2", "run")
+    with StoredRun("run") as run:
+        [spell] = summarise(run).sensor_troubles
+    assert (spell.id, spell.trouble, spell.since_slot, spell.until_slot) == (
+        "1",
+        "out of range",
+        3,
+        16,
+    )
 
 
 MISSING_LOG = "run.sqlite-wal is missing"

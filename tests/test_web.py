@@ -56,6 +56,26 @@ async def test_the_page_shows_a_run_and_its_orders_are_recorded():
         assert HOSTILE[2] in await page.locator("body > svg").first.text_content()
 
 
+async def test_a_sensor_fault_is_ordered_from_the_page_and_named_there():
+    file = hostile_scenario(trials=0, clock={"period": "20ms"})
+    run = cli.start("run", file, "--out", "run", "--json", "--web", f"{cli.own_host()}:7780")
+    async with page_at(cli.wait_for(lambda: re.search(r"http://\S+", run.log))[0]) as page:
+        await page.wait_for_selector("#graph .h1")
+        await page.select_option("#target", "node-2")
+        await page.fill("#value", "1e6")
+        await page.click("button[data-kind=stuck]")
+        await page.wait_for_selector("#node-2.faulty")
+        assert f"The sensor of node {HOSTILE[2]} has been" in await page.text_content("#troubles")
+        await page.click("button[data-kind=mend]")
+        await page.wait_for_selector("#troubles li:has-text('and recovered in')")
+        run.send_signal(signal.SIGINT)
+    found = run.result(130)
+    [fault] = found["faults"]
+    assert (fault["kind"], fault["nodes"], fault["planned"]) == ("stuck", [HOSTILE[2]], False)
+    assert fault["applied"] >= 10
+    assert {spell["id"] for spell in found["sensor_troubles"]} == {HOSTILE[2]}
+
+
 async def test_only_the_token_acts_and_a_stalled_browser_holds_nothing_up():
     run, (base, token) = (found := watched_run())[0], found[1].groups()
     cli.wait_for_trial("run", 1)
