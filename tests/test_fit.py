@@ -111,9 +111,9 @@ def test_the_room(data):
 
 def with_one_reading(value, way, settings=None):
     """Fit two sensors, with `value` as one reading of the first."""
-    y = np.arange(2000) // 500 % 2 * (way == "label")
-    a, b = np.random.default_rng(7).normal(20 + 2 * y, size=(2, 2000))
-    a[100] = value
+    y = np.arange(400) // 100 % 2 * (way == "label")
+    a, b = np.random.default_rng(7).normal(20 + 2 * y, size=(2, 400))
+    a[50] = value
     np.savetxt("data.csv", np.column_stack([a, b, y]), "%.10g", ",", header="a,b,y", comments="")
     states = {"label": "y", "shift": "2sd", "h1": save("h1.csv", a=b + 2, b=b[::-1] + 2)}
     return fitted(FitRequest(Path("data.csv"), ["a", "b"], settings or {}, **{way: states[way]}))
