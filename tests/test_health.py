@@ -34,12 +34,11 @@ MONITOR = {
 }
 
 
-def changes(readings, sensing=LEVEL, gap_s=None, restarted=False):
-    """At a period of 200 ms."""
+def changes(readings, sensing=LEVEL, gap_s=None, restarted=False, period_s=0.2):
     found, converter = [], Converter(sensing)
-    watch = SensorWatch(sensing, 0.2, gap_s, lambda *change: found.append(change), restarted)
+    watch = SensorWatch(sensing, period_s, gap_s, lambda *change: found.append(change), restarted)
     for row, reading in enumerate(readings, 1):
-        watch.add(row, reading, converter.one(reading)[1])
+        watch.add(row, reading, *converter.one(reading))
     return found
 
 
@@ -82,13 +81,41 @@ def test_a_sensor_that_is_read_on_demand_need_never_have_worked():
         (np.abs(NOISE).tolist() + [0.0] * 9000, {}),
         ([0.0, 1.0] * 50 + [1.0] * 9000, {"sensing": SWITCH}),
         (every(2, [0.0, 1.0] * 9) + every(40, [0.0, 1.0] * 2) + [NAN] * 9000, {"sensing": SWITCH}),
+        ((every(10, [1.0] * 30 + [0.0]) + [NAN] * 3000) * 5, {"sensing": SWITCH}),
+        ([0.5, NAN, 0.7, NAN, NAN, 0.1], {"gap_s": 0.0, "period_s": 30}),
         (NOISE + [NAN] * 9000, {"gap_s": math.inf}),
         ([*NOISE[:5], 99.0] * 500, {}),
     ],
-    ids=["constant", "coarse", "dark", "switch", "sends on motion", "skips repeats", "glitches"],
+    ids=[
+        "constant",
+        "coarse",
+        "dark",
+        "switch",
+        "sends on change",
+        "sends during motion",
+        "slow slots",
+        "skips repeats",
+        "glitches",
+    ],
 )
 def test_a_sensor_that_may_rightly_behave_so_is_not_named(readings, keys):
     assert changes(readings, **keys) == []
+
+
+def test_a_switch_that_also_reports_at_rest_is_named_when_it_stops():
+    readings = every(10, [0.0] * 9 + [1.0] * 3) + [NAN] * 50
+    assert changes(readings, SWITCH) == [("silent", True, 112)]
+
+
+@pytest.mark.parametrize("value", [NAN, 7.0])
+def test_a_habit_is_named_three_times_and_then_only_if_it_lasts_much_longer(value):
+    found = changes((NOISE + [value] * 250) * 9 + NOISE + [value] * 600)
+    assert [row for _, began, row in found if began] == [101, 451, 801, 3251]
+
+
+def test_a_fault_at_the_start_is_not_taken_for_a_habit():
+    assert changes([7.0] * 1000 + NOISE + [7.0] * 50) == [("frozen", True, 1101)]
+    assert changes([NAN] * 1400 + NOISE[:2] + [NAN] * 1600) == [("silent", True, 1403)]
 
 
 def test_a_new_process_ends_the_spells_of_the_old_one_only_once_it_sees_them_end():

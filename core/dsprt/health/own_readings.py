@@ -24,6 +24,16 @@ _FROZEN_READINGS, _FROZEN_FACTOR, _CHANGES_TO_LEARN = 30, 20, 30
 _OUT_OF_RANGE_READINGS = 10
 
 
+class _Habit:
+    """The lengths of a sensor's latest spells. What has happened three times is its habit."""
+
+    def __init__(self) -> None:
+        self.lengths: deque[int] = deque(maxlen=10)
+
+    def tolerated(self) -> int:
+        return 2 * sorted(self.lengths)[-3] if len(self.lengths) >= 3 else 0
+
+
 class SensorWatch:
     def __init__(
         self,
@@ -49,17 +59,22 @@ class SensorWatch:
         self._value, self._value_from, self._repeats = math.nan, 0, 0
         self._longest_run, self._changes, self._was_negative = 1, 0, False
         self._unusual, self._turned_at = 0, 0
+        self._silences, self._standstills = _Habit(), _Habit()
+        self._at_rest = 0
+        """Readings in a row that favour h0. It stops counting once there have been enough."""
         self._named: set[Trouble] = set()
         self._inherited: set[Trouble] = {"silent", "frozen", "out of range"} if restarted else set()
 
-    def add(self, row: int, reading: float, kind: int) -> None:
+    def add(self, row: int, reading: float, llr: float, kind: int) -> None:
         """Take one slot's reading, which is NaN if there is none, and what the converter found."""
         if math.isnan(reading):
             self._wait(row)
             return
         self._gaps.append(self._waited + 1)
         if self._waited:
-            self._longest_gap, self._waited = max(self._longest_gap, self._waited), 0
+            self._end_wait()
+        if self._at_rest < _GAPS_TO_LEARN:
+            self._at_rest = self._at_rest + 1 if llr <= 0 else 0
         if kind != USUAL or self._unusual:
             self._check_range(row, kind)
         if reading == self._value:
@@ -82,29 +97,41 @@ class SensorWatch:
         if self._waited >= max(self._least_silence, self._silence_limit):
             self._name("silent", self._silent_from)
 
+    def _end_wait(self) -> None:
+        """The wait for the first reading says nothing of the sensor's pace."""
+        if self._changes:
+            self._longest_gap = max(self._longest_gap, self._waited)
+            if self._waited >= self._least_silence:
+                self._silences.lengths.append(self._waited)
+        self._waited = 0
+
     def _tolerated_silence(self) -> float:
-        if self._known_gap == math.inf:
-            return math.inf
-        if len(gaps := sorted(self._gaps)) >= _GAPS_TO_LEARN:
-            usual = gaps[-3]  # The two longest may have been outages.
-            if self._known_gap is not None or usual <= 3 * median(gaps) + 1:
-                return _GAPS_MISSED * max(usual, self._known_gap or 0)
+        gaps = sorted(self._gaps)
+        usual = gaps[-3] if len(gaps) >= _GAPS_TO_LEARN else 1  # Two may have been outages.
         if self._known_gap is not None:
-            return _GAPS_MISSED * self._known_gap
-        if self._is_discrete:  # It may report only when something happens.
-            return math.inf
+            return _GAPS_MISSED * max(usual, self._known_gap)
+        if self._is_discrete and self._at_rest < _GAPS_TO_LEARN:
+            return math.inf  # It may report only when something happens.
+        if len(gaps) >= _GAPS_TO_LEARN and usual <= 3 * median(gaps) + 1:
+            return max(_GAPS_MISSED * usual, self._silences.tolerated())
         return max(_UNKNOWN_PACE * self._least_silence, _GAPS_MISSED * self._longest_gap)
 
     def _repeat(self) -> None:
         """A count or a switch may sit still for ever, and so may a level that has run down to 0."""
         self._repeats += 1
         may_rest = self._is_discrete or (self._value == 0 and not self._was_negative)
-        limit = max(_FROZEN_READINGS, _FROZEN_FACTOR * self._longest_run)
+        limit = max(self._frozen_at(), self._standstills.tolerated())
         if self._repeats >= limit and self._changes > _CHANGES_TO_LEARN and not may_rest:
             self._name("frozen", self._value_from)
 
+    def _frozen_at(self) -> int:
+        return max(_FROZEN_READINGS, _FROZEN_FACTOR * self._longest_run)
+
     def _end_run(self) -> None:
-        if "frozen" not in self._named:
+        """The first run is not learnt, since the sensor may have been stuck from the start."""
+        if self._repeats >= self._frozen_at() and self._changes > _CHANGES_TO_LEARN:
+            self._standstills.lengths.append(self._repeats + 1)
+        elif self._changes > 1:
             self._longest_run = max(self._longest_run, self._repeats + 1)
         self._repeats = 0
 

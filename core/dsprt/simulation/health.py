@@ -37,7 +37,7 @@ class NetworkWatch:
         for node, (watch, sums) in enumerate(zip(self._watches, self._sums, strict=True)):
             sums.add(row, 0.0 if node in away else llrs[node])
             if node not in away:
-                watch.add(row, values[node], kinds[node])
+                watch.add(row, values[node], llrs[node], kinds[node])
         if self._sums[0].finished:
             windows = [sums.finished.pop() for sums in self._sums]
             self._comparison.add(windows[0][0], {k: total for k, (_, total) in enumerate(windows)})

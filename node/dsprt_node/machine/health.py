@@ -33,7 +33,7 @@ class HealthReporter:
         """A node runs a little past a trial's end, so a row may come twice. The first counts."""
         if (row := tick.offset + slot) > self._row:
             self._row, self._tick = row, tick
-            self._watch.add(row, reading, kind)
+            self._watch.add(row, reading, llr, kind)
             self._sums.add(row, llr)
 
     def send_windows(self, has_backlog: bool) -> None:
