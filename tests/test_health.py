@@ -2,7 +2,6 @@
 
 import math
 import signal
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -213,25 +212,29 @@ def test_each_outage_of_a_real_sensor_is_told_while_the_run_goes_on():
     )
 
 
-def test_a_hung_command_is_started_again():
-    code = "import time; open('starts', 'a').write('x'); print('21\\n' * 5); time.sleep(600)"
-    tables = MONITOR | {"source": {"kind": "command", "command": [sys.executable, "-c", code]}}
+def test_a_hung_command_is_started_again_and_leaves_no_child():
+    script = "sleep 100 & echo $! >> children; seq 21 25; wait"
+    tables = MONITOR | {"source": {"kind": "command", "command": ["sh", "-c", script]}}
     run = cli.start("run", cli.scenario(**tables), "--topology", "line:1", "--out", "run")
     cli.wait_for(lambda: "printed nothing for 10 s, and is started again" in run.log)
-    cli.wait_for(lambda: Path("starts").read_text() == "xx", "a second start")
+    cli.wait_for(lambda: len(Path("children").read_text().split()) == 2, "a second start")
     run.send_signal(signal.SIGINT)
     run.finish(130)
+    assert all(cli.is_gone(int(pid)) for pid in Path("children").read_text().split())
 
 
-def test_a_slow_command_is_soon_left_alone():
+@pytest.mark.parametrize(("lines", "limits"), [(1, [30, 60]), (5, [10, 20, 40, 80])])
+def test_a_slow_command_is_soon_left_alone(lines, limits):
     watchdog, due_s, restarts = Watchdog(0.0), 0, []
     for now_s in range(5000):
-        if has_line := now_s >= due_s:
+        if now_s >= due_s:
             due_s = now_s + 100
-        if watchdog.is_hung(has_line, now_s):
+            for _ in range(lines):
+                watchdog.is_hung(True, now_s)
+        if watchdog.is_hung(False, now_s):
             restarts.append(watchdog.restart())
             due_s = now_s
-    assert restarts == [30, 60]
+    assert restarts == limits
 
 
 def test_a_node_with_another_model_is_named_on_both_sides_before_any_sample():

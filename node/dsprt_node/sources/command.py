@@ -3,10 +3,12 @@
 import math
 import os
 import select
+import signal
 import subprocess
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
@@ -48,31 +50,39 @@ class Watchdog:
     """Tells a hung program from a slow one, by the longest gap between its lines so far."""
 
     def __init__(self, interval_s: float) -> None:
-        self._longest_s, self._heard_s = interval_s, math.nan
+        self._longest_s, self._started_s, self._heard_s = interval_s, math.nan, math.nan
         self._lines = self._restarts = 0
 
     @property
     def _limit_s(self) -> float:
         """It doubles with each restart that did not help, so that a slow program gets its time."""
-        least_s = (
-            _HUNG_S if self._lines >= _LINES_TO_LEARN else _HUNG_AT_FIRST_S * 2.0**self._restarts
-        )
-        return max(least_s, 5 * self._longest_s)
+        least_s = _HUNG_S if self._lines >= _LINES_TO_LEARN else _HUNG_AT_FIRST_S
+        return max(least_s * 2.0**self._restarts, 5 * self._longest_s)
 
     def is_hung(self, has_line: bool, now_s: float) -> bool:
-        if math.isnan(self._heard_s):
-            self._heard_s = now_s
+        if math.isnan(self._started_s):
+            self._started_s = self._heard_s = now_s
         if has_line:
             self._longest_s = max(self._longest_s, now_s - self._heard_s)
             self._heard_s, self._lines = now_s, self._lines + 1
+            if now_s - self._started_s > 10 * self._limit_s:
+                self._restarts = 0
         return now_s - self._heard_s > self._limit_s
 
     def restart(self) -> float:
         """Returns the limit that was exceeded."""
         limit_s = self._limit_s
-        self._restarts = 0 if self._lines >= _LINES_TO_LEARN else self._restarts + 1
-        self._heard_s, self._lines = math.nan, 0
+        self._started_s, self._lines, self._restarts = math.nan, 0, self._restarts + 1
         return limit_s
+
+
+def _descendants(pid: int) -> list[int]:
+    found: list[int] = []
+    with suppress(OSError):
+        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+            for child in map(int, listing.read_text().split()):
+                found += [child, *_descendants(child)]
+    return found
 
 
 def _unbuffered_environment() -> dict[str, str]:
@@ -106,11 +116,15 @@ def running(
         try:
             yield process
         finally:
+            descendants = _descendants(process.pid) if process.poll() is None else []
             process.terminate()
             try:
                 process.wait(IDLE_S)
             except subprocess.TimeoutExpired:
                 process.kill()
+            for pid in descendants:  # A script's children would live on, and might hold the device.
+                with suppress(OSError):
+                    os.kill(pid, signal.SIGTERM)
 
 
 def lines_of(process: subprocess.Popen[bytes]) -> Iterator[bytes | None]:
