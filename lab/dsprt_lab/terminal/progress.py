@@ -88,6 +88,7 @@ class RunProgress(ProgressBar):
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
         trials, self._is_monitor = plan.scenario.trials, plan.scenario.is_monitor
         self._told: set[str] = set()
+        self._counts: tuple[int, ...] = (0, 0)
         self._by_rows = not trials and plan.rows
         super().__init__(starting, trials or (None if self._is_monitor else plan.rows))
 
@@ -107,6 +108,10 @@ class RunProgress(ProgressBar):
 
     def _tell_news(self, run: StoredRun) -> None:
         """Print each warning and each change in a sensor's health once, while the run goes on."""
+        counts = run.one("SELECT (SELECT count(*) FROM events), count(*) FROM health")
+        if counts == self._counts:
+            return
+        self._counts = counts
         texts = [event.text for event in run.events() if event.kind == "warning"]
         texts += map(describe, spells(run.health_changes(), run.plan.graph.ids))
         warn([text for text in texts if text not in self._told], stderr=True)
