@@ -11,6 +11,7 @@ import pytest
 
 from dsprt_coordinator.storage.reader import StoredRun
 from support import cli
+from support.sampling import standard_error, stopping_times
 
 SMALL = {"topology": "ring:5,1"}
 
@@ -49,9 +50,9 @@ def test_the_default_run_tells_a_new_user_everything():
 
 
 def test_a_live_run_agrees_with_the_reference_table():
-    found = cli.result_of("run", "--trials", 300, "--set", "test.thresholds=[7,7]")
-    low, high = found["mean_stopping_time_ci"]
-    assert found["mean_stopping_time"] == pytest.approx(11.03, abs=3 * (high - low) / 2 / 1.96)
+    found = cli.result_of("run", "--trials", 300, "--set", "test.thresholds=[7,7]", "--out", "live")
+    error = standard_error(stopping_times(cli.records("live")))
+    assert found["mean_stopping_time"] == pytest.approx(11.03, abs=3 * error)
     assert found["messages"]["sent"] >= 48 * found["slots"] > 0
     assert found["messages"]["rejected"] == found["deadline_misses"] == 0
 

@@ -9,7 +9,10 @@ import dsprt
 from dsprt.experiment.preparation import prepare
 from dsprt.graphs import weights
 from dsprt.scenario import load
+from dsprt.simulation.run import Simulation
 from dsprt.thresholds.paper import log_c_alpha
+from dsprt.trials.rules import H1, UNDECIDED
+from support.sampling import standard_error
 
 LAPLACE = {"model.family": "laplace", "model.h1.mean": 0.2}
 NETWORKS = {size: {"network.topology": f"ring:{size},2"} for size in (12, 20, 26)}
@@ -20,8 +23,14 @@ def experiment(size, **test):
     return prepare(load({"test": test}, NETWORKS[size]))
 
 
-def standard_error(interval):
-    return (interval[1] - interval[0]) / 2 / 1.96
+def simulate_with_records(scenario, settings):
+    """At given thresholds: the summary, and the decisions and stopping times as [trial, node]."""
+    network, blocks = prepare(load(scenario, settings)), []
+    a, b = np.outer(scenario["test"]["thresholds"], np.ones(len(network.graph)))
+    summary = Simulation(network, (a, b)).summarise(observe=blocks.append)
+    decisions = np.hstack([block.decisions for block in blocks]).T
+    assert (decisions != UNDECIDED).all()
+    return summary, decisions, np.hstack([block.slots for block in blocks]).T
 
 
 @pytest.mark.parametrize(
@@ -85,9 +94,11 @@ def test_c_beta_has_the_minus_sign_that_the_paper_omits():
 def test_fixed_thresholds(size, scheme, q, b, rate, rate_se, time, time_se):
     test = {"scheme": scheme, "q": q, "thresholds": [b, b]}
     trials = 10_000 if scheme == "local" else 50_000
-    found = dsprt.simulate({"trials": trials, "test": test}, NETWORKS[size])
-    rate_se = math.hypot(rate_se, standard_error(found.error_rate_ci))
-    time_se = math.hypot(time_se, standard_error(found.mean_stopping_time_ci))
+    found, decisions, slots = simulate_with_records(
+        {"trials": trials, "test": test}, NETWORKS[size]
+    )
+    rate_se = math.hypot(rate_se, standard_error(decisions != H1))
+    time_se = math.hypot(time_se, standard_error(slots))
     assert found.error_rate == pytest.approx(rate, abs=3.5 * rate_se)
     assert found.mean_stopping_time == pytest.approx(time, abs=3.5 * time_se)
 
@@ -134,13 +145,13 @@ BERNOULLI = {
 @pytest.mark.parametrize(("truth", "rate"), [("h0", 0.049929), ("h1", 0.049791)])
 def test_novikov_bernoulli_error_rates(truth, rate):
     found = dsprt.simulate(BERNOULLI, {"truth": truth})
-    assert found.error_rate == pytest.approx(rate, abs=3.5 * standard_error(found.error_rate_ci))
+    error = math.sqrt(rate * (1 - rate) / BERNOULLI["trials"])
+    assert found.error_rate == pytest.approx(rate, abs=3.4 * error)
 
 
 def test_novikov_bernoulli_stopping_time_and_design():
-    found = dsprt.simulate(BERNOULLI, {"source.params.p": 0.0822959})
-    error = standard_error(found.mean_stopping_time_ci)
-    assert found.mean_stopping_time == pytest.approx(71.93, abs=3.5 * error)
+    found, _, slots = simulate_with_records(BERNOULLI, {"source.params.p": 0.0822959})
+    assert found.mean_stopping_time == pytest.approx(71.93, abs=3.5 * standard_error(slots))
     [node] = dsprt.design(BERNOULLI).nodes
     assert (node.alpha, node.beta) == pytest.approx((0.049929, 0.049791), rel=0.02)
 

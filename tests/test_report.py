@@ -22,6 +22,7 @@ from dsprt_lab.results.theory import theory_of
 from dsprt_lab.running.simulation import simulate_plan
 from support import cli
 from support.hostile import HOSTILE, hostile_scenario
+from support.sampling import standard_error, stopping_times
 
 
 def test_names_stay_text_in_the_terminal_and_in_a_spreadsheet():
@@ -96,9 +97,9 @@ def test_expected_slots_are_given_only_where_the_run_should_match_them(settings,
     expected = theory_of(plan).expected.mean()
     assert math.isnan(expected) != is_shown
     if is_shown:
-        summary = simulate_plan(plan)
-        low, high = summary.mean_stopping_time_ci
-        assert summary.mean_stopping_time == pytest.approx(expected, abs=high - low)
+        summary = simulate_plan(plan, Path("run"))
+        error = standard_error(stopping_times(cli.records("run")))
+        assert summary.mean_stopping_time == pytest.approx(expected, abs=3.9 * error)
 
 
 def test_a_monitor_s_table_counts_alarms():
