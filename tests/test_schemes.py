@@ -246,12 +246,14 @@ def test_consensus_follows_a_matrix_that_is_not_symmetric(form):
 @pytest.mark.parametrize(("size", "crashed"), [(1, ["0"]), (2, ["0", "1"]), (4, ["2"])])
 def test_both_forms_of_consensus_restart_alike(size, crashed, lone_weight):
     faults = [{"kind": "crash", "nodes": crashed, "slots": [3, 3]}]
+    if size == 4:  # This leaves something to repair on a link that the restart must not touch.
+        faults.append({"kind": "loss", "rate": 0.5, "links": [["0", "1"]], "slots": [1, 2]})
     experiment = experiment_of("ca", f"line:{size}", faults=faults)
     lone_weights = lone_weight and np.full(size, lone_weight)
     wiring = replace(experiment.wiring, lone_weights=lone_weights, seeding_rounds=2)
     experiment = replace(experiment, wiring=wiring)
-    fast, plain = (network_of(experiment, form, 1) for form in ("ensemble", "plain"))
-    for slot, llrs in enumerate(np.random.default_rng(0).normal(size=(8, size, 1)), 1):
+    fast, plain = (network_of(experiment, form, 6) for form in ("ensemble", "plain"))
+    for slot, llrs in enumerate(np.random.default_rng(0).normal(size=(8, size, 6)), 1):
         assert fast.step(llrs, slot) == pytest.approx(plain.step(llrs, slot))
 
 
@@ -286,3 +288,20 @@ def test_a_tree_sends_nothing_back_and_a_restarted_node_passes_on_only_what_is_n
     assert after_slot(node, 1, 1.0, {300: 20.0}) == 21
     assert after_slot(node, 2, 1.0, {300: 24.0, 301: 100.0}) == 126
     assert [node.message(neighbour) for neighbour in range(300, 302)] == [2, 6]
+
+
+@pytest.mark.parametrize("form", ["flawless", "ensemble"])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_dropping_trials_does_not_disturb_the_rest(scheme, form):
+    experiment, kept = experiment_of(scheme, "line:3"), np.array([1, 4])
+    whole, part = (network_of(experiment, form, 5) for _ in range(2))
+    first, second = np.random.default_rng(0).normal(size=(2, 3, 5))
+    for network in (whole, part):
+        network.step(first, 1)
+    part.keep(kept)
+    assert part.step(second[:, kept], 2) == pytest.approx(whole.step(second, 2)[:, kept])
+
+
+def test_consensus_has_no_safeguards_unless_it_is_given_some():
+    info = Wiring(Graph(["a", "b"], [(0, 1)]), np.array([0.5]), q=1).node_infos()[0]
+    assert info.safeguards == Safeguards() == Safeguards(None, seeding_rounds=0, stale_slots=0)
