@@ -354,3 +354,50 @@ def test_run_lengths_solve_page_s_equation():
     assert 600 < lengths.reach(0) < 1200
     assert 0.8e4 < exact_run_length(lengths.threshold(0, 1e4), SHIFT) < 3e4
     assert lengths.run_length(0, 7.0) == pytest.approx(exact_run_length(7.0, SHIFT), rel=0.4)
+
+
+def test_given_thresholds_are_kept_as_they_are():
+    _, a, b, _ = choose_thresholds(experiment_of("line:2", thresholds=[2.5, 3.25]))
+    assert (a.tolist(), b.tolist()) == ([2.5] * 2, [3.25] * 2)
+
+
+def test_chosen_thresholds_are_each_node_s_own():
+    """With `local`, the ends of a line of three add two sensors, and its middle all three."""
+    test = {"scheme": "local", "thresholds": "calibrated", "alpha": 0.01, "beta": 0.01}
+    method, a, b, notes = choose_thresholds(experiment_of("line:3", **test))
+    assert (method, notes) == ("calibrated", [])
+    rates = [exact_alpha(a[k], b[k], SHIFT * sensors**0.5) for k, sensors in enumerate([2, 3, 2])]
+    assert rates == pytest.approx([0.01] * 3, rel=4 * 0.015)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [{"kind": "cut"}, {"kind": "delay", "time": "50ms", "jitter": "10ms"}],
+    ids=lambda fault: fault["kind"],
+)
+def test_consensus_nodes_that_never_hear_each_other_get_wald_s_thresholds(fault):
+    experiment = experiment_of("line:2", {"faults": [fault], "clock.period": "20ms"})
+    found = calibrate(experiment, 0.01, 0.1).thresholds
+    assert found == pytest.approx(np.log([[10, 10], [100, 100]]))
+
+
+def test_only_a_consensus_monitor_has_its_bound_lowered():
+    """Elsewhere it is 100 times the larger divergence of each sensor, or of the thresholds."""
+    model, b = POISSON | {"h1": {"rate": 50.0}}, np.full(8, 500.0)
+    experiment = experiment_of("line:8", {"model": model})
+    assert llr_bound(experiment, b, b) == pytest.approx(100 * 8 * (50 * math.log(50) - 49))
+    settings = {"model": {"family": "llr"}, "source": {"kind": "file", "path": "sensor"}}
+    experiment = experiment_of("line:8", settings, scheme="sd")
+    assert llr_bound(experiment, b / 2, b) == llr_bound(experiment, b, b / 2) == 100 * 500
+
+
+def test_a_fault_that_passes_is_calibrated_for_its_share_of_the_run():
+    """While cut off, a node has one sensor, and otherwise two. It takes the higher threshold.
+
+    The cut lasts a tenth of the run length, which is too long for any allowance.
+    """
+    cut = {"kind": "cut", "slots": [4, 5]}
+    test = {"scheme": "sd", "rule": "cusum", "arl": 20, "thresholds": "calibrated"}
+    _, _, b, notes = choose_thresholds(experiment_of("line:2", {"faults": [cut]}, **test))
+    shortest = [min(exact_run_length(x, SHIFT * n**0.5) for n in (1, 2)) for x in b]
+    assert (shortest, notes) == (pytest.approx([20, 20], rel=0.04), [])
