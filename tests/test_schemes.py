@@ -23,8 +23,8 @@ def experiment_of(scheme, topology, q=1, faults=()):
 
 
 def network_of(experiment, form, trials):
-    if form == "flawless":
-        return experiment.flawless(trials)
+    if form == "fault_free":
+        return experiment.fault_free(trials)
     if form == "plain":
         experiment = replace(experiment, scheme=replace(experiment.scheme, accelerator=None))
     return FaultyNetwork(experiment, 0, np.arange(trials))
@@ -42,7 +42,7 @@ def check_equations(scheme, topology, q, form, slots):
     assert not np.any(network.inherited)
 
 
-@pytest.mark.parametrize("form", ["flawless", "ensemble", "plain"])
+@pytest.mark.parametrize("form", ["fault_free", "ensemble", "plain"])
 @pytest.mark.parametrize(("topology", "q"), [("line:1", 1), ("small-world:7,1", 1), ("line:6", 2)])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_form_follows_the_equations(scheme, topology, q, form):
@@ -55,7 +55,7 @@ def test_each_form_follows_the_equations(scheme, topology, q, form):
 
 
 def test_long_lags_follow_the_equations():
-    check_equations("sd", "line:19", 1, "flawless", slots=22)
+    check_equations("sd", "line:19", 1, "fault_free", slots=22)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -232,7 +232,7 @@ def test_sd_takes_only_newer_news_and_none_of_itself():
     assert after_slot(node, 7, 1.0, heard) == 212
 
 
-@pytest.mark.parametrize("form", ["flawless", "ensemble", "plain"])
+@pytest.mark.parametrize("form", ["fault_free", "ensemble", "plain"])
 def test_consensus_follows_a_matrix_that_is_not_symmetric(form):
     mixing = np.array([[0.5, 0.4, 0.1], [0.1, 0.5, 0.4], [0.4, 0.1, 0.5]])
     settings = {"network.topology": "ring:3", "test.weights": mixing.tolist()}
@@ -290,7 +290,7 @@ def test_a_tree_sends_nothing_back_and_a_restarted_node_passes_on_only_what_is_n
     assert [node.message(neighbour) for neighbour in range(300, 302)] == [2, 6]
 
 
-@pytest.mark.parametrize("form", ["flawless", "ensemble"])
+@pytest.mark.parametrize("form", ["fault_free", "ensemble"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_dropping_trials_does_not_disturb_the_rest(scheme, form):
     experiment, kept = experiment_of(scheme, "line:3"), np.array([1, 4])

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from dsprt.scenario import SourceSpec
-from dsprt_node.sources.feed import Driver, Feed
+from dsprt_node.sources.device import DeviceSource, Driver
 from support import cli
 
 
@@ -21,7 +21,7 @@ def feed_with_one_reading(period_s):
             yield unsent.pop()
         yield "it has fallen silent"
 
-    feed = Feed(Driver(readings), SourceSpec(), period_s)
+    feed = DeviceSource(Driver(readings), SourceSpec(), period_s)
     cli.wait_for(lambda: feed.failures, "the device's silence")
     return closing(feed)
 
@@ -39,7 +39,7 @@ def test_a_reading_is_taken_once():
 def test_a_reading_lasts_five_seconds_and_two_slots(period_s, age_s, is_used, monkeypatch):
     made_s = time.monotonic()
     clock = SimpleNamespace(monotonic=lambda: made_s)
-    monkeypatch.setattr(f"{Feed.__module__}.time", clock)
+    monkeypatch.setattr(f"{DeviceSource.__module__}.time", clock)
     with feed_with_one_reading(period_s) as feed:
         clock.monotonic = lambda: made_s + age_s
         assert feed.reading(1) == pytest.approx(21.5 if is_used else math.nan, nan_ok=True)

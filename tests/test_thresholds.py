@@ -205,12 +205,12 @@ def test_faults_that_thresholds_do_not_cover_are_named(test, fault, part):
 
 
 def test_estimates_that_are_rough_or_only_bounds_say_so():
-    def doubts(rate, error):
-        return Estimates([(Estimate(3, 0.1, 0.01), Estimate(4, rate, error))]).doubts()
+    def warnings(rate, error):
+        return Estimates([(Estimate(3, 0.1, 0.01), Estimate(4, rate, error))]).warnings()
 
-    assert doubts(0.1, 0.05) == doubts(0, math.inf) == []
-    assert ["within 30%" in text for text in doubts(0.1, 0.3)] == [True]
-    assert ["Chernoff" in text for text in doubts(0.1, math.nan)] == [True]
+    assert warnings(0.1, 0.05) == warnings(0, math.inf) == []
+    assert ["within 30%" in text for text in warnings(0.1, 0.3)] == [True]
+    assert ["Chernoff" in text for text in warnings(0.1, math.nan)] == [True]
 
 
 def test_a_consensus_monitor_s_llrs_are_bounded_so_that_it_settles_in_40_slots():
