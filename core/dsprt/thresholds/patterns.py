@@ -50,6 +50,7 @@ class _Recorder(Ensemble):
         self._into = ArcSums(self._receivers, len(wiring.links))
         self._seeded = np.ones((len(wiring.links), trials), dtype=bool)
         self._restarted: list[int] = []
+        self.inherited = np.zeros((len(wiring.links), trials))
 
     def restart(self, node: int) -> None:
         self._restarted.append(node)
