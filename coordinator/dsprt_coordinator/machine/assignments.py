@@ -59,6 +59,7 @@ class Assignments:
             stale_slots=plan.stale_slots,
             params=test.params or {},
             tolerate=test.tolerate or 0,
+            ideal_sensors=plan.has_ideal_sensors,
         )
 
     def roster(self, node: int) -> Roster:

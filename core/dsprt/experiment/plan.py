@@ -9,7 +9,7 @@ from msgspec import Struct
 from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS
-from dsprt.scenario import Scenario
+from dsprt.scenario import Scenario, SourceSpec
 from dsprt.schemes import SCHEMES, Facts, Wiring
 from dsprt.sensing.conversion import LEAST_BOUND
 
@@ -58,6 +58,12 @@ class Plan(Struct, frozen=True, kw_only=True):
     @property
     def scheme_facts(self) -> Facts:
         return self.plugin_facts or SCHEMES[self.scenario.test.scheme].facts
+
+    @property
+    def has_ideal_sensors(self) -> bool:
+        """Whether every reading is drawn from its node's own model, and left as it is."""
+        is_plain = all(self.scenario.sensor(name).source == SourceSpec() for name in self.graph.ids)
+        return is_plain and not any(fault.alters_readings for fault in self.faults)
 
     def wiring(self) -> Wiring:
         return Wiring(

@@ -163,6 +163,8 @@ class Assignment(Message, kw_only=True):
     stale_slots: Count = 0
     params: dict[str, Any] = {}
     tolerate: Annotated[int, Meta(ge=0, le=MAX_NODES)] = 0
+    ideal_sensors: bool = False
+    """Every sensor draws from its own model, and no fault is planned on any."""
 
     def node_info(self, trial: int, restarted: bool) -> NodeInfo:
         return NodeInfo(

@@ -108,7 +108,7 @@ class Participant:
 
     def on_roster(self, roster: Roster, now_s: float) -> None:
         is_first, self.roster = self.roster is None, roster
-        self._context.health.sink_takes_it = roster.sink_revision >= 3
+        self._context.health.on_roster(roster)
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
             if link and link.switch_to_life(peer.life, now_s) and self.trial:

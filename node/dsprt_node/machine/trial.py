@@ -174,7 +174,8 @@ class Trial:
         is_new = not self._may_resample or is_slot_unused(slot, self._exchange.links, tick)
         if is_new and slot > self.paused_until:
             llr, kind, reading = self._context.samples.take(self.number, slot, tick.offset + slot)
-            self._context.health.add(tick, slot, llr, kind, reading)
+            if self._context.health.is_on:
+                self._context.health.add(tick, slot, llr, kind, reading)
         if kind != USUAL:
             self._unusual.append((slot, kind))
             self._counters.missing_samples += kind == MISSING
