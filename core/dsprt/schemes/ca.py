@@ -67,16 +67,18 @@ class Consensus(Scheme):
             if heard:
                 self._seed([payload[0] for payload in heard.values() if payload])
             return
-        sent = self._eta
+        sent = mixed = self._eta
+        flows, weights, skews, is_in_touch = self._flows, self._weights, self._skews, False
         for neighbour, payload in heard.items():
             if len(payload) == 2:
-                (eta, their_flow), flow = payload, self._flows[neighbour]
-                change = self._weights[neighbour] * (eta - sent) - (flow + their_flow) / 2
-                self._flows[neighbour] += change
-                self._eta += change
-                if self._skews:
-                    self._eta += self._skews.get(neighbour, 0.0) * (eta - sent)
-                self._unshared, self._in_touch_slot = 0.0, self._slot
+                (eta, their_flow), flow, is_in_touch = payload, flows[neighbour], True
+                change = weights[neighbour] * (eta - sent) - (flow + their_flow) / 2
+                flows[neighbour] = flow + change
+                mixed += change
+                if skews:
+                    mixed += skews.get(neighbour, 0.0) * (eta - sent)
+        if is_in_touch:
+            self._eta, self._unshared, self._in_touch_slot = mixed, 0.0, self._slot
 
     def _seed(self, estimates: list[float]) -> None:
         if not estimates and self._rounds_waited < self._seeding_rounds:
