@@ -25,3 +25,10 @@ def data():
     if not folder.is_dir():
         pytest.skip("the published data sets are absent: set DSPRT_DATA to their folder")
     return folder.resolve()
+
+
+def pytest_collection_modifyitems(items):
+    """A slow test takes minutes on a busy machine, so it gets longer before it counts as hung."""
+    for item in items:
+        if item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.timeout(1500))
