@@ -155,3 +155,10 @@ def test_a_node_daemon_imports_nothing_heavy():
     heavy = {"networkx", "scipy", "rich", "numpy.random", "asyncio", "sqlite3", "paho", "serial"}
     assert "dsprt_node.daemon" in loaded
     assert not heavy & set(loaded)
+
+
+def test_a_node_imports_no_heavy_library():
+    """hashlib loads OpenSSL, which alone adds a tenth to a node's memory."""
+    code = "import sys, dsprt_lab.cli, dsprt_lab.commands.node; print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert {"hashlib", "scipy", "networkx"}.isdisjoint(imported)

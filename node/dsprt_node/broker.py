@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import secrets
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -53,7 +53,7 @@ def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Conn
     client = Client(
         CallbackAPIVersion.VERSION2,
         # Every broker must take 23 letters and digits. Two clients with one id evict each other.
-        client_id=f"dsprt{secrets.token_hex(9)}",
+        client_id=f"dsprt{os.urandom(9).hex()}",
         protocol=MQTTProtocolVersion.MQTTv5 if is_version_5 else MQTTProtocolVersion.MQTTv311,
         reconnect_on_failure=False,
     )

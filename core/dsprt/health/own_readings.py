@@ -7,7 +7,6 @@ what this sensor has done before. Time is counted in rows, which are slots since
 import math
 from collections import deque
 from collections.abc import Callable
-from statistics import median
 
 from dsprt.sensing.conversion import USUAL, Sensing
 from dsprt.wire.records import Trouble
@@ -114,7 +113,7 @@ class SensorWatch:
             return _GAPS_MISSED * max(usual, self._known_gap)
         if self._is_discrete and self._at_rest < _GAPS_TO_LEARN:
             return math.inf  # It may report only when something happens.
-        if len(gaps) >= _GAPS_TO_LEARN and usual <= 3 * median(gaps) + 1:
+        if len(gaps) >= _GAPS_TO_LEARN and usual <= 3 * gaps[len(gaps) // 2] + 1:
             return max(_GAPS_MISSED * usual, self._silences.tolerated())
         return max(_UNKNOWN_PACE * self._least_silence, _GAPS_MISSED * self._longest_gap)
 

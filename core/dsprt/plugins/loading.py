@@ -1,9 +1,9 @@
 """Find a plug-in's class, and say where in its code something went wrong."""
 
-import hashlib
 import re
 import sys
 import traceback
+import zlib
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -104,7 +104,9 @@ def _run_file(file: Path) -> ModuleType:
 
 
 def _digest(source: bytes) -> str:
-    return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()[:16]
+    """It tells versions apart. hashlib would load OpenSSL, which costs each node 4 MB."""
+    source = source.replace(b"\r\n", b"\n")
+    return f"{zlib.crc32(source):08x}{zlib.adler32(source):08x}"
 
 
 _HINTS = {
