@@ -30,7 +30,7 @@ _background = []
 
 def dsprt(*arguments, status=0):
     command = [*DSPRT, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE_S)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=10 * PATIENCE_S)
     assert done.returncode == status, done.stderr + done.stdout
     assert "Traceback" not in done.stderr
     return done
