@@ -107,6 +107,12 @@ def absences(faults: Sequence[Fault], node: int) -> list[Absence]:
     )
 
 
+def leaving_for_good(faults: Sequence[Fault], slot: int, last_slot: int) -> list[int]:
+    """The nodes that stop in this slot, and are not back by the last one."""
+    final = (f for f in faults if f.stops_nodes and f.first == slot and f.last >= last_slot)
+    return [node for fault in final for node in fault.nodes]
+
+
 def absence_at(planned: Sequence[Absence], slot: int) -> Absence | None:
     return next((away for away in planned if away.first <= slot <= away.last), None)
 

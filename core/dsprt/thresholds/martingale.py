@@ -10,7 +10,7 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import absences
+from dsprt.faults.planned import leaving_for_good
 from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.trials.rules import H1
@@ -35,7 +35,6 @@ def _add_paths(
     # With model.weight the node's statistic is no longer the likelihood ratio: follow both.
     networks = [start_network(experiment, seed, trials) for _ in range(1 + (weights < 1).any())]
     highest = np.zeros((len(weights), len(trials)))
-    planned = [(k, away) for k in range(len(weights)) for away in absences(experiment.faults, k)]
     max_slots = experiment.scenario.test.max_slots
     for slot in range(1, max_slots + 1):
         checkpoint()
@@ -43,9 +42,7 @@ def _add_paths(
         statistics = ratios = networks[0].step(llrs, slot)
         if len(networks) > 1:
             statistics = networks[1].step(weights * llrs, slot)
-        for node, away in planned:
-            if away.last >= max_slots and away.first == slot:
-                highest[node] = np.inf
+        highest[leaving_for_good(experiment.faults, slot, max_slots)] = np.inf
         record = statistics > highest
         weight = np.exp(-ratios[record].clip(min=-50))
         curves.add(np.nonzero(record)[0], highest[record], statistics[record], weight)

@@ -19,7 +19,7 @@ from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import derived_seed
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import absences
+from dsprt.faults.planned import leaving_for_good
 from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.simulation.prediction import trial_length
 from dsprt.simulation.setup import block_size, start_network, start_sampler
@@ -193,18 +193,12 @@ def _new_extremes(
     )
     size, limit = len(experiment.graph), experiment.scenario.test.max_slots
     weights = np.array([model.weight for model in experiment.models])
-    gone = [
-        (k, away.first)
-        for k in range(size)
-        for away in absences(experiment.faults, k)
-        if away.last >= limit
-    ]
     highest, total = np.zeros((2, size, len(trials))), np.zeros(len(trials))
     if not experiment.laws:  # These trials tell only of the wrong side.
         highest[truth] = np.inf
     for slot in range(1, limit + 1):
         checkpoint()
-        highest[:, [node for node, first in gone if first == slot]] = np.inf
+        highest[:, leaving_for_good(experiment.faults, slot, limit)] = np.inf
         total = total + (1 / weights) @ (llrs := sampler.llrs(slot, truth))
         heights = _SIGNS * network.step(llrs, slot)
         yield heights, highest, total

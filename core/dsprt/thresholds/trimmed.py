@@ -16,7 +16,7 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import absences
+from dsprt.faults.planned import leaving_for_good
 from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.trials.rules import H0, H1
@@ -54,13 +54,10 @@ def _add_paths(
     weights = np.array([model.weight for model in case.models])
     sampler = start_sampler(case.unweighted(), seed, trials)
     network = start_network(case, seed, trials)
-    gone = [
-        (k, of.first) for k in range(size) for of in absences(case.faults, k) if of.last >= limit
-    ]
     highest = np.zeros((size, len(trials)))
     for slot in range(1, limit + 1):
         checkpoint()
-        highest[[node for node, first in gone if first == slot]] = np.inf
+        highest[leaving_for_good(case.faults, slot, limit)] = np.inf
         llrs = np.where(follows_h1, sampler.llrs(slot, H1), sampler.llrs(slot, H0))
         totals = network.step(llrs, slot)
         statistics = trimmed_sum(totals * weights, tolerate)
