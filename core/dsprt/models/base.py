@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from dsprt.common import streams
-from dsprt.common.arrays import Bits, Floats
+from dsprt.common.arrays import Bits, Floats, Ints
 
 MAX_READING = 1e100
 """Larger readings are taken as this, so that no family's formula overflows."""
@@ -60,12 +60,23 @@ class Model:
         return True
 
 
+class BuiltinModel(Model):
+    """Its state is in arrays shaped like its readings, so one object can serve several nodes."""
+
+    def keep(self, trials: Ints) -> None:
+        """Forget all trials but these."""
+
+
 class Hypotheses(ABC):
     """What a scenario says of one sensor. Unlike a `Model`, it has no state."""
 
     weight: float
     has_memory: bool
     """Without memory, one model serves any number of nodes, slots and trials at once."""
+    is_builtin = True
+    """Whether it starts a `BuiltinModel`."""
+    cost = 1
+    """The work of simulating one reading, where that of a Gaussian is 1."""
 
     @property
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
-from dsprt.models.base import MAX_READING, Hypotheses, Model, RandomNumbers
+from dsprt.models.base import MAX_READING, BuiltinModel, Hypotheses, Model, RandomNumbers
 
 Number = Annotated[float, Meta(ge=-1e30, le=1e30, description="a number within ±1e30")]
 Positive = Annotated[
@@ -68,7 +68,7 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
         return self.llr(h1, self.draw_tilted(h1, theta[:, which], rng))
 
 
-class _Memoryless(Model):
+class _Memoryless(BuiltinModel):
     def __init__(self, laws: TwoLaws) -> None:
         self._laws = laws.h0, laws.h1
 

@@ -31,6 +31,7 @@ class PluginHypotheses(Hypotheses):
     """Those of h0 and h1, as msgpack, so that equal hypotheses hash alike."""
     weight: float = 1.0
     has_memory: bool = field(default=True, init=False)
+    is_builtin = False
 
     @classmethod
     def of(

@@ -23,6 +23,8 @@ implausible under both hypotheses, or has an LLR beyond the bound.
 """
 LEAST_BOUND = 1e4
 """A sensor can be stuck at this for a billion slots, and its total is still exact to 0.002."""
+_MAX_SLOTS_SKIPPED = 1000
+"""A model that has missed more slots than this starts afresh."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,25 @@ class Converter:
         low, high = sensing.model.plausible()
         self._usual = max(low, self._valid[0]), min(high, self._valid[1])
         self._takes_floats = not sensing.model.has_memory
+        self._slot = 0
+
+    def move_to(self, slot: int, trials: int = 1) -> None:
+        """Call this before each slot's reading, if the node can be paused or fall behind.
+
+        A model with memory is shown the slots in between as missing. Otherwise it would take a
+        reading from before the pause for the latest one.
+        """
+        skipped = slot - self._slot - 1 if self._slot and not self._takes_floats else 0
+        if skipped > _MAX_SLOTS_SKIPPED:
+            self._model = self._sensing.model.start()
+        else:
+            for _ in range(skipped):
+                self._checked(np.full(trials, np.nan))
+        self._slot = slot
+
+    def keep(self, trials: Ints) -> None:
+        """Forget all trials but these. Only for a built-in model."""
+        self._model.keep(trials)
 
     def one(self, reading: float) -> tuple[float, int]:
         """The LLR, and what the reading is. A built-in family needs no array for a usual one."""

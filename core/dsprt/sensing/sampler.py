@@ -1,7 +1,7 @@
 """Each node's readings and LLRs, slot by slot, in the simulator and in calibration."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,20 @@ class SyntheticSource:
 
     def __init__(self, drawn_from: Hypotheses, keys: Bits) -> None:
         """`keys` come from `sample_keys`."""
-        self._model, self.keys = drawn_from.start(), keys
+        self._model: Any = drawn_from.start()
+        self._keys = keys
 
     def draw(self, slot: int | Ints, hypothesis: int) -> Floats:
         """With memory, it must be called for each slot in turn."""
-        return self._model.draw(hypothesis, RandomNumbers(streams.bits(self.keys, slot)))
+        readings: Floats = self._model.draw(
+            hypothesis, RandomNumbers(streams.bits(self._keys, slot))
+        )
+        return readings
+
+    def keep(self, trials: Ints) -> None:
+        """Forget all trials but these. Only for a built-in model."""
+        self._keys = self._keys.take(trials, axis=-1)
+        self._model.keep(trials)
 
 
 def sample_keys(seed: int, nodes: Ints | Sequence[int], trials: Ints | Sequence[int]) -> Bits:
@@ -45,8 +54,9 @@ class Readings(NamedTuple):
 class Sampler:
     """It gives the very LLRs that live nodes get.
 
-    Synthetic nodes that are alike, and have no memory, are drawn for together. A model with memory
-    keeps all its trials to the end, since its state cannot be picked apart.
+    Synthetic nodes that are alike are drawn for together. A node is sampled on its own if it
+    replays a recording, has a plug-in model, or has a memory that a crash or a pause will affect.
+    Such a node keeps all its trials to the end, since a plug-in's state cannot be picked apart.
     """
 
     def __init__(
@@ -54,7 +64,14 @@ class Sampler:
     ) -> None:
         self._sensors, self._columns = sensors, np.arange(len(trials))
         keys = sample_keys(seed, np.arange(len(sensors)), trials)
-        together = (of if of.drawn_from and not of.model.has_memory else None for of in sensors)
+        apart = [
+            node
+            for node, of in enumerate(sensors)
+            if not (of.drawn_from and of.model.is_builtin)
+            or (of.model.has_memory and absences(faults, node))
+        ]
+        self._converters = {node: Converter(sensors[node]) for node in apart}
+        together = (None if node in self._converters else of for node, of in enumerate(sensors))
         indices = np.arange(len(sensors))
         self._groups = [
             (
@@ -66,8 +83,6 @@ class Sampler:
             for sensor, nodes in groups_of_equal(together)
             if sensor and sensor.drawn_from
         ]
-        apart = [k for k, of in enumerate(sensors) if of.model.has_memory or not of.drawn_from]
-        self._converters = {node: Converter(sensors[node]) for node in apart}
         self._sources = {
             node: SyntheticSource(drawn_from, keys[node])
             for node in apart
@@ -110,6 +125,7 @@ class Sampler:
             drawn = source.draw(slot, hypothesis)  # The world goes on while a node is away.
             if self._is_awake(node, slot):
                 drawn = self._altered(node, drawn, slot, struck)
+                self._converters[node].move_to(slot, len(drawn))
                 own, found = self._converters[node].many(drawn, node in self._faults)
                 llrs[node], values[node] = own[self._columns], drawn[self._columns]
                 if found is not None and found.any():
@@ -119,6 +135,7 @@ class Sampler:
                 if node in self._faults:
                     reading = self._altered(node, np.array([reading]), slot, struck).item()
                 values[node] = reading
+                self._converters[node].move_to(slot)
                 llrs[node], kind = self._converters[node].one(reading)
                 if kind != USUAL:
                     unusual.append((node, kind, reading))
@@ -134,9 +151,9 @@ class Sampler:
 
     def keep(self, trials: Ints) -> None:
         self._columns = self._columns[trials]
-        for _, source, faults, _ in self._groups:
-            source.keys = source.keys.take(trials, axis=1)
-            faults.keep(trials)
+        for _, source, faults, converter in self._groups:
+            for part in (source, faults, converter):
+                part.keep(trials)
 
     def _altered(self, node: int, readings: Floats, slot: int, struck: list[Struck]) -> Floats:
         """For a node that is sampled on its own. What its faults did is added to `struck`."""

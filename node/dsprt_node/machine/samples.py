@@ -85,6 +85,7 @@ class LlrStream:
             self._begin(trial)
         if self._source or self._has_memory:
             reading = self._source.reading(row) if self._source else self._draw_up_to(slot)
+            self._converter.move_to(slot)
         else:
             if slot - self._first_slot >= len(self._drawn):
                 self._draw_from(trial, slot)
