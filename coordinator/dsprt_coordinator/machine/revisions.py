@@ -1,11 +1,18 @@
 """Check that a node has what the run needs. An older node silently ignores unknown keys."""
 
+from msgspec import UNSET
+
 from dsprt.experiment.plan import Plan
 from dsprt.wire.control import Hello
 
 
 def beyond_revision(plan: Plan, hello: Hello) -> str:
     """The scenario key, if any, that this node would get wrong."""
+    scenario = plan.scenario
+    models = scenario.models if hello.role == "sink" else [scenario.sensor(hello.id).model]
+    for key in ("change", "ar", "wander", "cap") if hello.revision < 4 else ():
+        if any(getattr(model, key) is not UNSET for model in models):
+            return f"model.{key}"
     if hello.revision < 3 and plan.scenario.test.tolerate:
         return "test.tolerate"
     if hello.revision < 3 and any(fault.alters_readings for fault in plan.faults):

@@ -18,7 +18,10 @@ from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.loading import load_graph
 from dsprt.graphs.weight_matrix import weights_for
+from dsprt.limits import ENDLESS
 from dsprt.models import Hypotheses, TwoLaws
+from dsprt.models.any_change import AnyChange
+from dsprt.models.autoregression import Autoregression
 from dsprt.models.histogram import Histogram
 from dsprt.plugins import Plugins
 from dsprt.recordings import survey_all
@@ -67,7 +70,7 @@ class Experiment:
 
     @property
     def laws(self) -> list[TwoLaws]:
-        """The models, if all are of built-in families. Otherwise it is empty."""
+        """The models, if all are built in and have no memory. Otherwise it is empty."""
         laws = [model for model in self.models if isinstance(model, TwoLaws)]
         return laws if len(laws) == len(self.models) else []
 
@@ -92,6 +95,7 @@ class Experiment:
     def slot_cost(self) -> int:
         """The work of simulating one slot of one trial, in numbers that NumPy handles."""
         cost = self.scheme.cost(self.wiring.links, self.has_network_faults)
+        cost += sum(model.cost - 1 for model in self.models)
         return max(cost, len(self.graph) ** 2) if self.tolerate else cost
 
     def with_faults(self, planned: Iterable[Fault]) -> Experiment:
@@ -141,6 +145,22 @@ class Experiment:
 
     def unweighted(self) -> Experiment:
         return replace(self, models=[model.unweighted() for model in self.models])
+
+    def on_residuals(self) -> Experiment:
+        """An experiment without memory that has the same error rates, or else this one.
+
+        With model.ar, the LLRs are those of independent residuals, after a few slots of silence.
+        That only delays a trial, if all sensors are silent as long and no fault comes or goes.
+        """
+        models = [model for model in self.models if isinstance(model, Autoregression)]
+        orders = {len(model.ar) for model in models}
+        is_steady = all(
+            f.first == 1 and f.last >= ENDLESS for f in self.with_effective_faults().faults
+        )
+        if len(models) < len(self.models) or len(orders) > 1 or not is_steady:
+            return self
+        later = self.with_max_slots(max(1, self.scenario.test.max_slots - orders.pop()))
+        return replace(later, models=[replace(of.residual, weight=of.weight) for of in models])
 
     def mirrored(self) -> Experiment:
         return replace(self, models=[model.mirrored() for model in self.laws])
@@ -217,8 +237,11 @@ def prepare(
         if model.has_law
         for note in model.warnings()
     ]
-    laws = experiment.laws
-    if laws and all(isinstance(model.h0, Histogram) and not model.h0.edges for model in laws):
+    notes += _undrawn_change(experiment)
+    laws = [of.residual if isinstance(of, AnyChange) else of for of in experiment.models]
+    if all(
+        isinstance(of, TwoLaws) and isinstance(of.h0, Histogram) and not of.h0.edges for of in laws
+    ):
         raise InputError("Every node's histogram has a single bin, so no node can learn anything.")
     planned = resolve(scenario.faults, graph, links, scenario.seed)
     for name in set(remote) - set(graph.ids):
@@ -236,6 +259,21 @@ def prepare(
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
     return replace(experiment, graph=graph, faults=planned, rows=rows, notes=notes)
+
+
+def _undrawn_change(experiment: Experiment) -> list[str]:
+    """A note if a run would wait for a change that never comes, and take false alarms for it."""
+    scenario = experiment.scenario
+    is_unchanged = all(
+        isinstance(model, AnyChange) and drawn == model and model.residual.h0 == model.residual.h1
+        for model, drawn in zip(experiment.models, experiment.drawn_from, strict=True)
+    )
+    if not is_unchanged or scenario.h1_from >= ENDLESS or scenario.faults:
+        return []
+    return [
+        "model.h1 equals model.h0 on every node, so the synthetic sources never change. Give some "
+        'nodes another model.h1, or set truth = "h0" to count false alarms.'
+    ]
 
 
 def _check_tolerance(experiment: Experiment) -> None:

@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import Distribution
+from dsprt.models.laws import SHIFTS, Distribution
 
 
 class Bernoulli(Distribution, frozen=True):
@@ -28,6 +28,13 @@ class Bernoulli(Distribution, frozen=True):
     def llr(self, h1: Self, reading: Real) -> Real:
         at_zero = math.log1p(-h1.p) - math.log1p(-self.p)
         return reading * math.log(h1.p / self.p) + (1 - reading) * at_zero
+
+    def changed(self, wander: float) -> list[Self]:
+        """The arcsine of the root of p has a standard deviation of about 1/2, whatever p is."""
+        angle = math.asin(math.sqrt(self.p))
+        low, high = angle / 10, math.pi / 2 - (math.pi / 2 - angle) / 10
+        angles = (min(max(angle + shift / 2, low), high) for shift in SHIFTS)
+        return [type(self)(min(math.sin(each) ** 2, 1 - 1e-15)) for each in angles]
 
     def draw(self, bits: Bits) -> Floats:
         return (uniform(bits) < self.p).astype(float)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import FAR_OUT, Distribution, Positive, where_positive
+from dsprt.models.laws import FAR_OUT, SHIFTS, Distribution, Positive, where_positive
 
 
 class Exponential(Distribution, frozen=True):
@@ -27,6 +27,9 @@ class Exponential(Distribution, frozen=True):
 
     def llr(self, h1: Self, reading: Real) -> Real:
         return math.log(h1.rate / self.rate) - (h1.rate - self.rate) * reading
+
+    def changed(self, wander: float) -> list[Self]:
+        return [type(self)(self.rate * math.exp(shift)) for shift in SHIFTS]
 
     def draw(self, bits: Bits) -> Floats:
         return np.log(uniform(bits)) / -self.rate

@@ -4,10 +4,11 @@ import math
 from typing import ClassVar, Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Real, Rng
-from dsprt.models.laws import FAR_OUT, Distribution, Number, Positive, where_positive
+from dsprt.models.laws import FAR_OUT, SHIFTS, WIDER, Distribution, Number, Positive, where_positive
 
 
 class Gaussian(Distribution, frozen=True):
@@ -31,6 +32,13 @@ class Gaussian(Distribution, frozen=True):
         z0, z1 = (reading - self.mean) / self.sd, (reading - h1.mean) / h1.sd
         llr: Real = (z0 - z1) * (z0 + z1) / 2 + math.log(self.sd / h1.sd)
         return llr
+
+    def changed(self, wander: float) -> list[Self]:
+        means = (self.mean + shift * self.sd + math.copysign(wander, shift) for shift in SHIFTS)
+        return [*(replace(self, mean=mean) for mean in means), replace(self, sd=WIDER * self.sd)]
+
+    def nearest(self, changed: Self, wander: float) -> Self:
+        return replace(self, mean=min(max(changed.mean, self.mean - wander), self.mean + wander))
 
     def draw(self, bits: Bits) -> Floats:
         x = streams.normal(bits, self.sd)

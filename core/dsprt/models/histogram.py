@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import FAR_OUT, Distribution, Number, Positive
+from dsprt.models.laws import FAR_OUT, SHIFTS, WIDER, Distribution, Number, Positive
 
 MAX_BINS = 256
 
@@ -49,6 +49,14 @@ class Histogram(Distribution, frozen=True):
 
     def llr(self, h1: Self, reading: Real) -> Any:
         return self._llrs(h1)[np.searchsorted(_arrays(self)[0], reading, side="right")]
+
+    def changed(self, wander: float) -> list[Self]:
+        """A shift tilts the bins by their rank, and a wider spread evens them out."""
+        p = np.exp(_arrays(self)[1])
+        ranks = np.arange(len(p)) - p @ np.arange(len(p))
+        ranks /= np.sqrt(p @ ranks**2) or 1.0
+        tilted = (p * np.exp(shift * ranks.clip(-2 * WIDER, 2 * WIDER)) for shift in SHIFTS)
+        return [type(self)(self.edges, tuple(of.tolist())) for of in (*tilted, p ** (WIDER**-2))]
 
     def draw(self, bits: Bits) -> Floats:
         edges, log_p = _arrays(self)

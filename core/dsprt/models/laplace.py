@@ -4,10 +4,11 @@ import math
 from typing import ClassVar, Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import FAR_OUT, Distribution, Number, Positive, where_positive
+from dsprt.models.laws import FAR_OUT, SHIFTS, WIDER, Distribution, Number, Positive, where_positive
 
 
 class Laplace(Distribution, frozen=True):
@@ -34,6 +35,11 @@ class Laplace(Distribution, frozen=True):
             reading = np.clip(reading, low, high)
         nearer: Real = abs(reading - self.mean) / self.scale - abs(reading - h1.mean) / h1.scale
         return nearer + math.log(self.scale / h1.scale)
+
+    def changed(self, wander: float) -> list[Self]:
+        sd = math.sqrt(2) * self.scale
+        shifted = (replace(self, mean=self.mean + shift * sd) for shift in SHIFTS)
+        return [*shifted, replace(self, scale=WIDER * self.scale)]
 
     def draw(self, bits: Bits) -> Floats:
         side = (bits.view(np.int64) & 1) * (2 * self.scale) - self.scale

@@ -18,6 +18,9 @@ Positive = Annotated[
 
 FAR_OUT = 1000
 """A reading is implausible if it lies this many times a law's spread from its centre."""
+SHIFTS = (-4.0, -2.0, -1.0, -0.5, 0.5, 1.0, 2.0, 4.0)
+WIDER = 3.0
+"""What model.change = "any" looks for: shifts in standard deviations, and a wider spread."""
 
 
 class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
@@ -43,6 +46,17 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
 
     def llr(self, h1: Self, reading: Real) -> Real:
         raise NotImplementedError
+
+    def changed(self, wander: float) -> list[Self]:
+        """Laws that between them stand for any change of this one: see SHIFTS.
+
+        Only a Gaussian has a `wander`. Its shifts are counted from the ends of that range.
+        """
+        raise NotImplementedError
+
+    def nearest(self, changed: Self, wander: float) -> Self:
+        """Of the laws that this one may wander to, the one that is most like a changed one."""
+        return self
 
     def draw(self, bits: Bits) -> Floats:
         """One reading for each 64 random bits."""

@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import FAR_OUT, Distribution
+from dsprt.models.laws import FAR_OUT, SHIFTS, Distribution
 
 _MAX_TILTED_RATE = 1e15
 
@@ -43,6 +43,11 @@ class Poisson(Distribution, frozen=True):
 
     def llr(self, h1: Self, reading: Real) -> Real:
         return reading * math.log(h1.rate / self.rate) - (h1.rate - self.rate)
+
+    def changed(self, wander: float) -> list[Self]:
+        """The root of a count has a standard deviation of about 1/2, whatever the rate."""
+        root = math.sqrt(self.rate)
+        return [type(self)(max(root + shift / 2, root / 10) ** 2) for shift in SHIFTS]
 
     def draw(self, bits: Bits) -> Floats:
         least, cumulative = _cumulative(self.rate)

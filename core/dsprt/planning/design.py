@@ -77,8 +77,8 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     thresholds = choose_thresholds(experiment)
     warnings = experiment.notes + thresholds.notes
     nodes = _nodes(experiment, thresholds, warnings)
-    if experiment.scheme.is_consensus and experiment.has_laws and experiment.laws:
-        unweighted = experiment.unweighted()
+    unweighted = experiment.on_residuals().unweighted()
+    if experiment.scheme.is_consensus and experiment.has_laws and unweighted.laws:
         log_cs = log_c_alpha(unweighted), log_c_alpha(unweighted.mirrored())
         for node, for_alpha, for_beta in zip(nodes, *map(_finite, log_cs), strict=True):
             node.log_c_alpha, node.log_c_beta = for_alpha, for_beta
@@ -127,6 +127,10 @@ def _predictions(
         "t1": stopping_times(declared, (a, b), H1, THOROUGH),
         "t1_asymptotic": asymptotic_times(declared, b, H1),
     }
+    is_any = any(model.change for model in experiment.scenario.models)
+    if is_any and np.isnan(columns["t1"]).all():
+        warnings.append("For a delay, give some nodes a model.h1 that differs clearly from h0.")
+        return {"t0": _run_lengths(declared.with_thresholds(a, b), b, warnings)}
     if columns["t1_asymptotic"].max() > test.max_slots / 3 and not experiment.scenario.is_monitor:
         warnings.append(f"Some trials will be undecided at test.max_slots = {test.max_slots:,}.")
     if np.isnan(columns["t1"]).all():
@@ -140,7 +144,7 @@ def _predictions(
     if test.rule == "cusum":
         return columns | {"t0": _run_lengths(declared.with_thresholds(a, b), b, warnings)}
     mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
-    estimates = rates_of_decisions(declared, a, b)
+    estimates = rates_of_decisions(declared.on_residuals(), a, b)
     warnings += estimates.warnings()
     return columns | {
         "beta": estimates.rates[0],

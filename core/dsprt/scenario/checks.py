@@ -5,6 +5,7 @@ import msgspec
 from dsprt.errors import suggestion
 from dsprt.limits import MAX_FAULTS
 from dsprt.models import FAMILIES
+from dsprt.models.autoregression import growth
 from dsprt.models.histogram import Histogram
 from dsprt.scenario.durations import seconds
 from dsprt.scenario.schema import ActionSpec, FaultSpec, ModelSpec, Scenario, Sensor, SourceSpec
@@ -13,6 +14,8 @@ from dsprt.scenario.validation import BadKeyError, Key, bad_value, checked
 MIN_PERIOD_S = 1e-3
 MIN_PATIENCE_S = 0.1
 _LEAST_DIVERGENCE = 1e-14
+_MAX_GROWTH = 1 + 1e-5
+"""A random walk has a growth of 1, which the search for roots finds only roughly."""
 
 SOURCE_PLUGINS = "dsprt.sources"
 """The entry point group through which packages add kinds of source."""
@@ -56,6 +59,9 @@ def check_scenario(scenario: Scenario) -> None:
         check_sensor(sensor, ("nodes", node))
     if not scenario.nodes:
         check_sensor(scenario.sensor(""), ())
+    if scenario.test.rule != "cusum" and any(model.change for model in scenario.models):
+        problem = 'model.change = "any" has no h1 to decide for. Set test.rule = "cusum".'
+        raise bad_value(("test", "rule"), scenario.test.rule, problem)
     period_s, patience_s = seconds(scenario.clock.period), seconds(scenario.clock.patience)
     if 0 < period_s < MIN_PERIOD_S:
         raise bad_value(("clock", "period"), period_s, 'it must be 0 or at least "1ms".')
@@ -85,6 +91,8 @@ def check_sensor(sensor: Sensor, at: Key) -> None:
 
 def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
     """The shared table need not be complete when nodes have tables of their own."""
+    if complete:
+        _check_memory(spec, at)
     if not (complete and spec.family in FAMILIES):
         return  # A plug-in checks its own parameters, in the processes that load it.
     family = FAMILIES[spec.family]
@@ -93,9 +101,29 @@ def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
     for name in (name for name in family.shared if getattr(h0, name) != getattr(h1, name)):
         raise BadKeyError((*at, "h1", name), " differs from h0's. Give it in h0 alone.")
     only_relays = isinstance(h0, Histogram) and not h0.edges
-    if spec.family != "llr" and not only_relays and h0.divergence(h1) < _LEAST_DIVERGENCE:
+    may_be_equal = only_relays or spec.family == "llr" or spec.change
+    if not may_be_equal and h0.divergence(h1) < _LEAST_DIVERGENCE:
         problem = " equals h0, or nearly: no test can tell them apart. Make a parameter differ."
         raise BadKeyError((*at, "h1"), problem)
+
+
+def _check_memory(spec: ModelSpec, at: Key) -> None:
+    if spec.change and not takes_any_change(spec.family):
+        problem = f"family {spec.family} has no built-in law whose changes could be looked for."
+        raise bad_value((*at, "change"), spec.change, problem)
+    for name in ("ar", "wander"):
+        if getattr(spec, name) and spec.family != "gaussian":
+            raise BadKeyError((*at, name), f" is for the gaussian family, not for {spec.family}.")
+    for name in ("wander", "cap"):
+        if getattr(spec, name) and not spec.change:
+            raise BadKeyError((*at, name), ' is only for model.change = "any".')
+    if spec.ar and growth(tuple(spec.ar)) > _MAX_GROWTH:
+        problem = "such readings would grow without limit. The latest reading's weight comes first."
+        raise bad_value((*at, "ar"), spec.ar, problem)
+
+
+def takes_any_change(family: object) -> bool:
+    return isinstance(family, str) and family in FAMILIES and family != "llr"
 
 
 def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:

@@ -11,7 +11,7 @@ import msgspec
 from dsprt.errors import InputError
 from dsprt.graphs import is_generated
 from dsprt.limits import MAX_SCENARIO_BYTES
-from dsprt.scenario.checks import check_scenario
+from dsprt.scenario.checks import check_scenario, takes_any_change
 from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
@@ -153,6 +153,8 @@ def _with_nodes_filled(table: Table) -> Table:
             mine = as_table(sensor.get(section, {}), ("nodes", str(node), section))
             if selector in mine and mine[selector] != shared.get(selector, default):
                 # Another family's parameters, or another kind's keys, mean nothing here.
+                if section == "model" and takes_any_change(mine[selector]):
+                    general += ["change", "cap"]
                 shared = {name: shared[name] for name in general if name in shared}
             sensor[section] = merged(shared, mine)
     # Last, so that a mistake in a shared table is reported there and not at a node.

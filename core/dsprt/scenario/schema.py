@@ -14,7 +14,9 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from dsprt import limits
 from dsprt.graphs import is_generated
-from dsprt.models import FAMILIES, Distribution, TwoLaws
+from dsprt.models import FAMILIES, Distribution, Hypotheses, TwoLaws
+from dsprt.models.any_change import MAX_CAP, AnyChange
+from dsprt.models.autoregression import MAX_ORDER, Autoregression
 from dsprt.models.laws import Number, Positive
 
 
@@ -43,6 +45,12 @@ Command = Annotated[
     list[Annotated[str, Meta(pattern=r"^[^\x00]*$")]],
     Meta(min_length=1, description='a program and its arguments, such as ["./read", "--fast"]'),
 ]
+Coefficients = Annotated[
+    list[Number],
+    Meta(max_length=MAX_ORDER, description=f"a list of up to {MAX_ORDER} numbers, such as [0.8]"),
+]
+Distance = Annotated[float, Meta(ge=0, le=1e30, description="a number from 0 to 1e30")]
+Cap = Annotated[float, Meta(ge=1, le=MAX_CAP, description=f"a number from 1 to {MAX_CAP:g}")]
 WEIGHT_METHODS = ("best-constant", "metropolis", "min-variance")
 Weights = Annotated[
     Text | list[list[Number]],
@@ -110,11 +118,17 @@ class ModelSpec(Section, frozen=True):
     h0: Parameters = {}
     h1: Parameters = {}
     weight: Annotated[float, Meta(gt=0, le=1, description="above 0 and at most 1")] = 1.0
+    change: Literal["any"] | UnsetType = UNSET
+    ar: Coefficients | UnsetType = UNSET
+    wander: Distance | UnsetType = UNSET
+    cap: Cap | UnsetType = UNSET
 
     def law(self, hypothesis: int, changes: dict[str, Any] | None = None) -> Distribution:
         return msgspec.convert(self.parameters(hypothesis) | (changes or {}), FAMILIES[self.family])
 
     def parameters(self, hypothesis: int) -> dict[str, Any]:
+        if hypothesis and self.change and (self.h0 or self.h1):
+            return self.parameters(0) | self.h1
         family = FAMILIES[self.family]
         shared = {name: self.h0[name] for name in family.shared if name in self.h0}
         return family.defaults[hypothesis] | shared | (self.h1 if hypothesis else self.h0)
@@ -138,11 +152,18 @@ class ModelSpec(Section, frozen=True):
         tables = map(self.parameters, (0, 1)) if self.family in FAMILIES else (self.h0, self.h1)
         keyed = {f"h{n}.{name}": value for n, of in enumerate(tables) for name, value in of.items()}
         by_key: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(keyed))
-        return by_key | {"weight": self.weight}
+        others = ("weight", "change", "ar", "wander", "cap")
+        return by_key | {key: value for key in others if (value := getattr(self, key))}
 
-    def build(self, changes: dict[str, Any] | None = None) -> TwoLaws:
+    def build(self, changes: dict[str, Any] | None = None) -> Hypotheses:
         """For a built-in family. `changes` replace parameters of both hypotheses."""
-        return TwoLaws(self.law(0, changes), self.law(1, changes), self.weight)
+        laws, ar = (self.law(0, changes), self.law(1, changes)), tuple(self.ar or ())
+        if self.change:
+            wander, cap = self.wander or 0.0, self.cap or MAX_CAP
+            return AnyChange(TwoLaws(*laws), ar, wander, cap, self.weight)
+        return (
+            Autoregression(TwoLaws(*laws), ar, self.weight) if ar else TwoLaws(*laws, self.weight)
+        )
 
 
 class SourceSpec(Section, frozen=True, omit_defaults=True):
@@ -251,6 +272,11 @@ class Scenario(Section, frozen=True, dict=True):
         return self.nodes.get(node) or Sensor(
             model=self.model, source=self.source, action=self.action
         )
+
+    @property
+    def models(self) -> list[ModelSpec]:
+        """The shared one, and those of the nodes that have tables of their own."""
+        return [self.model, *(sensor.model for sensor in self.nodes.values())]
 
     @property
     def is_monitor(self) -> bool:

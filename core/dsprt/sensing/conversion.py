@@ -55,7 +55,7 @@ class Converter:
 
     def __init__(self, sensing: Sensing) -> None:
         self._sensing, self._weight, self._bound = sensing, sensing.model.weight, sensing.bound
-        self._model: Any = sensing.model.start()
+        self.model: Any = sensing.model.start()
         self._valid = sensing.valid or (-math.inf, math.inf)
         low, high = sensing.model.plausible()
         self._usual = max(low, self._valid[0]), min(high, self._valid[1])
@@ -70,7 +70,7 @@ class Converter:
         """
         skipped = slot - self._slot - 1 if self._slot and not self._takes_floats else 0
         if skipped > _MAX_SLOTS_SKIPPED:
-            self._model = self._sensing.model.start()
+            self.model = self._sensing.model.start()
         else:
             for _ in range(skipped):
                 self._checked(np.full(trials, np.nan))
@@ -78,13 +78,13 @@ class Converter:
 
     def keep(self, trials: Ints) -> None:
         """Forget all trials but these. Only for a built-in model."""
-        self._model.keep(trials)
+        self.model.keep(trials)
 
     def one(self, reading: float) -> tuple[float, int]:
         """The LLR, and what the reading is. A built-in family needs no array for a usual one."""
         if self._takes_floats:
-            if self._usual[0] <= reading <= self._usual[1] and self._model.allows(reading):
-                llr = self._weight * float(self._model.llr(reading))
+            if self._usual[0] <= reading <= self._usual[1] and self.model.allows(reading):
+                llr = self._weight * float(self.model.llr(reading))
                 if abs(llr) <= self._bound:
                     return llr, USUAL
             elif math.isnan(reading):
@@ -96,15 +96,25 @@ class Converter:
         """The LLRs, and what each reading is: None if all of them must be usual."""
         if are_altered or not self._sensing.needs_no_checks:
             return self._checked(readings)
-        llrs = self._model.llr(readings)
+        llrs = self.model.llr(readings)
         return llrs if self._weight == 1 else self._weight * llrs, None
 
-    def _checked(self, readings: Floats) -> tuple[Floats, Ints]:
+    def screened(self, readings: Floats) -> Floats:
+        """The readings as a model gets them: NaN for each that is missing."""
         with np.errstate(all="ignore"):
-            usable = np.isfinite(readings) & self._model.allows(readings)
-            usable &= (readings >= self._valid[0]) & (readings <= self._valid[1])
-            given = np.where(usable, readings.clip(-MAX_READING, MAX_READING), np.nan)
-            llrs = np.where(usable, self._weight * self._model.llr(given), 0.0)
+            usable = np.isfinite(readings) & self.model.allows(readings)
+        usable &= (readings >= self._valid[0]) & (readings <= self._valid[1])
+        return np.where(usable, readings.clip(-MAX_READING, MAX_READING), np.nan)
+
+    def finished(self, readings: Floats, screened: Floats, llrs: Floats) -> tuple[Floats, Ints]:
+        """The model's LLRs, weighted and bounded, and what each reading is."""
+        is_missing = np.isnan(screened)
+        llrs = np.where(is_missing, 0.0, self._weight * llrs)
         is_wild = (readings < self._usual[0]) | (readings > self._usual[1])
         is_wild |= np.abs(llrs) > self._bound
-        return llrs.clip(-self._bound, self._bound), np.where(usable, WILD * is_wild, MISSING)
+        return llrs.clip(-self._bound, self._bound), np.where(is_missing, MISSING, WILD * is_wild)
+
+    def _checked(self, readings: Floats) -> tuple[Floats, Ints]:
+        screened = self.screened(readings)
+        with np.errstate(all="ignore"):
+            return self.finished(readings, screened, self.model.llr(screened))

@@ -15,7 +15,7 @@ _INTERPRETED_CELLS_PER_BLOCK = 2**19
 
 def block_size(experiment: Experiment) -> int:
     """How many trials to simulate at once. It depends on nothing but the experiment."""
-    size = len(experiment.graph)
+    size = sum(model.cost for model in experiment.models)
     cells = experiment.slot_cost
     if not experiment.scheme.accelerator:
         return max(1, _INTERPRETED_CELLS_PER_BLOCK // cells)

@@ -33,7 +33,7 @@ class Thresholds(NamedTuple):
 
 def check_method(experiment: Experiment) -> None:
     """Raise InputError if test.thresholds plainly cannot serve. It takes no time."""
-    test = experiment.scenario.test
+    experiment, test = experiment.on_residuals(), experiment.scenario.test
     needs_laws = test.thresholds == "calibrated" or not experiment.scheme.facts.wald_bound_holds
     if not (needs_laws and isinstance(test.thresholds, str)):
         return
@@ -44,7 +44,10 @@ def check_method(experiment: Experiment) -> None:
             'draw. Give [a, b], or use "auto" with scheme "sd".'
         )
     if test.thresholds == "paper" and not (experiment.scheme.is_consensus and experiment.laws):
-        raise InputError('test.thresholds = "paper": the paper has none for plug-ins. Use "auto".')
+        raise InputError(
+            'test.thresholds = "paper": the paper has none for plug-ins, or for models with '
+            'memory. Use "auto".'
+        )
     if (test.thresholds, test.rule) == ("paper", "cusum"):
         raise InputError('test.thresholds = "paper": the paper has none for cusum. Use "auto".')
     is_calibrated = test.thresholds != "paper" and test.rule == "sprt"
@@ -58,7 +61,7 @@ def check_method(experiment: Experiment) -> None:
 
 def choose_thresholds(experiment: Experiment) -> Thresholds:
     """Each node's a and b. Raises InputError if the method cannot serve this experiment."""
-    check_method(experiment)
+    check_method(experiment := experiment.on_residuals())
     test, ones = experiment.scenario.test, np.ones(len(experiment.graph))
     is_cusum, is_sum = test.rule == "cusum", experiment.scheme.facts.wald_bound_holds
     obstacle = worst_case_obstacle(experiment) if test.thresholds == "calibrated" else ""
@@ -87,8 +90,10 @@ def worst_case_obstacle(experiment: Experiment) -> str:
     """Why the worst that test.tolerate allows for cannot be simulated, if it cannot."""
     if not experiment.tolerate:
         return ""
-    if not experiment.laws:
+    if not all(model.is_builtin for model in experiment.models):
         why = "a plug-in model"
+    elif experiment.scenario.test.rule == "sprt" and not experiment.on_residuals().laws:
+        why = "these values of model.ar"
     elif not (cases := worst_cases(experiment, H1)):
         why = "so many different models"
     elif len(cases) * experiment.slot_cost > _MAX_WORST_CASE_COST[experiment.scenario.test.rule]:

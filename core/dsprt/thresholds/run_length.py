@@ -23,7 +23,7 @@ from dsprt.trials.rules import H0
 from dsprt.trials.trimming import start_rule
 
 _NODE_SLOTS = 8e7
-_MIN_PATHS = 400
+_MIN_PATHS, _MAX_PATHS = 400, 10_000
 _ENOUGH_ALARMS = 200
 _MIN_SLOTS, _MAX_SLOTS = 1000, 50_000
 _SLOPE_OVER_NATS = 1.5
@@ -42,7 +42,8 @@ class RunLengths:
         settling = 20 * np.log(arl) / drift * (1 if hears_all else size)
         self._slots = int(min(np.clip(settling, _MIN_SLOTS, _MAX_SLOTS), 10 * arl))
         cells = experiment.slot_cost / (2 if experiment.faults else 1)
-        paths = int(np.clip(effort * _NODE_SLOTS / cells / self._slots, _MIN_PATHS, 10_000))
+        most = _MAX_PATHS // max(model.cost for model in experiment.models)
+        paths = int(np.clip(effort * _NODE_SLOTS / cells / self._slots, _MIN_PATHS, most))
         if experiment.is_interpreted and not experiment.scheme.facts.wald_bound_holds:
             paths = self._paths_to_see(arl)
         self._seed = derived_seed(experiment.scenario.seed, purpose)

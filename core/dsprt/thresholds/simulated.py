@@ -109,7 +109,7 @@ def _most_trials(experiment: Experiment, thresholds: Floats) -> int:
 
 def _refuse_if_too_rare(experiment: Experiment, rate: float, trials: int) -> None:
     if rate < (rarest := 2 * _FEWEST_ERRORS / max(1, trials)):
-        names = listing(experiment.plugins.digests)
+        names = listing(experiment.plugins.digests) or "these values of model.ar"
         slots = MAX_SIMULATED_WORK / max(1, trials) / experiment.slot_cost
         raise InputError(
             f"An error rate of {rate:g} is too rare to see. With {names}, thresholds come from "

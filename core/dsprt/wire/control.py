@@ -21,7 +21,7 @@ SLOTS_AHEAD = 256
 """In an unpaced run, ticks grant slots up to this far ahead of the slowest node."""
 WAIT_S = 60.0
 """How long a daemon waits by default for a peer without which it cannot go on."""
-REVISION = 3
+REVISION = 4
 """Counts the additions to the protocol that this node obeys. docs/protocol.md lists them."""
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]

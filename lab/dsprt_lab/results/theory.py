@@ -35,9 +35,9 @@ def theory_of(plan: Plan) -> Theory | None:
         return None
     whole, scenario = experiment_of(plan), plan.scenario
     experiment = whole.with_loss_only()
-    if not experiment.has_laws:
-        return None
     drawn = all(scenario.sensor(name).source.kind == "synthetic" for name in plan.graph.ids)
+    if not experiment.has_laws or not (drawn or scenario.test.rule == "sprt"):
+        return None
     under_h0 = drawn and scenario.test.rule == "sprt" and scenario.h1_from > 1
     hypothesis, thresholds = H0 if under_h0 else H1, thresholds_of(plan)
     expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
