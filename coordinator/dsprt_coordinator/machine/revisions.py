@@ -13,6 +13,8 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
     for key in ("change", "ar", "wander", "cap") if hello.revision < 4 else ():
         if any(getattr(model, key) is not UNSET for model in models):
             return f"model.{key}"
+    if hello.revision < 4 and hello.role == "sink" and scenario.test.hold:
+        return "test.hold"
     if hello.revision < 3 and plan.scenario.test.tolerate:
         return "test.tolerate"
     if hello.revision < 3 and any(fault.alters_readings for fault in plan.faults):

@@ -26,7 +26,7 @@ Item = TypeVar("Item")
 
 def summarise(run: StoredRun) -> Summary:
     plan = run.plan
-    scorer = Scorer(plan.scenario, plan.graph.ids)
+    scorer = Scorer(plan.scenario, plan.graph.ids, plan.hold)
     for label in run.labels():
         scorer.truth.add(LabelChange(label.node, label.row, label.hypothesis))
     codes = {decision: code for code, decision in enumerate(DECISIONS)}

@@ -24,6 +24,7 @@ class Tracing(Struct, frozen=True):
         return trial <= self.trials and slot <= self.slots
 
 
+LEAST_HOLD = 10
 TRACE_NONE = Tracing(0, 0)
 TRACE_FIRST = Tracing(3, 1000)
 TRACE_ALL = Tracing(ENDLESS, ENDLESS)
@@ -54,6 +55,8 @@ class Plan(Struct, frozen=True, kw_only=True):
     """The digest of each plug-in, by its name."""
     plugin_facts: Facts | None = None
     """Those of a scheme that is a plug-in, so that a stored run can be read without its code."""
+    hold: int = LEAST_HOLD
+    """An incident clears after this many slots without an alarm."""
 
     @property
     def scheme_facts(self) -> Facts:

@@ -8,6 +8,7 @@ from dsprt.common.arrays import Floats
 from dsprt.experiment.plan import Plan, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.thresholds.choice import choose_thresholds
+from dsprt.thresholds.hold import hold_slots
 from dsprt.thresholds.llr_bound import llr_bound
 
 
@@ -34,6 +35,7 @@ def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
         skews=[] if wiring.skews is None else wiring.skews.tolist(),
         plugins=experiment.plugins.digests,
         plugin_facts=None if experiment.scheme.accelerator else experiment.scheme.facts,
+        hold=hold_slots(experiment, thresholds.b),
     )
 
 

@@ -6,6 +6,9 @@ from typing import SupportsFloat
 import numpy as np
 
 from dsprt.common.arrays import Bools, Ints
+from dsprt.experiment.plan import LEAST_HOLD
+from dsprt.limits import ENDLESS
+from dsprt.results.events import EventScorer
 from dsprt.results.intervals import Ratio
 from dsprt.results.summary import CusumSummary, NodeSummary, Status, Summary
 from dsprt.results.truth import Truth
@@ -14,9 +17,12 @@ from dsprt.trials.rules import DECISIONS, H0, H1, UNDECIDED, UNKNOWN
 
 
 class Scorer:
-    def __init__(self, scenario: Scenario, ids: Sequence[str]) -> None:
+    def __init__(self, scenario: Scenario, ids: Sequence[str], hold: int = LEAST_HOLD) -> None:
         self._scenario, self._ids = scenario, ids
         self.truth = Truth(scenario, ids)
+        self._events, self._events_in_trials = EventScorer(self.truth, hold), 0
+        self._is_one_stretch = scenario.is_monitor or not self.truth.is_known
+        """Whether the run has one time line. Synthetic trials each start at slot 1."""
         self.trials = self.slots = self.longest = 0
         """`slots` is the sum of the trials' lengths, and `longest` the largest of them."""
         self._scored_trials = self._out_of_slots = self._h0_slots = 0
@@ -38,6 +44,7 @@ class Scorer:
         if self._scenario.is_monitor:
             return
         decided = decisions != UNDECIDED
+        self._add_events(decisions == H1, slots, offsets)
         for decision, counts in enumerate(self._decisions):
             counts += (decisions == decision).sum(axis=1)
         self._out_of_slots += int((slots[~decided] == self._scenario.test.max_slots).sum())
@@ -58,6 +65,7 @@ class Scorer:
 
     def add_alarms(self, nodes: Ints, slots: Ints) -> None:
         """A monitor's alarms, in order. A node's first in a stretch of h1 is its detection."""
+        self._events.add(slots)
         one = np.ones(1)
         for node, slot, truth, since in zip(nodes, slots, *self.truth.at(slots), strict=True):
             self._decisions[H1, node] += 1
@@ -68,6 +76,17 @@ class Scorer:
             if truth == H1 and self._last_detected[node] != since:
                 self._last_detected[node] = since
                 self._delay.add(one * (slot - since + 1), one)
+
+    def _add_events(self, said_h1: Bools, slots: Ints, offsets: Ints) -> None:
+        if self._is_one_stretch:
+            self._events.add((offsets + slots)[said_h1])
+        elif self._scenario.test.rule == "cusum":
+            change = self._scenario.h1_from
+            self._events_in_trials += int(np.count_nonzero(slots.max(axis=0) >= change))
+            first = np.where(said_h1 & (slots >= change), slots, ENDLESS).min(axis=0)
+            self._events.add_seen(first[first < ENDLESS] - change + 1)
+            is_early = said_h1 & (slots < change)
+            self._events.add_false(int(is_early.sum()), int(is_early.any(axis=0).sum()))
 
     def _score(self, scored: Bools, wrong: Bools) -> tuple[Ints, Ints]:
         wrong = wrong & scored
@@ -116,6 +135,14 @@ class Scorer:
                 mean_detection_delay=self._delay.value,
                 mean_detection_delay_ci=delay_ci,
             )
+        if self.truth.is_known and (self._is_one_stretch or summary.cusum):
+            total = self.truth.events_until(self.slots) * self._is_one_stretch
+            summary.events = events = self._events.summary(total + self._events_in_trials)
+            if events.missed:
+                summary.warnings.append(
+                    f"{events.missed:,} of {events.total:,} event(s) were missed: no node said h1 "
+                    "while they lasted."
+                )
         return summary
 
     def _own_warnings(self) -> list[str]:

@@ -38,6 +38,19 @@ class CusumSummary(Output):
     mean_detection_delay_ci: Interval | None
 
 
+class EventSummary(Output):
+    """An event is a stretch of time under h1. The network sees it if any node says h1 within it."""
+
+    total: int
+    seen: int
+    missed: int
+    mean_delay: float | None
+    max_delay: int | None
+    false_alarms: int
+    trailing_alarms: int
+    false_incidents: int
+
+
 class Messages(Output):
     sent: int = 0
     dropped: int = 0
@@ -107,6 +120,7 @@ class Summary(Output, dict=True):
     warnings: list[str]
     by_node: list[NodeSummary]
     cusum: CusumSummary | UnsetType = UNSET
+    events: EventSummary | UnsetType = UNSET
     out: str | UnsetType = UNSET
     slots: int | UnsetType = UNSET
     elapsed_s: float | UnsetType = UNSET

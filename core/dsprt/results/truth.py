@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Ints
+from dsprt.limits import ENDLESS
 from dsprt.scenario import Scenario
 from dsprt.trials.rules import H0, H1, UNKNOWN
 
@@ -70,6 +71,22 @@ class Truth:
         before: Ints = np.asarray(self._h0_before)[self._stretch(time)]
         before += (time - since + 1) * (value == H0)
         return before
+
+    def events_until(self, time: int) -> int:
+        """How many stretches of h1 have begun by this time."""
+        return int(
+            np.count_nonzero((np.asarray(self._values) == H1) & (np.asarray(self._starts) <= time))
+        )
+
+    def since_event(self, time: Ints) -> Ints:
+        """At times under h0, how long ago the last event ended. ENDLESS if there was none."""
+        stretch = self._stretch(time)
+        follows_one = np.asarray(self._values)[np.maximum(stretch - 1, 0)] == H1
+        return np.where(follows_one, time - np.asarray(self._starts)[stretch] + 1, ENDLESS)
+
+    @property
+    def is_known(self) -> bool:
+        return len(self._values) > 1
 
     def _stretch(self, time: Ints) -> Ints:
         return np.searchsorted(np.asarray(self._starts), time, side="right") - 1

@@ -12,6 +12,7 @@ from dsprt.errors import InputError
 from dsprt.graphs import is_generated
 from dsprt.limits import MAX_SCENARIO_BYTES
 from dsprt.scenario.checks import check_scenario, takes_any_change
+from dsprt.scenario.clock import with_clock_settled
 from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
@@ -40,7 +41,7 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
         others = "all but the settings given beside it have" if settings else "all keys have"
         notes = [f"{file} is empty: it sets no key, so {others} their defaults."]
     folder = file.parent if file else Path()
-    _anchor_paths(table, [folder])
+    _anchor_paths(table, [folder], fallback=Path())
     overrides = {split_key(dotted): value for dotted, value in (settings or {}).items()}
     try:
         join_node_tables(table)
@@ -52,6 +53,7 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
         _settle_paths(table, folder)
         _settle_plugin_folder(table, folder)
         result = checked(table, Scenario)
+        result = with_clock_settled(result, is_period_set=("clock", "period") in overrides)
         check_scenario(result)
     except BadKeyError as error:
         in_file = file and not any(_related(error.key, key) for key in overrides)
@@ -86,8 +88,12 @@ def _related(one: Key, other: Key) -> bool:
     return one[: len(other)] == other[: len(one)]
 
 
-def _anchor_paths(table: Table, folders: list[Path]) -> None:
-    """Make relative paths absolute, from the first of the folders that holds the file."""
+def _anchor_paths(table: Table, folders: list[Path], fallback: Path | None = None) -> None:
+    """Make relative paths absolute, from the first of the folders that holds the file.
+
+    Files that must exist already are also looked for in `fallback`. `dsprt fit` cannot always know
+    where its output will be saved, and then writes their paths from the working folder.
+    """
     nodes = table.get("nodes")
     sensors = [table, *(nodes.values() if isinstance(nodes, dict) else ())]
     places = [
@@ -113,7 +119,9 @@ def _anchor_paths(table: Table, folders: list[Path]) -> None:
         if name == "weights" and value in WEIGHT_METHODS:
             continue
         spellings = [os.path.expanduser(text) for text in (value, value.replace("\\", "/"))]  # noqa: PTH111
-        candidates = [(folder / text).absolute() for folder in folders for text in spellings]
+        must_exist = section.get("kind") == "replay" or name not in ("path", "password_file")
+        tried = [*folders, fallback] if fallback and must_exist else folders
+        candidates = [(folder / text).absolute() for folder in tried for text in spellings]
         section[name] = str(next(filter(os.path.exists, candidates), candidates[0]))
 
 

@@ -40,6 +40,9 @@ Duration = Annotated[
     Annotated[float, Meta(ge=0, le=86_400)] | str,
     Meta(description='a duration such as "20ms" or "2s", or a number of seconds, up to a day'),
 ]
+SlotsOrDuration = Annotated[
+    Slot | str, Meta(description='a number of slots, or a duration such as "5min"')
+]
 Parameters = Annotated[dict[str, Any], Meta(description="a table, such as { mean = 0.5 }")]
 Command = Annotated[
     list[Annotated[str, Meta(pattern=r"^[^\x00]*$")]],
@@ -106,6 +109,7 @@ class Test(Section, frozen=True):
     change_at: Slot | None = None
     params: Parameters | UnsetType = UNSET
     tolerate: Annotated[int, _whole(0, limits.MAX_NODES)] | UnsetType = UNSET
+    hold: SlotsOrDuration | UnsetType = UNSET
 
     @property
     def weights_file(self) -> Path | None:
@@ -196,6 +200,8 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     skip_repeats: bool | None = None
     valid: Range | None = None
     label_h0: Labels | None = None
+    paced: bool | None = None
+    """`load` applies this to clock.period, and then leaves it out."""
 
     @property
     def is_real(self) -> bool:

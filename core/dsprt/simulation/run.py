@@ -22,6 +22,7 @@ from dsprt.simulation.block import Alarms, BlockRunner, TracedSlot, TrialBlock
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.health import NetworkWatch
 from dsprt.simulation.setup import block_size, start_network
+from dsprt.thresholds.hold import hold_slots
 from dsprt.thresholds.llr_bound import llr_bound
 from dsprt.trials.rules import UNDECIDED
 from dsprt.trials.trial_end import has_trial, slot_limit
@@ -69,7 +70,8 @@ class Simulation:
         observe: Callable[[SimulationOutput], None] | None = None,
     ) -> Summary:
         """Run it all. `observe` sees every output. Ctrl-C ends it with what has been decided."""
-        scorer = Scorer(self._scenario, self._experiment.graph.ids)
+        hold = hold_slots(self._experiment, self._thresholds[1])
+        scorer = Scorer(self._scenario, self._experiment.graph.ids, hold)
         status: Status = "complete"
         alarmed, changes = 0, []
         try:

@@ -86,9 +86,11 @@ def _on_run_length(summary: Summary, arl: float) -> Assessment:
     assert summary.cusum
     if not (slots := summary.cusum.slots_under_h0 / summary.nodes):
         return Assessment("unclear", "No slot was known to be under h0, so arl was not tested.", [])
-    alarms = summary.cusum.false_alarms / summary.nodes
+    trailing = summary.events.trailing_alarms if summary.events else 0
+    alarms = (summary.cusum.false_alarms - trailing) / summary.nodes
     low, high = (max(0.0, math.sqrt(alarms + 1) + z) ** 2 / slots for z in (-1.0, 1.0))
     kind = _compare_with_target((low, high), 1 / arl)
     reason = f"Each node raised {number(alarms, 1)} false alarms in {number(slots, 0)} slots of h0."
+    reason += " Alarms that trail an event are left out." * bool(trailing)
     headline = _HEADLINES[kind].format(lack="is too short", target=f"arl = {arl:,.0f}")
     return Assessment(kind, headline, [reason])

@@ -3,7 +3,7 @@
 import math
 
 from dsprt.experiment.plan import Plan
-from dsprt.results.summary import NodeSummary, Summary
+from dsprt.results.summary import EventSummary, NodeSummary, Summary
 from dsprt.trials.rules import DECISIONS
 from dsprt_lab.results.wording import duration, number, rate_within, slots_within
 
@@ -11,6 +11,8 @@ from dsprt_lab.results.wording import duration, number, rate_within, slots_withi
 def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
     """`optimum` is a fusion centre's mean stopping time, or NaN."""
     lines = _of_cusum(summary, plan) if summary.cusum else _of_sprt(summary, plan, optimum)
+    if summary.events and summary.events.total:
+        lines.append(("Events", events_seen(summary.events)))
     if plan.plugins and plan.method == "calibrated":  # That takes long, so they are worth keeping.
         a, b = (math.ceil(100 * max(x or 0.01 for x in side)) / 100 for side in (plan.a, plan.b))
         lines.append(("Thresholds", f"to reuse the highest, --set test.thresholds=[{a:g},{b:g}]"))
@@ -28,6 +30,13 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
     for fault in summary.faults or ():
         lines.append(("Fault", f"{fault.description}: applied {fault.applied:,} time(s)"))
     return lines
+
+
+def events_seen(events: EventSummary) -> str:
+    text = f"{events.seen:,} of {events.total:,} seen"
+    if events.seen > 1:
+        return f"{text}, after {number(events.mean_delay, 1)} slots on average and {events.max_delay:,} at most"
+    return f"{text}, after {events.max_delay:,} slots" if events.max_delay else text
 
 
 def table_by_node(summary: Summary, plan: Plan) -> tuple[list[str], list[list[str]]]:
@@ -74,5 +83,8 @@ def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
         often += aim if between and plan.method != "given" else ""
         after = f", after {delay}" if cusum.detections else ""
         lines.append(("False alarms", f"{cusum.false_alarms:,} over all nodes{often}"))
+        if (events := summary.events) and events.trailing_alarms:
+            apart = f"the other {events.false_alarms:,} make {events.false_incidents:,} false incident(s)"
+            lines.append(("Of those", f"{events.trailing_alarms:,} trail an event, and {apart}"))
         lines.append(("Detections", f"{cusum.detections:,} over all nodes{after}"))
     return lines
