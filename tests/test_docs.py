@@ -41,14 +41,25 @@ def test_the_manual_s_plug_ins_pass_the_check_and_run(number):
     assert found["error_rate"] < 0.2
 
 
+def run_commands_of(page):
+    variables = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    script = "".join(blocks(cli.ROOT / "docs" / page, "sh"))
+    done = subprocess.run(["sh", "-ec", script], env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stderr + done.stdout
+
+
+def test_the_monitor_s_walk_through_runs(data):
+    Path("pump.csv").symlink_to(data / "pump" / "11.csv")
+    said = run_commands_of("monitor.md")
+    for part in ("vouch for 120 slots", "3,300 normal rows", "1 of 1 seen", "False incidents: 0"):
+        assert part in said
+    assert Path("replay/report.html").exists()
+
+
 def test_the_tutorial_runs(data):
     Path("Occupancy_Estimation.csv").symlink_to(data / "recordings" / "Occupancy_Estimation.csv")
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    script = "".join(blocks(cli.ROOT / "docs/tutorial.md", "sh"))
-    done = subprocess.run(
-        ["sh", "-ec", script], env=os.environ | {"PATH": path}, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr
+    run_commands_of("tutorial.md")
     assert Path("alarms.csv").read_text().count(",h1,") > 100
     assert "Trajectories" in Path("watch/report.html").read_text()
 

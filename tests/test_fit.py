@@ -1,4 +1,6 @@
+import subprocess
 import tomllib
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -6,7 +8,8 @@ import pytest
 from scipy.signal import lfilter
 
 import dsprt
-from dsprt_lab.fitting.fit import FitRequest, fit
+from dsprt_lab.fitting.fit import fit
+from dsprt_lab.fitting.request import FitRequest
 from dsprt_lab.fitting.text import scenario_text
 from support import cli
 
@@ -63,6 +66,7 @@ def test_the_weight_keeps_the_rates_on_dependent_readings(in_time, between):
     a, b, c = lfilter([(1 - in_time**2) ** 0.5], [1, -in_time], shocks) + y
     request = FitRequest(save(a=a, b=b, c=c, y=y), [], ONE_PER_CENT, label="y", rows=(1, 4000))
     scenario, _ = fitted(request)
+    assert not any("ar" in node["model"] for node in scenario["nodes"].values())
     exact = (1 - in_time) / (1 + in_time) / (1 + 2 * between)
     assert exact / 2 < scenario["model"]["weight"] < 1.6 * exact
     assert scenario["source"]["rows"] == [4001, 16_000]
@@ -103,10 +107,92 @@ def test_the_room(data):
     )
     found = dsprt.simulate("fitted.toml")
     assert max(found.false_alarm_rate, found.miss_rate) <= 0.015
-    assert found.mean_stopping_time <= 12
+    assert found.mean_stopping_time <= 8.3  # As in the first release.
     assert (
         tomllib.loads((cli.ROOT / "topologies/room.toml").read_text())["nodes"] == scenario["nodes"]
     )
+
+
+def test_the_office(data):
+    """The first release took 35.7 slots, since three of these sensors drift for hours."""
+    folder = data / "recordings"
+    fitted(FitRequest(folder / "datatraining.txt", [], ONE_PER_CENT, "Occupancy"))
+    found = dsprt.simulate("fitted.toml", {"source.path": folder / "datatest.txt"})
+    assert max(found.false_alarm_rate, found.miss_rate) <= 0.02
+    assert found.mean_stopping_time <= 35.7 / 2
+
+
+def test_a_drifting_sensor_gets_a_memory_and_the_test_decides_sooner():
+    rng, y = np.random.default_rng(9), np.arange(12_000) // 300 % 2
+    slow = lfilter([0.14], [1, -0.99], rng.normal(size=len(y)) * (1 + y)) + 3 * y
+    file = save(quick=rng.normal(y), slow=slow, y=y)
+    scenario, text = fitted(FitRequest(file, [], ONE_PER_CENT, "y", (1, 6000)))
+    assert ["ar" in node["model"] for node in scenario["nodes"].values()] == [False, True]
+    assert scenario["nodes"]["1"]["model"]["ar"][0] == pytest.approx(0.99, abs=0.03)
+    assert "Allowing for the sensors' memory" in text
+    assert dsprt.simulate("fitted.toml").error_rate <= 0.02
+
+
+@pytest.mark.parametrize(("spells", "is_unreliable"), [(1, True), (12, False)])
+def test_it_counts_spells_and_not_rows(spells, is_unreliable):
+    y = np.arange(4800) * 2 * spells // 4800 % 2
+    y[[100, 103, 106, 109]] = 1  # A label that flickers adds no evidence.
+    file = save(x=np.random.default_rng(10).normal(4 * y), y=y)
+    text = fitted(FitRequest(file, [], {}, "y"))[1]
+    assert f"{spells} independent spell(s) of h0 and {spells} independent" in text
+    assert ("do not rely on the error rates" in text) == is_unreliable
+
+
+def test_several_recordings_are_fitted_together_and_the_last_is_replayed():
+    rng = np.random.default_rng(11)
+    for name, state in zip("abc", (0, 1, 0), strict=True):
+        save(f"{name}.csv", x=rng.normal(2 * state, size=200), y=np.full(200, state))
+    done = cli.dsprt("fit", "a.csv", "b.csv", "c.csv", "--label", "y")
+    assert "400 rows of h0 in 2 spell(s), and on 200 rows of h1 in 1" in done.stderr
+    assert tomllib.loads(done.stdout)["source"]["path"] == "c.csv"
+    save("b.csv", z=np.ones(200), y=np.ones(200))
+    assert "b.csv" in cli.dsprt("fit", "a.csv", "b.csv", "--label", "y", status=2).stderr
+
+
+@pytest.mark.parametrize("saved_as", ["s.toml", "conf/s.toml"])
+def test_the_scenario_survives_moving_its_folder(saved_as):
+    Path("site/conf").mkdir(parents=True)
+    save("site/data.csv", a=np.random.default_rng(12).normal(size=99), b=np.arange(99) % 7)
+    Path("site/net.edges").write_text("a b\n")
+    command = [*cli.DSPRT, "fit", Path("site/data.csv").absolute(), "--shift", "2sd"]
+    with Path("site", saved_as).open("w") as file:
+        subprocess.run([*command, "--topology", "net.edges"], cwd="site", stdout=file, check=True)
+    Path("site").rename("moved")
+    assert dsprt.simulate(Path("moved", saved_as)).trials
+
+
+def test_output_that_is_saved_elsewhere_still_finds_its_recording():
+    save(a=np.random.default_rng(12).normal(size=99))
+    Path("elsewhere").mkdir()
+    Path("elsewhere/s.toml").write_text(cli.dsprt("fit", "data.csv", "--shift", "2sd").stdout)
+    assert dsprt.simulate("elsewhere/s.toml").trials
+
+
+@pytest.mark.parametrize(
+    ("header", "written"),
+    [
+        ("when", "%Y-%m-%d %H:%M:%S"),
+        ("when", "%Y-%m-%dT%H:%M:%S+01:00"),
+        ("when", "%m/%d/%Y %I:%M:%S %p"),
+        ("day,hour", "%d.%m.%Y,%H.%M.%S"),
+        ("clock", "%H:%M:%S"),
+        ("time", "%s"),
+        ("Time (ms)", "%s000"),
+    ],
+)
+def test_a_time_column_gives_the_period_and_the_gaps(header, written):
+    start, readings = datetime(2024, 3, 1, 23, 30), np.random.default_rng(13).normal(size=100)
+    times = (start + timedelta(seconds=30 * row + 7200 * (row >= 70)) for row in range(100))
+    rows = (f"{time:{written}},{x:.3f}\n" for time, x in zip(times, readings, strict=True))
+    Path("data.csv").write_text(f"{header},x\n" + "".join(rows))
+    scenario, text = fitted(FitRequest(Path("data.csv"), [], {}, shift="2sd"))
+    assert (scenario["clock"]["period"], len(scenario["nodes"])) == ("30s", 1)
+    assert "1 gap(s) in time. The longest is 2 hours, before row 71." in text
 
 
 def with_one_reading(value, way, settings=None):

@@ -138,7 +138,8 @@ def test_decisions_and_stopping_times_are_tallied(rule):
     stops = [(trial, slot) for trial, _, decision, slot, _ in records if decision != UNDECIDED]
     check_mean(found.mean_stopping_time, found.mean_stopping_time_ci, stops)
     cut_off = sum(record[2:4] == (UNDECIDED, MAX_SLOTS) for record in records)
-    given, own = found.warnings
+    given, own, *missed_events = found.warnings
+    assert len(missed_events) == bool(found.events and found.events.missed)
     assert given == "Given."
     assert own.startswith(f"{cut_off} record(s) reached test.max_slots = 6 ")
     assert ("cusum" in found.to_dict()) == (rule == "cusum")

@@ -6,9 +6,9 @@ follows the probability p_j of each state, and with r_j for that state's likelih
 
     s = ln of the sum of p_j r_j.
 
-Under h0 each r_j has a mean of at most 1, and so has exp(s). That is all that Wald's threshold needs,
-so the run length is at least exp(b) with any scheme that sums LLRs. An unaffected sensor's s is
-never below ln(1 - ENTER), so many quiet sensors cannot outvote a few that have changed.
+Under h0 each r_j has a mean of at most 1, and so has exp(s). Wald's threshold needs no more, so
+the run length is at least exp(b) with any scheme that sums LLRs. An unaffected sensor's s is close
+to 0, so many quiet sensors cannot outvote a few that have changed.
 """
 
 from dataclasses import dataclass, field, replace
@@ -110,11 +110,12 @@ class AnyChange(Hypotheses):
 class AnyChangeModel(AutoregressiveSource):
     def __init__(self, hypotheses: AnyChange) -> None:
         super().__init__(hypotheses.residual, hypotheses.ar)
-        self._normal: Any = hypotheses.residual.h0
+        normal: Any = hypotheses.residual.h0
+        self._normal = normal
         self._changes, self._cap = hypotheses.changes, hypotheses.cap
         self._predictor = None
         if self._ar:
-            usual = self._normal.mean, self._cap * self._normal.sd
+            usual = normal.mean, self._cap * normal.sd
             self._predictor = Predictor(self._ar, hypotheses.plausible(), usual)
         self._filter = ChangeFilter(len(self._changes))
 

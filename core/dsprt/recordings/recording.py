@@ -78,6 +78,12 @@ class Recording:
                 self._note_unusable(number, cells, fields, values)
             yield RecordingRow(values, math.nan if self._label is None else values.pop())
 
+    def texts(self, fields: Sequence[int]) -> Iterator[list[str]]:
+        """Some cells of each selected row, as they are written."""
+        first, last = self._spec.rows or (1, None)
+        for _, cells in islice(self._cells(), first - 1, last):
+            yield [cells[field].strip() if cells else "" for field in fields]
+
     def survey(self, dead_columns: bool = False) -> Survey:
         """Read the whole recording once, to count its rows and note its problems.
 

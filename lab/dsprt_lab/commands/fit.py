@@ -1,5 +1,7 @@
 import json
 import re
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -7,27 +9,32 @@ import click
 
 from dsprt.errors import InputError, printable
 from dsprt_lab.commands.options import FilePath, json_option, setting_options
-from dsprt_lab.fitting.fit import FitRequest, fit
-from dsprt_lab.fitting.text import cautions, measurements, scenario_text
+from dsprt_lab.fitting.fit import fit
+from dsprt_lab.fitting.request import FitRequest
+from dsprt_lab.fitting.text import scenario_text
 from dsprt_lab.terminal.progress import working
 
 
 @click.command()
 @click.argument("recording", type=FilePath)
-@click.argument("h1", metavar="[H1_RECORDING]", required=False, type=FilePath)
+@click.argument("more", metavar="[MORE]...", nargs=-1, type=FilePath)
 @click.option("--columns", metavar="A,B", help="Names, or numbers from 1. Default: all numeric.")
 @click.option(
     "--label",
     metavar="COLUMN",
     help="0 means h0, and any other number h1. For words, add --set source.label_h0=WORD.",
 )
-@click.option("--shift", metavar="SIZE", help="RECORDING is h0, and h1 adds this: 0.5, or 2sd.")
+@click.option(
+    "--shift",
+    metavar="SIZE",
+    help="RECORDING is normal, and this is the change to detect: any, 0.5 or 2sd.",
+)
 @click.option("--rows", metavar="FIRST:LAST", help="Fit these data rows, and replay the others.")
 @setting_options
 @json_option
 def command(
     recording: Path,
-    h1: Path | None,
+    more: tuple[Path, ...],
     columns: str | None,
     label: str | None,
     shift: str | None,
@@ -37,25 +44,37 @@ def command(
 ) -> None:
     """Print a scenario with one node for each column, fitted to a recording.
 
-    Tell the two states apart by --label, by a second recording, or by the --shift to detect.
+    With --shift any, it is a monitor for any change, learnt from normal readings alone. For a test
+    between two states, tell them apart by --label, or give a second recording of h1. With --label
+    or --shift, all the recordings are fitted, and the scenario replays the last.
     """
-    label = label or settings.get("source.label")
-    if sum(way is not None for way in (h1, label, shift)) != 1:
+    label, shift = label or settings.get("source.label"), shift and shift.strip().lower()
+    is_pair = len(more) == 1 and not (label or shift)
+    if not (is_pair or label or shift) or (label and shift and shift != "any"):
         raise InputError("Give one of --label COLUMN, a second recording of h1, or --shift SIZE.")
     chosen = [_column(name) for name in (columns or "").split(",") if name.strip()]
-    request = FitRequest(
-        recording, chosen, settings, label and _column(str(label)), _span(rows), h1, shift
-    )
+    request = FitRequest(recording, chosen, settings, label and _column(str(label)), _span(rows))
+    request.shift = shift
+    request.h1, request.more = (more[0], []) if is_pair else (None, list(more))
     with working("Fitting"):
         found = fit(request)
-    text, warnings = scenario_text(found), cautions(found)
     if as_json:
-        result = {"scenario": text, "weight": found.weight_choice.weight, "warnings": warnings}
-        click.echo(json.dumps(result))
+        text = scenario_text(found)
+        click.echo(
+            json.dumps({"scenario": text, "weight": found.weight, "warnings": found.cautions})
+        )
         return
-    click.echo(text, nl=False)
-    for line in [*measurements(found), *(f"Note: {warning}" for warning in warnings)]:
+    click.echo(scenario_text(found, _output_folder()), nl=False)
+    for line in [*found.findings, *(f"Note: {caution}" for caution in found.cautions)]:
         click.echo(printable(line), err=True)
+
+
+def _output_folder() -> Path | None:
+    """The folder of the file that standard output is sent to, if it is sent to one."""
+    with suppress(OSError, ValueError):
+        if (target := Path(f"/proc/self/fd/{sys.stdout.fileno()}").readlink()).is_file():
+            return target.parent
+    return None
 
 
 def _column(text: str) -> str | int:

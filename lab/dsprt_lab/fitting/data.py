@@ -1,20 +1,25 @@
 """The readings to fit, under each hypothesis, and where each sensor's come from."""
 
+import dataclasses
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.common.arrays import Floats
+from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import InputError
 from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt.recordings import Recording
 from dsprt.scenario import SourceSpec
 from dsprt.text.spelling import composed
 from dsprt_lab.fitting.outliers import outlier_note
+from dsprt_lab.fitting.times import Timing, find_timing
+from dsprt_lab.results.wording import time_span
 
 MIN_ROWS = 20
 """The fewest rows of each hypothesis that a fit accepts."""
@@ -34,6 +39,22 @@ class FitData:
     notes: list[str] = field(default_factory=list)
     hint: str = ""
     """What to add to a message that says why these readings cannot be fitted."""
+    period_s: float | None = None
+    breaks: list[int] = field(default_factory=list)
+    """The rows that do not follow on the one before: after a gap, or in another recording."""
+    starts: list[int] = field(default_factory=list)
+    """The first row of each recording."""
+
+    def stretches(self, wanted: Bools) -> list[slice]:
+        """Each run of the `wanted` rows that has no break in it."""
+        edges = sorted(
+            {0, len(wanted), *self.breaks, *(np.flatnonzero(np.diff(wanted)) + 1).tolist()}
+        )
+        return [
+            slice(first, end)
+            for first, end in pairwise(edges)
+            if first < len(wanted) and wanted[first]
+        ]
 
 
 def read_fit_data(spec: SourceSpec, columns: list[str | int]) -> FitData:
@@ -59,9 +80,43 @@ def read_fit_data(spec: SourceSpec, columns: list[str | int]) -> FitData:
         rows=min(part.rows for part in parts),
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
         hint=parts[0].hint,
+        period_s=parts[0].period_s,
+        breaks=[row for part in parts for row in part.breaks if row < length],
     )
     _check_width(len(data.names), spec)
     return data
+
+
+def read_like(first: FitData, spec: SourceSpec, path: Path) -> FitData:
+    """Read the same sensors from another recording. `spec` is the source of the first."""
+    columns = list(dict.fromkeys(of["column"] for of in first.sources))
+    other = read_fit_data(replace(spec, path=str(path)), columns)
+    if composed(str(other.sources)) != composed(str(first.sources)):
+        raise InputError(f"{path} must hold the same sensors as {spec.path}.")
+    if first.period_s and other.period_s and abs(other.period_s / first.period_s - 1) > 0.1:
+        other.notes.append(
+            f"{path.name} has a row every {time_span(other.period_s)}, but the first recording "
+            f"every {time_span(first.period_s)}. A fit is right for one pace only."
+        )
+    return other
+
+
+def joined(parts: Sequence[FitData]) -> FitData:
+    """Several recordings of the same sensors, one after another."""
+    starts = np.cumsum([0, *(len(part.labels) for part in parts)]).tolist()
+    if starts[-1] * len(parts[0].names) > MAX_FIT_CELLS:
+        raise InputError(
+            f"The recordings have more readings than the limit for a fit, {MAX_FIT_CELLS:,}."
+        )
+    return dataclasses.replace(
+        parts[0],
+        readings=np.hstack([part.readings for part in parts]),
+        labels=np.concatenate([part.labels for part in parts]),
+        rows=parts[-1].rows,
+        starts=starts[:-1],
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        breaks=[at + row for at, of in zip(starts, parts, strict=False) for row in (0, *of.breaks)],
+    )
 
 
 def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
@@ -92,7 +147,27 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     notes += _drop_overflowing(readings, titles, spec)
     sources = [{"column": name} for name in unique]
     hint = recording.label_advice() + transposed_hint
-    return FitData(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
+    data = FitData(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
+    if timing := find_timing(recording):
+        data.period_s, data.breaks = timing.period_s, timing.gaps.tolist()
+        data.notes += _gap_notes(timing, spec)
+        if not columns and len(fields) > 1:
+            _keep_sensors(data, np.array(fields) != timing.field)
+    return data
+
+
+def _gap_notes(timing: Timing, spec: SourceSpec) -> list[str]:
+    name, rows = Path(str(spec.path)).name, timing.gaps + (spec.rows or (1, 1))[0]
+    notes, steps_s = [], timing.steps_s
+    if count := np.count_nonzero(steps_s > 0):
+        notes.append(
+            f"{name} has {count:,} gap(s) in time. The longest is {time_span(steps_s.max())}, "
+            f"before row {rows[steps_s.argmax()]:,}. The fit allows for them, but a replay takes "
+            "the rows as consecutive."
+        )
+    if len(back := rows[steps_s < 0]):
+        notes.append(f"In {name}, time goes back {len(back):,} time(s), first at row {back[0]:,}.")
+    return notes
 
 
 def _drop_overflowing(readings: Floats, titles: list[str], spec: SourceSpec) -> list[str]:
@@ -130,21 +205,18 @@ def drop_non_sensors(data: FitData) -> None:
     data.notes += [f"{name} is empty: it is left out." for name in np.array(data.names)[is_empty]]
     for name in np.array(data.names)[rises]:
         data.notes.append(f"{name} only ever rises, like a clock or a row number: it is left out.")
-    kept = np.flatnonzero(~(rises | is_empty))
+    _keep_sensors(data, ~(rises | is_empty))
+
+
+def _keep_sensors(data: FitData, is_kept: Bools) -> None:
+    kept = np.flatnonzero(is_kept)
     data.names, data.sources = [data.names[k] for k in kept], [data.sources[k] for k in kept]
     data.readings = data.readings[kept]
 
 
-def by_label(data: FitData) -> tuple[Floats, Floats]:
-    known = ~np.isnan(data.labels)
-    is_h0 = data.labels == 0
-    return data.readings[:, is_h0], data.readings[:, known & ~is_h0]
-
-
-def check_enough(states: tuple[Floats, Floats], hint: str) -> None:
-    for hypothesis, readings in enumerate(states):
-        if readings.shape[1] < MIN_ROWS:
-            raise InputError(
-                f"There are {readings.shape[1]} rows of h{hypothesis} to fit, and it takes at "
-                f"least {MIN_ROWS}. Choose --rows that hold both states, or record more.{hint}"
-            )
+def check_enough(rows: int, of_what: str, hint: str) -> None:
+    if rows < MIN_ROWS:
+        raise InputError(
+            f"There are {rows} rows of {of_what} to fit, and it takes at least {MIN_ROWS}. Choose "
+            f"other --rows, or record more.{hint}"
+        )

@@ -7,16 +7,17 @@ comparable.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, SupportsFloat
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.scenario import ModelSpec
 from dsprt.sensing.conversion import Converter, Sensing
+from dsprt_lab.fitting.dynamics import rounded
+from dsprt_lab.fitting.spells import FOLDS
 
-FOLDS = 5
 _CELLS = 64
 _BINS = (4, 8, 16)
 _MAX_POISSON_COUNT = 10_000
@@ -27,6 +28,8 @@ the mean LLR under h1 must exceed that under h0 for a sensor to be used.
 _LEAST_CHANCE = 1e-9
 
 Parameters = dict[str, Any]
+Folds = list[list[Ints]]
+"""For each state and fold, the places of its readings."""
 RELAY_ONLY = ModelSpec(family="histogram", h0={"edges": [], "p": [1]}, h1={"p": [1]})
 
 
@@ -44,7 +47,7 @@ class _Candidate(NamedTuple):
     """The chance of a reading below each of the cells' edges."""
 
 
-def fit_sensor(h0: Floats, h1: Floats, is_shifted: bool) -> SensorFit:
+def fit_sensor(h0: Floats, h1: Floats, fold_of: Sequence[Ints], is_shifted: bool) -> SensorFit:
     """Choose and fit one sensor's model, from its readings under each hypothesis.
 
     If h1 `is_shifted`, it was made by adding a constant to h0, and may hold values that the sensor
@@ -58,18 +61,19 @@ def fit_sensor(h0: Floats, h1: Floats, is_shifted: bool) -> SensorFit:
     values = np.unique(np.concatenate(known))
     if not np.ptp(known[0] if is_shifted else values):
         return SensorFit(RELAY_ONLY, nothing, f"is constant at {known[0][0]:g}")
-    chosen = _gaussian(known, values) if is_shifted else _likeliest(known, values)
-    held_out = _held_out_llrs(chosen, states)
-    means, errors = zip(*((llrs.mean(), llrs.var() / len(llrs)) for llrs in held_out), strict=True)
-    if means[1] - means[0] <= _MIN_STANDARD_ERRORS * math.sqrt(sum(errors)):
+    folds = list(map(_own_folds, states, fold_of))
+    chosen = _gaussian(known, values) if is_shifted else _likeliest(known, folds, values)
+    if not tells_apart(held_out := _held_out_llrs(chosen, states, folds)):
         return SensorFit(RELAY_ONLY, nothing, "does not tell the states apart on held-out rows")
     return SensorFit(_spec(chosen, known), held_out)
 
 
-def _likeliest(known: list[Floats], values: Floats) -> _Candidate:
+def _likeliest(known: list[Floats], folds: Folds, values: Floats) -> _Candidate:
     cells = _edges(known, values, _CELLS)
-    laws = _best(_laws(known, values), known, cells)
-    histogram = _best([_histogram(known, values, cells, bins) for bins in _BINS], known, cells)
+    laws = _best(_laws(known, values), known, folds, cells)
+    histogram = _best(
+        [_histogram(known, values, cells, bins) for bins in _BINS], known, folds, cells
+    )
     # The cells' edges were chosen from all the readings, including the held-out ones. That favours
     # a histogram by about 1 in log-likelihood for each cell, which is subtracted here.
     gain = histogram[1] - laws[1] - len(cells) / len(laws[1])
@@ -80,8 +84,17 @@ def _likeliest(known: list[Floats], values: Floats) -> _Candidate:
     )[0]
 
 
-def _folds(length: int) -> list[Ints]:
-    return np.array_split(np.arange(length), FOLDS)
+def tells_apart(held_out: tuple[Floats, Floats]) -> bool:
+    means, errors = zip(*((llrs.mean(), llrs.var() / len(llrs)) for llrs in held_out), strict=True)
+    return bool(means[1] - means[0] > _MIN_STANDARD_ERRORS * math.sqrt(sum(errors)))
+
+
+def _own_folds(readings: Floats, fold_of: Ints) -> list[Ints]:
+    """Places among the readings that are present. If those all lie together, it cuts them anew."""
+    fold_of = fold_of[~np.isnan(readings)]
+    if np.bincount(fold_of).max() > len(fold_of) / 2:
+        return np.array_split(np.arange(len(fold_of)), FOLDS)
+    return [np.flatnonzero(fold_of == fold) for fold in range(FOLDS)]
 
 
 def _spec(candidate: _Candidate, known: list[Floats]) -> ModelSpec:
@@ -91,14 +104,14 @@ def _spec(candidate: _Candidate, known: list[Floats]) -> ModelSpec:
 
 
 def _best(
-    candidates: list[_Candidate], known: list[Floats], cells: Floats
+    candidates: list[_Candidate], known: list[Floats], folds: Folds, cells: Floats
 ) -> tuple[_Candidate, Floats]:
     """The likeliest candidate, with each held-out reading's log-likelihood under it."""
     scored = []
     for candidate in candidates:
         scores = []
-        for readings in known:
-            for fold in _folds(len(readings)):
+        for readings, own_folds in zip(known, folds, strict=True):
+            for fold in own_folds:
                 below = candidate.below(candidate.fit(np.delete(readings, fold)), cells)
                 chances = np.diff(below, prepend=0.0, append=1.0).clip(min=_LEAST_CHANCE)
                 scores.append(np.log(chances[np.searchsorted(cells, readings[fold], side="right")]))
@@ -108,11 +121,13 @@ def _best(
     return max(scored, key=lambda pair: pair[1].sum() - 2 * candidates.index(pair[0]))
 
 
-def _held_out_llrs(candidate: _Candidate, states: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+def _held_out_llrs(
+    candidate: _Candidate, states: tuple[Floats, Floats], folds: Folds
+) -> tuple[Floats, Floats]:
     llrs = np.zeros(len(states[0])), np.zeros(len(states[1]))
     present = [np.flatnonzero(~np.isnan(readings)) for readings in states]
-    for folds in zip(*(_folds(len(rows)) for rows in present), strict=True):
-        parts = list(zip(states, present, folds, strict=True))
+    for held in zip(*folds, strict=True):
+        parts = list(zip(states, present, held, strict=True))
         model = _spec(candidate, [of[np.delete(rows, fold)] for of, rows, fold in parts]).build()
         for out, (readings, rows, fold) in zip(llrs, parts, strict=True):
             out[rows[fold]] = Converter(Sensing(model)).many(readings[rows[fold]])[0]
@@ -136,11 +151,6 @@ def _edges(known: list[Floats], values: Floats, count: int) -> Floats:
     return edges
 
 
-def _rounded(value: SupportsFloat, resolution: float) -> float:
-    """Round to about a thousandth of `resolution`, so that the scenario is easy to read."""
-    return round(float(value), 3 - math.floor(math.log10(resolution)))
-
-
 def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
     """The parametric families whose support holds every reading, simplest first."""
     if set(values) <= {0.0, 1.0}:
@@ -152,11 +162,11 @@ def _laws(known: list[Floats], values: Floats) -> list[_Candidate]:
     def laplace(readings: Floats) -> Parameters:
         middle = np.median(readings)
         scale = max(np.abs(readings - middle).mean(), least)
-        return {"mean": _rounded(middle, scale), "scale": _rounded(scale, scale)}
+        return {"mean": rounded(middle, scale), "scale": rounded(scale, scale)}
 
     def exponential(readings: Floats) -> Parameters:
         rate = 1 / max(float(readings.mean()), least)
-        return {"rate": _rounded(rate, rate)}
+        return {"rate": rounded(rate, rate)}
 
     laws = [_gaussian(known, values), _Candidate("laplace", laplace, _laplace_below)]
     if values[0] >= 0 and np.all(values % 1 == 0) and values[-1] <= _MAX_POISSON_COUNT:
@@ -180,19 +190,19 @@ def _gaussian(known: list[Floats], values: Floats) -> _Candidate:
 
     def fit(readings: Floats) -> Parameters:
         sd = max(float(readings.std(ddof=1)), least)
-        return {"mean": _rounded(readings.mean(), sd), "sd": _rounded(sd, sd)}
+        return {"mean": rounded(readings.mean(), sd), "sd": rounded(sd, sd)}
 
     return _Candidate("gaussian", fit, _gaussian_below)
 
 
 def _fit_bernoulli(readings: Floats) -> Parameters:
     p = (float(readings.sum()) + 1) / (len(readings) + 2)
-    return {"p": _rounded(p, min(p, 1 - p))}
+    return {"p": rounded(p, min(p, 1 - p))}
 
 
 def _fit_poisson(readings: Floats) -> Parameters:
     rate = (float(readings.sum()) + 1) / len(readings)
-    return {"rate": _rounded(rate, min(rate, math.sqrt(rate)))}
+    return {"rate": rounded(rate, min(rate, math.sqrt(rate)))}
 
 
 def _gaussian_below(law: Parameters, edges: Floats) -> Floats:
@@ -232,12 +242,12 @@ def _histogram(known: list[Floats], values: Floats, cells: Floats, bins: int) ->
     within = shares / np.bincount(bin_of, shares)[bin_of].clip(min=_LEAST_CHANCE)
     gaps = values[np.searchsorted(values, edges).clip(max=len(values) - 1)] - edges
     rounded_edges = [
-        _rounded(edge, 100 * max(gap, 1e-25)) for edge, gap in zip(edges, gaps, strict=True)
+        rounded(edge, 100 * max(gap, 1e-25)) for edge, gap in zip(edges, gaps, strict=True)
     ]
 
     def fit(readings: Floats) -> Parameters:
         counts = _counts(readings, edges) + 1
-        return {"edges": rounded_edges, "p": [_rounded(p, 10 * p) for p in counts / counts.sum()]}
+        return {"edges": rounded_edges, "p": [rounded(p, 10 * p) for p in counts / counts.sum()]}
 
     def below(law: Parameters, _: Floats) -> Floats:
         mass: Floats = np.array(law["p"])[bin_of] * within / sum(law["p"])

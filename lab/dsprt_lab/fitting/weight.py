@@ -24,7 +24,7 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.simulation.setup import start_network
 from dsprt.thresholds.choice import choose_thresholds
 
-_WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])
+WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])
 _MARGIN = 0.75
 _MAX_CAUTION = 3.0
 _VISIBLE_RATE = 0.01
@@ -52,6 +52,11 @@ class WeightChoice(NamedTuple):
     the variance of the evidence.
     """
 
+    @property
+    def slots(self) -> float:
+        """The mean stopping time, with both states counting alike."""
+        return sum(side.slots for side in self.at_weight) / 2
+
 
 def choose_weight(experiment: Experiment, held_out: tuple[Floats, Floats]) -> WeightChoice:
     """`held_out` has the LLRs under each hypothesis, shaped [node, row]."""
@@ -72,7 +77,7 @@ def choose_weight(experiment: Experiment, held_out: tuple[Floats, Floats]) -> We
         side.largest_weight(rate, math.log(rate) / math.log(target))
         for side, rate, target in zip(sides, visible, targets, strict=True)
     )
-    bounded = next((w for w in _WEIGHTS if all(side.is_bounded(w) for side in sides)), 0.0)
+    bounded = next((w for w in WEIGHTS if all(side.is_bounded(w) for side in sides)), 0.0)
     checkable = max(side.least_weight for side in sides)
     weight = float(f"{max(checkable, min(needed, max(bounded, floor / _MAX_CAUTION))):.2g}")
     at_weight = [side.replay(weight) for side in sides]
@@ -99,17 +104,17 @@ class _HeldOutRows:
         self._rows = evidence.shape[1]
         self._drift = max(float(self._total.mean()), 1e-9)
         slots = min(_MAX_SLOTS, max(self._rows, 200))
-        self.least_weight = min(1.0, max(_WEIGHTS[-1], 4 * right.max() / self._drift / slots))
+        self.least_weight = min(1.0, max(WEIGHTS[-1], 4 * right.max() / self._drift / slots))
         """With a smaller weight, a trial would need more rows than there are."""
         count = int(
             np.clip(_CELLS / (experiment.with_faults([]).slot_cost * slots), 50, self._rows)
         )
         starts = np.arange(count) * self._rows // count
         network = start_network(experiment.with_faults([]), 0, np.arange(count))
-        paths = np.array(
-            [network.step(evidence[:, (starts + t) % self._rows], t + 1) for t in range(slots)],
-            dtype=np.float32,
-        )
+        # A model with memory gives nothing in the first slots of a trial.
+        silent = np.array([[len(getattr(model, "ar", ()))] for model in experiment.models])
+        llrs = (evidence[:, (starts + t) % self._rows] * (t >= silent) for t in range(slots))
+        paths = np.array([network.step(of, t) for t, of in enumerate(llrs, 1)], dtype=np.float32)
         self._highest, self._deepest = np.maximum.accumulate(paths), np.maximum.accumulate(-paths)
 
     def replay(self, weight: float) -> ReplayStats:
@@ -126,7 +131,7 @@ class _HeldOutRows:
         )
 
     def largest_weight(self, target: float, threshold_scale: float) -> float:
-        for weight in _WEIGHTS[self.least_weight <= _WEIGHTS]:
+        for weight in WEIGHTS[self.least_weight <= WEIGHTS]:
             if self.replay(weight / threshold_scale).error_rate <= _MARGIN * target:
                 return float(weight)
         return float(self.least_weight)

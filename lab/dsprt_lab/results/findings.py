@@ -35,7 +35,8 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
 def events_seen(events: EventSummary) -> str:
     text = f"{events.seen:,} of {events.total:,} seen"
     if events.seen > 1:
-        return f"{text}, after {number(events.mean_delay, 1)} slots on average and {events.max_delay:,} at most"
+        mean = number(events.mean_delay, 1)
+        return f"{text}, after {mean} slots on average and {events.max_delay:,} at most"
     return f"{text}, after {events.max_delay:,} slots" if events.max_delay else text
 
 
@@ -84,7 +85,7 @@ def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
         after = f", after {delay}" if cusum.detections else ""
         lines.append(("False alarms", f"{cusum.false_alarms:,} over all nodes{often}"))
         if (events := summary.events) and events.trailing_alarms:
-            apart = f"the other {events.false_alarms:,} make {events.false_incidents:,} false incident(s)"
+            apart = f"{events.false_alarms:,} make up {events.false_incidents:,} false incident(s)"
             lines.append(("Of those", f"{events.trailing_alarms:,} trail an event, and {apart}"))
         lines.append(("Detections", f"{cusum.detections:,} over all nodes{after}"))
     return lines

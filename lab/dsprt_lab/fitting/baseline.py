@@ -1,0 +1,198 @@
+"""Learn what is normal for each sensor, from a baseline.
+
+The baseline is cut into three blocks, and each is held out in turn. The held-out residuals show
+what a model that was fitted to all rows would hide:
+
+- How large its errors are on new rows. The standard deviation is raised to that, or further if
+  the errors have a heavy tail, as those of a sensor that repeats its readings do.
+- How far their mean wanders. Shifts within three standard deviations of that wandering, and two
+  standard errors of the mean, are not looked for.
+- Whether the sensor raises false alarms all by itself. Its standard deviation is then raised until
+  it does not, so that one unsteady sensor does not make the whole network less sensitive.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+import numpy as np
+from msgspec.structs import replace
+
+from dsprt.common import progress
+from dsprt.common.arrays import Floats
+from dsprt.scenario import ModelSpec
+from dsprt.sensing.conversion import Sensing
+from dsprt.sensing.rows import RowConverter
+from dsprt_lab.fitting import dynamics
+from dsprt_lab.fitting.data import MIN_ROWS
+from dsprt_lab.fitting.dynamics import rounded
+from dsprt_lab.fitting.families import RELAY_ONLY
+
+CAP = 4.0
+"""One spike must not raise an alarm, since real sensors give far more of them than a Gaussian."""
+_BLOCKS = 3
+_MAX_ORDER = 4
+_SHORTEST_WINDOW = 40
+_WIDENING, _MAX_WIDENINGS = 1.25, 20
+_ROWS_IN_PIECE = 5000
+
+
+@dataclass
+class NormalSensor:
+    spec: ModelSpec
+    held_out: list[ModelSpec]
+    """For each block, the model that was fitted without it."""
+    spread: float = 0.0
+    """The standard deviation of its readings."""
+    note: str = ""
+    widened: float = 1.0
+    worst_row: int = 0
+    """If it was widened: where, among the rows read, it came closest to an alarm."""
+
+    def widen(self, factor: float) -> None:
+        self.spec, *self.held_out = (
+            replace(of, h0=of.h0 | {"sd": rounded(sd := factor * of.h0["sd"], sd)})
+            for of in (self.spec, *self.held_out)
+        )
+
+
+@dataclass
+class Baseline:
+    readings: Floats
+    """[sensor, row]"""
+    stretches: Sequence[slice]
+    """The rows that are normal."""
+    pieces: list[tuple[int, slice]] = field(init=False)
+    """Those rows in runs that each lie within one block, with its number."""
+
+    def __post_init__(self) -> None:
+        rows = np.concatenate([np.arange(of.start, of.stop) for of in self.stretches])
+        self.rows = len(rows)
+        self._block_of = np.full(self.readings.shape[1], -1)
+        self._block_of[rows] = np.arange(len(rows)) * _BLOCKS // len(rows)
+        starts = {of.start for of in self.stretches}
+        cuts = np.isin(rows, list(starts)) | (np.diff(self._block_of[rows], prepend=0) > 0)
+        self.pieces = [
+            (int(self._block_of[part[0]]), slice(int(part[0]), int(part[-1]) + 1))
+            for run in np.split(rows, np.flatnonzero(cuts)[1:])
+            for part in np.array_split(run, math.ceil(len(run) / _ROWS_IN_PIECE))
+        ]
+
+    def learn(self, arl: float) -> tuple[list[NormalSensor], Floats]:
+        """The sensors, and the held-out LLRs of the normal rows as [sensor, row]."""
+        sensors: list[NormalSensor] = []
+        for readings in self.readings:
+            progress.report("Learning sensors", len(sensors), len(self.readings))
+            sensors.append(self._learn_one(readings))
+        llrs, unsteady = np.zeros((len(sensors), self.rows)), list(range(len(sensors)))
+        allowed = self.rows // (2 * arl * len(sensors))
+        for attempt in range(_MAX_WIDENINGS + 1):
+            llrs[unsteady] = self._held_out_llrs(unsteady, sensors)
+            unsteady = [k for k in unsteady if _alarms(llrs[k], math.log(arl)) > allowed]
+            if not unsteady or attempt == _MAX_WIDENINGS:
+                break
+            for k in unsteady:
+                if sensors[k].widened == 1:
+                    rows = np.flatnonzero(self._block_of >= 0)
+                    sensors[k].worst_row = int(rows[_heights(llrs[k]).argmax()])
+                sensors[k].widen(_WIDENING)
+                sensors[k].widened *= _WIDENING
+        return sensors, llrs
+
+    def _learn_one(self, readings: Floats) -> NormalSensor:
+        table = dynamics.with_lags(readings, self.stretches, _MAX_ORDER)
+        known = table[~np.isnan(table[:, 0]), 0]
+        if len(known) < MIN_ROWS:
+            note = "has too few readings, so its node only relays"
+            return NormalSensor(RELAY_ONLY, [RELAY_ONLY] * _BLOCKS, note=note)
+        if len(values := np.unique(known)) == 1:
+            return _constant(float(values[0]))
+        # Rounding to the sensor's step is noise that a short baseline may happen not to show.
+        least_sd = max(float(np.diff(values).min()) / math.sqrt(12), 1e-25)
+        table = table[:, : dynamics.choose_order([table]) + 1]
+        errors, specs = np.full(len(readings), np.nan), []
+        for is_held in (self._block_of == block for block in range(_BLOCKS)):
+            has_others = len(dynamics.complete(table[~is_held])) >= MIN_ROWS / 2
+            specs.append(spec := _fitted(table[~is_held] if has_others else table, least_sd))
+            held = dynamics.residuals(table[is_held], spec.ar or ())
+            errors[is_held] = (held - spec.h0["mean"]) / spec.h0["sd"]
+        errors = errors[~np.isnan(errors)]
+        scale = _scale(errors)
+        wander = scale * _wander(errors / scale)
+        whole, *held_out = (
+            replace(of, wander=rounded(wander * of.h0["sd"], 10 * of.h0["sd"]))
+            for of in (_fitted(table, least_sd), *specs)
+        )
+        sensor = NormalSensor(whole, held_out, float(known.std()))
+        sensor.widen(scale)
+        return sensor
+
+    def _held_out_llrs(self, chosen: list[int], sensors: list[NormalSensor]) -> Floats:
+        """Pieces of about the same length are converted side by side, as if they were sensors."""
+        llrs = np.zeros((len(chosen), self.readings.shape[1]))
+        by_size: dict[int, list[tuple[int, slice]]] = {}
+        for block, rows in self.pieces:
+            by_size.setdefault((rows.stop - rows.start).bit_length(), []).append((block, rows))
+        for place, k in enumerate(chosen):
+            progress.report("Replaying held-out rows, sensors", place, len(chosen))
+            models = [Sensing(spec.build()) for spec in sensors[k].held_out]
+            for pieces in by_size.values():
+                lengths = [rows.stop - rows.start for _, rows in pieces]
+                readings = np.empty((len(pieces), max(lengths)))
+                for own, (_, rows) in zip(readings, pieces, strict=True):
+                    own[:] = np.pad(of := self.readings[k, rows], (0, len(own) - len(of)), "edge")
+                found = RowConverter([models[block] for block, _ in pieces]).convert(readings)[0]
+                for own, length, (_, rows) in zip(found, lengths, pieces, strict=True):
+                    llrs[place, rows] = own[:length]
+        return llrs[:, self._block_of >= 0]
+
+
+def _fitted(table: Floats, least_sd: float) -> ModelSpec:
+    ar = dynamics.coefficients([table]) if table.shape[1] > 1 else []
+    found = dynamics.residuals(dynamics.complete(table), ar)
+    sd = max(float(found.std(ddof=len(ar) + 1)), least_sd)
+    spec = ModelSpec(h0={"mean": rounded(found.mean(), sd), "sd": sd}, change="any", cap=CAP)
+    return replace(spec, ar=ar) if ar else spec
+
+
+def _constant(value: float) -> NormalSensor:
+    """Its step is not known, and is taken to be one unit of its last digit."""
+    if value in (0, 1):
+        sd, wander, rule = 0.25, 0.0, "it is taken for a switch, and any lasting flip is a change"
+    else:
+        digits = -int(Decimal(f"{value:.10g}").normalize().as_tuple().exponent)
+        sd = wander = max(10.0 ** -max(digits, 0), 1e-25)
+        rule = f"only a move by more than {sd:g} is taken for a change"
+    spec = ModelSpec(h0={"mean": value, "sd": sd}, change="any", cap=CAP, wander=wander)
+    return NormalSensor(spec, [spec] * _BLOCKS, note=f"is constant at {value:g}, so {rule}")
+
+
+def _scale(errors: Floats) -> float:
+    """The factor that brings the errors' spread, and their tail, within those of N(0, 1)."""
+    gaussian_tail = 2.576 + 3.44 / math.sqrt(len(errors))  # Its 99% point, plus a standard error.
+    tail = float(np.quantile(np.abs(errors), 0.99)) / gaussian_tail
+    return max(1.0, math.sqrt(np.mean(errors**2)), tail)
+
+
+def _wander(errors: Floats) -> float:
+    """In standard deviations. Of windows of several lengths, it takes those that vary most."""
+    totals, window, excess = np.cumsum(np.append(0, errors)), max(2, len(errors) // 10), 0.0
+    while True:
+        means = (totals[window:] - totals[:-window]) / window
+        excess = max(excess, float(np.mean(means**2)) - 1 / window)
+        if (window := window // 4) < _SHORTEST_WINDOW:
+            return 3 * math.sqrt(excess) + 2 / math.sqrt(len(errors))
+
+
+def _heights(llrs: Floats) -> Floats:
+    totals = np.cumsum(llrs)
+    heights: Floats = totals - np.minimum.accumulate(totals.clip(max=0))
+    return heights
+
+
+def _alarms(llrs: Floats, b: float) -> float:
+    """Roughly how many alarms these LLRs raise alone: each excursion gives its height over b."""
+    heights = _heights(llrs)
+    peaks = np.maximum.reduceat(heights, np.append(0, np.flatnonzero(heights == 0)))
+    return float((peaks // b).sum())

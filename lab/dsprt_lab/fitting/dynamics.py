@@ -1,0 +1,65 @@
+"""Fit an autoregression to one sensor's readings, by least squares."""
+
+import math
+from collections.abc import Sequence
+from typing import SupportsFloat
+
+import numpy as np
+
+from dsprt.common.arrays import Floats
+from dsprt.models.autoregression import growth
+
+_ROWS_PER_COEFFICIENT = 20
+_LEAST_COMPLETE_SHARE = 0.2
+"""An order is tried only if this share of the readings have all of their predecessors."""
+
+
+def rounded(value: SupportsFloat, resolution: float) -> float:
+    """Round to about a thousandth of `resolution`, so that the scenario is easy to read."""
+    return round(float(value), 3 - math.floor(math.log10(resolution)))
+
+
+def with_lags(readings: Floats, stretches: Sequence[slice], order: int) -> Floats:
+    """[row, lag]: each reading and the `order` before it, or NaN where its stretch has none."""
+    table = np.full((len(readings), order + 1), np.nan)
+    for rows in stretches:
+        for lag in range(min(order + 1, rows.stop - rows.start)):
+            table[rows.start + lag : rows.stop, lag] = readings[rows.start : rows.stop - lag]
+    return table
+
+
+def complete(table: Floats) -> Floats:
+    return table[~np.isnan(table).any(axis=1)]
+
+
+def choose_order(tables: Sequence[Floats]) -> int:
+    """By the Bayesian information criterion. There is a table from `with_lags` for each state."""
+    for most in reversed(range(tables[0].shape[1])):
+        usable = [complete(table[:, : most + 1]) for table in tables]
+        needed = (_LEAST_COMPLETE_SHARE * len(complete(table[:, :1])) for table in tables)
+        least = _ROWS_PER_COEFFICIENT * (most + 1)
+        if all(len(of) >= max(share, least) for of, share in zip(usable, needed, strict=True)):
+            break
+
+    def criterion(order: int) -> float:
+        ar = coefficients([table[:, : order + 1] for table in usable])
+        misfit = sum(len(of) * math.log(residuals(of, ar).var() + 1e-60) for of in usable)
+        return misfit + order * math.log(sum(map(len, usable)))
+
+    return min(range(most + 1), key=criterion) if most else 0
+
+
+def coefficients(tables: Sequence[Floats]) -> list[float]:
+    """Those that all the states share. Each state has a mean of its own."""
+    centred = np.vstack([rows - rows.mean(axis=0) for rows in map(complete, tables) if len(rows)])
+    ar = np.linalg.lstsq(centred[:, 1:], centred[:, 0])[0].round(4)
+    while (factor := growth(tuple(ar))) > 1:  # A trend can make the readings seem to explode.
+        ar = (ar / (factor + 1e-4) ** np.arange(1, len(ar) + 1)).round(4)
+    found: list[float] = ar.tolist()
+    return found
+
+
+def residuals(table: Floats, ar: Sequence[float]) -> Floats:
+    """For each row of a table from `with_lags`. It is NaN where a reading is missing."""
+    found: Floats = table[:, 0] - table[:, 1 : len(ar) + 1] @ np.array(ar)
+    return found

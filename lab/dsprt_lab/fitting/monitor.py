@@ -1,0 +1,182 @@
+"""Fit a monitor to normal readings alone, and say what the baseline can vouch for.
+
+The threshold stays that of test.arl. The held-out rows decide the weight of the LLRs, which has the
+same effect as a higher threshold and keeps test.arl in force.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from dsprt.common.arrays import Bools, Floats
+from dsprt.errors import InputError, listing
+from dsprt.experiment.preparation import Experiment
+from dsprt.models.any_change import ENTER
+from dsprt.models.laws import SHIFTS
+from dsprt.scenario import Scenario
+from dsprt.simulation.setup import start_network
+from dsprt.thresholds.choice import choose_thresholds
+from dsprt.trials.trimming import start_rule
+from dsprt_lab.fitting.baseline import CAP, Baseline, NormalSensor
+from dsprt_lab.fitting.data import FitData, check_enough
+from dsprt_lab.fitting.network import ScenarioDraft
+from dsprt_lab.fitting.outliers import drop_outliers
+from dsprt_lab.fitting.request import Fit
+from dsprt_lab.fitting.weight import WEIGHTS
+from dsprt_lab.results.wording import time_span
+
+_ROWS_IN_REPLAY = 5000
+_JUMP = 2.5 * CAP
+"""A sudden jump of this many residual standard deviations gives enough outliers for an alarm."""
+_NOTICED_WIDENING = 2.0
+
+
+def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal: Bools) -> Fit:
+    check_enough(int(is_normal.sum()), "normal readings", data.hint)
+    data.readings[:, ~is_normal] = np.nan
+    notes = drop_outliers(data.names, [data.readings], given.source.valid)
+    baseline = Baseline(data.readings, data.stretches(is_normal))
+    sensors, llrs = baseline.learn(given.test.arl)
+    if not any(sensor.spec.change for sensor in sensors):
+        raise InputError(f"No column has enough readings: {listing(data.names)}.{data.hint}")
+    experiment = draft.with_models([sensor.spec for sensor in sensors])
+    replay = _HeldOutReplay(experiment, draft.in_graph_order(llrs, experiment))
+    weight = replay.largest_safe_weight(given.test.arl)
+    found = Fit(draft.finished(weight), weight)
+    found.findings = [*_run_length(replay, weight, data.period_s)]
+    found.findings += _sensitivity(replay.b.mean() / weight, sensors, data)
+    found.cautions = [
+        *notes,
+        *_sensor_notes(sensors, data, given),
+        *_shortfall(replay, weight, given.test.arl),
+    ]
+    for node, name, sensor in zip(draft.ids, data.names, sensors, strict=True):
+        found.comments[node] = f"{name} {sensor.note or _describe(sensor)}."
+    return found
+
+
+def _most_alarms(seen: int) -> float:
+    """The 95% upper limit of a Poisson mean, to within a tenth."""
+    return (math.sqrt(seen + 1) + 0.82) ** 2
+
+
+class _HeldOutReplay:
+    """The scenario's own scheme and rule, run over the held-out LLRs."""
+
+    def __init__(self, experiment: Experiment, llrs: Floats) -> None:
+        self._experiment, self.rows = experiment.with_faults([]), llrs.shape[1]
+        self.b = choose_thresholds(experiment).b
+        pieces = math.ceil(self.rows / _ROWS_IN_REPLAY)
+        padded = np.pad(llrs, ((0, 0), (0, -self.rows % pieces)))
+        self._llrs = padded.reshape(len(llrs), pieces, -1)
+        """[node, piece, slot]. A long baseline is replayed in pieces, side by side."""
+        self.alarms = cache(self._alarms)
+
+    def largest_safe_weight(self, arl: float) -> float:
+        if self.rows < _most_alarms(0) * arl:
+            # Each unit by which b is above the highest level should multiply the run length by e.
+            needed = self._run(np.inf)[1] + math.log(_most_alarms(0) * arl / self.rows)
+            most = float((self.b / needed).min())
+            return float(next((weight for weight in WEIGHTS if weight <= most), WEIGHTS[-1]))
+
+        def is_safe(weight: float) -> bool:
+            return bool(self.rows >= _most_alarms(self.alarms(weight)) * arl)
+
+        return 1.0 if is_safe(1.0) else float(WEIGHTS[bisect_left(WEIGHTS[:-1], True, key=is_safe)])
+
+    def _alarms(self, weight: float) -> int:
+        """Those of the node that raises the most."""
+        return int(self._run(self.b[:, None] / weight)[0].max())
+
+    def _run(self, b: Any) -> tuple[Floats, Floats]:
+        """Each node's count of alarms, and its highest level."""
+        network = start_network(self._experiment, 0, np.arange(self._llrs.shape[1]))
+        rule = start_rule("cusum", b, b, self._experiment.tolerate)
+        alarms, highest = np.zeros((2, *self._llrs.shape[:2]))
+        for slot, llrs in enumerate(np.moveaxis(self._llrs, -1, 0), 1):
+            level = rule.level(network.step(llrs, slot), network.inherited)
+            np.maximum(highest, level, out=highest)
+            if (stops := rule.stops(level)).any():
+                alarms += stops
+                rule.rearm(stops)
+        return alarms.sum(axis=1), highest.max(axis=1)
+
+
+def _slots(count: float, period_s: float | None) -> str:
+    count = float(f"{count:.2g}")
+    return f"{count:,.0f} slots" + (f" ({time_span(count * period_s)})" if period_s else "")
+
+
+def _run_length(replay: _HeldOutReplay, weight: float, period_s: float | None) -> Iterator[str]:
+    alarms = replay.alarms(weight)
+    weighted = f" with model.weight = {weight:g}" * (weight < 1)
+    yield (
+        f"It rests on {replay.rows:,} normal rows. Replayed{weighted}, each by models that had not "
+        f"seen it, they raised {alarms or 'no'} false alarm(s) at a node. So they vouch for "
+        f"{_slots(replay.rows / _most_alarms(alarms), period_s)} between false alarms, as long as "
+        "conditions stay like theirs."
+    )
+
+
+def _shortfall(replay: _HeldOutReplay, weight: float, arl: float) -> Iterator[str]:
+    if replay.rows < (needed := _most_alarms(0) * arl):
+        yield (
+            f"test.arl = {arl:,.0f} is more than this baseline can show. The threshold is "
+            "extrapolated, so false alarms may come more often. To confirm it, record at least "
+            f"{float(f'{needed:.2g}'):,.0f} normal rows."
+        )
+    if replay.rows < _most_alarms(alarms := replay.alarms(weight)) * arl and alarms:
+        yield (
+            "No weight kept the baseline free of false alarms. Do not rely on this monitor: check "
+            "that all its rows are normal."
+        )
+
+
+def _lasting_shift(sensor: NormalSensor) -> float:
+    """The shift in the readings that takes the residual a standard deviation past its wander."""
+    spec = sensor.spec
+    pull = 1 - sum(spec.ar or ())
+    return float((spec.wander or 0) + spec.h0["sd"]) / pull if pull > 1e-3 else math.inf
+
+
+def _describe(sensor: NormalSensor) -> str:
+    shift, jump = _lasting_shift(sensor), _JUMP * float(sensor.spec.h0["sd"])
+    if math.isinf(shift):
+        return f"has no steady level: only a sudden jump of {jump:.2g} or more is seen"
+    return f"shows a lasting shift of {shift:.2g}" + f", or a sudden jump of {jump:.2g}" * (
+        jump < shift
+    )
+
+
+def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterator[str]:
+    in_sds = {
+        name: min(_lasting_shift(of), _JUMP * of.spec.h0["sd"]) / of.spread
+        for name, of in zip(data.names, sensors, strict=True)
+        if of.spread
+    }
+    # The filter pays for entering a state, and then gains 1/2 in each slot.
+    delay = 2 * (b - math.log(ENTER / (len(SHIFTS) + 1)))
+    if in_sds:
+        yield (
+            f"The smallest change that it sees within about {_slots(delay, data.period_s)} is a "
+            f"shift of one sensor by {np.median([*in_sds.values()]):.2g} of its standard "
+            f"deviations, for the median sensor, and by {max(in_sds.values()):.2g} for "
+            f"{max(in_sds, key=in_sds.__getitem__)}. The scenario gives each sensor's in its own "
+            "units. Larger changes, and those in several sensors, are seen sooner."
+        )
+
+
+def _sensor_notes(sensors: list[NormalSensor], data: FitData, given: Scenario) -> Iterator[str]:
+    for name, sensor in zip(data.names, sensors, strict=True):
+        if sensor.note:
+            yield f"{name} {sensor.note}."
+        if sensor.widened >= _NOTICED_WIDENING:
+            row = sensor.worst_row + (given.source.rows or (1, 1))[0]
+            yield (
+                f"{name} is unsteady near row {row:,}, so it is made {sensor.widened:.2g} times "
+                "less sensitive. If those readings were not normal, leave them out with --rows."
+            )

@@ -1,0 +1,98 @@
+"""The scenario that a fit fills in: a node for each column, and the rows to replay."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from dsprt.common.arrays import Floats
+from dsprt.errors import InputError, listing
+from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.graphs.loading import load_graph
+from dsprt.recordings.layout import folded
+from dsprt.scenario import ModelSpec, Scenario, load
+from dsprt.scenario.checks import MIN_PERIOD_S
+from dsprt.scenario.overrides import merged
+from dsprt.scenario.writing import as_table
+from dsprt.text.spelling import spelt_as
+from dsprt_lab.fitting.data import FitData
+from dsprt_lab.fitting.request import FitRequest
+
+_RING_DIAMETER, _MAX_REACH = 8, 4
+"""A monitor's ring gets up to 4 neighbours on either side, to keep it about 8 hops across."""
+_SHARED_KEYS = ("weight", "change", "cap")
+_DAY_S = 86_400
+
+
+class ScenarioDraft:
+    def __init__(
+        self, table: dict[str, Any], request: FitRequest, given: Scenario, data: FitData
+    ) -> None:
+        """`table` has what the user has set, which `given` is loaded from. Raises InputError."""
+        self._table, self._sources, self._own = table, data.sources, table.pop("nodes", {})
+        size = len(data.names)
+        reach = min(math.ceil(size / 2 / _RING_DIAMETER), _MAX_REACH) if request.is_monitor else 1
+        table.setdefault("network", {}).setdefault("topology", f"ring:{size},{reach}")
+        if given.test.weights_file:
+            table["test"]["weights"] = given.test.weights
+        if given.plugin_folder:
+            table["plugin_folder"] = given.plugin_folder
+        self.ids = _node_ids(table, data.names, data.hint)
+        """The node of each column."""
+        self.notes = _choose_replay(table["source"], request, data)
+        period_s = data.period_s or 0
+        if MIN_PERIOD_S <= period_s <= _DAY_S and "period" not in table.get("clock", {}):
+            period = f"{period_s:g}s" if period_s >= 1 else f"{period_s * 1e3:g}ms"
+            table.setdefault("clock", {})["period"] = period
+            table["source"].setdefault("paced", False)
+
+    def with_models(self, specs: Sequence[ModelSpec]) -> Experiment:
+        """Give each column's node its model. Returns the experiment, at a weight of 1."""
+        nodes = {
+            name: {"source": selector, "model": _model_table(spec)}
+            for name, selector, spec in zip(self.ids, self._sources, specs, strict=True)
+        }
+        for name, own in self._own.items():
+            nodes = merged(nodes, {spelt_as(name, self.ids): own})
+        self._table["nodes"] = nodes
+        return prepare(load(self._table), read_recordings=False).unweighted()
+
+    def in_graph_order(self, by_column: Floats, experiment: Experiment) -> Floats:
+        return by_column[[self.ids.index(name) for name in experiment.graph.ids]]
+
+    def finished(self, weight: float) -> dict[str, Any]:
+        self._table["model"] = {"weight": weight} | self._table.get("model", {})
+        return self._table
+
+
+def _model_table(spec: ModelSpec) -> dict[str, Any]:
+    table = as_table(spec)
+    return {key: value for key, value in table.items() if value and key not in _SHARED_KEYS}
+
+
+def _node_ids(scenario: dict[str, Any], names: Sequence[str], hint: str) -> list[str]:
+    """The node of each column: by name if the names all match the graph's ids, or else in order."""
+    network = load({"network": scenario["network"]}).network
+    if network.file:
+        scenario["network"]["topology"] = network.topology
+    ids = load_graph(network)[0].ids
+    if len(ids) != len(names):
+        raise InputError(
+            f"{network.name} has {len(ids)} nodes, but there are {len(names)} columns: "
+            f"{listing(names)}. Change --topology or --columns.{hint}"
+        )
+    by_name = {folded(name): name for name in ids}
+    named = by_name.keys() == set(map(folded, names)) and len(by_name) == len(ids)
+    return [by_name[folded(name)] for name in names] if named else ids
+
+
+def _choose_replay(source: dict[str, Any], request: FitRequest, data: FitData) -> list[str]:
+    """Replay the rows that were not fitted: those after them, or else those before.
+
+    Of several recordings, the last is replayed.
+    """
+    first, last = request.rows or source.pop("rows", None) or (1, data.rows)
+    source["path"] = str(request.replayed.absolute())
+    if last < data.rows or first > 1:
+        source["rows"] = [last + 1, data.rows] if last < data.rows else [1, first - 1]
+        return []
+    return ["The scenario replays the very rows that were fitted, which flatters it. Use --rows."]
