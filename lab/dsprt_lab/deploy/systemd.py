@@ -107,6 +107,8 @@ def _write_scenario(
         table["test"]["weights"] = files.take(scenario.test.weights_file)
     if scenario.test.scheme in plugins.digests:
         table.setdefault("test", {"scheme": scenario.test.scheme})
+    if any(model.change for model in scenario.models):  # Such a model needs this rule.
+        table.setdefault("test", {})["rule"] = scenario.test.rule
     if scenario.plugin_folder:
         table["plugin_folder"] = "plugins"
         for file in plugins.files:
