@@ -8,6 +8,7 @@ from dsprt.experiment.plan import Plan
 from dsprt.wire.codec import MAX_TEXT_CHARS, encode
 from dsprt.wire.control import (
     HEARTBEAT_S,
+    SILENCE_S,
     Ack,
     Dismiss,
     Hello,
@@ -53,7 +54,7 @@ class ActiveRun:
         self._scheduler = TrialScheduler(plan, self._outbox, members.newest_tick(now_s), now_s)
         self._resumed_in = 0
         self._heartbeat_s, self._progress_s, self._finish_by_s = now_s + HEARTBEAT_S, now_s, inf
-        self._failure = ""
+        self._failure, self._caught_up_s = "", 0.0
         self._is_stored = self._end_sent = False
         self._needs_scheduling = True
         """Whether something has happened that the scheduler must see before the next heartbeat.
@@ -90,8 +91,11 @@ class ActiveRun:
     def receive(self, member: Member, message: Message, now_s: float) -> None:
         """Raises ProtocolError."""
         if isinstance(message, MemberStatus):
+            self._caught_up_s += self._scheduler.catch_up(message.clock_s, now_s)
             self._on_status(member, message, now_s)
         elif isinstance(message, Hello):
+            if message.tick and member.index != SINK_INDEX:  # Released nodes say it only here.
+                self._caught_up_s += self._scheduler.catch_up(message.tick.clock_s, now_s)
             self._send_assignment(member)
         elif isinstance(message, Ack) and member.index == SINK_INDEX:
             self._is_stored = self._needs_scheduling = True
@@ -111,6 +115,7 @@ class ActiveRun:
         if is_heartbeat := now_s >= self._heartbeat_s:
             self._check_silence(now_s)
             self._check_progress(now_s)
+            self._report_catching_up(now_s)
         if self._needs_scheduling or is_heartbeat:
             self._advance_scheduler(now_s)
         if (sink := self._members.sink) and (frame := self._outbox.next_frame(now_s)):
@@ -224,6 +229,12 @@ class ActiveRun:
                 self._log_event("unplanned", f"{name} had been silent for {allowed_s:g} s", now_s)
         if all(now_s - member.heard_s >= self._wait_s for member in members.nodes):
             self.abort("failed", f"No node has been heard for {self._wait_s:g} s.", now_s)
+
+    def _report_catching_up(self, now_s: float) -> None:
+        lag_s, self._caught_up_s = self._caught_up_s, 0.0
+        if lag_s > SILENCE_S:
+            what = f"The coordinator's clock was {lag_s:.1f} s behind the nodes', and caught up"
+            self._log_event("unplanned", what, now_s, ". Its host may have been asleep")
 
     def _check_progress(self, now_s: float) -> None:
         nodes = self._members.nodes

@@ -9,7 +9,7 @@ from dsprt.experiment.plan import Plan
 from dsprt.faults.planned import Absence, absences
 from dsprt.scenario.durations import seconds
 from dsprt.trials import trial_end
-from dsprt.wire.control import SLOTS_AHEAD, MemberStatus, Rejoin, Tick
+from dsprt.wire.control import CLOCK_LAG_S, SLOTS_AHEAD, MemberStatus, Rejoin, Tick
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Ending, Outcome
 from dsprt_coordinator.machine.members import Member
@@ -40,6 +40,17 @@ class TrialScheduler:
         """The time since slot 1 of trial 1 was due."""
         return 0.0 if self._epoch_s is None else now_s - self._epoch_s
 
+    def catch_up(self, clock_s: float | None, now_s: float) -> float:
+        """Take a node's reading of the clock if ours is behind. Returns by how much it was.
+
+        A host's monotonic clock stands still while it sleeps, but the nodes have gone on.
+        """
+        lag_s = (clock_s or 0.0) - self.clock_s(now_s)
+        if not (self._period_s and clock_s) or self._epoch_s is None or lag_s <= CLOCK_LAG_S:
+            return 0.0
+        self._epoch_s -= lag_s
+        return lag_s
+
     def stamped_tick(self, now_s: float) -> Tick:
         return replace(self.tick, clock_s=self.clock_s(now_s))
 
@@ -52,7 +63,7 @@ class TrialScheduler:
     def is_routine(self, old: MemberStatus, new: MemberStatus) -> bool:
         """Whether only the member's slot has changed, and is still far below the granted one."""
         is_far = new.slot + SLOTS_AHEAD // 2 < self.tick.granted
-        return is_far and replace(old, slot=new.slot) == new
+        return is_far and replace(old, slot=new.slot, clock_s=new.clock_s) == new
 
     def rejoin(self, node: int, before: Member | None, surely_unopened: bool) -> Rejoin | None:
         """What a node's new process must know of the present trial. None if it has not opened."""

@@ -19,6 +19,8 @@ SILENCE_S = 4 * HEARTBEAT_S
 """After this much silence, a node says hello again, and a new process may take its place."""
 SLOTS_AHEAD = 256
 """In an unpaced run, ticks grant slots up to this far ahead of the slowest node."""
+CLOCK_LAG_S = 0.25
+"""A coordinator whose clock is further than this behind a node's has been asleep, and catches up."""
 WAIT_S = 60.0
 """How long a daemon waits by default for a peer without which it cannot go on."""
 REVISION = 4
@@ -223,6 +225,8 @@ class MemberStatus(Message, tag="status", kw_only=True):
     """After a planned crash, the slot in which the next process carries on."""
     failure: ShortText = ""
     """Why the node cannot go on, and the run must end."""
+    clock_s: Seconds | None = None
+    """In a paced run, the run's clock as this node reads it."""
     stuck: bool = False
     """The node has stopped running slots, because its outbox is full and the sink takes nothing."""
     done: bool = False

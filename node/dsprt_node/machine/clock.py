@@ -3,7 +3,7 @@
 from collections import deque
 
 from dsprt.trials import pacing
-from dsprt.wire.control import Assignment, Tick
+from dsprt.wire.control import CLOCK_LAG_S, Assignment, Tick
 
 _TICKS_REMEMBERED = 32
 
@@ -13,7 +13,8 @@ class RunClock:
 
     Each tick gives an estimate that is too late by the tick's travel time, so the earliest one is
     the best. Only recent ticks are used, so that the node can follow a coordinator whose clock runs
-    slow.
+    slow. A tick that is far behind is ignored: it was held up, or the coordinator's host has been
+    asleep. Following that would stop the node for as long as the sleep lasted.
     """
 
     def __init__(self) -> None:
@@ -21,6 +22,8 @@ class RunClock:
         self._epochs_s: deque[float] = deque(maxlen=_TICKS_REMEMBERED)
 
     def observe(self, clock_s: float, now_s: float) -> None:
+        if self.epoch_s is not None and self.at(now_s) - clock_s > 2 * CLOCK_LAG_S:
+            return
         self._epochs_s.append(now_s - clock_s)
         self.epoch_s = min(self._epochs_s)
 

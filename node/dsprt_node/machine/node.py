@@ -245,7 +245,7 @@ class Node:
                 )
             self.out.to_coordinator.append(encode(hello))
         if participant:
-            self._reported = replace(participant.status(), leaving=self._leaving)
+            self._reported = replace(participant.status(now_s), leaving=self._leaving)
             self.out.to_coordinator.append(encode(self._reported))
 
     def _join_run(self, assignment: Assignment) -> None:

@@ -213,10 +213,11 @@ class Participant:
         """Whether nothing more can happen without the coordinator."""
         return not self.trial or self.trial.finished or self.is_stuck or bool(self.failure)
 
-    def status(self) -> MemberStatus:
+    def status(self, now_s: float) -> MemberStatus:
         status = MemberStatus(roster=self.roster.digest if self.roster else 0, done=self.is_done)
         status.stuck, status.failure = self.is_stuck, self.failure
         if trial := self.trial:
+            status.clock_s = self.clock.at(now_s) if self.assignment.period_s else None
             status.trial, status.slot = trial.number, trial.slot
             status.outcome = trial.decider.outcome
             status.back_in = min(trial.crash.last + 1, ENDLESS) if trial.crash else None
