@@ -21,7 +21,7 @@ def serve_coordinator(plan: Plan, new_run: int, options: Options) -> Dismiss:
         router, address = factory.listen(zmq.ROUTER)
         poller, log = Poller([router]), RateLimitedLog(__name__)
         waiting = "Listening on %s, for the sink and %d node(s)."
-        logging.getLogger(__name__).info(waiting, address, len(plan.graph))
+        logging.getLogger(__name__).info(waiting, address.current, len(plan.graph))
         coordinator = Coordinator(plan, new_run, options.wait_s, options.cause, time.monotonic())
         wake_s = 0.0
         while not coordinator.exit:

@@ -82,7 +82,9 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
         factory = stack.enter_context(SocketFactory(options, node_holder(name)))
         coordinator = CoordinatorConnection(factory, options.coordinator)
         sockets = NodeSockets(factory, coordinator)
-        hello = Hello(role="node", id=name, address=sockets.address, source=sensor.source.kind)
+        hello = Hello(
+            role="node", id=name, address=sockets.address.current, source=sensor.source.kind
+        )
         hello.cause = options.cause
         hello.model = None if sensor.model == ModelSpec() else sensor.model
         if source := open_source(scenario, name):
@@ -116,6 +118,7 @@ def _loop(
             node.from_sink(frame)
         if poller.stop_requested:
             node.stop(now_s)
+        node.address = sockets.address.current
         wake_s = node.advance(now_s)
         if (participant := node.participant) and participant.roster:
             sockets.follow(participant.roster, participant.assignment)

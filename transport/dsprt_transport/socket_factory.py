@@ -11,8 +11,8 @@ from zmq.utils import z85
 
 from dsprt.errors import InputError
 from dsprt.wire.codec import MAX_PLAN_BYTES
-from dsprt.wire.parties import is_loopback
-from dsprt_transport.addresses import EVERYWHERE, Address
+from dsprt_transport.addresses import Address
+from dsprt_transport.advertising import AdvertisedAddress
 from dsprt_transport.keys import Keyring
 from dsprt_transport.options import Options
 from dsprt_transport.polling import PolledSocket, Socket
@@ -61,7 +61,7 @@ class SocketFactory:
             socket.close()
         self._context.term()
 
-    def listen(self, kind: int) -> tuple[PolledSocket, str]:
+    def listen(self, kind: int) -> tuple[PolledSocket, AdvertisedAddress]:
         """A listening socket, and the address to give out for it. Raises InputError."""
         socket, options = self._socket(kind), self._options
         if self.keyring:
@@ -77,12 +77,8 @@ class SocketFactory:
         except zmq.ZMQError as error:
             raise cannot_listen(self._listen, zmq.strerror(error.errno or 0)) from None
         port = int(socket.getsockopt_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        advertised = options.advertise or Address(self._listen.host, 0)
-        host, given_port = advertised.resolved()
-        if self._listen.host == EVERYWHERE and is_loopback(host):
-            host = EVERYWHERE  # Debian gives a host's own name the address 127.0.1.1.
-        address = Address("" if host == EVERYWHERE else host, given_port or port)
-        return PolledSocket(socket, bool(self.keyring)), str(address)
+        address = AdvertisedAddress(Address(self._listen.host, port), options.advertise)
+        return PolledSocket(socket, bool(self.keyring)), address
 
     def client(self, kind: int, server: str) -> Socket:
         """A socket that will connect only to the holder of this key. Raises InputError."""

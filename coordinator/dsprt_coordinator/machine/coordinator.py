@@ -116,6 +116,9 @@ class Coordinator:
         if member.origin.signer != origin.signer:
             raise ProtocolError("a frame came under another process's token")
         has_moved, member.origin, member.heard_s = member.origin != origin, origin, now_s
+        address = message.address if isinstance(message, Hello | MemberStatus) else None
+        if address and address != member.hello.address:
+            has_moved, member.hello.address = True, address
         if has_moved and self._run:
             self._run.assignments.invalidate_rosters()
         if isinstance(message, Dismiss) and member.index == SINK_INDEX:

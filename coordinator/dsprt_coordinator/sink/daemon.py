@@ -32,7 +32,7 @@ def serve_sink(
         coordinator = CoordinatorConnection(factory, options.coordinator)
         router, address = factory.listen(zmq.ROUTER)
         poller, log = Poller([router, *coordinator.sockets]), RateLimitedLog(__name__)
-        hello = Hello(role="sink", address=address, cause=options.cause)
+        hello = Hello(role="sink", address=address.current, cause=options.cause)
         sink, wake_s = Sink(hello, storage, options.wait_s, time.monotonic()), 0.0
         while not sink.exit:
             now_s = poller.wait(wake_s)
@@ -42,6 +42,7 @@ def serve_sink(
                 sink.from_node(routing_id, frame, signer, now_s)
             if poller.stop_requested:
                 sink.stop(now_s)
+            sink.address = address.current
             wake_s = sink.advance(now_s)
             if on_loop:
                 on_loop(sink, now_s)

@@ -76,6 +76,8 @@ class Sink:
         self.orders: list[Order] = []
         self.on_live_update: Callable[[LiveUpdate, float], None] | None = None
         self._hello, self._storage, self.run = hello, storage, 0
+        self.address = hello.address
+        """The shell keeps this up to date."""
         self._membership = Membership(wait_s, now_s)
         self._pending: dict[bytes, Batch] = {}
         self._own: list[Record | Order] = []
@@ -212,11 +214,14 @@ class Sink:
         if self._membership.must_send_hello(now_s) or not self.plan:
             hello = self._hello
             if stored := self._storage.progress():
-                hello = replace(stored, address=hello.address, cause=hello.cause)
-            self.to_coordinator.append(encode(replace(hello, revision=REVISION)))
+                hello = replace(stored, cause=hello.cause)
+            self.to_coordinator.append(
+                encode(replace(hello, address=self.address, revision=REVISION))
+            )
         if self.plan:
             injected = [Injected(order.number, order.fault) for order in self.standing_orders()]
             status = MemberStatus(injected=injected, watched=bool(self.on_live_update))
+            status.address = self.address
             self.to_coordinator.append(encode(status))
 
     def standing_orders(self) -> list[Order]:

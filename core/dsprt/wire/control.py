@@ -227,6 +227,8 @@ class MemberStatus(Message, tag="status", kw_only=True):
     """Why the node cannot go on, and the run must end."""
     clock_s: Seconds | None = None
     """In a paced run, the run's clock as this node reads it."""
+    address: Address | None = None
+    """It replaces the one in the hello, once the name given as --advertise has a new address."""
     stuck: bool = False
     """The node has stopped running slots, because its outbox is full and the sink takes nothing."""
     done: bool = False

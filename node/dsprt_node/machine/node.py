@@ -68,6 +68,8 @@ class Node:
         self.participant: Participant | None = None
         self._source, self._valid, self._plugins = source, valid, plugins or Plugins()
         self._hello = replace(hello, revision=REVISION, plugins=self._plugins.digests)
+        self.address = hello.address
+        """The shell keeps this up to date."""
         self._membership = Membership(wait_s, now_s)
         self._leave_by_s = inf
         self._housekeeping_s = self._heartbeat_s = now_s
@@ -243,9 +245,10 @@ class Node:
                 hello.tick = participant.tick and replace(
                     participant.tick, clock_s=participant.clock.at(now_s)
                 )
-            self.out.to_coordinator.append(encode(hello))
+            self.out.to_coordinator.append(encode(replace(hello, address=self.address)))
         if participant:
             self._reported = replace(participant.status(now_s), leaving=self._leaving)
+            self._reported.address = self.address
             self.out.to_coordinator.append(encode(self._reported))
 
     def _join_run(self, assignment: Assignment) -> None:
