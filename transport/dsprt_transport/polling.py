@@ -10,6 +10,8 @@ from urllib.parse import unquote
 
 import zmq
 
+from dsprt_transport.watchdog import Watchdog
+
 Socket = zmq.Socket[bytes]
 
 _NO_WAIT = int(zmq.NOBLOCK)
@@ -109,7 +111,7 @@ class Poller:
         self._wakeup_reader, self._wakeup_writer = socket.socketpair()
         self._wakeup_writer.setblocking(False)
         self._fds = [*self._sockets, self._wakeup_reader.fileno()]
-        self.stop_requested = False
+        self.stop_requested, self._watchdog = False, Watchdog()
         signal.set_wakeup_fd(self._wakeup_writer.fileno(), warn_on_full_buffer=False)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._on_signal)
@@ -128,4 +130,6 @@ class Poller:
                 self._sockets[fd].ready = True
             else:
                 self._wakeup_reader.recv(4096)
-        return time.monotonic()
+        if (now_s := time.monotonic()) >= self._watchdog.due_s:
+            self._watchdog.give_sign_of_life(now_s)
+        return now_s

@@ -24,6 +24,9 @@ After=network-online.target
 StartLimitIntervalSec=0
 
 [Service]
+Type=notify
+TimeoutStartSec=30min
+WatchdogSec=60
 User=dsprt
 WorkingDirectory={site}
 Environment=PATH=/opt/dsprt/venv/bin:/usr/local/bin:/usr/bin:/bin
