@@ -60,6 +60,8 @@ class Assignments:
             params=test.params or {},
             tolerate=test.tolerate or 0,
             ideal_sensors=plan.has_ideal_sensors,
+            hold=plan.hold,
+            ids=ids if scenario.is_monitor else [],
         )
 
     def roster(self, node: int) -> Roster:

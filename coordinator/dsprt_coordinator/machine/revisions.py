@@ -1,20 +1,18 @@
 """Check that a node has what the run needs. An older node silently ignores unknown keys."""
 
+from collections.abc import Iterator
+
 from msgspec import UNSET
 
 from dsprt.experiment.plan import Plan
+from dsprt.scenario import Scenario
 from dsprt.wire.control import Hello
 
 
 def beyond_revision(plan: Plan, hello: Hello) -> str:
     """The scenario key, if any, that this node would get wrong."""
-    scenario = plan.scenario
-    models = scenario.models if hello.role == "sink" else [scenario.sensor(hello.id).model]
-    for key in ("change", "ar", "wander", "cap") if hello.revision < 4 else ():
-        if any(getattr(model, key) is not UNSET for model in models):
-            return f"model.{key}"
-    if hello.revision < 4 and hello.role == "sink" and scenario.test.hold:
-        return "test.hold"
+    if hello.revision < 4 and (key := next(_keys_of_revision_4(plan.scenario, hello), "")):
+        return key
     if hello.revision < 3 and plan.scenario.test.tolerate:
         return "test.tolerate"
     if hello.revision < 3 and any(fault.alters_readings for fault in plan.faults):
@@ -28,6 +26,22 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
     if hello.revision < 2 and (names := _plugins_of(plan, hello)):
         return f"plug-in {names[0]}"
     return ""
+
+
+def _keys_of_revision_4(scenario: Scenario, hello: Hello) -> Iterator[str]:
+    """A node is sent only its own model, but the sink is sent the whole scenario."""
+    is_sink = hello.role == "sink"
+    for sensor in scenario.sensors if is_sink else [scenario.sensor(hello.id)]:
+        keys = ("change", "ar", "wander", "cap")
+        yield from (f"model.{key}" for key in keys if getattr(sensor.model, key) is not UNSET)
+        is_new = {
+            'action.on = "incident"': sensor.action.on == "incident",
+            "action.discovery": sensor.action.discovery is not None,
+            "ca_file": sensor.action.ca_file or sensor.source.ca_file,
+            "test.hold": scenario.test.hold,
+            "max_store_mb": scenario.max_store_mb,
+        }
+        yield from (key for key, is_used in is_new.items() if is_used and is_sink)
 
 
 def plugin_problem(plan: Plan, hello: Hello) -> str:

@@ -136,6 +136,13 @@ class ActiveRun:
 
     def _on_status(self, member: Member, status: MemberStatus, now_s: float) -> None:
         old, name = member.status, self._members.title(member.index)
+        if status.undelivered and not old.undelivered:
+            old.undelivered = records, alarms = status.undelivered
+            self._warn(
+                f"{name} ended while the sink was away. It lost {records:,} record(s), of which "
+                f"{alarms:,} were alarms.",
+                now_s,
+            )
         if not member.update(status):
             return
         self._needs_scheduling |= member.lost or not self._scheduler.is_routine(old, status)

@@ -63,14 +63,22 @@ class TrialScheduler:
     def is_routine(self, old: MemberStatus, new: MemberStatus) -> bool:
         """Whether only the member's slot has changed, and is still far below the granted one."""
         is_far = new.slot + SLOTS_AHEAD // 2 < self.tick.granted
-        return is_far and replace(old, slot=new.slot, clock_s=new.clock_s) == new
+        return (
+            is_far
+            and replace(old, slot=new.slot, clock_s=new.clock_s, incident=new.incident) == new
+        )
 
     def rejoin(self, node: int, before: Member | None, surely_unopened: bool) -> Rejoin | None:
         """What a node's new process must know of the present trial. None if it has not opened."""
         if not self.tick.granted and surely_unopened:
             return None
         status = before.status if before and before.status.trial == self.tick.trial else None
-        return Rejoin(self.tick.trial, node in self._outcomes, status.back_in if status else None)
+        rejoin = Rejoin(self.tick.trial, node in self._outcomes, status.back_in if status else None)
+        if status:
+            rejoin.incident = status.incident
+        elif before and before.rejoin:  # That process ended before it had run a slot.
+            rejoin.incident = before.rejoin.incident
+        return rejoin
 
     def advance(self, members: Sequence[Member], in_step: bool, now_s: float) -> bool:
         """Returns whether the tick has changed.

@@ -1,5 +1,6 @@
 """Read a stored run, finished or not, as streams."""
 
+import heapq
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -13,8 +14,22 @@ import msgspec
 
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
+from dsprt.incidents.joining import IncidentJoiner, from_alarms
+from dsprt.limits import ENDLESS
+from dsprt.results.summary import Incident
 from dsprt.trials import trial_end
-from dsprt.wire.records import Alarm, Counters, Ending, Event, HealthChange, Label, Outcome, Sample
+from dsprt.wire.records import (
+    Alarm,
+    Counters,
+    Ending,
+    Event,
+    Excerpt,
+    HealthChange,
+    Label,
+    NodeIncident,
+    Outcome,
+    Sample,
+)
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
 
@@ -56,7 +71,7 @@ class StoredRun:
         self.one("BEGIN")
         if (version := self.one("PRAGMA user_version")[0]) > FORMAT_VERSION:
             raise InputError(f"{self.path} has format {version}, which needs a newer dsprt.")
-        self._has_health: bool = version >= 2
+        self._version: int = version
         try:
             scenario, plan = map(msgspec.json.decode, self.one("SELECT scenario, plan FROM run"))
             self.plan = msgspec.convert(plan | {"scenario": scenario}, Plan)
@@ -93,8 +108,10 @@ class StoredRun:
     def trials(self) -> Iterator[list[Outcome]]:
         """Each trial with exactly one outcome for each node. One that never came is undecided."""
         stored = starmap(Outcome, self._rows("SELECT * FROM outcomes ORDER BY trial, node"))
-        expected = 1
+        expected = 1 + int(self.pruned().get("outcomes", 0))
         for trial, group in groupby(stored, attrgetter("trial")):
+            if trial < expected:  # It came late, after its trial had been pruned.
+                continue
             outcomes = list(group)
             for skipped in range(expected, trial):
                 yield self._filled(skipped, [], outcomes[0].offset)
@@ -134,6 +151,49 @@ class StoredRun:
     def alarms(self) -> Iterator[Alarm]:
         return starmap(Alarm, self._rows("SELECT * FROM alarms ORDER BY slot, node"))
 
+    def incidents(self, from_slot: int = 0, first: int = 1) -> Iterator[Incident]:
+        """The network's. To skip some, give the first slot and the number of a later one."""
+        plan, query = self.plan, "SELECT * FROM incidents WHERE raised >= ? ORDER BY raised, node"
+        rows = self._rows(query, from_slot) if self._version >= 3 else ()
+        stored = (NodeIncident(*row[:-1], msgspec.json.decode(row[-1])) for row in rows)  # type: ignore[call-arg]
+        parts = heapq.merge(stored, self.unrecorded_incidents(from_slot), key=attrgetter("raised"))
+        joiner = IncidentJoiner(plan.graph.ids, plan.hold, float(plan.scenario.clock.period))
+        return joiner.join(parts, self.last_slot(), first)
+
+    def unrecorded_incidents(self, from_slot: int = 0) -> list[NodeIncident]:
+        """Those of nodes of the first release, worked out from their alarms."""
+        query = "SELECT node, max(last_alarm) FROM incidents WHERE raised >= ? GROUP BY node"
+        covered = dict(self._rows(query, from_slot)) if self._version >= 3 else {}
+        hold, found = self.plan.hold, list[NodeIncident]()
+        started_at = self.started_at.timestamp() if self.is_live else None
+        for node in range(len(self.plan.graph)):
+            after = covered[node] + hold if node in covered else from_slot - 1
+            rows = self._rows("SELECT * FROM alarms WHERE slot > ? AND node = ?", after, node)
+            found += from_alarms(starmap(Alarm, rows), hold, started_at)
+        return sorted(found, key=attrgetter("raised"))
+
+    def excerpts(self, incident: Incident) -> list[Excerpt]:
+        """Each node's first one in this incident."""
+        query = "SELECT * FROM excerpts WHERE raised BETWEEN ? AND ? ORDER BY raised DESC"
+        span = incident.start_slot, incident.end_slot or ENDLESS
+        by_node = {
+            node: Excerpt(raised, node, first, *map(msgspec.json.decode, texts))
+            for raised, node, first, *texts in (
+                self._rows(query, *span) if self._version >= 3 else ()
+            )
+        }
+        return [by_node[node] for node in sorted(by_node)]
+
+    def last_slot(self) -> int:
+        """The latest that a monitor is known to have run."""
+        query = """SELECT (SELECT max(slot) FROM outcomes), (SELECT max(slot) FROM alarms),
+            max(json_extract(json, '$.slot')) FROM counters"""
+        return max(slot or 0 for slot in self.one(query))
+
+    def pruned(self) -> dict[str, float]:
+        """For each table that has lost its oldest rows, the last slot, trial or time that it lost."""
+        return dict(self._rows("SELECT * FROM pruned")) if self._version >= 3 else {}
+
     def labels(self) -> Iterator[Label]:
         return starmap(Label, self._rows("SELECT * FROM labels ORDER BY row, node"))
 
@@ -142,7 +202,7 @@ class StoredRun:
 
     def health_changes(self) -> Iterator[HealthChange]:
         query = "SELECT * FROM health ORDER BY row, node, trouble, began"
-        for row, node, trouble, began, clock_s in self._rows(query) if self._has_health else ():
+        for row, node, trouble, began, clock_s in self._rows(query) if self._version >= 2 else ():
             yield HealthChange(row, node, trouble, bool(began), clock_s)
 
     def counters(self) -> list[Counters]:

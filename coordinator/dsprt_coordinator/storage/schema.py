@@ -1,7 +1,7 @@
 """The layout of run.sqlite. Any change to it needs a new version, and a migration from this one."""
 
 FILE_NAME = "run.sqlite"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 ADDED_IN_2 = """
 CREATE TABLE IF NOT EXISTS health (
@@ -9,7 +9,19 @@ CREATE TABLE IF NOT EXISTS health (
     PRIMARY KEY (row, node, trouble, began)
 ) WITHOUT ROWID;
 """
-"""A run of format 1 is read as if this table were empty, and gets it if a sink resumes the run."""
+ADDED_IN_3 = """
+CREATE TABLE IF NOT EXISTS incidents (
+    raised INTEGER, node INTEGER, last_alarm INTEGER NOT NULL, cleared INTEGER,
+    alarms INTEGER NOT NULL, raised_at REAL, cleared_at REAL, evidence TEXT NOT NULL,
+    PRIMARY KEY (raised, node)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS excerpts (
+    raised INTEGER, node INTEGER, first INTEGER NOT NULL, readings TEXT NOT NULL,
+    levels TEXT NOT NULL, PRIMARY KEY (raised, node)
+);
+CREATE TABLE IF NOT EXISTS pruned (name TEXT PRIMARY KEY, until REAL NOT NULL) WITHOUT ROWID;
+"""
+"""An older run is read as if these tables were empty, and gets them if a sink resumes it."""
 
 TABLES = f"""
 CREATE TABLE run (
@@ -37,4 +49,4 @@ CREATE TABLE events (
 ) WITHOUT ROWID;
 CREATE TABLE counters (life INTEGER PRIMARY KEY, serial INTEGER NOT NULL, json TEXT NOT NULL);
 CREATE TABLE orders (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-{ADDED_IN_2}"""
+{ADDED_IN_2}{ADDED_IN_3}"""

@@ -20,15 +20,23 @@ from dsprt.wire.records import (
     Counters,
     End,
     Event,
+    Excerpt,
     HealthChange,
     Label,
+    NodeIncident,
     Outcome,
     Record,
     Sample,
 )
 from dsprt_coordinator.storage.folders import lock
 from dsprt_coordinator.storage.orders import Order
-from dsprt_coordinator.storage.schema import ADDED_IN_2, FILE_NAME, FORMAT_VERSION, TABLES
+from dsprt_coordinator.storage.schema import (
+    ADDED_IN_2,
+    ADDED_IN_3,
+    FILE_NAME,
+    FORMAT_VERSION,
+    TABLES,
+)
 
 # With INSERT OR IGNORE, the first record with a key is kept, and repeats are dropped.
 _STATEMENTS: dict[type, str] = {
@@ -38,6 +46,13 @@ _STATEMENTS: dict[type, str] = {
     Label: "INSERT OR IGNORE INTO labels VALUES (?, ?, ?)",
     Event: "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?)",
     HealthChange: "INSERT OR IGNORE INTO health VALUES (?, ?, ?, ?, ?)",
+    NodeIncident: """INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+        SET last_alarm = max(last_alarm, excluded.last_alarm), cleared = excluded.cleared,
+            alarms = excluded.alarms, cleared_at = excluded.cleared_at, evidence = excluded.evidence
+        WHERE excluded.last_alarm > last_alarm OR (cleared IS NULL AND excluded.cleared)""",
+    Excerpt: """INSERT INTO excerpts VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+        SET first = excluded.first, readings = excluded.readings, levels = excluded.levels
+        WHERE length(excluded.levels) > length(levels)""",
     End: "UPDATE run SET status = ?, elapsed_s = ? WHERE status IS NULL",
     Order: "INSERT OR REPLACE INTO orders VALUES (?, ?)",
     Counters: """INSERT INTO counters VALUES (?, ?, ?) ON CONFLICT DO UPDATE
@@ -98,10 +113,11 @@ class Store:
             connection = sqlite3.connect(self._path)
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
-            # This migrates format 1. Even where it changes nothing, it puts a page in the
+            # This migrates older formats. Even where it changes nothing, it puts a page in the
             # write-ahead log: readers take an empty log to mean that the real one was lost.
             connection.executescript(
-                f"BEGIN; {ADDED_IN_2} UPDATE run SET format_version = {FORMAT_VERSION};"
+                f"BEGIN; {ADDED_IN_2} {ADDED_IN_3}"
+                f"UPDATE run SET format_version = {FORMAT_VERSION};"
                 f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
             )
             self._connection = connection
@@ -118,6 +134,8 @@ class Store:
 def _row(record: Record | Order) -> tuple[Any, ...]:
     if isinstance(record, Counters):
         return record.life, record.serial, _json(msgspec.structs.asdict(record))
+    if isinstance(record, NodeIncident | Excerpt):
+        return tuple(_json(of) if isinstance(of, list) else of for of in astuple(record))
     return (record.number, _json(record)) if isinstance(record, Order) else astuple(record)
 
 

@@ -1,6 +1,6 @@
 """The summary of a stored run."""
 
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import TypeVar
@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.health.spells import add_troubles
+from dsprt.incidents.joining import INCIDENTS_LISTED
 from dsprt.results.counts import NOTICED_SHARE, add_counts, fault_summary
 from dsprt.results.scoring import Scorer, share
 from dsprt.results.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
@@ -41,6 +42,8 @@ def summarise(run: StoredRun) -> Summary:
     summary = scorer.summary(status, [*run.warnings, *plan.notes, *warnings])
     summary.out = str(run.folder)
     add_troubles(summary, run.health_changes())
+    if plan.scenario.is_monitor:
+        summary.incidents = list(deque(run.incidents(), INCIDENTS_LISTED))
     if (lives := run.counters()) or run.is_live:
         add_counts(summary, lives, plan.scheme_facts, plan.links, plan.faults, scorer.longest)
     if run.is_live:

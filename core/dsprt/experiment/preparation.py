@@ -238,6 +238,14 @@ def prepare(
         for note in model.warnings()
     ]
     notes += _undrawn_change(experiment)
+    actions = (scenario.sensor(name).action for name in graph.ids)
+    if not scenario.is_monitor and any(
+        a.on == "incident" and (a.command or a.broker) for a in actions
+    ):
+        notes.append(
+            'action.on = "incident" will never act, since only a monitor has incidents. A monitor '
+            'has test.rule = "cusum" and trials = 0.'
+        )
     laws = [of.residual if isinstance(of, AnyChange) else of for of in experiment.models]
     if all(
         isinstance(of, TwoLaws) and isinstance(of.h0, Histogram) and not of.h0.edges for of in laws

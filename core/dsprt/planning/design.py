@@ -127,8 +127,7 @@ def _predictions(
         "t1": stopping_times(declared, (a, b), H1, THOROUGH),
         "t1_asymptotic": asymptotic_times(declared, b, H1),
     }
-    is_any = any(model.change for model in experiment.scenario.models)
-    if is_any and np.isnan(columns["t1"]).all():
+    if experiment.scenario.watches_any_change and np.isnan(columns["t1"]).all():
         warnings.append("For a delay, give some nodes a model.h1 that differs clearly from h0.")
         return {"t0": _run_lengths(declared.with_thresholds(a, b), b, warnings)}
     if columns["t1_asymptotic"].max() > test.max_slots / 3 and not experiment.scenario.is_monitor:

@@ -101,6 +101,21 @@ class SensorTrouble(Struct):
     until_s: float | None = None
 
 
+class Incident(Output):
+    """One of the network's. Its end is None while it lasts, and its times if it was simulated."""
+
+    number: int
+    start_slot: int
+    end_slot: int | None
+    start_time: str | None
+    end_time: str | None
+    alarms: int
+    nodes: list[str]
+    """Those that raised it."""
+    sensors: list[str]
+    """Those that gave the evidence, most first."""
+
+
 class Summary(Output, dict=True):
     """The result of a run. The keys are described in docs/outputs.md."""
 
@@ -121,6 +136,7 @@ class Summary(Output, dict=True):
     by_node: list[NodeSummary]
     cusum: CusumSummary | UnsetType = UNSET
     events: EventSummary | UnsetType = UNSET
+    incidents: list[Incident] | UnsetType = UNSET
     out: str | UnsetType = UNSET
     slots: int | UnsetType = UNSET
     elapsed_s: float | UnsetType = UNSET

@@ -6,9 +6,11 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from dsprt.experiment.plan import Plan
+from dsprt.results.summary import Incident
 from dsprt.wire.records import Alarm, Outcome, Sample
 
 Columns = dict[str, NDArray[Any]]
@@ -64,6 +66,16 @@ def _alarm_rows(plan: Plan, alarms: Iterable[Alarm]) -> Iterator[tuple[Any, ...]
             counts[node],
             alarm.seconds,
         )
+
+
+def incident_table(incidents: Iterable[Incident]) -> ResultTable:
+    types = {"incident": int, "start_slot": int, "end_slot": float, "start_time": str}
+    types |= {"end_time": str, "alarms": int, "nodes": str, "sensors": str}
+    rows = (
+        (*astuple(incident)[:-2], ";".join(incident.nodes), ";".join(incident.sensors))
+        for incident in incidents
+    )
+    return ResultTable(types, rows)
 
 
 def trace_table(plan: Plan, samples: Iterable[Sample]) -> ResultTable:

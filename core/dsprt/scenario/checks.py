@@ -30,7 +30,7 @@ _SOURCE_KEYS = {  # What each kind needs, and what else it takes.
     "iio": ((), ("device", "channel", "path", *_ANY_DEVICE)),
     "w1": ((), ("device", "path", *_ANY_DEVICE)),
     "serial": (("path",), ("baud", *_TEXT_DEVICE)),
-    "mqtt": (("broker", "topic"), ("username", "password_file", *_TEXT_DEVICE)),
+    "mqtt": (("broker", "topic"), ("username", "password_file", "ca_file", *_TEXT_DEVICE)),
     "command": (("command",), ("path", *_TEXT_DEVICE)),
     "python": (("call",), ("path", "params", *_ANY_DEVICE)),
 }
@@ -59,7 +59,7 @@ def check_scenario(scenario: Scenario) -> None:
         check_sensor(sensor, ("nodes", node))
     if not scenario.nodes:
         check_sensor(scenario.sensor(""), ())
-    if scenario.test.rule != "cusum" and any(model.change for model in scenario.models):
+    if scenario.test.rule != "cusum" and scenario.watches_any_change:
         problem = 'model.change = "any" has no h1 to decide for. Set test.rule = "cusum".'
         raise bad_value(("test", "rule"), scenario.test.rule, problem)
     period_s, patience_s = seconds(scenario.clock.period), seconds(scenario.clock.patience)
@@ -173,8 +173,9 @@ def _check_action(spec: ActionSpec, at: Key) -> None:
     if bool(spec.broker) != bool(spec.topic):
         lacking = "topic" if spec.broker else "broker"
         raise BadKeyError((*at, lacking), " is missing: an MQTT action needs broker and topic.")
-    if spec.topic and set(spec.topic) & set("+#"):
-        raise bad_value((*at, "topic"), spec.topic, "a topic to publish to has no wildcards.")
+    for name, topic in (("topic", spec.topic), ("discovery", spec.discovery)):
+        if isinstance(topic, str) and set(topic) & set("+#"):
+            raise bad_value((*at, name), topic, "a topic to publish to has no wildcards.")
 
 
 def _check_fault(fault: FaultSpec, at: Key, paced: bool) -> None:

@@ -18,7 +18,7 @@ def with_clock_settled(scenario: Scenario, is_period_set: bool) -> Scenario:
     if isinstance(hold := scenario.test.hold, str):
         slots = _in_slots(hold, float(scenario.clock.period))
         scenario = replace(scenario, test=replace(scenario.test, hold=slots))
-    sources = [scenario.source, *(sensor.source for sensor in scenario.nodes.values())]
+    sources = [sensor.source for sensor in scenario.sensors]
     if all(source.paced is None for source in sources):
         return scenario
     needs_pace = is_period_set or any(source.is_real for source in sources)

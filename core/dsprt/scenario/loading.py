@@ -21,6 +21,7 @@ from dsprt.scenario.schema import WEIGHT_METHODS, Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table, as_table, checked
 from dsprt.text.encodings import read_text
 
+_SENSOR_FILES = ("path", "password_file", "ca_file")
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str] | None
 
 
@@ -101,7 +102,7 @@ def _anchor_paths(table: Table, folders: list[Path], fallback: Path | None = Non
         for sensor in sensors
         if isinstance(sensor, dict)
         for section in ("source", "action")
-        for name in ("path", "password_file")
+        for name in _SENSOR_FILES
     ]
     for section, name in [
         *places,
@@ -119,7 +120,7 @@ def _anchor_paths(table: Table, folders: list[Path], fallback: Path | None = Non
         if name == "weights" and value in WEIGHT_METHODS:
             continue
         spellings = [os.path.expanduser(text) for text in (value, value.replace("\\", "/"))]  # noqa: PTH111
-        must_exist = section.get("kind") == "replay" or name not in ("path", "password_file")
+        must_exist = section.get("kind") == "replay" or name not in _SENSOR_FILES
         tried = [*folders, fallback] if fallback and must_exist else folders
         candidates = [(folder / text).absolute() for folder in tried for text in spellings]
         section[name] = str(next(filter(os.path.exists, candidates), candidates[0]))

@@ -53,6 +53,7 @@ Coefficients = Annotated[
     Meta(max_length=MAX_ORDER, description=f"a list of up to {MAX_ORDER} numbers, such as [0.8]"),
 ]
 Distance = Annotated[float, Meta(ge=0, le=1e30, description="a number from 0 to 1e30")]
+Megabytes = Annotated[float, Meta(ge=0.25, le=1e9, description="a number from 0.25 to 1e9")]
 Cap = Annotated[float, Meta(ge=1, le=MAX_CAP, description=f"a number from 1 to {MAX_CAP:g}")]
 WEIGHT_METHODS = ("best-constant", "metropolis", "min-variance")
 Weights = Annotated[
@@ -200,6 +201,7 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     skip_repeats: bool | None = None
     valid: Range | None = None
     label_h0: Labels | None = None
+    ca_file: Text | None = None
     paced: bool | None = None
     """`load` applies this to clock.period, and then leaves it out."""
 
@@ -210,13 +212,17 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
 
 
 class ActionSpec(Section, frozen=True, omit_defaults=True):
-    on: Literal["h0", "h1", "both"] = "both"
+    on: Literal["h0", "h1", "both", "incident"] = "both"
     command: Command | None = None
     path: Text | None = None
     broker: Text | None = None
     topic: Text | None = None
     username: Text | None = None
     password_file: Text | None = None
+    ca_file: Text | None = None
+    discovery: Annotated[
+        Text | bool | None, Meta(description='a topic such as "homeassistant", or false')
+    ] = None
 
 
 class Sensor(Section, frozen=True):
@@ -268,6 +274,7 @@ class Scenario(Section, frozen=True, dict=True):
     nodes: dict[str, Sensor] = {}
     faults: list[FaultSpec] = []
     plugin_folder: Text | UnsetType = UNSET
+    max_store_mb: Megabytes | UnsetType = UNSET
 
     @cached_property
     def notes(self) -> list[str]:
@@ -280,9 +287,14 @@ class Scenario(Section, frozen=True, dict=True):
         )
 
     @property
-    def models(self) -> list[ModelSpec]:
-        """The shared one, and those of the nodes that have tables of their own."""
-        return [self.model, *(sensor.model for sensor in self.nodes.values())]
+    def sensors(self) -> list[Sensor]:
+        """The shared tables, and those of the nodes that have their own."""
+        shared = Sensor(model=self.model, source=self.source, action=self.action)
+        return [shared, *self.nodes.values()]
+
+    @property
+    def watches_any_change(self) -> bool:
+        return any(sensor.model.change for sensor in self.sensors)
 
     @property
     def is_monitor(self) -> bool:

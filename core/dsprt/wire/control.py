@@ -4,15 +4,15 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
-from dsprt.experiment.plan import Plan, Tracing
+from dsprt.experiment.plan import LEAST_HOLD, Plan, Tracing
 from dsprt.faults.planned import Fault
-from dsprt.limits import MAX_FAULTS, MAX_LLR, MAX_NODES, MAX_Q
+from dsprt.limits import ENDLESS, MAX_FAULTS, MAX_LLR, MAX_NODES, MAX_Q
 from dsprt.scenario import ModelSpec
 from dsprt.schemes import NodeInfo, Safeguards
 from dsprt.schemes.definition import Count, Finite
 from dsprt.sensing.conversion import LEAST_BOUND
 from dsprt.wire.codec import NodeIndex, Number, Seconds, ShortText
-from dsprt.wire.records import Counters, Ending, Outcome, Record
+from dsprt.wire.records import Counters, Ending, NodeIncident, Outcome, Record
 
 HEARTBEAT_S = 0.25
 SILENCE_S = 4 * HEARTBEAT_S
@@ -20,7 +20,7 @@ SILENCE_S = 4 * HEARTBEAT_S
 SLOTS_AHEAD = 256
 """In an unpaced run, ticks grant slots up to this far ahead of the slowest node."""
 CLOCK_LAG_S = 0.25
-"""A coordinator whose clock is further than this behind a node's has been asleep, and catches up."""
+"""A coordinator whose clock is this far behind a node's has been asleep, and catches up."""
 WAIT_S = 60.0
 """How long a daemon waits by default for a peer without which it cannot go on."""
 REVISION = 4
@@ -132,6 +132,8 @@ class Rejoin(Struct):
     decided: bool
     slot: Number | None
     """The first slot after a planned crash. If None, the node must find the present slot."""
+    incident: NodeIncident | None = None
+    """One that the earlier process had raised, and not cleared."""
 
 
 class Assignment(Message, kw_only=True):
@@ -167,6 +169,9 @@ class Assignment(Message, kw_only=True):
     tolerate: Annotated[int, Meta(ge=0, le=MAX_NODES)] = 0
     ideal_sensors: bool = False
     """Every sensor draws from its own model, and no fault is planned on any."""
+    hold: Annotated[int, Meta(ge=1, le=ENDLESS)] = LEAST_HOLD
+    ids: list[ShortText] = []
+    """For a monitor, those of all the nodes, so that an incident can name its sensors."""
 
     def node_info(self, trial: int, restarted: bool) -> NodeInfo:
         return NodeInfo(
@@ -229,6 +234,10 @@ class MemberStatus(Message, tag="status", kw_only=True):
     """In a paced run, the run's clock as this node reads it."""
     address: Address | None = None
     """It replaces the one in the hello, once the name given as --advertise has a new address."""
+    incident: NodeIncident | None = None
+    """The one that is open at this node."""
+    undelivered: tuple[Count, Count] | None = None
+    """In a node's last status: the records that no sink took, and how many of them are alarms."""
     stuck: bool = False
     """The node has stopped running slots, because its outbox is full and the sink takes nothing."""
     done: bool = False

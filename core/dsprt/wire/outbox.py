@@ -1,15 +1,18 @@
 """Records on their way to the sink. Each is kept until the sink has committed it."""
 
 from collections import deque
-from itertools import islice
+from itertools import accumulate, islice
 
 from dsprt.wire.codec import encode
 from dsprt.wire.control import Batch
-from dsprt.wire.records import Record, Sample
+from dsprt.wire.records import Alarm, Counters, Excerpt, NodeIncident, Record, Sample, Windows
 
 MAX_RECORDS = 50_000
 """A full outbox holds an unpaced node back, and keeps the coordinator from opening a trial."""
 _BATCH_RECORDS = 400
+_BATCH_NUMBERS = 20_000
+"""Incidents and excerpts are long, so a batch with them must be cut short to fit in a frame."""
+_ROOM: dict[type, int] = {Sample: 1, Excerpt: 1, NodeIncident: 4}
 _RESEND_S = 0.5
 _ATTEMPTS_EXPECTED = 4
 
@@ -44,13 +47,18 @@ class Outbox:
         """Queue a record, or count it as lost if there is no room.
 
         A paced node cannot stop when the outbox is full. Samples are then dropped, and other
-        records are dropped once it holds twice `MAX_RECORDS`.
+        records are dropped once it holds twice `MAX_RECORDS`. Incidents have room beyond that.
         """
-        if len(self._records) >= MAX_RECORDS * (1 if type(record) is Sample else 2):
+        if len(self._records) >= MAX_RECORDS * _ROOM.get(type(record), 2):
             self.lost += 1
         else:
             self._records.append(record)
             self._is_urgent |= not can_wait or len(self._records) >= _BATCH_RECORDS
+
+    def undelivered(self) -> tuple[int, int]:
+        """How many records of lasting value it holds, and how many of those are alarms."""
+        kinds = [type(record) for record in self._records]
+        return len(kinds) - kinds.count(Counters) - kinds.count(Windows), kinds.count(Alarm)
 
     def next_frame(self, now_s: float, at_once: bool = False) -> bytes | None:
         """The batch to send now, if any. `at_once` also sends the records that could wait."""
@@ -58,8 +66,9 @@ class Outbox:
         if not (is_due and self._records):
             return None
         if not self._in_flight:
-            self._is_urgent = len(self._records) > _BATCH_RECORDS
-        self._in_flight = self._in_flight or min(len(self._records), _BATCH_RECORDS)
+            sizes = accumulate(map(_numbers_in, islice(self._records, _BATCH_RECORDS)))
+            self._in_flight = sum(size <= _BATCH_NUMBERS for size in sizes)
+            self._is_urgent = len(self._records) > self._in_flight
         self._resend_s, self._attempts = now_s + _RESEND_S, self._attempts + 1
         return encode(Batch(self._run, self._number, list(islice(self._records, self._in_flight))))
 
@@ -68,3 +77,9 @@ class Outbox:
             for _ in range(self._in_flight):
                 self._records.popleft()
             self._in_flight, self._attempts, self._number = 0, 0, number + 1
+
+
+def _numbers_in(record: Record) -> int:
+    if type(record) is NodeIncident:
+        return 2 * len(record.evidence)
+    return 2 * len(record.readings) if type(record) is Excerpt else 0

@@ -38,6 +38,31 @@ class Alarm(TableRecord):
     seconds: Seconds | None
 
 
+class NodeIncident(TableRecord):
+    """One node's run of alarms. A record with a later alarm, or with its end, replaces another."""
+
+    raised: Number
+    node: NodeIndex
+    last_alarm: Number
+    cleared: Number | None
+    alarms: Count
+    raised_at: Seconds | None
+    cleared_at: Seconds | None
+    """Times of day, in seconds since 1970. They are for people, and order nothing."""
+    evidence: list[tuple[NodeIndex, Finite]]
+    """Sensors with the LLRs that they added to its alarms, most first. The node's own is there."""
+
+
+class Excerpt(TableRecord):
+    """A node's readings and levels around the start of an incident, from slot `first` on."""
+
+    raised: Number
+    node: NodeIndex
+    first: Number
+    readings: list[Finite | None]
+    levels: list[Finite | None]
+
+
 class Sample(TableRecord):
     trial: Number
     slot: Number
@@ -128,6 +153,25 @@ class Counters(Struct, array_like=True, tag="counters"):
     """By fault number: the messages or readings that it affected, or the node's stops."""
     wild_readings: Count = 0
     first_wild: WildReading | None = None
+    reading: Finite | None = None
+    reading_slot: Number = 0
+    level: Finite | None = None
+    given_up: list[NodeIndex] = []
+    """For `dsprt status`: the latest reading and its slot, the level that the rule saw last, and
+    the neighbours that are silent.
+    """
 
 
-Record = Outcome | Alarm | Sample | Label | Event | End | Counters | HealthChange | Windows
+Record = (
+    Outcome
+    | Alarm
+    | Sample
+    | Label
+    | Event
+    | End
+    | Counters
+    | HealthChange
+    | Windows
+    | NodeIncident
+    | Excerpt
+)

@@ -87,7 +87,7 @@ class ScenarioArgs(NamedTuple):
         settings = dict(self.settings)
         for key, value in self.settings.items():
             may_be_path = key.endswith(
-                ("path", "topology", "password_file", "plugin_folder", "weights")
+                ("path", "topology", "password_file", "ca_file", "plugin_folder", "weights")
             )
             if may_be_path and os.path.exists(str(value)):  # noqa: PTH110
                 settings[key] = str(Path(value).absolute())

@@ -88,6 +88,7 @@ def _add_sensor(access: ContainerAccess, sensor: Sensor, name: str) -> list[str]
     """Returns the arguments that tell the node where its source is in the container."""
     source = sensor.source
     paths = [sensor.action.path, sensor.action.password_file, source.password_file]
+    paths += [sensor.action.ca_file, source.ca_file]
     paths += [] if source.kind in ("file", "serial") else [source.path]
     for path in filter(None, paths):
         access.add_fixed(Path(node_path(path, name)))

@@ -110,7 +110,7 @@ def _write_scenario(
         table["test"]["weights"] = files.take(scenario.test.weights_file)
     if scenario.test.scheme in plugins.digests:
         table.setdefault("test", {"scheme": scenario.test.scheme})
-    if any(model.change for model in scenario.models):  # Such a model needs this rule.
+    if scenario.watches_any_change:  # Such a model needs this rule.
         table.setdefault("test", {})["rule"] = scenario.test.rule
     if scenario.plugin_folder:
         table["plugin_folder"] = "plugins"
@@ -131,8 +131,8 @@ class _Files:
         self._taken: dict[Path, str] = {}
 
     def take_all(self, section: dict[str, Any], name: str) -> None:
-        if password := section.get("password_file"):
-            section["password_file"] = self.take(Path(password))
+        for key in (key for key in ("password_file", "ca_file") if key in section):
+            section[key] = self.take(Path(section[key]))
         path = Path(node_path(section.get("path", ""), name))
         if section.get("kind") == "replay" or ("call" in section and path.is_file()):
             section["path"] = self.take(path)

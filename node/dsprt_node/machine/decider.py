@@ -11,6 +11,7 @@ from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Alarm, Decision, Outcome, Sample
 from dsprt.wire.states import StateMachine, TrialState
 from dsprt_node.machine.clock import SlotSchedule
+from dsprt_node.machine.incidents import IncidentReporter
 from dsprt_node.machine.outputs import DecisionNotice
 
 _RECENT_SLOTS = 256
@@ -27,8 +28,9 @@ class Decider:
         tick: Tick,
         schedule: SlotSchedule,
         state: StateMachine[TrialState],
+        incidents: IncidentReporter | None,
     ) -> None:
-        self._state = state
+        self._state, self._incidents = state, incidents
         self.outcome: Outcome | None = None
         self.recent: deque[tuple[int, float]] = deque(maxlen=_RECENT_SLOTS)
         """Slots and their levels, for the live page."""
@@ -40,7 +42,9 @@ class Decider:
         )
         self._level = 0.0
 
-    def apply_rule(self, slot: int, llr: float, scheme: Scheme, now_s: float) -> None:
+    def apply_rule(
+        self, slot: int, reading: float, llr: float, scheme: Scheme, now_s: float
+    ) -> None:
         """Trace a completed slot. If a threshold is crossed, record a decision or an alarm."""
         assignment = self._assignment
         if assignment.tolerate:
@@ -52,7 +56,10 @@ class Decider:
         self.recent.append((slot, level))
         if assignment.tracing.covers(self._trial, slot):
             self._outbox.add(Sample(self._trial, slot, assignment.node, llr, level), can_wait=True)
-        if self._state.current is not _TESTING or not self._rule.stops(level):
+        stops = self._state.current is _TESTING and self._rule.stops(level)
+        if self._incidents:
+            self._incidents.add(slot, reading, llr, level, stops, scheme)
+        if not stops:
             return
         decision: Decision = "h1" if level > 0 else "h0"
         self._decisions.append(DecisionNotice(self._name, decision, self._trial, slot, level))

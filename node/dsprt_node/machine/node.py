@@ -13,6 +13,7 @@ from dsprt.errors import (
     EXIT_INTERRUPTED,
     PluginError,
     ProtocolError,
+    capitalised,
 )
 from dsprt.plugins import Plugins
 from dsprt.wire.codec import decode, encode
@@ -30,6 +31,7 @@ from dsprt.wire.control import (
 )
 from dsprt.wire.membership import Membership
 from dsprt.wire.states import ProcessState, StateMachine
+from dsprt_node.machine.incidents import TimeOfDay
 from dsprt_node.machine.outputs import Outputs
 from dsprt_node.machine.participant import Participant
 from dsprt_node.machine.samples import ReadingSource
@@ -57,6 +59,7 @@ class Node:
         now_s: float,
         valid: tuple[float, float] | None = None,
         plugins: Plugins | None = None,
+        time_of_day: TimeOfDay = lambda: None,
     ) -> None:
         """`valid` and `plugins` come from the node's own scenario file.
 
@@ -74,7 +77,7 @@ class Node:
         self._leave_by_s = inf
         self._housekeeping_s = self._heartbeat_s = now_s
         self._reported = MemberStatus()
-        self._rejections = 0
+        self._rejections, self._time_of_day = 0, time_of_day
 
     @property
     def crashed(self) -> bool:
@@ -125,7 +128,7 @@ class Node:
             trial.advance(now_s)
         except PluginError as error:
             participant.fail(error)
-        if trial.decider.outcome is not outcome or self.out.decisions:
+        if trial.decider.outcome is not outcome or self.out.decisions or self.out.incidents:
             return False
         return trial.slot % _REPORT_EVERY_SLOTS != 0 and participant.exchange.is_in_lockstep
 
@@ -151,6 +154,18 @@ class Node:
         except ProtocolError as error:
             self._reject(error)
 
+    @property
+    def is_ending(self) -> bool:
+        """Whether it will make no more decisions."""
+        return self._process.current not in (ProcessState.JOINING, ProcessState.RUNNING)
+
+    def warn(self, problem: str, now_s: float) -> None:
+        """Record a problem that the shell has met. It completes "Node 3, at 1.0 s: "."""
+        if self.participant:
+            self.participant.warn(problem, now_s)
+        else:
+            self.out.log.append(capitalised(problem))
+
     def stop(self, now_s: float) -> None:
         """The user wants this process to end."""
         if self.participant:
@@ -163,6 +178,8 @@ class Node:
         if now_s >= self._housekeeping_s:
             self._do_housekeeping(now_s)
         wake_s = self._advance_run(self.participant, now_s) if self.participant else inf
+        if self.exit and self.participant:
+            self._report_undelivered(self.participant, now_s)
         if self.exit and not self.crashed:
             self._process.move_to(ProcessState.EXITED)
         return min(wake_s, self._housekeeping_s)
@@ -178,7 +195,8 @@ class Node:
             self.out.to_sink.append(frame)
         if self._has_status_to_report(participant):
             self._report(now_s)
-        if self._leaving and (not outbox or now_s >= self._leave_by_s):
+        is_waiting = outbox or participant.is_acting or self.out.decisions or self.out.incidents
+        if self._leaving and (not is_waiting or now_s >= self._leave_by_s):
             self.exit = Dismiss(EXIT_INTERRUPTED)
             if self._process.current is ProcessState.CRASHING:
                 self._process.move_to(ProcessState.CRASHED)
@@ -197,6 +215,8 @@ class Node:
             return True
         if not trial or trial.is_closed:
             return False
+        if bool(reported.incident) != bool(participant.incident):
+            return True
         if (outcome := trial.decider.outcome) and outcome is not reported.outcome:
             return True
         every = 1 if trial.slot >= trial.granted else _REPORT_EVERY_SLOTS
@@ -224,7 +244,7 @@ class Node:
             participant.do_housekeeping(now_s)
             if now_s - membership.heard_s >= patience_s + HEARTBEAT_S:
                 participant.continue_without_coordinator(now_s)
-            if update := participant.live_update():
+            if update := participant.live_update(now_s):
                 self.out.to_sink.append(encode(update))
         if (not participant or participant.is_idle) and (failure := membership.timed_out(now_s)):
             self.exit = Dismiss(EXIT_FINISHED) if participant and participant.is_done else failure
@@ -251,13 +271,30 @@ class Node:
             self._reported.address = self.address
             self.out.to_coordinator.append(encode(self._reported))
 
+    def _report_undelivered(self, participant: Participant, now_s: float) -> None:
+        """The coordinator passes this on, once there is a sink again."""
+        undelivered = records, alarms = participant.recorder.outbox.undelivered()
+        if not records:
+            return
+        self.out.log.append(
+            f"The sink is away, so {records:,} record(s) are lost, of which {alarms:,} are alarms."
+        )
+        status = replace(participant.status(now_s), leaving=self._leaving, undelivered=undelivered)
+        self.out.to_coordinator.append(encode(status))
+
     def _join_run(self, assignment: Assignment) -> None:
         if conflict := self._hello.model_conflict(assignment.model):
             self.out.log.append(conflict)
         assignment.valid = self._valid or assignment.valid
         try:
             self.participant = Participant(
-                self._hello.id, assignment, self._plugins, self._source, self.out, self._process
+                self._hello.id,
+                assignment,
+                self._plugins,
+                self._source,
+                self.out,
+                self._process,
+                self._time_of_day,
             )
         except PluginError as error:
             self.exit = Dismiss(EXIT_BAD_INPUT, str(error))
@@ -271,7 +308,7 @@ class Node:
     def _leave(self, state: ProcessState, now_s: float) -> None:
         if self.participant and not self._leaving:
             if self._process.current is ProcessState.RUNNING:  # A finishing node has done this.
-                self.participant.record_counters(now_s)
+                self.participant.record_the_rest(now_s)
             self._process.move_to(state)
             self._leave_by_s = now_s + _FLUSH_S[state]
 

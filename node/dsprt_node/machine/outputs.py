@@ -9,10 +9,10 @@ from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Counters, Event
 from dsprt_node.machine.clock import RunClock
 
-_MAX_EVENTS = 1000
-"""The most events that one process stores, so that an unsteady link cannot fill the store.
+_MAX_EVENTS, _DAY_S = 1000, 86_400
+"""The most events that one process stores in a day, so that an unsteady link cannot fill the store.
 
-Later events still go to the log.
+Further events still go to the log.
 """
 
 
@@ -26,6 +26,18 @@ class DecisionNotice(NamedTuple):
     statistic: float
 
 
+class IncidentNotice(NamedTuple):
+    """An incident was raised or cleared at this node."""
+
+    node: str
+    state: str
+    slot: int
+    statistic: float
+    sensors: list[str]
+    is_news: bool
+    """False for the first notice of each process, which only says how things stand."""
+
+
 @dataclass(slots=True)
 class Outputs:
     """The shell empties these lists after each step."""
@@ -34,6 +46,7 @@ class Outputs:
     to_coordinator: list[bytes] = field(default_factory=list)
     to_sink: list[bytes] = field(default_factory=list)
     decisions: list[DecisionNotice] = field(default_factory=list)
+    incidents: list[IncidentNotice] = field(default_factory=list)
     log: list[str] = field(default_factory=list)
 
 
@@ -44,12 +57,14 @@ class Recorder:
         self.outbox = Outbox(assignment.run, assignment.life)
         self.counters = Counters(assignment.life, assignment.node)
         self._clock, self._log = clock, log
-        self._events = 0
+        self._events = self._day = 0
 
     def log_event(
         self, kind: Literal["unplanned", "warning", "note"], text: str, now_s: float
     ) -> None:
         self._log.append(text)
+        if (day := int(self._clock.at(now_s) // _DAY_S)) > self._day:
+            self._events, self._day = 0, day
         self._events += 1
         if self._events <= _MAX_EVENTS:
             clock_s, node = self._clock.at(now_s), self.counters.node

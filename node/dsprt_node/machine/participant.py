@@ -5,16 +5,18 @@ from math import inf
 from msgspec.structs import replace
 
 from dsprt.errors import PluginError
+from dsprt.incidents.tracking import recordable
 from dsprt.limits import ENDLESS
 from dsprt.plugins import Plugins
 from dsprt.sensing.conversion import Sensing
 from dsprt.wire.codec import MAX_TEXT_CHARS
 from dsprt.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tick
-from dsprt.wire.records import Label
+from dsprt.wire.records import Counters, Label, NodeIncident
 from dsprt.wire.states import ProcessState, StateMachine, Supervision
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
 from dsprt_node.machine.health import HealthReporter
+from dsprt_node.machine.incidents import IncidentReporter, TimeOfDay
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Outputs, Recorder
 from dsprt_node.machine.samples import LlrStream, ReadingSource
@@ -35,6 +37,7 @@ class Participant:
         source: ReadingSource | None,
         out: Outputs,
         process: StateMachine[ProcessState],
+        time_of_day: TimeOfDay,
     ) -> None:
         self.assignment, self._name, self._source = assignment, name, source
         self.clock = RunClock()
@@ -51,6 +54,11 @@ class Participant:
         samples = LlrStream(assignment, sensing, source, self.recorder.count_fault)
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
+        self._incidents = None
+        if assignment.monitor:
+            self._incidents = IncidentReporter(
+                name, assignment, self.recorder.outbox, out, time_of_day
+            )
         self._context = TrialContext(
             name,
             assignment,
@@ -61,11 +69,13 @@ class Participant:
             self.recorder,
             self.clock,
             out.decisions,
+            self._incidents,
         )
         self.tick: Tick | None = None
         self.roster: Roster | None = None
         self.trial: Trial | None = None
-        self.ordered_to_crash = False
+        self.ordered_to_crash = self.is_acting = False
+        """The shell sets `is_acting` while an action is under way, which may yet fail."""
         self.failure = ""
         """A plug-in's error, if any. The node then only waits for the coordinator to end the run.
         """
@@ -109,6 +119,8 @@ class Participant:
     def on_roster(self, roster: Roster, now_s: float) -> None:
         is_first, self.roster = self.roster is None, roster
         self._context.health.on_roster(roster)
+        if self._incidents:
+            self._incidents.on_roster(roster)
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
             if link and link.switch_to_life(peer.life, now_s) and self.trial:
@@ -167,9 +179,11 @@ class Participant:
         for row, hypothesis in source.take_labels():
             self.recorder.outbox.add(Label(row, self.assignment.node, hypothesis))
         for problem in source.take_problems():
-            self.recorder.log_event(
-                "warning", f"Node {self._name}, at {self.clock.at(now_s):.1f} s: {problem}", now_s
-            )
+            self.warn(problem, now_s)
+
+    def warn(self, problem: str, now_s: float) -> None:
+        text = f"Node {self._name}, at {self.clock.at(now_s):.1f} s: {problem}"
+        self.recorder.log_event("warning", text, now_s)
 
     def do_housekeeping(self, now_s: float) -> None:
         if self.trial and not self.trial.finished:
@@ -178,7 +192,7 @@ class Participant:
         has_backlog = len(self.recorder.outbox) >= _BACKLOG
         every_s = _COUNTERS_IN_BACKLOG_EVERY_S if has_backlog else _COUNTERS_EVERY_S
         if now_s - self._counted_s >= every_s and self._process.current is ProcessState.RUNNING:
-            self.record_counters(now_s)
+            self._record_counters(now_s)
 
     def restart_silence_timers(self, now_s: float) -> None:
         for link in self.exchange.links:
@@ -187,18 +201,39 @@ class Participant:
     def _finish(self, now_s: float) -> None:
         if self._process.current is ProcessState.RUNNING:
             self._process.move_to(ProcessState.FINISHING)
-            self.record_counters(now_s)
+            self.record_the_rest(now_s)
 
-    def record_counters(self, now_s: float) -> None:
+    def record_the_rest(self, now_s: float) -> None:
+        """This process will run no more slots."""
+        if self._incidents:
+            self._incidents.finish()
+        self._record_counters(now_s)
+
+    def _record_counters(self, now_s: float) -> None:
         self._counted_s = now_s
         self._context.health.send_windows(len(self.recorder.outbox) >= _BACKLOG)
-        self.recorder.counters.slot = self.trial.slot if self.trial else 0
-        self.recorder.outbox.add(replace(self.recorder.stamped_counters(now_s)))
+        self.recorder.outbox.add(replace(self._counters(now_s)))
+
+    def _counters(self, now_s: float) -> Counters:
+        counters = self.recorder.stamped_counters(now_s)
+        counters.given_up = [link.node for link in self.exchange.links if link.given_up]
+        if trial := self.trial:
+            counters.slot, levels = trial.slot, trial.decider.recent
+            counters.level = recordable(levels[-1][1]) if levels else counters.level
+            if (latest := trial.latest_reading)[0]:
+                counters.reading_slot, counters.reading = latest[0], recordable(latest[1])
+        return counters
 
     @property
     def is_done(self) -> bool:
         """Whether the node has made its last record, and the sink has stored them all."""
-        return self._process.current is not ProcessState.RUNNING and not self.recorder.outbox
+        is_waiting = self.recorder.outbox or self.is_acting
+        return self._process.current is not ProcessState.RUNNING and not is_waiting
+
+    @property
+    def incident(self) -> NodeIncident | None:
+        """The one that is open."""
+        return self._incidents.tracker.ongoing if self._incidents else None
 
     @property
     def is_watched(self) -> bool:
@@ -219,11 +254,11 @@ class Participant:
         if trial := self.trial:
             status.clock_s = self.clock.at(now_s) if self.assignment.period_s else None
             status.trial, status.slot = trial.number, trial.slot
-            status.outcome = trial.decider.outcome
+            status.outcome, status.incident = trial.decider.outcome, self.incident
             status.back_in = min(trial.crash.last + 1, ENDLESS) if trial.crash else None
         return status
 
-    def live_update(self) -> LiveUpdate | None:
+    def live_update(self, now_s: float) -> LiveUpdate | None:
         if not ((trial := self.trial) and self.is_watched):
             return None
         levels, outcome = trial.decider.recent, trial.decider.outcome
@@ -231,9 +266,9 @@ class Participant:
         self._last_live_slot = (trial.number, recent[-1][0]) if recent else self._last_live_slot
         state = outcome.decision if outcome else "testing"
         away = trial.slot < trial.paused_until or (levels and levels[-1][0] < trial.slot)
-        given_up = [link.node for link in self.exchange.links if link.given_up]
-        run, counters = self.assignment.run, self.recorder.counters
-        return LiveUpdate(run, trial.number, recent, "away" if away else state, given_up, counters)
+        run, counters = self.assignment.run, self._counters(now_s)
+        shown = "away" if away else state
+        return LiveUpdate(run, trial.number, recent, shown, counters.given_up, counters)
 
     def _on_silence(self, link: NeighbourLink, now_s: float) -> None:
         me, when, patience_s = self._name, self._when(), self.assignment.patience_s

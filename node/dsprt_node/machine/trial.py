@@ -17,6 +17,7 @@ from dsprt_node.machine.clock import RunClock, SlotSchedule
 from dsprt_node.machine.decider import Decider
 from dsprt_node.machine.exchange import Exchange
 from dsprt_node.machine.health import HealthReporter
+from dsprt_node.machine.incidents import IncidentReporter
 from dsprt_node.machine.link import first_slot_after_restart, is_slot_unused
 from dsprt_node.machine.outputs import DecisionNotice, Recorder
 from dsprt_node.machine.samples import LlrStream
@@ -46,6 +47,8 @@ class TrialContext:
     recorder: Recorder
     clock: RunClock
     decisions: list[DecisionNotice]
+    incidents: IncidentReporter | None
+    """Only a monitor has one."""
 
 
 class Trial:
@@ -69,6 +72,7 @@ class Trial:
             tick,
             self._schedule,
             self._state,
+            context.incidents,
         )
         self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
         self.slot = 0
@@ -76,12 +80,14 @@ class Trial:
         self.crash: Absence | None = None
         """The planned crash for which the process must now end."""
         self.paused_until = 0
+        self.latest_reading = 0, nan
         self._unusual: deque[tuple[int, int]] = deque(maxlen=_UNUSUAL_REMEMBERED)
         self._absences = absences(assignment.faults, assignment.node)
         self._first_slot = 1
 
         # The slot under way. Sub-round 0 is the time between two slots.
         self._sub_round, self._llr, self._began_s, self._missed = 0, 0.0, now_s, False
+        self._reading = nan
 
         must_find_slot = bool(rejoin and rejoin.slot is None)
         self._position = StateMachine(Position.UNKNOWN if must_find_slot else Position.KNOWN)
@@ -181,7 +187,9 @@ class Trial:
             self._counters.missing_samples += kind == MISSING
             if kind == WILD:
                 self._count_wild(WildReading(self.number, slot, reading), now_s)
-        self._llr = llr
+        if reading == reading:  # It is not NaN.
+            self.latest_reading = slot, reading
+        self._reading, self._llr = reading, llr
         self.scheme.add(llr, slot)
 
     def _count_wild(self, wild: WildReading, now_s: float) -> None:
@@ -217,7 +225,7 @@ class Trial:
         counters.deadline_misses += self._missed
         self.slot, self._sub_round, self._missed = self.slot + 1, 0, False
         if is_unpaused:
-            self.decider.apply_rule(self.slot, self._llr, self.scheme, now_s)
+            self.decider.apply_rule(self.slot, self._reading, self._llr, self.scheme, now_s)
 
     def _join(self, current: int) -> float | None:
         """After an unplanned restart, find the slot that the other nodes have reached."""

@@ -1,0 +1,120 @@
+"""Follow a monitor's alarms at one node: raise and clear its incidents, and record them."""
+
+from collections import deque
+from collections.abc import Callable
+from math import nan
+
+import numpy as np
+
+from dsprt.common.arrays import Floats
+from dsprt.incidents.tracking import (
+    SLOTS_AFTER,
+    SLOTS_BEFORE,
+    IncidentTracker,
+    named_sensors,
+    recordable,
+)
+from dsprt.schemes import Scheme
+from dsprt.schemes.base import SeparableScheme
+from dsprt.wire.control import Assignment, Roster
+from dsprt.wire.outbox import Outbox
+from dsprt.wire.records import Excerpt, NodeIncident
+from dsprt_node.machine.outputs import IncidentNotice, Outputs
+
+TimeOfDay = Callable[[], float | None]
+
+
+class IncidentReporter:
+    def __init__(
+        self,
+        name: str,
+        assignment: Assignment,
+        outbox: Outbox,
+        out: Outputs,
+        time_of_day: TimeOfDay,
+    ) -> None:
+        self._name, self._assignment, self._time_of_day = name, assignment, time_of_day
+        self._outbox, self._out, self._sink_takes_it = outbox, out, False
+        ongoing = assignment.rejoin and assignment.rejoin.incident
+        self.tracker = IncidentTracker(
+            assignment.node, assignment.size, assignment.hold, ongoing or None
+        )
+        self._own_total = 0.0
+        self._at_zero: Floats = np.zeros(assignment.size)
+        """Each sensor's total when the level was last at zero, as far as the scheme can tell."""
+        self._reported_alarm = 0
+        self._recent: deque[tuple[int, float, float]] = deque(maxlen=SLOTS_BEFORE + 1 + SLOTS_AFTER)
+        self._unfinished: deque[int] = deque()
+        """The first slots of the incidents whose excerpts are not yet complete."""
+
+    def on_roster(self, roster: Roster) -> None:
+        self._sink_takes_it = roster.sink_revision >= 4
+
+    def add(
+        self, slot: int, reading: float, llr: float, level: float, is_alarm: bool, scheme: Scheme
+    ) -> None:
+        """Take a completed slot."""
+        if not self._recent:
+            self._notify(self.tracker.ongoing, slot, level, is_news=False)
+        self._recent.append((slot, reading, level))
+        self._own_total += llr
+        if is_alarm or level <= 0:
+            before, self._at_zero = self._at_zero, self._totals(scheme)
+        if is_alarm:
+            self._on_alarm(slot, level, self._at_zero - before)
+        elif self.tracker.ongoing and (over := self.tracker.add_quiet([slot], self._time_of_day())):
+            self._record(over)
+            self._notify(over, slot, level)
+        if self._unfinished and slot >= self._unfinished[0] + SLOTS_AFTER:
+            self._record_excerpt(self._unfinished.popleft())
+
+    def finish(self) -> None:
+        """Record what there is, since this process runs no more slots."""
+        if self.tracker.ongoing:
+            self._record(self.tracker.ongoing)
+        while self._unfinished:
+            self._record_excerpt(self._unfinished.popleft())
+
+    def _totals(self, scheme: Scheme) -> Floats:
+        if isinstance(scheme, SeparableScheme):
+            totals, inherited = scheme.by_sensor()
+            totals = np.where(np.isnan(totals), 0.0, totals - inherited)
+        else:
+            totals = np.zeros(self._assignment.size)
+        totals[self._assignment.node] = self._own_total
+        return totals
+
+    def _on_alarm(self, slot: int, level: float, evidence: Floats) -> None:
+        is_new = not self.tracker.ongoing
+        incident = self.tracker.add_alarms([slot], evidence, self._time_of_day())
+        # What is stored must stay open for as long as the incident does, and then a little longer.
+        if is_new or 2 * (slot - self._reported_alarm) >= self._assignment.hold:
+            self._record(incident)
+        if is_new:
+            self._notify(incident, slot, level)
+            self._record_excerpt(slot)
+            self._unfinished.append(slot)
+
+    def _record(self, incident: NodeIncident) -> None:
+        self._reported_alarm = incident.last_alarm
+        if self._sink_takes_it:
+            self._outbox.add(incident)
+
+    def _record_excerpt(self, raised: int) -> None:
+        known = {slot: values for slot, *values in self._recent if slot >= raised - SLOTS_BEFORE}
+        slots = range(min(known), min(max(known), raised + SLOTS_AFTER) + 1)
+        readings, levels = (
+            [recordable(known.get(slot, (nan, nan))[column]) for slot in slots] for column in (0, 1)
+        )
+        if self._sink_takes_it:
+            self._outbox.add(Excerpt(raised, self._assignment.node, slots.start, readings, levels))
+
+    def _notify(
+        self, incident: NodeIncident | None, slot: int, level: float, is_news: bool = True
+    ) -> None:
+        ids, evidence = self._assignment.ids, incident.evidence if incident else []
+        sensors = [ids[sensor] for sensor in named_sensors(evidence) if sensor < len(ids)]
+        state = "raised" if incident and not incident.cleared else "cleared"
+        self._out.incidents.append(IncidentNotice(self._name, state, slot, level, sensors, is_news))
+        if is_news:
+            self._out.log.append(f"An incident was {state} in slot {slot:,}.")
