@@ -10,7 +10,7 @@ from dsprt.plugins import Plugins
 from dsprt.scenario import ModelSpec, Scenario
 from dsprt.wire.control import Assignment, Dismiss, Hello, Peer, Roster
 from dsprt.wire.parties import SINK, node_holder
-from dsprt_node.actions import ActionRunner
+from dsprt_node.actions.runner import ActionRunner
 from dsprt_node.machine import Node
 from dsprt_node.sources import open_source
 from dsprt_transport.connection import CoordinatorConnection, DealerSocket
