@@ -9,15 +9,18 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dsprt.errors import InputError
 from dsprt.scenario import ActionSpec, SourceSpec
 from dsprt.text.encodings import read_text
 from dsprt_transport.addresses import parse_address
 
 if TYPE_CHECKING:
+    from ssl import SSLContext
+
     from paho.mqtt.client import Client
 
 TIMEOUT_S = 5
-_PORT = 1883
+_PORT, _TLS_PORT = 1883, 8883
 
 
 Connection = tuple["Client", Callable[[float], None]]
@@ -29,26 +32,33 @@ class _HandshakeError(ConnectionError):
 
 
 @contextmanager
-def connected(spec: SourceSpec | ActionSpec) -> Iterator[Connection]:
+def connected(
+    spec: SourceSpec | ActionSpec, will: tuple[str, str] | None = None
+) -> Iterator[Connection]:
     """Connect to the broker. The caller must keep calling the connection's poll function.
 
     paho's own thread is not used, because an error would end it silently. An action tries MQTT 5
-    first, because only that version reports a refused message.
+    first, because only that version reports a refused message. `will` is a topic and a text, which
+    the broker publishes and retains if the connection breaks.
     """
     with ExitStack() as stack:
         connection = None
         if isinstance(spec, ActionSpec):
             with suppress(_HandshakeError):
-                connection = stack.enter_context(_session(spec, is_version_5=True))
-        yield connection or stack.enter_context(_session(spec, is_version_5=False))
+                connection = stack.enter_context(_session(spec, will, is_version_5=True))
+        yield connection or stack.enter_context(_session(spec, will, is_version_5=False))
 
 
 @contextmanager
-def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Connection]:
+def _session(
+    spec: SourceSpec | ActionSpec, will: tuple[str, str] | None, is_version_5: bool
+) -> Iterator[Connection]:
     from paho.mqtt.client import Client
     from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
 
-    address = parse_address(str(spec.broker).removeprefix("mqtt://"), _PORT)
+    has_tls = bool(spec.ca_file) or str(spec.broker).startswith("mqtts://")
+    host = str(spec.broker).removeprefix("mqtt://").removeprefix("mqtts://")
+    address = parse_address(host, _TLS_PORT if has_tls else _PORT)
     broker = f"the broker at {address}"
     client = Client(
         CallbackAPIVersion.VERSION2,
@@ -60,6 +70,10 @@ def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Conn
     if spec.username:
         password = spec.password_file and read_text(Path(spec.password_file), 2**20).rstrip("\n")
         client.username_pw_set(spec.username, password)
+    if has_tls:
+        client.tls_set_context(_tls_context(spec.ca_file))
+    if will:
+        client.will_set(*will, qos=1, retain=True)
     answers: list[str] = []
     client.on_connect = lambda _, __, ___, reason, ____: answers.append(str(reason))
 
@@ -79,7 +93,9 @@ def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Conn
         if status == MQTTErrorCode.MQTT_ERR_PROTOCOL and not answers:
             raise _HandshakeError(f"{broker} refused the connection: it does not speak MQTT 3.1.1")
         if not answers:
-            hint = "it may be full, or need TLS, which dsprt does not use"
+            hint = "it may be full" + ", or need TLS: write the broker as mqtts://HOST" * (
+                not has_tls
+            )
             raise _HandshakeError(f"{broker} closed the connection without an answer: {hint}")
         if answers[0] != "Success":
             kind = _HandshakeError if "protocol" in answers[0].lower() else ConnectionError
@@ -92,5 +108,21 @@ def _session(spec: SourceSpec | ActionSpec, is_version_5: bool) -> Iterator[Conn
     try:
         await_acceptance()
         yield client, poll
+    except Exception:
+        if will and (socket := client.socket()):
+            socket.close()  # Without a goodbye, so that the broker publishes the will.
+        raise
     finally:
-        client.disconnect()
+        with suppress(OSError, ValueError):
+            client.disconnect()
+
+
+def _tls_context(ca_file: str | None) -> SSLContext:
+    """It checks the broker's certificate and name, by `ca_file` or the system's authorities."""
+    import ssl
+
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        why = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"ca_file {ca_file} cannot be used: {why}.") from None

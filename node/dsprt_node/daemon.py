@@ -21,6 +21,7 @@ from dsprt_transport.socket_factory import SocketFactory
 
 _NO_WAIT = int(zmq.NOBLOCK)
 _BLOCK_MS = 100
+_ACTIONS_POLL_S = 0.02
 _send = zmq.backend.Socket.send  # Without pyzmq's wrapper, whose options we do not use.
 
 
@@ -91,8 +92,9 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             stack.enter_context(closing(source))
             if not surveyed and (survey := source.survey()):
                 hello.rows, hello.notes = survey.rows, survey.notes[:100]
-        actions = stack.enter_context(closing(ActionRunner(sensor.action)))
-        node = Node(hello, source, options.wait_s, time.monotonic(), sensor.source.valid, plugins)
+        actions = stack.enter_context(closing(ActionRunner(sensor.action, name)))
+        valid, now_s = sensor.source.valid, time.monotonic()
+        node = Node(hello, source, options.wait_s, now_s, valid, plugins, time_of_day=time.time)
         _loop(node, coordinator, sockets, actions)
     return coordinator.with_diagnosis(node.exit) if node.exit and not node.crashed else None
 
@@ -120,6 +122,8 @@ def _loop(
             node.stop(now_s)
         node.address = sockets.address.current
         wake_s = node.advance(now_s)
+        if actions and _act(node, actions, now_s):
+            wake_s = min(wake_s, now_s + _ACTIONS_POLL_S)
         if (participant := node.participant) and participant.roster:
             sockets.follow(participant.roster, participant.assignment)
         sockets.send(out.to_neighbours)
@@ -127,10 +131,24 @@ def _loop(
             coordinator.send(out.to_coordinator.pop(0))
         while out.to_sink:
             sockets.sink.send(out.to_sink.pop(0))
-        while out.decisions:
-            actions.submit(out.decisions.pop(0))
+        del out.decisions[:], out.incidents[:]
         if out.log:
             log.write(out.log, now_s)
+
+
+def _act(node: Node, actions: ActionRunner, now_s: float) -> bool:
+    """Start the actions, and record their failures. Returns whether the node is ending."""
+    if not (participant := node.participant):
+        return False
+    for decision in node.out.decisions:
+        actions.on_decision(decision, is_alarm=participant.assignment.monitor)
+    for incident in node.out.incidents:
+        actions.on_incident(incident)
+    # While the node runs, any slot may start an action. So it counts as acting until it has ended.
+    participant.is_acting = not node.is_ending or actions.is_holding_up_the_end(now_s)
+    for problem in actions.problems.take():
+        participant.warn(problem, now_s)
+    return node.is_ending
 
 
 def _run_slots(

@@ -56,6 +56,11 @@ def _table_of(request: FitRequest) -> dict[str, Any]:
         if "model" in split_key(key) and not key.endswith(".weight"):
             raise InputError(f"--set {key}: fit chooses the models. Edit what it prints.")
         set_key(table, split_key(key), value)
+    if isinstance(table["test"], dict) and (table["test"].get("rule"), table["trials"]) == (
+        "cusum",
+        0,
+    ):
+        table["action"] = {"on": "incident"} | table.get("action", {})
     return table
 
 

@@ -1,86 +1,85 @@
-"""Act on the node's own decisions, off the slot loop, as its own scenario file says."""
+"""Hand each decision or incident to the node's actions, which run off the slot loop.
 
-import json
+Each action has a thread of its own, so that a broker that is away does not hold up a command.
+"""
+
 import logging
-import os
-import queue
-import subprocess
-import sys
 import threading
 import time
+from math import inf
+from typing import Any
 
+from dsprt.incidents.joining import iso_time
 from dsprt.scenario import ActionSpec
-from dsprt_node.broker import TIMEOUT_S, connected
-from dsprt_node.machine import DecisionNotice
-from dsprt_node.sources.device import explain
+from dsprt_node.actions.command import CommandAction
+from dsprt_node.actions.mqtt import MqttAction
+from dsprt_node.actions.waiting import ActionMessage, Problems
+from dsprt_node.machine import DecisionNotice, IncidentNotice
 
-_log = logging.getLogger(__name__)
-
-_MAX_WAITING = 100
-_COMMAND_S = 30.0
+_REPORTING_S = 2.0
+"""How long the end of a run waits for the actions, so that their failures are stored with it."""
 _CLOSING_S = 5.0
 
 
 class ActionRunner:
-    """Runs the configured command or MQTT publication for each decision, on its own thread."""
+    def __init__(self, spec: ActionSpec, node: str) -> None:
+        self._on, self.problems = spec.on, Problems()
+        self._command = CommandAction(spec, self.problems) if spec.command else None
+        self._mqtt = MqttAction(spec, node, self.problems) if spec.broker else None
+        actions = [action for action in (self._command, self._mqtt) if action]
+        self._queues = [action.waiting for action in actions]
+        self._threads = [threading.Thread(target=action.work, daemon=True) for action in actions]
+        for thread in self._threads:
+            thread.start()
+        self._reporting_until_s = inf
 
-    def __init__(self, spec: ActionSpec) -> None:
-        self._spec = spec
-        self._waiting: queue.SimpleQueue[DecisionNotice | None] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._work, daemon=True)
-        self._dropping = False
-        if spec.command or spec.broker:
-            self._thread.start()
+    def __bool__(self) -> bool:
+        return bool(self._queues)
 
-    def submit(self, notice: DecisionNotice) -> None:
-        if not self._thread.is_alive() or self._spec.on not in ("both", notice.decision):
+    def on_decision(self, notice: DecisionNotice, is_alarm: bool) -> None:
+        if self._queues and self._on in ("both", notice.decision):
+            if is_alarm and self._command:
+                self._command.skip_stale_alarms()
+            self._submit(notice._asdict() | {"time": iso_time(time.time())})
+
+    def on_incident(self, notice: IncidentNotice) -> None:
+        if self._on != "incident":
             return
-        was_dropping, self._dropping = self._dropping, self._waiting.qsize() >= _MAX_WAITING
-        if not self._dropping:
-            self._waiting.put(notice)
-        elif not was_dropping:
-            _log.info("%d actions are waiting, so newer ones are dropped.", _MAX_WAITING)
+        decision = "h1" if notice.state == "raised" else "h0"
+        values = DecisionNotice(notice.node, decision, 1, notice.slot, notice.statistic)._asdict()
+        values |= {"time": iso_time(time.time()), "state": notice.state, "sensors": notice.sensors}
+        if self._mqtt:
+            self._mqtt.state = values
+        if notice.is_news:
+            self._submit(values)
+
+    def is_holding_up_the_end(self, now_s: float) -> bool:
+        """Ask this once the node makes no more decisions, and until it says no."""
+        if not (count := sum(map(len, self._queues))) or self._reporting_until_s == -inf:
+            return False
+        self._reporting_until_s = min(self._reporting_until_s, now_s + _REPORTING_S)
+        if now_s < self._reporting_until_s:
+            return True
+        self._reporting_until_s = -inf
+        self.problems.add(f"{count:,} action(s) had not finished when the run ended")
+        return False
 
     def close(self) -> None:
-        if self._thread.is_alive():
-            self._waiting.put(None)
-            self._thread.join(_CLOSING_S)
-        if self._thread.is_alive():
-            _log.info("The run is over, with %d action(s) unfinished.", self._waiting.qsize())
+        """If the waiting actions take too long, only the newest gets the rest of the time."""
+        for share in (0.5, 0.5):
+            until_s = time.monotonic() + share * _CLOSING_S
+            while any(self._queues) and time.monotonic() < until_s:
+                time.sleep(0.01)
+            for queue in self._queues:
+                queue.skip_to_newest()
+        if self._mqtt:
+            self._mqtt.closing.set()
+            self._threads[-1].join(1.0)
+        if count := sum(map(len, self._queues)):
+            self.problems.add(f"the run is over, with {count:,} action(s) unfinished")
+        for problem in self.problems.take():
+            logging.getLogger(__name__).info("At the end: %s", problem)
 
-    def _work(self) -> None:
-        offered = (self._spec.command, self._run), (self._spec.broker, self._publish)
-        acts = [act for is_wanted, act in offered if is_wanted]
-        while notice := self._waiting.get():
-            for act in acts:
-                try:
-                    act(notice)
-                except Exception as error:  # No failure may end later actions.
-                    _log.info("The action for trial %d failed: %s", notice.trial, explain(error))
-
-    def _run(self, notice: DecisionNotice) -> None:
-        """The values go in the environment and on standard input. There is no shell."""
-        values = notice._asdict()
-        subprocess.run(
-            self._spec.command or [],
-            input=json.dumps(values).encode() + b"\n",
-            env=os.environ
-            | {f"DSPRT_{name.upper()}": str(value) for name, value in values.items()},
-            cwd=self._spec.path,
-            stdout=sys.stderr,
-            timeout=_COMMAND_S,
-            check=True,
-        )
-
-    def _publish(self, notice: DecisionNotice) -> None:
-        with connected(self._spec) as (client, poll):
-            topic, answers = str(self._spec.topic), []
-            client.on_publish = lambda _, __, ___, reason, ____: answers.append(reason)
-            client.publish(topic, json.dumps(notice._asdict()), qos=1)
-            until_s = time.monotonic() + TIMEOUT_S
-            while not answers:
-                poll(0.2)
-                if time.monotonic() > until_s:
-                    raise TimeoutError("the broker did not confirm the message")
-            if answers[0].is_failure:
-                raise PermissionError(f"the broker refused the message to {topic}: {answers[0]}")
+    def _submit(self, values: dict[str, Any]) -> None:
+        for queue in self._queues:
+            queue.put(ActionMessage(values, time.monotonic()))

@@ -13,7 +13,6 @@ from dsprt.errors import (
     EXIT_INTERRUPTED,
     PluginError,
     ProtocolError,
-    capitalised,
 )
 from dsprt.plugins import Plugins
 from dsprt.wire.codec import decode, encode
@@ -159,13 +158,6 @@ class Node:
         """Whether it will make no more decisions."""
         return self._process.current not in (ProcessState.JOINING, ProcessState.RUNNING)
 
-    def warn(self, problem: str, now_s: float) -> None:
-        """Record a problem that the shell has met. It completes "Node 3, at 1.0 s: "."""
-        if self.participant:
-            self.participant.warn(problem, now_s)
-        else:
-            self.out.log.append(capitalised(problem))
-
     def stop(self, now_s: float) -> None:
         """The user wants this process to end."""
         if self.participant:
@@ -195,7 +187,7 @@ class Node:
             self.out.to_sink.append(frame)
         if self._has_status_to_report(participant):
             self._report(now_s)
-        is_waiting = outbox or participant.is_acting or self.out.decisions or self.out.incidents
+        is_waiting = outbox or participant.is_acting
         if self._leaving and (not is_waiting or now_s >= self._leave_by_s):
             self.exit = Dismiss(EXIT_INTERRUPTED)
             if self._process.current is ProcessState.CRASHING:

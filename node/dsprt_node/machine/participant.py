@@ -75,7 +75,7 @@ class Participant:
         self.roster: Roster | None = None
         self.trial: Trial | None = None
         self.ordered_to_crash = self.is_acting = False
-        """The shell sets `is_acting` while an action is under way, which may yet fail."""
+        """The shell sets `is_acting` while an action may yet fail. The node's end waits for it."""
         self.failure = ""
         """A plug-in's error, if any. The node then only waits for the coordinator to end the run.
         """

@@ -1,0 +1,50 @@
+"""Run a program for each message, one at a time."""
+
+import json
+import os
+import subprocess
+import sys
+from typing import Any
+
+from dsprt.scenario import ActionSpec
+from dsprt_node.actions.waiting import Problems, WaitingMessages
+from dsprt_node.sources.device import explain
+
+_COMMAND_S = 30.0
+_STALE_ALARM_S = 10.0
+"""A monitor repeats its alarms, so a program that cannot keep up skips those that are this old."""
+
+
+class CommandAction:
+    def __init__(self, spec: ActionSpec, problems: Problems) -> None:
+        self._spec, self._problems = spec, problems
+        self.waiting = WaitingMessages(problems)
+        self.stale_s = float("inf")
+
+    def skip_stale_alarms(self) -> None:
+        self.stale_s = _STALE_ALARM_S
+
+    def work(self) -> None:
+        while True:
+            if message := self.waiting.next(timeout_s=60.0, stale_s=self.stale_s):
+                try:
+                    self._run(message.values)
+                except Exception as error:  # No failure may end later actions.
+                    self._problems.add(f"its action's command failed: {explain(error).rstrip('.')}")
+                self.waiting.done()
+
+    def _run(self, values: dict[str, Any]) -> None:
+        """The values go in the environment and on standard input. There is no shell."""
+        variables = {
+            f"DSPRT_{name.upper()}": ",".join(value) if isinstance(value, list) else str(value)
+            for name, value in values.items()
+        }
+        subprocess.run(
+            self._spec.command or [],
+            input=json.dumps(values).encode() + b"\n",
+            env=os.environ | variables,
+            cwd=self._spec.path,
+            stdout=sys.stderr,
+            timeout=_COMMAND_S,
+            check=True,
+        )

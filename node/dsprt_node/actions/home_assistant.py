@@ -1,0 +1,46 @@
+"""A node's topics for its state, and the message by which Home Assistant discovers them."""
+
+import json
+import zlib
+from urllib.parse import quote
+
+from dsprt import __version__
+from dsprt.scenario import ActionSpec
+
+ONLINE, OFFLINE = "online", "offline"
+
+
+class StateTopics:
+    def __init__(self, spec: ActionSpec, node: str) -> None:
+        self._spec, self._node = spec, node
+        own = f"{spec.topic}/{quote(node, safe='')}"
+        self.state, self.availability = f"{own}/state", f"{own}/availability"
+
+    def discovery(self) -> dict[str, str]:
+        """By its topic, if there is to be one. A monitor is one device, and each node an entity."""
+        prefix = self._spec.discovery
+        if prefix is False:
+            return {}
+        # These ids may hold only letters, digits, _ and -.
+        monitor, node = (
+            f"{zlib.crc32(str(of).encode()):08x}" for of in (self._spec.topic, self._node)
+        )
+        config = {
+            "name": f"Node {self._node}",
+            "unique_id": f"dsprt_{monitor}_{node}",
+            "device_class": "problem",
+            "state_topic": self.state,
+            "value_template": "{{ value_json.state }}",
+            "payload_on": "raised",
+            "payload_off": "cleared",
+            "json_attributes_topic": self.state,
+            "availability_topic": self.availability,
+            "qos": 1,
+            "device": {
+                "identifiers": [f"dsprt_{monitor}"],
+                "name": f"dsprt {self._spec.topic}",
+                "sw_version": __version__,
+            },
+        }
+        root = prefix if isinstance(prefix, str) else "homeassistant"
+        return {f"{root}/binary_sensor/dsprt_{monitor}/{node}/config": json.dumps(config)}

@@ -1,0 +1,82 @@
+"""Messages that wait for one action, and what has gone wrong with it."""
+
+import threading
+import time
+from collections import Counter, deque
+from typing import Any, NamedTuple
+
+_MAX_WAITING = 100
+_MAX_KINDS_OF_PROBLEM = 20
+
+
+class ActionMessage(NamedTuple):
+    values: dict[str, Any]
+    made_s: float
+
+    @property
+    def age_s(self) -> float:
+        return time.monotonic() - self.made_s
+
+
+class Problems:
+    """Any thread may add one. Of each kind, the first, the tenth and so on are told."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+        self._untold: deque[str] = deque()
+
+    def add(self, text: str, times: int = 1) -> None:
+        if text not in self._counts and len(self._counts) >= _MAX_KINDS_OF_PROBLEM:
+            text = "its action had other failures"
+        before = self._counts[text]
+        self._counts[text] = count = before + times
+        if not before or len(str(count)) > len(str(before)):
+            self._untold.append(f"{text}." + f" That has happened {count:,} times." * (count > 1))
+
+    def take(self) -> list[str]:
+        return [self._untold.popleft() for _ in range(len(self._untold))]
+
+
+class WaitingMessages:
+    """When it is full, the oldest go, because the newest says how things stand now."""
+
+    def __init__(self, problems: Problems) -> None:
+        self._problems, self._messages = problems, deque[ActionMessage]()
+        self._changed = threading.Condition()
+        self.current: ActionMessage | None = None
+        """The one that is being acted on."""
+
+    def __len__(self) -> int:
+        with self._changed:
+            return len(self._messages) + bool(self.current)
+
+    def put(self, message: ActionMessage) -> None:
+        with self._changed:
+            self._messages.append(message)
+            if len(self._messages) > _MAX_WAITING:
+                self._skip(2)  # A pair, so that "raised" and "cleared" still alternate.
+            self._changed.notify()
+
+    def next(self, timeout_s: float, stale_s: float = float("inf")) -> ActionMessage | None:
+        """The current message until it is `done`, or else the next, if one comes in time.
+
+        Those older than `stale_s` are skipped, but never the newest.
+        """
+        with self._changed:
+            if not self.current and self._changed.wait_for(lambda: self._messages, timeout_s):
+                self._skip(sum(message.age_s > stale_s for message in list(self._messages)[:-1]))
+                self.current = self._messages.popleft()
+            return self.current
+
+    def done(self) -> None:
+        self.current = None
+
+    def skip_to_newest(self) -> None:
+        with self._changed:
+            self._skip(len(self._messages) - 1)
+
+    def _skip(self, count: int) -> None:
+        if count > 0:
+            for _ in range(count):
+                self._messages.popleft()
+            self._problems.add("an action was skipped, since newer ones were waiting", count)
