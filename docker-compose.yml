@@ -4,10 +4,16 @@
 #
 # DSPRT_SCHEME switches the scheme, and DSPRT_ARGS adds to the coordinator's arguments. The network
 # is private and no ZeroMQ port is published, so the daemons need no keys.
+#
+# That command ends the run as soon as any container exits. To have a daemon that dies restarted:
+#
+#     DSPRT_RESTART=on-failure docker compose up --build --detach
 
 x-daemon: &daemon
   build: "."
   init: true
+  restart: "${DSPRT_RESTART:-no}"
+  logging: {driver: json-file, options: {max-size: 5m, max-file: "2"}}
 
 volumes:
   runs:

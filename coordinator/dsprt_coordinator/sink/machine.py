@@ -1,4 +1,7 @@
-"""The sink as a state machine. It acknowledges a batch only once its store has committed it."""
+"""The sink as a state machine. It acknowledges a batch only once its store has committed it.
+
+The exceptions are in `deferral.py`.
+"""
 
 from collections.abc import Callable, Sequence
 from math import inf
@@ -35,11 +38,13 @@ from dsprt.wire.control import (
 )
 from dsprt.wire.membership import Membership
 from dsprt.wire.parties import node_holder
-from dsprt.wire.records import End, Event, Outcome, Record, Sample, Windows
+from dsprt.wire.records import Counters, End, Event, Outcome, Record, Sample, Windows
+from dsprt_coordinator.sink.deferral import DeferredRecords
 from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.orders import Order
 
 _COMMIT_EVERY_S = 0.05
+_TIDY_EVERY_S = 2.0
 _LINGER_S = 3.0
 """How long a sink that is told to stop, or has stored the end, waits for the coordinator."""
 _COORDINATOR = b""
@@ -60,6 +65,9 @@ class SinkStorage(Protocol):
 
     def commit(self, records: Sequence[Record | Order]) -> None:
         """Store all the records or none of them. Raises RunError."""
+
+    def tidy(self) -> list[str]:
+        """Keep the folder within its limit. Returns what the user must know of the disk."""
 
 
 class Sink:
@@ -83,19 +91,28 @@ class Sink:
         self._own: list[Record | Order] = []
         self._commit_s = self._heartbeat_s = now_s
         self._leave_by_s = inf
-        self._failing = False
         self._windows: WindowGatherer | None = None
+        self._deferred: DeferredRecords | None = None
+        self._tidy_s = now_s
+        self.store_error = ""
+        """Why the last commit failed, if it did."""
+        self.disk_problems: list[str] = []
+        self.coordinator_heard_s = -inf
+        self.heard_s: dict[int, float] = {}
+        """When each node last sent a frame."""
+        self.on_counters: Callable[[Counters, float], None] | None = None
 
     def from_coordinator(self, frame: bytes, now_s: float) -> None:
         try:
             match self._membership.receive(frame, now_s):
                 case Tick() as tick:
-                    self.tick = tick
+                    self.tick, self.coordinator_heard_s = tick, now_s
                 case Batch() as batch:
                     self._queue_batch(_COORDINATOR, batch)
                 case SinkAssignment() as assignment if not self.plan:
                     self.orders = self._storage.open(assignment)
                     self.plan, self.run = assignment.plan, assignment.run
+                    self._deferred = DeferredRecords(assignment.plan)
                     self._windows = WindowGatherer(assignment.plan, assignment.is_stored)
                     self._hello = replace(self._hello, cause="")  # It has been reported.
                     self._heartbeat_s = now_s
@@ -122,13 +139,18 @@ class Sink:
             message = decode(frame, Batch | LiveUpdate)
             records = message.records if isinstance(message, Batch) else [message.counters]
             ids = self.plan.graph.ids
-            for node in {getattr(record, "node", None) for record in records}:
+            for node in (nodes := {getattr(record, "node", None) for record in records}):
                 if node is None or node >= len(ids) or signer not in (None, node_holder(ids[node])):
                     raise ProtocolError("a record is not the sender's to make")
             if isinstance(message, Batch):
                 self._queue_batch(routing_id, message)
             elif self.on_live_update and message.run == self.run:
                 self.on_live_update(message, now_s)
+            if message.run == self.run:
+                self.heard_s.update((node, now_s) for node in nodes if node is not None)
+                counters = [record for record in records if isinstance(record, Counters)]
+                if counters and self.on_counters:
+                    self.on_counters(counters[-1], now_s)
             # Frames from nodes keep the sink from timing out. The time is set in the past, so that
             # the sink still sends hellos to a silent coordinator.
             self._membership.heard_s = max(self._membership.heard_s, now_s - _LINGER_S)
@@ -156,7 +178,12 @@ class Sink:
 
     def advance(self, now_s: float) -> float:
         """Returns when to be called again, if no frame comes first."""
-        if (self._pending or self._own) and now_s >= self._commit_s:
+        if now_s >= self._tidy_s and self.plan and not self.end:
+            self._tidy(now_s)
+        if self._deferred and self._leave_by_s < inf and self._deferred.records:
+            self._deferred.due_s = now_s
+        is_due = self._deferred and now_s >= self._deferred.due_s
+        if (self._pending or self._own or is_due) and now_s >= self._commit_s:
             self._commit(now_s)
         if now_s >= self._heartbeat_s:
             self._heartbeat_s = now_s + HEARTBEAT_S
@@ -182,16 +209,15 @@ class Sink:
         self._compare_sensors([record for record in records if isinstance(record, Windows)], now_s)
         records = [record for record in records if not isinstance(record, Windows)]
         try:
-            if not self.end:
-                self._storage.commit([*self._own, *records])
+            self._store([*self._own, *records], now_s)
         except RunError as error:
-            if not self._failing:  # The senders keep their records, and will try again.
+            if not self.store_error:  # The senders keep their records, and will try again.
                 text = f"The sink could not store records at {self.tick.clock_s:.1f} s. {error}"
                 self.log.append(text)
                 self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
-            self._failing = True
+            self.store_error = str(error)
             return
-        self._own, self._failing = [], False
+        self._own, self.store_error = [], ""
         for routing_id, batch in pending.items():
             if routing_id == _COORDINATOR:
                 self.to_coordinator.append(encode(Ack(batch.number)))
@@ -200,6 +226,19 @@ class Sink:
         if end := next((record for record in records if isinstance(record, End)), None):
             self.end = end
             self.stop(now_s)
+
+    def _store(self, records: list[Record | Order], now_s: float) -> None:
+        assert self._deferred
+        if not (self.end or self._deferred.hold(records, self.tick.clock_s, now_s)):
+            self._storage.commit([*self._deferred.records, *records])
+            self._deferred.clear()
+
+    def _tidy(self, now_s: float) -> None:
+        self._tidy_s, problems = now_s + _TIDY_EVERY_S, self._storage.tidy()
+        for text in (text for text in problems if text not in self.disk_problems):
+            self.log.append(text)
+            self._own.append(Event(self.tick.clock_s, text, None, "warning"))
+        self.disk_problems = problems
 
     def _compare_sensors(self, received: list[Windows], now_s: float) -> None:
         if not (self._windows and self.plan):

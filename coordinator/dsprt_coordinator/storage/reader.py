@@ -149,7 +149,9 @@ class StoredRun:
             yield from (sample for sample in samples if is_open or sample.slot <= last)
 
     def alarms(self) -> Iterator[Alarm]:
-        return starmap(Alarm, self._rows("SELECT * FROM alarms ORDER BY slot, node"))
+        """Without any that came late, after their slots had been pruned."""
+        query = "SELECT * FROM alarms WHERE slot > ? ORDER BY slot, node"
+        return starmap(Alarm, self._rows(query, self.pruned().get("alarms", -1)))
 
     def incidents(self, from_slot: int = 0, first: int = 1) -> Iterator[Incident]:
         """The network's. To skip some, give the first slot and the number of a later one."""
@@ -191,7 +193,7 @@ class StoredRun:
         return max(slot or 0 for slot in self.one(query))
 
     def pruned(self) -> dict[str, float]:
-        """For each table that has lost its oldest rows, the last slot, trial or time that it lost."""
+        """For each table that has lost its oldest rows: the last slot, trial or time that went."""
         return dict(self._rows("SELECT * FROM pruned")) if self._version >= 3 else {}
 
     def labels(self) -> Iterator[Label]:

@@ -28,6 +28,7 @@ from dsprt.wire.records import (
     Record,
     Sample,
 )
+from dsprt_coordinator.storage import pruning
 from dsprt_coordinator.storage.folders import lock
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.schema import (
@@ -97,6 +98,16 @@ class Store:
         with self._writing(), self._connected() as connection:
             for kind, rows in tables:
                 connection.executemany(_STATEMENTS[kind], rows)
+
+    def is_too_large(self, limit_bytes: int) -> bool:
+        with self._writing():
+            pruning.limit_write_ahead_log(connection := self._connected(), limit_bytes)
+            return pruning.is_too_large(connection, limit_bytes)
+
+    def prune_once(self, nodes: int) -> bool:
+        """Returns False if nothing is left to delete."""
+        with self._writing(), self._connected() as connection:
+            return pruning.prune_once(connection, nodes)
 
     def close(self) -> None:
         """Leave WAL mode, so that the one file is the whole run."""

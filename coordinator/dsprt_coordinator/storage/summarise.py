@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from msgspec.structs import replace
 
+from dsprt.errors import listing
 from dsprt.health.spells import add_troubles
 from dsprt.incidents.joining import INCIDENTS_LISTED
 from dsprt.results.counts import NOTICED_SHARE, add_counts, fault_summary
@@ -30,6 +31,8 @@ def summarise(run: StoredRun) -> Summary:
     scorer = Scorer(plan.scenario, plan.graph.ids, plan.hold)
     for label in run.labels():
         scorer.truth.add(LabelChange(label.node, label.row, label.hypothesis))
+    if slot := int((pruned := run.pruned()).get("alarms", 0)):
+        scorer.leave_out_until(slot)
     codes = {decision: code for code, decision in enumerate(DECISIONS)}
     reasons: Counter[str | None] = Counter()
     for trials in _chunks(run.trials(), 1 + _RECORDS_AT_ONCE // len(plan.graph)):
@@ -39,7 +42,9 @@ def summarise(run: StoredRun) -> Summary:
     for alarms in _chunks(run.alarms(), _RECORDS_AT_ONCE):
         scorer.add_alarms(*np.array([(alarm.node, alarm.slot) for alarm in alarms]).T)
     status, warnings = _status(run, reasons)
-    summary = scorer.summary(status, [*run.warnings, *plan.notes, *warnings])
+    summary = scorer.summary(
+        status, [*run.warnings, *plan.notes, *_pruning_notes(pruned), *warnings]
+    )
     summary.out = str(run.folder)
     add_troubles(summary, run.health_changes())
     if plan.scenario.is_monitor:
@@ -49,6 +54,16 @@ def summarise(run: StoredRun) -> Summary:
     if run.is_live:
         _add_live_figures(summary, run, lives, scorer.slots)
     return summary
+
+
+def _pruning_notes(pruned: dict[str, float]) -> list[str]:
+    if not pruned:
+        return []
+    text = f"To stay within max_store_mb, the oldest {listing(sorted(pruned))} were deleted."
+    for table, unit in (("alarms", "slot"), ("outcomes", "trial")):
+        if table in pruned:
+            text += f" The figures cover only what came after {unit} {pruned[table]:,.0f}."
+    return [f"{text} No incident is ever deleted." if "outcomes" not in pruned else text]
 
 
 def _chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
@@ -84,7 +99,9 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
         by_node[life.node].append(life)
     summary.slots = slots
     summary.elapsed_s = run.elapsed_s or max([0.0, *(life.clock_s for life in lives)])
-    summary.slots_per_second = share(slots, summary.elapsed_s)
+    summary.slots_per_second = (
+        None if "outcomes" in run.pruned() else share(slots, summary.elapsed_s)
+    )
     latency = run.one("SELECT avg(seconds) FROM outcomes WHERE decision != 'undecided'")[0]
     if summary.cusum and (period_s := float(run.plan.scenario.clock.period)):
         delay = summary.cusum.mean_detection_delay

@@ -25,6 +25,7 @@ class Tracing(Struct, frozen=True):
 
 
 LEAST_HOLD = 10
+DEFAULT_STORE_MB = 100
 TRACE_NONE = Tracing(0, 0)
 TRACE_FIRST = Tracing(3, 1000)
 TRACE_ALL = Tracing(ENDLESS, ENDLESS)
@@ -67,6 +68,13 @@ class Plan(Struct, frozen=True, kw_only=True):
         """Whether every reading is drawn from its node's own model, and left as it is."""
         is_plain = all(self.scenario.sensor(name).source == SourceSpec() for name in self.graph.ids)
         return is_plain and not any(fault.alters_readings for fault in self.faults)
+
+    @property
+    def store_limit_bytes(self) -> int | None:
+        """Only a run without an end has one. An experiment keeps everything."""
+        if self.scenario.trials or self.rows is not None:
+            return None
+        return int(1e6 * (self.scenario.max_store_mb or DEFAULT_STORE_MB))
 
     def wiring(self) -> Wiring:
         return Wiring(

@@ -25,12 +25,17 @@ class Scorer:
         """Whether the run has one time line. Synthetic trials each start at slot 1."""
         self.trials = self.slots = self.longest = 0
         """`slots` is the sum of the trials' lengths, and `longest` the largest of them."""
-        self._scored_trials = self._out_of_slots = self._h0_slots = 0
+        self._scored_trials = self._out_of_slots = self._h0_slots = self._from_slot = 0
         self._decisions = np.zeros((len(DECISIONS), len(ids)), dtype=np.int64)
         self._errors, self._scored, self._slot_sums = np.zeros((3, len(ids)), dtype=np.int64)
         self._last_alarm, self._last_detected = np.zeros((2, len(ids)), dtype=np.int64)
         self._stopping_time, self._error, self._delay = Ratio(), Ratio(), Ratio()
         self._error_under = (Ratio(), Ratio())
+
+    def leave_out_until(self, slot: int) -> None:
+        """Score a monitor only after this slot, since its earlier alarms are gone."""
+        self._from_slot = self._last_alarm[:] = slot
+        self._last_detected[:] = self.truth.at(np.array([slot]))[1]
 
     def add_trials(self, decisions: Ints, slots: Ints, offsets: Ints) -> None:
         """Whole trials, shaped [node, trial], and the rows that came before each."""
@@ -39,8 +44,10 @@ class Scorer:
         self.slots += int(lengths.sum())
         self.longest = max(self.longest, int(lengths.max()))
         if self._scenario.test.rule == "cusum":
-            at_risk = self.truth.h0_until(offsets + slots) - self.truth.h0_until(offsets)
-            self._h0_slots += int(at_risk.sum())
+            at_risk = self.truth.h0_until(offsets + slots) - self.truth.h0_until(
+                offsets + self._from_slot
+            )
+            self._h0_slots += int(at_risk.clip(min=0).sum())
         if self._scenario.is_monitor:
             return
         decided = decisions != UNDECIDED
@@ -135,7 +142,7 @@ class Scorer:
                 mean_detection_delay=self._delay.value,
                 mean_detection_delay_ci=delay_ci,
             )
-        if self.truth.is_known and (self._is_one_stretch or summary.cusum):
+        if self.truth.is_known and not self._from_slot and (self._is_one_stretch or summary.cusum):
             total = self.truth.events_until(self.slots) * self._is_one_stretch
             summary.events = events = self._events.summary(total + self._events_in_trials)
             if events.missed:

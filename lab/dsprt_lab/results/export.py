@@ -12,7 +12,7 @@ import click
 
 from dsprt.errors import InputError, printable
 from dsprt.limits import MAX_NODES
-from dsprt.results.tables import ResultTable, decision_table, trace_table
+from dsprt.results.tables import ResultTable, decision_table, incident_table, trace_table
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME
 
@@ -76,6 +76,15 @@ def write_csv(rows: Iterable[CsvRow], file: TextIO) -> None:
 
 def decisions(run: StoredRun) -> ResultTable:
     return decision_table(run.plan, chain.from_iterable(run.trials()), run.alarms())
+
+
+def incidents(run: StoredRun) -> ResultTable:
+    if not run.plan.scenario.is_monitor:
+        raise InputError(
+            f"{run.folder} has no incidents, since it is no monitor. A monitor has test.rule = "
+            '"cusum" and trials = 0.'
+        )
+    return incident_table(run.incidents())
 
 
 def trace(run: StoredRun) -> ResultTable:
