@@ -9,6 +9,10 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
+
+from dsprt.common.arrays import Floats
+
 # The degree sign, and what stands for it on keyboards, on small displays and after decoding with a
 # wrong code page. NFKC has turned º into o by now.
 _DEGREE = r"(?:Â?°|Â?o(?=\s*[CF])|[*'^?\ufffd\u030a\u2218]|(?i:deg(?:rees?)?|grad)[._]?)"
@@ -115,6 +119,11 @@ class CellReader:
         except ValueError:
             value = self._unusual(cell)
         return value if math.isfinite(value) and value not in self._missing_values else math.nan
+
+    def reads_plainly(self, values: Floats) -> bool:
+        """Whether cells that `float` reads as these values would be read so here too."""
+        is_missing = ~np.isfinite(values) | np.isin(values, list(self._missing_values))
+        return self._decimal != "," and not is_missing.any()
 
     def _unusual(self, cell: str) -> float:
         by_mark, unit = _parse(cell)

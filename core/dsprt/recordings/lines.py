@@ -4,7 +4,7 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ _COMMENT_MARKS = ("#", "%", "//", "```")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|])\s*"[^"]*$')
 _MAX_LINES_IN_CELL = 8
+_SMALL_PAGE_CHARS = 2**14
 
 
 class TextLine(NamedTuple):
@@ -38,11 +39,39 @@ class TextLine(NamedTuple):
 
 
 def read_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
-    """Stream a file's lines, joining those that a line break inside a quoted cell has split."""
-    lines = _physical_lines(path, encoding)
+    """Stream a file's lines."""
+    for first, text in read_pages(path, encoding, _SMALL_PAGE_CHARS):
+        yield from lines_of(first, text)
+
+
+def read_pages(path: Path, encoding: str | None, chars: int) -> Iterator[tuple[int, str]]:
+    """Stream a file in runs of whole lines of about this size, each with its first line's number."""
+    first = 1
+    with open_text(path, MAX_RECORDING_BYTES, encoding) as file:
+        while text := file.read(chars):
+            for _ in range(_MAX_LINES_IN_CELL + 1):  # A page must not end inside a quoted cell.
+                text += file.readline(MAX_LINE_CHARS)
+                if len(text) - text.rfind("\n", 0, -1) > MAX_LINE_CHARS:
+                    number, limit = (
+                        first + text.count("\n", 0, -1),
+                        f"{MAX_LINE_CHARS:,} characters",
+                    )
+                    raise InputError(f"{path}, line {number} is longer than the limit, {limit}.")
+                if not text.count('"') % 2:
+                    break
+            yield first, text.removesuffix("\n")
+            first += text.count("\n")
+
+
+def lines_of(first: int, page: str) -> Iterator[TextLine]:
+    """A page's lines, joining those that a line break inside a quoted cell has split."""
+    # A logger that lost power leaves zero bytes. Files that were concatenated keep their byte-order
+    # marks and end-of-file characters. All of these are stripped.
+    texts = (text.strip("\0\x1a\ufeff") for text in page.split("\n"))
+    lines = map(TextLine, count(first), texts)
     ahead: deque[TextLine] = deque()
     while line := ahead.popleft() if ahead else next(lines, None):
-        if line.text.count('"') % 2 and _OPEN_QUOTE.search(line.text) and not line.is_comment:
+        if _opens_cell(line.text) and not line.is_comment:
             ahead.extend(islice(lines, _MAX_LINES_IN_CELL - len(ahead)))
             closing = next((i for i, later in enumerate(ahead) if '"' in later.text), None)
             if closing is not None and ahead[closing].text.count('"') % 2:
@@ -51,15 +80,8 @@ def read_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
         yield line
 
 
-def _physical_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
-    with open_text(path, MAX_RECORDING_BYTES, encoding) as file:
-        for number, text in enumerate(iter(lambda: file.readline(MAX_LINE_CHARS), ""), 1):
-            if len(text) == MAX_LINE_CHARS:
-                limit = f"the limit, {MAX_LINE_CHARS:,} characters"
-                raise InputError(f"{path}, line {number} is longer than {limit}.")
-            # A logger that lost power leaves zero bytes. Files that were concatenated keep their
-            # byte-order marks and end-of-file characters. All of these are stripped.
-            yield TextLine(number, text.strip("\n\0\x1a\ufeff"))
+def _opens_cell(text: str) -> bool:
+    return bool(text.count('"') % 2 and _OPEN_QUOTE.search(text))
 
 
 def split(text: str, delimiter: str) -> list[str]:
@@ -78,7 +100,7 @@ def split(text: str, delimiter: str) -> list[str]:
 
 def extent(cells: list[str]) -> int:
     """How many cells a row has, once trailing separators of any kind are left out."""
-    count = len(cells)
-    while count and not cells[count - 1].strip(" \t,;"):
-        count -= 1
-    return count
+    length = len(cells)
+    while length and not cells[length - 1].strip(" \t,;"):
+        length -= 1
+    return length

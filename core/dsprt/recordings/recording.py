@@ -3,20 +3,27 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
+from dsprt.limits import ENDLESS
 from dsprt.recordings.cells import AmbiguousNumberError, CellReader, decimal_mark
 from dsprt.recordings.labels import LabelReader, quoted
 from dsprt.recordings.layout import Layout, find_layout, folded
-from dsprt.recordings.lines import extent, read_lines, split
+from dsprt.recordings.lines import TextLine, extent, lines_of, read_lines, read_pages, split
+from dsprt.recordings.plain_pages import plain_numbers
 from dsprt.scenario import SourceSpec
 
 _SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
 _MAX_SENSORS_LISTED = 10_000
+_CHARS_FOR_ROWS, _CHARS_FOR_BLOCKS = 2**12, 2**16
+"""A live node reads rows within its slots, so it takes only a few at a time."""
 
 
 class RecordingRow(NamedTuple):
@@ -50,7 +57,8 @@ class Recording:
                 f"{spec.path}: {self.name(self._label)} is both source.label and source.column. "
                 "A label scores decisions, and must not feed them."
             )
-        self._labels = None if self._label is None else LabelReader(spec, self._reader(self._label))
+        self._label_numbers = self._reader(self._label or 0)
+        self._labels = None if self._label is None else LabelReader(spec, self._label_numbers)
         self._problem_counts: Counter[str] = Counter()
         self._first_seen: dict[str, str] = {}
 
@@ -60,23 +68,60 @@ class Recording:
 
     def rows(self, skip: int = 0) -> Iterator[RecordingRow]:
         """The selected rows, without the first `skip` of them."""
-        first, last = self._spec.rows or (1, None)
-        readers: list[tuple[int, Callable[[str], float]]]
-        readers = [(field, self._reader(field)) for field in self.fields]
-        if self._label is not None and self._labels:
-            readers.append((self._label, self._labels))
-        fields = [field for field, _ in readers]
-        for number, cells in islice(self._cells(), first - 1 + skip, last):
-            try:
-                values = [read(cells[field]) if cells else math.nan for field, read in readers]
-            except AmbiguousNumberError as error:
-                raise InputError(
-                    f"{self._spec.path}, line {number}: the comma in {str(error)!r} may mark "
-                    'decimals or thousands. Set source.decimal to "," or ".".'
-                ) from None
-            if cells and math.isnan(sum(values)):
-                self._note_unusable(number, cells, fields, values)
-            yield RecordingRow(values, math.nan if self._label is None else values.pop())
+        for block in self.blocks(skip, _CHARS_FOR_ROWS):
+            for values in block.tolist():
+                yield RecordingRow(values, values.pop())
+
+    def blocks(self, skip: int = 0, chars: int = _CHARS_FOR_BLOCKS) -> Iterator[Floats]:
+        """The same rows, many at a time. The last column has the labels."""
+        first, last = self._spec.rows or (1, ENDLESS)
+        readers = [self._reader(field) for field in self.fields]
+        unwanted, wanted = first - 1 + skip, last - (first - 1 + skip)
+        for number, page in read_pages(Path(self.layout.path), self._spec.encoding, chars):
+            if (block := self._plain_block(number, page, readers)) is not None:
+                block, seen = block[unwanted : unwanted + wanted], len(block)
+            else:
+                rows = list(islice(self._cells(lines_of(number, page)), unwanted + wanted))
+                values = [self._values(*row, readers) for row in rows[unwanted:]]
+                block, seen = np.array(values).reshape(-1, len(readers) + 1), len(rows)
+            unwanted, wanted = max(0, unwanted - seen), wanted - len(block)
+            if len(block):
+                yield block
+            if wanted <= 0:
+                return
+
+    def _plain_block(self, number: int, page: str, readers: list[CellReader]) -> Floats | None:
+        if number < self.layout.first_line or self._sensor is not None:
+            return None
+        fields = self.fields
+        if self._label is not None:
+            if self._spec.label_h0 is not None:
+                return None
+            fields, readers = [*fields, self._label], [*readers, self._label_numbers]
+        table = plain_numbers(page, self.layout, fields)
+        if table is None or not all(map(CellReader.reads_plainly, readers, table.T)):
+            return None
+        return (
+            np.column_stack((table, np.full(len(table), np.nan))) if self._label is None else table
+        )
+
+    def _values(self, number: int, cells: list[str], readers: list[CellReader]) -> list[float]:
+        """A row's readings, and then its label."""
+        if not cells:
+            return [math.nan] * (len(readers) + 1)
+        try:
+            values = [read(cells[field]) for field, read in zip(self.fields, readers, strict=True)]
+            if self._label is not None and self._labels:
+                values.append(self._labels(cells[self._label]))
+        except AmbiguousNumberError as error:
+            raise InputError(
+                f"{self._spec.path}, line {number}: the comma in {str(error)!r} may mark "
+                'decimals or thousands. Set source.decimal to "," or ".".'
+            ) from None
+        if math.isnan(sum(values)):
+            fields = self.fields if self._label is None else [*self.fields, self._label]
+            self._note_unusable(number, cells, fields, values)
+        return [*values, math.nan] if self._label is None else values
 
     def texts(self, fields: Sequence[int]) -> Iterator[list[str]]:
         """Some cells of each selected row, as they are written."""
@@ -91,7 +136,7 @@ class Recording:
         does not allow that.
         """
         self._problem_counts.clear()
-        path, count = self._spec.path, sum(1 for _ in self.rows())
+        path, count = self._spec.path, sum(map(len, self.blocks()))
         first, last = self._spec.rows or (1, 0)
         if not count:
             raise InputError(self._why_empty(first))
@@ -164,18 +209,20 @@ class Recording:
         has_words = any(re.search(r"[^\W\d_]", name) for name in asked)
         return has_words or 2 * len(asked) > len(names) > 0
 
-    def _cells(self) -> Iterator[tuple[int, list[str]]]:
+    def _cells(self, lines: Iterable[TextLine] | None = None) -> Iterator[tuple[int, list[str]]]:
         if self._sensor is None:
-            return self._all_cells()
+            return self._all_cells(lines)
         field, wanted = self._sensor, _sensor_name(self._spec.sensor)
-        rows = self._all_cells()
+        rows = self._all_cells(lines)
         return (row for row in rows if row[1] and _sensor_name(row[1][field]) == wanted)
 
-    def _all_cells(self) -> Iterator[tuple[int, list[str]]]:
+    def _all_cells(
+        self, lines: Iterable[TextLine] | None = None
+    ) -> Iterator[tuple[int, list[str]]]:
         """Each data row's line number and cells: none if they cannot be matched to columns."""
         layout = self.layout
         header = layout.header.text if layout.header and layout.header.text[:1].isalpha() else None
-        for line in read_lines(Path(layout.path), self._spec.encoding):
+        for line in read_lines(Path(layout.path), self._spec.encoding) if lines is None else lines:
             if line.number < layout.first_line or line.is_comment or not line.text.strip():
                 continue
             cells = split(line.text, layout.delimiter)

@@ -4,7 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -129,8 +129,8 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     transposed_hint = recording.layout.transposed_hint()
     _check_width(len(fields), spec, transposed_hint)
     most = MAX_FIT_CELLS // len(fields)
-    rows = islice(recording.rows(), most + 1)
-    cells = np.fromiter(([*row.readings, row.label] for row in rows), (float, len(fields) + 1)).T
+    rows = islice(chain.from_iterable(recording.blocks()), most + 1)
+    cells = np.fromiter(rows, (float, len(fields) + 1)).T
     if len(cells[-1]) > most:
         raise InputError(
             f"{spec.path} has more readings than the limit for a fit, {MAX_FIT_CELLS:,}. Choose "
@@ -141,7 +141,7 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
         names[f] if names and names[f] and uses[composed(names[f])] == 1 else f + 1 for f in fields
     ]
     notes = recording.survey(dead_columns=True).notes
-    whole = sum(1 for _ in Recording(replace(spec, rows=None), columns).rows()) if spec.rows else 0
+    whole = sum(map(len, Recording(replace(spec, rows=None), columns).blocks())) if spec.rows else 0
     titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
     readings = cells[:-1]
     notes += _drop_overflowing(readings, titles, spec)
