@@ -8,6 +8,10 @@ limited, so that a brief disagreement never names a sensor.
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
+from dsprt.common.arrays import Floats
+
 WINDOW_ROWS = 10
 _MAX_STEP = 3.0
 _NAMED_AT = 30.0
@@ -52,6 +56,27 @@ class Comparison:
             others = ranked[middle + (middle >= rank)][0]
             step = min(abs(own), abs(others), _MAX_STEP)
             self._move(node, step if (own > 0) != (others > 0) else -step, window)
+
+    def add_many(self, first_window: int, sums: Floats) -> None:
+        """`add` for consecutive windows, as [window, node]. It is quick while nobody is named."""
+        size = sums.shape[1]
+        if len(sums) and size >= 3 and sums.all() and not (self._named or self._inherited):
+            order = np.argsort(sums, axis=1, kind="stable")
+            ranked, ranks = np.take_along_axis(sums, order, axis=1), order.argsort(axis=1)
+            middle = np.where(sums > 0, (size - 1) // 2, (size - 2) // 2)
+            others = np.take_along_axis(ranked, middle + (middle >= ranks), axis=1)
+            steps = np.minimum(np.minimum(abs(sums), abs(others)), _MAX_STEP)
+            steps[(sums > 0) == (others > 0)] *= -1
+            totals = np.cumsum(np.vstack((self._scores, steps)), axis=0)
+            scores = totals - np.minimum.accumulate(totals.clip(max=0))
+            if scores.max() < _NAMED_AT - 1e-6:
+                for node, before in enumerate(scores[:-1].T):
+                    if len(zeros := np.flatnonzero(before == 0)):
+                        self._turned_at[node] = (first_window + int(zeros[-1])) * WINDOW_ROWS + 1
+                self._scores = scores[-1].tolist()
+                return
+        for window, own in enumerate(sums.tolist(), first_window):
+            self.add(window, dict(enumerate(own)))
 
     def _move(self, node: int, step: float, window: int) -> None:
         if self._scores[node] in (0.0, _NAMED_AT):

@@ -8,6 +8,9 @@ import math
 from collections import deque
 from collections.abc import Callable
 
+import numpy as np
+
+from dsprt.common.arrays import Floats, Ints
 from dsprt.sensing.conversion import USUAL, Sensing
 from dsprt.wire.records import Trouble
 
@@ -88,6 +91,33 @@ class SensorWatch:
                 self._was_negative = True
         if self._named or self._inherited:
             self._check_recovery(row)
+
+    def add_many(self, first_row: int, readings: Floats, llrs: Floats, kinds: Ints) -> None:
+        """`add` for consecutive rows. It passes quickly over those in which nothing happens."""
+        is_odd = (kinds != USUAL) | np.append(True, readings[1:] == readings[:-1])
+        odd_rows = [*np.flatnonzero(is_odd).tolist(), len(readings)]
+        row = 0
+        for next_odd in odd_rows:
+            while row < min(next_odd + 1, len(readings)):
+                if next_odd - row > _GAPS_TO_LEARN and self._is_settled():
+                    self._pass_over(first_row + next_odd - 1, readings[row:next_odd])
+                    row = next_odd
+                else:
+                    self.add(
+                        first_row + row, float(readings[row]), float(llrs[row]), int(kinds[row])
+                    )
+                    row += 1
+
+    def _is_settled(self) -> bool:
+        is_busy = self._waited or self._unusual or self._repeats or self._named or self._inherited
+        return not is_busy and (self._at_rest >= _GAPS_TO_LEARN or not self._is_discrete)
+
+    def _pass_over(self, last_row: int, readings: Floats) -> None:
+        """Usual readings, each of which differs from the one before."""
+        self._gaps.extend([1] * min(len(readings), _GAPS_REMEMBERED))
+        self._value, self._value_from = float(readings[-1]), last_row
+        self._changes += len(readings)
+        self._was_negative = self._was_negative or bool(readings.min() < 0)
 
     def _wait(self, row: int) -> None:
         if not self._waited:

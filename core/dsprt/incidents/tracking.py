@@ -6,7 +6,7 @@ from math import isnan
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.common.arrays import Floats
+from dsprt.common.arrays import Floats, Ints
 from dsprt.models.base import MAX_READING
 from dsprt.wire.records import NodeIncident
 
@@ -26,7 +26,7 @@ class IncidentTracker:
             self._evidence[sensor % size] = amount
 
     def add_alarms(
-        self, slots: Sequence[int], evidence: Floats, time_of_day: float | None = None
+        self, slots: Sequence[int] | Ints, evidence: Floats, time_of_day: float | None = None
     ) -> NodeIncident:
         """Alarms that belong to one incident, with what each sensor added to them. Returns it."""
         if not (incident := self.ongoing):
@@ -43,7 +43,7 @@ class IncidentTracker:
         return self.ongoing
 
     def add_quiet(
-        self, slots: Sequence[int], time_of_day: float | None = None
+        self, slots: Sequence[int] | Ints, time_of_day: float | None = None
     ) -> NodeIncident | None:
         """Slots that the node ran without an alarm. Returns the incident if they clear it.
 

@@ -45,7 +45,7 @@ def read_lines(path: Path, encoding: str | None) -> Iterator[TextLine]:
 
 
 def read_pages(path: Path, encoding: str | None, chars: int) -> Iterator[tuple[int, str]]:
-    """Stream a file in runs of whole lines of about this size, each with its first line's number."""
+    """Stream a file in pages of whole lines, each with the number of its first line."""
     first = 1
     with open_text(path, MAX_RECORDING_BYTES, encoding) as file:
         while text := file.read(chars):

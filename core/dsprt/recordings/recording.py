@@ -81,9 +81,10 @@ class Recording:
             if (block := self._plain_block(number, page, readers)) is not None:
                 block, seen = block[unwanted : unwanted + wanted], len(block)
             else:
-                rows = list(islice(self._cells(lines_of(number, page)), unwanted + wanted))
-                values = [self._values(*row, readers) for row in rows[unwanted:]]
-                block, seen = np.array(values).reshape(-1, len(readers) + 1), len(rows)
+                rows = self._cells(lines_of(number, page))
+                seen = sum(1 for _ in islice(rows, unwanted))
+                values = [self._values(*row, readers) for row in islice(rows, wanted)]
+                block = np.array(values).reshape(-1, len(readers) + 1)
             unwanted, wanted = max(0, unwanted - seen), wanted - len(block)
             if len(block):
                 yield block

@@ -73,16 +73,19 @@ class Scorer:
     def add_alarms(self, nodes: Ints, slots: Ints) -> None:
         """A monitor's alarms, in order. A node's first in a stretch of h1 is its detection."""
         self._events.add(slots)
-        one = np.ones(1)
-        for node, slot, truth, since in zip(nodes, slots, *self.truth.at(slots), strict=True):
-            self._decisions[H1, node] += 1
-            self._slot_sums[node] += slot - self._last_alarm[node]
-            self._last_alarm[node] = slot
-            self._scored[node] += truth != UNKNOWN
-            self._errors[node] += truth == H0
-            if truth == H1 and self._last_detected[node] != since:
-                self._last_detected[node] = since
-                self._delay.add(one * (slot - since + 1), one)
+        size, (truth, since) = len(self._ids), self.truth.at(slots)
+        self._decisions[H1] += np.bincount(nodes, minlength=size)
+        self._scored += np.bincount(nodes[truth != UNKNOWN], minlength=size)
+        self._errors += np.bincount(nodes[truth == H0], minlength=size)
+        self._slot_sums -= self._last_alarm
+        np.maximum.at(self._last_alarm, nodes, slots)
+        self._slot_sums += self._last_alarm
+        is_new = (truth == H1) & (since > self._last_detected[nodes])
+        first = np.flatnonzero(is_new)[
+            np.unique((since * size + nodes)[is_new], return_index=True)[1]
+        ]
+        np.maximum.at(self._last_detected, nodes[first], since[first])
+        self._delay.add(slots[first] - since[first] + 1, np.ones(len(first)))
 
     def _add_events(self, said_h1: Bools, slots: Ints, offsets: Ints) -> None:
         if self._is_one_stretch:

@@ -1,6 +1,8 @@
 """What live nodes count as they go, counted for a block of simulated trials."""
 
+from bisect import bisect_left
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from dsprt.common.arrays import Bools, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.sensing.conversion import MISSING, WILD
 from dsprt.sensing.sampler import Readings
+from dsprt.simulation.rows import RowBlock
 from dsprt.wire.records import Counters, LinkCounters, WildReading
 
 
@@ -36,6 +39,16 @@ class Counts:
             column = wild[node].argmax()
             reading = float(readings.values[node, column])
             self._note_wild(node, WildReading(int(trials[column]), slot, reading))
+
+    def add_rows(self, rows: RowBlock, trials: Sequence[int], offsets: Sequence[int]) -> None:
+        """`trials` are those that the rows belong to, and `offsets` the rows before each."""
+        self._missing += (rows.kinds == MISSING).sum(axis=1)
+        self._wild += (wild := rows.kinds == WILD).sum(axis=1)
+        for node in np.flatnonzero(wild.any(axis=1)).tolist():
+            row = rows.first + (column := int(wild[node].argmax()))
+            place = bisect_left(offsets, row) - 1
+            reading = float(rows.readings[node, column])
+            self._note_wild(node, WildReading(trials[place], row - offsets[place], reading))
 
     def merge(self, other: "Counts") -> None:
         self._missing += other._missing

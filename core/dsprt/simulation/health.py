@@ -1,12 +1,14 @@
 """Watch the sensors of a replayed recording, as live nodes and the sink do."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
-from dsprt.health.comparison import Comparison, WindowSums
+import numpy as np
+
+from dsprt.health.comparison import WINDOW_ROWS, Comparison
 from dsprt.health.own_readings import SensorWatch
-from dsprt.sensing.conversion import USUAL, Sensing
-from dsprt.sensing.sampler import Readings
+from dsprt.sensing.conversion import Sensing
+from dsprt.simulation.rows import AWAY, RowBlock
 from dsprt.wire.records import HealthChange, Trouble
 
 
@@ -25,19 +27,22 @@ class NetworkWatch:
             )
             for node, sensor in enumerate(sensors)
         ]
-        self._sums = [WindowSums() for _ in sensors]
+        self._window, self._unsummed = 0, np.zeros((len(sensors), 0))
         self._comparison = Comparison(
             len(sensors), lambda node, began, row: on_change(node, "at odds", began, row)
         )
 
-    def add(self, row: int, readings: Readings, away: Collection[int]) -> None:
-        """`readings` are those of a single trial."""
-        llrs, values = readings.llrs.ravel().tolist(), readings.values.ravel().tolist()
-        kinds = [USUAL] * len(llrs) if readings.kinds is None else readings.kinds.ravel().tolist()
-        for node, (watch, sums) in enumerate(zip(self._watches, self._sums, strict=True)):
-            sums.add(row, 0.0 if node in away else llrs[node])
-            if node not in away:
-                watch.add(row, values[node], llrs[node], kinds[node])
-        if self._sums[0].finished:
-            windows = [sums.finished.pop() for sums in self._sums]
-            self._comparison.add(windows[0][0], {k: total for k, (_, total) in enumerate(windows)})
+    def add(self, rows: RowBlock) -> None:
+        for watch, readings, llrs, kinds in zip(self._watches, *rows[1:], strict=True):
+            # A node that is away does not watch its sensor.
+            edges = np.flatnonzero(np.diff(kinds != AWAY, prepend=False, append=False))
+            for part in (slice(*ends) for ends in edges.reshape(-1, 2).tolist()):
+                watch.add_many(rows.first + part.start, readings[part], llrs[part], kinds[part])
+        llrs = np.hstack((self._unsummed, rows.llrs))
+        windows = (
+            llrs.shape[1] - 1
+        ) // WINDOW_ROWS  # Like a node's, one ends when the next begins.
+        whole, self._unsummed = np.hsplit(llrs, [windows * WINDOW_ROWS])
+        sums = whole.reshape(len(llrs), windows, WINDOW_ROWS).sum(axis=2)
+        self._comparison.add_many(self._window, sums.T)
+        self._window += windows

@@ -9,10 +9,10 @@ from msgspec.structs import astuple
 from dsprt.experiment.plan import Plan
 from dsprt.faults.planned import absences
 from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
-from dsprt.simulation.run import SimulationOutput
+from dsprt.simulation.replay import SimulationOutput
 from dsprt.trials import trial_end
 from dsprt.trials.rules import DECISIONS, UNDECIDED
-from dsprt.wire.records import Alarm, HealthChange, Label, Outcome, Sample
+from dsprt.wire.records import Alarm, Excerpt, HealthChange, Label, NodeIncident, Outcome, Sample
 
 
 class RecordBuffer:
@@ -26,11 +26,13 @@ class RecordBuffer:
             HealthChange: [],
         }
         """For each kind of record, tuples of its fields."""
+        self.incidents: list[NodeIncident | Excerpt] = []
 
     def __len__(self) -> int:
-        return sum(map(len, self.tables.values()))
+        return sum(map(len, self.tables.values())) + len(self.incidents)
 
     def clear(self) -> None:
+        self.incidents.clear()
         for rows in self.tables.values():
             rows.clear()
 
@@ -39,6 +41,8 @@ class RecordBuffer:
             for traced in output.trace:
                 self.add(traced)
             self.tables[Outcome] += list(self._outcomes(output))
+        elif isinstance(output, NodeIncident | Excerpt):
+            self.incidents.append(output)
         elif isinstance(output, HealthChange):
             self.tables[HealthChange].append(astuple(output))
         elif isinstance(output, TracedSlot):

@@ -1,5 +1,6 @@
 """A whole simulated run, as a stream of records."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -11,25 +12,21 @@ from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.health.spells import add_troubles
-from dsprt.recordings import Cursor, replayed
+from dsprt.incidents.joining import INCIDENTS_LISTED, IncidentJoiner
 from dsprt.results.counts import add_counts
 from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.results.truth import LabelChange
 from dsprt.sensing.conversion import Sensing
 from dsprt.sensing.sampler import Sampler
-from dsprt.simulation.block import Alarms, BlockRunner, TracedSlot, TrialBlock
+from dsprt.simulation.block import Alarms, BlockRunner, TrialBlock
 from dsprt.simulation.counting import Counts
-from dsprt.simulation.health import NetworkWatch
+from dsprt.simulation.replay import Replay, SimulationOutput
 from dsprt.simulation.setup import block_size, start_network
 from dsprt.thresholds.hold import hold_slots
 from dsprt.thresholds.llr_bound import llr_bound
 from dsprt.trials.rules import UNDECIDED
-from dsprt.trials.trial_end import has_trial, slot_limit
-from dsprt.wire.records import HealthChange
-
-SimulationOutput = TrialBlock | Alarms | TracedSlot | LabelChange | HealthChange
-"""What a simulation yields. Labels come before the records that they score."""
+from dsprt.wire.records import HealthChange, NodeIncident
 
 
 def check_simulable(experiment: Experiment) -> None:
@@ -73,7 +70,7 @@ class Simulation:
         hold = hold_slots(self._experiment, self._thresholds[1])
         scorer = Scorer(self._scenario, self._experiment.graph.ids, hold)
         status: Status = "complete"
-        alarmed, changes = 0, []
+        alarmed, changes, incidents = 0, [], []
         try:
             for output in self.outputs(workers):
                 if observe:
@@ -89,6 +86,8 @@ class Simulation:
                     scorer.truth.add(output)
                 elif isinstance(output, HealthChange):
                     changes.append(output)
+                elif isinstance(output, NodeIncident):
+                    incidents.append(output)
         except KeyboardInterrupt:
             status = "interrupted"
             if alarmed:  # A monitor's one trial has lasted at least until its last alarm.
@@ -96,6 +95,12 @@ class Simulation:
                 scorer.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
         summary = scorer.summary(status, notes)
         add_troubles(summary, sorted(changes, key=astuple))
+        if self._scenario.is_monitor:
+            parts = sorted(incidents, key=lambda part: (part.raised, part.node))
+            joined = IncidentJoiner(self._experiment.graph.ids, hold, 0.0).join(
+                parts, scorer.longest
+            )
+            summary.incidents = list(deque(joined, INCIDENTS_LISTED))
         experiment, lives = self._experiment, self.counts.as_counters()
         add_counts(
             summary,
@@ -109,7 +114,8 @@ class Simulation:
 
     def outputs(self, workers: int | None = None) -> Iterator[SimulationOutput]:
         if self._experiment.rows is not None:
-            return self._replay()
+            parts = self._experiment, self._thresholds, self._sensors, self._tracing, self.counts
+            return Replay(*parts).outputs(self._runner)
         return in_order(self._block, self._trial_blocks(), workers, self._experiment.is_interpreted)
 
     def _trial_blocks(self) -> Iterator[Ints]:
@@ -133,36 +139,3 @@ class Simulation:
             hypothesis = int(runner.slot + 1 >= h1_from)
             runner.step(hypothesis, self._scenario.test.max_slots, self._tracing)
         return runner.block
-
-    def _replay(self) -> Iterator[SimulationOutput]:
-        """Each trial starts where the last one ended, so they run one by one."""
-        scenario, rows = self._scenario, self._experiment.rows
-        tables = replayed(scenario, self._experiment.graph.ids)
-        cursors = [(Cursor(recording), nodes) for recording, nodes in tables]
-        trial, offset = 1, 0
-        pending: list[SimulationOutput] = []
-        on_alarm = pending.append if scenario.is_monitor else None
-        watch = NetworkWatch(self._sensors, float(scenario.clock.period), pending.append)
-        while has_trial(scenario, rows, trial, offset):
-            runner, limit = self._runner(np.array([trial])), slot_limit(scenario, rows, offset)[0]
-            while not runner.finished:
-                recorded = _read_row(cursors, offset + runner.slot + 1, pending)
-                hypothesis = int(runner.slot + 1 >= scenario.h1_from)
-                taken = runner.step(hypothesis, limit, self._tracing, recorded, on_alarm)
-                watch.add(offset + runner.slot, *taken)
-                yield from (*pending, *runner.block.trace)
-                del pending[:], runner.block.trace[:]
-            runner.block.offsets += offset
-            yield runner.block
-            trial, offset = trial + 1, offset + max(1, int(runner.block.slots.max()))
-
-
-def _read_row(
-    cursors: list[tuple[Cursor, list[int]]], row: int, labels: list[SimulationOutput]
-) -> dict[int, float]:
-    """Each replaying node's reading. Any changes of label are added to `labels`."""
-    readings: dict[int, float] = {}
-    for cursor, nodes in cursors:
-        readings.update(zip(nodes, cursor.row(row).readings, strict=True))
-        labels += [LabelChange(nodes[0], *change) for change in cursor.take_label_changes()]
-    return readings

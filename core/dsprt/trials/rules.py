@@ -4,13 +4,14 @@ from typing import Any, Generic
 
 import numpy as np
 
-from dsprt.common.arrays import Real
+from dsprt.common.arrays import Floats, Real
 
 H0, H1, UNDECIDED = 0, 1, 2
 UNKNOWN = 2
 """In place of H0 or H1, where no label says which of them holds."""
 DECISIONS: tuple[str, ...] = ("h0", "h1", "undecided")
 
+_SLOTS_AT_ONCE = 128
 _REACHED = 1 - 1e-12
 """A sum that should equal a threshold counts as reaching it, even if rounding left it below."""
 
@@ -26,11 +27,18 @@ class Sprt(Generic[Real]):
         """Take one slot's statistic, and return what is compared with the thresholds."""
         return statistic
 
+    def levels(self, statistics: Floats) -> Floats:
+        """`level` for consecutive slots without a restart, as [slot, node]."""
+        return statistics
+
     def stops(self, level: Real) -> Any:
         return (level >= self._upper) | (level <= self._lower)
 
     def rearm(self, alarmed: Any) -> None:
         """Start again after an alarm."""
+
+    def reset(self) -> None:
+        """Begin a new trial."""
 
     def forget(self, node: int) -> None:
         """The node's process is gone, and its memory with it."""
@@ -48,6 +56,9 @@ class Cusum(Sprt[Real]):
 
     def __init__(self, a: Real, b: Real) -> None:
         Sprt.__init__(self, a, b)
+        self.reset()
+
+    def reset(self) -> None:
         self._latest: Any = 0.0
         self._lowest: Any = 0.0
 
@@ -56,6 +67,26 @@ class Cusum(Sprt[Real]):
         self._lowest = np.minimum(self._lowest, self._latest)
         height: Real = self._latest - self._lowest
         return height
+
+    def levels(self, statistics: Floats) -> Floats:
+        lowest = np.minimum(np.minimum.accumulate(statistics), self._lowest)
+        self._latest, self._lowest = statistics[-1], lowest[-1]
+        heights: Floats = statistics - lowest
+        return heights
+
+    def rearmed_levels(self, statistics: Floats) -> Floats:
+        """Likewise for a monitor, whose nodes start again after each alarm."""
+        levels = np.empty(statistics.shape)
+        for first in range(0, len(statistics), _SLOTS_AT_ONCE):
+            part, lowest = slice(first, first + _SLOTS_AT_ONCE), self._lowest
+            levels[part] = self.levels(statistics[part])
+            if (levels[part] >= self._upper).any():  # From an alarm on, it must go slot by slot.
+                lowest = lowest + np.zeros(statistics.shape[1])
+                for statistic, level in zip(statistics[part], levels[part], strict=True):
+                    np.subtract(statistic, np.minimum(lowest, statistic, out=lowest), out=level)
+                    np.putmask(lowest, level >= self._upper, statistic)
+                self._lowest = lowest
+        return levels
 
     def rearm(self, alarmed: Any) -> None:
         self._lowest = np.where(alarmed, self._latest, self._lowest)

@@ -39,7 +39,7 @@ def command(
     with working("Working out thresholds"):
         check_simulable(experiment := prepare(args.load()))
         plan = plan_to_store(experiment, trace) if out else make_plan(experiment, TRACE_NONE)
-    with RunProgress(plan, starting="Simulating") as progress:
+    with RunProgress(plan, starting="Simulating") as progress, progress.watching():
         summary = simulate_plan(plan, out, workers, progress.count)
     show_summary(summary, plan, as_json)
     return exit_status(summary)

@@ -9,7 +9,8 @@ from dsprt.experiment.preparation import experiment_of
 from dsprt.planning.run_plan import thresholds_of
 from dsprt.results.summary import Summary
 from dsprt.simulation.records import RecordBuffer
-from dsprt.simulation.run import Simulation, SimulationOutput
+from dsprt.simulation.replay import SimulationOutput
+from dsprt.simulation.run import Simulation
 from dsprt.wire.records import End
 from dsprt_coordinator.storage.folders import claim, new_run_id
 from dsprt_coordinator.storage.reader import StoredRun
@@ -35,6 +36,7 @@ def simulate_plan(
         buffer = RecordBuffer(plan)
 
         def flush() -> None:
+            store.commit(buffer.incidents)
             store.commit_rows(buffer.tables.items())
             buffer.clear()
 

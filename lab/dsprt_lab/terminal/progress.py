@@ -19,8 +19,8 @@ from rich.text import Text
 from dsprt.common import progress
 from dsprt.experiment.plan import Plan
 from dsprt.health.spells import describe, spells
-from dsprt.simulation.block import Alarms, TrialBlock
-from dsprt.simulation.run import SimulationOutput
+from dsprt.simulation.block import TrialBlock
+from dsprt.simulation.replay import SimulationOutput
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.terminal.console import console, warn
 
@@ -87,6 +87,7 @@ class RunProgress(ProgressBar):
 
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
         trials, self._is_monitor = plan.scenario.trials, plan.scenario.is_monitor
+        self._is_replay = plan.rows is not None
         self._told: set[str] = set()
         self._counts: tuple[int, ...] = (0, 0)
         self._by_rows = not trials and plan.rows
@@ -101,10 +102,9 @@ class RunProgress(ProgressBar):
             self._show_place(*newest or (0, 0))
 
     def count(self, output: SimulationOutput) -> None:
-        if isinstance(output, Alarms):
-            self.show(_WATCHING, int(output.slots[-1]))
-        elif isinstance(output, TrialBlock):
-            self._show_place(int(output.trials[-1]), int(output.offsets[-1]))
+        """A replay reports its own progress, in rows."""
+        if isinstance(output, TrialBlock) and not self._is_replay:
+            self.show("Trials", int(output.trials[-1]))
 
     def _tell_news(self, run: StoredRun) -> None:
         """Print each warning and each change in a sensor's health once, while the run goes on."""

@@ -1,0 +1,76 @@
+"""The incidents that the nodes of a replayed monitor would record."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from dsprt.common.arrays import Bools, Floats
+from dsprt.experiment.preparation import Experiment
+from dsprt.incidents.tracking import SLOTS_AFTER, SLOTS_BEFORE, IncidentTracker, recordable
+from dsprt.simulation.rows import AWAY, RowBlock
+from dsprt.wire.records import Excerpt, NodeIncident
+
+
+class ReplayedIncidents:
+    def __init__(self, experiment: Experiment, hold: int, with_excerpts: bool) -> None:
+        size, self._hold, self._with_excerpts = len(experiment.graph), hold, with_excerpts
+        self._trackers = [IncidentTracker(node, size, hold) for node in range(size)]
+        is_separable = experiment.scheme.is_separable
+        self._tells_apart = np.isfinite(experiment.lags) if is_separable else np.eye(size)
+        self._totals, self._at_zero = np.zeros(size), np.zeros((size, size))
+        """Each sensor's total, and what those were when each node's level was last at zero."""
+        self._recent, self._next_row = np.zeros((2, size, 0)), 1
+        """The latest readings and levels."""
+        self._unfinished: list[tuple[int, int]] = []
+
+    def add(
+        self, rows: RowBlock, levels: Floats, alarms: Bools
+    ) -> Iterator[NodeIncident | Excerpt]:
+        """Yields the incidents that clear in these rows, and the excerpts that they complete."""
+        totals = np.cumsum(np.column_stack((self._totals, rows.llrs)), axis=1)[:, 1:]
+        restarts = alarms | (levels <= 0)
+        for node, tracker in enumerate(self._trackers):
+            if tracker.ongoing or alarms[node].any():
+                yield from self._follow(node, rows, totals, restarts[node], alarms[node])
+            if restarts[node].any():
+                self._at_zero[node] = totals[:, -1 - restarts[node, ::-1].argmax()]
+        self._totals, self._next_row = totals[:, -1], rows.first + levels.shape[1]
+        if self._with_excerpts:
+            earlier = self._recent[..., -SLOTS_BEFORE - SLOTS_AFTER :]
+            shown = np.where(rows.kinds == AWAY, np.nan, [rows.readings, levels])
+            self._recent = np.concatenate((earlier, shown), axis=2)
+            yield from self._excerpts(raised_before=self._next_row - SLOTS_AFTER)
+
+    def finish(self) -> Iterator[NodeIncident | Excerpt]:
+        yield from (tracker.ongoing for tracker in self._trackers if tracker.ongoing)
+        yield from self._excerpts(raised_before=self._next_row)
+
+    def _follow(
+        self, node: int, rows: RowBlock, totals: Floats, restarts: Bools, alarms: Bools
+    ) -> Iterator[NodeIncident]:
+        tracker, slots = self._trackers[node], rows.first + np.flatnonzero(rows.kinds[node] != AWAY)
+        at_restarts = np.column_stack((self._at_zero[node], totals[:, restarts]))
+        evidence = np.diff(at_restarts, axis=1)[:, alarms[restarts]]
+        places = np.flatnonzero(alarms[slots - rows.first])  # Among the slots that the node ran.
+        starts = np.flatnonzero(np.diff(places, prepend=-np.inf) > self._hold).tolist()
+        done = 0
+        for first, end in pairwise([*starts, len(places)]):
+            if cleared := tracker.add_quiet(slots[done : places[first]]):
+                yield cleared
+            if self._with_excerpts and not tracker.ongoing:
+                self._unfinished.append((int(slots[places[first]]), node))
+            amounts = evidence[:, first:end].sum(axis=1) * self._tells_apart[node]
+            tracker.add_alarms(slots[places[first:end]], amounts)
+            done = places[end - 1] + 1
+        if cleared := tracker.add_quiet(slots[done:]):
+            yield cleared
+
+    def _excerpts(self, raised_before: int) -> Iterator[Excerpt]:
+        oldest = self._next_row - self._recent.shape[2]
+        for raised, node in (of for of in self._unfinished if of[0] < raised_before):
+            first = max(oldest, raised - SLOTS_BEFORE)
+            shown = self._recent[:, node, first - oldest : raised + SLOTS_AFTER + 1 - oldest]
+            readings, levels = (list(map(recordable, values)) for values in shown.tolist())
+            yield Excerpt(raised, node, first, readings, levels)
+        self._unfinished = [of for of in self._unfinished if of[0] >= raised_before]
