@@ -19,6 +19,7 @@ _COMMANDS = {
     "paper": "Reproduce the paper's figures.",
     "export": "Print a run's decisions or statistics as CSV.",
     "report": "Write a run's report as one HTML page.",
+    "status": "Ask a running network whether all is well.",
     "init": "Print a commented scenario to start from.",
     "fit": "Make a scenario from a recording.",
     "check": "Check a scheme or a model of your own.",

@@ -1,7 +1,6 @@
 """CURVE keys. A folder lists everyone's public key, and holds the secret keys of one host."""
 
 import os
-import shutil
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
@@ -40,23 +39,26 @@ def secret_file(folder: Path, holder: str) -> Path:
     return folder / f"{file_stem(holder)}.secret"
 
 
-def make_keys(folder: Path, holders: Iterable[str]) -> list[str]:
-    """Make a key for each holder that has none. Returns those holders."""
+def make_keys(folder: Path, holders: Iterable[str], renewed: Iterable[str] = ()) -> list[str]:
+    """Make a key for each holder that has none, or whose key is `renewed`. Returns those holders."""
     public = read_public(folder) if (folder / PUBLIC_FILE).exists() else {}
+    for holder in renewed:
+        public.pop(spelt_as(holder, public), None)
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     new = [holder for holder in holders if spelt_as(holder, public) not in public]
     for holder in new:
         key, secret = zmq.curve_keypair()
         _write_secret(secret_file(folder, holder), secret)
         public[holder] = key.decode()
-    (folder / PUBLIC_FILE).write_bytes(msgspec.json.format(msgspec.json.encode(public)) + b"\n")
+    _write_public(folder, public)
     return new
 
 
-def copy_keys(source: Path, target: Path, holders: Iterable[str]) -> None:
-    """The public list, and only these holders' secrets."""
+def copy_keys(source: Path, target: Path, holders: Iterable[str], known: Iterable[str]) -> None:
+    """Only these holders' secrets, and the public keys of the `known` ones: no other gets in."""
     target.mkdir(mode=0o700, parents=True)
-    shutil.copyfile(source / PUBLIC_FILE, target / PUBLIC_FILE)
+    public = read_public(source)
+    _write_public(target, {name: public[name] for name in (spelt_as(of, public) for of in known)})
     for holder in holders:
         keyring = Keyring(source, holder)
         _write_secret(target / keyring.secret_path.name, keyring.secret)
@@ -70,6 +72,10 @@ def read_public(folder: Path) -> dict[str, str]:
         return msgspec.json.decode(read_text(path, _MAX_BYTES), type=dict[str, _Z85])
     except msgspec.MsgspecError as error:
         raise InputError(f"{path} is not a list of public keys: {error}.") from None
+
+
+def _write_public(folder: Path, public: dict[str, str]) -> None:
+    (folder / PUBLIC_FILE).write_bytes(msgspec.json.format(msgspec.json.encode(public)) + b"\n")
 
 
 def _write_secret(path: Path, secret: bytes) -> None:

@@ -10,6 +10,7 @@ from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_value
 from dsprt.text.spelling import spelt_as
 from dsprt_coordinator.storage.folders import claim
+from dsprt_lab.commands.addresses import web_address, web_option
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.systemd import SITE, write_hosts
@@ -74,19 +75,26 @@ def compose(args: ScenarioArgs, out: Path | None, context: Path, devices: list[s
     help="Where a node runs, as the others reach it. Repeatable. Default: the coordinator's host.",
 )
 @click.option("--keys", type=FilePath, metavar="DIR", help="From `dsprt keys`. Default: new ones.")
+@web_option
 def systemd(
-    args: ScenarioArgs, out: Path, coordinator: str, hosts: list[str], keys: Path | None
+    args: ScenarioArgs,
+    out: Path,
+    coordinator: str,
+    hosts: list[str],
+    keys: Path | None,
+    web: str | None,
 ) -> None:
     """Write a folder for each host, with its units, its scenario and its own keys."""
     check_live_size(experiment := prepare(args.load_and_warn(), read_recordings=False))
     ids, address = experiment.graph.ids, parse_address(coordinator, COORDINATOR_PORT)
+    page = web_address(web)
     placed = dict(_placement(text, ids) for text in hosts)
     for holder in all_holders(ids) if keys else ():
         Keyring(Path(str(keys)), holder)
     with tempfile.TemporaryDirectory() as scratch:
         if not keys:
             make_keys(keys := Path(scratch), all_holders(ids))
-        folders = write_hosts(experiment.scenario, ids, address, placed, keys, claim(out))
+        folders = write_hosts(experiment.scenario, ids, address, placed, keys, claim(out), page)
     for folder in folders:
         units = len(list(folder.glob("*.service")))
         click.echo(printable(f"{folder}: {units} unit(s). Copy it to {folder.name}:{SITE}"))

@@ -12,8 +12,8 @@ from dsprt.scenario import Scenario
 from dsprt.scenario.writing import as_table, toml_text
 from dsprt.text.spelling import node_path
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
-from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, Address
-from dsprt_transport.keys import copy_keys
+from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, WEB_PORT, Address
+from dsprt_transport.keys import all_holders, copy_keys
 
 SITE = "/opt/dsprt/site"
 _UNIT = """\
@@ -49,6 +49,7 @@ def write_hosts(
     hosts: Mapping[str, str],
     keys: Path,
     out: Path,
+    page: Address | None = None,
 ) -> list[Path]:
     """`hosts` gives the address that each node advertises. The rest run beside the coordinator."""
     nodes_on: dict[str, list[int]] = defaultdict(list, {coordinator.host: []})
@@ -67,12 +68,18 @@ def write_hosts(
             _write_unit(
                 folder, "coordinator", ["coordinator", "scenario.toml", *listen], "on-failure"
             )
-            _write_unit(folder, "sink", ["sink", *dial, "--listen", f"0.0.0.0:{SINK_PORT}"])
+            sink = ["sink", *dial, "--listen", f"0.0.0.0:{SINK_PORT}"]
+            if page:  # The sockets keep their keys. --insecure only lets the page leave loopback.
+                sink += [
+                    f"--web={page.host}:{page.port or WEB_PORT}",
+                    *["--insecure"] * (not page.is_loopback),
+                ]
+            _write_unit(folder, "sink", sink)
         plain = all(re.fullmatch(r"[a-z0-9_-]{1,60}", name) for name in ids)
         for node, name in zip(nodes, names, strict=True):
             own = [f"--id={name}", *dial, "--listen", f"0.0.0.0:{FIRST_NODE_PORT + node}"]
             _write_unit(folder, f"node-{name if plain else node}", ["node", "scenario.toml", *own])
-        copy_keys(keys, folder / "keys", holders)
+        copy_keys(keys, folder / "keys", holders, known=all_holders(ids))
         is_whole = host == coordinator.host
         plugins = Plugins.named_by(scenario, ids if is_whole else names)
         _write_scenario(folder, scenario, names, is_whole, plugins)

@@ -21,6 +21,7 @@ from dsprt.errors import (
     capitalised,
 )
 from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.schema import FILE_NAME
 from dsprt_lab.launcher.child import EXIT_PLANNED_CRASH, DaemonConfig
 from dsprt_lab.launcher.spawning import DaemonProcess, ProcessFiles, fork_all, spawn
 from dsprt_transport.keys import file_stem
@@ -31,6 +32,7 @@ _RESTART_WINDOW_S = 10.0
 
 _POLL_S = 0.05
 _READ_PROGRESS_EVERY_S = 0.25
+_AT_REST_S = 3.0
 _INTERRUPT_S = 10.0
 _EXIT_S = 6.0
 """How long daemons have to close an interrupted run, and to exit after its end."""
@@ -114,6 +116,7 @@ class Supervisor:
         self._daemons = [coordinator, sink, *nodes.values()]
         self._ending: str | None = None
         self._has_started = False
+        self._written_ns, self._rests_from_s = 0, 0.0
 
     def run(self, on_progress: Callable[[StoredRun], None] | None) -> None:
         """Raises InputError or RunError if the run cannot be finished. No daemon outlives it."""
@@ -143,12 +146,22 @@ class Supervisor:
             ended = [(d, status) for d in self._daemons if (status := d.reap()) is not None]
             if ended or time.monotonic() >= next_read_s:
                 next_read_s = time.monotonic() + _READ_PROGRESS_EVERY_S
-                self._read_progress(on_progress)
+                if ended or not self._is_store_at_rest():
+                    self._read_progress(on_progress)
             for daemon, status in ended:
                 if not self._ending:
                     self._restart(daemon, status)
         # Give these two time to tell the nodes on other hosts that the run has ended.
         self._await([self._coordinator, self._sink], 2.0)
+
+    def _is_store_at_rest(self) -> bool:
+        """An idle monitor's store is left alone. It is written only every few minutes."""
+        with suppress(OSError):
+            written_ns = (self._folder / f"{FILE_NAME}-wal").stat().st_mtime_ns
+            if written_ns != self._written_ns:
+                self._written_ns, self._rests_from_s = written_ns, time.monotonic() + _AT_REST_S
+            return time.monotonic() >= self._rests_from_s
+        return False
 
     def _read_progress(self, on_progress: Callable[[StoredRun], None] | None = None) -> bool:
         """Read from the store whether the run has ended, and return whether it has started."""

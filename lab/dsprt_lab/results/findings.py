@@ -79,6 +79,9 @@ def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
     often = f", one in {number(between, 0)} slots at each" if between else ""
     delay = slots_within(cusum.mean_detection_delay, cusum.mean_detection_delay_ci)
     lines = [("Alarms", f"{summary.decisions['h1']:,}")]
+    if plan.scenario.is_monitor:
+        count = summary.incidents[-1].number if summary.incidents else 0
+        lines.insert(0, ("Incidents", f"{count:,}, each cleared after {plan.hold:,} quiet slots"))
     if summary.error_rate is not None:
         aim = f", for a target of one in {plan.scenario.test.arl:,.0f}"
         often += aim if between and plan.method != "given" else ""

@@ -17,15 +17,17 @@ from rich.progress import (
 from rich.text import Text
 
 from dsprt.common import progress
+from dsprt.errors import printable
 from dsprt.experiment.plan import Plan
 from dsprt.health.spells import describe, spells
+from dsprt.incidents import joining
 from dsprt.simulation.block import TrialBlock
 from dsprt.simulation.replay import SimulationOutput
 from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.recent import RecentIncidents
 from dsprt_lab.terminal.console import console, warn
 
 _LINE_EVERY_S = 10.0
-_WATCHING = "Watching; slot of the last alarm"
 
 
 @contextmanager
@@ -83,23 +85,25 @@ class ProgressBar:
 
 
 class RunProgress(ProgressBar):
-    """Counts trials, or rows if the run lasts as long as a recording, or a monitor's alarms."""
+    """Counts trials, or rows if the run lasts as long as a recording, or tells a monitor's state."""
 
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
         trials, self._is_monitor = plan.scenario.trials, plan.scenario.is_monitor
-        self._is_replay = plan.rows is not None
+        self._is_replay, self._recent = plan.rows is not None, RecentIncidents()
         self._told: set[str] = set()
-        self._counts: tuple[int, ...] = (0, 0)
+        self._told_incidents: set[tuple[int, bool]] = set()
+        self._counts: tuple[float, ...] = (0, 0)
         self._by_rows = not trials and plan.rows
         super().__init__(starting, trials or (None if self._is_monitor else plan.rows))
 
     def show_stored(self, run: StoredRun) -> None:
         self._tell_news(run)
         if self._is_monitor:
-            self.show(_WATCHING, run.one("SELECT max(slot) FROM alarms")[0] or 0)
+            self._tell_incidents(run)
         else:
             newest = run.one("SELECT trial, rows_before FROM outcomes ORDER BY trial DESC")
-            self._show_place(*newest or (0, 0))
+            trial, rows = newest or (0, 0)
+            self.show(*(("Rows", rows) if self._by_rows else ("Trials", trial)))
 
     def count(self, output: SimulationOutput) -> None:
         """A replay reports its own progress, in rows."""
@@ -108,7 +112,10 @@ class RunProgress(ProgressBar):
 
     def _tell_news(self, run: StoredRun) -> None:
         """Print each warning and each change in a sensor's health once, while the run goes on."""
-        counts = run.one("SELECT (SELECT count(*) FROM events), count(*) FROM health")
+        counts = run.one(
+            "SELECT (SELECT count(*) + total(clock_s) FROM events), "
+            "count(*) + total(row) FROM health"
+        )
         if counts == self._counts:
             return
         self._counts = counts
@@ -117,5 +124,11 @@ class RunProgress(ProgressBar):
         warn([text for text in texts if text not in self._told], stderr=True)
         self._told = set(texts)
 
-    def _show_place(self, trial: int, rows: int) -> None:
-        self.show(*(("Rows", rows) if self._by_rows else ("Trials", trial)))
+    def _tell_incidents(self, run: StoredRun) -> None:
+        """Print each incident when it is raised, and again when it is cleared."""
+        incidents = {(of.number, bool(of.end_slot)): of for of in self._recent.read(run)}
+        for key in (key for key in incidents if key not in self._told_incidents):
+            self._screen.print(printable(joining.describe(incidents[key])), soft_wrap=True)
+        self._told_incidents = set(incidents)
+        is_quiet = all(is_cleared for _, is_cleared in incidents)
+        self._progress.update(self._task, description="Quiet" if is_quiet else "In an incident")

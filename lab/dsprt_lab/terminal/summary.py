@@ -6,6 +6,7 @@ import click
 
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED, printable
 from dsprt.experiment.plan import Plan
+from dsprt.incidents.joining import describe
 from dsprt.planning.design import Design, NodeDesign, SchemeDesign
 from dsprt.results.summary import Summary
 from dsprt.scenario import Scenario
@@ -15,6 +16,7 @@ from dsprt_lab.results.theory import theory_of
 from dsprt_lab.results.wording import DASH, headline, method, number, rate
 from dsprt_lab.terminal.console import print_json, print_table, say, warn
 
+_INCIDENTS_SHOWN = 5
 _STYLES = {"complete": "green", "degraded": "yellow", "interrupted": "yellow", "failed": "red"}
 
 
@@ -42,6 +44,8 @@ def show_summary(summary: Summary, plan: Plan, as_json: bool) -> None:
     lines = findings(summary, plan, theory.optimum if theory else math.nan)
     for name, text in lines:
         say(f"{name + ':':<{2 + max(len(other) for other, _ in lines)}}{text}")
+    for incident in (summary.incidents or [])[-_INCIDENTS_SHOWN:]:
+        say(describe(incident))
     warn(summary.warnings)
     stored = f" It is stored in {summary.out}" if summary.out else " Nothing was stored."
     state = "has failed" if summary.status == "failed" else f"is {summary.status}"

@@ -1,36 +1,40 @@
-"""What the live page shows, built from the status messages that the nodes send to the sink."""
+"""What the live page shows, built from the updates that the nodes send to the sink."""
 
 import statistics
 from collections import deque
 from dataclasses import dataclass, field
+from math import inf
 from typing import Any
 
 from dsprt.experiment.plan import Plan
 from dsprt.health.spells import describe
 from dsprt.results.summary import Summary
 from dsprt.wire.control import LiveUpdate
-from dsprt.wire.records import LinkCounters
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.results.wording import duration, headline, number, rate
+from dsprt_lab.status import wording
+from dsprt_lab.status.assessment import status_of
+from dsprt_lab.status.counters import RecentCounters
+from dsprt_lab.status.schema import NetworkStatus
+from dsprt_lab.status.stored import StoredStatus
 from dsprt_lab.web.layout import is_ring, positions
 
 _PATH_SLOTS = 200
-_WINDOW_S = 2.0
-"""A link's health is judged over this long, or over a few slots if they are longer."""
 _SILENT_S = 1.5
-_ORDERS_SHOWN = 8
-_RECOVERIES_SHOWN = 3
+_ORDERS_SHOWN = _INCIDENTS_SHOWN = 8
 
 
 @dataclass
 class _NodeHistory:
-    updates: deque[tuple[float, LiveUpdate]] = field(default_factory=deque)
+    update: LiveUpdate | None = None
+    heard_s: float = -inf
     path: deque[tuple[int, float]] = field(default_factory=lambda: deque(maxlen=_PATH_SLOTS))
 
 
 class PageState:
-    def __init__(self, plan: Plan, run: int) -> None:
+    def __init__(self, plan: Plan, run: int, counters: RecentCounters) -> None:
         self._plan, self._run, self._period_s = plan, run, float(plan.scenario.clock.period)
+        self._counters = counters
         self._nodes = [_NodeHistory() for _ in plan.graph.ids]
 
     def setup(self) -> dict[str, Any]:
@@ -42,92 +46,103 @@ class PageState:
             "links": [sorted(edge) for edge in plan.links.edges],
             "positions": positions(plan.graph),
             "on_circle": is_ring(plan.graph),
+            "monitor": plan.scenario.is_monitor,
             "a": plan.a,
             "b": plan.b,
         }
 
     def add(self, update: LiveUpdate, now_s: float) -> None:
         seen = self._nodes[update.counters.node]
-        last = seen.updates[-1][1] if seen.updates else None
+        last, seen.update, seen.heard_s = seen.update, update, now_s
         if not last or (last.trial, last.counters.life) != (update.trial, update.counters.life):
             seen.path.clear()
             seen.path.extend([(0, 0.0)] if not update.recent or update.recent[0][0] == 1 else [])
-        if last and last.counters.life != update.counters.life:
-            seen.updates.clear()
         seen.path.extend((slot, float(f"{level:.5g}")) for slot, level in update.recent)
-        seen.updates.append((now_s, update))
-        oldest_s = now_s - max(_WINDOW_S, 4 * self._period_s)
-        while seen.updates[0][0] < oldest_s or len(seen.updates) > 200:
-            seen.updates.popleft()
 
-    def state(self, sink: Sink, summary: Summary | None, now_s: float) -> dict[str, Any]:
-        links = [self._link(one, other) for one, other in self._plan.links.edges]
+    def is_current(self, sink: Sink, now_s: float) -> bool:
+        """Whether every node that is there has sent an update just now."""
+        there = (node for node, heard_s in sink.heard_s.items() if now_s - heard_s < _SILENT_S)
+        return all(now_s - self._nodes[node].heard_s < _SILENT_S for node in there)
+
+    def state(
+        self, sink: Sink, summary: Summary | None, stored: StoredStatus, now_s: float
+    ) -> dict[str, Any]:
+        plan = self._plan
+        links = [self._link(one, other, now_s) for one, other in plan.links.edges]
         latencies = [link["latency_s"] for link in links if link["latency_s"]]
         usual_s = statistics.median(latencies) if latencies else None
         for link in links:
             if not link["health"] and usual_s and (link["latency_s"] or 0) > 3 * usual_s + 0.003:
                 link["health"] = "slow"
-        trial = max((seen.updates[-1][1].trial for seen in self._nodes if seen.updates), default=1)
+        trial = max((seen.update.trial for seen in self._nodes if seen.update), default=1)
         slot = max((seen.path[-1][0] for seen in self._nodes if seen.path), default=0)
-        total = f" of {self._plan.scenario.trials:,}" if self._plan.scenario.trials else ""
-        place = f"Trial {trial:,}{total}, slot {slot:,}"
-        troubles = summary.sensor_troubles if summary else []
-        ongoing = [spell for spell in troubles if spell.until_slot is None]
-        ended = [spell for spell in troubles if spell.until_slot is not None]
-        faulty = {spell.id for spell in ongoing}
-        return {
+        total = f" of {plan.scenario.trials:,}" if plan.scenario.trials else ""
+        place = (
+            f"Slot {slot:,}"
+            if plan.scenario.is_monitor
+            else f"Trial {trial:,}{total}, slot {slot:,}"
+        )
+        faulty = {spell.id for spell in stored.troubles if spell.until_slot is None}
+        state: dict[str, Any] = {
             "run": self._run,
-            "troubles": [
-                (describe(spell), spell.until_slot is None)
-                for spell in ongoing + ended[: -_RECOVERIES_SHOWN - 1 : -1]
-            ],
-            "faulty": [name in faulty for name in self._plan.graph.ids],
+            "troubles": [(describe(spell), spell.until_slot is None) for spell in stored.troubles],
+            "faulty": [name in faulty for name in plan.graph.ids],
             "ended": bool(sink.end),
             "place": f"The run has ended: {sink.end.status}" if sink.end else place,
             "tiles": _tiles(summary, usual_s),
             "nodes": [self._node(seen, now_s, bool(sink.end)) for seen in self._nodes],
             "links": links,
-            "orders": [
-                order.describe(self._plan.graph.ids) for order in sink.orders[-_ORDERS_SHOWN:]
-            ],
+            "orders": [order.describe(plan.graph.ids) for order in sink.orders[-_ORDERS_SHOWN:]],
+        }
+        if plan.scenario.is_monitor:
+            status = status_of(sink, self._counters, stored, now_s)
+            state["monitor"], state["tiles"] = (
+                self._monitor(status),
+                _monitor_tiles(status, usual_s),
+            )
+        return state
+
+    def _monitor(self, status: NetworkStatus) -> dict[str, Any]:
+        is_blind = status.blind and status.state == "quiet"
+        incidents = wording.incident_rows(status.incidents[-_INCIDENTS_SHOWN:], self._period_s)
+        return {
+            "state": "blind" if is_blind else status.state,
+            "line": wording.state_line(status),
+            "problems": status.problems[is_blind:] if status.state != "ended" else [],
+            "sensors": [wording.SENSOR_HEADINGS, *wording.sensor_rows(status.nodes)],
+            "incidents": [wording.INCIDENT_HEADINGS, *incidents],
+            "alarmed": status.incidents[-1].nodes if status.state == "incident" else [],
         }
 
     def _node(self, seen: _NodeHistory, now_s: float, ended: bool) -> dict[str, Any]:
-        if not seen.updates:
+        if not (update := seen.update):
             return {"state": "testing", "path": [], "details": "Not heard from yet."}
-        heard_s, update = seen.updates[-1]
         counters = update.counters
         details = (
             f"{duration(counters.slot_time_sum_s / max(1, counters.slots))} a slot, "
             f"{counters.deadline_misses:,} deadline misses, "
             f"{counters.missing_samples:,} missing samples"
         )
-        state = "silent" if now_s - heard_s > _SILENT_S and not ended else update.state
+        state = "silent" if now_s - seen.heard_s > _SILENT_S and not ended else update.state
         return {"state": state, "path": list(seen.path), "details": details}
 
-    def _link(self, one: int, other: int) -> dict[str, Any]:
-        expected = heard = trips = 0
-        trip_s, given_up = 0.0, False
-        for end, neighbour in ((one, other), (other, one)):
-            if updates := self._nodes[end].updates:
-                old, new = (_counters(updates[index][1], neighbour) for index in (0, -1))
-                expected += new.expected - old.expected
-                heard += new.heard - old.heard
-                trips += new.round_trips - old.round_trips
-                trip_s += new.round_trip_sum_s - old.round_trip_sum_s
-                given_up |= neighbour in updates[-1][1].given_up
-        loss = 1 - heard / expected if expected else 0.0
-        latency_s = trip_s / trips / 2 if trips else None
+    def _link(self, one: int, other: int, now_s: float) -> dict[str, Any]:
+        traffic = self._counters.traffic(one, other, self._counters.short_s, now_s)
         return {
-            "health": "down" if given_up or loss > 0.99 else "lossy" if loss > 0.02 else "",
-            "latency_s": latency_s,
-            "details": f"{loss:.0%} lost or late, latency {duration(latency_s)}",
+            "health": "down" if traffic.is_down else "lossy" if traffic.loss > 0.02 else "",
+            "latency_s": traffic.latency_s,
+            "details": f"{traffic.loss:.0%} lost or late, latency {duration(traffic.latency_s)}",
         }
 
 
-def _counters(update: LiveUpdate, neighbour: int) -> LinkCounters:
-    ends = update.counters.links
-    return next((end for end in ends if end.neighbour == neighbour), LinkCounters(neighbour))
+def _monitor_tiles(status: NetworkStatus, latency_s: float | None) -> list[tuple[str, str]]:
+    working = sum(node.sensor_works for node in status.nodes)
+    return [
+        ("Sensors working", f"{working} of {len(status.nodes)}"),
+        ("Incidents", f"{status.incidents[-1].number if status.incidents else 0:,}"),
+        ("Link latency", duration(latency_s)),
+        ("Deadline misses", f"{sum(node.deadline_misses for node in status.nodes):,}"),
+    ]
 
 
 def _tiles(summary: Summary | None, latency_s: float | None) -> list[tuple[str, str]]:

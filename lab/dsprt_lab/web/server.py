@@ -2,6 +2,7 @@
 
 Anyone who can reach the port may look. An order needs the token, in a header that another site's
 page cannot send. Requests under a foreign host name are refused, which defeats DNS rebinding.
+Only /health and /metrics answer other hosts under any name, since that is how Prometheus asks.
 """
 
 import asyncio
@@ -10,20 +11,26 @@ import queue
 import re
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from dsprt.wire.parties import is_loopback
 from dsprt_coordinator.sink.daemon import LoopCallback
 from dsprt_coordinator.sink.folder_storage import FolderStorage
+from dsprt_coordinator.sink.machine import Sink
+from dsprt_lab.status.schema import NetworkStatus
 from dsprt_lab.web.listener import WebListener
-from dsprt_lab.web.sink_adapter import FaultRequest, SinkAdapter
+from dsprt_lab.web.orders import FaultRequest, problem_with
+from dsprt_lab.web.sink_adapter import SinkAdapter
 
 _STATIC = Path(__file__).with_name("static")
 _OWN_HOST = re.compile(r"(localhost|[\d.]+|[\w-]+|[\w-]+\.local)(:\d+)?")
@@ -36,7 +43,10 @@ _HEADERS = {
 }
 _ANSWER_S = 5.0
 _FINAL_POLL_S = 0.7
+_CURRENT_STATE_S, _POLL_S = 2.5, 0.02
 _MAX_BODY_BYTES = 4096
+
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -60,7 +70,8 @@ def serving(web_listener: WebListener, storage: FolderStorage) -> Iterator[LoopC
 @web.middleware
 async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     origin = request.headers.get("Origin", f"http://{request.host}")
-    if not _OWN_HOST.fullmatch(request.host) or origin != f"http://{request.host}":
+    is_scrape = request.path in ("/health", "/metrics") and not is_loopback(request.remote or "")
+    if not (is_scrape or _OWN_HOST.fullmatch(request.host)) or origin != f"http://{request.host}":
         return _answer("Open the page by its address, as dsprt printed it.", 403)
     response = await handler(request)
     response.headers.update(_HEADERS)
@@ -78,8 +89,39 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
     async def file(request: web.Request) -> web.StreamResponse:
         return web.FileResponse(files[request.path])
 
+    async def in_sink(call: Callable[[Sink], Result]) -> Result:
+        """Raises queue.Full or TimeoutError."""
+        result: Future[Result] = Future()
+        adapter.calls.put_nowait((call, result))
+        return await asyncio.wait_for(asyncio.wrap_future(result), _ANSWER_S)
+
     async def state(_: web.Request) -> web.Response:
+        adapter.watch()
+        for _attempt in range(round(_CURRENT_STATE_S / _POLL_S)):
+            if adapter.is_state_current():
+                break
+            await asyncio.sleep(_POLL_S)
         return web.Response(body=adapter.state(), content_type="application/json")
+
+    async def status() -> NetworkStatus:
+        await asyncio.to_thread(adapter.store.refresh)
+        try:
+            return await in_sink(adapter.status)
+        except (queue.Full, TimeoutError):
+            return NetworkStatus(state="unknown", problems=["The sink is too busy to answer."])
+
+    async def health(_: web.Request) -> web.Response:
+        found = await status()
+        return web.json_response(found.to_dict(), status=200 if found.ok else 503)
+
+    async def metrics(_: web.Request) -> web.Response:
+        if not find_spec("prometheus_client"):  # The web extra of the first release lacked it.
+            return _answer('Install the web extra again: pip install ".[web]"', 501)
+        from dsprt_lab.status.metrics import CONTENT_TYPE, metrics_text
+
+        return web.Response(
+            body=metrics_text(await status()), headers={"Content-Type": CONTENT_TYPE}
+        )
 
     async def setup(_: web.Request) -> web.Response:
         return web.json_response(adapter.page and adapter.page.setup())
@@ -88,12 +130,9 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
         given = request.headers.get("Authorization", "").encode(errors="replace")
         if not hmac.compare_digest(given, f"Bearer {token}".encode()):
             return _answer("The token is wrong. Open the address that dsprt printed.", 403)
-        answer: Future[str] = Future()
         try:
-            adapter.requests.put_nowait(
-                (msgspec.json.decode(await request.read(), type=FaultRequest), answer)
-            )
-            problem = await asyncio.wait_for(asyncio.wrap_future(answer), _ANSWER_S)
+            wanted = msgspec.json.decode(await request.read(), type=FaultRequest)
+            problem = await in_sink(partial(problem_with, wanted))
             return _answer(problem, 400 if problem else 200)
         except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
             return _answer(f"That is no order: {error}.", 400)
@@ -103,6 +142,7 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
     application = web.Application(middlewares=[_guard], client_max_size=_MAX_BODY_BYTES)
     application.add_routes([web.get(path, file) for path in files])
     application.add_routes([web.get("/state", state), web.get("/setup", setup)])
+    application.add_routes([web.get("/health", health), web.get("/metrics", metrics)])
     application.add_routes([web.post("/orders", order), web.static("/static", _STATIC)])
     return application
 

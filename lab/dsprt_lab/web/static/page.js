@@ -5,6 +5,7 @@ import { drawGraph } from "./graph.js";
 
 const POLL_MS = 200;
 const RETRY_MS = 2000;
+const GIVE_UP_MS = 15000;
 const token = new URLSearchParams(location.search).get("token");
 const byId = (id) => document.getElementById(id);
 const target = byId("target");
@@ -28,6 +29,8 @@ function prepare() {
     ...setup.ids.map((id, node) => new Option(`Node ${id}`, `node-${node}`)),
     ...setup.links.map(([one, other], link) => new Option(`Link ${setup.ids[one]} - ${setup.ids[other]}`, `link-${link}`)),
   );
+  for (const part of document.querySelectorAll("[data-for]")) part.hidden = (part.dataset.for === "monitor") !== setup.monitor;
+  byId("faults").open = !setup.monitor;
   target.onchange = show;
   showGraph = drawGraph(byId("graph"), setup, (value) => {
     target.value = value;
@@ -41,7 +44,8 @@ function show() {
   const { node, link } = chosen();
   byId("place").textContent = state.place;
   byId("tiles").replaceChildren(...state.tiles.map(([name, value]) => element("div", element("span", name), element("b", value))));
-  showTroubles();
+  if (state.monitor) showMonitor(state.monitor);
+  else showTroubles();
   byId("orders").replaceChildren(...state.orders.map((text) => element("li", text)));
   byId("details").textContent = (state.nodes[node] ?? state.links[link])?.details ?? "Or click a link or a node.";
   for (const [id, wanted] of [["link-controls", node === null], ["node-controls", node !== null], ["sensor-controls", node !== null]]) {
@@ -50,6 +54,30 @@ function show() {
   }
   showGraph(state, target.value);
   drawChart(byId("chart"), setup, state, node);
+}
+
+function fillTable(id, [headings, ...rows], isBad) {
+  const row = (cells, tag) => element("tr", ...cells.map((cell) => element(tag, cell)));
+  const made = rows.map((cells) => Object.assign(row(cells, "td"), { className: isBad(cells) ? "bad" : "" }));
+  const text = [headings, ...rows].flat().join("");
+  if (byId(id).textContent !== text) byId(id).replaceChildren(row(headings, "th"), ...made);
+}
+
+function showBanner(kind, line, problems) {
+  Object.assign(byId("banner"), { hidden: false, className: `${kind}${problems.length ? " unwell" : ""}` });
+  if (byId("state").textContent !== line) byId("state").textContent = line;
+  if (byId("problems").textContent !== problems.join("")) byId("problems").replaceChildren(...problems.map((text) => element("li", text)));
+}
+
+function showMonitor({ state: kind, line, problems, sensors, incidents, alarmed }) {
+  showBanner(kind, line, problems);
+  fillTable("sensors", sensors, (cells) => cells.at(-1) !== "ok");
+  fillTable("incidents", incidents, (cells) => kind === "incident" && cells === incidents[1]);
+  byId("incidents").hidden = incidents.length === 1;
+  byId("no-incidents").hidden = incidents.length > 1;
+  state.nodes.forEach((node, index) => {
+    if (node.state === "testing" && alarmed.includes(setup.ids[index])) node.state = "h1";
+  });
 }
 
 // The list is left alone unless it has changed, or a screen reader would read it out at each poll.
@@ -72,10 +100,11 @@ async function order(kind) {
 async function poll() {
   let news;
   try {
-    news = await (await fetch("state")).json();
+    news = await (await fetch("state", { signal: AbortSignal.timeout(GIVE_UP_MS) })).json();
     if (news && !setup) setup = await (await fetch("setup")).json();
   } catch {
     byId("place").textContent = "The sink does not answer. Trying again.";
+    if (setup?.monitor) showBanner("blind", "The sink does not answer, so the state is not known.", []);
     return setTimeout(poll, RETRY_MS);
   }
   if (news && setup) {
@@ -84,7 +113,8 @@ async function poll() {
     state = news;
     show();
   }
-  if (!news?.ended) setTimeout(poll, POLL_MS);
+  // A monitor's sink comes back with the next run, so its page goes on asking.
+  if (!news?.ended || setup?.monitor) setTimeout(poll, news?.ended ? RETRY_MS : POLL_MS);
 }
 
 poll();

@@ -1,0 +1,110 @@
+"""Work out a network's status from what its sink knows at this moment."""
+
+from collections.abc import Iterator
+from math import inf
+
+from dsprt.errors import listing
+from dsprt.experiment.plan import Plan
+from dsprt.health.spells import describe
+from dsprt_coordinator.sink.machine import Sink
+from dsprt_lab.status.counters import RecentCounters
+from dsprt_lab.status.schema import LinkStatus, NetworkStatus, NodeStatus
+from dsprt_lab.status.stored import StoredStatus
+
+SILENT_S = 3.0
+"""A node sends its counters every second, and the coordinator ticks more often still."""
+_LOSSY = 0.2
+_LEAST_MESSAGES = 20
+
+
+def status_of(
+    sink: Sink, counters: RecentCounters | None, stored: StoredStatus, now_s: float
+) -> NetworkStatus:
+    if not ((plan := sink.plan) and counters):
+        problem = "No run has started: the coordinator is away, or is waiting for nodes to join."
+        return NetworkStatus(state="starting", problems=[problem])
+    nodes = [_node(sink, plan, counters, stored, node, now_s) for node in range(len(plan.graph))]
+    status = NetworkStatus(
+        state="running",
+        problems=[],
+        since=stored.started,
+        blind=sum(node.sensor_works for node in nodes) <= 2 * (plan.scenario.test.tolerate or 0),
+        nodes=nodes,
+        links=[_link(plan, counters, edge, now_s) for edge in plan.links.edges],
+        incidents=stored.incidents,
+        store_bytes=stored.store_bytes,
+        disk_free_bytes=stored.disk_free_bytes,
+    )
+    if sink.end:
+        status.state, status.blind, status.since = "ended", True, None
+        status.problems = [f"The run has ended: {sink.end.status}."]
+        return status
+    if plan.scenario.is_monitor:
+        last = stored.incidents[-1] if stored.incidents else None
+        status.state = "incident" if last and not last.end_slot else "quiet"
+        status.since = (last.end_time or last.start_time) if last else stored.started
+    status.problems = list(_problems(sink, status, stored, now_s))
+    status.ok = not status.problems
+    return status
+
+
+def _node(
+    sink: Sink, plan: Plan, counters: RecentCounters, stored: StoredStatus, node: int, now_s: float
+) -> NodeStatus:
+    name, clock = plan.graph.ids[node], plan.scenario.clock
+    period_s = float(clock.period)
+    status = NodeStatus(name, "running", threshold=plan.b[node])
+    status.troubles = [
+        of.trouble for of in stored.troubles if (of.id, of.until_slot) == (name, None)
+    ]
+    # While the store takes nothing, nodes repeat their old counters.
+    longest_s = inf if sink.store_error else SILENT_S + float(clock.patience) + 2 * period_s
+    if now_s - sink.heard_s.get(node, -inf) > SILENT_S:
+        status.state = "silent"
+    elif counters.latest(node) and now_s - counters.advanced_s[node] > longest_s:
+        status.state = "stalled"
+    if latest := counters.latest(node):
+        status.slot, status.reading, status.statistic = latest.slot, latest.reading, latest.level
+        status.missing_samples, status.deadline_misses = (
+            latest.missing_samples,
+            latest.deadline_misses,
+        )
+        if latest.reading is not None and period_s:
+            before_s = max(0, latest.slot - latest.reading_slot) * period_s
+            status.reading_age_s = round(before_s + now_s - counters.advanced_s[node], 1)
+    return status
+
+
+def _link(plan: Plan, counters: RecentCounters, edge: tuple[int, int], now_s: float) -> LinkStatus:
+    lately, longer = (
+        counters.traffic(*edge, of, now_s) for of in (counters.short_s, counters.long_s)
+    )
+    is_lossy = min(lately.loss, longer.loss) > _LOSSY and longer.expected >= _LEAST_MESSAGES
+    return LinkStatus(
+        nodes=(plan.graph.ids[edge[0]], plan.graph.ids[edge[1]]),
+        state="down" if lately.is_down else "lossy" if is_lossy else "up",
+        loss=round(longer.loss, 4),
+        latency_s=lately.latency_s,
+    )
+
+
+def _problems(
+    sink: Sink, status: NetworkStatus, stored: StoredStatus, now_s: float
+) -> Iterator[str]:
+    if status.blind:
+        yield "The network is blind: too few of its sensors are working."
+    for state, what in (("silent", "do not answer"), ("stalled", "answer, but run no slots")):
+        if names := [node.id for node in status.nodes if node.state == state]:
+            yield f"Node(s) {listing(names)} {what}."
+    yield from (describe(spell) for spell in stored.troubles if spell.until_slot is None)
+    running = {node.id for node in status.nodes if node.state == "running"}
+    links = [link for link in status.links if running.issuperset(link.nodes)]
+    for state, what in (
+        ("down", "are down"),
+        ("lossy", f"lose more than {_LOSSY:.0%} of their messages"),
+    ):
+        if names := [" - ".join(link.nodes) for link in links if link.state == state]:
+            yield f"Link(s) {listing(names)} {what}."
+    if now_s - sink.coordinator_heard_s > SILENT_S:
+        yield "The coordinator does not answer, so a node that restarts cannot rejoin."
+    yield from filter(None, [sink.store_error, *sink.disk_problems])

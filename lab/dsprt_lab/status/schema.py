@@ -1,0 +1,49 @@
+"""What /health answers, and `dsprt status --json` prints. docs/outputs.md describes the keys."""
+
+from typing import Literal
+
+from dsprt.results.summary import Incident, Output
+
+
+class NodeStatus(Output):
+    id: str
+    state: Literal["running", "stalled", "silent"]
+    slot: int = 0
+    reading: float | None = None
+    reading_age_s: float | None = None
+    statistic: float | None = None
+    threshold: float = 0.0
+    troubles: list[str] = []
+    missing_samples: int = 0
+    deadline_misses: int = 0
+
+    @property
+    def sensor_works(self) -> bool:
+        """One that is at odds with the others may be the only one that sees an event."""
+        return self.state == "running" and set(self.troubles) <= {"at odds"}
+
+    @property
+    def health(self) -> str:
+        if self.state != "running":
+            return f"node {self.state}"
+        return ", ".join(self.troubles) or "ok"
+
+
+class LinkStatus(Output):
+    nodes: tuple[str, str]
+    state: Literal["up", "lossy", "down"]
+    loss: float
+    latency_s: float | None
+
+
+class NetworkStatus(Output, kw_only=True):
+    ok: bool = False
+    problems: list[str]
+    state: Literal["unknown", "starting", "running", "quiet", "incident", "ended"]
+    since: str | None = None
+    blind: bool = True
+    nodes: list[NodeStatus] = []
+    links: list[LinkStatus] = []
+    incidents: list[Incident] = []
+    store_bytes: int = 0
+    disk_free_bytes: int | None = None
