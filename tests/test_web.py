@@ -50,10 +50,10 @@ async def test_the_page_shows_a_run_and_its_orders_are_recorded():
 
     cli.dsprt("report", "run")
     async with page_at(Path("run/report.html").absolute().as_uri()) as page:
-        assert "too few trials" in await page.inner_text("h1")
-        assert await page.locator("body > svg").count() == 4
+        assert "too few trials" in await page.inner_text(".verdict")
+        assert await page.locator(".wide > svg").count() == 4
         assert await page.locator("img, script").count() == 0
-        assert HOSTILE[2] in await page.locator("body > svg").first.text_content()
+        assert HOSTILE[2] in await page.locator(".wide > svg").first.text_content()
 
 
 async def test_a_sensor_fault_is_ordered_from_the_page_and_named_there():

@@ -40,7 +40,7 @@ def secret_file(folder: Path, holder: str) -> Path:
 
 
 def make_keys(folder: Path, holders: Iterable[str], renewed: Iterable[str] = ()) -> list[str]:
-    """Make a key for each holder that has none, or whose key is `renewed`. Returns those holders."""
+    """Make a key for each holder that has none, or is `renewed`. Returns those holders."""
     public = read_public(folder) if (folder / PUBLIC_FILE).exists() else {}
     for holder in renewed:
         public.pop(spelt_as(holder, public), None)

@@ -15,10 +15,20 @@ from dsprt.faults.planned import SENSOR_FAULTS, Fault
 from dsprt.results.summary import LinkSummary, Summary
 from dsprt.wire.records import Sample
 from dsprt_coordinator.storage.reader import StoredRun
-from dsprt_lab.figures.style import AMBER, GREY, INK, PALETTE, RED, as_svg, drawing
+from dsprt_lab.figures.style import (
+    AMBER,
+    GREY,
+    INK,
+    PALETTE,
+    RED,
+    WIDE,
+    as_svg,
+    drawing,
+    legend_above,
+)
+from dsprt_lab.figures.thresholds import draw_thresholds, scaler, statistic_label
 from dsprt_lab.results.theory import Theory
 
-_WIDTH = 9.6
 _MAX_LABELS = 50
 _MAX_POINTS = 150_000
 _MAX_PATHS = 120
@@ -34,64 +44,66 @@ _FAULT_COLOURS = {
 }
 
 
-def stopping_times(summary: Summary, theory: Theory | None, quantity: str) -> str:
-    with drawing(_WIDTH, 3.2) as figure:
+def stopping_times(summary: Summary, theory: Theory | None, quantity: str, width: float) -> str:
+    with drawing(width, 3.2) as figure:
         axes, places = figure.subplots(), range(summary.nodes)
         times = [node.mean_stopping_time or math.nan for node in summary.by_node]
         _bars(axes, times, [node.id for node in summary.by_node], "measured")
         if theory and not np.isnan(theory.expected).all():
             label = f"expected under h{theory.hypothesis}"
-            size = min(14, 400 / summary.nodes)
+            size = min(14, 40 * width / summary.nodes)
             axes.plot(places, theory.expected, "_", color=INK, markersize=size, label=label)
         if theory and not math.isnan(theory.optimum):
             axes.axhline(theory.optimum, color=RED, linestyle="--", label="centralized optimum")
         axes.set(xlabel="node", ylabel=quantity)
         axes.set_ylim(0, 1.08 * axes.dataLim.ymax)
-        figure.legend(loc="outside upper right", ncols=3)
+        legend_above(figure)
         return as_svg(figure)
 
 
-def trajectories(run: StoredRun) -> str | None:
+def trajectories(run: StoredRun, width: float) -> str | None:
     size = len(run.plan.graph)
     every = math.ceil(size / _MAX_PATHS)
     slots = min(TRACE_FIRST.slots, _MAX_POINTS // min(size, _MAX_PATHS))
-    first = takewhile(lambda sample: sample.trial <= TRACE_FIRST.trials, run.samples())
+    shown = TRACE_FIRST.trials if width >= WIDE else 1
+    first = takewhile(lambda sample: sample.trial <= shown, run.samples())
     kept = (sample for sample in first if sample.slot <= slots and not sample.node % every)
     trials = {trial: list(samples) for trial, samples in groupby(kept, attrgetter("trial"))}
     if not trials:
         return None
-    with drawing(_WIDTH, 3.6) as figure:
+    with drawing(width, 3.6) as figure:
         panels = figure.subplots(1, len(trials), sharey=True, squeeze=False)[0]
         for axes, (trial, samples) in zip(panels, trials.items(), strict=True):
             _trajectory(axes, run, trial, samples)
-        panels[0].set_ylabel("statistic")
-        entries = {
-            text: mark
-            for axes in panels
-            for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
-        }
-        figure.legend(entries.values(), entries, loc="outside upper right", ncols=8)
+        panels[0].set_ylabel(statistic_label(run.plan))
+        legend_above(figure)
         return as_svg(figure)
 
 
 def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -> None:
     plan, last = run.plan, samples[-1].slot
+    scaled = scaler(plan)
     paths: dict[int, np.ndarray] = defaultdict(lambda: np.append(0.0, np.full(last, np.nan)))
     for sample in samples:
-        paths[sample.node][sample.slot] = sample.statistic
+        paths[sample.node][sample.slot] = scaled(sample.node, sample.statistic)
     opacity = min(0.8, 3 / math.sqrt(len(paths)) - 0.05)
     for path in paths.values():
         axes.plot(path, color=PALETTE[0], linewidth=0.9, alpha=opacity, label="a node")
-    for levels in (plan.b, [-a for a in plan.a if a]):
-        for level in {min(levels), max(levels)} if levels else ():
-            axes.axhline(level, color=RED, linestyle="--", linewidth=1, label="thresholds")
+    draw_thresholds(axes, plan)
     stops = [o for o in run.outcomes_of(trial) if o.decision != "undecided" and o.slot <= last]
-    marks = [(o.slot, o.statistic) for o in stops]
+    marks = [(o.slot, scaled(o.node, o.statistic or 0.0)) for o in stops]
     marks += [
-        (alarm.slot, alarm.statistic) for alarm in takewhile(lambda a: a.slot <= last, run.alarms())
+        (alarm.slot, scaled(alarm.node, alarm.statistic))
+        for alarm in takewhile(lambda a: a.slot <= last, run.alarms())
     ]
     if marks:
-        axes.plot(*np.array(marks).T, "o", color=INK, markersize=3, label="decides")
+        axes.plot(
+            *np.array(marks).T,
+            "o",
+            color=INK,
+            markersize=3,
+            label="alarm" if plan.scenario.is_monitor else "decides",
+        )
     spans = fault_spans(run, trial, last)
     for fault, first, until in spans:
         alike = sum(other.kind == fault.kind for other, _, _ in spans)
@@ -101,7 +113,11 @@ def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -
             "lw": 0,
         }
         axes.axvspan(first - 0.5, until + 0.5, label=fault.kind, **look)
-    axes.set(title=f"trial {trial}", xlabel="slot", xlim=(0, last + 0.5))
+    axes.set(
+        title="" if plan.scenario.is_monitor else f"trial {trial}",
+        xlabel="slot",
+        xlim=(0, last + 0.5),
+    )
     axes.locator_params(axis="x", integer=True)
 
 
@@ -125,9 +141,9 @@ def _last_stop(run: StoredRun, trial: int) -> int:
     return max((outcome.slot for outcome in run.outcomes_of(trial)), default=0)
 
 
-def latency(summary: Summary) -> str:
+def latency(summary: Summary, width: float) -> str:
     nodes, links = summary.timing or [], _by_link(summary)
-    with drawing(_WIDTH, 5.2) as figure:
+    with drawing(width, 5.2) as figure:
         upper, lower = figure.subplots(2)
         times = [1e3 * (node.mean_slot_time_s or math.nan) for node in nodes]
         _bars(upper, times, [node.id for node in nodes])
@@ -138,9 +154,9 @@ def latency(summary: Summary) -> str:
         return as_svg(figure)
 
 
-def traffic(summary: Summary) -> str:
+def traffic(summary: Summary, width: float) -> str:
     links = _by_link(summary)
-    with drawing(_WIDTH, 4.8) as figure:
+    with drawing(width, 4.8) as figure:
         upper, lower = figure.subplots(2)
         _bars(upper, [sum(way.bytes for way in ways) / 1e3 for ways in links.values()], list(links))
         upper.set(title="Traffic by link, both ways", ylabel="kB")
@@ -164,7 +180,8 @@ def _by_link(summary: Summary) -> dict[str, list[LinkSummary]]:
 def _bars(
     axes: Axes, values: Sequence[float], names: list[str], label: str = "", colour: str = PALETTE[5]
 ) -> None:
-    count = len(values)
+    count, room = len(values), axes.figure.bbox.width / axes.figure.dpi / WIDE
+    most = int(_MAX_LABELS * room)
     if count > 3 * _MAX_LABELS:
         axes.stairs(
             np.nan_to_num(values), np.arange(count + 1) - 0.5, fill=True, color=colour, label=label
@@ -172,12 +189,12 @@ def _bars(
     else:
         axes.bar(range(count), values, color=colour, label=label)
     # There are too many bars to label each one, so the highest gets a label.
-    if count > _MAX_LABELS and not label and not np.isnan(values).all():
+    if count > most and not label and not np.isnan(values).all():
         top = int(np.nanargmax(values))
         axes.annotate(f" {names[top][:24]}", (top, values[top]), fontsize=8, va="center")
-    step = 1 if count <= _MAX_LABELS else math.ceil(2 * count / _MAX_LABELS)
+    step = 1 if count <= most else math.ceil(2 * count / most)
     shown = [name if len(name) <= 24 else f"{name[:23]}…" for name in names[::step]]
-    crowded = sum(len(name) + 2 for name in shown) > 110
+    crowded = sum(len(name) + 2 for name in shown) > 110 * room
     axes.set_xticks(
         range(0, count, step), shown, rotation=90 * crowded, fontsize=8 if crowded else 10
     )

@@ -13,6 +13,8 @@ INK, GREY, RED, AMBER = "#1f2933", "#7b8794", "#c8372d", "#e08a00"
 PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c6d31"]
 """Most of these colours are from Okabe and Ito's palette, which suits colour-blind readers."""
 MARKERS = "os^Dv<>P"
+WIDE, NARROW = 9.6, 4.2
+"""A report has each picture in both widths, in inches, and shows the one that suits the screen."""
 
 _SETTINGS: Any = {
     # A $ in a node's name must not start a formula.
@@ -40,6 +42,17 @@ def drawing(width: float, height: float) -> Iterator[Figure]:
     with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield Figure((width, height), layout="constrained")
+
+
+def legend_above(figure: Figure) -> None:
+    """Of all its panels, with each entry once."""
+    entries = {
+        text: mark
+        for axes in figure.axes
+        for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    columns = 2 if figure.get_figwidth() < WIDE else 8
+    figure.legend(entries.values(), entries, loc="outside upper right", ncols=columns)
 
 
 def log_axis(axis: Any) -> None:

@@ -27,7 +27,25 @@ class Assessment(NamedTuple):
 
 
 def assess(summary: Summary, plan: Plan) -> Assessment:
-    """A target is met, or missed, only if the whole 95% interval says so."""
+    """A target is met, or missed, only if the whole 95% interval says so.
+
+    Where it cannot tell, the headline is what the run did find. A short run is no failure.
+    """
+    found = _against_targets(summary, plan)
+    decided = summary.decisions["h0"] + summary.decisions["h1"]
+    if found.kind != "unclear" or summary.cusum or not decided:
+        return found
+    after = f"after {number(summary.mean_stopping_time, 1)} slots on average"
+    if summary.error_rate is None:
+        headline = f"The nodes made {decided:,} decisions, {after}."
+    elif summary.error_rate:
+        headline = f"The nodes decided {after}, with an error rate of {rate(summary.error_rate)}."
+    else:
+        headline = f"The nodes decided {after}, and made no error."
+    return Assessment("unclear", headline, [*found.reasons, found.headline])
+
+
+def _against_targets(summary: Summary, plan: Plan) -> Assessment:
     test = plan.scenario.test
     if not summary.decisions["h0"] + summary.decisions["h1"] and not summary.cusum:
         return Assessment("unclear", "No node decided, so there is nothing to tell from.", [])

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from msgspec import field
+
 from dsprt.results.summary import Incident, Output
 
 
@@ -13,7 +15,7 @@ class NodeStatus(Output):
     reading_age_s: float | None = None
     statistic: float | None = None
     threshold: float = 0.0
-    troubles: list[str] = []
+    troubles: list[str] = field(default_factory=list)
     missing_samples: int = 0
     deadline_misses: int = 0
 
@@ -42,8 +44,8 @@ class NetworkStatus(Output, kw_only=True):
     state: Literal["unknown", "starting", "running", "quiet", "incident", "ended"]
     since: str | None = None
     blind: bool = True
-    nodes: list[NodeStatus] = []
-    links: list[LinkStatus] = []
-    incidents: list[Incident] = []
+    nodes: list[NodeStatus] = field(default_factory=list)
+    links: list[LinkStatus] = field(default_factory=list)
+    incidents: list[Incident] = field(default_factory=list)
     store_bytes: int = 0
     disk_free_bytes: int | None = None

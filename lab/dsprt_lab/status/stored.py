@@ -26,7 +26,7 @@ class StoredStatus(NamedTuple):
 
 
 class StoreReader:
-    """It reads the store again only after a commit. That can take a while, so not in the sink's loop."""
+    """It reads the store again only after a commit. That is slow, so not in the sink's loop."""
 
     def __init__(self, storage: FolderStorage) -> None:
         self.latest = StoredStatus()

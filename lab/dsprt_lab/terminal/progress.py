@@ -85,7 +85,7 @@ class ProgressBar:
 
 
 class RunProgress(ProgressBar):
-    """Counts trials, or rows if the run lasts as long as a recording, or tells a monitor's state."""
+    """Counts trials, or the rows of a recording, or tells a monitor's state."""
 
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
         trials, self._is_monitor = plan.scenario.trials, plan.scenario.is_monitor

@@ -1,21 +1,29 @@
 """A run as one page that needs nothing else."""
 
 import math
+from collections import deque
+from collections.abc import Callable, Iterator
 from importlib.resources import files
-from itertools import islice
+from typing import Any
 
 import jinja2
 
+from dsprt.incidents.joining import describe, when
+from dsprt.results.summary import Summary
 from dsprt.scenario.writing import as_table, toml_text
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.figures import run as figures
+from dsprt_lab.figures.incident import incident_figure
+from dsprt_lab.figures.style import NARROW, WIDE
 from dsprt_lab.results import wording
 from dsprt_lab.results.assessment import assess
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
+from dsprt_lab.status.wording import INCIDENT_HEADINGS, incident_rows
 
 _MAX_EVENTS = 500
+_INCIDENTS_LISTED, _INCIDENTS_DRAWN = 50, 3
 
 
 def report(run: StoredRun) -> str:
@@ -24,6 +32,7 @@ def report(run: StoredRun) -> str:
     headings, rows = table_by_node(summary, plan)
     here = files("dsprt_lab.web")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    has_times = summary.mean_stopping_time and not plan.scenario.is_monitor
     return environment.from_string(here.joinpath("report.html").read_text("utf-8")).render(
         style=here.joinpath("static/style.css").read_text("utf-8"),
         run=run,
@@ -32,15 +41,55 @@ def report(run: StoredRun) -> str:
         words=wording,
         headline=wording.headline(plan.scenario, summary.nodes),
         assessment=assess(summary, plan),
+        monitor=plan.scenario.is_monitor and _monitor(run, summary),
         findings=findings(summary, plan, theory.optimum if theory else math.nan),
         headings=headings,
         rows=rows,
-        stopping_times=summary.mean_stopping_time
-        and figures.stopping_times(summary, theory, headings[-1]),
-        trajectories=figures.trajectories(run),
-        faults=[] if run.is_live else [fault.describe(plan.graph.ids) for fault in plan.faults],
-        latency=has_links and figures.latency(summary),
-        traffic=has_links and figures.traffic(summary),
-        events=list(islice(run.events(), _MAX_EVENTS)),
+        stopping_times=has_times and _drawn(figures.stopping_times, summary, theory, headings[-1]),
+        trajectories=_drawn(figures.trajectories, run),
+        latency=has_links and _drawn(figures.latency, summary),
+        traffic=has_links and _drawn(figures.traffic, summary),
+        events=list(deque(run.events(), _MAX_EVENTS)),
         scenario=toml_text(as_table(plan.scenario)),
     )
+
+
+def _drawn(draw: Callable[..., str | None], *arguments: object) -> str:
+    """A picture in both widths, of which the style sheet shows one."""
+    wide, narrow = (draw(*arguments, width) for width in (WIDE, NARROW))
+    if not (wide and narrow):
+        return ""
+    return f'<figure class="wide">{wide}</figure><figure class="narrow">{narrow}</figure>'
+
+
+def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
+    incidents, period_s = summary.incidents or [], float(run.plan.scenario.clock.period)
+    last = incidents[-1] if incidents else None
+    if not last:
+        state, line = "quiet", f"No incident in {run.last_slot():,} slots."
+    elif last.end_slot:
+        state, line = "quiet", f"Quiet since {when(last.end_slot, last.end_time)}."
+    else:
+        state, line = "incident", f"In an incident since {when(last.start_slot, last.start_time)}."
+    with_excerpts = ((of, run.excerpts(of)) for of in reversed(incidents[-_INCIDENTS_DRAWN:]))
+    return {
+        "state": state,
+        "line": line,
+        "last_slot": run.last_slot(),
+        "incidents": [INCIDENT_HEADINGS, *incident_rows(incidents[-_INCIDENTS_LISTED:], period_s)],
+        "sensors": [["sensor", "last reading", "health"], *_sensor_rows(run, summary)],
+        "pictures": [
+            (describe(incident), _drawn(incident_figure, run.plan, incident, excerpts))
+            for incident, excerpts in with_excerpts
+            if excerpts
+        ],
+    }
+
+
+def _sensor_rows(run: StoredRun, summary: Summary) -> Iterator[list[str]]:
+    lives = sorted(run.counters(), key=lambda life: life.reading_slot)
+    readings = {life.node: f"{life.reading:.6g}" for life in lives if life.reading is not None}
+    lasting = [spell for spell in summary.sensor_troubles if spell.until_slot is None]
+    for node, name in enumerate(run.plan.graph.ids):
+        troubles = ", ".join(spell.trouble for spell in lasting if spell.id == name)
+        yield [name, readings.get(node, wording.DASH), troubles or "ok"]
