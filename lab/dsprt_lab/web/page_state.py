@@ -59,10 +59,11 @@ class PageState:
             seen.path.extend([(0, 0.0)] if not update.recent or update.recent[0][0] == 1 else [])
         seen.path.extend((slot, float(f"{level:.5g}")) for slot, level in update.recent)
 
-    def is_current(self, sink: Sink, now_s: float) -> bool:
-        """Whether every node that is there has sent an update just now."""
+    def is_current(self, sink: Sink, asked_s: float, now_s: float) -> bool:
+        """Whether every node that is there has sent an update just now, and after `asked_s`."""
         there = (node for node, heard_s in sink.heard_s.items() if now_s - heard_s < _SILENT_S)
-        return all(now_s - self._nodes[node].heard_s < _SILENT_S for node in there)
+        since_s = max(asked_s, now_s - _SILENT_S)
+        return all(self._nodes[node].heard_s > since_s for node in there)
 
     def state(
         self, sink: Sink, summary: Summary | None, stored: StoredStatus, now_s: float

@@ -100,7 +100,7 @@ class SinkAdapter:
         began_s, has_read = time.monotonic(), self._read_s >= self._watched_from_s
         self._state = msgspec.json.encode(page.state(sink, self._summary, self.store.latest, now_s))
         self._next_state_s, self._has_ended = _next_time(began_s, _STATE_EVERY_S), bool(sink.end)
-        if has_read and page.is_current(sink, now_s):
+        if has_read and page.is_current(sink, self._watched_from_s, now_s):
             self._current_s = began_s
 
     def _read_store(self, is_monitor: bool) -> None:
