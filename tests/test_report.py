@@ -77,7 +77,12 @@ def test_the_scenario_in_a_report_repeats_the_run():
 def test_the_verdict(settings, headline):
     scenario = load({"test": {"scheme": "sd", "alpha": 0.01, "beta": 0.01}}, settings)
     plan = make_plan(prepare(scenario), TRACE_NONE)
-    assert assess(simulate_plan(plan), plan).headline == headline
+    found = assess(simulate_plan(plan), plan)
+    if "too few" in headline or "given" in headline:  # These are no failures, so they come last.
+        assert found.headline.startswith("The nodes decided after")
+        assert found.reasons[-1] == headline
+    else:
+        assert found.headline == headline
 
 
 @pytest.mark.parametrize(

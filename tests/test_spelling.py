@@ -86,7 +86,7 @@ def test_fit_counts_a_sensor_once_and_keeps_its_settings():
     settings = {"source.sensor_column": "id", "network.topology": "graph.txt"}
     settings[f"nodes.{DECOMPOSED}.model.weight"] = 0.5
     found = fit(FitRequest(Path("h0.csv"), [], settings, h1=Path("h1.csv")))
-    assert found.rows == (200, 200)
+    assert "200 rows of h0 in 1 spell(s), and on 200 rows of h1" in " ".join(found.findings)
     assert found.scenario["nodes"][COMPOSED]["model"]["weight"] == 0.5
 
 

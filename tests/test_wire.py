@@ -151,6 +151,10 @@ def test_a_model_from_the_wire_cannot_name_code_or_a_file():
     schema = msgspec.json.schema(
         control.Assignment | control.Roster | control.Tick | control.Dismiss
     )
-    fields = {name for kind in schema["$defs"].values() for name in kind["properties"]}
+    fields = {name for kind in schema["$defs"].values() for name in kind.get("properties", ())}
+    assert [name for name, of in schema["$defs"].items() if "properties" not in of] == [
+        "NodeIncident"
+    ]
+    fields |= set(control.NodeIncident.__struct_fields__)  # It is sent as an array.
     assert "neighbours" in fields
     assert not fields & {"path", "command", "call", "broker", "device", "action", "source"}
