@@ -193,5 +193,10 @@ class Mqtt(File):
         self._broker.kill()
         self._broker.wait()
 
+    def shut_down(self):
+        """Unlike `unplug`, this lets it save what it is set to keep."""
+        self._broker.terminate()
+        self._broker.wait()
+
 
 DEVICES = {kind.__name__.lower(): kind for kind in (File, Iio, W1, Python, Serial, Command, Mqtt)}

@@ -55,7 +55,7 @@ class World:
         self.plan, self.folder, self.random = plan, folder, random.Random(seed)
         self.conditions, self.now_s = Conditions(), 0.0
         self.processes, self.decisions, self.transcript = {}, [], []
-        self.has_ended = False
+        self.incidents, self.has_ended = [], False
         self.clock_rates = {}
         """By process name: how fast its host's clock runs, if not at 1."""
         self._latency_s, self._source = latency_s, source
@@ -181,6 +181,7 @@ class World:
                 process, port, frame, lambda m, f, t: m.from_node(process.routing_id, f, None, t)
             )
         self.decisions += _drain(out.decisions)
+        self.incidents += _drain(out.incidents)
         self._log(process, out.log)
 
     def _to_coordinator(self, process, frames):

@@ -1,0 +1,159 @@
+"""One event is one incident, whatever fails while it lasts."""
+
+import random
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dsprt.experiment.plan import TRACE_FIRST
+from dsprt.experiment.preparation import prepare
+from dsprt.incidents.joining import IncidentJoiner
+from dsprt.incidents.tracking import IncidentTracker
+from dsprt.planning.run_plan import make_plan
+from dsprt.scenario import load
+from dsprt.wire.records import NodeIncident
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.summarise import summarise
+from support import cli, monitors
+from support.monitors import IDS, Monitor
+from support.world import COORDINATOR, SINK, World
+
+
+def test_an_incident_clears_after_exactly_hold_quiet_slots():
+    tracker = IncidentTracker(node=0, size=2, hold=3)
+    assert tracker.add_quiet([1, 2, 3, 4]) is None
+    tracker.add_alarms([5], np.array([1.0, 9.0]))
+    assert tracker.add_quiet([6, 7]) is None
+    tracker.add_alarms([8], np.array([2.0, 0.0]))
+    assert tracker.add_quiet([9, 10]) is None
+    over = tracker.add_quiet([11, 12])
+    assert (over.raised, over.last_alarm, over.cleared, over.alarms) == (5, 8, 11, 2)
+    assert over.evidence == [(1, 9.0), (0, 3.0)]
+
+
+def test_only_incidents_that_overlap_are_joined():
+    def part(node, raised, cleared):
+        return NodeIncident(
+            raised, node, cleared - 10, cleared, 1, None, None, [(node, 5.0 + node)]
+        )
+
+    parts = [part(0, 10, 30), part(1, 25, 50), part(2, 50, 70), part(0, 71, 90)]
+    found = IncidentJoiner("abc", hold=10, period_s=0).join(parts, front=100)
+    assert [(of.number, of.start_slot, of.end_slot, of.sensors) for of in found] == [
+        (1, 10, 70, ["c", "b", "a"]),
+        (2, 71, 90, ["a"]),
+    ]
+
+
+class EventSensor:
+    """Standard normal noise. Sensor 2 is lifted from 10 s to 30 s."""
+
+    gap_s = None
+
+    def __init__(self, now_s, node):
+        self._now_s, self._node, self._random = now_s, node, random.Random(node)
+
+    def reading(self, row):
+        return self._random.gauss(8 * (self._node == 2 and 10 <= self._now_s() < 30), 1)
+
+    def take_labels(self):
+        return ()
+
+    take_problems = take_labels
+
+
+@pytest.mark.parametrize(
+    ("scheme", "victim", "from_s", "for_s"),
+    [
+        *((scheme, None, 0, 0) for scheme in ("sd", "ca", "tree", "central")),
+        *(
+            ("sd", victim, from_s, for_s)
+            for victim in (SINK, COORDINATOR)
+            for from_s, for_s in ((8, 6), (15, 5), (27, 12), (8, 30))
+        ),
+        ("sd", 0, 15, 1),
+        ("sd", 0, 27, 12),
+        ("sd", 2, 18, 0.5),
+    ],
+)
+def test_one_event_is_one_incident_whoever_is_down(scheme, victim, from_s, for_s):
+    tables = {
+        "trials": 0,
+        "network": {"topology": "ring:4"},
+        "test": {"scheme": scheme, "rule": "cusum", "arl": 1e6, "hold": "3s"},
+        "model": {"h1": {"mean": 1.0}},
+        "source": {"kind": "replay", "path": "unread"},
+        "clock": {"period": 0.1},
+    }
+    plan = make_plan(prepare(load(tables), read_recordings=False), TRACE_FIRST)
+    world = World(plan, Path("run"), 0, 1e-3, lambda of: EventSensor(lambda: world.now_s, of.name))
+    world.at(from_s, world.kill, victim, for_s)
+    world.run(50)
+    world.interrupt()
+    world.run(80)
+    world.close()
+    for name in "0123":
+        told = [of.state for of in world.incidents if of.node == name and of.is_news]
+        assert told == ["raised", "cleared"]
+    with StoredRun("run") as run:
+        [incident] = summarise(run).incidents
+        excerpt = next(of for of in run.excerpts(incident) if of.node == 2)
+    assert (incident.sensors[0], incident.nodes) == ("2", list("0123"))
+    assert 90 <= incident.start_slot <= 110
+    assert 320 <= incident.end_slot <= 430
+    before, after = np.array(excerpt.readings[:35], float), np.array(excerpt.readings[55:], float)
+    assert abs(np.nanmean(before)) < 1 < 7 < np.nanmean(after)
+
+
+@pytest.mark.parametrize("victim", [None, "sink", "coordinator"])
+def test_real_nodes_act_once_when_it_is_raised_and_once_when_it_clears(victim):
+    monitor = Monitor()
+    if victim:
+        monitor.kill(victim)
+    began = datetime.now().astimezone()
+    monitors.shift("cellar", 9)
+    monitors.wait_for_actions(1)
+    if victim:
+        monitor.start(victim)
+    monitor.wait_until(lambda status: status["state"] == "incident" and status["ok"])
+    monitors.shift("cellar", 0)
+    monitors.wait_for_actions(2)
+    monitor.wait_until(lambda status: status["state"] == "quiet")
+    summary, ended = monitor.finish(), datetime.now().astimezone()
+    for name in IDS:
+        raised, cleared = monitors.actions(name)
+        assert (raised["state"], cleared["state"], raised["node"]) == ("raised", "cleared", name)
+        assert raised["sensors"][0] == cleared["sensors"][0] == "cellar"
+        assert began < datetime.fromisoformat(raised["time"]) < ended
+        assert set(raised) > {"decision", "trial", "slot", "statistic"}
+    [incident], [row] = summary["incidents"], cli.export("run", "--incidents")
+    start, end = (datetime.fromisoformat(row[key]) for key in ("start_time", "end_time"))
+    assert began - timedelta(seconds=1) < start < end < ended
+    assert (incident["sensors"][0], int(row["start_slot"])) == ("cellar", incident["start_slot"])
+    assert len(cli.export("run")) == incident["alarms"] > 3
+
+
+@pytest.mark.parametrize("scheme", ["sd", "ca"])
+def test_live_and_simulated_incidents_are_the_same(scheme):
+    readings = np.random.default_rng(1).normal(size=(400, 3))
+    readings[100:130, 1] += 6
+    readings[250:260, 2] += 6
+    np.savetxt("data.csv", readings, delimiter=",", header="0,1,2", comments="")
+    file = cli.scenario(
+        trials=0,
+        network={"topology": "line:3"},
+        test={"scheme": scheme, "rule": "cusum", "arl": 1e5, "hold": 20},
+        model={"h1": {"mean": 1.0}},
+        source={"kind": "replay", "path": "data.csv"},
+    )
+    live, simulated = (
+        [
+            (of["start_slot"], of["end_slot"], of["alarms"], of["nodes"], of["sensors"][0])
+            for of in cli.result_of(command, file, "--out", command)["incidents"]
+        ]
+        for command in ("run", "simulate")
+    )
+    assert live == simulated
+    assert [incident[-1] for incident in live] == ["1", "2"]
