@@ -1,0 +1,123 @@
+"""`dsprt status`, /health, /metrics and a monitor's page say how things stand when asked."""
+
+import json
+import re
+import signal
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from support import cli, monitors
+from support.browser import page_at
+from support.devices import write
+from support.monitors import IDS, Monitor
+
+RULES = cli.ROOT / "examples/prometheus/alerts.yml"
+
+
+def metrics(monitor):
+    families = text_string_to_metric_families(monitors.get(monitor.host, "/metrics")[1].decode())
+    return {
+        (of.name, *of.labels.values()): of.value for family in families for of in family.samples
+    }
+
+
+def test_status_follows_an_incident_a_dead_sensor_and_a_dead_node():
+    monitor = Monitor()
+    assert "are well" in cli.dsprt("status", f"{monitor.host}:7780").stdout
+    found = metrics(monitor)
+    assert (found["dsprt_healthy",], found["dsprt_blind",], found["dsprt_incident",]) == (1, 0, 0)
+
+    monitors.shift("hall", "broken")
+    monitors.shift("attic", 9)
+    monitor.wait_until(lambda of: of["nodes"][0]["troubles"] and of["state"] == "incident")
+    status = cli.result_of("status", monitor.host, status=1)
+    assert (status["blind"], status["incidents"][0]["sensors"][0]) == (False, "attic")
+    assert any("hall" in problem for problem in status["problems"])
+    assert monitors.get(monitor.host, "/health")[0] == 503
+    found = metrics(monitor)
+    assert (found["dsprt_sensor_up", "hall"], found["dsprt_sensor_up", "cellar"]) == (0, 1)
+    assert (found["dsprt_incident",], found["dsprt_incidents_total",]) == (1, 1)
+    assert found["dsprt_reading_age_seconds", "hall"] > 5
+
+    monitor.kill("cellar")
+    monitor.wait_until(lambda status: status["nodes"][2]["state"] == "silent")
+    assert "Node(s) cellar do not answer" in cli.dsprt("status", monitor.host, status=1).stdout
+    monitor.kill("sink")
+    assert "Nothing answers" in cli.dsprt("status", monitor.host, status=1).stdout
+
+
+def test_a_cut_link_and_a_missing_coordinator_are_named():
+    monitor = Monitor()
+    cli.orders_to(monitor.daemons["sink"])({"kind": "cut", "link": 0})
+    status = monitor.wait_until(lambda status: status["links"][0]["state"] == "down")
+    assert status["problems"] == ["Link(s) hall - attic are down."]
+    monitor.kill("coordinator")
+    monitor.wait_until(lambda status: "coordinator does not answer" in status["problems"][-1])
+
+
+def test_a_rare_poll_of_the_state_gets_the_present_one():
+    monitor = Monitor()
+
+    def slot():
+        return monitor.wait_until(bool)["nodes"][0]["slot"]
+
+    for _ in range(2):
+        before = slot()
+        state = json.loads(monitors.get(monitor.host, "/state")[1])
+        assert int(re.search(r"lot ([\d,]+)", state["place"])[1].replace(",", "")) >= before
+        cli.wait_for(lambda before=before: slot() > before + 120, "the sink to stop watching")
+
+
+async def test_a_monitor_s_page_and_report_speak_of_incidents_and_sensors():
+    monitor = Monitor()
+    async with page_at(f"http://{monitor.host}:7780", width=390) as page:
+        await page.wait_for_selector("#state:has-text('Quiet since')")
+        assert not await page.is_visible("button[data-kind=cut]")
+        monitors.shift("attic", 9)
+        await page.wait_for_selector("#state:has-text('The evidence comes from attic')")
+        monitors.shift("attic", 0)
+        monitors.shift("hall", "broken")
+        await page.wait_for_selector("#sensors tr.bad:has-text('hall'):has-text('silent')")
+        await page.wait_for_selector("#banner.quiet.unwell")
+        assert await page.locator("#incidents tr").count() == 2
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 390
+        monitor.daemons["coordinator"].send_signal(signal.SIGINT)
+    monitor.daemons["sink"].finish(130)
+    cli.dsprt("report", "run")
+    async with page_at(Path("run/report.html").absolute().as_uri(), width=390) as page:
+        assert "Quiet since" in await page.inner_text(".verdict")
+        assert "Sensor attic" in await page.locator(".narrow svg").first.text_content()
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 390
+
+
+@pytest.mark.slow
+def test_a_real_prometheus_fires_the_alert_when_the_sensors_die():
+    monitor, promtool = Monitor(), cli.tool("promtool")
+    subprocess.run([promtool, "check", "rules", RULES], check=True)
+    text = monitors.get(monitor.host, "/metrics")[1]
+    subprocess.run([promtool, "check", "metrics"], input=text, check=True)
+    job = {"job_name": "dsprt", "static_configs": [{"targets": [f"{monitor.host}:7780"]}]}
+    often = {"scrape_interval": "2s", "evaluation_interval": "1s"}
+    config = {"global": often, "rule_files": [str(RULES)], "scrape_configs": [job]}
+    write("prometheus.yml", json.dumps(config))
+    flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=series"]
+    cli.Background([cli.tool("prometheus"), *flags, f"--web.listen-address={monitor.host}:9090"])
+
+    def series(query):
+        address = f"http://{monitor.host}:9090/api/v1/query?query={query}"
+        with suppress(OSError), build_opener(ProxyHandler({})).open(address) as answer:
+            return [of["metric"] for of in json.load(answer)["data"]["result"]]
+        return []
+
+    cli.wait_for(lambda: len(series("dsprt_sensor_up==1")) == 3, "the first scrape")
+    assert series("ALERTS") == []
+    for name in IDS:
+        monitors.shift(name, "broken")
+    [alert] = cli.wait_for(lambda: series("ALERTS{alertstate='firing'}"), "the alert")
+    assert alert["alertname"] == "DsprtBlind"
+    assert series("up==1")
