@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SEEDS ?= 10000
 
-.PHONY: run test test-slow test-arm chaos compose lint bench
+.PHONY: run test test-slow test-arm soak chaos compose lint bench
 
 run: .venv/has-base
 	$(BIN)/dsprt run $(ARGS)
@@ -18,6 +18,10 @@ test-slow: .venv/has-dev
 # Needs root, and Debian's debootstrap and qemu-user-static.
 test-arm: .venv/has-dev
 	$(BIN)/pytest -m arm $(ARGS)
+
+# A monitor runs for a million slots, with incidents, kills and sensor faults.
+soak: .venv/has-dev
+	$(BIN)/pytest -m soak -s $(ARGS)
 
 chaos: .venv/has-dev
 	cd tests && ../$(BIN)/python -m support.chaos 0 $(SEEDS)
