@@ -2,6 +2,7 @@ import csv
 import signal
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import distributed
 
@@ -69,3 +70,32 @@ def test_a_dask_cluster_gives_the_same_numbers_although_a_worker_is_killed():
     sweep.finish()
     cli.dsprt("sweep", *GRID, "--out", "local")
     assert table("cluster") == table("local")
+
+
+def svg_texts(folder):
+    return [text.text for text in ElementTree.parse(f"{folder}/sweep.svg").iterfind(".//{*}text")]
+
+
+def test_delays_lie_on_a_numeric_axis_and_zero_errors_are_upper_bounds():
+    flags = ["--scheme", "sd", "--set", "clock.period=20ms", "--set", "faults.0.kind=delay"]
+    vary = ["--vary", "faults.0.time=0ms,10ms,0.04,100ms"]
+    cli.dsprt("sweep", *flags, *vary, "--beta", 1e-6, "--out", "delay")
+    texts = svg_texts("delay")
+    assert texts[:7] == ["0", "20", "40", "60", "80", "100", "message delay (ms)"]
+    assert {"error rate", "target", "no errors: upper bound", "10⁻⁶", "10⁻²"} < set(texts)
+    pdf = Path("delay/sweep.pdf").read_bytes()
+    assert pdf.startswith(b"%PDF")
+    assert b"/Type3" not in pdf
+
+
+def test_a_warning_names_its_points_and_undecided_nodes_get_a_panel():
+    flags = ["--scheme", "sd", "--vary", "test.max_slots=5,1000", "--vary", "topology=ring:4"]
+    said = cli.dsprt("sweep", *flags, "--out", "short")
+    assert "At test.max_slots = 5, topology = ring:4: " in said.stdout + said.stderr
+    assert "At test.max_slots = 1000" not in said.stdout + said.stderr
+    assert "share of nodes undecided" in svg_texts("short")
+
+
+def test_a_point_that_cannot_run_is_named():
+    said = cli.dsprt("sweep", "--set", "test.tolerate=1", "--vary", "scheme=sd,tree", status=2)
+    assert "At scheme = tree: " in said.stderr

@@ -1,4 +1,5 @@
 import json
+from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,8 @@ from dsprt_lab.sweeping.grid import GridPoint, grid
 from dsprt_lab.terminal.console import print_table, say, warn
 from dsprt_lab.terminal.progress import ProgressBar, working
 
+_WARNINGS_SHOWN, _POINTS_NAMED = 8, 4
+
 
 @click.command()
 @scenario_options
@@ -46,7 +49,7 @@ def command(
     as_json: bool,
     workers: int | None,
 ) -> int:
-    """Run one experiment for each combination of values, and write sweep.csv and sweep.png.
+    """Run one experiment for each combination of values, and write a table and a figure.
 
     All points draw the same samples, unless the seed is varied.
     """
@@ -58,7 +61,10 @@ def command(
         points = grid(args.file, args.settings, vary)
         plugins: dict[str, str] = {}
         for point in points:
-            plugins |= _check(point, live)
+            try:
+                plugins |= _check(point, live)
+            except InputError as error:
+                raise InputError(f"At {point.name}: {error}") from None
     sweep = SweepFolder(out or folder_of(new_run_id()), points, live, plugins)
     todo = {n: point.scenario for n, point in enumerate(points) if n not in sweep.results}
     if live:
@@ -80,7 +86,7 @@ def command(
                 bar.show("Points", len(sweep.results), len(points))
     except KeyboardInterrupt:
         click.echo(printable(f"To resume, repeat the command with --out {sweep.folder}"), err=True)
-    return _finish(sweep, list(points[0].values), len(points), as_json)
+    return _finish(sweep, points, as_json)
 
 
 def _check(point: GridPoint, live: bool) -> dict[str, str]:
@@ -92,26 +98,44 @@ def _check(point: GridPoint, live: bool) -> dict[str, str]:
     return experiment.plugins.digests
 
 
-def _finish(sweep: SweepFolder, keys: list[str], points: int, as_json: bool) -> int:
-    rows = sweep.rows()
-    is_whole, warnings = len(rows) == points, [row["warnings"] for row in rows if row["warnings"]]
+def _finish(sweep: SweepFolder, points: list[GridPoint], as_json: bool) -> int:
+    rows, keys = sweep.rows(), list(points[0].values)
+    is_whole, warnings = len(rows) == len(points), _warnings(sweep, points)
+    written = str(sweep.table)
     try:
-        require("plot", "sweep.png")
+        require("plot", "The sweep's figure")
     except InputError as error:
         warnings.append(str(error))
     else:
         from dsprt_lab.figures.sweep import draw_sweep
 
         if rows:
-            draw_sweep(rows, keys, sweep.table.with_suffix(".png"))
+            draw_sweep([points[number] for number in sorted(sweep.results)], rows, sweep.table)
+            written += ". The figure is beside it, as sweep.png, sweep.svg and sweep.pdf"
     if as_json:
         status = "complete" if is_whole else "interrupted"
         click.echo(json.dumps({"status": status, "out": str(sweep.folder), "points": rows}))
     else:
         print_table([*keys, "mean slots", "error rate"], [_line(row, keys) for row in rows])
-        warn(list(dict.fromkeys(warnings))[-5:])
-        say(f"{len(rows):,} of {points:,} points are in {sweep.table}")
+        warn(warnings)
+        say(f"{len(rows):,} of {len(points):,} points are in {written}.")
     return EXIT_FINISHED if is_whole else EXIT_INTERRUPTED
+
+
+def _warnings(sweep: SweepFolder, points: list[GridPoint]) -> list[str]:
+    """Each one once, with the points that gave it."""
+    names_by_text = defaultdict(list)
+    for point, result in sorted(sweep.results.items()):
+        for text in dict.fromkeys(result["warnings"]):
+            names_by_text[text].append(points[point].name)
+    lines = []
+    for text, names in list(names_by_text.items())[:_WARNINGS_SHOWN]:
+        more = len(names) - _POINTS_NAMED
+        where = "; at ".join(names[:_POINTS_NAMED]) + f"; and at {more:,} more" * (more > 0)
+        lines.append(f"At {'every point' if len(names) == len(points) > 1 else where}: {text}")
+    if (left := len(names_by_text) - _WARNINGS_SHOWN) > 0:
+        lines.append(f"{left:,} more warning(s) are in the last column of sweep.csv.")
+    return lines
 
 
 def _line(row: dict[str, Any], keys: list[str]) -> list[str]:

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -13,6 +14,7 @@ INK, GREY, RED, AMBER = "#1f2933", "#7b8794", "#c8372d", "#e08a00"
 PALETTE = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c6d31"]
 """Most of these colours are from Okabe and Ito's palette, which suits colour-blind readers."""
 MARKERS = "os^Dv<>P"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 WIDE, NARROW = 9.6, 4.2
 """A report has each picture in both widths, in inches, and shows the one that suits the screen."""
 
@@ -21,7 +23,8 @@ _SETTINGS: Any = {
     "text.parse_math": False,
     "axes.formatter.use_mathtext": False,
     "svg.fonttype": "none",
-    "font.size": 10,
+    "svg.hashsalt": "dsprt",  # So that the same figure gives the same file.
+    "pdf.fonttype": 42,  # Publishers refuse the default, Type 3 fonts.
     "axes.titlesize": 11,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
@@ -37,9 +40,9 @@ _SETTINGS: Any = {
 
 
 @contextmanager
-def drawing(width: float, height: float) -> Iterator[Figure]:
+def drawing(width: float, height: float, font_size: float = 10) -> Iterator[Figure]:
     """Save the figure inside this block. Sizes are in inches."""
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+    with matplotlib.rc_context(_SETTINGS | {"font.size": font_size}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield Figure((width, height), layout="constrained")
 
@@ -58,10 +61,19 @@ def legend_above(figure: Figure) -> None:
 def log_axis(axis: Any) -> None:
     """Make the axis logarithmic, with labels in plain text."""
     (axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale)("log")
-    axis.set_major_formatter(
-        lambda value, _: f"{value:g}" if 0.01 <= value < 1e4 else f"{value:.0e}"
-    )
+    axis.set_major_formatter(lambda value, _: _power_of_ten(value))
     axis.set_minor_formatter(lambda *_: "")
+
+
+def _power_of_ten(value: float) -> str:
+    digits, exponent = f"{value:.0e}".split("e")
+    return f"{digits}·" * (digits != "1") + "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+
+
+def save_for_print(figure: Figure, stem: Path) -> None:
+    figure.savefig(stem.with_suffix(".png"), dpi=200)
+    figure.savefig(stem.with_suffix(".svg"), metadata={"Date": None})
+    figure.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
 
 
 def as_svg(figure: Figure) -> str:

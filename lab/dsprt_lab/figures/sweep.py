@@ -1,79 +1,167 @@
-"""Delay and error rate across a sweep."""
+"""Delay and error rate across a sweep, as a figure for a paper."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from dsprt_lab.figures.style import MARKERS, PALETTE, drawing, log_axis
+from dsprt.common.arrays import Floats
+from dsprt.scenario import Scenario
+from dsprt_lab.figures.style import GREY, INK, PALETTE, drawing, log_axis, save_for_print
+from dsprt_lab.figures.sweep_axes import SweptKey, swept_key
+from dsprt_lab.sweeping.grid import GridPoint
 
 SweepRow = dict[str, Any]
 _MAX_NAMED_LINES = 24
+_MARKERS, _DASHES = "os^DP<>X", ["-", "--", "-.", ":"]
+"""They differ as well as the colours, for print in grey. "v" is kept for upper bounds."""
+_PAGE_WIDTH = 7.2
 
 
-def draw_sweep(rows: Sequence[SweepRow], keys: Sequence[str], file: Path) -> None:
+class _Panel(NamedTuple):
+    label: str
+    values: Floats
+    """One column for each point: its value, and the two ends of its interval. NaN is unknown."""
+    targets: Floats | None = None
+    """A panel with targets is logarithmic. NaN is no target."""
+
+
+def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path) -> None:
     """The numeric key with most values runs along x. Each setting of the others gets a line."""
-    values = {key: list({str(row[key]): row[key] for row in rows}.values()) for key in keys}
-    numeric = {key: all(isinstance(v, int | float) for v in of) for key, of in values.items()}
-    across = max(reversed(keys), key=lambda key: (numeric[key], len(values[key])))
-    lines = defaultdict(list)
-    for row in sorted(rows, key=lambda row: row[across] if numeric[across] else 0):
-        others = [key for key in keys if key != across]
-        lines[", ".join(f"{key.rpartition('.')[2]} = {row[key]}" for key in others)].append(row)
-    panels = {"mean_stopping_time": "mean stopping time, slots", "error_rate": "error rate"}
-    if any(row.get("mean_detection_delay") for row in rows):
-        panels = {"mean_detection_delay": "mean detection delay, slots"}
-        panels["mean_slots_between_false_alarms"] = "slots between false alarms"
-    with drawing(10, 3.9) as figure:
-        for axes, (column, title) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-            for number, (label, line) in enumerate(lines.items()):
-                xs = [row[across] if numeric[across] else str(row[across]) for row in line]
-                _draw_line(axes, xs, line, column, label, number, joined=numeric[across])
-            axes.set(
-                xlabel=across,
-                title=f"{title}, with 95% intervals" if "_between_" not in column else title,
-            )
-            _scale(
-                axes, values[across] if numeric[across] else [], [row.get(column) for row in rows]
-            )
-        if 1 < len(lines) <= _MAX_NAMED_LINES:
-            figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-        figure.savefig(file)
+    keys = [swept_key(key, points) for key in points[0].values]
+    across = max(reversed(keys), key=_fitness_for_x)
+    others = [key for key in keys if key is not across and len(key.distinct) > 1]
+    lines: dict[str, list[int]] = defaultdict(list)
+    for point in range(len(points)):
+        lines[", ".join(_setting(key, point) for key in others)].append(point)
+    panels = _panels([point.scenario for point in points], rows)
+    columns = 2 if len(panels) == 4 else len(panels)
+    named = [label for label in lines if label] if len(lines) <= _MAX_NAMED_LINES else []
+    legend_columns = max(1, min(5, 84 // (6 + max([22, *map(len, named)]))))
+    height = 2.6 * len(panels) / columns + 0.2 * (2 + (len(named) + 1) // legend_columns)
+    with drawing(_PAGE_WIDTH, height, font_size=8.5) as figure:
+        grid = figure.subplots(len(panels) // columns, columns, squeeze=False).ravel()
+        for letter, axes, panel in zip("abcd", grid, panels, strict=False):
+            _draw_panel(axes, panel, across, lines)
+            axes.set_title(f"({letter})", fontsize="medium")
+        marks = {
+            text: mark
+            for axes in grid
+            for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
+        texts = [*named, *(text for text in marks if text not in lines)]
+        figure.legend(
+            [marks[text] for text in texts],
+            texts,
+            loc="outside lower center",
+            ncols=legend_columns,
+            title="Bars are 95% intervals.",
+        )
+        save_for_print(figure, stem)
 
 
-def _draw_line(
-    axes: Axes,
-    xs: list[Any],
-    line: list[SweepRow],
-    column: str,
-    label: str,
-    number: int,
-    joined: bool,
-) -> None:
-    ends = ("", "_low", "_high")
-    y, low, high = np.array([[row.get(column + end) for row in line] for end in ends], dtype=float)
-    axes.errorbar(
-        xs,
-        y,
-        np.nan_to_num([y - low, high - y]).clip(min=0),
-        label=label,
-        color=PALETTE[number % len(PALETTE)],
-        marker=MARKERS[(number + number // len(PALETTE)) % len(MARKERS)],
-        linestyle="-" if joined else "none",
-        elinewidth=1,
-        capsize=2,
-    )
+def _fitness_for_x(key: SweptKey) -> tuple[bool, bool, bool, int]:
+    return len(key.distinct) > 1, key.name != "seed", bool(key.numbers), len(key.distinct)
 
 
-def _scale(axes: Axes, xs: list[Any], ys: list[Any]) -> None:
-    """Make an axis logarithmic if its values span a factor of 100 or more."""
-    for axis, values in ((axes.xaxis, xs), (axes.yaxis, ys)):
-        if values and all(values) and 0 < min(values) <= max(values) / 100:
-            log_axis(axis)
-        elif axis is axes.yaxis:
-            axes.set_ylim(bottom=0)
-        elif values and all(isinstance(value, int) for value in values):
-            axes.locator_params(axis="x", integer=True)
+def _setting(key: SweptKey, point: int) -> str:
+    text = key.texts[point]
+    return text if key.name in ("scheme", "network") else f"{key.name} = {text}"
+
+
+def _panels(scenarios: Sequence[Scenario], rows: Sequence[SweepRow]) -> list[_Panel]:
+    def column(name: str) -> Floats:
+        ends = ("", "_low", "_high")
+        return np.array([[row.get(name + end) for row in rows] for end in ends], dtype=float)
+
+    targets = np.array([_target(scenario) for scenario in scenarios])
+    is_cusum = np.array([scenario.test.rule == "cusum" for scenario in scenarios])
+    if is_cusum.all():
+        run_length = column("mean_slots_between_false_alarms")
+        panels = [
+            _Panel("mean detection delay (slots)", column("mean_detection_delay")),
+            _Panel("slots between false alarms", run_length, targets),
+        ]
+    else:
+        panels = [
+            _Panel("mean stopping time (slots)", column("mean_stopping_time")),
+            _Panel("error rate", column("error_rate"), np.where(is_cusum, np.nan, targets)),
+        ]
+        # The other panels leave out the nodes that never decided, so these must be seen.
+        if any(row["undecided"] for row in rows):
+            outcomes = sum(column(name)[0] for name in ("h0", "h1", "undecided"))
+            panels.append(_Panel("share of nodes undecided", column("undecided") / outcomes))
+    panels.append(_Panel("mean time to decide (s)", column("mean_decision_latency_s")))
+    return [panel for panel in panels if not np.isnan(panel.values[0]).all()] or panels[:1]
+
+
+def _target(scenario: Scenario) -> float:
+    test = scenario.test
+    if not isinstance(test.thresholds, str):
+        return np.nan
+    if test.rule == "cusum":
+        return test.arl
+    if any(sensor.source.label is not None for sensor in scenario.sensors):
+        return max(test.alpha, test.beta)  # Its trials are under both hypotheses.
+    return test.beta if scenario.truth == "h1" else test.alpha
+
+
+def _draw_panel(axes: Axes, panel: _Panel, across: SweptKey, lines: dict[str, list[int]]) -> None:
+    xs = np.array(across.numbers or [*map(across.distinct.index, across.texts)], dtype=float)
+    for number, (label, points) in enumerate(lines.items()):
+        line = sorted(points, key=lambda point: xs[point])
+        # Words have no order, so their points stand side by side and are not joined.
+        aside = 0.0 if across.numbers else 0.5 * (number - (len(lines) - 1) / 2) / len(lines)
+        style = {
+            "label": label,
+            "color": PALETTE[number % len(PALETTE)],
+            "marker": _MARKERS[(number + number // len(PALETTE)) % len(_MARKERS)],
+            "linestyle": _DASHES[number % len(_DASHES)] if across.numbers else "none",
+        }
+        _draw_line(axes, xs[line] + aside, panel.values[:, line], panel.targets is not None, style)
+        if panel.targets is not None:
+            _draw_targets(axes, xs[line], panel.targets[line])
+    axes.set(xlabel=across.label, ylabel=panel.label)
+    _scale_x(axes, across)
+    if panel.targets is None:
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    else:
+        log_axis(axes.yaxis)
+        low, high = np.log10(axes.get_ylim())
+        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+
+
+def _draw_line(axes: Axes, xs: Floats, values: Floats, is_log: bool, style: dict[str, Any]) -> None:
+    """Zero has no place on a logarithmic axis, so the top of its interval is drawn instead."""
+    y, low, high = values
+    if (is_zero := is_log & (y == 0)).any():
+        bound: dict[str, Any] = {"marker": "v", "ls": "none", "fillstyle": "none", "markersize": 6}
+        axes.plot(xs[is_zero], high[is_zero], color=style["color"], **bound)
+        axes.plot([], [], color=INK, label="no errors: upper bound", **bound)
+    y = np.where(is_zero, np.nan, y)
+    bars = np.nan_to_num([y - low, high - y]).clip(min=0)
+    axes.errorbar(xs, y, bars, linewidth=1.2, elinewidth=0.8, capsize=2, clip_on=is_log, **style)
+
+
+def _draw_targets(axes: Axes, xs: Floats, targets: Floats) -> None:
+    style: dict[str, Any] = {"color": GREY, "dashes": (6, 3), "linewidth": 1, "zorder": 1.9}
+    if (targets == targets[0]).all():
+        axes.axhline(targets[0], label="target", **style)
+    elif not np.isnan(targets).all():
+        axes.plot(xs, targets, marker="_", label="target", **style)
+
+
+def _scale_x(axes: Axes, across: SweptKey) -> None:
+    if not (numbers := across.numbers):
+        words = across.distinct
+        is_crowded = len(words) * max(map(len, words)) > 76 / len(axes.figure.axes)
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if is_crowded else {}
+        axes.set_xticks(range(len(words)), [word[-30:] for word in words], **slant)
+        axes.set_xlim(-0.5, len(words) - 0.5)
+    elif 0 < min(numbers) <= max(numbers) / 100:
+        log_axis(axes.xaxis)
+    elif all(isinstance(number, int) for number in numbers):
+        axes.locator_params(axis="x", integer=True)

@@ -11,6 +11,7 @@ from dsprt.errors import InputError
 from dsprt.limits import MAX_SWEEP_POINTS
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import parse_value
+from dsprt.scenario.writing import toml_value
 
 _SHORT_KEYS = {"topology": "network.topology"} | {
     name: f"test.{name}" for name in ("scheme", "q", "alpha", "beta")
@@ -21,6 +22,18 @@ _TOKEN = re.compile(r""" "(?:\\.|[^"\\])*" | '[^']*' | . """, re.VERBOSE | re.DO
 class GridPoint(NamedTuple):
     values: dict[str, Any]
     scenario: Scenario
+
+    @property
+    def name(self) -> str:
+        return ", ".join(f"{key} = {value_text(value)}" for key, value in self.values.items())
+
+
+def full_key(key: str) -> str:
+    return _SHORT_KEYS.get(key, key)
+
+
+def value_text(value: Any) -> str:
+    return value if isinstance(value, str) else toml_value(value)
 
 
 def parse_axis(text: str) -> tuple[str, list[Any]]:
@@ -51,7 +64,7 @@ def parse_axis(text: str) -> tuple[str, list[Any]]:
 def grid(file: Path | None, settings: Mapping[str, Any], varied: Sequence[str]) -> list[GridPoint]:
     """The last axis varies fastest. Raises InputError."""
     axes = dict(map(parse_axis, varied))
-    keys = [_SHORT_KEYS.get(key, key) for key in axes]
+    keys = [full_key(key) for key in axes]
     if len(set(keys)) < len(varied):
         raise InputError("--vary names one key twice. List all its values in one --vary.")
     if (size := math.prod(map(len, axes.values()))) > MAX_SWEEP_POINTS:
