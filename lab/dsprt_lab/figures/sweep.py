@@ -43,7 +43,8 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
     legend_columns = max(1, min(5, 84 // (6 + max([22, *map(len, named)]))))
     height = 2.6 * len(panels) / columns + 0.2 * (2 + (len(named) + 1) // legend_columns)
     with drawing(_PAGE_WIDTH, height, font_size=8.5) as figure:
-        grid = figure.subplots(len(panels) // columns, columns, squeeze=False).ravel()
+        shape, gaps = (len(panels) // columns, columns), {"wspace": 0.06}
+        grid = figure.subplots(*shape, squeeze=False, gridspec_kw=gaps).ravel()
         for letter, axes, panel in zip("abcd", grid, panels, strict=False):
             _draw_panel(axes, panel, across, lines)
             axes.set_title(f"({letter})", fontsize="medium")
@@ -130,8 +131,9 @@ def _draw_panel(axes: Axes, panel: _Panel, across: SweptKey, lines: dict[str, li
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     else:
         log_axis(axes.yaxis)
-        low, high = np.log10(axes.get_ylim())
-        axes.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
+        low, high = axes.get_ylim()
+        bottom = 10 ** np.floor(np.log10(max(low, axes.dataLim.minposy)))
+        axes.set_ylim(bottom, max(high, 15 * bottom))  # At least two powers of ten are labelled.
 
 
 def _draw_line(axes: Axes, xs: Floats, values: Floats, is_log: bool, style: dict[str, Any]) -> None:
