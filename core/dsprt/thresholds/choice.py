@@ -184,7 +184,9 @@ def _uncovered(experiment: Experiment, method: str) -> list[str]:
             "A node that restarts before it has decided begins a second test, so its own error "
             "rate is bounded by twice the target. The other nodes' bounds hold."
         )
-        return [crashes] if "crash" in kinds and experiment.scenario.test.rule == "sprt" else []
+        test = experiment.scenario.test
+        restarts = any(of.kind == "crash" and of.last < test.max_slots for of in experiment.faults)
+        return [crashes] if restarts and "crash" in kinds and test.rule == "sprt" else []
     if kinds and method == "paper":
         planned = listing(sorted(kinds))
         return [f"The paper's ca thresholds do not allow for the planned {planned}. {_USE_SD}"]
