@@ -65,6 +65,39 @@ def test_the_compose_run():
 
 @pytest.mark.compose
 @pytest.mark.timeout(1800)
+def test_a_run_goes_on_when_a_container_is_killed():
+    Path("monitor.toml").write_text('trials = 0\nclock.period = "50ms"\ntest.scheme = "sd"\n')
+    flags = ["monitor.toml", "--topology", "ring:3", "--context", cli.ROOT]
+    cli.dsprt("deploy", "compose", *flags, "--out", "stack")
+    stack, variables = ("-f", "stack/docker-compose.yml"), {"DSPRT_RESTART": "on-failure"}
+
+    def wait_for_joins(name, count):
+        cli.wait_for(
+            lambda: compose(*stack, "logs", "coordinator").count(f"ode {name} joined") == count
+        )
+
+    try:
+        compose(*stack, "up", "--build", "--detach", **variables)
+        cli.wait_for(lambda: '"ok":true' in status_of(stack).replace(" ", ""), "the run")
+        compose(*stack, "exec", "-T", "node-1", "sh", "-c", "(sleep 0.2; kill -KILL -1) &")
+        wait_for_joins(1, 2)
+        compose(*stack, "kill", "node-2")  # Docker takes this for the user's wish, and leaves it.
+        cli.wait_for(lambda: "2 do not answer" in status_of(stack), "the node to be missed")
+        compose(*stack, "up", "--detach", **variables)
+        wait_for_joins(2, 2)
+        cli.wait_for(lambda: '"ok":true' in status_of(stack).replace(" ", ""), "all to be well")
+        assert len(compose(*stack, "exec", "-T", "sink", "ls", "runs").split()) == 1
+    finally:
+        print(compose(*stack, "logs"))
+        compose(*stack, "down", "--volumes", "--rmi", "local")
+
+
+def status_of(stack):
+    return compose(*stack, "exec", "-T", "sink", "sh", "-c", "dsprt status --json || :")
+
+
+@pytest.mark.compose
+@pytest.mark.timeout(1800)
 def test_compose_for_a_scenario_with_files():
     Path("graph.txt").write_text("Left $right\n")
     Path("data.csv").write_text("Left,$right\n" + "1.5,0.5\n0.7,2.0\n" * 20)

@@ -1,11 +1,16 @@
 """systemd units, and their command lines on hosts in network namespaces."""
 
 import os
+import re
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import ExitStack
+from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -91,16 +96,17 @@ def hosts():
         }
 
 
-def boot(hosts, file):
-    """Start each unit's own command line, on its host, in its folder."""
-    cli.dsprt("deploy", "systemd", file, *PLACES, "--out", "site")
-    daemons, path = {}, f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    for unit in Path("site").rglob("*.service"):
-        [line] = (line for line in unit.read_text().splitlines() if line.startswith("ExecStart="))
-        command = [*hosts[unit.parent.name], *shlex.split(line.removeprefix("ExecStart="))]
-        daemons[unit.stem[6:]] = cli.Background(
-            command, cwd=unit.parent, env=os.environ | {"PATH": path}
-        )
+def start_unit(hosts, unit):
+    """Start a unit's own command line, on its host, in its folder."""
+    [line] = (line for line in unit.read_text().splitlines() if line.startswith("ExecStart="))
+    command = [*hosts[unit.parent.name], *shlex.split(line.removeprefix("ExecStart="))]
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    return cli.Background(command, cwd=unit.parent, env=os.environ | {"PATH": path})
+
+
+def boot(hosts, file, places=PLACES):
+    cli.dsprt("deploy", "systemd", file, *places, "--out", "site")
+    daemons = {unit.stem[6:]: start_unit(hosts, unit) for unit in Path("site").rglob("*.service")}
     return daemons, cli.wait_for(lambda: next(Path("site", HOSTS[0]).glob("runs/*"), None))
 
 
@@ -153,3 +159,85 @@ def test_both_sides_of_a_power_cut_go_on_and_heal(hosts):
         row["node"] for row in cli.export(folder) if cut + 80 < int(row["stopping_time"]) < mended
     }
     assert during == {"0", "1", "2", "3"}
+
+
+def busy_monitor(topology):
+    """It raises alarms all the time, with the time of day."""
+    return cli.scenario(
+        trials=0,
+        network={"topology": topology},
+        test={"scheme": "sd", "rule": "cusum", "arl": 20},
+        model={"h1": {"mean": 2.0}},
+        clock={"period": "50ms"},
+        action={"on": "h1", "command": ["sh", "-c", "echo $DSPRT_TIME >> alarms-$DSPRT_NODE"]},
+    )
+
+
+@pytest.mark.slow
+def test_a_host_whose_name_gets_a_new_address_is_back_within_10_s(hosts):
+    Path("hosts").write_text(f"{HOSTS[1]} pi\n")
+    script = f'mount --bind {Path("hosts").absolute()} /etc/hosts && exec "$@"'
+    named = hosts | {"pi": [*hosts[HOSTS[1]], "sh", "-c", script, "sh"]}
+    daemons, folder = boot(named, busy_monitor("line:2"), [*PLACES[:2], "--host", "1=pi"])
+
+    def slot():
+        return cli.stored(folder, lambda run: run.one("SELECT max(slot) FROM alarms")[0]) or 0
+
+    cli.wait_for(slot)
+    address = [*hosts[HOSTS[1]], "ip", "address"]
+    subprocess.run([*address, "flush", "dev", "eth0"], check=True)
+    cli.wait_for(lambda: all("gave up on node" in daemons[f"node-{n}"].log for n in (0, 1)))
+    subprocess.run([*address, "add", "10.77.0.9/24", "dev", "eth0"], check=True)
+    Path("hosts").write_text("10.77.0.9 pi\n")
+    moved = slot()
+    for name, other in (("node-0", 1), ("node-1", 0)):
+        back = rf"took node {other} back in trial 1, slot (\d+)"
+        found = cli.wait_for(lambda name=name, back=back: re.search(back, daemons[name].log))
+        print("Back after", (slots := int(found[1]) - moved) * 0.05, "s")
+        assert slots < 200
+
+
+@pytest.mark.slow
+def test_sensors_are_added_replaced_and_removed_in_under_a_minute_and_history_stays(hosts):
+    """The steps are those of docs/operating.md. `tend` does what systemd would."""
+    Path("old.txt").write_text("0 1\n1 2\n2 3\n")
+    Path("new.txt").write_text("0 1\n1 2\n2 4\n")
+    cli.dsprt("keys", file := busy_monitor("old.txt"))
+    daemons, first = boot(hosts, file, [*PLACES, "--keys", "keys"])
+    ended_s = {}
+
+    def tend():
+        for unit in Path("site").rglob("*.service"):
+            name = unit.stem[6:]
+            if name in daemons and daemons[name].poll() is None:
+                continue
+            if time.monotonic() > ended_s.setdefault(name, time.monotonic()) + 2:
+                daemons[name] = start_unit(hosts, unit)
+                del ended_s[name]
+
+    cli.wait_for(lambda: cli.stored(first, lambda run: run.one("SELECT count(*) FROM alarms")[0]))
+    old_key = Path("keys/node-1.secret").read_bytes()
+    cli.dsprt("keys", file := busy_monitor("new.txt"), "--renew", 1)
+    places = [place.replace("3=", "4=") for place in PLACES]
+    cli.dsprt("deploy", "systemd", file, *places, "--keys", "keys", "--out", "new")
+    for name in ("node-3", "node-1"):  # One is removed, and the other's Pi is replaced.
+        daemons.pop(name).terminate()
+    for host in reversed(HOSTS):
+        shutil.rmtree(f"site/{host}/keys")
+        for unit in Path("site", host).glob("*.service"):
+            unit.unlink()
+        shutil.copytree(f"new/{host}", f"site/{host}", dirs_exist_ok=True)
+    cli.wait_for(lambda: tend() or {"node-1", "node-4"} < set(daemons), "the new nodes to start")
+    daemons["coordinator"].terminate()
+    cli.wait_for(lambda: tend() or Path("site", HOSTS[2], "alarms-4").exists(), "the new sensor")
+    daemons["coordinator"].terminate()
+    daemons["sink"].finish(130)
+
+    times = [*map(datetime.fromisoformat, Path("site", HOSTS[0], "alarms-0").read_text().split())]
+    print("Blind for", blind := max(later - earlier for earlier, later in pairwise(times)))
+    assert blind.total_seconds() < 60
+    [second] = set(first.parent.iterdir()) - {first}
+    for folder, names in ((first, "0123"), (second, "0124")):
+        assert cli.export(folder, "--incidents")[0]["nodes"] == ";".join(names)
+    assert Path("site", HOSTS[1], "keys/node-1.secret").read_bytes() != old_key
+    assert "node-3" not in Path("site", HOSTS[0], "keys/public.json").read_text()
