@@ -50,8 +50,8 @@ def add_troubles(summary: Summary, changes: Iterable[HealthChange]) -> None:
 def describe(spell: SensorTrouble) -> str:
     """In words.
 
-    >>> describe(SensorTrouble("3", "silent", 51, 10.0, 151, 30.0))
-    'The sensor of node 3 was silent from slot 51 (10.0 s), and recovered in slot 151 (30.0 s).'
+    >>> describe(SensorTrouble("3", "silent", 51, 10.0))
+    'The sensor of node 3 has been silent since slot 51 (10.0 s into the run).'
     """
     who, what = f"The sensor of node {spell.id}", _MEANINGS[spell.trouble]
     since = _when(spell.since_slot, spell.since_s)
@@ -68,4 +68,4 @@ def log_line(change: HealthChange, name: str) -> str:
 
 
 def _when(slot: int, clock_s: float | None) -> str:
-    return f"slot {slot:,}" + ("" if clock_s is None else f" ({clock_s:,.1f} s)")
+    return f"slot {slot:,}" + ("" if clock_s is None else f" ({clock_s:,.1f} s into the run)")
