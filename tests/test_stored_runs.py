@@ -24,6 +24,7 @@ from support import cli
     [
         (1, ["degraded", "SIGKILL", "loss of 20%", "cut on 0 - 1"]),
         (2, ["stuck reading of 99", "out of range"]),
+        (3, ["In an incident since", "Sensor 1", "Sensor 2"]),
     ],
 )
 def test_a_stored_run_opens(version, shown):
@@ -36,6 +37,12 @@ def test_a_stored_run_opens(version, shown):
     cli.dsprt("report", "run")
     page = Path("run/report.html").read_text()
     assert all(part in page for part in shown)
+
+
+def test_a_stored_run_of_format_3_has_its_incidents(monkeypatch):
+    monkeypatch.setenv("TZ", "UTC")
+    shutil.copytree(cli.ROOT / "tests/stored/format-3", "run")
+    assert cli.dsprt("export", "run", "--incidents").stdout == Path("run/incidents.csv").read_text()
 
 
 def test_a_counter_that_a_stored_run_lacks_has_its_default():
