@@ -111,3 +111,20 @@ def test_a_run_warns_of_a_released_node_that_lacks_a_safeguard(released):
     released("node", file, "--id", 1, "--coordinator", host)
     [warning] = run.result()["warnings"]
     assert warning.startswith("Node 1 runs an older dsprt, which does not bound wild readings")
+
+
+def test_the_alarms_of_a_released_node_are_part_of_the_incident(released):
+    Path("data.csv").write_text("x\n" + "0\n" * 50 + "3\n" * 20 + "0\n" * 50)
+    file = cli.scenario(
+        trials=0,
+        network={"topology": "line:2"},
+        test={"scheme": "sd", "rule": "cusum"},
+        model={"h1": {"mean": 2.0}},
+        source={"kind": "replay", "path": "data.csv", "column": "x"},
+    )
+    host = cli.own_host()
+    run = cli.start("run", file, "--remote", 1, "--listen", host, "--out", "live", "--json")
+    released("node", file, "--id", 1, "--coordinator", host)
+    [live], [simulated] = run.result()["incidents"], cli.result_of("simulate", file)["incidents"]
+    for key in ("start_slot", "end_slot", "alarms", "nodes"):
+        assert live[key] == simulated[key]
