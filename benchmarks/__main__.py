@@ -4,7 +4,6 @@ import os
 import statistics
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -12,27 +11,9 @@ import click
 import numpy as np
 import psutil
 
-import dsprt
+from benchmarks.commands import design, recording, simulator
 from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours, placed_floor
-
-
-def in_turn(rounds: int, **contenders: Callable[[], float | None]) -> dict[str, float]:
-    """Each one's median. They take turns, so that the machine's moods fall on all alike."""
-    results = [{name: run() for name, run in contenders.items()} for _ in range(rounds)]
-    medians = {}
-    for name in contenders:
-        if None in (values := [result[name] for result in results]):
-            print(f"  {name:<12} skipped: it is not installed, or may not run here")
-        else:
-            medians[name] = statistics.median(values)
-            print(f"  {name:<12} {medians[name]:10.4g}   ({min(values):.4g} to {max(values):.4g})")
-    return medians
-
-
-def ratio(medians: dict[str, float], one: str, other: str, target: str = "") -> None:
-    if one in medians and other in medians:
-        aim = f"   (target: {target})" if target else ""
-        print(f"  {one} / {other} = {medians[one] / medians[other]:.2f}{aim}")
+from benchmarks.turns import in_turn, ratio
 
 
 def rate(*flags: str, apart: int = 0) -> Callable[[], float]:
@@ -57,7 +38,8 @@ def speed(rounds: int) -> None:
             helics=lambda: helics(400),
         )
     print("  Like for like:")
-    for baseline in ("floor", "disropt", "helics"):
+    ratio(medians, "ca_apart", "floor", "at least 0.7")
+    for baseline in ("disropt", "helics"):
         ratio(medians, "ca_apart", baseline)
     ratio(medians, "sd_apart", "floor")
     for placed in ("ca", "sd", "default"):
@@ -79,37 +61,6 @@ def memory(rounds: int) -> None:
     for slots in (10_000, 100_000):
         peaks = ours(*one_long_trial(slots), apart=1, watch_memory=True)["megabytes"]
         print(f"  {slots:>7,} slots:", ", ".join(f"{kind} {mb:.1f}" for kind, mb in peaks.items()))
-
-
-def simulator(rounds: int) -> None:
-    """Seconds for a million trials; then nanoseconds for each node-slot of ca"""
-    samples = round(1e6 * 12 * dsprt.simulate({"trials": 10_000}).mean_stopping_time)
-
-    def draw() -> None:
-        generator, block = np.random.default_rng(0), np.empty(2**16)
-        for _ in range(samples // len(block)):
-            generator.standard_normal(out=block)
-
-    def per_node_slot(size: int) -> float:
-        test = {"thresholds": [1e12, 1e12], "max_slots": 200}
-        scenario = {"trials": 600_000 // size, "network": {"topology": f"ring:{size},2"}}
-        return timed(lambda: dsprt.simulate(scenario | {"test": test})) / (600_000 * 200) * 1e9
-
-    medians = in_turn(
-        rounds,
-        draw=lambda: timed(draw),
-        simulate=lambda: timed(lambda: dsprt.simulate({"trials": 1_000_000})),
-        at_100=lambda: per_node_slot(100),
-        at_1000=lambda: per_node_slot(1000),
-    )
-    ratio(medians, "simulate", "draw", "at most 2.5")
-    ratio(medians, "at_1000", "at_100", "at most 2")
-
-
-def timed(work: Callable[[], object]) -> float:
-    began_s = time.perf_counter()
-    work()
-    return time.perf_counter() - began_s
 
 
 def paced(rounds: int) -> None:
@@ -156,7 +107,8 @@ def replay(rounds: int) -> None:
             print(f"  {run['slots']:>9,} rows: {run['elapsed_s']:.1f} s; megabytes: {peaks}")
 
 
-PARTS = {part.__name__: part for part in (speed, scale, memory, simulator, paced, costs, replay)}
+_LIVE = speed, scale, memory, paced, costs, replay
+PARTS = {part.__name__: part for part in (*_LIVE, simulator, recording, design)}
 
 
 @click.command()
