@@ -75,6 +75,20 @@ def test_generators(topology, nodes, links):
     assert (graph.ids, len(graph.edges)) == ([*map(str, range(nodes))], links)
 
 
+@pytest.mark.parametrize("n", [1, 2, 3, 6, 7])
+def test_generated_graphs_and_their_hops_are_those_of_networkx(n):
+    grid = nx.convert_node_labels_to_integers(nx.grid_2d_graph(n, 3), ordering="sorted")
+    rings = {f"ring:{n},{m}": nx.circulant_graph(n, range(1, m + 1)) for m in (1, 3)}
+    others = {f"line:{n}": nx.path_graph(n), f"star:{n}": nx.star_graph(n - 1)}
+    for name, theirs in (
+        rings | others | {f"complete:{n}": nx.complete_graph(n), f"grid:{n},3": grid}
+    ).items():
+        ours, notes = load_graph(Network(topology=name))
+        assert set(ours.edges) == {(min(e), max(e)) for e in theirs.edges if e[0] != e[1]}
+        assert (ours.hops == nx.floyd_warshall_numpy(theirs, sorted(theirs))).all()
+        assert notes == []
+
+
 def test_a_small_world_is_the_same_under_any_networkx():
     graph, _ = load_graph(Network(topology="small-world:10,1"))
     ring = {(node, node + 1) for node in range(9)} | {(0, 9)}

@@ -1,5 +1,6 @@
 """The `dsprt` command: find the subcommand, and turn each kind of failure into its exit status."""
 
+import gc
 import io
 import signal
 import sys
@@ -41,7 +42,10 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
+        gc.disable()  # What the imports make is never garbage, so looking for it wastes time.
         command: click.Command = import_module(f"dsprt_lab.commands.{cmd_name}").command
+        gc.freeze()
+        gc.enable()
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

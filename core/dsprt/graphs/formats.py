@@ -31,7 +31,7 @@ def read_structured(text: str) -> RawGraph | None:
     return None
 
 
-def from_networkx(graph: Any) -> RawGraph:
+def _from_networkx(graph: Any) -> RawGraph:
     nodes, pairs = [str(node) for node in graph], [(str(u), str(v)) for u, v in graph.edges()]
     return RawGraph(nodes, arcs=pairs) if graph.is_directed() else RawGraph(nodes, pairs)
 
@@ -44,7 +44,7 @@ def _graphml(text: str) -> RawGraph:
     """
     without_directions = re.sub(r"""\s(edgedefault|directed)\s*=\s*["']\w*["']""", " ", text)
     with warnings.catch_warnings(action="ignore"):
-        raw = from_networkx(nx.parse_graphml(without_directions.strip(), force_multigraph=True))
+        raw = _from_networkx(nx.parse_graphml(without_directions.strip(), force_multigraph=True))
     graph = ElementTree.fromstring(text.strip()).findall("{*}graph")[0]
     by_default = "true" if graph.get("edgedefault") == "directed" else "false"
     known, raw.links = {frozenset(link) for link in raw.links}, []
@@ -64,7 +64,7 @@ def _gml(text: str) -> RawGraph:
     labels = {node: str(data["label"]) for node, data in graph.nodes(data=True) if "label" in data}
     if len(set(labels.values())) == len(graph):
         graph = nx.relabel_nodes(graph, labels)
-    return from_networkx(graph)
+    return _from_networkx(graph)
 
 
 def _json(text: str) -> RawGraph:

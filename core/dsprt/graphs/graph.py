@@ -36,14 +36,30 @@ class Graph(Struct, frozen=True, dict=True):
     @cached_property
     def hops(self) -> Ints:
         """The length of the shortest path between each pair of nodes."""
-        import networkx as nx
-
-        graph = nx.empty_graph(len(self))
-        graph.add_edges_from(self.edges)
         result = np.zeros((len(self), len(self)), dtype=np.int64)
-        for node, lengths in nx.all_pairs_shortest_path_length(graph):
+        for node in range(len(self)):
+            lengths = self._hops_from(node)
             result[node, list(lengths)] = list(lengths.values())
         return result
+
+    def parts(self) -> list[list[int]]:
+        """The nodes of each connected part, the largest part first."""
+        parts, left = [], set(range(len(self)))
+        while left:
+            parts.append(sorted(self._hops_from(min(left))))
+            left.difference_update(parts[-1])
+        return sorted(parts, key=len, reverse=True)
+
+    def _hops_from(self, start: int) -> dict[int, int]:
+        hops, queue = {start: 0}, [start]
+        for node in queue:
+            if len(hops) == len(self):
+                break
+            for neighbour in self.neighbours[node]:
+                if neighbour not in hops:
+                    hops[neighbour] = hops[node] + 1
+                    queue.append(neighbour)
+        return hops
 
     def laplacian(self, weights: Floats | float = 1.0) -> Floats:
         """Degrees minus adjacency, with one weight for each edge."""

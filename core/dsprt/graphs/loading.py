@@ -4,11 +4,8 @@ import unicodedata
 from collections import Counter
 from pathlib import Path
 
-import networkx as nx
-
 from dsprt.errors import InputError, listing
 from dsprt.graphs import Graph
-from dsprt.graphs.formats import from_networkx, read_structured
 from dsprt.graphs.generators import GENERATORS, check_size, generate
 from dsprt.graphs.raw_graph import MalformedError, RawGraph
 from dsprt.graphs.tables import read_table
@@ -28,7 +25,7 @@ def load_graph(network: Network) -> tuple[Graph, list[str]]:
     elif network.radius is not None:
         raise InputError(f"network.radius needs a file of positions, but the topology is {where}.")
     elif isinstance(topology, str):
-        raw = from_networkx(generate(topology))
+        raw = generate(topology)
     else:
         where, nodes = "network.topology", [str(node) for node in topology.nodes]
         pairs = [(str(one), str(other)) for one, other in topology.links]
@@ -45,6 +42,8 @@ def _read(path: Path, radius: float | None) -> RawGraph:
     text = read_text(path, MAX_GRAPH_BYTES)
     if text.count("\n") > 10 * MAX_EDGES:
         raise MalformedError(f"it has far more lines than the limit of {MAX_EDGES:,} links")
+    from dsprt.graphs.formats import read_structured  # It imports networkx, which is slow.
+
     structured = read_structured(text)
     if structured and radius is not None:
         raise MalformedError("it lists its own links, so leave network.radius out")
@@ -92,13 +91,10 @@ def _simplified(raw: RawGraph, where: str) -> Graph:
 
 
 def _check_connected(graph: Graph, where: str, advice: str) -> None:
-    whole = nx.empty_graph(len(graph))
-    whole.add_edges_from(graph.edges)
-    parts = sorted(nx.connected_components(whole), key=len, reverse=True)
-    if len(parts) > 1:
+    if len(parts := graph.parts()) > 1:
         described = [
             f"{len(part)} node{'s' * (len(part) > 1)} "
-            f"({listing((graph.ids[node] for node in sorted(part)), most=15)})"
+            f"({listing((graph.ids[node] for node in part), most=15)})"
             for part in parts
         ]
         raise InputError(

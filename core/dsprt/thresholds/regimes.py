@@ -9,7 +9,6 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 from msgspec.structs import replace
 
@@ -19,6 +18,7 @@ from dsprt.common.streams import derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.faults.planned import Fault
+from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS
 from dsprt.simulation.block import BlockRunner
 from dsprt.simulation.setup import start_network, start_sampler
@@ -158,5 +158,5 @@ def _is_split(experiment: Experiment, faults: list[Fault]) -> bool:
             is_cut |= np.isin(senders, fault.nodes) | np.isin(receivers, fault.nodes)
         elif fault.rate > 0.9:
             is_cut |= fault.covers(senders, receivers)
-    joined = nx.Graph(zip(senders[~is_cut].tolist(), receivers[~is_cut].tolist(), strict=True))
-    return nx.number_connected_components(joined) > 1
+    left = list(zip(senders[~is_cut].tolist(), receivers[~is_cut].tolist(), strict=True))
+    return sum(len(part) > 1 for part in Graph(experiment.graph.ids, left).parts()) > 1
