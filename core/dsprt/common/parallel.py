@@ -19,6 +19,7 @@ from functools import cache
 from threading import Event, Thread
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from dsprt.errors import RunError
@@ -26,7 +27,8 @@ from dsprt.errors import RunError
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_abandoned: ContextVar[Event] = ContextVar("abandoned")
+_abandoned: ContextVar[tuple[Event, ...]] = ContextVar("abandoned", default=())
+"""One event for each `in_order` that this thread works for, directly or through another."""
 _inherited_work: ContextVar[Callable[[Any], Any]] = ContextVar("work")
 _controller = cache(ThreadpoolController)
 
@@ -51,12 +53,14 @@ def in_order(
     """
     workers, abandoned = workers or len(usable_cores()), Event()
     pending: deque[Future[Result]] = deque()
+    _keep_freed_memory()
     pool: Executor
     if is_interpreted and workers > 1 and _can_fork():
         pool, work = _forked_pool(workers, work), _do_inherited_work
     else:
         threads = 1 if is_interpreted else workers
-        pool = ThreadPoolExecutor(threads, initializer=_abandoned.set, initargs=(abandoned,))
+        events = (*_abandoned.get(), abandoned)
+        pool = ThreadPoolExecutor(threads, initializer=_abandoned.set, initargs=(events,))
     with _controller().limit(limits=1, user_api="blas"):
         try:
             for task in tasks:
@@ -73,6 +77,15 @@ def in_order(
             for process in list((getattr(pool, "_processes", None) or {}).values()):
                 process.kill()
             pool.shutdown(cancel_futures=True)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from giving each large array's pages back to the kernel, only to ask again.
+
+    It keeps freed blocks up to the size of the largest that it has seen freed. This one is never
+    written to, so it takes no memory.
+    """
+    np.empty(30_000_000, np.uint8)
 
 
 def _can_fork() -> bool:
@@ -103,5 +116,5 @@ def _do_inherited_work(task: Any) -> Any:
 
 def checkpoint() -> None:
     """Call this in a task's long loop, so that Ctrl-C need not wait for the task to end."""
-    if (abandoned := _abandoned.get(None)) and abandoned.is_set():
+    if any(abandoned.is_set() for abandoned in _abandoned.get()):
         raise KeyboardInterrupt

@@ -55,7 +55,7 @@ def normal(random_bits: Bits, sd: float = 1.0) -> Floats:
     result = np.log(uniform(random_bits))
     result *= -2 * sd**2
     np.sqrt(result, out=result)
-    result *= _cosines().take(random_bits.view(np.int64) & (_ANGLES - 1))
+    result *= _cosines().take(random_bits.view(np.int64) & (_ANGLES - 1), mode="wrap")
     return result
 
 

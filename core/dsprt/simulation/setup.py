@@ -1,5 +1,9 @@
 """Set up a block of trials: how many, and their network and sensors."""
 
+import math
+
+import numpy as np
+
 from dsprt.common.arrays import Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.schemes import SteppedNetwork
@@ -7,8 +11,10 @@ from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.worst_case import WorstCaseNetwork
 
-_CELLS_PER_BLOCK = 2**16
-"""A block fits in a core's cache, and is large enough that NumPy does nearly all the work."""
+_CELLS_PER_BLOCK = 2**18
+"""Threads take turns between NumPy's calls, so with smaller blocks they wait for each other."""
+_CELLS_WITH_MESSAGES = 2**16
+"""Where each link or each sensor's total is followed too, a node's cell stands for many numbers."""
 _MAX_CELLS_PER_BLOCK = 2**24
 _INTERPRETED_CELLS_PER_BLOCK = 2**19
 
@@ -25,7 +31,15 @@ def block_size(experiment: Experiment) -> int:
         if fault.kind == "delay"
     )
     most = _MAX_CELLS_PER_BLOCK // (cells * in_flight * experiment.wiring.q)
-    return max(1, min(_CELLS_PER_BLOCK // (cells if experiment.tolerate else size), most))
+    is_plain = not (experiment.has_network_faults or experiment.tolerate)
+    wanted = _CELLS_PER_BLOCK if is_plain else _CELLS_WITH_MESSAGES
+    return max(1, min(wanted // (cells if experiment.tolerate else size), most))
+
+
+def blocks_of(experiment: Experiment, trials: Ints) -> list[Ints]:
+    """Of about equal size, and two for work that would fill most of one, to use a second core."""
+    shares = len(trials) / block_size(experiment)
+    return np.array_split(trials, min(len(trials), math.ceil(shares + 0.6)))
 
 
 def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
