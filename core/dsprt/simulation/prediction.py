@@ -14,7 +14,7 @@ from dsprt.graphs import Graph
 from dsprt.schemes import Wiring
 from dsprt.schemes.baselines import CENTRAL
 from dsprt.simulation.block import BlockRunner, TrialBlock
-from dsprt.simulation.setup import block_size, start_network, start_sampler
+from dsprt.simulation.setup import blocks_of, start_network, start_sampler
 from dsprt.trials.rules import H1, UNDECIDED
 
 QUICK, THOROUGH = 3e6, 4e7
@@ -22,6 +22,7 @@ QUICK, THOROUGH = 3e6, 4e7
 _FEW_TRIALS, _MIN_TRIALS, _MAX_TRIALS = 8, 50, 60_000
 _LONGEST = 1000
 """Trials run to this many times their asymptote, whatever test.max_slots says."""
+_PILOT_TRIALS, _PILOT_MARGIN = 3000, 1.2
 _PREDICTING = 2
 
 
@@ -55,10 +56,58 @@ def stopping_times(
     trials = int(min(_MAX_TRIALS, budget / float(slots * experiment.slot_cost)))
     if slots > budget / 2000 or 4 * trials < _MIN_TRIALS:
         return np.full(size, np.nan)
-    decided, slot_sums = _decisions(
-        experiment, thresholds, hypothesis, max(trials, _MIN_TRIALS), math.ceil(limit)
-    )
+    arguments = experiment, thresholds, hypothesis, max(trials, _MIN_TRIALS), math.ceil(limit)
+    if _has_known_drift(experiment):
+        return _controlled_times(*arguments)
+    decided, slot_sums = _decisions(*arguments)
     return np.where(decided > 0, slot_sums / decided.clip(min=1), np.nan)
+
+
+def _has_known_drift(experiment: Experiment) -> bool:
+    """Whether each node stops on a sum of independent LLRs, each of which has a fixed lag."""
+    is_plain = experiment.scenario.test.rule == "sprt" and not experiment.tolerate
+    return bool(is_plain and experiment.laws and experiment.scheme.lags and not experiment.faults)
+
+
+def _controlled_times(
+    experiment: Experiment,
+    thresholds: tuple[Floats, Floats],
+    hypothesis: int,
+    trials: int,
+    limit: int,
+) -> Floats:
+    """As accurate as the plain mean of that many trials, but from far fewer.
+
+    By Wald's identity, the statistic at the stopping time T, less the sum over sensors of their
+    drift times (T - lag), has a mean of 0. It explains most of T's variance, so it serves as a
+    control variate.
+    """
+    sign = 1 if hypothesis == H1 else -1
+    drifts = sign * np.array([of.weight * of.divergence(hypothesis) for of in experiment.models])
+    lags = experiment.lags
+    drift_at = {lag: (lags == lag) @ drifts for lag in np.unique(lags[np.isfinite(lags)])}
+
+    def sample(numbers: Ints) -> Floats:
+        block = _block(experiment, thresholds, hypothesis, limit, numbers)
+        expected = sum(of[:, None] * (block.slots - lag).clip(0) for lag, of in drift_at.items())
+        return np.array([block.slots, block.statistics - expected])
+
+    def residuals(samples: Floats) -> Floats:
+        times, controls = samples - samples.mean(axis=2, keepdims=True)
+        slopes = (times * controls).sum(axis=1) / (controls**2).sum(axis=1).clip(min=1e-300)
+        found: Floats = samples[0] - slopes[:, None] * samples[1]
+        return found
+
+    pilot = min(trials, _PILOT_TRIALS)
+    samples = [*map(sample, blocks_of(experiment, np.arange(pilot)))]
+    first = np.concatenate(samples, axis=2)
+    variances = first[0].var(axis=1)
+    shares = residuals(first).var(axis=1) / np.where(variances > 0, variances, np.inf)
+    needed = math.ceil(trials * min(1.0, _PILOT_MARGIN * shares.max() if variances.all() else 1.0))
+    if needed > pilot:
+        samples += in_order(sample, blocks_of(experiment, np.arange(pilot, needed)))
+    means: Floats = residuals(np.concatenate(samples, axis=2)).mean(axis=1)
+    return means
 
 
 def decided_shares(
@@ -97,7 +146,7 @@ def _decisions(
         decided = block.decisions != UNDECIDED
         return np.array([decided.sum(axis=1), (block.slots * decided).sum(axis=1)])
 
-    blocks = np.array_split(np.arange(trials), math.ceil(trials / block_size(experiment)))
+    blocks = blocks_of(experiment, np.arange(trials))
     by_block = list(in_order(sums, blocks, is_interpreted=experiment.is_interpreted))
     decided, slot_sums = np.sum(by_block, axis=0, dtype=float)
     return decided, slot_sums
