@@ -1,27 +1,29 @@
 """Thresholds and their error rates, against closed forms, quadrature and plain counting."""
 
 import math
-from functools import cache
+from functools import cache, partial
 
 import networkx as nx
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dsprt import InputError
+from dsprt import InputError, simulate
 from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
 from dsprt.simulation.faulty import FaultyNetwork
+from dsprt.simulation.prediction import THOROUGH, stopping_times
 from dsprt.thresholds.calibration import Estimates, calibrate, error_rates
 from dsprt.thresholds.choice import check_method, choose_thresholds
 from dsprt.thresholds.curve import Curves, Estimate
 from dsprt.thresholds.cut_off import rates_of_decisions
 from dsprt.thresholds.faulty import FaultyPaths
 from dsprt.thresholds.llr_bound import llr_bound
-from dsprt.thresholds.martingale import false_alarm_curves
+from dsprt.thresholds.martingale import sum_rises
 from dsprt.thresholds.mixture import Mixture
 from dsprt.thresholds.paper import log_c_alpha
 from dsprt.thresholds.patterns import Patterns
+from dsprt.thresholds.rises import Bounds, curves_from
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.simulated import calibrate_by_simulation, simulated_error_rates
 from dsprt.thresholds.symmetry import class_means, equivalent_nodes, is_symmetric
@@ -296,7 +298,8 @@ def test_importance_sampling_of_consensus_agrees_with_counting(is_poisson, has_f
 def test_the_rates_of_a_sum_solve_wald_s_equation(weight):
     experiment = experiment_of("line:2", {"model.weight": weight}, scheme="sd")
     a, top = np.array([1.0, 2.0]), np.array([4.0, 3.0])
-    curves = false_alarm_curves(experiment, weight * a, weight * top, 5000, 0)
+    bounds = Bounds(-weight * a, weight * top, 0 * top)
+    curves = curves_from(experiment, bounds.top, 5000, partial(sum_rises, experiment, bounds, 0))
     for node, b in [(0, 1.0), (0, 4.0), (1, 3.0)]:
         expected = exact_alpha(a[node], b, SHIFT * 2**0.5)
         assert curves.rate(node, weight * b)[0] == about(expected, 5000, b)
@@ -343,6 +346,27 @@ def test_where_trials_are_cut_off_the_rate_is_a_share_of_the_decisions():
     llr = stats.norm(-(SHIFT**2) / 2, SHIFT)
     expected = [llr.sf(x) / (llr.sf(x) + llr.cdf(-y)) for x, y in [(0.5, 1.0), (1.0, 0.5)]]
     assert found == pytest.approx(expected, rel=0.08)
+
+
+@pytest.mark.parametrize("truth", [0, 1])
+@pytest.mark.parametrize("weight", [1, 0.5])
+def test_stopping_times_with_a_control_variate_solve_wald_s_equation(truth, weight):
+    """They must be as accurate as the mean of 60,000 trials, whose times have an sd below 3.5."""
+    a, b = np.full(2, 3.0), np.full(2, 5.0)
+    experiment = experiment_of("line:2", {"model.weight": weight}, scheme="sd")
+    moves, _, _ = walk(*((-5, 3) if truth else (-3, 5)), SHIFT * 2**0.5)
+    exact = np.linalg.solve(np.eye(len(moves)) - moves, np.ones(len(moves)))[-1]
+    found = stopping_times(experiment, (weight * a, weight * b), truth, THOROUGH)
+    assert found == pytest.approx([exact] * 2, abs=4 * 3.5 / 60_000**0.5)
+
+
+def test_the_control_variate_allows_for_lags():
+    scenario = {"network": {"topology": "line:6"}, "test": {"scheme": "sd", "thresholds": [5, 5]}}
+    times = simulate(scenario, {"trials": 40_000}, records=True).records["stopping_time"]
+    times, five = times.reshape(-1, 6), np.full(6, 5.0)
+    found = stopping_times(prepare(load(scenario)), (five, five), 1, THOROUGH)
+    error = times.std() * (1 / 40_000 + 1 / 60_000) ** 0.5
+    assert found == pytest.approx(times.mean(axis=0), abs=4 * error)
 
 
 def test_run_lengths_solve_page_s_equation():

@@ -1,10 +1,12 @@
 """Error rates at given thresholds, and thresholds for given error rates, for every node."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats
 from dsprt.common.parallel import in_order
 from dsprt.common.streams import derived_seed
@@ -12,10 +14,11 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.thresholds.consensus import NodeCalibration, calibrate_node
 from dsprt.thresholds.curve import Curves, Estimate
-from dsprt.thresholds.martingale import false_alarm_curves
+from dsprt.thresholds.martingale import sum_rises
+from dsprt.thresholds.rises import Bounds, curves_from
 from dsprt.thresholds.simulated import calibrate_by_simulation, simulated_error_rates
 from dsprt.thresholds.symmetry import equivalent_nodes, is_symmetric
-from dsprt.thresholds.trimmed import margins, trimmed_false_alarm_curves
+from dsprt.thresholds.trimmed import margins, trimmed_rises
 from dsprt.trials.pacing import EXCHANGE_SHARE
 from dsprt.trials.rules import H1
 
@@ -163,7 +166,11 @@ def _for_each_class(
         misses = None if symmetric else NodeCalibration(mirrored, node, seeds[1], budget)
         return work(node, NodeCalibration(experiment, node, seeds[0], budget), misses)
 
-    results = list(in_order(for_class, representatives.tolist()))
+    results = []
+    for result in in_order(for_class, representatives.tolist()):
+        results.append(result)
+        what = "Calibrating nodes" if purpose == _CALIBRATING else "Measuring nodes' error rates"
+        progress.report(what, len(results), len(representatives))
     return [results[index] for index in class_of]
 
 
@@ -197,7 +204,7 @@ def _highest_rates(cases: list[Curves], thresholds: Floats) -> list[Estimate]:
 
 
 def _sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) -> list[Curves]:
-    """One for each worst case."""
+    """For each worst case: each node's rate of reaching any b up to `top` before -a."""
     size, lags = len(experiment.graph), experiment.lags
     drifts = np.array([model.weight * model.divergence(1) for model in experiment.models])
     slowest = (top / (np.isfinite(lags) @ drifts + 1e-30)).max()
@@ -205,9 +212,11 @@ def _sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) ->
     cells = experiment.slot_cost if experiment.faults else size * (1 + size / 30)
     paths = int(np.clip(_SAMPLES_FOR_ONE / 3 / (slots * cells), 200, _MAX_WALD_PATHS))
     seed = derived_seed(experiment.scenario.seed, purpose)
+    # A check needs the rate only at the top, and saves the work for all the rises below.
+    bounds = Bounds(-a, top, 0.999 * top if purpose == _CHECKING else 0 * top)
     if not experiment.tolerate:
-        return [false_alarm_curves(experiment, a, top, paths, seed)]
+        return [curves_from(experiment, top, paths, partial(sum_rises, experiment, bounds, seed))]
     cases = worst_cases(experiment, H1)
     work = len(cases) * slots * experiment.slot_cost
     paths = int(np.clip(_SAMPLES_FOR_ONE / work, 200, _MAX_WALD_PATHS))
-    return [trimmed_false_alarm_curves(case, a, top, paths, seed) for case in cases]
+    return [curves_from(of, top, paths, partial(trimmed_rises, of, bounds, seed)) for of in cases]

@@ -39,6 +39,12 @@ class Curves:
             np.add.at(changes.ravel(), nodes * (_POINTS + 1) + last, values)
             np.subtract.at(changes.ravel(), nodes * (_POINTS + 1) + first, values)
 
+    def merge(self, other: "Curves") -> None:
+        """Take in the paths of curves with the same tops."""
+        self.paths += other.paths
+        self._changes += other._changes
+        self._shared += other._shared
+
     def add_shared(self, importance: Floats) -> None:
         """Paths that share a pattern of faults are not independent, which adds to the error.
 

@@ -7,7 +7,6 @@ never less sharp than plain counting. A plug-in's LLRs are not trusted that far.
 """
 
 import math
-from collections.abc import Iterator
 from contextlib import closing
 from itertools import count
 
@@ -15,15 +14,15 @@ import numpy as np
 
 from dsprt.common import progress
 from dsprt.common.arrays import Floats, Ints
-from dsprt.common.parallel import checkpoint, in_order
+from dsprt.common.parallel import in_order
 from dsprt.common.streams import derived_seed
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import leaving_for_good
 from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.simulation.prediction import trial_length
 from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves, Estimate
+from dsprt.thresholds.rises import Bounds, Rises, Weigh, follow
 from dsprt.trials.rules import H0, H1
 
 _FEWEST_ERRORS = 50
@@ -33,11 +32,6 @@ _WANTED_ERROR, _CHECKING_ERROR = 0.05, 0.1
 _HEADROOM = 1.35
 _MAX_PILOTS = 12
 _CALIBRATING, _CHECKING = 4, 5
-_SIGNS = np.array([-1.0, 1.0])[:, None, None]
-"""Side 0 is the lower threshold and beta. Side 1 is the upper threshold and alpha."""
-
-Records = tuple[Ints, Floats, Floats, Floats]
-"""Each new extreme of a statistic: the node, the old and the new height, and the path's weight."""
 
 
 def calibrate_by_simulation(
@@ -130,21 +124,22 @@ def _sample(
 ) -> list[Curves]:
     """Each side's rates for any threshold up to `tops`, while the other stays at `thresholds`.
 
+    Side 0 is the lower threshold and beta, and side 1 the upper threshold and alpha.
     It goes on until the rates are sharp where they meet their `targets`, or else at the tops.
     """
     wanted_error = _WANTED_ERROR if targets else _CHECKING_ERROR
     size = min(block_size(experiment), math.ceil(most_trials / 4))
     curves, nodes = [Curves(top) for top in tops], range(len(experiment.graph))
 
-    def block(number: int) -> list[Records]:
+    def block(number: int) -> list[Rises]:
         trials = np.arange(number * size, (number + 1) * size)
-        return _records(experiment, thresholds, tops, number % 2, seed, trials)
+        return _rises(experiment, thresholds, tops, number % 2, seed, trials)
 
     blocks = in_order(block, count(), is_interpreted=experiment.is_interpreted)
     with closing(blocks):
         for number, found in enumerate(blocks, 1):
-            for side, records in zip(curves, found, strict=True):
-                side.add(*records)
+            for side, rises in zip(curves, found, strict=True):
+                side.add(*rises)
                 side.paths += size
             if number % 4:
                 continue
@@ -162,51 +157,29 @@ def _sample(
     return curves
 
 
-def _records(
+def _rises(
     experiment: Experiment, thresholds: Floats, tops: Floats, truth: int, seed: int, trials: Ints
-) -> list[Records]:
+) -> list[Rises]:
     """For each side, from one block of trials under one hypothesis."""
-    found: list[list[Records]] = [[], []]
-    is_shared = bool(experiment.laws)
-    for heights, highest, total in _new_extremes(experiment, thresholds, tops, truth, seed, trials):
-        for side in (0, 1):
-            weights = 1 - np.tanh(_SIGNS[side, 0] * total / 2) if is_shared else total * 0 + 2
-            nodes, columns = where = np.nonzero(heights[side] > highest[side])
-            found[side].append(
-                (nodes, highest[side][where], heights[side][where], weights[columns])
-            )
-    return [_joined(records) for records in found]
+    sampler = start_sampler(experiment, seed, trials)
+    network, size = start_network(experiment, seed, trials), len(experiment.graph)
+    weights, totals = np.array([model.weight for model in experiment.models]), np.zeros(len(trials))
+    least, is_shared = np.zeros((2, size)), bool(experiment.laws)
+    if not is_shared:  # These trials tell only of the wrong side.
+        least[truth] = np.inf
 
+    def step(slot: int, places: Ints) -> tuple[Floats, Weigh]:
+        totals[places] += (1 / weights) @ (llrs := sampler.llrs(slot, truth))
 
-def _joined(records: list[Records]) -> Records:
-    nodes, low, high, weights = map(np.concatenate, zip(*records, strict=True))
-    return nodes, low, high, weights
+        def weigh(rows: Ints, columns: Ints) -> Floats:
+            towards = np.where(rows < size, -1, 1) * totals[places[columns]]
+            return 1 - np.tanh(towards / 2) if is_shared else np.full(len(rows), 2.0)
 
+        statistics = network.step(llrs, slot)
+        return np.vstack((-statistics, statistics)), weigh
 
-def _new_extremes(
-    experiment: Experiment, thresholds: Floats, tops: Floats, truth: int, seed: int, trials: Ints
-) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """In each slot: the heights and the highest ones before, as [side, node, trial], and S."""
-    sampler, network = (
-        start_sampler(experiment, seed, trials),
-        start_network(experiment, seed, trials),
-    )
-    size, limit = len(experiment.graph), experiment.scenario.test.max_slots
-    weights = np.array([model.weight for model in experiment.models])
-    highest, total = np.zeros((2, size, len(trials))), np.zeros(len(trials))
-    if not experiment.laws:  # These trials tell only of the wrong side.
-        highest[truth] = np.inf
-    for slot in range(1, limit + 1):
-        checkpoint()
-        highest[:, leaving_for_good(experiment.faults, slot, limit)] = np.inf
-        total = total + (1 / weights) @ (llrs := sampler.llrs(slot, truth))
-        heights = _SIGNS * network.step(llrs, slot)
-        yield heights, highest, total
-        is_over = (heights >= tops[..., None]) | (heights >= thresholds[..., None])[::-1]
-        highest = np.where(is_over, np.inf, np.maximum(highest, heights))
-        if not len(kept := np.flatnonzero(np.isfinite(highest).any(axis=(0, 1)))):
-            return
-        if len(kept) < (0.95 if experiment.is_interpreted else 0.8) * len(total):
-            highest, total = highest[..., kept], total[kept]
-            sampler.keep(kept)
-            network.keep(kept)
+    bounds = Bounds(-thresholds[::-1].ravel(), tops.ravel(), least.ravel())
+    by_slot = follow(experiment, bounds, len(trials), step, [sampler, network])
+    found = Rises(*map(np.concatenate, zip(*by_slot, strict=True)))
+    sides, nodes = np.divmod(found.rows, size)
+    return [Rises(*(of[sides == side] for of in (nodes, *found[1:]))) for side in (0, 1)]

@@ -10,15 +10,14 @@ likelihood ratio is the product of p exp(T) + 1 - p over the honest sensors.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import leaving_for_good
-from dsprt.simulation.setup import block_size, start_network, start_sampler
-from dsprt.thresholds.curve import Curves
+from dsprt.simulation.setup import start_network, start_sampler
+from dsprt.thresholds.rises import Bounds, Rises, Weigh, follow
 from dsprt.trials.rules import H0, H1
 from dsprt.trials.trimming import trimmed_sum
 
@@ -31,45 +30,27 @@ def margins(experiment: Experiment) -> Floats:
     return np.array([math.log(math.comb(size - tolerate, tolerate)) for size in counted])
 
 
-def trimmed_false_alarm_curves(
-    case: Experiment, a: Floats, top: Floats, paths: int, seed: int
-) -> Curves:
-    """In one of the `worst_cases` for h1: each node's rate of reaching any b up to `top` first."""
-    curves, size = Curves(top), block_size(case)
-    for first in range(0, paths, size):
-        _add_paths(case, a, top, np.arange(first, min(first + size, paths)), seed, curves)
-    curves.paths = paths
-    return curves
-
-
-def _add_paths(
-    case: Experiment, a: Floats, top: Floats, trials: Ints, seed: int, curves: Curves
-) -> None:
+def trimmed_rises(case: Experiment, bounds: Bounds, seed: int, trials: Ints) -> Iterator[Rises]:
+    """In one of the `worst_cases` for h1."""
     assert case.false_llrs is not None
-    size, tolerate, limit = len(case.graph), case.tolerate, case.scenario.test.max_slots
-    counted = np.isfinite(case.lags)
-    is_honest = counted & (case.false_llrs == 0)
-    share = 1 - tolerate / is_honest.sum(axis=1).mean()
-    follows_h1 = np.random.default_rng([seed, trials[0]]).random((size, len(trials))) < share
+    is_honest = np.isfinite(case.lags) & (case.false_llrs == 0)
+    share = 1 - case.tolerate / is_honest.sum(axis=1).mean()
+    shape = len(case.graph), len(trials)
+    follows_h1 = np.random.default_rng([seed, trials[0]]).random(shape) < share
     weights = np.array([model.weight for model in case.models])
     sampler = start_sampler(case.unweighted(), seed, trials)
     network = start_network(case, seed, trials)
-    highest = np.zeros((size, len(trials)))
-    for slot in range(1, limit + 1):
-        checkpoint()
-        highest[leaving_for_good(case.faults, slot, limit)] = np.inf
-        llrs = np.where(follows_h1, sampler.llrs(slot, H1), sampler.llrs(slot, H0))
+
+    def step(slot: int, places: Ints) -> tuple[Floats, Weigh]:
+        llrs = np.where(follows_h1[:, places], sampler.llrs(slot, H1), sampler.llrs(slot, H0))
         totals = network.step(llrs, slot)
-        statistics = trimmed_sum(totals * weights, tolerate)
-        nodes, _ = record = np.nonzero(statistics > highest)
-        terms = np.logaddexp(math.log(share) + np.nan_to_num(totals[record]), math.log1p(-share))
-        log_ratios = np.where(is_honest[nodes], terms, 0.0).sum(axis=1)
-        curves.add(nodes, highest[record], statistics[record], np.exp(-log_ratios.clip(min=-50)))
-        stopped = (statistics >= top[:, None]) | (statistics <= -a[:, None] * (1 - 1e-12))
-        highest = np.where(stopped, np.inf, np.maximum(highest, statistics))
-        if not len(kept := np.flatnonzero(np.isfinite(highest).any(axis=0))):
-            return
-        if len(kept) < 0.8 * highest.shape[1]:
-            highest, follows_h1 = highest[:, kept], follows_h1[:, kept]
-            sampler.keep(kept)
-            network.keep(kept)
+
+        def weigh(nodes: Ints, columns: Ints) -> Floats:
+            known = np.nan_to_num(totals[nodes, columns])
+            terms = np.logaddexp(math.log(share) + known, math.log1p(-share))
+            log_ratios: Floats = np.where(is_honest[nodes], terms, 0.0).sum(axis=1)
+            return np.exp(-np.maximum(log_ratios, -50.0))
+
+        return trimmed_sum(totals * weights, case.tolerate), weigh
+
+    return follow(case, bounds, len(trials), step, [sampler, network])
