@@ -1,13 +1,14 @@
 """What a network will do, worked out before it is wired."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from msgspec import UNSET, UnsetType
 from msgspec.structs import replace
 
+from dsprt.common import progress
 from dsprt.common.arrays import Floats
+from dsprt.common.parallel import in_order
 from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.experiment.worst_cases import worst_cases
@@ -82,14 +83,15 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
         log_cs = log_c_alpha(unweighted), log_c_alpha(unweighted.mirrored())
         for node, for_alpha, for_beta in zip(nodes, *map(_finite, log_cs), strict=True):
             node.log_c_alpha, node.log_c_beta = for_alpha, for_beta
+    optimum, alternatives = _other_lines(experiment, compare, warnings)
     return Design(
         edges=len(graph.edges),
         diameter=int(graph.hops.max()),
         sigma2=sigma2(mixing_matrix(graph, *weights_for(graph, test))),
         rule=test.rule,
         chosen=_in_a_line(experiment, thresholds, nodes),
-        optimum=_optimum(experiment),
-        alternatives=list(_alternatives(experiment, warnings)) if compare else [],
+        optimum=optimum,
+        alternatives=alternatives,
         nodes=nodes,
         warnings=list(dict.fromkeys(warnings)),
         without_tolerance=_line_for(experiment.without_tolerance()) if test.tolerate else UNSET,
@@ -230,14 +232,30 @@ def _optimum(experiment: Experiment) -> SchemeDesign | None:
         return None
 
 
-def _alternatives(experiment: Experiment, warnings: list[str]) -> Iterator[SchemeDesign]:
+def _other_lines(
+    experiment: Experiment, compare: bool, warnings: list[str]
+) -> tuple[SchemeDesign | None, list[SchemeDesign]]:
+    """The optimum and, to `compare`, the other schemes."""
     scenario = experiment.scenario
-    for scheme in (name for name in SCHEMES if name != scenario.test.scheme):
-        other = replace(scenario, test=replace(scenario.test, scheme=scheme))
+    names = [name for name in SCHEMES if compare and name != scenario.test.scheme]
+
+    def line(name: str | None) -> SchemeDesign | str | None:
+        if name is None:
+            return _optimum(experiment)
+        other = replace(scenario, test=replace(scenario.test, scheme=name))
         try:
-            yield _line_for(prepare(other, read_recordings=False))
+            return _line_for(prepare(other, read_recordings=False))
         except InputError as error:
-            warnings.append(f"Scheme {scheme} is left out. {error}")
+            return f"Scheme {name} is left out. {error}"
+
+    tasks, lines = [None, *names], list[SchemeDesign | str | None]()
+    # A plug-in's work forks processes of its own, which is not safe from a thread.
+    for found in map(line, tasks) if experiment.plugins.digests else in_order(line, tasks):
+        lines.append(found)
+        progress.report("Comparing schemes", len(lines), len(tasks))
+    warnings += [found for found in lines if isinstance(found, str)]
+    optimum = lines[0] if isinstance(lines[0], SchemeDesign) else None
+    return optimum, [found for found in lines[1:] if isinstance(found, SchemeDesign)]
 
 
 def _finite(values: Floats) -> list[float | None]:
