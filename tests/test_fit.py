@@ -195,6 +195,15 @@ def test_a_time_column_gives_the_period_and_the_gaps(header, written):
     assert "1 gap(s) in time. The longest is 2 hours, before row 71." in text
 
 
+@pytest.mark.parametrize("written", ["1 Mar 2024 10:{:02}", "45352.{:02}"])
+def test_times_that_are_not_understood_are_named(written):
+    readings = np.random.default_rng(13).normal(size=60)
+    rows = (f"{written.format(row)},{x:.3f}\n" for row, x in enumerate(readings))
+    Path("data.csv").write_text("Datetime,x\n" + "".join(rows))
+    found = fit(FitRequest(Path("data.csv"), ["x"], {}, shift="2sd"))
+    assert "The times in column Datetime were not understood" in found.cautions[0]
+
+
 def with_one_reading(value, way, settings=None):
     """Fit two sensors, with `value` as one reading of the first."""
     y = np.arange(400) // 100 % 2 * (way == "label")

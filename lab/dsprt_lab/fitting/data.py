@@ -1,6 +1,7 @@
 """The readings to fit, under each hypothesis, and where each sensor's come from."""
 
 import dataclasses
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ from dsprt_lab.results.wording import time_span
 
 MIN_ROWS = 20
 """The fewest rows of each hypothesis that a fit accepts."""
+
+_TIME_NAME = re.compile(r"^\s*(date|time|date.?time|time.?stamp)\b", re.IGNORECASE)
 
 
 @dataclass
@@ -153,6 +156,11 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
         data.notes += _gap_notes(timing, spec)
         if not columns and len(fields) > 1:
             _keep_sensors(data, np.array(fields) != timing.field)
+    elif unread := [name for name in recording.layout.names or () if _TIME_NAME.search(name)]:
+        data.notes.append(
+            f"The times in column {unread[0]} were not understood, so gaps go unnoticed. Set "
+            "clock.period to the time between rows. Times such as 2025-03-01 14:05:09 are read."
+        )
     return data
 
 
