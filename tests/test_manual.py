@@ -1,4 +1,4 @@
-"""The shell commands of docs/hardware.md, run in a folder that stands for a host's root.
+"""The shell commands that install a host, run in a folder that stands for its root.
 
 Programs that would change this machine are replaced by scripts that keep their state in files.
 """
@@ -14,7 +14,7 @@ import pytest
 from support import cli
 from support.devices import write
 
-PAGE = (cli.ROOT / "docs/hardware.md").read_text()
+PAGE = "".join((cli.ROOT / f"docs/{name}.md").read_text() for name in ("hardware", "deploying"))
 STAND_INS = {
     "sudo": 'exec "$@"',
     "apt-get": ":",
@@ -26,6 +26,11 @@ STAND_INS = {
     "systemctl": """
         verb=$1
         [ $verb != daemon-reload ] || exit 0
+        if [ $verb = restart ]; then  # The coordinator dismisses the others, so all start again.
+            test -e "$ROOT/running/$2.service"
+            for unit in "$ROOT"/running/*; do cp "$ROOT/opt/dsprt/site/scenario.toml" "$unit"; done
+            exit
+        fi
         [ $2 = --now ]
         shift 2
         for unit; do
@@ -98,4 +103,6 @@ def test_deploying_again_replaces_everything_but_the_stored_runs():
     assert (site / "keys/sink.secret").stat().st_mode & 0o077 == 0
     units = {name: text for name, text in second.items() if name.endswith(".service")}
     assert files_in("root/etc/systemd/system") == units | other_unit
+    assert files_in("root/running") == dict.fromkeys(units, first["scenario.toml"])
+    shell(block("sh", "systemctl restart"))
     assert files_in("root/running") == dict.fromkeys(units, second["scenario.toml"])
