@@ -14,6 +14,7 @@ import pytest
 
 from support import cli
 from support.devices import Serial, write
+from support.manual import DOCS, blocks, save_files, shell
 
 
 def test_the_committed_compose_file_is_what_deploy_writes(monkeypatch):
@@ -120,6 +121,20 @@ def test_compose_takes_a_plug_in_along():
         assert up_and_export("stack/docker-compose.yml")[1] == simulated(*flags)
     finally:
         compose("-f", "stack/docker-compose.yml", "down", "--volumes", "--rmi", "local")
+
+
+@pytest.mark.compose
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("name", ["experiment.md", "own-method.md"])
+def test_a_walk_through_s_containers(name):
+    save_files(DOCS / name)
+    deploy, up = blocks(DOCS / name, "sh")[-1].splitlines()
+    shell(f"{deploy} --context {cli.ROOT}")
+    arguments = up.removeprefix("docker compose ").split()
+    try:
+        assert "The run is complete" in compose(*arguments)
+    finally:
+        compose(*arguments[:2], "down", "--volumes", "--rmi", "local")
 
 
 def services(*arguments):

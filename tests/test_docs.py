@@ -1,9 +1,6 @@
 """What the docs say is so."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import msgspec
@@ -15,63 +12,29 @@ from dsprt.scenario import load, schema
 from dsprt.scenario.writing import as_table, toml_text
 from dsprt.wire import control
 from support import cli
+from support.manual import DOCS, blocks, save_files, shell
 
 PAGES = [cli.ROOT / "README.md", *sorted(cli.ROOT.glob("docs/*.md"))]
 SCENARIOS = sorted(cli.ROOT.glob("topologies/*.toml"))
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-def save_python_files(page):
-    """Those blocks whose first line is a comment with a file's name."""
-    for code in blocks(page, "python"):
-        if name := re.match(r"# (\w+\.py)\n", code):
-            Path(name[1]).write_text(code)
-
-
-@pytest.mark.parametrize("number", [0, 1])
-def test_the_manual_s_plug_ins_pass_the_check_and_run(number):
-    save_python_files(page := cli.ROOT / "docs/plugins.md")
-    Path("scenario.toml").write_text(blocks(page, "toml")[number])
-    cli.dsprt("check", "scenario.toml")
-    found = cli.result_of("run", "scenario.toml", "--trials", 20)
-    assert (found["status"], found["warnings"]) == ("complete", [])
-    assert found["error_rate"] < 0.2
-
-
-def run_commands_of(page):
-    variables = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    script = "".join(blocks(cli.ROOT / "docs" / page, "sh"))
-    done = subprocess.run(["sh", "-ec", script], env=variables, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stderr + done.stdout
-
-
-def test_the_monitor_s_walk_through_runs(data):
-    Path("pump.csv").symlink_to(data / "pump" / "11.csv")
-    said = run_commands_of("monitor.md")
-    for part in ("vouch for 120 slots", "3,300 normal rows", "1 of 1 seen", "False incidents: 0"):
-        assert part in said
-    assert Path("replay/report.html").exists()
-
-
-def test_the_tutorial_runs(data):
+def test_the_fit_of_two_states_gives_the_figures_on_its_page(data):
     Path("Occupancy_Estimation.csv").symlink_to(data / "recordings" / "Occupancy_Estimation.csv")
-    run_commands_of("tutorial.md")
-    assert Path("alarms.csv").read_text().count(",h1,") > 100
-    assert "Trajectories" in Path("watch/report.html").read_text()
+    said = shell(*blocks(DOCS / "fitting.md", "sh"))
+    assert all(part in said for part in ("0.0034", "Stopping time: 8.29", "3 has been at odds"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_examples_load(page):
-    for target, anchor in re.findall(r"\]\(([^):#]+)#?([^):]*)\)", page.read_text()):
+    for name, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text()):
+        target = name or page.name
         assert (page.parent / target).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-    save_python_files(page)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", of).lower().replace(" ", "-") for of in headings
+            ]
+    save_files(page)
     for example in blocks(page, "toml"):
         Path("example.toml").write_text(example)
         assert prepare(load("example.toml"), read_recordings=False)
