@@ -18,6 +18,9 @@ FAULTS = 1
 CHOICE_OF_NODES = -2
 """Purposes. Fault number i uses FAULTS + i."""
 
+CALIBRATING, CHECKING, PREDICTING, TRANSITIONS, PLAIN_CALIBRATING, PLAIN_CHECKING = range(6)
+"""Side computations, for `derived_seed`."""
+
 _ANGLES = 2**16
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from dsprt.common import progress
 from dsprt.common.arrays import Floats
 from dsprt.common.parallel import in_order
+from dsprt.common.streams import CHECKING
 from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.experiment.worst_cases import worst_cases
@@ -156,7 +157,7 @@ def _predictions(
 
 
 def _run_lengths(experiment: Experiment, b: Floats, warnings: list[str]) -> Floats:
-    lengths = RunLengths(experiment, experiment.scenario.test.arl, purpose=1)
+    lengths = RunLengths(experiment, experiment.scenario.test.arl, CHECKING)
     t0 = np.array([lengths.run_length(node, height) for node, height in enumerate(b)])
     if t0.max() > 2 * (reach := min(map(lengths.reach, range(len(b))))):
         warnings.append(f"Run lengths above {reach:,.0f} slots are extrapolated.")

@@ -18,7 +18,7 @@ from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
 from dsprt.scenario.python_values import plain_copy
 from dsprt.scenario.schema import WEIGHT_METHODS, Scenario
-from dsprt.scenario.validation import BadKeyError, Key, Table, as_table, checked
+from dsprt.scenario.validation import BadKeyError, Key, Table, checked, checked_table
 from dsprt.text.encodings import read_text
 
 _SENSOR_FILES = ("path", "password_file", "ca_file")
@@ -151,15 +151,15 @@ def _settle_plugin_folder(table: Table, folder: Path) -> None:
 def _with_nodes_filled(table: Table) -> Table:
     """Give each node's tables the shared keys that they do not set themselves."""
     nodes = {}
-    for node, own in as_table(table.get("nodes", {}), ("nodes",)).items():
-        nodes[str(node)] = sensor = dict(as_table(own, ("nodes", str(node))))
+    for node, own in checked_table(table.get("nodes", {}), ("nodes",)).items():
+        nodes[str(node)] = sensor = dict(checked_table(own, ("nodes", str(node))))
         for section, selector, default, general in (
             ("model", "family", "gaussian", ["weight"]),
             ("source", "kind", "synthetic", []),
             ("action", "", "", []),
         ):
-            shared = as_table(table.get(section, {}), (section,))
-            mine = as_table(sensor.get(section, {}), ("nodes", str(node), section))
+            shared = checked_table(table.get(section, {}), (section,))
+            mine = checked_table(sensor.get(section, {}), ("nodes", str(node), section))
             if selector in mine and mine[selector] != shared.get(selector, default):
                 # Another family's parameters, or another kind's keys, mean nothing here.
                 if section == "model" and takes_any_change(mine[selector]):

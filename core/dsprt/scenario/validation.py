@@ -35,7 +35,7 @@ def checked(table: object, struct: type[Checked], at: Key = ()) -> Checked:
     """Convert a table, or raise BadKeyError for the first key that is unknown, wrong or absent."""
     fields = {field.name: field for field in msgspec.structs.fields(struct)}
     values = {}
-    for name, value in as_table(table, at).items():
+    for name, value in checked_table(table, at).items():
         if name not in fields:
             raise BadKeyError((*at, name), f" is not a known key. {_nearest(name, fields, at)}")
         values[name] = _converted(value, fields[name].type, (*at, name))
@@ -48,7 +48,7 @@ def checked(table: object, struct: type[Checked], at: Key = ()) -> Checked:
         raise BadKeyError(at, f": {error}.") from None
 
 
-def as_table(value: object, at: Key) -> Table:
+def checked_table(value: object, at: Key) -> Table:
     if not isinstance(value, dict):
         raise bad_value(at, value, "it must be a table of keys.")
     return value
@@ -58,7 +58,7 @@ def _converted(value: Any, kind: Any, key: Key) -> Any:
     if _is_struct(kind):
         return checked(value, kind, key)
     if get_origin(kind) is dict:
-        entries = as_table(value, key).items()
+        entries = checked_table(value, key).items()
         return {name: checked(entry, get_args(kind)[1], (*key, name)) for name, entry in entries}
     if get_origin(kind) is list and _is_struct(entry_kind := get_args(kind)[0]):
         if not isinstance(value, list):

@@ -8,7 +8,7 @@ from msgspec.structs import replace as replace_fields
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
-from dsprt.common.streams import derived_seed
+from dsprt.common.streams import PREDICTING, derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.graphs import Graph
 from dsprt.schemes import Wiring
@@ -23,7 +23,6 @@ _FEW_TRIALS, _MIN_TRIALS, _MAX_TRIALS = 8, 50, 60_000
 _LONGEST = 1000
 """Trials run to this many times their asymptote, whatever test.max_slots says."""
 _PILOT_TRIALS, _PILOT_MARGIN = 3000, 1.2
-_PREDICTING = 2
 
 
 def asymptotic_times(experiment: Experiment, threshold: Floats, hypothesis: int) -> Floats:
@@ -92,7 +91,7 @@ def _controlled_times(
         expected = sum(of[:, None] * (block.slots - lag).clip(0) for lag, of in drift_at.items())
         return np.array([block.slots, block.statistics - expected])
 
-    def residuals(samples: Floats) -> Floats:
+    def corrected_times(samples: Floats) -> Floats:
         times, controls = samples - samples.mean(axis=2, keepdims=True)
         slopes = (times * controls).sum(axis=1) / (controls**2).sum(axis=1).clip(min=1e-300)
         found: Floats = samples[0] - slopes[:, None] * samples[1]
@@ -102,11 +101,11 @@ def _controlled_times(
     samples = [*map(sample, blocks_of(experiment, np.arange(pilot)))]
     first = np.concatenate(samples, axis=2)
     variances = first[0].var(axis=1)
-    shares = residuals(first).var(axis=1) / np.where(variances > 0, variances, np.inf)
-    needed = math.ceil(trials * min(1.0, _PILOT_MARGIN * shares.max() if variances.all() else 1.0))
+    left = corrected_times(first).var(axis=1) / np.where(variances > 0, variances, np.inf)
+    needed = math.ceil(trials * min(1.0, _PILOT_MARGIN * left.max() if variances.all() else 1.0))
     if needed > pilot:
         samples += in_order(sample, blocks_of(experiment, np.arange(pilot, needed)))
-    means: Floats = residuals(np.concatenate(samples, axis=2)).mean(axis=1)
+    means: Floats = corrected_times(np.concatenate(samples, axis=2)).mean(axis=1)
     return means
 
 
@@ -161,7 +160,7 @@ def _block(
 ) -> TrialBlock:
     if experiment.faults:
         experiment = experiment.with_thresholds(*thresholds)
-    seed = derived_seed(experiment.scenario.seed, _PREDICTING, hypothesis)
+    seed = derived_seed(experiment.scenario.seed, PREDICTING, hypothesis)
     sampler = start_sampler(experiment, seed, trials)
     runner = BlockRunner(
         experiment, thresholds, start_network(experiment, seed, trials), sampler, trials

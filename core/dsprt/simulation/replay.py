@@ -1,7 +1,8 @@
 """Replay recordings. Each trial starts on the row after the one on which the last one ended.
 
-Without faults, and with a built-in scheme, many rows go at once. Everything else goes slot by slot,
-through the same steps as a synthetic trial. Both ways give the same records.
+With a built-in scheme, many rows go at once. A run with faults, test.tolerate or synthetic nodes
+goes slot by slot, through the same steps as a synthetic trial. So does one that must reset a
+model's memory for each trial. Both ways give the same records.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -59,8 +60,8 @@ class Replay:
     def outputs(self, start_trial: Callable[[Ints], BlockRunner]) -> Iterator[SimulationOutput]:
         experiment, is_monitor = self._experiment, self._scenario.is_monitor
         is_plain = not (experiment.faults or experiment.tolerate or any(experiment.drawn_from))
-        keeps_memory = is_monitor or not any(model.has_memory for model in experiment.models)
-        start = is_plain and keeps_memory and along_time(experiment.scheme, experiment.wiring)
+        needs_no_reset = is_monitor or not any(model.has_memory for model in experiment.models)
+        start = is_plain and needs_no_reset and along_time(experiment.scheme, experiment.wiring)
         if not start:
             yield from self._slot_by_slot(start_trial)
         else:

@@ -37,7 +37,7 @@ def block_size(experiment: Experiment) -> int:
 
 
 def blocks_of(experiment: Experiment, trials: Ints) -> list[Ints]:
-    """Of about equal size, and two for work that would fill most of one, to use a second core."""
+    """Split the trials evenly. More than 40% of a block is split in two, to use a second core."""
     shares = len(trials) / block_size(experiment)
     return np.array_split(trials, min(len(trials), math.ceil(shares + 0.6)))
 

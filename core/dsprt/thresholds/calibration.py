@@ -9,7 +9,7 @@ import numpy as np
 from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats
 from dsprt.common.parallel import in_order
-from dsprt.common.streams import derived_seed
+from dsprt.common.streams import CALIBRATING, CHECKING, derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.thresholds.consensus import NodeCalibration, calibrate_node
@@ -28,7 +28,6 @@ _SAMPLES_FOR_ONE = 3e8
 _MAX_WALD_PATHS = 20_000
 _LEAST_SLOTS = 10_000
 _ROUGH_ERROR = 0.1
-_CALIBRATING, _CHECKING = 0, 1
 
 Result = TypeVar("Result")
 
@@ -87,7 +86,7 @@ def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
         upper = Estimate(alarms.bound(alpha), alpha, np.nan)
         return Estimate(misses.bound(beta), beta, np.nan) if misses else upper, upper
 
-    return Estimates(_for_each_class(experiment, symmetric, _CALIBRATING, one))
+    return Estimates(_for_each_class(experiment, symmetric, CALIBRATING, one))
 
 
 def error_rates(
@@ -104,7 +103,7 @@ def error_rates(
     if experiment.scheme.lags:
         sides = []
         for side, other, own in [(experiment.mirrored(), b, a), (experiment, a, b)][symmetric:]:
-            curves = _sum_curves(side, other, own, _CHECKING)
+            curves = _sum_curves(side, other, own, CHECKING)
             sides.append(_highest_rates(curves, own))
         return Estimates(list(zip(sides[0], sides[-1], strict=True)))
 
@@ -118,7 +117,7 @@ def error_rates(
             return Estimate(a[node], np.nan, 0), upper
         return misses.measure(b[node], a[node]) if misses else upper, upper
 
-    return Estimates(_for_each_class(experiment, symmetric, _CHECKING, one))
+    return Estimates(_for_each_class(experiment, symmetric, CHECKING, one))
 
 
 def _needs_simulation(experiment: Experiment) -> bool:
@@ -169,7 +168,7 @@ def _for_each_class(
     results = []
     for result in in_order(for_class, representatives.tolist()):
         results.append(result)
-        what = "Calibrating nodes" if purpose == _CALIBRATING else "Measuring nodes' error rates"
+        what = "Calibrating nodes" if purpose == CALIBRATING else "Measuring nodes' error rates"
         progress.report(what, len(results), len(representatives))
     return [results[index] for index in class_of]
 
@@ -187,7 +186,7 @@ def _calibrate_sums(
     # are small, one pass is enough.
     for _ in range(1 if max(alpha, beta) <= 0.01 and not discrete else 3):
         for index, (side, target) in list(enumerate(sides))[symmetric:]:
-            curves = _sum_curves(side, current[1 - index], tops[index], _CALIBRATING)
+            curves = _sum_curves(side, current[1 - index], tops[index], CALIBRATING)
             lowered = [
                 [of.threshold(k, target, discrete) if of.has_crossings(k) else top for of in curves]
                 for k, top in enumerate(tops[index])
@@ -213,7 +212,7 @@ def _sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) ->
     paths = int(np.clip(_SAMPLES_FOR_ONE / 3 / (slots * cells), 200, _MAX_WALD_PATHS))
     seed = derived_seed(experiment.scenario.seed, purpose)
     # A check needs the rate only at the top, and saves the work for all the rises below.
-    bounds = Bounds(-a, top, 0.999 * top if purpose == _CHECKING else 0 * top)
+    bounds = Bounds(-a, top, 0.999 * top if purpose == CHECKING else 0 * top)
     if not experiment.tolerate:
         return [curves_from(experiment, top, paths, partial(sum_rises, experiment, bounds, seed))]
     cases = worst_cases(experiment, H1)

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
-from dsprt.common.streams import derived_seed
+from dsprt.common.streams import CALIBRATING, TRANSITIONS, derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.faults.planned import Fault
@@ -32,7 +32,6 @@ _EXTRA_ALARMS = 0.05
 _SETTLING_SLOTS = 100
 _PATHS = 400
 _MAX_CELLS = 1e9
-_TRANSITIONS = 3
 
 
 class Regime(NamedTuple):
@@ -88,7 +87,7 @@ def _regimes(experiment: Experiment) -> list[Regime]:
 
 def _steady_thresholds(experiment: Experiment, arl: float, effort: float) -> tuple[Floats, float]:
     """With the longest run length that every node that takes part was seen to have."""
-    lengths, nodes = RunLengths(experiment, arl, 0, effort), range(len(experiment.graph))
+    lengths, nodes = RunLengths(experiment, arl, CALIBRATING, effort), range(len(experiment.graph))
     b = np.array([lengths.threshold(node, arl) for node in nodes])
     if experiment.scheme.facts.wald_bound_holds:
         b = b.clip(max=math.log(arl) + margins(experiment))
@@ -106,7 +105,7 @@ def _highest_swings(experiment: Experiment, regimes: list[Regime], extra: float)
     shortened, slots = _shortened(experiment, regimes)
     if slots * _PATHS * experiment.slot_cost > _MAX_CELLS:
         return None
-    seed = derived_seed(experiment.scenario.seed, _TRANSITIONS)
+    seed = derived_seed(experiment.scenario.seed, TRANSITIONS)
     never = np.full(len(experiment.graph), np.inf)
 
     def highest(trials: Ints) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from dsprt.common import progress
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import in_order
-from dsprt.common.streams import derived_seed
+from dsprt.common.streams import PLAIN_CALIBRATING, PLAIN_CHECKING, derived_seed
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MAX_SIMULATED_WORK
@@ -31,7 +31,6 @@ _PILOT_ERRORS = 8
 _WANTED_ERROR, _CHECKING_ERROR = 0.05, 0.1
 _HEADROOM = 1.35
 _MAX_PILOTS = 12
-_CALIBRATING, _CHECKING = 4, 5
 
 
 def calibrate_by_simulation(
@@ -47,7 +46,7 @@ def calibrate_by_simulation(
         _refuse_if_too_rare(experiment, min(targets), most)
         trials = most if is_aimed else math.ceil(2 * _PILOT_ERRORS / min(targets))
         what = "Calibrating, trials" if is_aimed else "Aiming the calibration, trials"
-        seed = derived_seed(experiment.scenario.seed, _CALIBRATING, attempt)
+        seed = derived_seed(experiment.scenario.seed, PLAIN_CALIBRATING, attempt)
         curves = _sample(experiment, thresholds, tops, targets, trials, seed, what)
         found = np.array(
             [
@@ -79,7 +78,10 @@ def simulated_error_rates(
     """For each node, beta at a and alpha at b. A rate that is too rare to see is NaN."""
     thresholds = np.array([a, b])
     trials = math.ceil(_most_trials(experiment, thresholds) / 10)
-    seed, what = derived_seed(experiment.scenario.seed, _CHECKING), "Measuring error rates, trials"
+    seed, what = (
+        derived_seed(experiment.scenario.seed, PLAIN_CHECKING),
+        "Measuring error rates, trials",
+    )
     curves = _sample(experiment, thresholds, thresholds, None, trials, seed, what)
     return [(_if_seen(lower), _if_seen(upper)) for lower, upper in _estimates(curves, thresholds)]
 
