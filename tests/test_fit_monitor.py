@@ -141,3 +141,53 @@ def test_with_a_label_it_learns_from_h0_and_scores_the_rest():
 def test_too_few_rows_are_refused():
     with pytest.raises(dsprt.InputError, match="10 rows of normal readings"):
         learn({"x": np.arange(10) % 3})
+
+
+def test_a_slow_temperature_named_t_is_no_time():
+    rng, rows = np.random.default_rng(1), np.arange(2000)
+    found = learn({"T": np.round(21 + np.sin(rows / 200), 1), "RH": rng.normal(size=2000)})
+    assert (len(found.scenario["nodes"]), "clock" in found.scenario) == (2, False)
+
+
+@pytest.mark.parametrize("per_second", [1, 1000, 10**6, 10**9])
+def test_times_since_1970_are_read_in_any_unit(per_second):
+    readings = np.random.default_rng(1).normal(size=200)
+    rows = (f"{(1_700_000_000 + 2 * n) * per_second},{x:.3f}\n" for n, x in enumerate(readings))
+    Path("normal.csv").write_text("t,x\n" + "".join(rows))
+    found = fit(FitRequest(Path("normal.csv"), [], {"test.hold": "1min"}, shift="any"))
+    assert (found.scenario["clock"]["period"], len(found.scenario["nodes"])) == ("2s", 1)
+
+
+@pytest.mark.parametrize("is_steady", [False, True])
+def test_one_spike_does_not_blind_a_sensor(is_steady):
+    rng = np.random.default_rng(2)
+    x = 20 + (0.1 * (np.arange(2000) % 300 == 0) if is_steady else rng.normal(size=2000))
+    found = learn({"x": np.where(np.arange(2000) == 700, -9999 if is_steady else 220, x)})
+    assert "x has 1 reading(s) far from the rest, the first in row 701" in " ".join(found.cautions)
+    assert len(alarms({"x": x[:100] + 3}))
+
+
+@pytest.mark.parametrize("arl", [1e3, 1e6, 1e8, 1e12])
+def test_the_jump_that_it_names_is_seen(arl):
+    walk = np.random.default_rng(0).normal(size=3000).cumsum() + 0.2 * np.arange(3000)
+    comment = learn({"x": walk}, arl).comments["0"]
+    if jump := re.search(r"jump of ([\d.e+]*\d)", comment):
+        for start in range(0, 2000, 200):
+            assert len(
+                alarms({"x": walk[start : start + 100] + float(jump[1]) * (np.arange(100) >= 50)})
+            )
+    else:
+        assert arl == 1e12
+
+
+def test_rows_without_readings_vouch_for_nothing():
+    x = np.where(np.arange(10_000) < 300, np.random.default_rng(4).normal(size=10_000), np.nan)
+    found = learn({"time": np.arange(10_000), "x": x}, arl=2000)
+    assert "It rests on 300 normal rows" in found.findings[0]
+    assert any("more than this baseline can show" in text for text in found.cautions)
+
+
+def test_a_weight_that_the_user_sets_is_not_vouched_for():
+    file = save("normal.csv", {"x": np.random.default_rng(4).normal(size=200)})
+    found = fit(FitRequest(file, [], {"model.weight": 0.987}, shift="any"))
+    assert "You set model.weight = 0.987" in found.cautions[-1]

@@ -22,7 +22,7 @@ MAX_ORDER = 16
 _UNKNOWN_VARIANCE = 1e6
 """That of the readings before the first one, in units of the residual's variance."""
 _LEAST_PULL = 1e-9
-_MAX_OUTLIERS_IN_A_ROW = 8
+MAX_OUTLIERS_IN_A_ROW = 8
 _ROWS_AT_ONCE = 2048
 
 
@@ -58,7 +58,7 @@ class Predictor:
 
         So is an outlier, unless several have come in a row. That is a reading whose residual is not
         `usual`, which is a mean and a distance from it. A spike then gives one large residual, and
-        a jump that lasts gives several. Without this, it would be the other way round.
+        a jump that lasts gives several. Otherwise a spike would give two, and a jump only one.
         """
         self._ar, self._plausible, (self._mean, self._reach) = np.array(ar), plausible, usual
         self._past: Any = None
@@ -131,7 +131,7 @@ class Predictor:
         residual = np.where(self._count >= order, error / np.sqrt(variance), np.nan)
         scaled_factor = factor / np.sqrt(variance)
         is_outlier = abs(residual - scaled_factor * self._mean) > self._reach
-        is_outlier &= self._outliers < _MAX_OUTLIERS_IN_A_ROW
+        is_outlier &= self._outliers < MAX_OUTLIERS_IN_A_ROW
         is_seen = self._is_plausible(reading) & ~is_outlier
         self._outliers = (self._outliers + is_outlier) * ~is_seen
 

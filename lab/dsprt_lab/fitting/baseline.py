@@ -20,7 +20,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.common import progress
-from dsprt.common.arrays import Floats
+from dsprt.common.arrays import Bools, Floats
 from dsprt.scenario import ModelSpec
 from dsprt.sensing.conversion import Sensing
 from dsprt.sensing.rows import RowConverter
@@ -36,6 +36,8 @@ _MAX_ORDER = 4
 _SHORTEST_WINDOW = 40
 _WIDENING, _MAX_WIDENINGS = 1.25, 20
 _ROWS_IN_PIECE = 5000
+_SPIKE = 5
+"""A spike is this many times farther from the median than 99% of the readings are."""
 
 
 @dataclass
@@ -46,6 +48,8 @@ class NormalSensor:
     spread: float = 0.0
     """The standard deviation of its readings."""
     note: str = ""
+    spikes: list[int] = field(default_factory=list)
+    """The rows that its model was not fitted to. They are still replayed."""
     widened: float = 1.0
     worst_row: int = 0
     """If it was widened: where, among the rows read, it came closest to an alarm."""
@@ -84,7 +88,9 @@ class Baseline:
         sensors: list[NormalSensor] = []
         for readings in self.readings:
             progress.report("Learning sensors", len(sensors), len(self.readings))
-            sensors.append(self._learn_one(readings))
+            is_spike = _spikes(readings)
+            sensors.append(self._learn_one(np.where(is_spike, np.nan, readings)))
+            sensors[-1].spikes = np.flatnonzero(is_spike).tolist()
         llrs, unsteady = np.zeros((len(sensors), self.rows)), list(range(len(sensors)))
         allowed = self.rows // (2 * arl * len(sensors))
         for attempt in range(_MAX_WIDENINGS + 1):
@@ -108,8 +114,7 @@ class Baseline:
             return NormalSensor(RELAY_ONLY, [RELAY_ONLY] * _BLOCKS, note=note)
         if len(values := np.unique(known)) == 1:
             return _constant(float(values[0]))
-        # Rounding to the sensor's step is noise that a short baseline may happen not to show.
-        least_sd = max(float(np.diff(values).min()) / math.sqrt(12), 1e-25)
+        least_sd = dynamics.rounding_sd(values)
         table = table[:, : dynamics.choose_order([table]) + 1]
         errors, specs = np.full(len(readings), np.nan), []
         for is_held in (self._block_of == block for block in range(_BLOCKS)):
@@ -156,13 +161,27 @@ def _fitted(table: Floats, least_sd: float) -> ModelSpec:
     return replace(spec, ar=ar) if ar else spec
 
 
+def _spikes(readings: Floats) -> Bools:
+    """One spike would widen a sensor's model so much that it saw nothing."""
+    if len(known := readings[~np.isnan(readings)]) < MIN_ROWS:
+        return np.zeros(len(readings), dtype=bool)
+    middle = float(np.quantile(known, 0.5, method="lower"))
+    spread = np.quantile(np.abs(known - middle), 0.99, method="lower") or _last_digit(middle)
+    is_spike: Bools = np.abs(readings - middle) > _SPIKE * spread
+    return is_spike
+
+
+def _last_digit(value: float) -> float:
+    digits = -int(Decimal(f"{value:.10g}").normalize().as_tuple().exponent)
+    return max(10.0 ** -max(digits, 0), 1e-25)
+
+
 def _constant(value: float) -> NormalSensor:
     """Its step is not known, and is taken to be one unit of its last digit."""
     if value in (0, 1):
         sd, wander, rule = 0.25, 0.0, "it is taken for a switch, and any lasting flip is a change"
     else:
-        digits = -int(Decimal(f"{value:.10g}").normalize().as_tuple().exponent)
-        sd = wander = max(10.0 ** -max(digits, 0), 1e-25)
+        sd = wander = _last_digit(value)
         rule = f"only a move by more than {sd:g} is taken for a change"
     spec = ModelSpec(h0={"mean": value, "sd": sd}, change="any", cap=CAP, wander=wander)
     return NormalSensor(spec, [spec] * _BLOCKS, note=f"is constant at {value:g}, so {rule}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -47,6 +48,12 @@ class FitData:
     """The rows that do not follow on the one before: after a gap, or in another recording."""
     starts: list[int] = field(default_factory=list)
     """The first row of each recording."""
+
+    def place_of(self, index: int, first_row: int) -> str:
+        """Where a row is in its file. `first_row` is the first that was read of each file."""
+        number = max(0, bisect_right(self.starts, index) - 1)
+        row = index - (self.starts[number] if self.starts else 0) + first_row
+        return f"row {row:,}" + f" of recording {number + 1}" * (len(self.starts) > 1)
 
     def stretches(self, wanted: Bools) -> list[slice]:
         """Each run of the `wanted` rows that has no break in it."""

@@ -19,6 +19,14 @@ def rounded(value: SupportsFloat, resolution: float) -> float:
     return round(float(value), 3 - math.floor(math.log10(resolution)))
 
 
+def rounding_sd(values: Floats) -> float:
+    """The noise of rounding to the sensor's step, which a short recording may happen not to show.
+
+    `values` are its distinct readings, in order.
+    """
+    return max(float(np.diff(values).min(initial=np.ptp(values))) / math.sqrt(12), 1e-25)
+
+
 def with_lags(readings: Floats, stretches: Sequence[slice], order: int) -> Floats:
     """[row, lag]: each reading and the `order` before it, or NaN where its stretch has none."""
     table = np.full((len(readings), order + 1), np.nan)

@@ -26,7 +26,10 @@ from dsprt_lab.results.wording import time_span
 def fit(request: FitRequest) -> Fit:
     """Raises InputError."""
     table = _table_of(request)
-    given = load({key: value for key, value in table.items() if key != "nodes"})
+    shared = {key: value for key, value in table.items() if key != "nodes"}
+    if isinstance(test := table["test"], dict):  # As a duration, it needs the rows' period.
+        shared["test"] = {key: value for key, value in test.items() if key != "hold"}
+    given = load(shared)
     given = replace(given, source=replace(given.source, rows=request.rows or given.source.rows))
     data = _read(request, given)
     draft = ScenarioDraft(table, request, given, data)
@@ -37,6 +40,11 @@ def fit(request: FitRequest) -> Fit:
     else:
         states = _states(request, given, data)
         found = fit_two_states(draft, data, states, is_shifted=bool(request.shift))
+    if (weight := found.scenario["model"]["weight"]) != found.weight:
+        found.cautions.append(
+            f"You set model.weight = {weight:g}. The figures above are for {found.weight:g}, "
+            "which is what these rows support."
+        )
     if data.period_s:
         found.findings.append(
             f"The rows are {time_span(data.period_s)} apart. The fit is right only at that pace."

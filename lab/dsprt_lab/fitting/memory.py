@@ -5,7 +5,6 @@ forces a tiny weight on the whole network. Its residual from an autoregression s
 not err for long.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,7 +28,7 @@ def fit_with_memory(sensor: int, states: Sequence[State]) -> SensorFit | None:
         return None
     tables = [table[:, : order + 1] for table in tables]
     values = np.unique(np.concatenate([dynamics.complete(table)[:, 0] for table in tables]))
-    least_sd = max(float(np.diff(values).min(initial=np.ptp(values))) / math.sqrt(12), 1e-25)
+    least_sd = dynamics.rounding_sd(values)
     held_out = np.zeros(states[0].rows), np.zeros(states[1].rows)
     for fold in range(FOLDS):
         held = [state.folds() == fold for state in states]

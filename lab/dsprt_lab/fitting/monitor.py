@@ -16,6 +16,7 @@ from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
 from dsprt.models.any_change import ENTER
+from dsprt.models.autoregression import MAX_OUTLIERS_IN_A_ROW
 from dsprt.models.laws import SHIFTS
 from dsprt.scenario import Scenario
 from dsprt.simulation.setup import start_network
@@ -30,12 +31,12 @@ from dsprt_lab.fitting.weight import WEIGHTS
 from dsprt_lab.results.wording import time_span
 
 _ROWS_IN_REPLAY = 5000
-_JUMP = 2.5 * CAP
-"""A sudden jump of this many residual standard deviations gives enough outliers for an alarm."""
+_OUTAGE_GAPS = 20
 _NOTICED_WIDENING = 2.0
 
 
 def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal: Bools) -> Fit:
+    is_normal = is_normal & ~_outages(data.readings)
     check_enough(int(is_normal.sum()), "normal readings", data.hint)
     data.readings[:, ~is_normal] = np.nan
     notes = drop_outliers(data.names, [data.readings], given.source.valid)
@@ -48,15 +49,26 @@ def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal:
     weight = replay.largest_safe_weight(given.test.arl)
     found = Fit(draft.finished(weight), weight)
     found.findings = [*_run_length(replay, weight, data.period_s)]
-    found.findings += _sensitivity(replay.b.mean() / weight, sensors, data)
+    found.findings += _sensitivity(b := replay.b.mean() / weight, sensors, data)
     found.cautions = [
         *notes,
         *_sensor_notes(sensors, data, given),
         *_shortfall(replay, weight, given.test.arl),
     ]
     for node, name, sensor in zip(draft.ids, data.names, sensors, strict=True):
-        found.comments[node] = f"{name} {sensor.note or _describe(sensor)}."
+        found.comments[node] = (
+            f"{name} {sensor.note}." if sensor.note else _describe(name, sensor, b)
+        )
     return found
+
+
+def _outages(readings: Floats) -> Bools:
+    """The rows of each long stretch in which no sensor gave a reading. They vouch for nothing."""
+    is_out = np.isnan(readings).all(axis=0)
+    gaps = np.diff(np.flatnonzero(~is_out), prepend=-1, append=readings.shape[1])
+    is_long = np.repeat(gaps > _OUTAGE_GAPS * np.median(gaps), gaps)[:-1]
+    outages: Bools = is_out & is_long
+    return outages
 
 
 def _most_alarms(seen: int) -> float:
@@ -143,22 +155,34 @@ def _lasting_shift(sensor: NormalSensor) -> float:
     return float((spec.wander or 0) + spec.h0["sd"]) / pull if pull > 1e-3 else math.inf
 
 
-def _describe(sensor: NormalSensor) -> str:
-    shift, jump = _lasting_shift(sensor), _JUMP * float(sensor.spec.h0["sd"])
+def _sudden_jump(sensor: NormalSensor, b: float) -> float:
+    """The jump that raises an alarm before the sensor's memory has followed it.
+
+    The memory takes a jump for outliers, each of which gives at most CAP of evidence. It gives in
+    after a few, or once its uncertainty has grown to cover the jump.
+    """
+    outliers = math.ceil(b / CAP)
+    is_seen = outliers <= MAX_OUTLIERS_IN_A_ROW
+    return (outliers + 0.5) * CAP * float(sensor.spec.h0["sd"]) if is_seen else math.inf
+
+
+def _describe(name: str, sensor: NormalSensor, b: float) -> str:
+    shift, jump = _lasting_shift(sensor), _sudden_jump(sensor, b)
     if math.isinf(shift):
-        return f"has no steady level: only a sudden jump of {jump:.2g} or more is seen"
-    return f"shows a lasting shift of {shift:.2g}" + f", or a sudden jump of {jump:.2g}" * (
-        jump < shift
-    )
+        seen = f"only a sudden jump of {jump:.2g} or more is" if jump < shift else "no shift is"
+        return f"{name} has no steady level, so {seen} detected."
+    also = f", and so is a sudden jump of {jump:.2g}" * (jump < shift)
+    return f"{name}: a lasting shift of {shift:.2g} or more is detected{also}."
 
 
 def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterator[str]:
     in_sds = {
-        name: min(_lasting_shift(of), _JUMP * of.spec.h0["sd"]) / of.spread
+        name: min(_lasting_shift(of), _sudden_jump(of, b)) / of.spread
         for name, of in zip(data.names, sensors, strict=True)
         if of.spread
     }
-    # The filter pays for entering a state, and then gains 1/2 in each slot.
+    in_sds = {name: size for name, size in in_sds.items() if math.isfinite(size)}
+    # Entering a changed state costs ln of its probability. A shift of 1 sd then adds 1/2 a slot.
     delay = 2 * (b - math.log(ENTER / (len(SHIFTS) + 1)))
     if in_sds:
         yield (
@@ -171,12 +195,18 @@ def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterat
 
 
 def _sensor_notes(sensors: list[NormalSensor], data: FitData, given: Scenario) -> Iterator[str]:
+    first_row = (given.source.rows or (1, 1))[0]
     for name, sensor in zip(data.names, sensors, strict=True):
         if sensor.note:
             yield f"{name} {sensor.note}."
-        if sensor.widened >= _NOTICED_WIDENING:
-            row = sensor.worst_row + (given.source.rows or (1, 1))[0]
+        if sensor.spikes:
             yield (
-                f"{name} is unsteady near row {row:,}, so it is made {sensor.widened:.2g} times "
+                f"{name} has {len(sensor.spikes):,} reading(s) far from the rest, the first in "
+                f"{data.place_of(sensor.spikes[0], first_row)}. Its model leaves them out."
+            )
+        if sensor.widened >= _NOTICED_WIDENING:
+            place = data.place_of(sensor.worst_row, first_row)
+            yield (
+                f"{name} is unsteady near {place}, so it is made {sensor.widened:.2g} times "
                 "less sensitive. If those readings were not normal, leave them out with --rows."
             )

@@ -35,7 +35,7 @@ class State(NamedTuple):
         return float(self.spells.sum() ** 2 / (self.spells**2).sum())
 
     def folds(self) -> Ints:
-        """Each row's. Folds are about equally long, and hold whole spells where they can."""
+        """The fold of each row. Folds are about equally long, and hold whole spells if they can."""
         edges = np.cumsum([len(fold) for fold in np.array_split(np.arange(self.rows), FOLDS)])[:-1]
         if len(ends := np.cumsum(self.spells)) >= FOLDS:
             nearest = ends[np.abs(ends - edges[:, None]).argmin(axis=1)]

@@ -17,6 +17,8 @@ _NAME = re.compile(
     r"(unix|epoch|elapsed)?[ _]?(t|ts|time|timestamp|seconds|secs?|millis|epoch|elapsed)"
     r"([ _]?[(\[]?(?P<unit>s|sec|ms|min|h)[)\]]?)?"
 )
+_VAGUE = ("t", "ts")
+"""These may as well name a temperature."""
 _UNITS_S = {"ms": 1e-3, "min": 60.0, "h": 3600.0}
 _DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})(?:[ T,]+|$)")
 _CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s*([ap]m)?$", re.IGNORECASE)
@@ -38,7 +40,11 @@ def find_timing(recording: Recording) -> Timing | None:
     """None if no column holds times that mostly rise."""
     for field, readers in _candidates(recording):
         cells = list(recording.texts([field, min(field + 1, recording.layout.width - 1)]))
-        timings = [_timing(field, np.array([read(*of) for of in cells])) for read in readers]
+        may_repeat = (
+            not recording.layout.names or folded(recording.layout.names[field]) not in _VAGUE
+        )
+        times = (np.array([read(*pair) for pair in cells]) for read in readers)
+        timings = [_timing(field, times_s, may_repeat) for times_s in times]
         if found := [timing for timing in timings if timing]:
             return min(found, key=lambda timing: (len(timing.gaps), timing.period_s))
     return None
@@ -54,8 +60,9 @@ def _candidates(recording: Recording) -> Iterator[tuple[int, list[Callable[[str,
             orders = [True, False] if date and len(date[1]) < 4 else [True]
             yield field, [partial(_timestamp_s, is_day_first=order) for order in orders]
         elif name and not math.isnan(start := _number(first, "", 1.0)):
-            in_ms = start > 1e11 or "millis" in name[0]
-            unit_s = _UNITS_S.get(name["unit"], 1e-3 if in_ms else 1.0)
+            # A count since 1970 that is too large for seconds is in ms, µs or ns.
+            usual_s = 1e-3 ** max("millis" in name[0], sum(start > 10**n for n in (11, 14, 17)))
+            unit_s = _UNITS_S.get(name["unit"], usual_s)
             yield field, [partial(_number, unit_s=unit_s)]
 
 
@@ -94,14 +101,15 @@ def _time_of_day_s(text: str) -> float:
     return 3600 * hour + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
 
 
-def _timing(field: int, times_s: Floats) -> Timing | None:
+def _timing(field: int, times_s: Floats, may_repeat: bool) -> Timing | None:
     rows = np.flatnonzero(np.isfinite(times_s))
     if len(rows) < max(3, 0.9 * len(times_s)):
         return None
     steps_s = np.diff(times_s[rows]) / np.diff(rows)
     if times_s[rows].max() < _DAY_S:  # Times of day start again at midnight.
         steps_s = np.where(steps_s < -_DAY_S / 2, steps_s + _DAY_S, steps_s)
-    if np.mean(steps_s < 0) > 0.1 or not (steps_s > 0).any():
+    rises, falls = np.mean(steps_s > 0), np.mean(steps_s < 0)
+    if rises <= 9 * falls or not (may_repeat or rises > 0.98):
         return None
     # Several rows may share a time stamp, so the period is the mean of the steps that are no gaps.
     is_gap = (steps_s < 0) | (steps_s > _GAP_PERIODS * np.median(steps_s[steps_s > 0]))
