@@ -99,3 +99,23 @@ def test_a_warning_names_its_points_and_undecided_nodes_get_a_panel():
 def test_a_point_that_cannot_run_is_named():
     said = cli.dsprt("sweep", "--set", "test.tolerate=1", "--vary", "scheme=sd,tree", status=2)
     assert "At scheme = tree: " in said.stderr
+
+
+def test_a_run_length_without_false_alarms_is_a_lower_bound():
+    flags = ["--scheme", "sd", "--set", "test.rule=cusum", "--set", "test.change_at=50"]
+    said = cli.dsprt("sweep", *flags, "--vary", "test.arl=10,1e9", "--out", "cusum").stdout
+    short, long = table("cusum")
+    assert (
+        float(short["run_length_low"])
+        < float(short["run_length"])
+        < float(short["run_length_high"])
+    )
+    assert (long["run_length"], float(long["run_length_low"])) == ("", 100 * 49 / 4)
+    assert "over 1,225" in said
+    assert "no alarms: lower bound" in svg_texts("cusum")
+
+
+def test_no_target_is_drawn_where_two_apply():
+    flags = ["--scheme", "sd", "--set", "test.change_at=5000", "--alpha", 0.1, "--beta", 1e-6]
+    cli.dsprt("sweep", *flags, "--vary", "q=1", "--out", "mixed")
+    assert "target" not in svg_texts("mixed")

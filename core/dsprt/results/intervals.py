@@ -9,6 +9,20 @@ Interval = tuple[float, float]
 _Z = 1.959964
 
 
+def run_length(false_alarms: float, slots: float) -> tuple[float, float, float]:
+    """The slots between false alarms, and the ends of their interval. They may be infinite.
+
+    The nodes raise their false alarms at about the same times, so give one average node's counts.
+
+    >>> run_length(0, 400), run_length(8, 400)
+    ((inf, 100.0, inf), (50.0, 25.0, 100.0))
+    """
+    root = math.sqrt(false_alarms + 1)
+    counts = false_alarms, (root + 1) ** 2, (root - 1) ** 2
+    mean, low, high = (slots / count if count else math.inf for count in counts)
+    return mean, low, high
+
+
 class Ratio:
     """sum(x) / sum(n) over trials, in constant memory."""
 

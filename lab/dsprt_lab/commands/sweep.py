@@ -116,7 +116,9 @@ def _finish(sweep: SweepFolder, points: list[GridPoint], as_json: bool) -> int:
         status = "complete" if is_whole else "interrupted"
         click.echo(json.dumps({"status": status, "out": str(sweep.folder), "points": rows}))
     else:
-        print_table([*keys, "mean slots", "error rate"], [_line(row, keys) for row in rows])
+        is_cusum = all("run_length" in row for row in rows)
+        figures = ["detection delay", "run length"] if is_cusum else ["mean slots", "error rate"]
+        print_table([*keys, *figures], [_line(row, keys, is_cusum) for row in rows])
         warn(warnings)
         say(f"{len(rows):,} of {len(points):,} points are in {written}.")
     return EXIT_FINISHED if is_whole else EXIT_INTERRUPTED
@@ -138,7 +140,11 @@ def _warnings(sweep: SweepFolder, points: list[GridPoint]) -> list[str]:
     return lines
 
 
-def _line(row: dict[str, Any], keys: list[str]) -> list[str]:
+def _line(row: dict[str, Any], keys: list[str], is_cusum: bool) -> list[str]:
     interval = row["error_rate_high"] and (row["error_rate_low"], row["error_rate_high"])
     figures = number(row["mean_stopping_time"]), rate_within(row["error_rate"], interval)
+    if is_cusum:
+        length, least = row["run_length"], row["run_length_low"]
+        bound = f"over {number(least, 0)}" if least else number(None)
+        figures = number(row["mean_detection_delay"]), number(length, 0) if length else bound
     return [*(str(row[key]) for key in keys), *figures]

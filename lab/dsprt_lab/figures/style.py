@@ -47,13 +47,17 @@ def drawing(width: float, height: float, font_size: float = 10) -> Iterator[Figu
         yield Figure((width, height), layout="constrained")
 
 
-def legend_above(figure: Figure) -> None:
-    """Of all its panels, with each entry once."""
-    entries = {
+def legend_entries(figure: Figure) -> dict[str, Any]:
+    """Those of all its panels, each once, by their text."""
+    return {
         text: mark
         for axes in figure.axes
         for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
     }
+
+
+def legend_above(figure: Figure) -> None:
+    entries = legend_entries(figure)
     columns = 2 if figure.get_figwidth() < WIDE else 8
     figure.legend(entries.values(), entries, loc="outside upper right", ncols=columns)
 

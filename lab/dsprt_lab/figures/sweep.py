@@ -10,14 +10,22 @@ from matplotlib.axes import Axes
 
 from dsprt.common.arrays import Floats
 from dsprt.scenario import Scenario
-from dsprt_lab.figures.style import GREY, INK, PALETTE, drawing, log_axis, save_for_print
+from dsprt_lab.figures.style import (
+    GREY,
+    INK,
+    PALETTE,
+    drawing,
+    legend_entries,
+    log_axis,
+    save_for_print,
+)
 from dsprt_lab.figures.sweep_axes import SweptKey, swept_key
 from dsprt_lab.sweeping.grid import GridPoint
 
 SweepRow = dict[str, Any]
 _MAX_NAMED_LINES = 24
-_MARKERS, _DASHES = "os^DP<>X", ["-", "--", "-.", ":"]
-"""They differ as well as the colours, for print in grey. "v" is kept for upper bounds."""
+_MARKERS, _DASHES = "osDP<>X*", ["-", "--", "-.", ":"]
+"""Markers and dashes vary too, so that lines stay distinct in grey print."""
 _PAGE_WIDTH = 7.2
 
 
@@ -39,7 +47,8 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
         lines[", ".join(_setting(key, point) for key in others)].append(point)
     panels = _panels([point.scenario for point in points], rows)
     columns = 2 if len(panels) == 4 else len(panels)
-    named = [label for label in lines if label] if len(lines) <= _MAX_NAMED_LINES else []
+    is_crowded = len(lines) > _MAX_NAMED_LINES
+    named = [label for label in lines if label and not is_crowded]
     legend_columns = max(1, min(5, 84 // (6 + max([22, *map(len, named)]))))
     height = 2.6 * len(panels) / columns + 0.2 * (2 + (len(named) + 1) // legend_columns)
     with drawing(_PAGE_WIDTH, height, font_size=8.5) as figure:
@@ -48,18 +57,15 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
         for letter, axes, panel in zip("abcd", grid, panels, strict=False):
             _draw_panel(axes, panel, across, lines)
             axes.set_title(f"({letter})", fontsize="medium")
-        marks = {
-            text: mark
-            for axes in grid
-            for mark, text in zip(*axes.get_legend_handles_labels(), strict=True)
-        }
+        marks = legend_entries(figure)
         texts = [*named, *(text for text in marks if text not in lines)]
         figure.legend(
             [marks[text] for text in texts],
             texts,
             loc="outside lower center",
             ncols=legend_columns,
-            title="Bars are 95% intervals.",
+            title="Bars are 95% intervals."
+            + " The lines are too many to name: see sweep.csv." * is_crowded,
         )
         save_for_print(figure, stem)
 
@@ -81,10 +87,9 @@ def _panels(scenarios: Sequence[Scenario], rows: Sequence[SweepRow]) -> list[_Pa
     targets = np.array([_target(scenario) for scenario in scenarios])
     is_cusum = np.array([scenario.test.rule == "cusum" for scenario in scenarios])
     if is_cusum.all():
-        run_length = column("mean_slots_between_false_alarms")
         panels = [
             _Panel("mean detection delay (slots)", column("mean_detection_delay")),
-            _Panel("slots between false alarms", run_length, targets),
+            _Panel("slots between false alarms", column("run_length"), targets),
         ]
     else:
         panels = [
@@ -96,7 +101,7 @@ def _panels(scenarios: Sequence[Scenario], rows: Sequence[SweepRow]) -> list[_Pa
             outcomes = sum(column(name)[0] for name in ("h0", "h1", "undecided"))
             panels.append(_Panel("share of nodes undecided", column("undecided") / outcomes))
     panels.append(_Panel("mean time to decide (s)", column("mean_decision_latency_s")))
-    return [panel for panel in panels if not np.isnan(panel.values[0]).all()] or panels[:1]
+    return [panel for panel in panels if not np.isnan(panel.values).all()] or panels[:1]
 
 
 def _target(scenario: Scenario) -> float:
@@ -105,8 +110,11 @@ def _target(scenario: Scenario) -> float:
         return np.nan
     if test.rule == "cusum":
         return test.arl
-    if any(sensor.source.label is not None for sensor in scenario.sensors):
-        return max(test.alpha, test.beta)  # Its trials are under both hypotheses.
+    if test.change_at or any(
+        sensor.source.is_real or sensor.source.label for sensor in scenario.sensors
+    ):
+        # Its trials may be under either hypothesis, so only a shared target applies to them all.
+        return test.alpha if test.alpha == test.beta else np.nan
     return test.beta if scenario.truth == "h1" else test.alpha
 
 
@@ -132,17 +140,22 @@ def _draw_panel(axes: Axes, panel: _Panel, across: SweptKey, lines: dict[str, li
     else:
         log_axis(axes.yaxis)
         low, high = axes.get_ylim()
-        bottom = 10 ** np.floor(np.log10(max(low, axes.dataLim.minposy)))
+        bottom = 10 ** np.floor(np.log10(0.9 * max(low, axes.dataLim.minposy)))
         axes.set_ylim(bottom, max(high, 15 * bottom))  # At least two powers of ten are labelled.
 
 
 def _draw_line(axes: Axes, xs: Floats, values: Floats, is_log: bool, style: dict[str, Any]) -> None:
-    """Zero has no place on a logarithmic axis, so the top of its interval is drawn instead."""
+    """Zero and infinity have no place on a logarithmic axis, so their bounds are drawn instead."""
     y, low, high = values
-    if (is_zero := is_log & (y == 0)).any():
-        bound: dict[str, Any] = {"marker": "v", "ls": "none", "fillstyle": "none", "markersize": 6}
-        axes.plot(xs[is_zero], high[is_zero], color=style["color"], **bound)
-        axes.plot([], [], color=INK, label="no errors: upper bound", **bound)
+    is_zero, is_infinite = is_log & (y == 0), np.isnan(y) & (low > 0)
+    for where, bounds, marker, label in (
+        (is_zero, high, "v", "no errors: upper bound"),
+        (is_infinite, low, "^", "no alarms: lower bound"),
+    ):
+        if where.any():
+            look: dict[str, Any] = {"marker": marker, "ls": "none", "fillstyle": "none", "ms": 6}
+            axes.plot(xs[where], bounds[where], color=style["color"], **look)
+            axes.plot([], [], color=INK, label=label, **look)
     y = np.where(is_zero, np.nan, y)
     bars = np.nan_to_num([y - low, high - y]).clip(min=0)
     axes.errorbar(xs, y, bars, linewidth=1.2, elinewidth=0.8, capsize=2, clip_on=is_log, **style)
@@ -163,6 +176,8 @@ def _scale_x(axes: Axes, across: SweptKey) -> None:
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if is_crowded else {}
         axes.set_xticks(range(len(words)), [word[-30:] for word in words], **slant)
         axes.set_xlim(-0.5, len(words) - 0.5)
+    elif len(across.distinct) == 1:
+        axes.set_xticks(numbers[:1])
     elif 0 < min(numbers) <= max(numbers) / 100:
         log_axis(axes.xaxis)
     elif all(isinstance(number, int) for number in numbers):

@@ -62,7 +62,8 @@ class SweptKey(NamedTuple):
 def swept_key(key: str, points: Sequence[GridPoint]) -> SweptKey:
     parts, values = split_key(full_key(key)), [point.values[key] for point in points]
     name = _name(parts, [point.scenario for point in points])
-    if parts[-1] in _DURATIONS and "params" not in parts:
+    is_hold = parts == ("test", "hold") and all(isinstance(value, str) for value in values)
+    if is_hold or (parts[-1] in _DURATIONS and "params" not in parts):
         times_s = [seconds(value) for value in values]
         unit, per_s = ("ms", 1e3) if max(times_s) < 1 else ("s", 1.0)
         numbers = [time_s * per_s for time_s in times_s]

@@ -4,7 +4,7 @@ import math
 from typing import Literal, NamedTuple
 
 from dsprt.experiment.plan import Plan
-from dsprt.results.intervals import Interval
+from dsprt.results.intervals import Interval, run_length
 from dsprt.results.summary import Summary
 from dsprt_lab.results.wording import number, rate, rate_within
 
@@ -96,18 +96,13 @@ def _compare_with_target(interval: Interval, target: float) -> Kind:
 
 
 def _on_run_length(summary: Summary, arl: float) -> Assessment:
-    """Compare the false alarms with `arl`.
-
-    The nodes raise their false alarms at about the same times, so they are not independent
-    evidence. The interval is therefore that of one average node's count.
-    """
     assert summary.cusum
     if not (slots := summary.cusum.slots_under_h0 / summary.nodes):
         return Assessment("unclear", "No slot was known to be under h0, so arl was not tested.", [])
     trailing = summary.events.trailing_alarms if summary.events else 0
     alarms = (summary.cusum.false_alarms - trailing) / summary.nodes
-    low, high = (max(0.0, math.sqrt(alarms + 1) + z) ** 2 / slots for z in (-1.0, 1.0))
-    kind = _compare_with_target((low, high), 1 / arl)
+    _, shortest, longest = run_length(alarms, slots)
+    kind = _compare_with_target((1 / longest, 1 / shortest), 1 / arl)
     reason = f"Each node raised {number(alarms, 1)} false alarms in {number(slots, 0)} slots of h0."
     reason += " Alarms that trail an event are left out." * bool(trailing)
     headline = _HEADLINES[kind].format(lack="is too short", target=f"arl = {arl:,.0f}")

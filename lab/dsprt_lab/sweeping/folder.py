@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import InputError
+from dsprt.results.intervals import run_length
 from dsprt.scenario.writing import toml_value
 from dsprt_coordinator.storage.folders import claim, lock
 from dsprt_lab.results.export import escape_formula, write_csv
@@ -81,10 +83,23 @@ class SweepFolder:
             row |= {key: figures[key], f"{key}_low": low, f"{key}_high": high}
         rest = ["mean_slots_between_false_alarms"] if "cusum" in result else []
         row |= {key: figures.get(key) for key in (*rest, *(_LIVE if self._live else ()))}
+        if "cusum" in result:
+            row |= _run_length(result)
         return row | {"warnings": " ".join(result["warnings"])}
 
     def _file(self, number: int) -> Path:
         return self.folder / "points" / f"{number + 1:05}.json"
+
+
+def _run_length(result: PointSummary) -> dict[str, float | None]:
+    """Without the alarms that only trail an event. None is unknown, or infinite."""
+    cusum, nodes = result["cusum"], result["nodes"]
+    alarms = cusum["false_alarms"] - result.get("events", {}).get("trailing_alarms", 0)
+    found = run_length(alarms / nodes, cusum["slots_under_h0"] / nodes)
+    return {
+        f"run_length{end}": value if 0 < value < math.inf else None
+        for end, value in zip(("", "_low", "_high"), found, strict=True)
+    }
 
 
 def _cell(value: object) -> object:
