@@ -1,6 +1,7 @@
 """Actions that are slow, and brokers that are away, locked or encrypted."""
 
 import json
+import re
 import subprocess
 import threading
 from contextlib import closing, contextmanager
@@ -79,6 +80,7 @@ def test_what_a_broker_missed_is_delivered_late_once_and_named_in_the_warnings()
         for name in IDS:
             wait_for_text(texts, f"site/{name}/availability", "online")
     broker.shut_down()
+    earlier_log = broker.log
     monitors.shift("attic", 9)
     monitors.wait_for_actions(1)
     broker.plug_in()
@@ -91,7 +93,9 @@ def test_what_a_broker_missed_is_delivered_late_once_and_named_in_the_warnings()
         assert own == monitors.actions(name)
         assert [message["state"] for message in own] == ["raised", "cleared"]
     assert any("MQTT action failed, and keeps trying" in text for text in warnings)
-    assert broker.log.count(" as dsprt") == 3
+    ids = [sorted(re.findall(r" as (dsprt\w+)", log)) for log in (earlier_log, broker.log)]
+    assert ids[0] == ids[1]
+    assert len(ids[1]) == 3
 
 
 @pytest.fixture

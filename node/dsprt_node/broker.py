@@ -6,8 +6,9 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsprt.errors import InputError
 from dsprt.scenario import ActionSpec, SourceSpec
@@ -19,12 +20,22 @@ if TYPE_CHECKING:
 
     from paho.mqtt.client import Client
 
-TIMEOUT_S = 5
+TIMEOUT_S, _POLL_S = 5, 0.2
 _PORT, _TLS_PORT = 1883, 8883
 
 
-Connection = tuple["Client", Callable[[float], None]]
-"""The client, and a function that runs its network loop once or raises ConnectionError."""
+class Connection(NamedTuple):
+    client: Client
+    poll: Callable[[float], None]
+    """Runs the client's network loop once, for up to that long. Raises ConnectionError."""
+
+    def wait_for(self, answers: list[Any], complaint: str) -> None:
+        """Poll until a callback has added an answer. Raises OSError."""
+        until_s = time.monotonic() + TIMEOUT_S
+        while not answers:
+            if time.monotonic() > until_s:
+                raise TimeoutError(complaint)
+            self.poll(_POLL_S)
 
 
 class _HandshakeError(ConnectionError):
@@ -62,8 +73,7 @@ def _session(
     broker = f"the broker at {address}"
     client = Client(
         CallbackAPIVersion.VERSION2,
-        # Every broker must take 23 letters and digits. Two clients with one id evict each other.
-        client_id=f"dsprt{os.urandom(9).hex()}",
+        client_id=_id_with_will() if will else _new_id(),
         protocol=MQTTProtocolVersion.MQTTv5 if is_version_5 else MQTTProtocolVersion.MQTTv311,
         reconnect_on_failure=False,
     )
@@ -85,9 +95,9 @@ def _session(
         until_s, status = time.monotonic() + TIMEOUT_S, MQTTErrorCode.MQTT_ERR_SUCCESS
         while not (answers or status):
             if time.monotonic() > until_s:
-                raise _HandshakeError(f"{broker} does not answer")
+                raise ConnectionError(f"{broker} does not answer")
             try:
-                status = client.loop(0.2)
+                status = client.loop(_POLL_S)
             except Exception:  # paho raises many kinds of error on an answer that it cannot parse.
                 status = MQTTErrorCode.MQTT_ERR_PROTOCOL
         if status == MQTTErrorCode.MQTT_ERR_PROTOCOL and not answers:
@@ -107,7 +117,7 @@ def _session(
         raise ConnectionError(f"{broker}: {error.strerror or error}") from None
     try:
         await_acceptance()
-        yield client, poll
+        yield Connection(client, poll)
     except Exception:
         if will and (socket := client.socket()):
             socket.close()  # Without a goodbye, so that the broker publishes the will.
@@ -115,6 +125,15 @@ def _session(
     finally:
         with suppress(OSError, ValueError):
             client.disconnect()
+
+
+def _new_id() -> str:
+    """Every broker must take 23 letters and digits. Two clients with one id evict each other."""
+    return f"dsprt{os.urandom(9).hex()}"
+
+
+_id_with_will = cache(_new_id)
+"""A new connection must evict a broken one, or that one's will could come after "online"."""
 
 
 def _tls_context(ca_file: str | None) -> SSLContext:

@@ -29,7 +29,7 @@ _LINES_TO_LEARN = 4
 def readings(spec: SourceSpec) -> DriverOutput:
     """A program that ends well is run again, so one that prints a single reading will do."""
     parse, environment = Parser(spec), _unbuffered_environment()
-    watchdog = Watchdog(seconds(spec.interval))
+    watchdog = HangDetector(seconds(spec.interval))
     while True:
         with running(spec.command or [], spec.path, environment) as process:
             assert process.stdin
@@ -46,7 +46,7 @@ def readings(spec: SourceSpec) -> DriverOutput:
         time.sleep(_RERUN_S)
 
 
-class Watchdog:
+class HangDetector:
     """Tells a hung program from a slow one, by the longest gap between its lines so far."""
 
     def __init__(self, interval_s: float) -> None:

@@ -1,11 +1,11 @@
 """Source `mqtt`: one reading in each message on a topic."""
 
-import time
 from collections import deque
+from typing import Any
 
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
-from dsprt_node.broker import TIMEOUT_S, Connection, connected
+from dsprt_node.broker import Connection, connected
 from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.text import Parser
 
@@ -21,11 +21,13 @@ def readings(spec: SourceSpec) -> DriverOutput:
     levels = str(spec.topic).split("/")
     if "#" in levels[:-1] or any(len(level) > 1 and set(level) & set("+#") for level in levels):
         raise InputError(f"source.topic = {spec.topic!r}: + and # must each fill a whole level.")
-    with connected(spec) as (client, poll):
-        client.on_message = lambda _, __, got: None if got.retain else messages.append(got.payload)
-        _subscribe((client, poll), str(spec.topic))
+    with connected(spec) as connection:
+        connection.client.on_message = lambda _, __, got: (
+            None if got.retain else messages.append(got.payload)
+        )
+        _subscribe(connection, str(spec.topic))
         while True:
-            poll(IDLE_S)
+            connection.poll(IDLE_S)
             yield None
             while messages:
                 yield parse(bytes(messages.popleft()))
@@ -33,17 +35,13 @@ def readings(spec: SourceSpec) -> DriverOutput:
 
 def _subscribe(connection: Connection, topic: str) -> None:
     """Wait until the broker grants it. Raises OSError."""
-    (client, poll), answers = connection, []
-    client.on_subscribe = lambda _, __, ___, reasons, ____: answers.extend(reasons)
-    client.subscribe(topic)
-    until_s = time.monotonic() + TIMEOUT_S
-    while not answers:
-        if time.monotonic() > until_s:
-            raise TimeoutError(f"the broker does not answer the subscription to {topic}")
-        try:
-            poll(IDLE_S)
-        except ConnectionError as error:
-            hint = "which is how some brokers refuse one"
-            raise ConnectionError(f"{error} on the subscription to {topic}, {hint}") from None
+    answers: list[Any] = []
+    connection.client.on_subscribe = lambda _, __, ___, reasons, ____: answers.extend(reasons)
+    connection.client.subscribe(topic)
+    try:
+        connection.wait_for(answers, f"the broker does not answer the subscription to {topic}")
+    except ConnectionError as error:
+        hint = "which is how some brokers refuse one"
+        raise ConnectionError(f"{error} on the subscription to {topic}, {hint}") from None
     if answers[0].is_failure:
         raise PermissionError(f"the broker refused the subscription to {topic}: check its ACL")
