@@ -48,20 +48,43 @@ def test_only_incidents_that_overlap_are_joined():
 
 
 class EventSensor:
-    """Standard normal noise. Sensor 2 is lifted from 10 s to 30 s."""
+    """Standard normal noise, in every `pace` rows. Sensor 2 is lifted during the events."""
 
     gap_s = None
+    is_failing = False
 
-    def __init__(self, now_s, node):
+    def __init__(self, now_s, node, events, pace):
+        self._events, self._pace = events, pace
         self._now_s, self._node, self._random = now_s, node, random.Random(node)
 
     def reading(self, row):
-        return self._random.gauss(8 * (self._node == 2 and 10 <= self._now_s() < 30), 1)
+        is_lifted = self._node == 2 and any(a <= self._now_s() < b for a, b in self._events)
+        return np.nan if row % self._pace else self._random.gauss(8 * is_lifted, 1)
 
     def take_labels(self):
         return ()
 
     take_problems = take_labels
+
+
+def world_of(scheme, events=((10, 30),), pace=1):
+    tables = {
+        "trials": 0,
+        "network": {"topology": "ring:4"},
+        "test": {"scheme": scheme, "rule": "cusum", "arl": 1e6, "hold": "3s"},
+        "model": {"h1": {"mean": 1.0}},
+        "source": {"kind": "replay", "path": "unread"},
+        "clock": {"period": 0.1},
+    }
+    plan = make_plan(prepare(load(tables), read_recordings=False), TRACE_FIRST)
+    world = World(
+        plan,
+        Path("run"),
+        0,
+        1e-3,
+        lambda of: EventSensor(lambda: world.now_s, of.name, events, pace),
+    )
+    return world
 
 
 @pytest.mark.parametrize(
@@ -79,21 +102,10 @@ class EventSensor:
     ],
 )
 def test_one_event_is_one_incident_whoever_is_down(scheme, victim, from_s, for_s):
-    tables = {
-        "trials": 0,
-        "network": {"topology": "ring:4"},
-        "test": {"scheme": scheme, "rule": "cusum", "arl": 1e6, "hold": "3s"},
-        "model": {"h1": {"mean": 1.0}},
-        "source": {"kind": "replay", "path": "unread"},
-        "clock": {"period": 0.1},
-    }
-    plan = make_plan(prepare(load(tables), read_recordings=False), TRACE_FIRST)
-    world = World(plan, Path("run"), 0, 1e-3, lambda of: EventSensor(lambda: world.now_s, of.name))
+    world = world_of(scheme)
     world.at(from_s, world.kill, victim, for_s)
     world.run(50)
-    world.interrupt()
-    world.run(80)
-    world.close()
+    world.finish()
     for name in "0123":
         told = [of.state for of in world.incidents if of.node == name and of.is_news]
         assert told == ["raised", "cleared"]
@@ -105,6 +117,25 @@ def test_one_event_is_one_incident_whoever_is_down(scheme, victim, from_s, for_s
     assert 320 <= incident.end_slot <= 430
     before, after = np.array(excerpt.readings[:35], float), np.array(excerpt.readings[55:], float)
     assert abs(np.nanmean(before)) < 1 < 7 < np.nanmean(after)
+
+
+@pytest.mark.parametrize("back_s", [37, 46])
+def test_a_node_that_comes_back_late_does_not_merge_the_incidents_that_it_missed(back_s):
+    world = world_of("sd", events=[(5, 10), (25, 30), (45, 50)])
+    world.at(7, world.kill, 0, back_s - 7)
+    world.run(60)
+    found = world.finish().incidents
+    assert [round(incident.start_slot, -1) for incident in found] == [50, 250, 450]
+    assert all(incident.end_slot < incident.start_slot + 100 for incident in found)
+    assert [of.state for of in world.incidents if of.node == "0"][-1] == "cleared"
+
+
+@pytest.mark.parametrize("pace", [1, 40])
+def test_a_sensor_that_is_too_slow_for_the_hold_is_a_warning(pace):
+    world = world_of("sd", pace=pace)
+    world.run(20)
+    warnings = [text for text in world.finish().warnings if "several incidents" in text]
+    assert len(warnings) == 4 * (pace > 1)
 
 
 @pytest.mark.parametrize("victim", [None, "sink", "coordinator"])

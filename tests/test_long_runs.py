@@ -13,7 +13,6 @@ from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
 from dsprt_coordinator.storage.pruning import trim_logs
 from dsprt_coordinator.storage.reader import StoredRun
-from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.running.plans import live_plan
 from support import cli, monitors
 from support.monitors import Monitor
@@ -30,13 +29,6 @@ def world_of(period_s, test=None, **tables):
         "clock": {"period": period_s},
     }
     return World(live_plan(prepare(load(defaults | tables)), trace=False), Path("run"), 0, 1e-4)
-
-
-def finished(world):
-    world.interrupt()
-    world.run(world.now_s + 30)
-    world.close()
-    return cli.stored("run", summarise)
 
 
 def folder_bytes():
@@ -56,7 +48,7 @@ def test_nodes_go_on_sampling_while_the_hub_sleeps_and_after(sleepers):
         assert min(slots) >= 10 * (second - 2)
     coordinator = world.processes[SINK].machine.tick
     assert coordinator.clock_s > 65
-    assert any("may have been asleep" in text for text in finished(world).warnings)
+    assert any("may have been asleep" in text for text in world.finish().warnings)
 
 
 def test_an_idle_sink_writes_less_than_50_mb_a_day():
@@ -65,7 +57,7 @@ def test_an_idle_sink_writes_less_than_50_mb_a_day():
     before = psutil.Process().io_counters().write_chars
     world.run(60 + 1800)
     assert 48 * (psutil.Process().io_counters().write_chars - before) < 50e6
-    assert finished(world).slots >= 180
+    assert world.finish().slots >= 180
 
 
 def test_a_monitor_s_store_is_pruned_and_keeps_every_incident():
@@ -74,7 +66,7 @@ def test_a_monitor_s_store_is_pruned_and_keeps_every_incident():
     for second in range(1, 40):
         world.run(second)
         largest = max(largest, folder_bytes())
-    summary = finished(world)
+    summary = world.finish()
     assert largest <= 1e6
     with StoredRun("run") as run:
         assert run.one("SELECT count(*) FROM pruned")[0]
@@ -109,7 +101,7 @@ def test_a_disk_that_is_nearly_full_is_a_warning(monkeypatch):
     monkeypatch.setattr("shutil.disk_usage", lambda _: usage)
     world = world_of(0.1)
     world.run(10)
-    assert sum("less than 200 MB free" in text for text in finished(world).warnings) == 1
+    assert sum("less than 200 MB free" in text for text in world.finish().warnings) == 1
 
 
 def test_a_node_that_is_stopped_without_its_sink_says_how_many_alarms_are_lost():

@@ -47,6 +47,7 @@ class Sensor:
 
     take_problems = take_labels
     gap_s = None
+    is_failing = False
 
 
 @cache

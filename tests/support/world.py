@@ -13,6 +13,8 @@ from dsprt.wire.control import WAIT_S, Hello
 from dsprt_coordinator.machine import Coordinator, Origin
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.summarise import summarise
 from dsprt_node.machine import Node
 
 COORDINATOR, SINK = "coordinator", "sink"
@@ -117,6 +119,14 @@ class World:
         process = self.processes[COORDINATOR]
         process.machine.interrupt(process.clock_s(self.now_s))
         return process.machine
+
+    def finish(self):
+        """End the run as Ctrl-C does. Returns its summary."""
+        self.interrupt()
+        self.run(self.now_s + 30)
+        self.close()
+        with StoredRun(self.folder) as run:
+            return summarise(run)
 
     def close(self):
         if sink := self.processes.get(SINK):

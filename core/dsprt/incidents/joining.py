@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
 from dsprt.errors import listing
-from dsprt.incidents.tracking import named_sensors
+from dsprt.incidents.tracking import is_long_after, named_sensors
 from dsprt.results.summary import Incident
 from dsprt.wire.records import Alarm, NodeIncident
 
@@ -30,8 +30,10 @@ class IncidentJoiner:
             yield self._joined(first, group, front)
 
     def _end(self, part: NodeIncident) -> int:
-        """A node that was killed never clears its incident. That ends as if it had."""
-        return part.cleared or part.last_alarm + self._hold
+        """A node that was away clears its incident late, or never. That ends as if on time."""
+        if part.cleared and not is_long_after(part, part.cleared, self._hold):
+            return part.cleared
+        return part.last_alarm + self._hold
 
     def _joined(self, number: int, parts: list[NodeIncident], front: int) -> Incident:
         start, end = parts[0].raised, max(map(self._end, parts))

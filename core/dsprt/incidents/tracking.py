@@ -25,11 +25,15 @@ class IncidentTracker:
         for sensor, amount in ongoing.evidence if ongoing else ():
             self._evidence[sensor % size] = amount
 
+    def has_lapsed(self, slot: int) -> bool:
+        """Whether the node has been away for so long that an alarm now begins another record."""
+        return bool(self.ongoing and is_long_after(self.ongoing, slot, self._hold))
+
     def add_alarms(
         self, slots: Sequence[int] | Ints, evidence: Floats, time_of_day: float | None = None
     ) -> NodeIncident:
         """Alarms that belong to one incident, with what each sensor added to them. Returns it."""
-        if not (incident := self.ongoing):
+        if not (incident := self.ongoing) or self.has_lapsed(int(slots[0])):
             incident = NodeIncident(int(slots[0]), self._node, 0, None, 0, time_of_day, None, [])
             self._evidence[:] = 0.0
         self._evidence += evidence
@@ -60,6 +64,11 @@ class IncidentTracker:
         most = np.argsort(-evidence, kind="stable")[:_MAX_SENSORS]
         sensors = most[evidence[most] >= _noticeable(evidence[most[0]])].tolist()
         return [(k, float(evidence[k])) for k in dict.fromkeys([*sensors, self._node])]
+
+
+def is_long_after(incident: NodeIncident, slot: int, hold: int) -> bool:
+    """Whether whole incidents may have come and gone since its last alarm."""
+    return slot > incident.last_alarm + 2 * hold
 
 
 def _noticeable(most: float) -> float:

@@ -53,15 +53,19 @@ class ReplayedIncidents:
         at_restarts = np.column_stack((self._at_zero[node], totals[:, restarts]))
         evidence = np.diff(at_restarts, axis=1)[:, alarms[restarts]]
         places = np.flatnonzero(alarms[slots - rows.first])  # Among the slots that the node ran.
-        starts = np.flatnonzero(np.diff(places, prepend=-np.inf) > self._hold).tolist()
+        is_late = np.diff(slots[places], prepend=0) > 2 * self._hold
+        starts = np.flatnonzero(is_late | (np.diff(places, prepend=-np.inf) > self._hold)).tolist()
         done = 0
         for first, end in pairwise([*starts, len(places)]):
             if cleared := tracker.add_quiet(slots[done : places[first]]):
                 yield cleared
-            if self._with_excerpts and not tracker.ongoing:
-                self._unfinished.append((int(slots[places[first]]), node))
+            raised = int(slots[places[first]])
+            if tracker.ongoing and tracker.has_lapsed(raised):
+                yield tracker.ongoing
             amounts = evidence[:, first:end].sum(axis=1) * self._tells_apart[node]
-            tracker.add_alarms(slots[places[first:end]], amounts)
+            incident = tracker.add_alarms(slots[places[first:end]], amounts)
+            if self._with_excerpts and incident.raised == raised:
+                self._unfinished.append((raised, node))
             done = places[end - 1] + 1
         if cleared := tracker.add_quiet(slots[done:]):
             yield cleared

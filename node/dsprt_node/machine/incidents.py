@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from math import nan
+from math import isnan, nan
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from dsprt.wire.records import Excerpt, NodeIncident
 from dsprt_node.machine.outputs import IncidentNotice, Outputs
 
 TimeOfDay = Callable[[], float | None]
+_GAPS_COMPARED = 3
 
 
 class IncidentReporter:
@@ -34,21 +35,23 @@ class IncidentReporter:
         time_of_day: TimeOfDay,
     ) -> None:
         self._name, self._assignment, self._time_of_day = name, assignment, time_of_day
-        self._outbox, self._out, self._sink_takes_it = outbox, out, False
+        self._outbox, self._out, self._sink_stores_incidents = outbox, out, False
         ongoing = assignment.rejoin and assignment.rejoin.incident
         self.tracker = IncidentTracker(
             assignment.node, assignment.size, assignment.hold, ongoing or None
         )
-        self._own_total = 0.0
+        self._own_total, self._has_warned = 0.0, False
         self._at_zero: Floats = np.zeros(assignment.size)
         """Each sensor's total when the level was last at zero, as far as the scheme can tell."""
-        self._reported_alarm = 0
+        self._reported_alarm = self._reading_slot = 0
+        self._gaps: deque[int] = deque(maxlen=_GAPS_COMPARED)
+        """The slots between the latest readings."""
         self._recent: deque[tuple[int, float, float]] = deque(maxlen=SLOTS_BEFORE + 1 + SLOTS_AFTER)
         self._unfinished: deque[int] = deque()
         """The first slots of the incidents whose excerpts are not yet complete."""
 
     def on_roster(self, roster: Roster) -> None:
-        self._sink_takes_it = roster.sink_revision >= 4
+        self._sink_stores_incidents = roster.sink_revision >= 4
 
     def add(
         self, slot: int, reading: float, llr: float, level: float, is_alarm: bool, scheme: Scheme
@@ -58,6 +61,9 @@ class IncidentReporter:
             self._notify(self.tracker.ongoing, slot, level, is_news=False)
         self._recent.append((slot, reading, level))
         self._own_total += llr
+        if not isnan(reading):
+            self._gaps.append(slot - self._reading_slot)
+            self._reading_slot = slot
         if is_alarm or level <= 0:
             before, self._at_zero = self._at_zero, self._totals(scheme)
         if is_alarm:
@@ -67,6 +73,17 @@ class IncidentReporter:
             self._notify(over, slot, level)
         if self._unfinished and slot >= self._unfinished[0] + SLOTS_AFTER:
             self._record_excerpt(self._unfinished.popleft())
+
+    def take_warning(self) -> str:
+        """Once, if this node's readings are so far apart that an incident clears between them."""
+        hold, gaps = self._assignment.hold, self._gaps
+        if self._has_warned or len(gaps) < _GAPS_COMPARED or 2 * min(gaps) <= hold:
+            return ""
+        self._has_warned = True
+        return (
+            f"its readings come {min(gaps):,} or more slots apart, and test.hold is {hold:,}, "
+            "so one event may give several incidents. Set test.hold to several readings' time."
+        )
 
     def finish(self) -> None:
         """Record what there is, since this process runs no more slots."""
@@ -85,19 +102,22 @@ class IncidentReporter:
         return totals
 
     def _on_alarm(self, slot: int, level: float, evidence: Floats) -> None:
-        is_new = not self.tracker.ongoing
+        if (earlier := self.tracker.ongoing) and self.tracker.has_lapsed(slot):
+            self._record(earlier)
         incident = self.tracker.add_alarms([slot], evidence, self._time_of_day())
-        # What is stored must stay open for as long as the incident does, and then a little longer.
+        is_new = incident.raised == slot
+        # It is recorded again within half of `hold`, or readers would take it to have ended.
         if is_new or 2 * (slot - self._reported_alarm) >= self._assignment.hold:
             self._record(incident)
-        if is_new:
+        if not earlier:
             self._notify(incident, slot, level)
+        if is_new:
             self._record_excerpt(slot)
             self._unfinished.append(slot)
 
     def _record(self, incident: NodeIncident) -> None:
         self._reported_alarm = incident.last_alarm
-        if self._sink_takes_it:
+        if self._sink_stores_incidents:
             self._outbox.add(incident)
 
     def _record_excerpt(self, raised: int) -> None:
@@ -106,7 +126,7 @@ class IncidentReporter:
         readings, levels = (
             [recordable(known.get(slot, (nan, nan))[column]) for slot in slots] for column in (0, 1)
         )
-        if self._sink_takes_it:
+        if self._sink_stores_incidents:
             self._outbox.add(Excerpt(raised, self._assignment.node, slots.start, readings, levels))
 
     def _notify(
