@@ -23,6 +23,7 @@ from dsprt_lab.running.simulation import simulate_plan
 from support import cli
 from support.hostile import HOSTILE, hostile_scenario
 from support.sampling import standard_error, stopping_times
+from support.world import World
 
 
 def test_names_stay_text_in_the_terminal_and_in_a_spreadsheet():
@@ -43,6 +44,22 @@ def test_the_scenario_in_a_report_repeats_the_run():
     assert ">partition</text>" in page
     Path("again.toml").write_text(html.unescape(page.split("<pre>")[1].split("</pre>")[0]))
     assert load("again.toml") == load("scenario.toml")
+
+
+def test_a_monitor_s_report_does_not_call_a_dead_node_s_sensor_well():
+    test = {"scheme": "sd", "rule": "cusum"}
+    scenario = {
+        "trials": 0,
+        "network": {"topology": "ring:3"},
+        "test": test,
+        "clock": {"period": 0.1},
+    }
+    world = World(make_plan(prepare(load(scenario)), TRACE_NONE), Path("run"), 0)
+    world.at(5, world.kill, 1, 1000)
+    world.run(20)
+    world.finish()
+    cli.dsprt("report", "run")
+    assert Path("run/report.html").read_text().count("node not heard after slot") == 1
 
 
 @pytest.mark.parametrize(

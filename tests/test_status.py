@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import signal
 import subprocess
 from contextlib import suppress
@@ -34,7 +35,9 @@ def test_status_follows_an_incident_a_dead_sensor_and_a_dead_node():
 
     monitors.shift("hall", "broken")
     monitors.shift("attic", 9)
-    monitor.wait_until(lambda of: of["nodes"][0]["troubles"] and of["state"] == "incident")
+    monitor.wait_until(
+        lambda of: of["nodes"][0]["troubles"] == ["silent"] and of["state"] == "incident"
+    )
     status = cli.result_of("status", monitor.host, status=1)
     assert (status["blind"], status["incidents"][0]["sensors"][0]) == (False, "attic")
     assert any("hall" in problem for problem in status["problems"])
@@ -58,6 +61,22 @@ def test_a_cut_link_and_a_missing_coordinator_are_named():
     assert status["problems"] == ["Link(s) hall - attic are down."]
     monitor.kill("coordinator")
     monitor.wait_until(lambda status: "coordinator does not answer" in status["problems"][-1])
+
+
+def test_a_failing_action_a_failing_device_and_a_lost_store_are_named():
+    monitor = Monitor(
+        action={"on": "incident", "command": ["false"]},
+        source={"skip_repeats": True, "kind": "python", "call": "driver:read"},
+    )
+    monitors.shift("attic", 9)
+    monitor.wait_until(lambda of: "action of node(s) hall, attic, cellar" in str(of["problems"]))
+    for name in IDS:
+        monitors.shift(name, "broken")
+    assert monitor.wait_until(lambda of: of["blind"])["nodes"][0]["troubles"] == ["failing"]
+    shutil.rmtree("run")
+    status = monitor.wait_until(lambda of: of["state"] == "unknown")
+    assert "The store cannot be read" in str(status["problems"])
+    assert ("dsprt_incidents_total",) not in metrics(monitor)
 
 
 def test_a_rare_poll_of_the_state_gets_the_present_one():

@@ -146,6 +146,7 @@ def _act(node: Node, actions: ActionRunner, now_s: float) -> bool:
         actions.on_incident(incident)
     # While the node runs, any slot may start an action. So it counts as acting until it has ended.
     participant.is_acting = not node.is_ending or actions.is_holding_up_the_end(now_s)
+    participant.recorder.counters.action_fails = actions.is_failing
     for problem in actions.problems.take():
         participant.warn(problem, now_s)
     return node.is_ending

@@ -117,7 +117,7 @@ class FolderStorage:
             for step in range(_MAX_PRUNING_STEPS):
                 if not store.is_too_large(limit_bytes):
                     return
-                if not step:  # Their alarms are about to go.
+                if not step:  # Older nodes' incidents follow from alarms, which are about to go.
                     with StoredRun(store.folder) as run:
                         unrecorded = run.unrecorded_incidents()
                     store.commit(unrecorded)

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 _DATABASE_SHARE, _LOG_SHARE = 0.75, 0.1
-"""Of the limit. The rest is for SQLite's write-ahead log."""
+"""Their shares of the limit. The rest is for SQLite's write-ahead log."""
 _SHARE_PRUNED = 0.05
-"""Of one table at a time, so that a commit never takes long."""
+"""Only this share of one table is deleted at a time, so that a commit never takes long."""
 _LEAST_LOG_BYTES = 8192
 
 
@@ -39,8 +39,8 @@ _TABLES = (
     ),
     _Table("counters", "json_extract(json, '$.clock_s')", 900),
 )
-_FEWEST_ROWS = {"counters": 2, "outcomes": 2}
-"""For each node. A sink that resumes the run needs the latest."""
+_FEWEST_ROWS = {"counters": 2, "outcomes": 2, "events": 10}
+"""For each node. A sink that resumes the run needs the latest, and the user the latest warnings."""
 
 
 def is_too_large(connection: sqlite3.Connection, limit_bytes: int) -> bool:

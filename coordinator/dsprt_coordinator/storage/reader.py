@@ -153,17 +153,20 @@ class StoredRun:
         query = "SELECT * FROM alarms WHERE slot > ? ORDER BY slot, node"
         return starmap(Alarm, self._rows(query, self.pruned().get("alarms", -1)))
 
-    def incidents(self, from_slot: int = 0, first: int = 1) -> Iterator[Incident]:
-        """The network's. To skip some, give the first slot and the number of a later one."""
+    def incidents(self, from_slot: int = 0, first: int = 1, front: int = 0) -> Iterator[Incident]:
+        """The network's. To skip some, give the first slot and the number of a later one.
+
+        `front` is a slot up to which the nodes' records are known to be stored.
+        """
         plan, query = self.plan, "SELECT * FROM incidents WHERE raised >= ? ORDER BY raised, node"
         rows = self._rows(query, from_slot) if self._version >= 3 else ()
         stored = (NodeIncident(*row[:-1], msgspec.json.decode(row[-1])) for row in rows)  # type: ignore[call-arg]
         parts = heapq.merge(stored, self.unrecorded_incidents(from_slot), key=attrgetter("raised"))
         joiner = IncidentJoiner(plan.graph.ids, plan.hold, float(plan.scenario.clock.period))
-        return joiner.join(parts, self.last_slot(), first)
+        return joiner.join(parts, max(front, self.last_slot()), first)
 
     def unrecorded_incidents(self, from_slot: int = 0) -> list[NodeIncident]:
-        """Those of nodes of the first release, worked out from their alarms."""
+        """Those of nodes before revision 4, worked out from their alarms."""
         query = "SELECT node, max(last_alarm) FROM incidents WHERE raised >= ? GROUP BY node"
         covered = dict(self._rows(query, from_slot)) if self._version >= 3 else {}
         hold, found = self.plan.hold, list[NodeIncident]()

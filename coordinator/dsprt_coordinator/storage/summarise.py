@@ -73,16 +73,19 @@ def _chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
 def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[str]]:
     """The run's status and warnings.
 
-    Events from the coordinator and the sink are listed before those from nodes, because they
-    usually name the cause, such as a restart, to which the nodes reacted.
+    Only so many events are listed, of each of three groups. Those of the coordinator and the sink
+    come first, because they usually name the cause, such as a restart. Then come the nodes' own
+    warnings, and then how the nodes reacted.
     """
-    texts_by_origin: dict[bool, list[str]] = {True: [], False: []}
+    groups: list[list[str]] = [[], [], []]
     count, degraded = 0, False
     for event in (event for event in run.events() if event.kind != "note"):
         count, degraded = count + 1, degraded or event.kind == "unplanned"
-        if len(texts := texts_by_origin[event.node is None]) < _EVENTS_SHOWN:
+        texts = groups[0 if event.node is None else 1 if event.kind == "warning" else 2]
+        if len(texts) < _EVENTS_SHOWN:
             texts.append(event.text)
-    warnings = [*texts_by_origin[True], *texts_by_origin[False]][:_EVENTS_SHOWN]
+    warnings = [*groups[0], *groups[1]]
+    warnings += groups[2][: max(0, _EVENTS_SHOWN - len(warnings))]
     if count > len(warnings):
         warnings.append(f"{count - len(warnings):,} more events are in the logs and the report.")
     if gone := reasons[ABSENT] + reasons[LOST]:

@@ -13,6 +13,7 @@ _BATCH_RECORDS = 400
 _BATCH_NUMBERS = 20_000
 """Incidents and excerpts are long, so a batch with them must be cut short to fit in a frame."""
 _ROOM: dict[type, int] = {Sample: 1, Excerpt: 1, NodeIncident: 4}
+"""A record is dropped once this many times `MAX_RECORDS` are waiting. For other kinds it is 2."""
 _RESEND_S = 0.5
 _ATTEMPTS_EXPECTED = 4
 

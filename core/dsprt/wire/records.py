@@ -160,6 +160,8 @@ class Counters(Struct, array_like=True, tag="counters"):
     """For `dsprt status`: the latest reading and its slot, the level that the rule saw last, and
     the neighbours that are silent.
     """
+    source_fails: bool = False
+    action_fails: bool = False
 
 
 Record = (

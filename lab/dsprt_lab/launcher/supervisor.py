@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from dsprt.errors import (
     InputError,
     RunError,
     capitalised,
+    printable,
 )
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME
@@ -184,6 +186,9 @@ class Supervisor:
         elif not is_node:
             how = daemon.how_it_ended(status)
             raise RunError(f"The {daemon.name} keeps dying: it {how}. See {daemon.files.log}.")
+        elif status != EXIT_FINISHED:
+            text = f"{capitalised(daemon.name)} keeps dying, and is not restarted again."
+            print(printable(f"Warning: {text} See {daemon.files.log}."), file=sys.stderr)
         self._write_pids()
 
     def _await(self, daemons: list[Daemon], timeout_s: float) -> None:

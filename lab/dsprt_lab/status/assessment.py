@@ -43,6 +43,8 @@ def status_of(
         last = stored.incidents[-1] if stored.incidents else None
         status.state = "incident" if last and not last.end_slot else "quiet"
         status.since = (last.end_time or last.start_time) if last else stored.started
+    if sink.store_error or stored.error:  # Incidents are known only through the store.
+        status.state, status.blind, status.since = "unknown", True, None
     status.problems = list(_problems(sink, status, stored, now_s))
     status.ok = not status.problems
     return status
@@ -65,10 +67,10 @@ def _node(
         status.state = "stalled"
     if latest := counters.latest(node):
         status.slot, status.reading, status.statistic = latest.slot, latest.reading, latest.level
-        status.missing_samples, status.deadline_misses = (
-            latest.missing_samples,
-            latest.deadline_misses,
-        )
+        status.missing_samples = latest.missing_samples
+        status.deadline_misses, status.action_fails = latest.deadline_misses, latest.action_fails
+        if latest.source_fails and "silent" not in status.troubles:
+            status.troubles.append("failing")
         if latest.reading is not None and period_s:
             before_s = max(0, latest.slot - latest.reading_slot) * period_s
             status.reading_age_s = round(before_s + now_s - counters.advanced_s[node], 1)
@@ -91,12 +93,16 @@ def _link(plan: Plan, counters: RecentCounters, edge: tuple[int, int], now_s: fl
 def _problems(
     sink: Sink, status: NetworkStatus, stored: StoredStatus, now_s: float
 ) -> Iterator[str]:
-    if status.blind:
+    if status.blind and status.state != "unknown":
         yield "The network is blind: too few of its sensors are working."
     for state, what in (("silent", "do not answer"), ("stalled", "answer, but run no slots")):
         if names := [node.id for node in status.nodes if node.state == state]:
             yield f"Node(s) {listing(names)} {what}."
     yield from (describe(spell) for spell in stored.troubles if spell.until_slot is None)
+    if names := [node.id for node in status.nodes if "failing" in node.troubles]:
+        yield f"The source of node(s) {listing(names)} keeps failing. Its log says why."
+    if names := [node.id for node in status.nodes if node.action_fails and node.state != "silent"]:
+        yield f"The action of node(s) {listing(names)} is failing. Its log says why."
     running = {node.id for node in status.nodes if node.state == "running"}
     links = [link for link in status.links if running.issuperset(link.nodes)]
     for state, what in (
@@ -107,4 +113,4 @@ def _problems(
             yield f"Link(s) {listing(names)} {what}."
     if now_s - sink.coordinator_heard_s > SILENT_S:
         yield "The coordinator does not answer, so a node that restarts cannot rejoin."
-    yield from filter(None, [sink.store_error, *sink.disk_problems])
+    yield from filter(None, [sink.store_error, stored.error, *sink.disk_problems])

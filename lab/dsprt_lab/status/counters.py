@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dsprt.wire.records import Counters, LinkCounters
 
 _SPACING = 1 / 40
-"""Of the longest window. Counters that come closer together than this replace each other."""
+"""Counters that come closer together than this share of the long window replace each other."""
 
 
 class LinkTraffic(NamedTuple):
@@ -27,6 +27,8 @@ class RecentCounters:
     def __init__(self, size: int, period_s: float) -> None:
         self.short_s, self.long_s = max(2.0, 4 * period_s), max(10.0, 20 * period_s)
         self._history: list[deque[tuple[float, Counters]]] = [deque() for _ in range(size)]
+        self.front = 0
+        """A slot for which every node that is there has delivered its records."""
         self.advanced_s = [-inf] * size
         """When each node was last seen to have run another slot."""
 
@@ -41,6 +43,8 @@ class RecentCounters:
         if len(history) > 1 and history[-1][0] - history[-2][0] < _SPACING * self.long_s:
             history.pop()
         history.append((now_s, counters))
+        there = (of[-1][1] for of in self._history if of and now_s - of[-1][0] < self.long_s)
+        self.front = min(latest.slot for latest in there)
         while len(history) > 1 and history[1][0] <= now_s - self.long_s:
             history.popleft()
 

@@ -39,14 +39,16 @@ class _Snapshot(Collector):
         for name, meaning, value in (
             ("healthy", "1 if no node, link, sensor or disk is in trouble", status.ok),
             ("blind", "1 if too few sensors work to see a change", status.blind),
-            ("incident", "1 while an incident lasts", status.state == "incident"),
             ("store_bytes", "The size of the run's folder", status.store_bytes),
             ("disk_free_bytes", "Free space on the sink's disk", status.disk_free_bytes),
         ):
             if value is not None:
                 yield GaugeMetricFamily(f"dsprt_{name}", meaning, value)
-        count = status.incidents[-1].number if status.incidents else 0
-        yield CounterMetricFamily("dsprt_incidents", "Incidents raised in this run", count)
+        # A 0 in place of an unknown count would look like a reset, and the next like an incident.
+        if status.state not in ("starting", "unknown"):
+            is_raised, count = status.state == "incident", status.incident_count
+            yield GaugeMetricFamily("dsprt_incident", "1 while an incident lasts", is_raised)
+            yield CounterMetricFamily("dsprt_incidents", "Incidents raised in this run", count)
 
     def _of_nodes(self) -> Iterator[Metric]:
         nodes, gauge, counter = self._status.nodes, GaugeMetricFamily, CounterMetricFamily

@@ -18,6 +18,7 @@ class NodeStatus(Output):
     troubles: list[str] = field(default_factory=list)
     missing_samples: int = 0
     deadline_misses: int = 0
+    action_fails: bool = False
 
     @property
     def sensor_works(self) -> bool:
@@ -49,3 +50,7 @@ class NetworkStatus(Output, kw_only=True):
     incidents: list[Incident] = field(default_factory=list)
     store_bytes: int = 0
     disk_free_bytes: int | None = None
+
+    @property
+    def incident_count(self) -> int:
+        return self.incidents[-1].number if self.incidents else 0

@@ -3,6 +3,7 @@
 import shutil
 import threading
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from dsprt.errors import InputError
@@ -12,6 +13,7 @@ from dsprt.results.summary import Incident, SensorTrouble
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.recent import RecentIncidents
+from dsprt_coordinator.storage.schema import FILE_NAME
 
 _RECOVERIES_KEPT = 3
 
@@ -23,6 +25,7 @@ class StoredStatus(NamedTuple):
     """Those that last, and then the latest that have ended."""
     store_bytes: int = 0
     disk_free_bytes: int | None = None
+    error: str = ""
 
 
 class StoreReader:
@@ -31,26 +34,40 @@ class StoreReader:
     def __init__(self, storage: FolderStorage) -> None:
         self.latest = StoredStatus()
         self._storage, self._recent, self._lock = storage, RecentIncidents(), threading.Lock()
-        self._commits = self._health_rows = -1
+        self._commits = self._fingerprint = -1
 
-    def refresh(self) -> None:
+    def refresh(self, front: int) -> None:
+        """`front` is the slot that the nodes have reached, which the store may not have yet."""
         if not (folder := self._storage.folder):
             return
-        with self._lock, suppress(InputError, OSError):
-            if (commits := self._storage.commits) != self._commits:
-                with StoredRun(folder) as run:
-                    self._read(run)
-                self._commits = commits
-            size = sum(file.stat().st_size for file in folder.iterdir())
-            free = shutil.disk_usage(folder).free
-            self.latest = self.latest._replace(store_bytes=size, disk_free_bytes=free)
+        with self._lock:
+            try:
+                self._read_folder(folder, front)
+            except (InputError, OSError) as error:
+                # Before the first commit, the store may not have been made yet.
+                text = f"The store cannot be read: {error}" if self._storage.commits else ""
+                self.latest = self.latest._replace(error=text)
 
-    def _read(self, run: StoredRun) -> None:
+    def _read_folder(self, folder: Path, front: int) -> None:
+        is_open = any(not incident.end_slot for incident in self.latest.incidents)
+        if (commits := self._storage.commits) != self._commits or is_open:
+            with StoredRun(folder) as run:
+                self._read(run, front)
+            self._commits = commits
+        free, size = shutil.disk_usage(folder).free, (folder / FILE_NAME).stat().st_size
+        for file in (file for file in folder.iterdir() if file.name != FILE_NAME):
+            with suppress(FileNotFoundError):
+                size += file.stat().st_size
+        self.latest = self.latest._replace(store_bytes=size, disk_free_bytes=free, error="")
+
+    def _read(self, run: StoredRun, front: int) -> None:
         troubles = self.latest.troubles
-        if (rows := run.one("SELECT count(*) + total(row) FROM health")[0]) != self._health_rows:
-            found, self._health_rows = spells(run.health_changes(), run.plan.graph.ids), rows
+        # This changes when a row is added or pruned.
+        fingerprint = run.one("SELECT count(*) + total(row) FROM health")[0]
+        if fingerprint != self._fingerprint:
+            found, self._fingerprint = spells(run.health_changes(), run.plan.graph.ids), fingerprint
             ended = [spell for spell in found if spell.until_slot is not None]
             lasting = [spell for spell in found if spell.until_slot is None]
             troubles = lasting + ended[: -_RECOVERIES_KEPT - 1 : -1]
-        started, incidents = iso_time(run.started_at.timestamp()), self._recent.read(run)
+        started, incidents = iso_time(run.started_at.timestamp()), self._recent.read(run, front)
         self.latest = self.latest._replace(started=started, incidents=incidents, troubles=troubles)

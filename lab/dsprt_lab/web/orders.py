@@ -82,7 +82,7 @@ def _order_sensor_fault(request: FaultRequest, node: int, sink: Sink) -> None:
         sink.inject(Fault(kind, rate=rate, nodes=[node], value=request.value))
 
 
-def problem_with(request: FaultRequest, sink: Sink) -> str:
+def try_order(request: FaultRequest, sink: Sink) -> str:
     """Apply the request. Returns why that was not possible, or else nothing."""
     try:
         _apply_request(request, sink)

@@ -109,6 +109,7 @@ class PageState:
         return {
             "state": "blind" if is_blind else status.state,
             "line": wording.state_line(status),
+            # If the headline says that it is blind, the first problem would only repeat that.
             "problems": status.problems[is_blind:] if status.state != "ended" else [],
             "sensors": [wording.SENSOR_HEADINGS, *wording.sensor_rows(status.nodes)],
             "incidents": [wording.INCIDENT_HEADINGS, *incidents],
@@ -140,7 +141,7 @@ def _monitor_tiles(status: NetworkStatus, latency_s: float | None) -> list[tuple
     working = sum(node.sensor_works for node in status.nodes)
     return [
         ("Sensors working", f"{working} of {len(status.nodes)}"),
-        ("Incidents", f"{status.incidents[-1].number if status.incidents else 0:,}"),
+        ("Incidents", f"{status.incident_count:,}"),
         ("Link latency", duration(latency_s)),
         ("Deadline misses", f"{sum(node.deadline_misses for node in status.nodes):,}"),
     ]

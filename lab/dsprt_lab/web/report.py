@@ -20,6 +20,7 @@ from dsprt_lab.results import wording
 from dsprt_lab.results.assessment import assess
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
+from dsprt_lab.status.assessment import SILENT_S
 from dsprt_lab.status.wording import INCIDENT_HEADINGS, incident_rows
 
 _MAX_EVENTS = 500
@@ -89,7 +90,12 @@ def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
 def _sensor_rows(run: StoredRun, summary: Summary) -> Iterator[list[str]]:
     lives = sorted(run.counters(), key=lambda life: life.reading_slot)
     readings = {life.node: f"{life.reading:.6g}" for life in lives if life.reading is not None}
+    last_slots = {life.node: life.slot for life in sorted(lives, key=lambda life: life.slot)}
+    period_s, front = float(run.plan.scenario.clock.period), max(last_slots.values(), default=0)
+    longest_silence = 2 + SILENT_S / period_s if period_s else math.inf
     lasting = [spell for spell in summary.sensor_troubles if spell.until_slot is None]
     for node, name in enumerate(run.plan.graph.ids):
         troubles = ", ".join(spell.trouble for spell in lasting if spell.id == name)
+        if (last := last_slots.get(node, 0)) < front - longest_silence and run.is_live:
+            troubles = f"node not heard after slot {last:,}"
         yield [name, readings.get(node, wording.DASH), troubles or "ok"]

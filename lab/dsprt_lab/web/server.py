@@ -29,7 +29,7 @@ from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.status.schema import NetworkStatus
 from dsprt_lab.web.listener import WebListener
-from dsprt_lab.web.orders import FaultRequest, problem_with
+from dsprt_lab.web.orders import FaultRequest, try_order
 from dsprt_lab.web.sink_adapter import SinkAdapter
 
 _STATIC = Path(__file__).with_name("static")
@@ -104,7 +104,7 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
         return web.Response(body=adapter.state(), content_type="application/json")
 
     async def status() -> NetworkStatus:
-        await asyncio.to_thread(adapter.store.refresh)
+        await asyncio.to_thread(adapter.refresh_store)
         try:
             return await in_sink(adapter.status)
         except (queue.Full, TimeoutError):
@@ -132,7 +132,7 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
             return _answer("The token is wrong. Open the address that dsprt printed.", 403)
         try:
             wanted = msgspec.json.decode(await request.read(), type=FaultRequest)
-            problem = await in_sink(partial(problem_with, wanted))
+            problem = await in_sink(partial(try_order, wanted))
             return _answer(problem, 400 if problem else 200)
         except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
             return _answer(f"That is no order: {error}.", 400)

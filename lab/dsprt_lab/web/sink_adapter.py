@@ -69,6 +69,10 @@ class SinkAdapter:
             self.end_was_seen.set()
         return self._state
 
+    def refresh_store(self) -> None:
+        """It can take a while, so the sink's loop does not call it."""
+        self.store.refresh(self._counters.front if self._counters else 0)
+
     def status(self, sink: Sink) -> NetworkStatus:
         return status_of(sink, self._counters, self.store.latest, time.monotonic())
 
@@ -106,7 +110,7 @@ class SinkAdapter:
     def _read_store(self, is_monitor: bool) -> None:
         """A monitor's page needs no summary, which would take longer the longer it has run."""
         began_s = time.monotonic()
-        self.store.refresh()
+        self.refresh_store()
         if not is_monitor:
             with suppress(InputError), StoredRun(self._storage.folder or "") as run:
                 self._summary = summarise(run)

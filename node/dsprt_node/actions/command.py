@@ -19,7 +19,7 @@ class CommandAction:
     def __init__(self, spec: ActionSpec, problems: Problems) -> None:
         self._spec, self._problems = spec, problems
         self.waiting = WaitingMessages(problems)
-        self.stale_s = float("inf")
+        self.stale_s, self.is_failing = float("inf"), False
 
     def skip_stale_alarms(self) -> None:
         self.stale_s = _STALE_ALARM_S
@@ -29,7 +29,9 @@ class CommandAction:
             if message := self.waiting.next(timeout_s=60.0, stale_s=self.stale_s):
                 try:
                     self._run(message.values)
+                    self.is_failing = False
                 except Exception as error:  # No failure may end later actions.
+                    self.is_failing = True
                     self._problems.add(f"its action's command failed: {explain(error).rstrip('.')}")
                 self.waiting.done()
 

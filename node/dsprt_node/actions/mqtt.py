@@ -9,7 +9,7 @@ from typing import Any
 from dsprt.scenario import ActionSpec
 from dsprt_node.actions.home_assistant import OFFLINE, ONLINE, StateTopics
 from dsprt_node.actions.waiting import Problems, WaitingMessages
-from dsprt_node.broker import TIMEOUT_S, Connection, connected
+from dsprt_node.broker import Connection, connected
 from dsprt_node.sources.device import IDLE_S, explain
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 5.0
@@ -26,6 +26,12 @@ class MqttAction:
         self.closing = threading.Event()
         self._topics = StateTopics(spec, node) if spec.on == "incident" else None
         self._retry_s = _FIRST_RETRY_S
+        self._refused: set[str] = set()
+
+    @property
+    def is_failing(self) -> bool:
+        """Whether the broker is away, or has refused the latest message to one of the topics."""
+        return self._retry_s > _FIRST_RETRY_S or bool(self._refused)
 
     def work(self) -> None:
         will = (self._topics.availability, OFFLINE) if self._topics else None
@@ -34,7 +40,7 @@ class MqttAction:
                 with connected(self._spec, will) as connection:
                     self._serve(connection)
             except Exception as error:  # No failure may end later actions.
-                if self._retry_s == _FIRST_RETRY_S:  # Once for each outage.
+                if self._retry_s == _FIRST_RETRY_S:  # Each outage counts once.
                     why = explain(error).rstrip(".")
                     self._problems.add(f"its MQTT action failed, and keeps trying: {why}")
                 while (message := self.waiting.next(0.0)) and message.age_s > _GIVE_UP_S:
@@ -58,7 +64,7 @@ class MqttAction:
             if message := self.waiting.next(IDLE_S):
                 self._publish(connection, str(self._spec.topic), json.dumps(message.values))
                 self.waiting.done()
-            connection[1](0.0)
+            connection.poll(0.0)
             if self._retry_s > _FIRST_RETRY_S:
                 self._retry_s = _FIRST_RETRY_S
                 logging.getLogger(__name__).info("The MQTT action has its broker back.")
@@ -71,13 +77,12 @@ class MqttAction:
         self, connection: Connection, topic: str, text: str, retain: bool = False, hint: str = ""
     ) -> None:
         """Wait for the broker's answer. A refusal is final, so it is not tried again."""
-        (client, poll), answers = connection, []
-        client.on_publish = lambda _, __, ___, reason, ____: answers.append(reason)
-        client.publish(topic, text, qos=1, retain=retain)
-        until_s = time.monotonic() + TIMEOUT_S
-        while not answers:
-            poll(IDLE_S)
-            if time.monotonic() > until_s:
-                raise TimeoutError("the broker did not confirm the message")
+        answers: list[Any] = []
+        connection.client.on_publish = lambda _, __, ___, reason, ____: answers.append(reason)
+        connection.client.publish(topic, text, qos=1, retain=retain)
+        connection.wait_for(answers, "the broker did not confirm the message")
+        self._refused.discard(topic)
         if answers[0].is_failure:
+            if not hint:  # The discovery message is optional.
+                self._refused.add(topic)
             self._problems.add(f"the broker refused the message to {topic}: {answers[0]}{hint}")

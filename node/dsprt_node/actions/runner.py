@@ -36,6 +36,10 @@ class ActionRunner:
     def __bool__(self) -> bool:
         return bool(self._queues)
 
+    @property
+    def is_failing(self) -> bool:
+        return any(action and action.is_failing for action in (self._command, self._mqtt))
+
     def on_decision(self, notice: DecisionNotice, is_alarm: bool) -> None:
         if self._queues and self._on in ("both", notice.decision):
             if is_alarm and self._command:
@@ -66,8 +70,8 @@ class ActionRunner:
 
     def close(self) -> None:
         """If the waiting actions take too long, only the newest gets the rest of the time."""
-        for share in (0.5, 0.5):
-            until_s = time.monotonic() + share * _CLOSING_S
+        for _ in range(2):
+            until_s = time.monotonic() + _CLOSING_S / 2
             while any(self._queues) and time.monotonic() < until_s:
                 time.sleep(0.01)
             for queue in self._queues:

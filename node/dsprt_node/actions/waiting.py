@@ -1,12 +1,13 @@
 """Messages that wait for one action, and what has gone wrong with it."""
 
+import logging
 import threading
 import time
 from collections import Counter, deque
 from typing import Any, NamedTuple
 
 _MAX_WAITING = 100
-_MAX_KINDS_OF_PROBLEM = 20
+_MAX_KINDS_OF_PROBLEM, _MAX_LOGGED = 20, 100
 
 
 class ActionMessage(NamedTuple):
@@ -19,7 +20,7 @@ class ActionMessage(NamedTuple):
 
 
 class Problems:
-    """Any thread may add one. Of each kind, the first, the tenth and so on are told."""
+    """Any thread may add one. Of each kind, the 1st, 10th, 100th and so on become warnings."""
 
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
@@ -32,6 +33,8 @@ class Problems:
         self._counts[text] = count = before + times
         if not before or len(str(count)) > len(str(before)):
             self._untold.append(f"{text}." + f" That has happened {count:,} times." * (count > 1))
+        elif count <= _MAX_LOGGED:
+            logging.getLogger(__name__).info("Again: %s.", text)
 
     def take(self) -> list[str]:
         return [self._untold.popleft() for _ in range(len(self._untold))]

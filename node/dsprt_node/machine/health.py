@@ -24,7 +24,7 @@ class HealthReporter:
     ) -> None:
         self.is_on = bool(assignment.period_s) or not assignment.ideal_sensors
         """Watching slows an unpaced run down, so it is left out while no sensor can fail."""
-        self._sink_takes_it = False
+        self._sink_stores_health = False
         """A sink of an earlier release would reject a whole batch for one of these records."""
         self._name, self._assignment, self._outbox, self._log = name, assignment, outbox, log
         restarted = assignment.life != assignment.node
@@ -32,7 +32,7 @@ class HealthReporter:
         self._sums, self._row, self._tick = WindowSums(), 0, Tick(trial=0)
 
     def on_roster(self, roster: Roster) -> None:
-        self._sink_takes_it = roster.sink_revision >= 3
+        self._sink_stores_health = roster.sink_revision >= 3
         self.is_on |= roster.watched or bool(roster.injected)  # A user may order a fault.
 
     def add(self, tick: Tick, slot: int, llr: float, kind: int, reading: float) -> None:
@@ -45,12 +45,12 @@ class HealthReporter:
     def send_windows(self, has_backlog: bool) -> None:
         """They are of use only while they are fresh, so none are kept for a sink that is away."""
         finished, self._sums.finished = self._sums.finished, []
-        if finished and self._sink_takes_it and not has_backlog:
+        if finished and self._sink_stores_health and not has_backlog:
             self._outbox.add(Windows(self._assignment.node, finished[-_MAX_WINDOWS:]))
 
     def _on_change(self, trouble: Trouble, began: bool, row: int) -> None:
         clock_s = self._tick.due_s(row, self._assignment.period_s)
         change = HealthChange(row, self._assignment.node, trouble, began, clock_s)
         self._log.append(log_line(change, self._name))
-        if self._sink_takes_it:
+        if self._sink_stores_health:
             self._outbox.add(change)

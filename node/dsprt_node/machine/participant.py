@@ -189,6 +189,8 @@ class Participant:
         if self.trial and not self.trial.finished:
             self.exchange.give_up_on_silent(now_s)
         self.exchange.sender.send_beacons(now_s)
+        if self._incidents and (warning := self._incidents.take_warning()):
+            self.warn(warning, now_s)
         has_backlog = len(self.recorder.outbox) >= _BACKLOG
         every_s = _COUNTERS_IN_BACKLOG_EVERY_S if has_backlog else _COUNTERS_EVERY_S
         if now_s - self._counted_s >= every_s and self._process.current is ProcessState.RUNNING:
@@ -217,6 +219,7 @@ class Participant:
     def _counters(self, now_s: float) -> Counters:
         counters = self.recorder.stamped_counters(now_s)
         counters.given_up = [link.node for link in self.exchange.links if link.given_up]
+        counters.source_fails = bool(self._source and self._source.is_failing)
         if trial := self.trial:
             counters.slot, levels = trial.slot, trial.decider.recent
             counters.level = recordable(levels[-1][1]) if levels else counters.level

@@ -25,6 +25,10 @@ class ReadingSource(Protocol):
     gap_s: float | None
     """The time between readings, if it is known. It is infinite if any silence may be right."""
 
+    @property
+    def is_failing(self) -> bool:
+        """Whether its device has failed several times since its last reading."""
+
     def reading(self, row: int) -> float:
         """A reading that has not been used before, or NaN. Only a recording heeds `row`."""
 

@@ -64,6 +64,10 @@ class DeviceSource:
         if self._input_error:
             raise self._input_error
 
+    @property
+    def is_failing(self) -> bool:
+        return self._in_a_row >= max(_OUTAGE_FAILURES, 2 * self._most_in_a_row)
+
     def survey(self) -> None:
         """Only a recording can be checked and measured in advance, so this returns None."""
 
@@ -145,7 +149,7 @@ class DeviceSource:
         if why not in self.failures and len(self.failures) >= _MAX_KINDS_OF_FAILURE:
             why = "other failures"
         self._in_a_row += 1
-        is_outage = self._in_a_row >= max(_OUTAGE_FAILURES, 2 * self._most_in_a_row)
+        is_outage = self.is_failing
         if why not in self.failures or (is_outage and not self._is_told):
             self._problems.append(f"its {self._spec.kind} source failed: {why.rstrip('.')}.")
             self._is_told = True

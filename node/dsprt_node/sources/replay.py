@@ -9,6 +9,7 @@ from dsprt.scenario import Scenario
 
 class Replay:
     gap_s: float | None = None
+    is_failing = False
 
     def __init__(self, scenario: Scenario, name: str) -> None:
         [(self._recording, _)] = replayed(scenario, [name])
