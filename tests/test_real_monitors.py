@@ -91,7 +91,7 @@ def test_the_52_live_nodes_of_the_plant_raise_the_simulators_alarms(data):
     cli.wait_for_slots("live", 100)
     nodes = [pid for name, pid in cli.pids("live").items() if name.isdigit()]
     megabytes = max(psutil.Process(pid).memory_info().rss for pid in nodes) / 1e6
-    print(f"{megabytes:.1f} MB")
+    print(f"A node took {megabytes:.1f} MB.")
     assert run.result()["status"] == "complete"
     live, simulated = (
         [(row["node"], row["stopping_time"]) for row in cli.export(folder)]

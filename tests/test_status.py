@@ -98,7 +98,7 @@ async def test_a_monitor_s_page_and_report_speak_of_incidents_and_sensors():
         await page.wait_for_selector("#state:has-text('Quiet since')")
         assert not await page.is_visible("button[data-kind=cut]")
         monitors.shift("attic", 9)
-        await page.wait_for_selector("#state:has-text('The evidence comes from attic')")
+        await page.wait_for_selector("#state:has-text('comes from sensor(s) attic')")
         monitors.shift("attic", 0)
         monitors.shift("hall", "broken")
         await page.wait_for_selector("#sensors tr.bad:has-text('hall'):has-text('silent')")

@@ -91,8 +91,8 @@ def test_delays_lie_on_a_numeric_axis_and_zero_errors_are_upper_bounds():
 def test_a_warning_names_its_points_and_undecided_nodes_get_a_panel():
     flags = ["--scheme", "sd", "--vary", "test.max_slots=5,1000", "--vary", "topology=ring:4"]
     said = cli.dsprt("sweep", *flags, "--out", "short")
-    assert "At test.max_slots = 5, topology = ring:4: " in said.stdout + said.stderr
-    assert "At test.max_slots = 1000" not in said.stdout + said.stderr
+    assert "concerns (test.max_slots = 5, topology = ring:4)." in said.stdout + said.stderr
+    assert "test.max_slots = 1000," not in said.stdout + said.stderr
     assert "share of nodes undecided" in svg_texts("short")
 
 

@@ -57,5 +57,5 @@ def test_the_monitor(data):
         said = shell(ask)
     finally:
         os.killpg(terminal.pid, signal.SIGTERM)
-    assert "The evidence comes from 7" in said
+    assert "comes from sensor(s) 7 (Volume Flow RateRMS)" in said
     assert int(cli.export("watch", "--incidents")[0]["start_slot"]) > 10

@@ -122,7 +122,8 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
     )
     summary.faults = [*(summary.faults or ()), *_ordered_faults(run, lives)]
     sentences = {
-        "node-slot(s) missed a deadline, from a delay, a restart or a short clock.period.": misses,
+        "time(s), a node missed a deadline. The cause may be a busy machine, a delay, a restart or "
+        "a short clock.period. A node that skips a slot to catch up misses that sample.": misses,
         "record(s) were dropped while the sink was away.": sum(of.records_lost for of in lives),
     }
     if not any(fault.kind == "duplicate" for fault in summary.faults):

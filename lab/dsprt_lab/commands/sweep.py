@@ -132,9 +132,11 @@ def _warnings(sweep: SweepFolder, points: list[GridPoint]) -> list[str]:
             names_by_text[text].append(points[point].name)
     lines = []
     for text, names in list(names_by_text.items())[:_WARNINGS_SHOWN]:
+        listed = ", ".join(f"({name})" for name in names[:_POINTS_NAMED])
         more = len(names) - _POINTS_NAMED
-        where = "; at ".join(names[:_POINTS_NAMED]) + f"; and at {more:,} more" * (more > 0)
-        lines.append(f"At {'every point' if len(names) == len(points) > 1 else where}: {text}")
+        where = listed + f" and {more:,} more, which sweep.csv names" * (more > 0)
+        where = "all points" if len(names) == len(points) > 1 else where
+        lines.append(f"{text} That concerns {where}.")
     if (left := len(names_by_text) - _WARNINGS_SHOWN) > 0:
         lines.append(f"{left:,} more warning(s) are in the last column of sweep.csv.")
     return lines

@@ -54,7 +54,7 @@ def stopping_times(summary: Summary, theory: Theory | None, quantity: str, width
             size = min(14, 40 * width / summary.nodes)
             axes.plot(places, theory.expected, "_", color=INK, markersize=size, label=label)
         if theory and not math.isnan(theory.optimum):
-            axes.axhline(theory.optimum, color=RED, linestyle="--", label="centralized optimum")
+            axes.axhline(theory.optimum, color=RED, linestyle="--", label="fusion centre")
         axes.set(xlabel="node", ylabel=quantity)
         axes.set_ylim(0, 1.08 * axes.dataLim.ymax)
         legend_above(figure)

@@ -26,7 +26,7 @@ SweepRow = dict[str, Any]
 _MAX_NAMED_LINES = 24
 _MARKERS, _DASHES = "osDP<>X*", ["-", "--", "-.", ":"]
 """Markers and dashes vary too, so that lines stay distinct in grey print."""
-_PAGE_WIDTH = 7.2
+_PAGE_WIDTH, _MAX_WORD_CHARS = 7.2, 30
 
 
 class _Panel(NamedTuple):
@@ -51,12 +51,16 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
     named = [label for label in lines if label and not is_crowded]
     legend_columns = max(1, min(5, 84 // (6 + max([22, *map(len, named)]))))
     height = 2.6 * len(panels) / columns + 0.2 * (2 + (len(named) + 1) // legend_columns)
+    is_slanted = not across.numbers and len(across.distinct) * _longest(across) > 84 / columns
+    height += is_slanted * 0.035 * _longest(across) * len(panels) / columns
     with drawing(_PAGE_WIDTH, height, font_size=8.5) as figure:
         shape, gaps = (len(panels) // columns, columns), {"wspace": 0.06}
         grid = figure.subplots(*shape, squeeze=False, gridspec_kw=gaps).ravel()
         for letter, axes, panel in zip("abcd", grid, panels, strict=False):
             _draw_panel(axes, panel, across, lines)
             axes.set_title(f"({letter})", fontsize="medium")
+            for label in axes.get_xticklabels() if is_slanted else ():
+                label.set(rotation=30, horizontalalignment="right")
         marks = legend_entries(figure)
         texts = [*named, *(text for text in marks if text not in lines)]
         figure.legend(
@@ -72,6 +76,10 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
 
 def _fitness_for_x(key: SweptKey) -> tuple[bool, bool, bool, int]:
     return len(key.distinct) > 1, key.name != "seed", bool(key.numbers), len(key.distinct)
+
+
+def _longest(key: SweptKey) -> int:
+    return min(_MAX_WORD_CHARS, max(map(len, key.distinct)))
 
 
 def _setting(key: SweptKey, point: int) -> str:
@@ -172,9 +180,7 @@ def _draw_targets(axes: Axes, xs: Floats, targets: Floats) -> None:
 def _scale_x(axes: Axes, across: SweptKey) -> None:
     if not (numbers := across.numbers):
         words = across.distinct
-        is_crowded = len(words) * max(map(len, words)) > 76 / len(axes.figure.axes)
-        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if is_crowded else {}
-        axes.set_xticks(range(len(words)), [word[-30:] for word in words], **slant)
+        axes.set_xticks(range(len(words)), [word[-_MAX_WORD_CHARS:] for word in words])
         axes.set_xlim(-0.5, len(words) - 0.5)
     elif len(across.distinct) == 1:
         axes.set_xticks(numbers[:1])

@@ -69,7 +69,11 @@ def swept_key(key: str, points: Sequence[GridPoint]) -> SweptKey:
         numbers = [time_s * per_s for time_s in times_s]
         return SweptKey(name, unit, [f"{number:g} {unit}" for number in numbers], numbers)
     is_numeric = parts != ("seed",) and all(type(value) in (int, float) for value in values)
-    return SweptKey(name, "", [*map(value_text, values)], values if is_numeric else None)
+    texts = [value_text(value) for value in values]
+    classes = [text.rpartition(":")[2] for text in texts]  # A plug-in is MODULE:NAME.
+    if parts[-1] in ("scheme", "family") and len(set(classes)) == len(set(texts)):
+        texts = classes
+    return SweptKey(name, "", texts, values if is_numeric else None)
 
 
 def _name(parts: tuple[str, ...], scenarios: Sequence[Scenario]) -> str:

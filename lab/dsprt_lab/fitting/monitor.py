@@ -125,12 +125,12 @@ def _slots(count: float, period_s: float | None) -> str:
 
 def _run_length(replay: _HeldOutReplay, weight: float, period_s: float | None) -> Iterator[str]:
     alarms = replay.alarms(weight)
-    weighted = f" with model.weight = {weight:g}" * (weight < 1)
+    weighted = f", with model.weight = {weight:g}" * (weight < 1)
     yield (
-        f"It rests on {replay.rows:,} normal rows. Replayed{weighted}, each by models that had not "
-        f"seen it, they raised {alarms or 'no'} false alarm(s) at a node. So they vouch for "
+        f"It rests on {replay.rows:,} normal rows. In cross-validation, they raised "
+        f"{alarms or 'no'} false alarm(s){weighted}. So they vouch for "
         f"{_slots(replay.rows / _most_alarms(alarms), period_s)} between false alarms, as long as "
-        "conditions stay like theirs."
+        "conditions stay the same."
     )
 
 
@@ -186,11 +186,11 @@ def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterat
     delay = 2 * (b - math.log(ENTER / (len(SHIFTS) + 1)))
     if in_sds:
         yield (
-            f"The smallest change that it sees within about {_slots(delay, data.period_s)} is a "
-            f"shift of one sensor by {np.median([*in_sds.values()]):.2g} of its standard "
-            f"deviations, for the median sensor, and by {max(in_sds.values()):.2g} for "
-            f"{max(in_sds, key=in_sds.__getitem__)}. The scenario gives each sensor's in its own "
-            "units. Larger changes, and those in several sensors, are seen sooner."
+            f"It detects a shift of {np.median([*in_sds.values()]):.2g} standard deviations in a "
+            f"typical sensor within about {_slots(delay, data.period_s)}. The least sensitive, "
+            f"{max(in_sds, key=in_sds.__getitem__)}, needs {max(in_sds.values()):.2g}. A comment "
+            "above each node gives this shift in the sensor's own units. Larger changes, and those "
+            "in several sensors, are detected sooner."
         )
 
 

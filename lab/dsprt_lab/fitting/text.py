@@ -16,7 +16,10 @@ _PATH_KEYS = (
     ("test", "weights"),
     ("", "plugin_folder"),
 )
-_COMMENTS = {"paced": "A replay does not wait for clock.period, but real sensors do."}
+_COMMENTS = {
+    "paced": "A replay does not wait for clock.period, but real sensors do.",
+    "ar": "With this, mean and sd describe the error in predicting a reading.",
+}
 
 
 def scenario_text(fit: Fit, folder: Path | None = None) -> str:

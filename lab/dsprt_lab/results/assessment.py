@@ -71,7 +71,9 @@ def _on_error_rates(summary: Summary, plan: Plan) -> Assessment:
         ("beta", test.beta, "Miss rate", "h1", misses),
     ):
         if interval is None:
-            reasons.append(f"No trial was known to be under {truth}, so {name} was not tested.")
+            reasons.append(
+                f"The {errors.lower()} was not measured, since that needs trials under {truth}."
+            )
             continue
         kind = _compare_with_target(interval, target * (1 + excess))
         is_near = kind != _compare_with_target(interval, target)
@@ -103,7 +105,9 @@ def _on_run_length(summary: Summary, arl: float) -> Assessment:
     alarms = (summary.cusum.false_alarms - trailing) / summary.nodes
     _, shortest, longest = run_length(alarms, slots)
     kind = _compare_with_target((1 / longest, 1 / shortest), 1 / arl)
-    reason = f"Each node raised {number(alarms, 1)} false alarms in {number(slots, 0)} slots of h0."
+    reason = (
+        f"A node raised {round(alarms, 1):g} false alarm(s) in {number(slots, 0)} normal slots."
+    )
     reason += " Alarms that trail an event are left out." * bool(trailing)
     headline = _HEADLINES[kind].format(lack="is too short", target=f"arl = {arl:,.0f}")
     return Assessment(kind, headline, [reason])

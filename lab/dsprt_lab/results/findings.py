@@ -15,7 +15,8 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
         lines.append(("Events", events_seen(summary.events)))
     if plan.plugins and plan.method == "calibrated":  # That takes long, so they are worth keeping.
         a, b = (math.ceil(100 * max(x or 0.01 for x in side)) / 100 for side in (plan.a, plan.b))
-        lines.append(("Thresholds", f"to reuse the highest, --set test.thresholds=[{a:g},{b:g}]"))
+        flag = f"--set test.thresholds=[{a:g},{b:g}]"
+        lines.append(("Thresholds", f"calibrated. To skip that next time, add {flag}"))
     if summary.mean_decision_latency_s:
         latency = duration(summary.mean_decision_latency_s)
         lines.append(("Decision latency", f"{latency} on average"))
@@ -81,11 +82,13 @@ def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
     lines = [("Alarms", f"{summary.decisions['h1']:,}")]
     if plan.scenario.is_monitor:
         count = summary.incidents[-1].number if summary.incidents else 0
-        lines.insert(0, ("Incidents", f"{count:,}, each cleared after {plan.hold:,} quiet slots"))
+        is_open = bool(summary.incidents and not summary.incidents[-1].end_slot)
+        text = f"{count:,}" + ", of which the last is still open" * is_open
+        lines.insert(0, ("Incidents", f"{text}. One clears after {plan.hold:,} quiet slots"))
     if summary.error_rate is not None:
         aim = f", for a target of one in {plan.scenario.test.arl:,.0f}"
         often += aim if between and plan.method != "given" else ""
-        after = f", after {delay}" if cusum.detections else ""
+        after = f", after {delay} on average" if cusum.detections else ""
         lines.append(("False alarms", f"{cusum.false_alarms:,} over all nodes{often}"))
         if (events := summary.events) and events.trailing_alarms:
             apart = f"{events.false_alarms:,} make up {events.false_incidents:,} false incident(s)"

@@ -56,6 +56,8 @@ def _node(
     name, clock = plan.graph.ids[node], plan.scenario.clock
     period_s = float(clock.period)
     status = NodeStatus(name, "running", threshold=plan.b[node])
+    source = plan.scenario.sensor(name).source
+    status.column = source.column if isinstance(source.column, str) else source.json
     status.troubles = [
         of.trouble for of in stored.troubles if (of.id, of.until_slot) == (name, None)
     ]

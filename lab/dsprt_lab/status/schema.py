@@ -19,6 +19,12 @@ class NodeStatus(Output):
     missing_samples: int = 0
     deadline_misses: int = 0
     action_fails: bool = False
+    column: str | None = None
+    """The column or JSON key that its source reads, which says more than a node's number."""
+
+    @property
+    def title(self) -> str:
+        return f"{self.id} ({self.column})" if self.column not in (None, self.id) else self.id
 
     @property
     def sensor_works(self) -> bool:

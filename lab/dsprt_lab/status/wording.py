@@ -15,8 +15,11 @@ SENSOR_HEADINGS = ["sensor", "reading", "age", "health"]
 def state_line(status: NetworkStatus) -> str:
     since = f" since {status.since[:19].replace('T', ' ')}" if status.since else ""
     if status.state == "incident":
-        sensors = listing(status.incidents[-1].sensors, most=5)
-        return f"In an incident{since}." + f" The evidence comes from {sensors}." * bool(sensors)
+        titles = {node.id: node.title for node in status.nodes}
+        sensors = listing([titles[name] for name in status.incidents[-1].sensors], most=5)
+        return f"In an incident{since}." + f" The evidence comes from sensor(s) {sensors}." * bool(
+            sensors
+        )
     if status.state == "quiet":
         return "Blind: too few sensors are working." if status.blind else f"Quiet{since}."
     return {
@@ -49,7 +52,7 @@ def incident_rows(incidents: Sequence[Incident], period_s: float) -> list[list[s
 def sensor_rows(nodes: Sequence[NodeStatus]) -> list[list[str]]:
     return [
         [
-            node.id,
+            node.title,
             DASH if node.reading is None else f"{node.reading:.6g}",
             DASH if node.reading_age_s is None else time_span(max(1, round(node.reading_age_s))),
             node.health,

@@ -69,16 +69,18 @@ def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
     if not last:
         state, line = "quiet", f"No incident in {run.last_slot():,} slots."
     elif last.end_slot:
-        state, line = "quiet", f"Quiet since {when(last.end_slot, last.end_time)}."
+        count = f"{last.number:,} incident{'s' * (last.number > 1)}"
+        state, line = "quiet", f"{count}. Quiet since {when(last.end_slot, last.end_time)}."
     else:
         state, line = "incident", f"In an incident since {when(last.start_slot, last.start_time)}."
+    sensors = [["sensor", "last reading", "health"], *_sensor_rows(run, summary)]
     with_excerpts = ((of, run.excerpts(of)) for of in reversed(incidents[-_INCIDENTS_DRAWN:]))
     return {
         "state": state,
         "line": line,
         "last_slot": run.last_slot(),
         "incidents": [INCIDENT_HEADINGS, *incident_rows(incidents[-_INCIDENTS_LISTED:], period_s)],
-        "sensors": [["sensor", "last reading", "health"], *_sensor_rows(run, summary)],
+        "sensors": sensors if run.is_live else [[name, health] for name, _, health in sensors],
         "pictures": [
             (describe(incident), _drawn(incident_figure, run.plan, incident, excerpts))
             for incident, excerpts in with_excerpts
