@@ -1,4 +1,5 @@
 import json
+import signal
 from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
@@ -73,6 +74,7 @@ def command(
         results = engines.on_cluster(todo, scheduler, plugins)
     else:
         results = engines.simulated(todo, workers)
+    interrupts = _note_interrupts()
     try:
         with (
             closing(sweep),
@@ -83,10 +85,25 @@ def command(
             bar.show("Points", len(sweep.results), len(points))
             for result in results:
                 sweep.save(*result)
+                if interrupts:
+                    raise KeyboardInterrupt
                 bar.show("Points", len(sweep.results), len(points))
     except KeyboardInterrupt:
         click.echo(printable(f"To resume, repeat the command with --out {sweep.folder}"), err=True)
     return _finish(sweep, points, as_json)
+
+
+def _note_interrupts() -> list[int]:
+    """msgspec can swallow a KeyboardInterrupt while it checks a scenario, so keep a list."""
+    numbers: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        numbers.append(number)
+        raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, interrupt)
+    return numbers
 
 
 def _check(point: GridPoint, live: bool) -> dict[str, str]:
