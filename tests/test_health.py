@@ -16,7 +16,7 @@ from dsprt.models.bernoulli import Bernoulli
 from dsprt.models.gaussian import Gaussian
 from dsprt.sensing.conversion import Converter, Sensing
 from dsprt_coordinator.storage.reader import StoredRun
-from dsprt_node.sources.command import Watchdog
+from dsprt_node.sources.command import HangDetector
 from support import cli
 
 NAN = math.nan
@@ -225,7 +225,7 @@ def test_a_hung_command_is_started_again_and_leaves_no_child():
 
 @pytest.mark.parametrize(("lines", "limits"), [(1, [30, 60]), (5, [10, 20, 40, 80])])
 def test_a_slow_command_is_soon_left_alone(lines, limits):
-    watchdog, due_s, restarts = Watchdog(0.0), 0, []
+    watchdog, due_s, restarts = HangDetector(0.0), 0, []
     for now_s in range(5000):
         if now_s >= due_s:
             due_s = now_s + 100

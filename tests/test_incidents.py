@@ -148,6 +148,8 @@ def test_real_nodes_act_once_when_it_is_raised_and_once_when_it_clears(victim):
     monitors.wait_for_actions(1)
     if victim:
         monitor.start(victim)
+    if victim == "coordinator":
+        cli.wait_for(lambda: monitor.daemons[victim].log.count(" joined ") == 4, "all to rejoin")
     monitor.wait_until(lambda status: status["state"] == "incident" and status["ok"])
     monitors.shift("cellar", 0)
     monitors.wait_for_actions(2)

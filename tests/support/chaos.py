@@ -46,6 +46,7 @@ class CountingSource:
 
     take_problems = take_labels
     gap_s = None
+    is_failing = False
 
 
 def random_fault(rng, size, paced):
