@@ -8,8 +8,9 @@ SEEDS ?= 10000
 run: .venv/has-base
 	$(BIN)/dsprt run $(ARGS)
 
+# Many tests mostly wait for their processes, so more workers than cores pay.
 test: .venv/has-dev
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 4 $(ARGS)
 
 # Wheels, rare error rates, a full disk, and hosts in network namespaces. Some need root.
 test-slow: .venv/has-dev

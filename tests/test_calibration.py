@@ -111,6 +111,7 @@ def mean_time(settings, scheme, target):
     return stopping_times(experiment, (a, b), 1, 2e7).mean()
 
 
+@pytest.mark.slow
 def test_order_2_optimality():
     """The delay behind `central` levels off, but for `local`. Each time is good to about 0.05."""
     targets = (1e-3, 1e-6, 1e-9)

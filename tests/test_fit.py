@@ -113,6 +113,7 @@ def test_the_room(data):
     )
 
 
+@pytest.mark.slow
 def test_the_office(data):
     """The first release took 35.7 slots, since three of these sensors drift for hours."""
     folder = data / "recordings"

@@ -60,6 +60,7 @@ def test_an_idle_sink_writes_less_than_50_mb_a_day():
     assert world.finish().slots >= 180
 
 
+@pytest.mark.slow
 def test_a_monitor_s_store_is_pruned_and_keeps_every_incident():
     world = world_of(0.002, {"arl": 2, "hold": 15}, max_store_mb=1, truth="h0")
     largest = 0

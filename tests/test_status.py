@@ -79,6 +79,7 @@ def test_a_failing_action_a_failing_device_and_a_lost_store_are_named():
     assert ("dsprt_incidents_total",) not in metrics(monitor)
 
 
+@pytest.mark.slow
 def test_a_rare_poll_of_the_state_gets_the_present_one():
     monitor = Monitor()
 

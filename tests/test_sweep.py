@@ -5,6 +5,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import distributed
+import pytest
 
 import dsprt
 from support import cli
@@ -48,6 +49,7 @@ def test_a_live_sweep_equals_a_simulated_one():
         assert len(cli.records(ours["out"])) == 10
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers_although_a_worker_is_killed():
     host, dask = cli.own_host(), [sys.executable, "-m"]
     flags = ["--host", host, "--no-dashboard", "--dashboard-address", f"{host}:0"]
