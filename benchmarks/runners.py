@@ -82,7 +82,7 @@ def ring_of(module: str, size: int, slots: int, placed: bool = False) -> float:
         nodes = []
         for node, placement in enumerate(placements(size, usable_cores())):
             command, pipe = [*program, str(node), str(size), str(slots)], subprocess.PIPE
-            take = placement.take if placed else None
+            take = placement.apply if placed else None
             nodes.append(
                 _start(stack, command, stdin=pipe, stdout=pipe, text=True, preexec_fn=take)
             )

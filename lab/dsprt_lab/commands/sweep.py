@@ -97,12 +97,12 @@ def _note_interrupts() -> list[int]:
     """msgspec can swallow a KeyboardInterrupt while it checks a scenario, so keep a list."""
     numbers: list[int] = []
 
-    def interrupt(number: int, _: object) -> None:
-        numbers.append(number)
+    def interrupt(kind: int, _: object) -> None:
+        numbers.append(kind)
         raise KeyboardInterrupt
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, interrupt)
+    for kind in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(kind, interrupt)
     return numbers
 
 
