@@ -24,42 +24,42 @@ services:
     command: "coordinator --listen 0.0.0.0 --insecure --scheme=${DSPRT_SCHEME:-} ${DSPRT_ARGS:-}"
   sink:
     <<: *daemon
-    command: "sink --coordinator coordinator:7770 --listen 0.0.0.0 --insecure --web 0.0.0.0:7780"
+    command: "sink --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure --web 0.0.0.0:7780"
     volumes: ["runs:/home/dsprt/runs"]
     ports: ["127.0.0.1:${DSPRT_WEB_PORT:-7780}:7780"]
   node-0:
     <<: *daemon
-    command: "node --id=0 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=0 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-1:
     <<: *daemon
-    command: "node --id=1 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=1 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-2:
     <<: *daemon
-    command: "node --id=2 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=2 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-3:
     <<: *daemon
-    command: "node --id=3 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=3 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-4:
     <<: *daemon
-    command: "node --id=4 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=4 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-5:
     <<: *daemon
-    command: "node --id=5 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=5 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-6:
     <<: *daemon
-    command: "node --id=6 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=6 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-7:
     <<: *daemon
-    command: "node --id=7 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=7 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-8:
     <<: *daemon
-    command: "node --id=8 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=8 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-9:
     <<: *daemon
-    command: "node --id=9 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=9 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-10:
     <<: *daemon
-    command: "node --id=10 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=10 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"
   node-11:
     <<: *daemon
-    command: "node --id=11 --coordinator coordinator:7770 --listen 0.0.0.0 --insecure"
+    command: "node --id=11 --coordinator coordinator:7770 --wait 3600 --listen 0.0.0.0 --insecure"

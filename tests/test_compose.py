@@ -3,6 +3,7 @@
 import base64
 import csv
 import os
+import re
 import shutil
 import stat
 import subprocess
@@ -135,6 +136,12 @@ def test_a_walk_through_s_containers(name):
         assert "The run is complete" in compose(*arguments)
     finally:
         compose(*arguments[:2], "down", "--volumes", "--rmi", "local")
+
+
+def test_the_nodes_and_the_sink_outwait_a_long_calibration():
+    lines = cli.dsprt("deploy", "compose").stdout.splitlines()
+    waits = [re.search(r"--wait (\d+)", line) for line in lines if "--coordinator" in line]
+    assert [wait and int(wait[1]) for wait in waits] == [3600] * 13
 
 
 def services(*arguments):

@@ -26,7 +26,9 @@ def command(args: ScenarioArgs, trace: bool, options: Options) -> int:
     """
     start_log()
     options.checked_listen()
-    plan = live_plan(prepare(args.load(), read_recordings=False), trace)
+    experiment, log = prepare(args.load(), read_recordings=False), logging.getLogger(__name__)
+    log.info("Working out the thresholds. The nodes can join after that.")
+    plan = live_plan(experiment, trace)
     for note in plan.notes:
-        logging.getLogger(__name__).info("Warning: %s", printable(note))
+        log.info("Warning: %s", printable(note))
     return exit_status_of(serve_coordinator(plan, new_run_id(), options))

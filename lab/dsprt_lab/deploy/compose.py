@@ -36,6 +36,8 @@ volumes:
 
 services:"""
 _OPEN = "--listen 0.0.0.0 --insecure"
+_WAIT_S = 3600
+"""The coordinator answers only once it has worked out the thresholds, which can take minutes."""
 
 
 def compose_file(
@@ -65,7 +67,7 @@ def compose_file(
         f"coordinator{given} {_OPEN} --scheme=${{DSPRT_SCHEME:-}} ${{DSPRT_ARGS:-}}",
         _reading([*own, *filter(None, named)]),
     )
-    dial = f"--coordinator coordinator:{COORDINATOR_PORT} {_OPEN}"
+    dial = f"--coordinator coordinator:{COORDINATOR_PORT} --wait {_WAIT_S} {_OPEN}"
     lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", ContainerAccess())
     lines += [
         '    volumes: ["runs:/home/dsprt/runs"]',
