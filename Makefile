@@ -12,7 +12,8 @@ run: .venv/has-base
 test: .venv/has-dev
 	$(BIN)/pytest -n 4 $(ARGS)
 
-# Wheels, rare error rates, a full disk, and hosts in network namespaces. Some need root.
+# Wheels, rare error rates, a full disk, hosts in network namespaces, and the cases that `test`
+# leaves out. Some need root.
 test-slow: .venv/has-dev
 	$(BIN)/pytest -n 2 -m slow $(ARGS)
 

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 from hypothesis import settings
@@ -27,8 +28,14 @@ def data():
     return folder.resolve()
 
 
+@pytest.hookimpl(tryfirst=True)  # The marks must be there before -m selects by them.
 def pytest_collection_modifyitems(items):
-    """A slow test takes minutes on a busy machine, so it gets longer before it counts as hung."""
+    cases = Counter()
     for item in items:
+        if mark := item.get_closest_marker("mostly_slow"):
+            if cases[item.function] % mark.args[0]:
+                item.add_marker(pytest.mark.slow)
+            cases[item.function] += 1
+        # A slow test takes minutes on a busy machine, so it gets longer before it counts as hung.
         if item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.timeout(1500))

@@ -139,6 +139,7 @@ def test_a_locked_broker_gets_the_discovery_the_state_and_the_will(locked_broker
     assert retained[config["availability_topic"]] == ["offline"]
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize(
     ("changes", "part"),
     [

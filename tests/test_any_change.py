@@ -111,6 +111,7 @@ def calibrated():
     return choose_thresholds(prepare(load(monitor(thresholds="calibrated")))).b
 
 
+@pytest.mark.mostly_slow(2)
 def test_calibration_delivers_its_run_length(calibrated):
     b = calibrated.mean()
     length, alarms = run_length(monitor(thresholds=[b, b]), 750, 2000)
@@ -156,6 +157,7 @@ def test_tolerate_outvotes_a_stuck_sensor_and_sees_a_change_in_two():
     assert found.mean_detection_delay < 10
 
 
+@pytest.mark.slow
 def test_design_gives_the_run_length_even_without_an_h1():
     found = dsprt.design(monitor("ring:3", arl=50))
     assert (found.chosen.t1, found.chosen.t0 > 50) == (None, True)
@@ -164,6 +166,7 @@ def test_design_gives_the_run_length_even_without_an_h1():
     assert 2 < dsprt.design(monitor("ring:3", arl=50) | shifted(1, 2)).chosen.t1 < 9
 
 
+@pytest.mark.mostly_slow(2)
 @pytest.mark.parametrize("scheme", ["sd", "ca"])
 def test_live_nodes_raise_the_simulators_alarms(scheme):
     faults = [

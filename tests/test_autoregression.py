@@ -93,6 +93,7 @@ def test_calibrated_consensus_keeps_its_rate(nodes):
     assert found.error_rate == pytest.approx(0.05, rel=0.17)
 
 
+@pytest.mark.slow
 def test_design_adds_only_the_slots_that_fill_the_memory():
     plain, with_memory = (
         dsprt.design({"test": {"scheme": "sd"}, "model": model}).chosen

@@ -52,6 +52,7 @@ def check_by_plain_simulation(settings, scheme, alpha, beta, errors):
         assert 0.8 <= ratios.mean() <= 1.15
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize(
     ("network", "scheme"),
     [("g12", "ca"), ("star", "ca"), ("line", "tree"), ("star", "local"), ("unequal", "sd")],
@@ -71,6 +72,7 @@ def test_plain_simulation_sees_the_rate_on_every_network(network, target, errors
     check_by_plain_simulation(NETWORKS[network], "ca", target, target, errors)
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("target", [1e-4, 1e-8])
 @pytest.mark.parametrize(
     "scheme", ["ca", "sd", *(pytest.param(name, marks=slow) for name in ("tree", "local"))]
@@ -130,6 +132,7 @@ def test_we_beat_the_paper_on_g20():
     assert mean_time(NETWORKS["g20"] | {"test.weights": "min-variance"}, "ca", 1e-4) <= 17.2
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("loss", [0.1, 0.3, 0.5])
 @pytest.mark.parametrize(("scheme", "allowed"), [("sd", 1.0), ("tree", 1.0), ("ca", 1.25)])
 def test_error_rates_hold_under_loss(scheme, allowed, loss):
@@ -149,6 +152,7 @@ def test_a_restart_breaks_no_bound(scheme):
     assert max(node.errors for node in found.by_node) <= 0.01 * 20_000
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", ["sd", "tree", "ca"])
 def test_cusum_keeps_its_run_length(scheme):
     test = {"scheme": scheme, "rule": "cusum", "arl": 300, "max_slots": 10**6}

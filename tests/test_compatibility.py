@@ -48,6 +48,7 @@ def assert_same_records(released, *arguments):
     assert found.keys() >= expected.keys()
 
 
+@pytest.mark.mostly_slow(7)
 @pytest.mark.parametrize("scheme", ["ca", "sd"])
 @pytest.mark.parametrize("name", READY)
 def test_a_ready_scenario_decides_as_it_did_with_given_thresholds(released, name, scheme, request):
@@ -68,6 +69,7 @@ def test_without_faults_calibrated_thresholds_decide_as_they_did(released, flags
     assert_same_records(released, "--topology", "ring:5", "--trials", 200, *flags.split())
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", ["ca", "sd", "tree"])
 def test_released_and_new_nodes_complete_a_run_together(released, scheme):
     faults = [{"kind": "loss", "rate": 0.2}, {"kind": "crash", "nodes": [0, 1], "slots": [3, 4]}]

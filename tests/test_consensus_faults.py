@@ -57,6 +57,7 @@ def check_declared(topology, fault, target, errors, more=None):
     return found
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_node_keeps_its_rate_under_a_declared_fault(fault):
     check_declared("star:4", fault, 0.01, 300, {"model.h1.mean": 0.6})
@@ -157,6 +158,7 @@ def test_a_live_node_that_is_cut_off_from_the_page_keeps_its_rate(topology):
     assert any("lost or late" in text and '"sd"' in text for text in found["warnings"])
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("is_declared", [True, False])
 @pytest.mark.parametrize("shift", [0.5, 3.0])
 def test_a_monitoring_node_that_is_cut_off_keeps_its_run_length(is_declared, shift):
@@ -179,6 +181,7 @@ def false_alarms_after(slot, faults, **test):
     return undeclared(scenario | {"model": {"h1": {"mean": 0.5}}}, *faults).cusum.false_alarms
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize("thresholds", ["auto", [30, 30]])
 @pytest.mark.parametrize("nodes", [[0], [0, 1], [0, 1, 2, 3], [0, 1, 2, 3, 4]])
 def test_neighbours_that_restart_together_raise_no_false_alarm(nodes, thresholds):

@@ -18,6 +18,7 @@ PAGES = [cli.ROOT / "README.md", *sorted(cli.ROOT.glob("docs/*.md"))]
 SCENARIOS = sorted(cli.ROOT.glob("topologies/*.toml"))
 
 
+@pytest.mark.slow
 def test_the_fit_of_two_states_gives_the_figures_on_its_page(data):
     Path("Occupancy_Estimation.csv").symlink_to(data / "recordings" / "Occupancy_Estimation.csv")
     said = shell(*blocks(DOCS / "fitting.md", "sh"))

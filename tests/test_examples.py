@@ -28,6 +28,7 @@ def test_an_example_is_short_uses_public_names_and_passes_the_check(file):
     assert "Passed" in cli.dsprt("check", copied(file.parent.name)).stdout
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize(
     ("name", "flags"),
     [

@@ -57,6 +57,7 @@ def test_each_sensor_gets_its_own_family_and_useless_ones_a_note():
     assert dsprt.simulate("fitted.toml").error_rate < 0.005
 
 
+@pytest.mark.mostly_slow(2)
 @pytest.mark.parametrize(("in_time", "between"), [(0.6, 0), (0, 0.8)])
 def test_the_weight_keeps_the_rates_on_dependent_readings(in_time, between):
     rng, y = np.random.default_rng(2), np.arange(16_000) // 500 % 2
@@ -123,6 +124,7 @@ def test_the_office(data):
     assert found.mean_stopping_time <= 35.7 / 2
 
 
+@pytest.mark.slow
 def test_a_drifting_sensor_gets_a_memory_and_the_test_decides_sooner():
     rng, y = np.random.default_rng(9), np.arange(12_000) // 300 % 2
     slow = lfilter([0.14], [1, -0.99], rng.normal(size=len(y)) * (1 + y)) + 3 * y

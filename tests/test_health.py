@@ -131,6 +131,7 @@ def compared(sums):
     return found
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize(
     "drifts", [[0.045] * 12, [0.045] * 3, [8, 1e-3, 1e-3], [5, 0.5, 0.05, 0.005]]
 )

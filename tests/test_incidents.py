@@ -87,6 +87,7 @@ def world_of(scheme, events=((10, 30),), pace=1):
     return world
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize(
     ("scheme", "victim", "from_s", "for_s"),
     [
@@ -138,6 +139,7 @@ def test_a_sensor_that_is_too_slow_for_the_hold_is_a_warning(pace):
     assert len(warnings) == 4 * (pace > 1)
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("victim", [None, "sink", "coordinator"])
 def test_real_nodes_act_once_when_it_is_raised_and_once_when_it_clears(victim):
     monitor = Monitor()

@@ -58,6 +58,7 @@ def test_a_live_run_agrees_with_the_reference_table():
     assert found["messages"]["rejected"] == found["deadline_misses"] == 0
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", ["sd", "ca", "tree", "local", "central"])
 def test_run_equals_simulate(scheme):
     nodes = {
@@ -70,6 +71,7 @@ def test_run_equals_simulate(scheme):
     )
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", ["sd", "ca", "tree"])
 def test_run_equals_simulate_under_link_faults(scheme):
     faults = [
@@ -87,6 +89,7 @@ def test_run_equals_simulate_under_link_faults(scheme):
     assert 0 < live["messages"]["rejected"] <= live["faults"][2]["applied"]
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", ["sd", "ca", "tree"])
 def test_a_planned_crash_ends_the_process_and_the_result_is_still_exact(scheme):
     faults = [

@@ -51,6 +51,7 @@ def test_nodes_go_on_sampling_while_the_hub_sleeps_and_after(sleepers):
     assert any("may have been asleep" in text for text in world.finish().warnings)
 
 
+@pytest.mark.slow
 def test_an_idle_sink_writes_less_than_50_mb_a_day():
     world = world_of(10)
     world.run(60)

@@ -20,12 +20,14 @@ from support.chaos_shutdown import check_shutdown
 from support.world import COORDINATOR, SINK, Conditions, World
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize("first", range(0, 200, 20))
 def test_invariants_hold_under_random_trouble(first):
     for seed in range(first, first + 20):
         check_trials(seed)
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("first", range(0, 20, 5))
 def test_a_monitor_recovers_from_random_trouble(first):
     for seed in range(first, first + 5):

@@ -15,6 +15,7 @@ GRAPHS = {
 }
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize("q", [1, 2, 3])
 @pytest.mark.parametrize("graph", GRAPHS)
 @pytest.mark.parametrize("scheme", ["sd", "ca", "local", "central"])

@@ -23,6 +23,7 @@ def exported(folder, *flags):
     return table.fillna({"reason": ""})
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("kind", ["synthetic", "replay", "monitor"])
 def test_records_and_traces_are_what_export_prints(kind):
     np.savetxt(
@@ -75,6 +76,7 @@ def test_numpy_values_are_taken_as_plain_ones():
     assert dsprt.simulate(SD, numpy, workers=np.int64(2)) == dsprt.simulate(SD, plain)
 
 
+@pytest.mark.slow
 def test_a_networkx_graph_and_an_array_of_weights_run_and_are_stored():
     graph = nx.Graph([("hall", (0, 1)), ((0, 1), 7), (7, "hall"), (7, "roof")])
     weights = np.eye(4) - 0.2 * (np.diag([2, 2, 3, 1]) - nx.to_numpy_array(graph))

@@ -103,6 +103,7 @@ def test_fixed_thresholds(size, scheme, q, b, rate, rate_se, time, time_se):
     assert found.mean_stopping_time == pytest.approx(time, abs=3.5 * time_se)
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize(
     ("test", "on_12", "on_20"),
     [

@@ -46,6 +46,7 @@ def assert_same_both_ways(scenario, settings, monkeypatch):
     return quick
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", ["ca", "sd", "tree", "local", "central"])
 @pytest.mark.parametrize("rule", ["sprt", "cusum"])
 def test_both_ways_agree(scenario, scheme, rule, monkeypatch):
@@ -68,6 +69,7 @@ def test_they_agree_for_some_trials_and_with_memory(scenario, settings, monkeypa
     assert_same_both_ways(scenario, {"test.scheme": "sd"} | settings, monkeypatch)
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize(
     "odd_line",
     [

@@ -93,6 +93,7 @@ def test_a_rare_poll_of_the_state_gets_the_present_one():
         cli.wait_for(lambda before=before: slot() > before + 120, "the sink to stop watching")
 
 
+@pytest.mark.slow
 async def test_a_monitor_s_page_and_report_speak_of_incidents_and_sensors():
     monitor = Monitor()
     async with page_at(f"http://{monitor.host}:7780", width=390) as page:

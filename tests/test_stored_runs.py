@@ -106,6 +106,7 @@ def copy(folder, *endings):
     return folder
 
 
+@pytest.mark.mostly_slow(2)
 @pytest.mark.parametrize("how", ["killed", "stopped with a reader open"])
 def test_a_copy_without_its_log_says_so_every_time(how):
     rows = leave_with_a_log(how)
@@ -135,6 +136,7 @@ def test_a_whole_run_gets_no_warning_about_its_log():
     assert cli.dsprt("export", "begun").stderr == ""
 
 
+@pytest.mark.slow
 def test_a_run_opens_on_a_read_only_mount_with_any_of_its_side_files():
     unshare = cli.tool("unshare", root=True)
     if subprocess.run([unshare, "--mount", "true"]).returncode:

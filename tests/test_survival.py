@@ -33,6 +33,7 @@ def assert_whole(summary, trials):
     assert not [record for record in cli.records("live") if record[4] == "lost"]
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("victim", ["sink", "coordinator", "2"])
 def test_the_run_survives_sigkill(victim):
     run, before = run_under_way(file := long_enough_to_disturb())
@@ -66,6 +67,7 @@ def test_a_stopped_node_is_given_up_on_and_taken_back():
     assert "took node 1 back" in Path("live/node-0.log").read_text()
 
 
+@pytest.mark.slow
 def test_an_unpaced_run_finishes_after_sigstop_and_sigcont():
     run, pids = run_under_way(long_enough_to_disturb(trials=400, clock={"patience": "500ms"}))
     os.kill(pids["1"], signal.SIGSTOP)

@@ -133,6 +133,7 @@ def test_what_cannot_be_tolerated_is_refused_with_the_mend(keys, words):
         prepare(load(scenario(**keys)))
 
 
+@pytest.mark.slow
 def test_design_shows_the_cost_healthy_and_at_worst():
     tables = scenario()
     design = dsprt.design(tables)

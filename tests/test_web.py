@@ -6,6 +6,7 @@ import socket
 from pathlib import Path
 
 import aiohttp
+import pytest
 
 from support import cli
 from support.browser import page_at
@@ -56,6 +57,7 @@ async def test_the_page_shows_a_run_and_its_orders_are_recorded():
         assert HOSTILE[2] in await page.locator(".wide > svg").first.text_content()
 
 
+@pytest.mark.slow
 async def test_a_sensor_fault_is_ordered_from_the_page_and_named_there():
     file = hostile_scenario(trials=0, clock={"period": "20ms"})
     run = cli.start("run", file, "--out", "run", "--json", "--web", f"{cli.own_host()}:7780")

@@ -19,6 +19,7 @@ TURNING = np.array(
 RING = {"topology": "ring:4"}
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("q", [1, 2])
 @pytest.mark.parametrize("matrix", [SYMMETRIC, TURNING], ids=["symmetric", "turning"])
 def test_a_matrix_gives_the_paper_s_recursion(matrix, q):

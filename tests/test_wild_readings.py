@@ -47,6 +47,7 @@ def monitor(scheme, topology, model):
     return replay
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize(
     ("scheme", "topology", "model"),
     [
@@ -75,6 +76,7 @@ def test_fifty_slots_after_a_reading_of_any_size_the_alarms_are_as_without_it(
         assert summary.by_node[1].wild_readings == 1 or abs(wild) < 500
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_quiet_sensors_do_not_outvote_a_fire(scheme):
     readings = np.full((WILD_SLOT + 60, 30), 21.0)
