@@ -10,6 +10,7 @@ from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_key, toml_value
 from dsprt.text.spelling import node_path
+from dsprt_lab.deploy import DEPLOYED_WAIT_S
 from dsprt_lab.deploy.access import ContainerAccess
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT
 
@@ -36,8 +37,6 @@ volumes:
 
 services:"""
 _OPEN = "--listen 0.0.0.0 --insecure"
-_WAIT_S = 3600
-"""The coordinator answers only once it has worked out the thresholds, which can take minutes."""
 
 
 def compose_file(
@@ -67,7 +66,7 @@ def compose_file(
         f"coordinator{given} {_OPEN} --scheme=${{DSPRT_SCHEME:-}} ${{DSPRT_ARGS:-}}",
         _reading([*own, *filter(None, named)]),
     )
-    dial = f"--coordinator coordinator:{COORDINATOR_PORT} --wait {_WAIT_S} {_OPEN}"
+    dial = f"--coordinator coordinator:{COORDINATOR_PORT} --wait {DEPLOYED_WAIT_S} {_OPEN}"
     lines += _service("sink", f"sink {dial} --web 0.0.0.0:{WEB_PORT}", ContainerAccess())
     lines += [
         '    volumes: ["runs:/home/dsprt/runs"]',

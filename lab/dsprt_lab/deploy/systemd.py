@@ -12,6 +12,7 @@ from dsprt.scenario import Scenario
 from dsprt.scenario.writing import as_table, toml_text
 from dsprt.text.spelling import node_path
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
+from dsprt_lab.deploy import DEPLOYED_WAIT_S
 from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, WEB_PORT, Address
 from dsprt_transport.keys import all_holders, copy_keys
 
@@ -30,7 +31,7 @@ WatchdogSec=60
 User=dsprt
 WorkingDirectory={site}
 Environment=PATH=/opt/dsprt/venv/bin:/usr/local/bin:/usr/bin:/bin
-ExecStart=/usr/bin/env dsprt {arguments} --keys keys --wait 3600
+ExecStart=/usr/bin/env dsprt {arguments} --keys keys --wait {wait_s}
 Restart={restart}
 RestartSec=2
 SuccessExitStatus=130
@@ -88,7 +89,9 @@ def write_hosts(
 
 def _write_unit(folder: Path, name: str, arguments: list[str], restart: str = "always") -> None:
     line = " ".join(map(_word, arguments))
-    text = _UNIT.format(description=name, site=SITE, arguments=line, restart=restart)
+    text = _UNIT.format(
+        wait_s=DEPLOYED_WAIT_S, description=name, site=SITE, arguments=line, restart=restart
+    )
     (folder / f"dsprt-{name}.service").write_text(text, encoding="utf-8")
 
 
