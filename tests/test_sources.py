@@ -211,6 +211,15 @@ def test_a_thermometer_gives_only_what_it_can_measure(
         ("bme280", "humidityrelative", {"input": "45.123046875"}, 45.123),
         ("bme280", "humidityrelative", {"input": "45123"}, 45.123),
         ("bme280", "humidityrelative", {"input": "90"}, 0.09),
+        ("bme280", "temp", {"input": "90.000000000"}, 0.09),
+        ("bme280", "temp", {"input": "-100.000000000"}, -0.1),
+        ("bme280", "temp", {"input": "21500.000000000"}, 21.5),
+        ("bme280", "temp", {"input": "90"}, 0.09),
+        ("bmp280", "temp", {"input": "90.000000000"}, 0.09),
+        ("bme680", "temp", {"input": "0.090000000"}, 0.09),
+        ("bme680", "humidityrelative", {"input": "0.090000000"}, 0.09),
+        ("hdc3020", "temp", {"raw": 16886, "offset": -16852, "scale": "2.670288085"}, 0.09079),
+        ("mpl3115", "temp", {"raw": -1, "scale": "0.062500"}, -0.0625),
         ("bme280", "pressure", {"input": "99.500000000"}, 99.5),
         ("1-0040", "humidityrelative", {"raw": 32768, "scale": "0.001525878"}, 50),
         ("1-0040", "humidityrelative", {"raw": 32768, "scale": "1.525878906"}, 50),
@@ -231,6 +240,15 @@ def test_each_version_of_a_driver_gives_the_same_units(feed_of, name, channel, f
         write(f"iio/iio:device0/in_{channel}_{suffix}", f"{text}\n")
     feed = feed_of({"kind": "iio", "path": "iio", "device": name, "channel": channel})
     assert outcome(feed) == pytest.approx(reading, rel=1e-4)
+
+
+@pytest.mark.parametrize(("temperature", "reading"), [("21500", 62.5), ("21500.000000000", 0.0625)])
+def test_a_bme280_s_temperature_tells_the_unit_of_a_low_humidity(feed_of, temperature, reading):
+    write("iio/iio:device0/name", "bme280\n")
+    write("iio/iio:device0/in_temp_input", f"{temperature}\n")
+    write("iio/iio:device0/in_humidityrelative_input", "62.500000000\n")
+    feed = feed_of({"kind": "iio", "path": "iio/iio:device0", "channel": "humidityrelative"})
+    assert outcome(feed) == reading
 
 
 @pytest.mark.parametrize(

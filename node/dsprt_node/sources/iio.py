@@ -57,9 +57,14 @@ def _name(device: Path) -> str:
 def _value(device: Path, channel: str) -> float:
     """(raw + offset) x scale, unless the driver has converted it."""
     kind = re.sub(r"\d+|_.*", "", channel)
+
+    def temperature() -> bytes:
+        file = device / "in_temp_input"
+        return contents(file) if file.exists() else b""
+
     if (converted := device / f"in_{channel}_input").exists():
         text = contents(converted)
-        return float(text) / iio_units.of_converted(_name(device), kind, text)
+        return float(text) / iio_units.of_converted(_name(device), kind, text, temperature)
     if not (raw := device / f"in_{channel}_raw").exists():
         files = (re.fullmatch(r"in_(.*)_(raw|input)", file.name) for file in device.iterdir())
         there = listing(sorted({match[1] for match in files if match}))

@@ -4,6 +4,8 @@ Some drivers depart from the kernel's units, and several were corrected in relea
 distributions have backported. So the driver's own output decides, never the kernel's version.
 """
 
+from collections.abc import Callable
+
 _IN_THOUSANDTHS = ("temp", "humidityrelative", "voltage", "current")
 _BME680 = ("bme68", "bme0680")
 _SCALED_TO_DEGREES = ("hts221", "hdc302", "mpl3115", "hp206c", "mpu6", "mpu9", "icm20")
@@ -22,16 +24,18 @@ def of_raw(name: str, kind: str, scale: float) -> int:
     return 1 if is_doubtful and abs(scale) < _FINEST_STEP else _standard(kind)
 
 
-def of_converted(name: str, kind: str, text: bytes) -> int:
-    """For the text of an `_input` file."""
-    name, value = name.lower(), float(text)
+def of_converted(name: str, kind: str, text: bytes, temperature: Callable[[], bytes]) -> int:
+    """For the text of an `_input` file. `temperature` reads that of the device's thermometer."""
+    name, value, has_point = name.lower(), float(text), b"." in text
     if name.startswith(_BME680) and kind == "pressure":
         return 10 if value > _BME680_MAX_KPA else 1
-    if name.startswith(_BME680) and kind == "humidityrelative":
-        return 1 if value <= 100 else 1000
-    # These drivers print thousandths as whole numbers, and whole units with a decimal point.
-    if name.startswith((*_BME680, "bme280")) and b"." in text and abs(value) <= 100:
+    # The BME680's driver prints thousandths as whole numbers, and whole units with a point.
+    if name.startswith(_BME680) and has_point and abs(value) <= 100:
         return 1
+    # The BME280's temperature is always in thousandths. Its oldest driver prints humidity in per
+    # cent, with a point. Its newest prints thousandths with a point, and temperatures likewise.
+    if name.startswith("bme280") and kind == "humidityrelative" and has_point and value <= 100:
+        return 1000 if b"." in temperature() else 1
     return _standard(kind)
 
 
