@@ -141,7 +141,11 @@ def _tls_context(ca_file: str | None) -> SSLContext:
     import ssl
 
     try:
-        return ssl.create_default_context(cafile=ca_file)
+        context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
         why = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
         raise InputError(f"ca_file {ca_file} cannot be used: {why}.") from None
+    if ca_file:
+        # Python 3.13 refuses an authority without a key usage, as Mosquitto's manual makes one.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+    return context
