@@ -17,7 +17,7 @@ from dsprt_coordinator.storage.folders import claim, folder_of
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.pruning import trim_logs
 from dsprt_coordinator.storage.reader import StoredRun
-from dsprt_coordinator.storage.schema import FILE_NAME
+from dsprt_coordinator.storage.schema import FILE_NAME, check_sqlite
 from dsprt_coordinator.storage.store import Store
 
 _OWN_FILES = ("sink.log*", "coordinator.log*", "node-*.log*", "processes.json*", f"{FILE_NAME}.new")
@@ -28,6 +28,7 @@ _MAX_PRUNING_STEPS = 20
 class FolderStorage:
     def __init__(self, out: Path | None, on_open: Callable[[Path], None]) -> None:
         """Without `out`, the run's id names the folder. Raises InputError."""
+        check_sqlite()
         self.commits = 0
         self._on_open = on_open
         self._plan: Plan | None = None

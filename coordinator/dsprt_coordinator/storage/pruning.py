@@ -68,7 +68,7 @@ def prune_once(connection: sqlite3.Connection, nodes: int) -> bool:
         delete = f"DELETE FROM {table.name} WHERE {table.age} <= ? AND NOT {table.spared}"
         if connection.execute(delete, [until]).rowcount:
             connection.execute(
-                "INSERT INTO pruned VALUES (?, ?) ON CONFLICT DO UPDATE "
+                "INSERT INTO pruned VALUES (?, ?) ON CONFLICT (name) DO UPDATE "
                 "SET until = max(until, excluded.until)",
                 [table.name, until],
             )

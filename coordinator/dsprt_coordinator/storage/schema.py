@@ -1,7 +1,14 @@
 """The layout of run.sqlite. Any change to it needs a new version, and a migration from this one."""
 
+import sqlite3
+from contextlib import closing
+
+from dsprt.errors import InputError
+
 FILE_NAME = "run.sqlite"
 FORMAT_VERSION = 3
+_OLDEST_SQLITE = (3, 24)
+"""The first that has ON CONFLICT ... DO UPDATE."""
 
 ADDED_IN_2 = """
 CREATE TABLE IF NOT EXISTS health (
@@ -50,3 +57,16 @@ CREATE TABLE events (
 CREATE TABLE counters (life INTEGER PRIMARY KEY, serial INTEGER NOT NULL, json TEXT NOT NULL);
 CREATE TABLE orders (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
 {ADDED_IN_2}{ADDED_IN_3}"""
+
+
+def check_sqlite() -> None:
+    """Raise InputError if this Python's SQLite cannot keep a run."""
+    have = f"This Python has SQLite {sqlite3.sqlite_version}"
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        oldest = ".".join(map(str, _OLDEST_SQLITE))
+        raise InputError(f"{have}, but storing a run needs {oldest} or later. Upgrade SQLite.")
+    with closing(sqlite3.connect(":memory:")) as connection:
+        try:
+            connection.execute("SELECT json_extract('[1]', '$[0]')")
+        except sqlite3.OperationalError:
+            raise InputError(f"{have} without its JSON functions. Upgrade SQLite.") from None

@@ -37,6 +37,7 @@ from dsprt_coordinator.storage.schema import (
     FILE_NAME,
     FORMAT_VERSION,
     TABLES,
+    check_sqlite,
 )
 
 # With INSERT OR IGNORE, the first record with a key is kept, and repeats are dropped.
@@ -47,16 +48,17 @@ _STATEMENTS: dict[type, str] = {
     Label: "INSERT OR IGNORE INTO labels VALUES (?, ?, ?)",
     Event: "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?)",
     HealthChange: "INSERT OR IGNORE INTO health VALUES (?, ?, ?, ?, ?)",
-    NodeIncident: """INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+    NodeIncident: """INSERT INTO incidents VALUES (?, ?, ?, ?, ?, ?, ?, ?)
+        ON CONFLICT (raised, node) DO UPDATE
         SET last_alarm = max(last_alarm, excluded.last_alarm), cleared = excluded.cleared,
             alarms = excluded.alarms, cleared_at = excluded.cleared_at, evidence = excluded.evidence
         WHERE excluded.last_alarm > last_alarm OR (cleared IS NULL AND excluded.cleared)""",
-    Excerpt: """INSERT INTO excerpts VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+    Excerpt: """INSERT INTO excerpts VALUES (?, ?, ?, ?, ?) ON CONFLICT (raised, node) DO UPDATE
         SET first = excluded.first, readings = excluded.readings, levels = excluded.levels
         WHERE length(excluded.levels) > length(levels)""",
     End: "UPDATE run SET status = ?, elapsed_s = ? WHERE status IS NULL",
     Order: "INSERT OR REPLACE INTO orders VALUES (?, ?)",
-    Counters: """INSERT INTO counters VALUES (?, ?, ?) ON CONFLICT DO UPDATE
+    Counters: """INSERT INTO counters VALUES (?, ?, ?) ON CONFLICT (life) DO UPDATE
         SET serial = excluded.serial, json = excluded.json WHERE excluded.serial > serial""",
 }
 
@@ -66,6 +68,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         """Take the folder for this process alone. Raises InputError if another has it."""
+        check_sqlite()
         self.folder, self._path = folder, folder / FILE_NAME
         self._lock = lock(folder)
         self._connection: sqlite3.Connection | None = None
