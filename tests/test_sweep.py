@@ -1,6 +1,7 @@
 import csv
 import signal
 import sys
+from contextlib import closing
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -8,6 +9,8 @@ import distributed
 import pytest
 
 import dsprt
+from dsprt_lab.sweeping.folder import SweepFolder
+from dsprt_lab.sweeping.grid import grid
 from support import cli
 
 GRID = ["--trials", 3000, "--set", "faults.0.kind=loss", "--vary", "scheme=sd,tree"]
@@ -39,6 +42,22 @@ def test_a_sweep_resumes_and_each_row_is_its_own_simulation():
     alone = dsprt.simulate({"faults": [{"kind": "loss", "rate": 0.4}]}, settings)
     ends = [float(rows[-1][f"mean_stopping_time{end}"]) for end in ("", "_low", "_high")]
     assert (len(rows), ends) == (12, [alone.mean_stopping_time, *alone.mean_stopping_time_ci])
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("points/00001.json", text) for text in (b"", b"\0" * 99, b'{"status": "comp', b"{}", b"\xff")]
+    + [("unfinished", b"")],
+)
+def test_a_point_whose_file_is_damaged_is_worked_out_again(name, content):
+    points = grid(None, {"trials": 5}, ["scheme=sd,local,tree"])
+    result = dsprt.simulate(points[0].scenario).to_dict()
+    with closing(SweepFolder(Path("grid"), points, False, {})) as folder:
+        folder.save(0, result)
+        folder.save(1, result)
+    Path("grid", name).write_bytes(content)
+    with closing(SweepFolder(Path("grid"), points, False, {})) as folder:
+        assert list(folder.results) == ([] if name == "unfinished" else [1])
 
 
 def test_a_live_sweep_equals_a_simulated_one():

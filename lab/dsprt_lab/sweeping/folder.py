@@ -36,17 +36,28 @@ class SweepFolder:
         parts = (live, points, *([plugins] if plugins else []))
         digest = hashlib.sha256(msgspec.json.encode(parts, order="sorted")).hexdigest()
         self._marker = marker = folder / "unfinished"
-        if not marker.exists():
+        begun = marker.read_bytes().strip(b"\0") if marker.exists() else None
+        if begun is None:
             claim(folder)
-            marker.write_text(digest)
-        elif marker.read_text() != digest:
+        elif begun and begun != digest.encode():
             raise InputError(f"{folder} holds another, unfinished sweep. Give another --out.")
         self._lock = lock(folder)
         (folder / "points").mkdir(exist_ok=True)
-        files = (self._file(number) for number in range(len(points)))
-        self.results = {
-            n: json.loads(file.read_text()) for n, file in enumerate(files) if file.exists()
-        }
+        if not begun:  # The sweep is new, or a power cut has emptied its marker.
+            for file in (folder / "points").glob("*.json"):
+                file.rename(file.with_suffix(".old"))  # They may be another sweep's.
+            _replace(marker, digest)
+        saved = {number: self._saved(number) for number in range(len(points))}
+        self.results = {number: result for number, result in saved.items() if result}
+
+    def _saved(self, number: int) -> PointSummary | None:
+        """None if the point is not done, or its file is damaged. It is then worked out again."""
+        try:
+            result: PointSummary = json.loads(self._file(number).read_bytes())
+            self._flat(result)
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return None
+        return result
 
     def new_run_folder(self, number: int) -> Path:
         """A new folder for a point's live run. The folders of interrupted attempts are kept."""
