@@ -1,5 +1,6 @@
 """The live page and its run's report, in a real browser."""
 
+import queue
 import re
 import signal
 import socket
@@ -7,7 +8,11 @@ from pathlib import Path
 
 import aiohttp
 import pytest
+from aiohttp.test_utils import TestClient, TestServer
 
+from dsprt_coordinator.sink.folder_storage import FolderStorage
+from dsprt_lab.web import server
+from dsprt_lab.web.sink_adapter import SinkAdapter
 from support import cli
 from support.browser import page_at
 from support.hostile import HOSTILE, hostile_scenario
@@ -99,3 +104,19 @@ async def test_only_the_token_acts_and_a_stalled_browser_holds_nothing_up():
         cli.wait_for_trial("run", 2 + cli.stored("run", lambda stored: stored.last_trial()))
     run.send_signal(signal.SIGINT)
     assert run.result(130)["faults"] == []
+
+
+async def test_prometheus_on_the_sink_s_host_may_scrape_it_by_that_host_s_name(monkeypatch):
+    monkeypatch.setattr(socket, "gethostname", lambda: "Hub.site.example")
+    monkeypatch.setattr(socket, "getfqdn", lambda: "hub.site.example")
+    adapter = SinkAdapter(FolderStorage(None, lambda folder: None))
+    adapter.calls = queue.Queue(1)
+    adapter.calls.put(None)  # So that it answers at once, without a sink.
+    async with TestClient(TestServer(server._application(adapter, "token"))) as client:
+        for path, host, status in (
+            ("/metrics", "hub.site.example:7780", 200),
+            ("/health", "hub.site.example", 503),
+            ("/metrics", "hub.site.example.other.example", 403),
+            ("/setup", "hub.site.example", 403),
+        ):
+            assert (await client.get(path, headers={"Host": host})).status == status

@@ -2,7 +2,8 @@
 
 Anyone who can reach the port may look. An order needs the token, in a header that another site's
 page cannot send. Requests under a foreign host name are refused, which defeats DNS rebinding.
-Only /health and /metrics answer other hosts under any name, since that is how Prometheus asks.
+Prometheus asks by name, so /health and /metrics also answer this host under its own names, and
+other hosts under any name.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -67,11 +68,29 @@ def serving(web_listener: WebListener, storage: FolderStorage) -> Iterator[LoopC
         loop.call_soon_threadsafe(loop.stop)
 
 
+def _host_names() -> set[str]:
+    """The names that this host knows itself by. A stranger's site cannot have one of them."""
+    names = {socket.gethostname(), socket.getfqdn()}
+    with suppress(OSError):
+        for line in Path("/etc/hosts").read_text(errors="replace").splitlines():
+            names.update(line.partition("#")[0].split()[1:])
+    return {name.lower() for name in names}
+
+
+async def _is_scrape(request: web.Request) -> bool:
+    if request.path not in ("/health", "/metrics"):
+        return False
+    if not is_loopback(request.remote or ""):
+        return True
+    name = request.host.partition(":")[0].rstrip(".").lower()
+    return name in await asyncio.to_thread(_host_names)  # The look-up can block.
+
+
 @web.middleware
 async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     origin = request.headers.get("Origin", f"http://{request.host}")
-    is_scrape = request.path in ("/health", "/metrics") and not is_loopback(request.remote or "")
-    if not (is_scrape or _OWN_HOST.fullmatch(request.host)) or origin != f"http://{request.host}":
+    is_known = _OWN_HOST.fullmatch(request.host) or await _is_scrape(request)
+    if not is_known or origin != f"http://{request.host}":
         return _answer("Open the page by its address, as dsprt printed it.", 403)
     response = await handler(request)
     response.headers.update(_HEADERS)
