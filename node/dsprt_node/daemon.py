@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from dsprt.plugins import Plugins
 from dsprt.scenario import ModelSpec, Scenario
-from dsprt.wire.control import Assignment, Dismiss, Hello, Peer, Roster
+from dsprt.wire.control import NO_SINK, Assignment, Dismiss, Hello, Peer, Roster
 from dsprt.wire.parties import SINK, node_holder
 from dsprt_node.actions.runner import ActionRunner
 from dsprt_node.machine import Node
@@ -51,7 +51,8 @@ class NodeSockets:
             return
         self._followed = roster, coordinator_address
         names = {neighbour.node: neighbour.id for neighbour in assignment.neighbours}
-        self.sink.connect_to(self._coordinator.complete_address(roster.sink))
+        if roster.sink != NO_SINK:
+            self.sink.connect_to(self._coordinator.complete_address(roster.sink))
         for peer in (
             replace(p, address=self._coordinator.complete_address(p.address)) for p in roster.peers
         ):

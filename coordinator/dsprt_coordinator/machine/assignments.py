@@ -7,8 +7,8 @@ from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.schemes import NodeInfo
 from dsprt.wire.codec import encode
-from dsprt.wire.control import Assignment, Neighbour, Peer, Roster
-from dsprt_coordinator.machine.members import Member, Members
+from dsprt.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster
+from dsprt_coordinator.machine.members import ASSUMED_SINK_REVISION, Member, Members
 
 
 class Assignments:
@@ -67,20 +67,20 @@ class Assignments:
     def roster(self, node: int) -> Roster:
         if node not in self._rosters:
             sink, by_index = self._members.sink, self._members.by_index
-            assert sink
+            orders = sink.status if sink else MemberStatus()
             others = [
                 by_index[other] for other in self._plan.links.neighbours[node] if other in by_index
             ]
             roster = Roster(
                 peers=[Peer(other.index, other.life, other.address) for other in others],
-                sink=sink.address,
+                sink=sink.address if sink else NO_SINK,
                 injected=[
                     order
-                    for order in sink.status.injected
+                    for order in orders.injected
                     if by_index[node].hello.revision >= 3 or not order.fault.alters_readings
                 ],
-                watched=sink.status.watched,
-                sink_revision=sink.hello.revision,
+                watched=orders.watched,
+                sink_revision=sink.hello.revision if sink else ASSUMED_SINK_REVISION,
             )
             roster.digest = 1 + zlib.crc32(encode(roster))
             self._rosters[node] = roster

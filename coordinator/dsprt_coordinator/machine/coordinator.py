@@ -17,6 +17,7 @@ from dsprt.wire.codec import MAX_TEXT_CHARS, VERSION, VersionError, decode, enco
 from dsprt.wire.control import (
     HEARTBEAT_S,
     SILENCE_S,
+    START_WAIT_S,
     Ack,
     Dismiss,
     Hello,
@@ -34,6 +35,8 @@ from dsprt_coordinator.machine.members import (
 )
 from dsprt_coordinator.machine.run import ActiveRun
 
+_FIRST_REMINDER_S = 5.0
+
 
 class Coordinator:
     """After `receive` or `interrupt`, call `advance`, and send what is in `out`."""
@@ -49,6 +52,7 @@ class Coordinator:
         self._refusal = ""
         """The reason that was given to the last process that was refused."""
         self._started_s, self._resume_by_s = now_s, inf
+        self._reminder_s = now_s + _FIRST_REMINDER_S
         self._run: ActiveRun | None = None
         self._shutdown: Shutdown | None = None
 
@@ -58,6 +62,9 @@ class Coordinator:
             return
         try:
             message = decode(frame, Hello | MemberStatus | Ack | Dismiss)
+            run = self._run.number if self._run else self._old_run
+            if isinstance(message, Hello):
+                self._members.forget_other_run(message, run)
             if member := self._members.by_routing_id.get(origin.routing_id):
                 self._on_member_message(member, origin, message, now_s)
             elif isinstance(message, Hello):
@@ -105,7 +112,7 @@ class Coordinator:
         if run:
             run.admit(member, before, now_s)
             return
-        self._outputs.send(origin, Wait())
+        self._outputs.send(origin, Wait(members.missing_names()))
         self._old_run = self._old_run or hello.run
         if hello.run and index != SINK_INDEX:
             self._resume_by_s = min(self._resume_by_s, now_s + members.patience_s)
@@ -126,21 +133,24 @@ class Coordinator:
         elif self._run:
             self._run.receive(member, message, now_s)
         elif isinstance(message, MemberStatus):
-            member.update(message)
+            if message.run in (0, self._old_run):
+                member.update(message)
         elif isinstance(message, Hello):
             member.hello, member.hello_s = message, now_s
-            self._outputs.send(origin, Wait())
+            self._outputs.send(origin, Wait(self._members.missing_names()))
 
     def _wait_for_members(self, now_s: float) -> None:
-        members = self._members
-        missing = members.missing()
-        if not missing or (now_s >= self._resume_by_s and members.sink):
+        members, waited_s = self._members, now_s - self._started_s
+        is_time = members.may_be_absent and waited_s >= min(START_WAIT_S, self._wait_s)
+        if is_time or not members.missing() or (now_s >= self._resume_by_s and members.sink):
             self._start(now_s)
-        elif now_s - self._started_s >= self._wait_s:
-            names = listing(map(members.name, missing))
+        elif waited_s >= self._wait_s:
             advice = "Check each one's --coordinator and log, or raise --wait."
             advice = f"A process was refused: {self._refusal}" if self._refusal else advice
-            self._fail(f"Waited {self._wait_s:g} s in vain for {names}. {advice}")
+            self._fail(f"Waited {self._wait_s:g} s in vain for {members.missing_names()}. {advice}")
+        elif now_s >= self._reminder_s:
+            self._reminder_s = now_s + waited_s
+            self.log.append(f"Still waiting for {members.missing_names()}.")
 
     def _start(self, now_s: float) -> None:
         members = list(self._members.by_index.values())

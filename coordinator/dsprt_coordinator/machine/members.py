@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dsprt.errors import InputError, ProtocolError, capitalised, suggestion
+from dsprt.errors import InputError, ProtocolError, capitalised, listing, suggestion
 from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.text.spelling import spelt_as
 from dsprt.wire import parties
-from dsprt.wire.codec import encode
+from dsprt.wire.codec import MAX_TEXT_CHARS, encode
 from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, MemberStatus, Message, Rejoin, Tick
 from dsprt_coordinator.machine.revisions import beyond_revision, plugin_problem
 
 SINK_INDEX = -1
 """The sink's key among the members. A node's key is its index in the graph."""
+ASSUMED_SINK_REVISION = 4
+"""Nodes keep the records of this revision for a sink that has not yet joined."""
 
 
 class Origin(NamedTuple):
@@ -78,6 +80,9 @@ class Members:
         self._index_by_id = {name: node for node, name in enumerate(plan.graph.ids)}
         self.patience_s = seconds(plan.scenario.clock.patience) + HEARTBEAT_S
         """How long a member may be silent."""
+        self.may_be_absent = plan.scenario.starts_without_absent
+        self.is_sink_assumed = False
+        """Whether nodes have made records for a sink that had not joined."""
         self.by_index: dict[int, Member] = {}
         self.by_routing_id: dict[bytes, Member] = {}
         self._claims: dict[int, tuple[bytes, float]] = {}
@@ -102,6 +107,18 @@ class Members:
             for index in range(SINK_INDEX, len(self._index_by_id))
             if index not in self.by_index
         ]
+
+    def missing_names(self) -> str:
+        return listing(map(self.name, self.missing()))[:MAX_TEXT_CHARS]
+
+    def forget_other_run(self, hello: Hello, run: int) -> None:
+        """Take a process that is in another run of this monitor for a new one.
+
+        It was out of reach when this run began. From revision 5 on, it can change over.
+        """
+        is_in_other_run = hello.experiment == self.experiment and run not in (0, hello.run)
+        if is_in_other_run and self.may_be_absent and hello.revision >= 5:
+            hello.run, hello.life, hello.tick, hello.outcomes = 0, None, None, []
 
     def newest_tick(self, now_s: float) -> Tick | None:
         """Where an earlier coordinator left the run, as far as any member knows."""
@@ -141,6 +158,8 @@ class Members:
                 f"The scenario uses {lacks}, but {who} runs an older dsprt. Upgrade it there."
             )
         if index == SINK_INDEX:
+            if self.is_sink_assumed and hello.revision < ASSUMED_SINK_REVISION:
+                raise InputError("This sink is too old to join a run late. Upgrade dsprt there.")
             return index
         if hello.source != (wanted := self._plan.scenario.sensor(hello.id).source.kind):
             raise InputError(

@@ -55,7 +55,7 @@ class ActiveRun:
         self._resumed_in = 0
         self._heartbeat_s, self._progress_s, self._finish_by_s = now_s + HEARTBEAT_S, now_s, inf
         self._failure, self._caught_up_s = "", 0.0
-        self._is_stored = self._end_sent = False
+        self._is_stored = self._is_resumed = self._end_sent = False
         self._needs_scheduling = True
         """Whether something has happened that the scheduler must see before the next heartbeat.
 
@@ -66,6 +66,7 @@ class ActiveRun:
     def begin(self, is_resumed: bool, cause: str, now_s: float) -> None:
         """`cause` is what became of the coordinator before this one, if that is known."""
         members = self._members.by_index.values()
+        self._is_resumed, self._members.is_sink_assumed = is_resumed, not self._members.sink
         if is_resumed or cause:
             self._resumed_in = self._scheduler.tick.trial if is_resumed else 0
             self._log_event("unplanned", "The coordinator was restarted", now_s, _because(cause))
@@ -85,12 +86,16 @@ class ActiveRun:
             self._scheduler = TrialScheduler(self._plan, self._outbox, theirs, now_s)
         self.assignments.invalidate_rosters()
         self._needs_scheduling = True
+        if not before:
+            self._log_event("note", f"{self._members.title(member.index)} joined late", now_s)
         self._register(member, before, now_s)
         self._broadcast(now_s)
 
     def receive(self, member: Member, message: Message, now_s: float) -> None:
         """Raises ProtocolError."""
-        if isinstance(message, MemberStatus):
+        if isinstance(message, MemberStatus) and message.run not in (0, self.number):
+            self._send_assignment(member)
+        elif isinstance(message, MemberStatus):
             self._caught_up_s += self._scheduler.catch_up(message.clock_s, now_s)
             self._on_status(member, message, now_s)
         elif isinstance(message, Hello):
@@ -210,7 +215,8 @@ class ActiveRun:
     def _send_assignment(self, member: Member) -> None:
         if member.index == SINK_INDEX:
             self._outputs.send(
-                member.origin, SinkAssignment(self.number, self._plan, self._is_stored)
+                member.origin,
+                SinkAssignment(self.number, self._plan, self._is_stored, self._is_resumed),
             )
         else:
             self._outputs.send(member.origin, self.assignments.assignment(member, self.number))
@@ -234,7 +240,8 @@ class ActiveRun:
             elif not member.lost and now_s - member.heard_s >= allowed_s:
                 member.lost, name = True, members.title(member.index)
                 self._log_event("unplanned", f"{name} had been silent for {allowed_s:g} s", now_s)
-        if all(now_s - member.heard_s >= self._wait_s for member in members.nodes):
+        is_deserted = all(now_s - member.heard_s >= self._wait_s for member in members.nodes)
+        if is_deserted and not members.may_be_absent:
             self.abort("failed", f"No node has been heard for {self._wait_s:g} s.", now_s)
 
     def _report_catching_up(self, now_s: float) -> None:
@@ -246,6 +253,8 @@ class ActiveRun:
     def _check_progress(self, now_s: float) -> None:
         nodes = self._members.nodes
         is_stuck = self._outbox.is_full or any(m.status.stuck and not m.lost for m in nodes)
+        if self._members.may_be_absent and self._plan.scenario.clock.period:
+            is_stuck = False  # A paced monitor watches and acts without its store.
         if not is_stuck and self._finish_by_s == inf:
             self._progress_s = now_s
         elif now_s - self._progress_s >= self._wait_s + _FINISH_S:

@@ -301,6 +301,12 @@ class Scenario(Section, frozen=True, dict=True):
         return self.test.rule == "cusum" and self.trials == 0
 
     @property
+    def starts_without_absent(self) -> bool:
+        """A monitor does, unless it races through a recording, which is an experiment."""
+        replays = any(sensor.source.kind == "replay" for sensor in self.sensors)
+        return self.is_monitor and (bool(self.clock.period) or not replays)
+
+    @property
     def h1_from(self) -> int:
         """The first slot in which synthetic sources draw from h1."""
         return self.test.change_at or (1 if self.truth == "h1" else limits.ENDLESS)

@@ -23,11 +23,15 @@ CLOCK_LAG_S = 0.25
 """A coordinator whose clock is this far behind a node's has been asleep, and catches up."""
 WAIT_S = 60.0
 """How long a daemon waits by default for a peer without which it cannot go on."""
-REVISION = 4
+START_WAIT_S = 20.0
+"""How long a monitor waits for all of its members, before it starts with those that are there."""
+REVISION = 5
 """Counts the additions to the protocol that this node obeys. docs/protocol.md lists them."""
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
 """A numeric HOST:PORT. An empty host stands for the host of the message's sender."""
+NO_SINK = ":0"
+"""A roster's address for a sink that has not joined."""
 
 
 class Message(Struct, tag=str.lower, omit_defaults=True):
@@ -112,6 +116,9 @@ class Hello(Message, kw_only=True):
 class Wait(Message):
     """The coordinator is there, but has not admitted this process: go on saying hello."""
 
+    missing: ShortText = ""
+    """Whom the run is waiting for, in words."""
+
 
 class Dismiss(Message):
     exit_status: Literal[0, 1, 2, 130]
@@ -195,6 +202,8 @@ class SinkAssignment(Message, tag="charter"):
     plan: Plan
     is_stored: bool = False
     """Records have been stored already, so a sink that finds none has the wrong folder."""
+    is_resumed: bool = False
+    """The run began under an earlier coordinator."""
 
 
 class Peer(Struct, frozen=True):
@@ -220,6 +229,8 @@ class Roster(Message, kw_only=True):
 class MemberStatus(Message, tag="status", kw_only=True):
     """The heartbeat that a node or the sink sends to the coordinator."""
 
+    run: Count = 0
+    """Only a monitor's node gives it, since it may still be in an earlier run."""
     trial: Number = 0
     slot: Number = 0
     """The last slot completed."""

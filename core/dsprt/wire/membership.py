@@ -24,6 +24,8 @@ class Membership:
 
     def __init__(self, wait_s: float, now_s: float) -> None:
         self.heard_s = now_s
+        self.missing = ""
+        """Whom the coordinator last said that it waits for."""
         self._wait_s = wait_s
         self._admission = StateMachine(Admission.UNANSWERED)
 
@@ -31,6 +33,7 @@ class Membership:
         """Decode a frame from the coordinator. Raises ProtocolError."""
         message: Message = decode(frame, _FROM_COORDINATOR, MAX_PLAN_BYTES)
         self.heard_s = now_s
+        self.missing = message.missing if isinstance(message, Wait) else ""
         if isinstance(message, Assignment | SinkAssignment):
             self._admission.move_to(Admission.ADMITTED)
         elif isinstance(message, Wait) or self._admission.current is Admission.UNANSWERED:
