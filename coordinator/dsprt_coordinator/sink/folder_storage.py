@@ -13,14 +13,15 @@ from dsprt.trials import trial_end
 from dsprt.wire.control import Hello, SinkAssignment, Tick
 from dsprt.wire.records import End, Record
 from dsprt_coordinator.sink.machine import RunIsOverError
-from dsprt_coordinator.storage.folders import claim, folder_of
+from dsprt_coordinator.storage import damage
+from dsprt_coordinator.storage.folders import UnwritableError, claim, disk_trouble, folder_of
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.pruning import trim_logs
-from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.reader import DamagedStoreError, StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME, check_sqlite
-from dsprt_coordinator.storage.store import Store
+from dsprt_coordinator.storage.store import DamageFoundError, Store
 
-_OWN_FILES = ("sink.log*", "coordinator.log*", "node-*.log*", "processes.json*", f"{FILE_NAME}.new")
+_OWN_FILES = ("sink.log*", "coordinator.log*", "node-*.log*", "processes.json*", "run*.sqlite*")
 _LEAST_FREE_BYTES = 200_000_000
 _MAX_PRUNING_STEPS = 20
 
@@ -30,32 +31,82 @@ class FolderStorage:
         """Without `out`, the run's id names the folder. Raises InputError."""
         check_sqlite()
         self.commits = 0
-        self._on_open = on_open
-        self._plan: Plan | None = None
-        self._is_beyond_pruning = False
-        self._store = self._take(out) if out else None
+        self.is_suspect = False
+        """A reader sets this on finding damage. The next `tidy` then checks the file."""
+        self._out, self._on_open = out, on_open
+        self._assignment: SinkAssignment | None = None
+        self._store: Store | None = None
+        self._is_open = self._is_beyond_pruning = False
+        self._damaged: Path | None = None
+        """A file that was set aside, and whose rows have not yet been saved."""
+        self._warnings: list[str] = []
+        if out:
+            with suppress(UnwritableError):  # A monitor goes on without it.
+                self._take(out)
 
     @property
     def folder(self) -> Path | None:
         return self._store.folder if self._store else None
 
+    @property
+    def _plan(self) -> Plan | None:
+        return self._assignment.plan if self._assignment else None
+
     def _take(self, folder: Path) -> Store:
-        if (folder / FILE_NAME).exists():
-            with StoredRun(folder) as run:
-                if run.ending or not run.is_live:
-                    raise RunIsOverError(
-                        f"{folder} holds a finished run. Give a new folder as --out."
-                    )
-        elif not (folder.is_dir() and all(any(map(f.match, _OWN_FILES)) for f in folder.iterdir())):
+        has_file = (folder / FILE_NAME).exists()
+        is_own = folder.is_dir() and all(any(map(f.match, _OWN_FILES)) for f in folder.iterdir())
+        if not (has_file or is_own or any(folder.glob(f"{damage.DAMAGED}*"))):
             claim(folder)
         store = Store(folder)
-        self._on_open(folder)
+        try:
+            if has_file:
+                self._check_earlier_file(store)
+        except InputError:
+            store.close()
+            raise
+        self._store = store
+        with suppress(OSError):  # The log also goes to standard error.
+            self._on_open(folder)
         return store
+
+    def _check_earlier_file(self, store: Store) -> None:
+        if damage.is_damaged(store.folder):
+            self._set_aside(store)
+            return
+        with StoredRun(store.folder) as run:
+            if run.ending or not run.is_live:
+                raise RunIsOverError(
+                    f"{store.folder} holds a finished run. Give a new folder as --out."
+                )
+
+    def _set_aside(self, store: Store) -> None:
+        try:
+            self._damaged = damage.set_aside(store.folder)
+        except OSError as error:
+            raise UnwritableError(
+                f"{store.folder / FILE_NAME} is damaged, and cannot be set aside: "
+                f"{error.strerror}.{disk_trouble(store.folder)}"
+            ) from None
+        store.disconnect()
+        self._is_open = False
+        self._warnings.append(
+            f"{FILE_NAME} was damaged, so some earlier records may be missing. It is kept as "
+            f"{self._damaged}, and a new file has taken its place."
+        )
 
     def progress(self) -> Hello | None:
         if not (self.folder and (self.folder / FILE_NAME).exists()):
             return None
-        with StoredRun(self.folder) as run:
+        try:
+            return self._stored_progress(self.folder)
+        except DamagedStoreError:
+            self.is_suspect = True
+        except InputError:
+            pass  # The nodes can tell the coordinator where the run is.
+        return None
+
+    def _stored_progress(self, folder: Path) -> Hello:
+        with StoredRun(folder) as run:
             plan, counters, trial = run.plan, run.counters(), max(1, run.last_trial())
             outcomes = run.outcomes_of(trial)
             alarmed = run.one("SELECT max(slot) FROM alarms")[0] or 0
@@ -70,19 +121,65 @@ class FolderStorage:
         return replace(hello, rows=plan.rows, tick=tick, outcomes=outcomes)
 
     def open(self, assignment: SinkAssignment) -> list[Order]:
-        self._plan = assignment.plan
-        store = self._store = self._store or self._take(folder_of(assignment.run))
-        if (store.folder / FILE_NAME).exists():
-            with StoredRun(store.folder) as run:
-                return run.orders()
-        if assignment.is_stored:
+        if self._assignment and not self._out:  # The monitor has gone on to another run.
+            self.close()
+            self._store = None
+        self._assignment, self._is_open = assignment, False
+        with StoredRun(self._opened().folder) as run:
+            return run.orders()
+
+    def _opened(self) -> Store:
+        """Raises RunError while the disk fails it, and InputError if waiting cannot help."""
+        assignment = self._assignment
+        assert assignment
+        try:
+            store = self._store or self._take(self._out or folder_of(assignment.run))
+        except UnwritableError as error:
+            if not assignment.plan.scenario.is_monitor:
+                raise
+            raise RunError(str(error)) from None
+        if not self._is_open:
+            if (store.folder / FILE_NAME).exists():
+                self._put_away_other_run(store, assignment.run)
+            if not (store.folder / FILE_NAME).exists():
+                self._create(store, assignment)
+            self._is_open = True
+        return store
+
+    def _put_away_other_run(self, store: Store, run: int) -> None:
+        """A monitor may have begun a new run while this sink was away."""
+        with StoredRun(store.folder) as stored:
+            earlier = stored.id
+        if earlier != run:
+            store.commit([End("interrupted", 0.0)])
+            kept = store.folder / f"run-{folder_of(earlier).name}.sqlite"
+            store.rename_file(kept)
+            self._warnings.append(f"The run before this one is kept as {kept}.")
+
+    def _create(self, store: Store, assignment: SinkAssignment) -> None:
+        is_elsewhere = assignment.is_stored and not self._damaged
+        if is_elsewhere and not assignment.plan.scenario.is_monitor:
             raise InputError("This run is stored elsewhere. Give the sink that folder as --out.")
         store.create(assignment.plan, assignment.run, "live")
-        return []
+        if is_elsewhere:
+            self._warnings.append(f"The run's earlier records are not in {store.folder}.")
+        if damaged := self._damaged:
+            self._damaged = None
+            is_resumed = assignment.is_stored or assignment.is_resumed or self.commits > 0
+            damage.salvage(damaged, store, assignment.run, is_resumed)
+
+    def take_warnings(self) -> list[str]:
+        warnings, self._warnings = self._warnings, []
+        return warnings
 
     def commit(self, records: Sequence[Record | Order]) -> None:
-        assert self._store
-        self._store.commit(records)
+        try:
+            self._opened().commit(records)
+        except DamageFoundError:
+            self.is_suspect = True
+            raise
+        except InputError as error:
+            raise RunError(str(error)) from None
         self.commits += 1
         if any(isinstance(record, End) for record in records):
             self.close()
@@ -93,6 +190,11 @@ class FolderStorage:
         """Keep the folder within its limit. Returns what the user must know of the disk."""
         if not (self._plan and self.folder):
             return []
+        if self.is_suspect and self._store and (self.folder / FILE_NAME).exists():
+            self.is_suspect = False
+            with suppress(InputError):
+                if damage.is_damaged(self.folder):
+                    self._set_aside(self._store)
         problems = []
         if limit_bytes := self._plan.store_limit_bytes:
             trim_logs(self.folder, limit_bytes)

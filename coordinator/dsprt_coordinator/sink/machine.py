@@ -35,6 +35,7 @@ from dsprt.wire.control import (
     MemberStatus,
     SinkAssignment,
     Tick,
+    Wait,
 )
 from dsprt.wire.membership import Membership
 from dsprt.wire.parties import node_holder
@@ -43,7 +44,7 @@ from dsprt_coordinator.sink.deferral import DeferredRecords
 from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.orders import Order
 
-_COMMIT_EVERY_S = 0.05
+_COMMIT_EVERY_S, _RETRY_S = 0.05, 0.5
 _TIDY_EVERY_S = 2.0
 _LINGER_S = 3.0
 """How long a sink that is told to stop, or has stored the end, waits for the coordinator."""
@@ -61,7 +62,13 @@ class SinkStorage(Protocol):
         """A hello that describes the stored run, from which a coordinator can resume, or None."""
 
     def open(self, assignment: SinkAssignment) -> list[Order]:
-        """Start or resume the run; returns its orders. Raises InputError or RunError."""
+        """Start or resume the run; returns its orders. Raises InputError or RunError.
+
+        After a RunError, each commit tries again.
+        """
+
+    def take_warnings(self) -> list[str]:
+        """What has happened to the store's files since the last call."""
 
     def commit(self, records: Sequence[Record | Order]) -> None:
         """Store all the records or none of them. Raises RunError."""
@@ -97,6 +104,8 @@ class Sink:
         self.store_error = ""
         """Why the last commit failed, if it did."""
         self.disk_problems: list[str] = []
+        self.warnings: list[str] = []
+        """What has happened to the store's files."""
         self.coordinator_heard_s = -inf
         self.heard_s: dict[int, float] = {}
         """When each node last sent a frame."""
@@ -107,15 +116,13 @@ class Sink:
             match self._membership.receive(frame, now_s):
                 case Tick() as tick:
                     self.tick, self.coordinator_heard_s = tick, now_s
+                case Wait():
+                    self.coordinator_heard_s = now_s
                 case Batch() as batch:
                     self._queue_batch(_COORDINATOR, batch)
-                case SinkAssignment() as assignment if not self.plan:
-                    self.orders = self._storage.open(assignment)
-                    self.plan, self.run = assignment.plan, assignment.run
-                    self._deferred = DeferredRecords(assignment.plan)
-                    self._windows = WindowGatherer(assignment.plan, assignment.is_stored)
-                    self._hello = replace(self._hello, cause="")  # It has been reported.
-                    self._heartbeat_s = now_s
+                case SinkAssignment() as assignment if assignment.run != self.run:
+                    if not self.plan or self.plan.scenario.starts_without_absent:
+                        self._join_run(assignment, now_s)
                 case Dismiss() as dismissal:
                     self.exit = dismissal
                     self.to_coordinator.append(frame)
@@ -127,10 +134,26 @@ class Sink:
             self.to_coordinator.append(encode(self.exit))
         except InputError as error:
             self.exit = Dismiss(EXIT_BAD_INPUT, str(error))
-        except RunError as error:
-            self.log.append(str(error))
         except ProtocolError as error:
             self.log.append(f"Rejected a message from the coordinator: {error}.")
+
+    def _join_run(self, assignment: SinkAssignment, now_s: float) -> None:
+        """Raises InputError."""
+        self._pending, self._own, self.orders, self.store_error = {}, [], [], ""
+        try:
+            self.orders = self._storage.open(assignment)
+        except RunError as error:
+            self._note_store_error(error)
+        self.plan, self.run = assignment.plan, assignment.run
+        self._deferred = DeferredRecords(assignment.plan)
+        self._windows = WindowGatherer(assignment.plan, assignment.is_stored)
+        self._hello = replace(self._hello, cause="")  # It has been reported.
+        self._heartbeat_s = now_s
+
+    @property
+    def awaited(self) -> str:
+        """Whom the coordinator is waiting for, as far as it has said."""
+        return self._membership.missing
 
     def from_node(self, routing_id: bytes, frame: bytes, signer: str | None, now_s: float) -> None:
         if not self.plan:
@@ -211,11 +234,8 @@ class Sink:
         try:
             self._store([*self._own, *records], now_s)
         except RunError as error:
-            if not self.store_error:  # The senders keep their records, and will try again.
-                text = f"The sink could not store records at {self.tick.clock_s:.1f} s. {error}"
-                self.log.append(text)
-                self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
-            self.store_error = str(error)
+            self._note_store_error(error)  # The senders keep their records, and will try again.
+            self._commit_s = now_s + _RETRY_S
             return
         self._own, self.store_error = [], ""
         for routing_id, batch in pending.items():
@@ -226,6 +246,13 @@ class Sink:
         if end := next((record for record in records if isinstance(record, End)), None):
             self.end = end
             self.stop(now_s)
+
+    def _note_store_error(self, error: RunError) -> None:
+        if not self.store_error:
+            text = f"The sink could not store records at {self.tick.clock_s:.1f} s. {error}"
+            self.log.append(text)
+            self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
+        self.store_error = str(error)
 
     def _store(self, records: list[Record | Order], now_s: float) -> None:
         assert self._deferred
@@ -239,6 +266,10 @@ class Sink:
             self.log.append(text)
             self._own.append(Event(self.tick.clock_s, text, None, "warning"))
         self.disk_problems = problems
+        for text in self._storage.take_warnings():
+            self.warnings.append(text)
+            self.log.append(text)
+            self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
 
     def _compare_sensors(self, received: list[Windows], now_s: float) -> None:
         if not (self._windows and self.plan):
@@ -260,6 +291,8 @@ class Sink:
         if self.plan:
             injected = [Injected(order.number, order.fault) for order in self.standing_orders()]
             status = MemberStatus(injected=injected, watched=bool(self.on_live_update))
+            if self.store_error and self.on_counters:
+                status.watched = True  # The nodes' batches are held up, but their updates are not.
             status.address = self.address
             self.to_coordinator.append(encode(status))
 

@@ -4,11 +4,17 @@ import fcntl
 import os
 import secrets
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from dsprt.errors import InputError
 
 RUNS = Path("runs")
+_FULL_BYTES = 2**20
+
+
+class UnwritableError(InputError):
+    """A run's folder cannot be made or changed."""
 
 
 def new_run_id() -> int:
@@ -34,10 +40,23 @@ def claim(folder: Path, mark: str | None = None) -> Path:
     except FileExistsError:
         raise InputError(f"{folder} is taken. Give a new or empty folder as --out.") from None
     except OSError as error:
-        raise InputError(
-            f"{folder} cannot be made: {error.strerror}. Give another --out."
-        ) from None
+        problem = f"{folder} cannot be made: {error.strerror}.{disk_trouble(folder)}"
+        raise UnwritableError(f"{problem} Mend that, or give another --out.") from None
     return folder
+
+
+def disk_trouble(folder: Path) -> str:
+    """A sentence to add to an error, if the folder's disk is full or read-only."""
+    real = Path(os.path.realpath(folder))
+    disk = next(filter(os.path.ismount, [real, *real.parents]), real)
+    with suppress(OSError):
+        status = os.statvfs(disk)
+        if status.f_flag & os.ST_RDONLY:
+            return f" The disk at {disk} is read-only."
+        has_no_room = status.f_bavail * status.f_frsize < _FULL_BYTES
+        if status.f_blocks and (has_no_room or (status.f_files and not status.f_favail)):
+            return f" The disk at {disk} is full."
+    return ""
 
 
 def lock(folder: Path) -> int:

@@ -35,6 +35,15 @@ from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
 
 _WAL_MODE_AT = 18
 """This byte of an SQLite file is 2 while the file has a write-ahead log."""
+_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class DamagedStoreError(InputError):
+    """The file's content is at fault, and not the disk, a lock or a permission."""
+
+
+def is_damage(error: Exception) -> bool:
+    return (getattr(error, "sqlite_errorcode", 0) & 0xFF) in _DAMAGE_CODES
 
 
 class StoredRun:
@@ -98,6 +107,11 @@ class StoredRun:
 
     def close(self) -> None:
         self._connection.close()
+
+    def check(self) -> None:
+        """Read every page. Raises DamagedStoreError."""
+        if (finding := self.one("PRAGMA quick_check(1)")[0]) != "ok":
+            raise self._unreadable(ValueError(finding.splitlines()[-1]))
 
     def last_trial(self) -> int:
         return int(self.one("SELECT max(trial) FROM outcomes")[0] or 0)
@@ -234,7 +248,9 @@ class StoredRun:
 
     def _unreadable(self, error: Exception) -> InputError:
         problem = f"{self.path} cannot be read as a dsprt run: {error}."
-        return InputError(" ".join([problem, *self.warnings]))
+        is_in_content = not isinstance(error, OSError | sqlite3.Error) or "no such" in str(error)
+        kind = DamagedStoreError if is_in_content or is_damage(error) else InputError
+        return kind(" ".join([problem, *self.warnings]))
 
 
 def _log_of(path: Path) -> Path:

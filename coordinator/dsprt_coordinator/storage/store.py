@@ -29,8 +29,9 @@ from dsprt.wire.records import (
     Sample,
 )
 from dsprt_coordinator.storage import pruning
-from dsprt_coordinator.storage.folders import lock
+from dsprt_coordinator.storage.folders import disk_trouble, lock
 from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.reader import is_damage
 from dsprt_coordinator.storage.schema import (
     ADDED_IN_2,
     ADDED_IN_3,
@@ -61,6 +62,10 @@ _STATEMENTS: dict[type, str] = {
     Counters: """INSERT INTO counters VALUES (?, ?, ?) ON CONFLICT (life) DO UPDATE
         SET serial = excluded.serial, json = excluded.json WHERE excluded.serial > serial""",
 }
+
+
+class DamageFoundError(RunError):
+    """The file cannot be written because it is damaged."""
 
 
 class Store:
@@ -102,6 +107,19 @@ class Store:
             for kind, rows in tables:
                 connection.executemany(_STATEMENTS[kind], rows)
 
+    def restore_rows(self, table: str, rows: Iterable[Sequence[Any]]) -> None:
+        """Add whole rows from another file of the same run."""
+        with self._writing(), self._connected() as connection:
+            width = len(connection.execute(f"SELECT * FROM {table} LIMIT 0").description)
+            statement = f"INSERT OR IGNORE INTO {table} VALUES ({', '.join('?' * width)})"
+            connection.executemany(statement, (row for row in rows if len(row) == width))
+
+    def rename_file(self, to: Path) -> None:
+        """Make way for another run. If a reader has the file open, its log goes with it."""
+        self.disconnect()
+        with self._writing():
+            move_with_log(self._path, to)
+
     def is_too_large(self, limit_bytes: int) -> bool:
         with self._writing():
             pruning.limit_write_ahead_log(connection := self._connected(), limit_bytes)
@@ -112,12 +130,15 @@ class Store:
         with self._writing(), self._connected() as connection:
             return pruning.prune_once(connection, nodes)
 
-    def close(self) -> None:
+    def disconnect(self) -> None:
         """Leave WAL mode, so that the one file is the whole run."""
         if self._connection:
             with closing(self._connection), suppress(sqlite3.Error):
                 self._connection.execute("PRAGMA journal_mode = DELETE")
             self._connection = None
+
+    def close(self) -> None:
+        self.disconnect()
         if self._lock >= 0:
             os.close(self._lock)
             self._lock = -1
@@ -142,7 +163,16 @@ class Store:
         try:
             yield
         except (sqlite3.Error, OSError) as error:
-            raise RunError(f"{self._path} cannot be written: {error}.") from None
+            problem = f"{self._path} cannot be written: {error}.{disk_trouble(self.folder)}"
+            raise (DamageFoundError if is_damage(error) else RunError)(problem) from None
+
+
+def move_with_log(file: Path, to: Path) -> None:
+    """Rename an SQLite file, and its write-ahead log if it has one. Raises OSError."""
+    for ending in ("-wal", "-shm"):
+        with suppress(FileNotFoundError):
+            Path(f"{file}{ending}").rename(f"{to}{ending}")
+    file.rename(to)
 
 
 def _row(record: Record | Order) -> tuple[Any, ...]:

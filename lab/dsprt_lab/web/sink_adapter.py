@@ -40,7 +40,7 @@ class SinkAdapter:
         """Functions that the sink's loop should call, each with the future for its result."""
         self.store = StoreReader(storage)
         self.end_was_seen = threading.Event()
-        self._storage = storage
+        self._storage, self._run = storage, 0
         self._counters: RecentCounters | None = None
         self._state, self._has_ended = b"null", False
         self._summary: Summary | None = None
@@ -78,7 +78,8 @@ class SinkAdapter:
 
     def turn(self, sink: Sink, now_s: float) -> None:
         """Make the waiting calls, and update the state if that is due. The sink's loop calls it."""
-        if (plan := sink.plan) and not self.page:
+        if (plan := sink.plan) and sink.run != self._run:
+            self._run, self.store = sink.run, StoreReader(self._storage)
             self._counters = RecentCounters(len(plan.graph), float(plan.scenario.clock.period))
             self.page, sink.on_counters = (
                 PageState(plan, sink.run, self._counters),
