@@ -51,7 +51,8 @@ class EventSensor:
     """Standard normal noise, in every `pace` rows. Sensor 2 is lifted during the events."""
 
     gap_s = None
-    is_failing = False
+    is_failing = is_stale = False
+    age_s = 0.0
 
     def __init__(self, now_s, node, events, pace):
         self._events, self._pace = events, pace

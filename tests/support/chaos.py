@@ -46,7 +46,8 @@ class CountingSource:
 
     take_problems = take_labels
     gap_s = None
-    is_failing = False
+    is_failing = is_stale = False
+    age_s = 0.0
 
 
 def random_fault(rng, size, paced):

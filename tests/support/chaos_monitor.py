@@ -47,7 +47,8 @@ class Sensor:
 
     take_problems = take_labels
     gap_s = None
-    is_failing = False
+    is_failing = is_stale = False
+    age_s = 0.0
 
 
 @cache

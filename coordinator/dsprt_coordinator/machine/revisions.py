@@ -11,6 +11,8 @@ from dsprt.wire.control import Hello
 
 def beyond_revision(plan: Plan, hello: Hello) -> str:
     """The scenario key, if any, that this node would get wrong."""
+    if hello.revision < 5 and (key := next(_keys_of_revision_5(plan.scenario, hello), "")):
+        return key
     if hello.revision < 4 and (key := next(_keys_of_revision_4(plan.scenario, hello), "")):
         return key
     if hello.revision < 3 and plan.scenario.test.tolerate:
@@ -26,6 +28,13 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
     if hello.revision < 2 and (names := _plugins_of(plan, hello)):
         return f"plug-in {names[0]}"
     return ""
+
+
+def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
+    """A node takes these from its own file, so only a sink can be too old for them."""
+    for sensor in scenario.sensors if hello.role == "sink" else ():
+        if sensor.source.max_age:
+            yield "source.max_age"
 
 
 def _keys_of_revision_4(scenario: Scenario, hello: Hello) -> Iterator[str]:

@@ -26,7 +26,7 @@ _TABLE = ("column", "label", "rows", "missing", "sensor_column", "sensor", "deli
 _SOURCE_KEYS = {  # What each kind needs, and what else it takes.
     "synthetic": ((), ("params",)),
     "replay": (("path",), (*_TABLE, "header", "encoding", "label_h0")),
-    "file": (("path",), _TEXT_DEVICE),
+    "file": (("path",), (*_TEXT_DEVICE, "max_age")),
     "iio": ((), ("device", "channel", "path", *_ANY_DEVICE)),
     "w1": ((), ("device", "path", *_ANY_DEVICE)),
     "serial": (("path",), ("baud", *_TEXT_DEVICE)),
@@ -132,6 +132,8 @@ def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
     _check_span(spec.rows, (*at, "rows"))
     if spec.valid and spec.valid[0] >= spec.valid[1]:
         raise bad_value((*at, "valid"), spec.valid, "the low end must be below the high end.")
+    if spec.max_age == 0:
+        raise bad_value((*at, "max_age"), spec.max_age, 'it must be above 0, such as "15min".')
     for name in ("column", "label", "sensor_column"):
         if isinstance(number := getattr(spec, name), int) and number < 1:
             raise bad_value((*at, name), number, "columns count from 1.")

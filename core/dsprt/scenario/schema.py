@@ -204,11 +204,16 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     ca_file: Text | None = None
     paced: bool | None = None
     """`load` applies this to clock.period, and then leaves it out."""
+    max_age: Duration | None = None
 
     @property
     def is_real(self) -> bool:
         """Whether readings come from outside, at their own pace."""
         return self.kind not in ("synthetic", "replay")
+
+    @property
+    def origin(self) -> Literal["real", "synthetic", "replayed"]:
+        return "real" if self.is_real else "replayed" if self.kind == "replay" else "synthetic"
 
 
 class ActionSpec(Section, frozen=True, omit_defaults=True):

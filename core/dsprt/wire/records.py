@@ -162,6 +162,10 @@ class Counters(Struct, array_like=True, tag="counters"):
     """
     source_fails: bool = False
     action_fails: bool = False
+    source_age_s: Seconds = 0.0
+    """How old the latest reading already was when the node took it."""
+    source_is_stale: bool = False
+    in_incident: bool = False
 
 
 Record = (

@@ -219,7 +219,10 @@ class Participant:
     def _counters(self, now_s: float) -> Counters:
         counters = self.recorder.stamped_counters(now_s)
         counters.given_up = [link.node for link in self.exchange.links if link.given_up]
-        counters.source_fails = bool(self._source and self._source.is_failing)
+        counters.in_incident = bool(self.incident)
+        if source := self._source:
+            counters.source_fails, counters.source_is_stale = source.is_failing, source.is_stale
+            counters.source_age_s = source.age_s
         if trial := self.trial:
             counters.slot, levels = trial.slot, trial.decider.recent
             counters.level = recordable(levels[-1][1]) if levels else counters.level

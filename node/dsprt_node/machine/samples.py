@@ -24,6 +24,9 @@ class ReadingSource(Protocol):
 
     gap_s: float | None
     """The time between readings, if it is known. It is infinite if any silence may be right."""
+    age_s: float
+    """How old its latest reading was when it was read, as a file's can be."""
+    is_stale: bool
 
     @property
     def is_failing(self) -> bool:

@@ -22,8 +22,18 @@ _SILENT_S = 2.0
 _MAX_KINDS_OF_FAILURE = 20
 _OUTAGE_FAILURES = 3
 """So many failures in a row are an outage, unless the device often has nearly as many."""
+_MAX_AGE_S = 300.0
+"""Without source.max_age, a reading that is older than this is stale."""
 
-DriverOutput = Generator[float | str | None, None, None]
+
+class AgedReading(NamedTuple):
+    """A reading that may have been made long before it was read."""
+
+    value: float
+    age_s: float
+
+
+DriverOutput = Generator[float | AgedReading | str | None, None, None]
 """A driver yields each new reading, or why there was none. If it raises, it is started again.
 
 Before its first yield it may raise InputError, for a mistake that trying again cannot mend.
@@ -44,6 +54,7 @@ class DeviceSource:
     def __init__(self, driver: Driver, spec: SourceSpec, period_s: float) -> None:
         """Raises InputError."""
         self.readings = 0
+        self.age_s, self.is_stale = 0.0, False
         self.gap_s: float | None = seconds(spec.interval) if driver.on_demand else None
         if spec.skip_repeats:
             self.gap_s = math.inf
@@ -115,6 +126,9 @@ class DeviceSource:
                 self._silent_since_s = time.monotonic()
             if isinstance(item, str):
                 self._fail(item)
+            elif isinstance(item, AgedReading):
+                self._note_age(item.age_s)
+                self._offer(item.value)
             elif item is not None:
                 self._offer(item)
             if item is not None and self._driver.on_demand:
@@ -122,6 +136,17 @@ class DeviceSource:
                 asked_s = time.monotonic()
             if self._closed.is_set():
                 return
+
+    def _note_age(self, age_s: float) -> None:
+        max_age_s, kind = seconds(self._spec.max_age) or _MAX_AGE_S, self._spec.kind
+        was_stale, self.age_s, self.is_stale = self.is_stale, age_s, age_s > max_age_s
+        if self.is_stale and not was_stale:
+            self._problems.append(
+                f"its {kind} source is stale: it was last written {age_s:,.0f} s ago. If that is "
+                "usual, raise source.max_age."
+            )
+        elif was_stale and not self.is_stale:
+            self._problems.append(f"its {kind} source is being written again.")
 
     def _offer(self, raw: float) -> None:
         spec, now_s, (last, last_s) = self._spec, time.monotonic(), self._last
@@ -170,7 +195,7 @@ def explain(error: Exception) -> str:
     return str(error)[:300] or type(error).__name__
 
 
-def polled(read: Callable[[], float | str]) -> DriverOutput:
+def polled(read: Callable[[], float | AgedReading | str]) -> DriverOutput:
     """A driver made of a function that reads once. Its errors are routine, and cost one reading."""
     yield None
     while True:

@@ -9,7 +9,8 @@ from dsprt.scenario import Scenario
 
 class Replay:
     gap_s: float | None = None
-    is_failing = False
+    is_failing = is_stale = False
+    age_s = 0.0
 
     def __init__(self, scenario: Scenario, name: str) -> None:
         [(self._recording, _)] = replayed(scenario, [name])
