@@ -12,6 +12,7 @@ from msgspec import structs
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError, listing, suggestion
+from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
 from dsprt.faults.planned import SENSOR_FAULTS, Fault, resolve
 from dsprt.graphs import Graph
@@ -237,7 +238,7 @@ def prepare(
         if model.has_law
         for note in model.warnings()
     ]
-    notes += _undrawn_change(experiment)
+    notes += _undrawn_change(experiment) + unreal_sources(scenario, graph.ids)
     actions = (scenario.sensor(name).action for name in graph.ids)
     if not scenario.is_monitor and any(
         a.on == "incident" and (a.command or a.broker) for a in actions

@@ -1,8 +1,10 @@
 import logging
 
 import click
+from msgspec.structs import replace
 
 from dsprt.errors import printable
+from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.preparation import prepare
 from dsprt_coordinator.daemon import serve_coordinator
 from dsprt_coordinator.storage.folders import new_run_id
@@ -29,6 +31,8 @@ def command(args: ScenarioArgs, trace: bool, options: Options) -> int:
     experiment, log = prepare(args.load(), read_recordings=False), logging.getLogger(__name__)
     log.info("Working out the thresholds. The nodes can join after that.")
     plan = live_plan(experiment, trace)
+    unreal = unreal_sources(plan.scenario, plan.graph.ids, is_deployed=True)
+    plan = replace(plan, notes=list(dict.fromkeys([*plan.notes, *unreal])))
     for note in plan.notes:
         log.info("Warning: %s", printable(note))
     return exit_status_of(serve_coordinator(plan, new_run_id(), options))

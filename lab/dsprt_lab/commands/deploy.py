@@ -5,7 +5,8 @@ from pathlib import Path
 import click
 
 from dsprt.errors import InputError, printable, suggestion
-from dsprt.experiment.preparation import prepare
+from dsprt.experiment.origins import unreal_sources
+from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_value
 from dsprt.text.spelling import spelt_as
@@ -45,7 +46,7 @@ def command() -> None:
 )
 def compose(args: ScenarioArgs, out: Path | None, context: Path, devices: list[str]) -> None:
     """Print a Compose file with one container for each daemon."""
-    check_live_size(experiment := prepare(args.load_and_warn(), read_recordings=False))
+    experiment = _checked(args)
     sets = [f"{key}={toml_value(value)}" for key, value in args.with_absolute_paths().items()]
     file = args.file and args.file.absolute()
     where = os.path.relpath(context, out or ".")
@@ -85,7 +86,7 @@ def systemd(
     web: str | None,
 ) -> None:
     """Write a folder for each host, with its units, its scenario and its own keys."""
-    check_live_size(experiment := prepare(args.load_and_warn(), read_recordings=False))
+    experiment = _checked(args)
     ids, address = experiment.graph.ids, parse_address(coordinator, COORDINATOR_PORT)
     page = web_address(web)
     placed = dict(_placement(text, ids) for text in hosts)
@@ -100,6 +101,14 @@ def systemd(
         click.echo(printable(f"{folder}: {units} unit(s). Copy it to {folder.name}:{SITE}"))
     if experiment.scheme.is_consensus:
         click.echo(f"Note: {_PREFER_SD}", err=True)
+
+
+def _checked(args: ScenarioArgs) -> Experiment:
+    experiment = prepare(args.load_and_warn(), read_recordings=False)
+    check_live_size(experiment)
+    for text in unreal_sources(experiment.scenario, experiment.graph.ids, is_deployed=True):
+        click.echo(printable(f"Warning: {text}"), err=True)
+    return experiment
 
 
 def _placement(text: str, ids: list[str]) -> tuple[str, str]:
