@@ -8,7 +8,7 @@ from dsprt.errors import EXIT_FAILED, EXIT_FINISHED
 from dsprt.incidents.joining import describe
 from dsprt_lab.commands.options import json_option
 from dsprt_lab.status.schema import NetworkStatus
-from dsprt_lab.status.wording import SENSOR_HEADINGS, sensor_rows, state_line
+from dsprt_lab.status.wording import SENSOR_HEADINGS, further_problems, sensor_rows, state_line
 from dsprt_lab.terminal.console import print_json, print_table, say
 from dsprt_transport.addresses import WEB_PORT, Address, parse_address
 
@@ -56,9 +56,13 @@ def _show(status: NetworkStatus) -> None:
         print_table(
             SENSOR_HEADINGS, sensor_rows(sorted(status.nodes, key=lambda of: of.health == "ok"))
         )
+    for incident in status.earlier_incidents[-3:][len(status.incidents) :]:
+        say(f"In an earlier run: {describe(incident)}")
     for incident in status.incidents[-3:]:
         say(describe(incident))
-    for problem in status.problems:
+    for problem in further_problems(status):
         say(f"Problem: {problem}", "red")
-    if status.ok:
+    for warning in status.warnings:
+        say(f"Warning: {warning}", "yellow")
+    if status.ok and not status.warnings:
         say("All nodes, links and sensors are well.", "green")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from math import inf
 
 from dsprt.errors import listing
+from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
 from dsprt.health.spells import describe
 from dsprt_coordinator.sink.machine import Sink
@@ -21,17 +22,18 @@ def status_of(
     sink: Sink, counters: RecentCounters | None, stored: StoredStatus, now_s: float
 ) -> NetworkStatus:
     if not ((plan := sink.plan) and counters):
-        problem = "No run has started: the coordinator is away, or is waiting for nodes to join."
-        return NetworkStatus(state="starting", problems=[problem])
+        return NetworkStatus(state="starting", problems=[_why_no_run(sink, now_s), *sink.warnings])
     nodes = [_node(sink, plan, counters, stored, node, now_s) for node in range(len(plan.graph))]
     status = NetworkStatus(
         state="running",
         problems=[],
         since=stored.started,
-        blind=sum(node.sensor_works for node in nodes) <= 2 * (plan.scenario.test.tolerate or 0),
+        blind=_is_blind(nodes, plan.scenario.test.tolerate or 0),
         nodes=nodes,
         links=[_link(plan, counters, edge, now_s) for edge in plan.links.edges],
         incidents=stored.incidents,
+        earlier_incidents=stored.earlier_incidents,
+        warnings=[*unreal_sources(plan.scenario, plan.graph.ids, is_deployed=True), *sink.warnings],
         store_bytes=stored.store_bytes,
         disk_free_bytes=stored.disk_free_bytes,
     )
@@ -43,11 +45,28 @@ def status_of(
         last = stored.incidents[-1] if stored.incidents else None
         status.state = "incident" if last and not last.end_slot else "quiet"
         status.since = (last.end_time or last.start_time) if last else stored.started
-    if sink.store_error or stored.error:  # Incidents are known only through the store.
+    if sink.store_error or stored.error:  # Older nodes' incidents are known only through the store.
         status.state, status.blind, status.since = "unknown", True, None
+        running = (counters.latest(k) for k, node in enumerate(nodes) if node.state == "running")
+        if any(latest and latest.in_incident for latest in running):
+            status.state, status.blind = "incident", False
     status.problems = list(_problems(sink, status, stored, now_s))
     status.ok = not status.problems
     return status
+
+
+def _why_no_run(sink: Sink, now_s: float) -> str:
+    if now_s - sink.coordinator_heard_s > SILENT_S:
+        return "No run has started: the coordinator is away, or is working out the thresholds."
+    return f"No run has started: the coordinator is waiting for {sink.awaited or 'nodes'} to join."
+
+
+def _is_blind(nodes: list[NodeStatus], tolerate: int) -> bool:
+    """Invented readings cannot stand in for real sensors that have all failed."""
+    real = [node for node in nodes if node.origin == "real"]
+    if real and not any(node.sensor_works for node in real):
+        return True
+    return sum(node.sensor_works for node in nodes) <= 2 * tolerate
 
 
 def _node(
@@ -58,6 +77,7 @@ def _node(
     status = NodeStatus(name, "running", threshold=plan.b[node])
     source = plan.scenario.sensor(name).source
     status.column = source.column if isinstance(source.column, str) else source.json
+    status.origin = source.origin
     status.troubles = [
         of.trouble for of in stored.troubles if (of.id, of.until_slot) == (name, None)
     ]
@@ -73,8 +93,10 @@ def _node(
         status.deadline_misses, status.action_fails = latest.deadline_misses, latest.action_fails
         if latest.source_fails and "silent" not in status.troubles:
             status.troubles.append("failing")
+        if latest.source_is_stale:
+            status.troubles.append("stale")
         if latest.reading is not None and period_s:
-            before_s = max(0, latest.slot - latest.reading_slot) * period_s
+            before_s = max(0, latest.slot - latest.reading_slot) * period_s + latest.source_age_s
             status.reading_age_s = round(before_s + now_s - counters.advanced_s[node], 1)
     return status
 
@@ -95,6 +117,8 @@ def _link(plan: Plan, counters: RecentCounters, edge: tuple[int, int], now_s: fl
 def _problems(
     sink: Sink, status: NetworkStatus, stored: StoredStatus, now_s: float
 ) -> Iterator[str]:
+    """The worst come first."""
+    yield from filter(None, [sink.store_error or stored.error])
     if status.blind and status.state != "unknown":
         yield "The network is blind: too few of its sensors are working."
     for state, what in (("silent", "do not answer"), ("stalled", "answer, but run no slots")):
@@ -103,6 +127,8 @@ def _problems(
     yield from (describe(spell) for spell in stored.troubles if spell.until_slot is None)
     if names := [node.id for node in status.nodes if "failing" in node.troubles]:
         yield f"The source of node(s) {listing(names)} keeps failing. Its log says why."
+    if names := [node.id for node in status.nodes if "stale" in node.troubles]:
+        yield f"The file of node(s) {listing(names)} is no longer written, so its reading is stale."
     if names := [node.id for node in status.nodes if node.action_fails and node.state != "silent"]:
         yield f"The action of node(s) {listing(names)} is failing. Its log says why."
     running = {node.id for node in status.nodes if node.state == "running"}
@@ -115,4 +141,4 @@ def _problems(
             yield f"Link(s) {listing(names)} {what}."
     if now_s - sink.coordinator_heard_s > SILENT_S:
         yield "The coordinator does not answer, so a node that restarts cannot rejoin."
-    yield from filter(None, [sink.store_error, stored.error, *sink.disk_problems])
+    yield from sink.disk_problems

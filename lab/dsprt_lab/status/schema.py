@@ -21,6 +21,7 @@ class NodeStatus(Output):
     action_fails: bool = False
     column: str | None = None
     """The column or JSON key that its source reads, which says more than a node's number."""
+    origin: Literal["real", "synthetic", "replayed"] = "real"
 
     @property
     def title(self) -> str:
@@ -35,7 +36,8 @@ class NodeStatus(Output):
     def health(self) -> str:
         if self.state != "running":
             return f"node {self.state}"
-        return ", ".join(self.troubles) or "ok"
+        marks = self.troubles if self.origin == "real" else [self.origin, *self.troubles]
+        return ", ".join(marks) or "ok"
 
 
 class LinkStatus(Output):
@@ -54,6 +56,10 @@ class NetworkStatus(Output, kw_only=True):
     nodes: list[NodeStatus] = field(default_factory=list)
     links: list[LinkStatus] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)
+    earlier_incidents: list[Incident] = field(default_factory=list)
+    """The latest of the site's earlier runs, oldest first."""
+    warnings: list[str] = field(default_factory=list)
+    """What the user should know, although nothing is in trouble now."""
     store_bytes: int = 0
     disk_free_bytes: int | None = None
 

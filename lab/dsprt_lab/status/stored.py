@@ -11,8 +11,8 @@ from dsprt.health.spells import spells
 from dsprt.incidents.joining import iso_time
 from dsprt.results.summary import Incident, SensorTrouble
 from dsprt_coordinator.sink.folder_storage import FolderStorage
-from dsprt_coordinator.storage.reader import StoredRun
-from dsprt_coordinator.storage.recent import RecentIncidents
+from dsprt_coordinator.storage.reader import DamagedStoreError, StoredRun
+from dsprt_coordinator.storage.recent import RecentIncidents, earlier_incidents
 from dsprt_coordinator.storage.schema import FILE_NAME
 
 _RECOVERIES_KEPT = 3
@@ -21,6 +21,7 @@ _RECOVERIES_KEPT = 3
 class StoredStatus(NamedTuple):
     started: str | None = None
     incidents: list[Incident] = []  # noqa: RUF012
+    earlier_incidents: list[Incident] = []  # noqa: RUF012
     troubles: list[SensorTrouble] = []  # noqa: RUF012
     """Those that last, and then the latest that have ended."""
     store_bytes: int = 0
@@ -44,13 +45,14 @@ class StoreReader:
             try:
                 self._read_folder(folder, front)
             except (InputError, OSError) as error:
+                self._storage.is_suspect |= isinstance(error, DamagedStoreError)
                 # Before the first commit, the store may not have been made yet.
                 text = f"The store cannot be read: {error}" if self._storage.commits else ""
                 self.latest = self.latest._replace(error=text)
 
     def _read_folder(self, folder: Path, front: int) -> None:
         is_open = any(not incident.end_slot for incident in self.latest.incidents)
-        if (commits := self._storage.commits) != self._commits or is_open:
+        if (commits := self._storage.commits) != self._commits or is_open or self.latest.error:
             with StoredRun(folder) as run:
                 self._read(run, front)
             self._commits = commits
@@ -61,6 +63,8 @@ class StoreReader:
         self.latest = self.latest._replace(store_bytes=size, disk_free_bytes=free, error="")
 
     def _read(self, run: StoredRun, front: int) -> None:
+        if not self.latest.started and run.plan.scenario.is_monitor:
+            self.latest = self.latest._replace(earlier_incidents=earlier_incidents(run))
         troubles = self.latest.troubles
         # This changes when a row is added or pruned.
         fingerprint = run.one("SELECT count(*) + total(row) FROM health")[0]

@@ -1,6 +1,7 @@
 """A monitor's state in words, the same in the terminal, on the page and in the report."""
 
 from collections.abc import Sequence
+from datetime import datetime
 
 from dsprt.errors import listing
 from dsprt.incidents.joining import when
@@ -13,40 +14,73 @@ SENSOR_HEADINGS = ["sensor", "reading", "age", "health"]
 
 
 def state_line(status: NetworkStatus) -> str:
+    """The headline: the worst thing that is true."""
     since = f" since {status.since[:19].replace('T', ' ')}" if status.since else ""
+    problem = status.problems[0] if status.problems else ""
+    if status.state == "ended":
+        return "The run has ended."
+    if status.state == "starting":
+        return problem
+    if status.state == "unknown":
+        return f"The state is not known. {problem}"
     if status.state == "incident":
-        titles = {node.id: node.title for node in status.nodes}
-        sensors = listing([titles[name] for name in status.incidents[-1].sensors], most=5)
-        return f"In an incident{since}." + f" The evidence comes from sensor(s) {sensors}." * bool(
-            sensors
-        )
-    if status.state == "quiet":
-        return "Blind: too few sensors are working." if status.blind else f"Quiet{since}."
-    return {
-        "running": f"Running{since}.",
-        "ended": "The run has ended.",
-        "starting": "Starting.",
-    }.get(status.state, "The state is not known.")
+        return _incident_line(status, since)
+    if status.blind:
+        return "Blind: too few sensors are working."
+    if problem:
+        return f"In trouble. {problem}"
+    if status.state == "running":
+        return f"Running{since}."
+    if unreal := sum(node.origin != "real" for node in status.nodes):
+        return f"Quiet{since}, but {unreal} of {len(status.nodes)} sensors are not real."
+    return f"Quiet{since}."
 
 
-def incident_rows(incidents: Sequence[Incident], period_s: float) -> list[list[str]]:
-    """Newest first."""
+def _incident_line(status: NetworkStatus, since: str) -> str:
+    if status.blind:
+        return f"Blind, and in an incident{since}: too few sensors are working."
+    if not status.since:  # The store, which knows its start and its sensors, is failing.
+        return "In an incident."
+    titles = {node.id: node.title for node in status.nodes}
+    sensors = listing([titles[name] for name in status.incidents[-1].sensors], most=5)
+    evidence = f" The evidence comes from sensor(s) {sensors}." if sensors else ""
+    return f"In an incident{since}.{evidence}"
 
-    def lasted(incident: Incident) -> str:
-        if not incident.end_slot:
-            return "not cleared"
-        slots = incident.end_slot - incident.start_slot
-        return time_span(slots * period_s) if period_s else f"{slots:,} slots"
 
-    return [
-        [
-            f"{of.number:,}",
-            when(of.start_slot, of.start_time),
-            lasted(of),
-            listing(of.sensors, 5) or DASH,
-        ]
+def further_problems(status: NetworkStatus) -> list[str]:
+    """Those that the headline does not state."""
+    is_in_headline = status.state != "incident" or status.blind
+    return status.problems[1:] if is_in_headline else status.problems
+
+
+def incident_rows(
+    incidents: Sequence[Incident], period_s: float, earlier: Sequence[Incident] = ()
+) -> list[list[str]]:
+    """Newest first. The `earlier` ones are of other runs, with their own numbers and slots."""
+    rows = [
+        [f"{of.number:,}", when(of.start_slot, of.start_time), _lasted(of, period_s), _named(of)]
         for of in reversed(incidents)
     ]
+    for incident in reversed(earlier):
+        start, end = incident.start_time, incident.end_time
+        lasted = "until its run stopped"
+        if start and end:
+            lasted = time_span(
+                (datetime.fromisoformat(end) - datetime.fromisoformat(start)).total_seconds()
+            )
+        rows.append(["earlier", (start or DASH)[:19].replace("T", " "), lasted, _named(incident)])
+    return rows
+
+
+def _lasted(incident: Incident, period_s: float) -> str:
+    if not incident.end_slot:
+        return "not cleared"
+    slots = incident.end_slot - incident.start_slot
+    return time_span(slots * period_s) if period_s else f"{slots:,} slots"
+
+
+def _named(incident: Incident) -> str:
+    return listing(incident.sensors, 5) or DASH
 
 
 def sensor_rows(nodes: Sequence[NodeStatus]) -> list[list[str]]:

@@ -104,16 +104,14 @@ class PageState:
         return state
 
     def _monitor(self, status: NetworkStatus) -> dict[str, Any]:
-        is_blind = status.blind and status.state == "quiet"
-        incidents = wording.incident_rows(status.incidents[-_INCIDENTS_SHOWN:], self._period_s)
-        return {
-            "state": "blind" if is_blind else status.state,
-            "line": wording.state_line(status),
-            # If the headline says that it is blind, the first problem would only repeat that.
-            "problems": status.problems[is_blind:] if status.state != "ended" else [],
+        incidents = wording.incident_rows(
+            status.incidents, self._period_s, status.earlier_incidents
+        )[:_INCIDENTS_SHOWN]
+        is_stored_incident = status.state == "incident" and status.since
+        return banner(status) | {
             "sensors": [wording.SENSOR_HEADINGS, *wording.sensor_rows(status.nodes)],
             "incidents": [wording.INCIDENT_HEADINGS, *incidents],
-            "alarmed": status.incidents[-1].nodes if status.state == "incident" else [],
+            "alarmed": status.incidents[-1].nodes if is_stored_incident else [],
         }
 
     def _node(self, seen: _NodeHistory, now_s: float, ended: bool) -> dict[str, Any]:
@@ -135,6 +133,16 @@ class PageState:
             "latency_s": traffic.latency_s,
             "details": f"{traffic.loss:.0%} lost or late, latency {duration(traffic.latency_s)}",
         }
+
+
+def banner(status: NetworkStatus) -> dict[str, Any]:
+    is_blind = status.blind and status.state == "quiet"
+    return {
+        "state": "blind" if is_blind else status.state,
+        "is_unwell": bool(status.problems or status.warnings),
+        "line": wording.state_line(status),
+        "problems": [*wording.further_problems(status), *status.warnings],
+    }
 
 
 def _monitor_tiles(status: NetworkStatus, latency_s: float | None) -> list[tuple[str, str]]:

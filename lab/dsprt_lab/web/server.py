@@ -31,6 +31,7 @@ from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.status.schema import NetworkStatus
 from dsprt_lab.web.listener import WebListener
 from dsprt_lab.web.orders import FaultRequest, try_order
+from dsprt_lab.web.page_state import banner
 from dsprt_lab.web.sink_adapter import SinkAdapter
 
 _STATIC = Path(__file__).with_name("static")
@@ -133,6 +134,10 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
         found = await status()
         return web.json_response(found.to_dict(), status=200 if found.ok else 503)
 
+    async def headline(_: web.Request) -> web.Response:
+        """For a page that has no run to show yet."""
+        return web.json_response(banner(await status()))
+
     async def metrics(_: web.Request) -> web.Response:
         if not find_spec("prometheus_client"):  # The web extra of the first release lacked it.
             return _answer('Install the web extra again: pip install ".[web]"', 501)
@@ -161,6 +166,7 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
     application = web.Application(middlewares=[_guard], client_max_size=_MAX_BODY_BYTES)
     application.add_routes([web.get(path, file) for path in files])
     application.add_routes([web.get("/state", state), web.get("/setup", setup)])
+    application.add_routes([web.get("/banner", headline)])
     application.add_routes([web.get("/health", health), web.get("/metrics", metrics)])
     application.add_routes([web.post("/orders", order), web.static("/static", _STATIC)])
     return application

@@ -30,6 +30,7 @@ function prepare() {
     ...setup.links.map(([one, other], link) => new Option(`Link ${setup.ids[one]} - ${setup.ids[other]}`, `link-${link}`)),
   );
   for (const part of document.querySelectorAll("[data-for]")) part.hidden = (part.dataset.for === "monitor") !== setup.monitor;
+  byId("banner").hidden = true;
   byId("faults").open = !setup.monitor;
   target.onchange = show;
   showGraph = drawGraph(byId("graph"), setup, (value) => {
@@ -63,16 +64,17 @@ function fillTable(id, [headings, ...rows], isBad) {
   if (byId(id).textContent !== text) byId(id).replaceChildren(row(headings, "th"), ...made);
 }
 
-function showBanner(kind, line, problems) {
-  Object.assign(byId("banner"), { hidden: false, className: `${kind}${problems.length ? " unwell" : ""}` });
+function showBanner({ state: kind, line, problems = [], is_unwell: isUnwell }) {
+  Object.assign(byId("banner"), { hidden: false, className: `${kind}${isUnwell ? " unwell" : ""}` });
   if (byId("state").textContent !== line) byId("state").textContent = line;
   if (byId("problems").textContent !== problems.join("")) byId("problems").replaceChildren(...problems.map((text) => element("li", text)));
 }
 
-function showMonitor({ state: kind, line, problems, sensors, incidents, alarmed }) {
-  showBanner(kind, line, problems);
+function showMonitor(monitor) {
+  const { state: kind, sensors, incidents, alarmed } = monitor;
+  showBanner(monitor);
   fillTable("sensors", sensors, (cells) => cells.at(-1) !== "ok");
-  fillTable("incidents", incidents, (cells) => kind === "incident" && cells === incidents[1]);
+  fillTable("incidents", incidents, (cells) => kind === "incident" && cells === incidents[1] && alarmed.length > 0);
   byId("incidents").hidden = incidents.length === 1;
   byId("no-incidents").hidden = incidents.length > 1;
   state.nodes.forEach((node, index) => {
@@ -102,9 +104,10 @@ async function poll() {
   try {
     news = await (await fetch("state", { signal: AbortSignal.timeout(GIVE_UP_MS) })).json();
     if (news && !setup) setup = await (await fetch("setup")).json();
+    if (!news) showBanner(await (await fetch("banner")).json());
   } catch {
     byId("place").textContent = "The sink does not answer. Trying again.";
-    if (setup?.monitor) showBanner("blind", "The sink does not answer, so the state is not known.", []);
+    if (setup?.monitor) showBanner({ state: "blind", line: "The sink does not answer, so the state is not known." });
     return setTimeout(poll, RETRY_MS);
   }
   if (news && setup) {
