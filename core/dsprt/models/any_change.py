@@ -18,7 +18,12 @@ from typing import Any, Self
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.models.autoregression import AutoregressiveSource, Predictor, plausible_readings
+from dsprt.models.autoregression import (
+    AutoregressiveSource,
+    Predictor,
+    normal_readings,
+    plausible_readings,
+)
 from dsprt.models.base import Hypotheses, Model
 from dsprt.models.laws import Distribution, TwoLaws
 
@@ -101,6 +106,9 @@ class AnyChange(Hypotheses):
 
     def unweighted(self) -> Self:
         return replace(self, weight=1.0)
+
+    def normal_range(self) -> tuple[float, float] | None:
+        return normal_readings(self.ar, self.residual.h0, self.wander)
 
     def plausible(self) -> tuple[float, float]:
         normal = TwoLaws(self.residual.h0, self.residual.h0)

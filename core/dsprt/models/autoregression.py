@@ -16,7 +16,7 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.models.base import MAX_READING, BuiltinModel, Hypotheses, Model, RandomNumbers
 from dsprt.models.gaussian import Gaussian
-from dsprt.models.laws import TwoLaws
+from dsprt.models.laws import Distribution, TwoLaws
 
 MAX_ORDER = 16
 _UNKNOWN_VARIANCE = 1e6
@@ -24,6 +24,8 @@ _UNKNOWN_VARIANCE = 1e6
 _LEAST_PULL = 1e-9
 MAX_OUTLIERS_IN_A_ROW = 8
 _ROWS_AT_ONCE = 2048
+_MAX_STATIONARY_GROWTH, _EFFECT_SLOTS = 0.999, 3000
+"""With that growth, 99.7% of the variance comes from the residuals of so many slots."""
 
 
 def growth(ar: tuple[float, ...]) -> float:
@@ -38,6 +40,24 @@ def plausible_readings(ar: tuple[float, ...], laws: TwoLaws) -> tuple[float, flo
         return -MAX_READING, MAX_READING
     centre, reach = (low + high) / 2 / pull, (high - low) / 2 / min(1.0, pull)
     return centre - reach, centre + reach
+
+
+def normal_readings(
+    ar: tuple[float, ...], residual: Distribution, wander: float = 0.0
+) -> tuple[float, float] | None:
+    """The residual's normal range, carried over to the readings. A random walk has none."""
+    normal, pull = residual.normal_range(), 1 - sum(ar)
+    if not normal or growth(ar) > _MAX_STATIONARY_GROWTH:
+        return None
+    effects = [1.0]  # Of one residual, on its own reading and on each later one.
+    for _ in range(_EFFECT_SLOTS if ar else 0):
+        effects.append(
+            sum(weight * effects[-lag] for lag, weight in enumerate(ar[: len(effects)], 1))
+        )
+    widening = math.hypot(*effects)
+    centre, reach = (normal[0] + normal[1]) / 2, (normal[1] - normal[0]) / 2
+    reach = reach * widening + wander / pull
+    return centre / pull - reach, centre / pull + reach
 
 
 class Predictor:
@@ -225,6 +245,9 @@ class Autoregression(Hypotheses):
 
     def unweighted(self) -> Self:
         return replace(self, weight=1.0)
+
+    def normal_range(self) -> tuple[float, float] | None:
+        return normal_readings(self.ar, self.residual.h0)
 
     def plausible(self) -> tuple[float, float]:
         return plausible_readings(self.ar, self.residual)

@@ -103,6 +103,10 @@ class Hypotheses(ABC):
         """Warnings about it. Raises InputError if it plainly cannot serve."""
         return []
 
+    def normal_range(self) -> tuple[float, float] | None:
+        """For people to read: where some 99.7% of readings lie under h0, if that can be said."""
+        return None
+
     def plausible(self) -> tuple[float, float]:
         """A range so wide that no working sensor leaves it, under either hypothesis."""
         return -MAX_READING, MAX_READING

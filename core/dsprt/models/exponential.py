@@ -7,7 +7,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import FAR_OUT, SHIFTS, Distribution, Positive, where_positive
+from dsprt.models.laws import FAR_OUT, NORMAL_SCALES, SHIFTS, Distribution, Positive, where_positive
 
 
 class Exponential(Distribution, frozen=True):
@@ -24,6 +24,9 @@ class Exponential(Distribution, frozen=True):
 
     def plausible(self) -> tuple[float, float]:
         return 0.0, FAR_OUT / self.rate
+
+    def normal_range(self) -> tuple[float, float]:
+        return 0.0, NORMAL_SCALES / self.rate
 
     def llr(self, h1: Self, reading: Real) -> Real:
         return math.log(h1.rate / self.rate) - (h1.rate - self.rate) * reading

@@ -8,7 +8,16 @@ from msgspec.structs import replace
 
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Real, Rng
-from dsprt.models.laws import FAR_OUT, SHIFTS, WIDER, Distribution, Number, Positive, where_positive
+from dsprt.models.laws import (
+    FAR_OUT,
+    NORMAL_SDS,
+    SHIFTS,
+    WIDER,
+    Distribution,
+    Number,
+    Positive,
+    where_positive,
+)
 
 
 class Gaussian(Distribution, frozen=True):
@@ -25,6 +34,9 @@ class Gaussian(Distribution, frozen=True):
 
     def plausible(self) -> tuple[float, float]:
         return self.mean - FAR_OUT * self.sd, self.mean + FAR_OUT * self.sd
+
+    def normal_range(self) -> tuple[float, float]:
+        return self.mean - NORMAL_SDS * self.sd, self.mean + NORMAL_SDS * self.sd
 
     def llr(self, h1: Self, reading: Real) -> Real:
         if self.sd == h1.sd:

@@ -8,7 +8,16 @@ from msgspec.structs import replace
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import FAR_OUT, SHIFTS, WIDER, Distribution, Number, Positive, where_positive
+from dsprt.models.laws import (
+    FAR_OUT,
+    NORMAL_SCALES,
+    SHIFTS,
+    WIDER,
+    Distribution,
+    Number,
+    Positive,
+    where_positive,
+)
 
 
 class Laplace(Distribution, frozen=True):
@@ -27,6 +36,9 @@ class Laplace(Distribution, frozen=True):
 
     def plausible(self) -> tuple[float, float]:
         return self.mean - FAR_OUT * self.scale, self.mean + FAR_OUT * self.scale
+
+    def normal_range(self) -> tuple[float, float]:
+        return self.mean - NORMAL_SCALES * self.scale, self.mean + NORMAL_SCALES * self.scale
 
     def llr(self, h1: Self, reading: Real) -> Real:
         if self.scale == h1.scale:

@@ -18,6 +18,9 @@ Positive = Annotated[
 
 FAR_OUT = 1000
 """A reading is implausible if it lies this many times a law's spread from its centre."""
+NORMAL_SDS, NORMAL_SCALES = 3.0, 5.9
+"""99.7% of a Gaussian lie within so many standard deviations, and of an exponential tail within so
+many scales."""
 SHIFTS = (-4.0, -2.0, -1.0, -0.5, 0.5, 1.0, 2.0, 4.0)
 WIDER = 3.0
 """What model.change = "any" looks for: shifts in standard deviations, and a wider spread."""
@@ -43,6 +46,10 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
     def plausible(self) -> tuple[float, float]:
         """A range so wide that no working sensor with this law leaves it."""
         return -MAX_READING, MAX_READING
+
+    def normal_range(self) -> tuple[float, float] | None:
+        """See `Hypotheses`."""
+        return None
 
     def llr(self, h1: Self, reading: Real) -> Real:
         raise NotImplementedError
@@ -128,6 +135,9 @@ class TwoLaws(Hypotheses):
     def plausible(self) -> tuple[float, float]:
         lows, highs = zip(self.h0.plausible(), self.h1.plausible(), strict=True)
         return min(lows), max(highs)
+
+    def normal_range(self) -> tuple[float, float] | None:
+        return self.h0.normal_range()
 
     def log_mgf(self, theta: Floats) -> Floats:
         with np.errstate(all="ignore"):

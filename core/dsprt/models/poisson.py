@@ -9,7 +9,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bits, Floats, Real, Rng
 from dsprt.common.streams import uniform
-from dsprt.models.laws import FAR_OUT, SHIFTS, Distribution
+from dsprt.models.laws import FAR_OUT, NORMAL_SDS, SHIFTS, Distribution
 
 _MAX_TILTED_RATE = 1e15
 
@@ -40,6 +40,10 @@ class Poisson(Distribution, frozen=True):
 
     def plausible(self) -> tuple[float, float]:
         return 0.0, self.rate + FAR_OUT * math.sqrt(self.rate + 1)
+
+    def normal_range(self) -> tuple[float, float]:
+        reach = NORMAL_SDS * math.sqrt(self.rate)
+        return max(0, math.floor(self.rate - reach)), math.ceil(self.rate + reach)
 
     def llr(self, h1: Self, reading: Real) -> Real:
         return reading * math.log(h1.rate / self.rate) - (h1.rate - self.rate)
