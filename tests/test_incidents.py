@@ -84,6 +84,7 @@ def world_of(scheme, events=((10, 30),), pace=1):
         0,
         1e-3,
         lambda of: EventSensor(lambda: world.now_s, of.name, events, pace),
+        action="incident",
     )
     return world
 

@@ -6,12 +6,15 @@ from contextlib import ExitStack, closing, suppress
 import zmq
 from msgspec.structs import replace
 
+from dsprt.limits import MAX_NAME_CHARS
 from dsprt.plugins import Plugins
 from dsprt.scenario import ModelSpec, Scenario
 from dsprt.wire.control import NO_SINK, Assignment, Dismiss, Hello, Peer, Roster
 from dsprt.wire.parties import SINK, node_holder
+from dsprt_node.actions.notify import check_addresses
 from dsprt_node.actions.runner import ActionRunner
 from dsprt_node.machine import Node
+from dsprt_node.machine.alone import lone_assignment
 from dsprt_node.sources import open_source
 from dsprt_transport.connection import CoordinatorConnection, DealerSocket
 from dsprt_transport.logs import RateLimitedLog
@@ -77,9 +80,11 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
     """Take part in one run. None means a planned crash: a new process should take over.
 
     Only the node's own source, action and plug-ins are taken from `scenario`. Unless the caller has
-    `surveyed` it, a recording is checked first. Raises InputError.
+    `surveyed` it, a recording and the addresses to notify are checked first. Raises InputError.
     """
     sensor, plugins = scenario.sensor(name), Plugins.named_by(scenario, [name])
+    if sensor.action.notify and not surveyed:
+        check_addresses(sensor.action.notify)
     with ExitStack() as stack:
         factory = stack.enter_context(SocketFactory(options, node_holder(name)))
         coordinator = CoordinatorConnection(factory, options.coordinator)
@@ -94,8 +99,19 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             if not surveyed and (survey := source.survey()):
                 hello.rows, hello.notes = survey.rows, survey.notes[:100]
         actions = stack.enter_context(closing(ActionRunner(sensor.action, name)))
-        valid, now_s = sensor.source.valid, time.monotonic()
-        node = Node(hello, source, options.wait_s, now_s, valid, plugins, time_of_day=time.time)
+        node = Node(
+            hello,
+            source,
+            options.wait_s,
+            time.monotonic(),
+            sensor.source.valid,
+            plugins,
+            time_of_day=time.time,
+            audience=actions.audience._replace(
+                label=sensor.source.heading[:MAX_NAME_CHARS], is_real=sensor.source.is_real
+            ),
+            when_alone=lone_assignment(scenario, name, plugins),
+        )
         _loop(node, coordinator, sockets, actions)
     return coordinator.with_diagnosis(node.exit) if node.exit and not node.crashed else None
 
@@ -139,17 +155,27 @@ def _loop(
 
 def _act(node: Node, actions: ActionRunner, now_s: float) -> bool:
     """Start the actions, and record their failures. Returns whether the node is ending."""
-    if not (participant := node.participant):
+    if not (watcher := node.watcher):
         return False
-    for decision in node.out.decisions:
-        actions.on_decision(decision, is_alarm=participant.assignment.monitor)
-    for incident in node.out.incidents:
+    out, announcer = node.out, node.announcer
+    if watcher is node.participant:
+        actions.on_run(watcher.assignment.ids)
+    for decision in out.decisions:
+        actions.on_decision(decision, is_alarm=watcher.assignment.monitor)
+    for incident in out.incidents:
         actions.on_incident(incident)
+    while out.statuses:
+        actions.on_status(out.statuses.pop(0))
+    while out.notifications:
+        actions.notify.send(out.notifications.pop(0))
+    for address, is_delivered in actions.notify.take_results():
+        announcer.on_notified(address, is_delivered, now_s)
+    actions.remember(announcer.open_incident)
     # While the node runs, any slot may start an action. So it counts as acting until it has ended.
-    participant.is_acting = not node.is_ending or actions.is_holding_up_the_end(now_s)
-    participant.recorder.counters.action_fails = actions.is_failing
+    watcher.is_acting = not node.is_ending or actions.is_holding_up_the_end(now_s)
+    watcher.recorder.counters.action_fails = actions.is_failing or announcer.is_failing
     for problem in actions.problems.take():
-        participant.warn(problem, now_s)
+        watcher.warn(problem, now_s)
     return node.is_ending
 
 

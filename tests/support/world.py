@@ -16,6 +16,8 @@ from dsprt_coordinator.sink.machine import Sink
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_node.machine import Node
+from dsprt_node.machine.alone import lone_assignment
+from support.world_actions import Actions, Recipients
 
 COORDINATOR, SINK = "coordinator", "sink"
 IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None
@@ -43,6 +45,7 @@ class Process:
     frozen_until_s: float = 0.0
     storage: FolderStorage | None = None
     clock_rate: float = 1.0
+    actions: Actions | None = None
 
     def clock_s(self, true_s):
         return self.clock_offset_s + self.clock_rate * true_s
@@ -53,7 +56,9 @@ class Process:
 
 
 class World:
-    def __init__(self, plan, folder, seed, latency_s=0.01, source=None):
+    def __init__(self, plan, folder, seed, latency_s=0.01, source=None, action=None, absent=()):
+        """`action` is every node's, and `absent` names those that do not start by themselves."""
+        self.action, self.recipients = action, Recipients(self)
         self.plan, self.folder, self.random = plan, folder, random.Random(seed)
         self.conditions, self.now_s = Conditions(), 0.0
         self.processes, self.decisions, self.transcript = {}, [], []
@@ -64,7 +69,8 @@ class World:
         self._events, self._order, self._ports = [], itertools.count(), itertools.count(1)
         self._last_arrival_s = {}
         for name in (COORDINATOR, SINK, *range(len(plan.graph))):
-            self.at(self.random.uniform(0, 0.3), self.start, name)
+            if name not in absent:
+                self.at(self.random.uniform(0, 0.3), self.start, name)
 
     def at(self, time_s, action, *arguments):
         heapq.heappush(self._events, (time_s, next(self._order), action, arguments))
@@ -75,6 +81,8 @@ class World:
             action(*arguments)
 
     def start(self, name, cause=""):
+        if name in self.processes:
+            return
         port, offset_s = next(self._ports), self.random.uniform(0, 1e5)  # No two clocks agree.
         process = Process(name, port, None, offset_s, clock_rate=self.clock_rates.get(name, 1.0))
         now_s = process.clock_s(self.now_s)
@@ -94,7 +102,11 @@ class World:
             hello = Hello(role="node", id=node_id, address=f":{port}", source=kind, cause=cause)
             plugins = Plugins.named_by(self.plan.scenario, [node_id])
             source = self._source and self._source(process)
-            process.machine = Node(hello, source, WAIT_S, now_s, plugins=plugins)
+            process.actions = actions = Actions(self, process)
+            alone = lone_assignment(self.plan.scenario, node_id, plugins)
+            process.machine = Node(
+                hello, source, WAIT_S, now_s, None, plugins, lambda: None, actions.audience, alone
+            )
         self.processes[name] = process
         self._step(process)
 
@@ -191,6 +203,7 @@ class World:
                 process, port, frame, lambda m, f, t: m.from_node(process.routing_id, f, None, t)
             )
         self.decisions += _drain(out.decisions)
+        process.actions.carry_out(machine)
         self.incidents += _drain(out.incidents)
         self._log(process, out.log)
 

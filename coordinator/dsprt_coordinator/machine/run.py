@@ -19,6 +19,7 @@ from dsprt.wire.control import (
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import End, Ending, Event
 from dsprt_coordinator.machine.assignments import Assignments
+from dsprt_coordinator.machine.bulletins import BulletinRelay
 from dsprt_coordinator.machine.members import SINK_INDEX, CoordinatorOutputs, Member, Members
 from dsprt_coordinator.machine.revisions import missing_safeguard
 from dsprt_coordinator.machine.scheduler import TrialScheduler
@@ -52,6 +53,7 @@ class ActiveRun:
         self._plan, self._members, self._outputs, self._wait_s = plan, members, outputs, wait_s
         self._outbox = Outbox(number, life)
         self._scheduler = TrialScheduler(plan, self._outbox, members.newest_tick(now_s), now_s)
+        self._relay = BulletinRelay(plan, members, outputs) if plan.scenario.is_monitor else None
         self._resumed_in = 0
         self._heartbeat_s, self._progress_s, self._finish_by_s = now_s + HEARTBEAT_S, now_s, inf
         self._failure, self._caught_up_s = "", 0.0
@@ -121,6 +123,8 @@ class ActiveRun:
             self._check_silence(now_s)
             self._check_progress(now_s)
             self._report_catching_up(now_s)
+            if self._relay:
+                self._relay.on_heartbeat(now_s)
         if self._needs_scheduling or is_heartbeat:
             self._advance_scheduler(now_s)
         if (sink := self._members.sink) and (frame := self._outbox.next_frame(now_s)):
@@ -152,6 +156,8 @@ class ActiveRun:
             return
         self._needs_scheduling |= member.lost or not self._scheduler.is_routine(old, status)
         self._scheduler.record_outcome(status.outcome)
+        if self._relay and member.index != SINK_INDEX:
+            self._relay.on_status(member, self._scheduler.clock_s(now_s), now_s)
         if status.failure:
             self.abort("failed", f"{name}: {status.failure}"[:MAX_TEXT_CHARS], now_s)
         if member.index == SINK_INDEX and (old.injected, old.watched) != (

@@ -63,10 +63,10 @@ class TrialScheduler:
     def is_routine(self, old: MemberStatus, new: MemberStatus) -> bool:
         """Whether only the member's slot has changed, and is still far below the granted one."""
         is_far = new.slot + SLOTS_AHEAD // 2 < self.tick.granted
-        return (
-            is_far
-            and replace(old, slot=new.slot, clock_s=new.clock_s, incident=new.incident) == new
+        moved_on = replace(
+            old, slot=new.slot, clock_s=new.clock_s, incident=new.incident, bulletin=new.bulletin
         )
+        return is_far and moved_on == new
 
     def rejoin(self, node: int, before: Member | None, surely_unopened: bool) -> Rejoin | None:
         """What a node's new process must know of the present trial. None if it has not opened."""

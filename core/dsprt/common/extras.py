@@ -10,6 +10,7 @@ _MODULES = {
     "dask": ["distributed"],
     "serial": ["serial"],
     "mqtt": ["paho"],
+    "notify": ["apprise"],
 }
 
 

@@ -239,14 +239,7 @@ def prepare(
         for note in model.warnings()
     ]
     notes += _undrawn_change(experiment) + unreal_sources(scenario, graph.ids)
-    actions = (scenario.sensor(name).action for name in graph.ids)
-    if not scenario.is_monitor and any(
-        a.on == "incident" and (a.command or a.broker) for a in actions
-    ):
-        notes.append(
-            'action.on = "incident" will never act, since only a monitor has incidents. A monitor '
-            'has test.rule = "cusum" and trials = 0.'
-        )
+    notes += _idle_actions(scenario, graph.ids)
     laws = [of.residual if isinstance(of, AnyChange) else of for of in experiment.models]
     if all(
         isinstance(of, TwoLaws) and isinstance(of.h0, Histogram) and not of.h0.edges for of in laws
@@ -268,6 +261,20 @@ def prepare(
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
     return replace(experiment, graph=graph, faults=planned, rows=rows, notes=notes)
+
+
+def _idle_actions(scenario: Scenario, ids: Iterable[str]) -> list[str]:
+    keys = set()
+    for action in () if scenario.is_monitor else (scenario.sensor(name).action for name in ids):
+        if action.on in ("incident", "status") and (action.command or action.broker):
+            keys.add(f'action.on = "{action.on}"')
+        if action.notify:
+            keys.add("action.notify")
+    return [
+        f"{key} will never act, since only a monitor has incidents. A monitor has "
+        'test.rule = "cusum" and trials = 0.'
+        for key in sorted(keys)
+    ]
 
 
 def _undrawn_change(experiment: Experiment) -> list[str]:

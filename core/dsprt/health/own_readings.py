@@ -69,6 +69,12 @@ class SensorWatch:
         self._named: set[Trouble] = set()
         self._inherited: set[Trouble] = {"silent", "frozen", "out of range"} if restarted else set()
 
+    @property
+    def trouble(self) -> str:
+        """The worst that lasts, if any."""
+        worst_first: tuple[Trouble, ...] = ("silent", "frozen", "out of range")
+        return next((trouble for trouble in worst_first if trouble in self._named), "")
+
     def add(self, row: int, reading: float, llr: float, kind: int) -> None:
         """Take one slot's reading, which is NaN if there is none, and what the converter found."""
         if math.isnan(reading):

@@ -17,7 +17,7 @@ def make_plan(experiment: Experiment, tracing: Tracing) -> Plan:
     thresholds = choose_thresholds(experiment)
     wiring = experiment.with_thresholds(thresholds.a, thresholds.b).wiring
     return Plan(
-        scenario=experiment.scenario,
+        scenario=experiment.scenario.without_secrets(),
         graph=experiment.graph,
         links=experiment.wiring.links,
         weights=experiment.wiring.weights.tolist(),

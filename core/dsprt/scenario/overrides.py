@@ -24,7 +24,8 @@ def parse_value(text: str) -> Any:
 def parse_setting(setting: str) -> tuple[str, Any]:
     key, equals, value = setting.partition("=")
     if not equals or not key.strip():
-        raise InputError(f"--set {setting}: write it as KEY=VALUE, such as test.alpha=1e-4.")
+        shown = re.sub(r"://.*", "://...", setting)  # An address holds secrets.
+        raise InputError(f"--set {shown}: write it as KEY=VALUE, such as test.alpha=1e-4.")
     return key.strip(), parse_value(value)
 
 

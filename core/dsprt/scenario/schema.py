@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import UNSET, Meta, Struct, UnsetType
+from msgspec.structs import replace
 
 from dsprt import limits
 from dsprt.graphs import is_generated
@@ -47,6 +48,13 @@ Parameters = Annotated[dict[str, Any], Meta(description="a table, such as { mean
 Command = Annotated[
     list[Annotated[str, Meta(pattern=r"^[^\x00]*$")]],
     Meta(min_length=1, description='a program and its arguments, such as ["./read", "--fast"]'),
+]
+Addresses = Annotated[
+    list[Text],
+    Meta(
+        max_length=limits.MAX_ADDRESSES,
+        description=f'a list of up to {limits.MAX_ADDRESSES} addresses, such as ["ntfy://host/topic"]',
+    ),
 ]
 Coefficients = Annotated[
     list[Number],
@@ -212,12 +220,17 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
         return self.kind not in ("synthetic", "replay")
 
     @property
+    def heading(self) -> str:
+        """The column or JSON key that it reads, which says more than a node's number."""
+        return self.column if isinstance(self.column, str) else self.json or ""
+
+    @property
     def origin(self) -> Literal["real", "synthetic", "replayed"]:
         return "real" if self.is_real else "replayed" if self.kind == "replay" else "synthetic"
 
 
 class ActionSpec(Section, frozen=True, omit_defaults=True):
-    on: Literal["h0", "h1", "both", "incident"] = "both"
+    on: Literal["h0", "h1", "both", "incident", "status"] = "both"
     command: Command | None = None
     path: Text | None = None
     broker: Text | None = None
@@ -228,6 +241,7 @@ class ActionSpec(Section, frozen=True, omit_defaults=True):
     discovery: Annotated[
         Text | bool | None, Meta(description='a topic such as "homeassistant", or false')
     ] = None
+    notify: Addresses | None = None
 
 
 class Sensor(Section, frozen=True):
@@ -296,6 +310,14 @@ class Scenario(Section, frozen=True, dict=True):
         """The shared tables, and those of the nodes that have their own."""
         shared = Sensor(model=self.model, source=self.source, action=self.action)
         return [shared, *self.nodes.values()]
+
+    def without_secrets(self) -> "Scenario":
+        """The addresses of action.notify hold tokens. Only the node that uses them needs them."""
+        nodes = {
+            name: replace(sensor, action=replace(sensor.action, notify=None))
+            for name, sensor in self.nodes.items()
+        }
+        return replace(self, action=replace(self.action, notify=None), nodes=nodes)
 
     @property
     def watches_any_change(self) -> bool:

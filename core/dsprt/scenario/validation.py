@@ -24,6 +24,8 @@ class BadKeyError(InputError):
 
 
 def bad_value(key: Key, value: object, problem: str) -> BadKeyError:
+    if "notify" in key or key[-1:] == ("action",):  # An address holds secrets.
+        return BadKeyError(key, f": {problem}")
     try:
         shown = json.dumps(value, ensure_ascii=False, allow_nan=False)
     except (TypeError, ValueError):

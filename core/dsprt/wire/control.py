@@ -13,6 +13,7 @@ from dsprt.schemes.definition import Count, Finite
 from dsprt.sensing.conversion import LEAST_BOUND
 from dsprt.wire.codec import NodeIndex, Number, Seconds, ShortText
 from dsprt.wire.records import Counters, Ending, NodeIncident, Outcome, Record
+from dsprt.wire.reports import HubTrouble, Report, Told
 
 HEARTBEAT_S = 0.25
 SILENCE_S = 4 * HEARTBEAT_S
@@ -226,6 +227,15 @@ class Roster(Message, kw_only=True):
     sink_revision: Count = 0
 
 
+class Bulletin(Message):
+    """A monitor's reports: a node's own in its status, or all that a relay has."""
+
+    reports: Annotated[list[Report], Meta(max_length=MAX_NODES)]
+    told: list[Told] = []
+    hub: HubTrouble = ""
+    """Only the coordinator sets it."""
+
+
 class MemberStatus(Message, tag="status", kw_only=True):
     """The heartbeat that a node or the sink sends to the coordinator."""
 
@@ -247,6 +257,9 @@ class MemberStatus(Message, tag="status", kw_only=True):
     """It replaces the one in the hello, once the name given as --advertise has a new address."""
     incident: NodeIncident | None = None
     """The one that is open at this node."""
+    bulletin: Bulletin | None = None
+    cannot_store: bool = False
+    """The sink's last commit failed."""
     undelivered: tuple[Count, Count] | None = None
     """In a node's last status: the records that no sink took, and how many of them are alarms."""
     stuck: bool = False

@@ -10,6 +10,7 @@ from msgspec import Meta, Struct, msgpack
 from dsprt.limits import MAX_Q
 from dsprt.schemes.definition import Count
 from dsprt.wire.codec import VERSION, Number, Seconds
+from dsprt.wire.control import Bulletin
 
 Payload = TypeVar("Payload")
 
@@ -39,6 +40,8 @@ class Evidence(Struct, Generic[Payload], array_like=True, gc=False):
 
     The receiver subtracts this from its own clock to get the time of a round trip.
     """
+    bulletin: Bulletin | None = None
+    """In a monitor's beacon, while some node is out of the coordinator's reach."""
 
 
 def position(trial: int, slot: int, sub_round: int) -> int:

@@ -7,6 +7,7 @@ from dsprt.wire.control import (
     Ack,
     Assignment,
     Batch,
+    Bulletin,
     Dismiss,
     Message,
     Roster,
@@ -16,7 +17,9 @@ from dsprt.wire.control import (
 )
 from dsprt.wire.states import Admission, StateMachine
 
-_FROM_COORDINATOR = Wait | Dismiss | Assignment | SinkAssignment | Roster | Tick | Batch | Ack
+_FROM_COORDINATOR = (
+    Wait | Dismiss | Assignment | SinkAssignment | Roster | Tick | Batch | Ack | Bulletin
+)
 
 
 class Membership:

@@ -56,6 +56,11 @@ class Outbox:
             self._records.append(record)
             self._is_urgent |= not can_wait or len(self._records) >= _BATCH_RECORDS
 
+    def take_all(self) -> list[Record]:
+        """For a node that has no sink."""
+        records, self._records = list(self._records), deque()
+        return records
+
     def undelivered(self) -> tuple[int, int]:
         """How many records of lasting value it holds, and how many of those are alarms."""
         kinds = [type(record) for record in self._records]

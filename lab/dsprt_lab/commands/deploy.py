@@ -1,5 +1,6 @@
 import os
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import click
@@ -15,7 +16,7 @@ from dsprt_lab.commands.addresses import web_address, web_option
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.systemd import SITE, write_hosts
-from dsprt_lab.running.plans import check_live_size
+from dsprt_lab.running.plans import check_live_size, check_notify
 from dsprt_transport.addresses import COORDINATOR_PORT, parse_address
 from dsprt_transport.keys import Keyring, all_holders, make_keys
 
@@ -106,6 +107,8 @@ def systemd(
 def _checked(args: ScenarioArgs) -> Experiment:
     experiment = prepare(args.load_and_warn(), read_recordings=False)
     check_live_size(experiment)
+    if find_spec("apprise"):  # Otherwise each node checks its own, when it starts.
+        check_notify(experiment.scenario, experiment.graph.ids)
     for text in unreal_sources(experiment.scenario, experiment.graph.ids, is_deployed=True):
         click.echo(printable(f"Warning: {text}"), err=True)
     return experiment

@@ -54,10 +54,11 @@ def command(
         raise InputError(f"--web took {web} for its address. Put the scenario before --web.")
     options.checked_listen()
     with working("Working out thresholds"):
-        plan = live_plan(prepare(args.load(), remote=remote), trace)
+        experiment = prepare(args.load(), remote=remote)
+        plan = live_plan(experiment, trace)
     remote = [spelt_as(name, plan.graph.ids) for name in remote]
     web_listener = open_web_listener(web_address(web), options.insecure)
-    launch = Launch(plan, out, options, remote)
+    launch = Launch(plan, experiment.scenario, out, options, remote)
     warn(plan.notes, stderr=True)
     if remote:
         click.echo(f"Waiting on {launch.address} for node {listing(remote)}.", err=True)

@@ -27,7 +27,7 @@ from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.launcher.child import CoordinatorConfig, NodeConfig, SinkConfig
 from dsprt_lab.launcher.placement import placements
 from dsprt_lab.launcher.supervisor import Daemon, Supervisor
-from dsprt_lab.running.plans import live_plan
+from dsprt_lab.running.plans import check_notify, live_plan
 from dsprt_lab.running.process import fill_standard_streams
 from dsprt_lab.web.listener import WebListener
 from dsprt_node.sources import check_installed
@@ -47,12 +47,19 @@ class Launch:
     """
 
     def __init__(
-        self, plan: Plan, out: Path | None, options: Options, remote: Collection[str] = ()
+        self,
+        plan: Plan,
+        scenario: Scenario,
+        out: Path | None,
+        options: Options,
+        remote: Collection[str] = (),
     ) -> None:
-        self._plan, self._run = plan, new_run_id()
+        """`scenario` is the plan's, with the secrets that a plan leaves out."""
+        self._plan, self._scenario, self._run = plan, scenario, new_run_id()
         self._local = [name for name in plan.graph.ids if name not in remote]
         for name in self._local:
-            check_installed(plan.scenario.sensor(name))
+            check_installed(scenario.sensor(name))
+        check_notify(scenario, self._local)
         for holder in all_holders(self._local) if options.keys else []:
             Keyring(Path(str(options.keys)), holder)
         listen = options.checked_listen()
@@ -105,7 +112,7 @@ class Launch:
                 plugin_folder=plan.scenario.plugin_folder,
                 source=plan.scenario.source,
                 clock=plan.scenario.clock,
-                nodes={name: plan.scenario.sensor(name)},
+                nodes={name: self._scenario.sensor(name)},
             )
             config = NodeConfig(with_longer_wait, name, part, placement)
             nodes[name] = Daemon(node_holder(name), config, folder, [])
@@ -139,8 +146,8 @@ class Launch:
 def run_scenario(scenario: Scenario, out: Path | None, trace: bool = False) -> Summary:
     """Run it live with the default options. Raises InputError, or RunError if the run fails."""
     fill_standard_streams()
-    plan = live_plan(prepare(scenario), trace)
-    summary = Launch(plan, out, Options()).run()
+    experiment = prepare(scenario)
+    summary = Launch(live_plan(experiment, trace), experiment.scenario, out, Options()).run()
     if summary.status == "failed":
         raise RunError(" ".join(summary.warnings[:1]))
     return summary

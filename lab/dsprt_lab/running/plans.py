@@ -1,10 +1,14 @@
 """Make the plan of a run that is live or stored, after checking that it is not too large."""
 
+from collections.abc import Sequence
+
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL, TRACE_FIRST, Plan
 from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MAX_LIVE_LINKS, MAX_LIVE_NODES, MAX_STORED_RECORDS
 from dsprt.planning.run_plan import make_plan
+from dsprt.scenario import Scenario
+from dsprt_node.actions.notify import check_addresses
 
 
 def live_plan(experiment: Experiment, trace: bool) -> Plan:
@@ -24,6 +28,12 @@ def check_live_size(experiment: Experiment) -> None:
                 f"This network has {count:,} {what}, above the limit of {limit:,} for a live run. "
                 "Use `dsprt simulate`."
             )
+
+
+def check_notify(scenario: Scenario, ids: Sequence[str]) -> None:
+    """Raise InputError unless Apprise understands every address of these nodes."""
+    for addresses in {tuple(scenario.sensor(name).action.notify or ()) for name in ids} - {()}:
+        check_addresses(list(addresses))
 
 
 def plan_to_store(experiment: Experiment, trace: bool) -> Plan:

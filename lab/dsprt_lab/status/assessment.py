@@ -76,7 +76,7 @@ def _node(
     period_s = float(clock.period)
     status = NodeStatus(name, "running", threshold=plan.b[node])
     source = plan.scenario.sensor(name).source
-    status.column = source.column if isinstance(source.column, str) else source.json
+    status.column = source.heading or None
     status.origin = source.origin
     status.troubles = [
         of.trouble for of in stored.troubles if (of.id, of.until_slot) == (name, None)

@@ -49,7 +49,11 @@ def on_cluster(
     with client:
         pending = {
             number: client.submit(
-                simulate_on_worker, plain(scenario), __version__, plugins, pure=False
+                simulate_on_worker,
+                plain(scenario.without_secrets()),
+                __version__,
+                plugins,
+                pure=False,
             )
             for number, scenario in scenarios.items()
         }

@@ -1,13 +1,13 @@
 """Run a program for each message, one at a time."""
 
 import json
-import os
-import subprocess
 import sys
+import time
 from typing import Any
 
 from dsprt.scenario import ActionSpec
 from dsprt_node.actions.waiting import Problems, WaitingMessages
+from dsprt_node.programs import run_for
 from dsprt_node.sources.device import explain
 
 _COMMAND_S = 30.0
@@ -29,11 +29,13 @@ class CommandAction:
             if message := self.waiting.next(timeout_s=60.0, stale_s=self.stale_s):
                 try:
                     self._run(message.values)
-                    self.is_failing = False
                 except Exception as error:  # No failure may end later actions.
                     self.is_failing = True
                     self._problems.add(f"its action's command failed: {explain(error).rstrip('.')}")
-                self.waiting.done()
+                    self.waiting.failed(time.monotonic())
+                else:
+                    self.is_failing = False
+                    self.waiting.done()
 
     def _run(self, values: dict[str, Any]) -> None:
         """The values go in the environment and on standard input. There is no shell."""
@@ -41,12 +43,7 @@ class CommandAction:
             f"DSPRT_{name.upper()}": ",".join(value) if isinstance(value, list) else str(value)
             for name, value in values.items()
         }
-        subprocess.run(
-            self._spec.command or [],
-            input=json.dumps(values).encode() + b"\n",
-            env=os.environ | variables,
-            cwd=self._spec.path,
-            stdout=sys.stderr,
-            timeout=_COMMAND_S,
-            check=True,
-        )
+        command, given = self._spec.command or [], json.dumps(values).encode() + b"\n"
+        status, _ = run_for(_COMMAND_S, command, given, sys.stderr, variables, self._spec.path)
+        if status:
+            raise ChildProcessError(f"{command[0]} ended with exit status {status}")

@@ -2,7 +2,8 @@
 
 import json
 import zlib
-from urllib.parse import quote
+from collections.abc import Sequence
+from urllib.parse import quote, unquote
 
 from dsprt import __version__
 from dsprt.scenario import ActionSpec
@@ -15,6 +16,18 @@ class StateTopics:
         self._spec, self._node = spec, node
         own = f"{spec.topic}/{quote(node, safe='')}"
         self.state, self.availability = f"{own}/state", f"{own}/availability"
+        self.every_availability = f"{spec.topic}/+/availability"
+
+    def of_retired(self, topic: str, payload: bytes, ids: Sequence[str]) -> list[str]:
+        """The retained topics to clear, if that availability is of a node that the run has not.
+
+        It must be offline too, in case another monitor shares the topic.
+        """
+        node = unquote(topic.split("/")[-2])
+        if node in ids or payload != OFFLINE.encode():
+            return []
+        retired = StateTopics(self._spec, node)
+        return [*retired.discovery(), retired.state, retired.availability]
 
     def discovery(self) -> dict[str, str]:
         """By its topic, if there is to be one. A monitor is one device, and each node an entity."""

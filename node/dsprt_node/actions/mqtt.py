@@ -4,6 +4,7 @@ import json
 import logging
 import threading
 import time
+from collections.abc import Sequence
 from typing import Any
 
 from dsprt.scenario import ActionSpec
@@ -23,8 +24,11 @@ class MqttAction:
         self.waiting = WaitingMessages(problems)
         self.state: dict[str, Any] | None = None
         """What the retained message should say. Only an action on incidents has one."""
+        self.ids: Sequence[str] = ()
+        """The nodes of the run, once there is one."""
+        self._tidied_for: Sequence[str] = ()
         self.closing = threading.Event()
-        self._topics = StateTopics(spec, node) if spec.on == "incident" else None
+        self._topics = StateTopics(spec, node) if spec.on in ("incident", "status") else None
         self._retry_s = _FIRST_RETRY_S
         self._refused: set[str] = set()
 
@@ -51,6 +55,7 @@ class MqttAction:
 
     def _serve(self, connection: Connection) -> None:
         topics, published = self._topics, None
+        retained: list[Any] = []
         for topic, config in topics.discovery().items() if topics else ():
             hint = "Allow it, or set action.discovery = false"
             self._publish(connection, topic, config, retain=True, hint=f". {hint}")
@@ -61,6 +66,14 @@ class MqttAction:
                 if published is None:
                     self._publish(connection, topics.availability, ONLINE, retain=True)
                 published = state
+            if topics and self.ids != self._tidied_for:
+                self._tidied_for = self.ids  # Only once: some brokers hang up on a subscription.
+                connection.client.on_message = lambda _, __, got: retained.append(got)
+                connection.client.subscribe(topics.every_availability)
+            while topics and retained:
+                found = retained.pop()
+                for topic in topics.of_retired(found.topic, found.payload, self._tidied_for):
+                    self._publish(connection, topic, "", retain=True, hint=". It was to clear it")
             if message := self.waiting.next(IDLE_S):
                 self._publish(connection, str(self._spec.topic), json.dumps(message.values))
                 self.waiting.done()

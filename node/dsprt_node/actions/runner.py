@@ -6,15 +6,18 @@ Each action has a thread of its own, so that a broker that is away does not hold
 import logging
 import threading
 import time
+from collections.abc import Sequence
 from math import inf
 from typing import Any
 
 from dsprt.incidents.joining import iso_time
 from dsprt.scenario import ActionSpec
 from dsprt_node.actions.command import CommandAction
+from dsprt_node.actions.memory import IncidentMemory
 from dsprt_node.actions.mqtt import MqttAction
+from dsprt_node.actions.notify import NotifyAction, digests
 from dsprt_node.actions.waiting import ActionMessage, Problems
-from dsprt_node.machine import DecisionNotice, IncidentNotice
+from dsprt_node.machine import Audience, DecisionNotice, IncidentNotice
 
 _REPORTING_S = 2.0
 """How long the end of a run waits for the actions, so that their failures are stored with it."""
@@ -26,36 +29,56 @@ class ActionRunner:
         self._on, self.problems = spec.on, Problems()
         self._command = CommandAction(spec, self.problems) if spec.command else None
         self._mqtt = MqttAction(spec, node, self.problems) if spec.broker else None
+        self.notify = NotifyAction(spec, self.problems)
         actions = [action for action in (self._command, self._mqtt) if action]
         self._queues = [action.waiting for action in actions]
         self._threads = [threading.Thread(target=action.work, daemon=True) for action in actions]
         for thread in self._threads:
             thread.start()
         self._reporting_until_s = inf
+        self.audience = Audience(
+            on=spec.on if actions else "",
+            addresses=list(digests(spec)),
+            notifies_status=spec.on != "incident",
+        )
+        self._memory = None
+        if self.audience.listens:
+            self._memory = IncidentMemory(spec, node, self.problems)
+            self.audience = self.audience._replace(remembered=self._memory.remembered)
 
     def __bool__(self) -> bool:
-        return bool(self._queues)
+        return bool(self._queues or self.audience.addresses)
 
     @property
     def is_failing(self) -> bool:
         return any(action and action.is_failing for action in (self._command, self._mqtt))
 
+    def on_run(self, ids: Sequence[str]) -> None:
+        """A monitor's run has these nodes."""
+        if self._mqtt:
+            self._mqtt.ids = ids
+
     def on_decision(self, notice: DecisionNotice, is_alarm: bool) -> None:
         if self._queues and self._on in ("both", notice.decision):
             if is_alarm and self._command:
                 self._command.skip_stale_alarms()
-            self._submit(notice._asdict() | {"time": iso_time(time.time())})
+            self._submit(notice._asdict() | {"time": iso_time(time.time())}, is_retried=is_alarm)
 
     def on_incident(self, notice: IncidentNotice) -> None:
-        if self._on != "incident":
-            return
-        decision = "h1" if notice.state == "raised" else "h0"
-        values = DecisionNotice(notice.node, decision, 1, notice.slot, notice.statistic)._asdict()
-        values |= {"time": iso_time(time.time()), "state": notice.state, "sensors": notice.sensors}
-        if self._mqtt:
+        values = _values(notice, in_incident=notice.state == "raised")
+        if self._mqtt and self._on in ("incident", "status"):
             self._mqtt.state = values
-        if notice.is_news:
-            self._submit(values)
+        if notice.is_news and self._on == "incident":
+            self._submit(values, is_retried=True)
+
+    def on_status(self, notice: IncidentNotice) -> None:
+        values = _values(notice, notice.in_incident) | {"troubles": list(notice.troubles)}
+        self._submit(values, is_retried=True)
+
+    def remember(self, sensors: list[str] | None) -> None:
+        """`sensors` are those of the incident that is open, if one is."""
+        if self._memory:
+            self._memory.update(sensors, is_waiting=any(self._queues))
 
     def is_holding_up_the_end(self, now_s: float) -> bool:
         """Ask this once the node makes no more decisions, and until it says no."""
@@ -76,6 +99,8 @@ class ActionRunner:
                 time.sleep(0.01)
             for queue in self._queues:
                 queue.skip_to_newest()
+        if self._memory:
+            self._memory.close()
         if self._mqtt:
             self._mqtt.closing.set()
             self._threads[-1].join(1.0)
@@ -84,6 +109,13 @@ class ActionRunner:
         for problem in self.problems.take():
             logging.getLogger(__name__).info("At the end: %s", problem)
 
-    def _submit(self, values: dict[str, Any]) -> None:
+    def _submit(self, values: dict[str, Any], is_retried: bool) -> None:
         for queue in self._queues:
-            queue.put(ActionMessage(values, time.monotonic()))
+            queue.put(ActionMessage(values, time.monotonic(), is_retried))
+
+
+def _values(notice: IncidentNotice, in_incident: bool) -> dict[str, Any]:
+    decision = "h1" if in_incident else "h0"
+    values = DecisionNotice(notice.node, decision, 1, notice.slot, notice.statistic)._asdict()
+    values |= {"time": iso_time(time.time()), "state": notice.state, "sensors": notice.sensors}
+    return values | {"text": notice.text, "reason": notice.reason}

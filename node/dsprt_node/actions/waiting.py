@@ -4,7 +4,10 @@ import logging
 import threading
 import time
 from collections import Counter, deque
+from math import inf
 from typing import Any, NamedTuple
+
+from dsprt_node.machine.notices.turns import pause_s
 
 _MAX_WAITING = 100
 _MAX_KINDS_OF_PROBLEM, _MAX_LOGGED = 20, 100
@@ -13,6 +16,15 @@ _MAX_KINDS_OF_PROBLEM, _MAX_LOGGED = 20, 100
 class ActionMessage(NamedTuple):
     values: dict[str, Any]
     made_s: float
+    is_retried: bool = False
+    """A monitor's messages say how things stand, so one that fails is tried again."""
+
+    def is_outdated_by(self, newer: "ActionMessage") -> bool:
+        """Only its end makes the news of an incident useless. Any other message says it all."""
+        state, newer_state = self.values.get("state"), newer.values.get("state")
+        if state == "raised":
+            return newer_state in ("cleared", "raised")
+        return state != "spread" or newer_state not in ("trouble", "well")
 
     @property
     def age_s(self) -> float:
@@ -48,6 +60,7 @@ class WaitingMessages:
         self._changed = threading.Condition()
         self.current: ActionMessage | None = None
         """The one that is being acted on."""
+        self._failures, self._retry_s = 0, -inf
 
     def __len__(self) -> int:
         with self._changed:
@@ -58,21 +71,44 @@ class WaitingMessages:
             self._messages.append(message)
             if len(self._messages) > _MAX_WAITING:
                 self._skip(2)  # A pair, so that "raised" and "cleared" still alternate.
+            self._retry_s = -inf  # It must not wait out the pause of one that has failed.
             self._changed.notify()
 
-    def next(self, timeout_s: float, stale_s: float = float("inf")) -> ActionMessage | None:
-        """The current message until it is `done`, or else the next, if one comes in time.
+    def next(self, timeout_s: float, stale_s: float = inf) -> ActionMessage | None:
+        """`take`, which waits up to that long for a message."""
+        with self._changed:
+            now_s = time.monotonic()
+            if message := self.take(now_s, stale_s):
+                return message
+            self._changed.wait(min(timeout_s, self._retry_s - now_s if self.current else inf))
+            return self.take(time.monotonic(), stale_s)
+
+    def take(self, now_s: float, stale_s: float = inf) -> ActionMessage | None:
+        """The current message until it is `done` or outdated, or else the next, if one is due.
 
         Those older than `stale_s` are skipped, but never the newest.
         """
         with self._changed:
-            if not self.current and self._changed.wait_for(lambda: self._messages, timeout_s):
-                self._skip(sum(message.age_s > stale_s for message in list(self._messages)[:-1]))
+            current = self.current
+            if current and self._failures and any(map(current.is_outdated_by, self._messages)):
+                self.done()
+            if not self.current and self._messages:
+                older = list(self._messages)[:-1]
+                self._skip(sum(now_s - message.made_s > stale_s for message in older))
                 self.current = self._messages.popleft()
-            return self.current
+            return self.current if now_s >= self._retry_s else None
 
     def done(self) -> None:
-        self.current = None
+        with self._changed:
+            self.current, self._failures, self._retry_s = None, 0, -inf
+
+    def failed(self, now_s: float) -> None:
+        with self._changed:
+            if self.current and self.current.is_retried:
+                self._failures += 1
+                self._retry_s = now_s + pause_s(self._failures)
+            else:
+                self.done()
 
     def skip_to_newest(self) -> None:
         with self._changed:

@@ -1,5 +1,6 @@
 """Run sub-rounds with the neighbours: send, track who is still awaited, and detect silence."""
 
+from collections import deque
 from collections.abc import Callable
 from math import inf
 from typing import Any
@@ -10,7 +11,7 @@ from dsprt.errors import ProtocolError
 from dsprt.faults.planned import absence_at, absences
 from dsprt.schemes import Scheme, SchemeDefinition
 from dsprt.wire.codec import MAX_FRAME_BYTES, unpack
-from dsprt.wire.control import Assignment
+from dsprt.wire.control import Assignment, Bulletin
 from dsprt.wire.evidence import BEACON, CATCH_UP, Evidence, position
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Recorder
@@ -41,6 +42,8 @@ class Exchange:
         """The trial of the latest tick, which a neighbour may start before we do."""
         self.neighbour_in_next_trial = False
         """A frame has come from a neighbour that is in a later trial already."""
+        self.bulletins: deque[Bulletin] = deque(maxlen=2 * len(self.links))
+        """Those that came in beacons, for the announcer to take."""
         self._assignment, self._on_silence = assignment, on_silence
         self._decode = msgspec.msgpack.Decoder(Evidence[definition.message_type]).decode  # type: ignore[name-defined]
         self._takes_late = definition.facts.uses_late_messages
@@ -122,6 +125,8 @@ class Exchange:
             link.counters.late += self._paced and was_awaited and not message.flags & ~CATCH_UP
             return self.is_in_lockstep
 
+        if message.bulletin:
+            self.bulletins.append(message.bulletin)
         there = position(message.trial, message.slot, message.sub_round)
         link.receive(message, there, self._closed, now_s)
         if self._paced:

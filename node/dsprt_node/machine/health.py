@@ -31,6 +31,10 @@ class HealthReporter:
         self._watch = SensorWatch(sensing, assignment.period_s, gap_s, self._on_change, restarted)
         self._sums, self._row, self._tick = WindowSums(), 0, Tick(trial=0)
 
+    @property
+    def trouble(self) -> str:
+        return self._watch.trouble
+
     def on_roster(self, roster: Roster) -> None:
         self._sink_stores_health = roster.sink_revision >= 3
         self.is_on |= roster.watched or bool(roster.injected)  # A user may order a fault.

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from math import isnan, nan
+from math import ceil, isnan, log, nan
 
 import numpy as np
 
@@ -19,10 +19,13 @@ from dsprt.schemes.base import SeparableScheme
 from dsprt.wire.control import Assignment, Roster
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Excerpt, NodeIncident
+from dsprt_node.machine.notices.own_sensor import OwnEvidence
 from dsprt_node.machine.outputs import IncidentNotice, Outputs
 
 TimeOfDay = Callable[[], float | None]
 _GAPS_COMPARED = 3
+_LEAST_EVIDENCE_S = 3.0
+"""A sensor's evidence is held at least until a notice can have been written."""
 
 
 class IncidentReporter:
@@ -40,6 +43,10 @@ class IncidentReporter:
         self.tracker = IncidentTracker(
             assignment.node, assignment.size, assignment.hold, ongoing or None
         )
+        # Of all the quiet sensors, one seems changed about once in a run length.
+        threshold = assignment.b + log(assignment.size)
+        least_slots = _LEAST_EVIDENCE_S / assignment.period_s if assignment.period_s else 0
+        self.own = OwnEvidence(threshold, max(assignment.hold, ceil(least_slots)))
         self._own_total, self._has_warned = 0.0, False
         self._at_zero: Floats = np.zeros(assignment.size)
         """Each sensor's total when the level was last at zero, as far as the scheme can tell."""
@@ -61,6 +68,7 @@ class IncidentReporter:
             self._notify(self.tracker.ongoing, slot, level, is_news=False)
         self._recent.append((slot, reading, level))
         self._own_total += llr
+        self.own.add(slot, reading, llr)
         if not isnan(reading):
             self._gaps.append(slot - self._reading_slot)
             self._reading_slot = slot
@@ -135,6 +143,7 @@ class IncidentReporter:
         ids, evidence = self._assignment.ids, incident.evidence if incident else []
         sensors = [ids[sensor] for sensor in named_sensors(evidence) if sensor < len(ids)]
         state = "raised" if incident and not incident.cleared else "cleared"
-        self._out.incidents.append(IncidentNotice(self._name, state, slot, level, sensors, is_news))
+        notice = IncidentNotice(self._name, state, slot, level, sensors, is_news)
+        self._out.own_incidents.append(notice)
         if is_news:
             self._out.log.append(f"An incident was {state} in slot {slot:,}.")

@@ -22,6 +22,7 @@ from dsprt.wire.control import (
     SLOTS_AHEAD,
     Ack,
     Assignment,
+    Bulletin,
     Dismiss,
     Hello,
     MemberStatus,
@@ -30,7 +31,9 @@ from dsprt.wire.control import (
 )
 from dsprt.wire.membership import Membership
 from dsprt.wire.states import ProcessState, StateMachine
+from dsprt_node.machine.alone import LONGEST_WAIT_S, SILENT_COORDINATOR_S, LoneWatch
 from dsprt_node.machine.incidents import TimeOfDay
+from dsprt_node.machine.notices.announcer import Announcer, Audience
 from dsprt_node.machine.outputs import Outputs
 from dsprt_node.machine.participant import Participant
 from dsprt_node.machine.samples import ReadingSource
@@ -59,8 +62,10 @@ class Node:
         valid: tuple[float, float] | None = None,
         plugins: Plugins | None = None,
         time_of_day: TimeOfDay = lambda: None,
+        audience: Audience | None = None,
+        when_alone: Assignment | None = None,
     ) -> None:
-        """`valid` and `plugins` come from the node's own scenario file.
+        """`valid`, `plugins`, `audience` and `when_alone` come from the node's own scenario file.
 
         `valid` is the range of valid readings, and overrides the one in the assignment.
         """
@@ -77,6 +82,14 @@ class Node:
         self._housekeeping_s = self._heartbeat_s = now_s
         self._reported = MemberStatus()
         self._rejections, self._time_of_day = 0, time_of_day
+        self.announcer = Announcer(hello.id, audience or Audience(), self.out)
+        self._when_alone, self._started_s = when_alone, now_s
+        self._alone: LoneWatch | None = None
+
+    @property
+    def watcher(self) -> Participant | None:
+        """The one that takes the readings: that of the run, unless the node watches alone."""
+        return self._alone.participant if self._alone else self.participant
 
     @property
     def crashed(self) -> bool:
@@ -127,7 +140,7 @@ class Node:
             trial.advance(now_s)
         except PluginError as error:
             participant.fail(error)
-        if trial.decider.outcome is not outcome or self.out.decisions or self.out.incidents:
+        if trial.decider.outcome is not outcome or self.out.decisions or self.out.own_incidents:
             return False
         return trial.slot % _REPORT_EVERY_SLOTS != 0 and participant.exchange.is_in_lockstep
 
@@ -147,6 +160,10 @@ class Node:
                     self.participant.on_roster(roster, now_s)
                 case Assignment() as assignment if not self.participant:
                     self._join_run(assignment)
+                case Assignment() as assignment if self.participant:
+                    self._change_run(self.participant, assignment, now_s)
+                case Bulletin() as bulletin if self.participant:
+                    self.announcer.from_coordinator(bulletin, self.participant, now_s)
                 case Dismiss() as dismissal:
                     self.exit = dismissal
                     self.out.to_coordinator.append(frame)
@@ -170,6 +187,14 @@ class Node:
         if now_s >= self._housekeeping_s:
             self._do_housekeeping(now_s)
         wake_s = self._advance_run(self.participant, now_s) if self.participant else inf
+        if self._alone:
+            wake_s = min(wake_s, self._advance_alone(self._alone, now_s))
+        if self.out.own_incidents:
+            self._announce(now_s)
+        if self.is_ending:
+            self.announcer.finish(now_s)
+        if self.announcer.has_news and self.participant:
+            self._report(now_s)
         if self.exit and self.participant:
             self._report_undelivered(self.participant, now_s)
         if self.exit and not self.crashed:
@@ -193,6 +218,29 @@ class Node:
             if self._process.current is ProcessState.CRASHING:
                 self._process.move_to(ProcessState.CRASHED)
         return wake_s
+
+    def _advance_alone(self, alone: LoneWatch, now_s: float) -> float:
+        if self.participant and self.participant.trial:
+            alone.hand_over(self.participant, self._hello.id, now_s)
+        if self.is_ending or (self.participant and self.participant.trial):
+            self._alone = None
+            return inf
+        if alone.participant.failure:
+            self.exit = Dismiss(EXIT_FAILED, alone.participant.failure)
+        return alone.advance(now_s)
+
+    def _begin_alone_if_due(self, assignment: Assignment, silence_s: float, now_s: float) -> None:
+        if silence_s >= SILENT_COORDINATOR_S or now_s - self._started_s >= LONGEST_WAIT_S:
+            self.out.log.append("No run can be joined, so this node watches its own sensor.")
+            participant = self._participant(assignment, StateMachine(ProcessState.RUNNING))
+            self._alone = LoneWatch(participant, now_s)
+
+    def _announce(self, now_s: float) -> None:
+        watcher = self.watcher
+        if watcher and watcher.assignment.monitor and watcher.trial:
+            silence_s = now_s - self._membership.heard_s
+            is_heard = silence_s < watcher.assignment.patience_s + HEARTBEAT_S
+            self.announcer.advance(watcher, is_heard and not self._alone, now_s)
 
     def _has_status_to_report(self, participant: Participant) -> bool:
         """Whether the coordinator should hear from us before the next heartbeat."""
@@ -230,6 +278,8 @@ class Node:
             else _HOUSEKEEPING_EVERY_S
         )
         self._housekeeping_s = now_s + min(every_s, patience_s / 8)
+        if not self.is_ending:
+            self._announce(now_s)
         if self._housekeeping_s > self._heartbeat_s:
             self._report(now_s)
         if participant and not self._leaving:
@@ -238,7 +288,19 @@ class Node:
                 participant.continue_without_coordinator(now_s)
             if update := participant.live_update(now_s):
                 self.out.to_sink.append(encode(update))
-        if (not participant or participant.is_idle) and (failure := membership.timed_out(now_s)):
+        if not participant or participant.is_idle:
+            self._do_without_coordinator(now_s)
+
+    def _do_without_coordinator(self, now_s: float) -> None:
+        """A node that runs no slots watches alone if it can, and otherwise gives up in the end."""
+        participant, silence_s = self.participant, now_s - self._membership.heard_s
+        failure = self._membership.timed_out(now_s)
+        if self._when_alone and self.is_ending and silence_s >= SILENT_COORDINATOR_S:
+            failure = Dismiss(EXIT_INTERRUPTED)  # So that a new process can go on watching.
+        if self._when_alone and not self.is_ending and not (participant and participant.trial):
+            if not self._alone:
+                self._begin_alone_if_due(self._when_alone, silence_s, now_s)
+        elif failure:
             self.exit = Dismiss(EXIT_FINISHED) if participant and participant.is_done else failure
 
     def _report(self, now_s: float) -> None:
@@ -261,6 +323,7 @@ class Node:
         if participant:
             self._reported = replace(participant.status(now_s), leaving=self._leaving)
             self._reported.address = self.address
+            self._reported.bulletin = self.announcer.take_bulletin(participant)
             self.out.to_coordinator.append(encode(self._reported))
 
     def _report_undelivered(self, participant: Participant, now_s: float) -> None:
@@ -279,15 +342,7 @@ class Node:
             self.out.log.append(conflict)
         assignment.valid = self._valid or assignment.valid
         try:
-            self.participant = Participant(
-                self._hello.id,
-                assignment,
-                self._plugins,
-                self._source,
-                self.out,
-                self._process,
-                self._time_of_day,
-            )
+            self.participant = self._participant(assignment, self._process)
         except PluginError as error:
             self.exit = Dismiss(EXIT_BAD_INPUT, str(error))
         except (KeyError, msgspec.ValidationError):
@@ -296,6 +351,26 @@ class Node:
         else:
             self._process.move_to(ProcessState.RUNNING)
             self.out.log.append(f"Joined the run as node {self._hello.id}.")
+
+    def _participant(
+        self, assignment: Assignment, process: StateMachine[ProcessState]
+    ) -> Participant:
+        name, plugins, source = self._hello.id, self._plugins, self._source
+        return Participant(name, assignment, plugins, source, self.out, process, self._time_of_day)
+
+    def _change_run(self, earlier: Participant, assignment: Assignment, now_s: float) -> None:
+        """A monitor may have begun a new run while this node was out of reach."""
+        if assignment.run == earlier.assignment.run or not assignment.monitor:
+            return
+        if self.is_ending:
+            self.exit = Dismiss(EXIT_FAILED, "This node's run has ended. Start it again.")
+            return
+        self._reported, self._started_s = MemberStatus(), now_s
+        self._join_run(assignment)
+        records, alarms = earlier.recorder.outbox.undelivered()
+        if self.participant and records:
+            problem = f"it was still in an earlier run, of which {records:,} record(s) are lost."
+            self.participant.warn(f"{problem} Of those, {alarms:,} were alarms.", now_s)
 
     def _leave(self, state: ProcessState, now_s: float) -> None:
         if self.participant and not self._leaving:

@@ -1,5 +1,6 @@
 """What a node's machine produces: frames, decisions, log lines, and records for the sink."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -27,7 +28,7 @@ class DecisionNotice(NamedTuple):
 
 
 class IncidentNotice(NamedTuple):
-    """An incident was raised or cleared at this node."""
+    """An incident was raised or cleared, or the monitor's state has changed in another way."""
 
     node: str
     state: str
@@ -35,7 +36,22 @@ class IncidentNotice(NamedTuple):
     statistic: float
     sensors: list[str]
     is_news: bool
-    """False for the first notice of each process, which only says how things stand."""
+    """False for one that only says how things stand, as the first of each process does."""
+    text: str = ""
+    reason: str = ""
+    """Why it was cleared."""
+    in_incident: bool = False
+    troubles: Sequence[str] = ()
+    """These two are only for action.on = "status"."""
+
+
+class Notification(NamedTuple):
+    """A notice for one address of action.notify. The shell must say how it went."""
+
+    address: int
+    state: str
+    title: str
+    text: str
 
 
 @dataclass(slots=True)
@@ -47,6 +63,10 @@ class Outputs:
     to_sink: list[bytes] = field(default_factory=list)
     decisions: list[DecisionNotice] = field(default_factory=list)
     incidents: list[IncidentNotice] = field(default_factory=list)
+    statuses: list[IncidentNotice] = field(default_factory=list)
+    notifications: list[Notification] = field(default_factory=list)
+    own_incidents: list[IncidentNotice] = field(default_factory=list)
+    """Not for the shell: the announcer makes `incidents` of them."""
     log: list[str] = field(default_factory=list)
 
 

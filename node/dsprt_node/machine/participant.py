@@ -12,6 +12,7 @@ from dsprt.sensing.conversion import Sensing
 from dsprt.wire.codec import MAX_TEXT_CHARS
 from dsprt.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tick
 from dsprt.wire.records import Counters, Label, NodeIncident
+from dsprt.wire.reports import Report
 from dsprt.wire.states import ProcessState, StateMachine, Supervision
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
@@ -54,8 +55,9 @@ class Participant:
         samples = LlrStream(assignment, sensing, source, self.recorder.count_fault)
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
-        self._incidents = None
+        self._incidents, self._normal = None, None
         if assignment.monitor:
+            self._normal = sensing.model.normal_range()
             self._incidents = IncidentReporter(
                 name, assignment, self.recorder.outbox, out, time_of_day
             )
@@ -256,6 +258,7 @@ class Participant:
 
     def status(self, now_s: float) -> MemberStatus:
         status = MemberStatus(roster=self.roster.digest if self.roster else 0, done=self.is_done)
+        status.run = self.assignment.run if self.assignment.monitor else 0
         status.stuck, status.failure = self.is_stuck, self.failure
         if trial := self.trial:
             status.clock_s = self.clock.at(now_s) if self.assignment.period_s else None
@@ -263,6 +266,28 @@ class Participant:
             status.outcome, status.incident = trial.decider.outcome, self.incident
             status.back_in = min(trial.crash.last + 1, ENDLESS) if trial.crash else None
         return status
+
+    def report(self, clock_s: float) -> Report:
+        """Only for a monitor."""
+        assert self._incidents
+        own, source, hold = self._incidents.own, self._source, self.assignment.hold
+        trouble = self._context.health.trouble
+        if source and (source.is_failing or source.is_stale):
+            trouble = "failing" if source.is_failing else "stale"
+        return Report(
+            id=self._name,
+            clock_s=clock_s,
+            in_incident=bool(self.incident),
+            is_settled=own.slots >= hold,
+            trouble=trouble,
+            reading=recordable(own.reading),
+            is_reading=own.has_read_within(hold / 2),
+            normal=self._normal,
+            is_changed=own.is_changed,
+            evidence=own.evidence,
+            unusual=recordable(own.unusual),
+            usual=recordable(own.usual),
+        )
 
     def live_update(self, now_s: float) -> LiveUpdate | None:
         if not ((trial := self.trial) and self.is_watched):

@@ -12,7 +12,7 @@ from dsprt.faults.links import LinkFaults
 from dsprt.schemes import Scheme
 from dsprt.trials import pacing
 from dsprt.wire.codec import VERSION
-from dsprt.wire.control import HEARTBEAT_S, Assignment, Injected
+from dsprt.wire.control import HEARTBEAT_S, Assignment, Bulletin, Injected
 from dsprt.wire.evidence import BEACON, CATCH_UP, DROPPED
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Recorder
@@ -99,6 +99,13 @@ class Sender:
         for link in self._links:
             if link.life is not None and now_s - link.sent_s >= quiet_s:
                 self._out.append((link.node, self._frame(link, BEACON, None, now_s)))
+
+    def send_bulletin(self, bulletin: Bulletin, now_s: float) -> None:
+        """In a beacon to each neighbour, as an extra item that older nodes ignore."""
+        for link in self._links:
+            if link.life is not None:
+                items = msgspec.msgpack.decode(self._frame(link, BEACON, None, now_s))
+                self._out.append((link.node, self._pack([*items, bulletin])))
 
     def _send_with_faults(
         self, faults: LinkFaults | None, messages: dict[NeighbourLink, Any], now_s: float

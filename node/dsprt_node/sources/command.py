@@ -8,11 +8,11 @@ import subprocess
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from dsprt.errors import InputError
 from dsprt.scenario import SourceSpec
 from dsprt.scenario.durations import seconds
+from dsprt_node.programs import descendants
 from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.text import MAX_MESSAGE_BYTES, LineSplitter, Parser
 
@@ -76,15 +76,6 @@ class HangDetector:
         return limit_s
 
 
-def _descendants(pid: int) -> list[int]:
-    found: list[int] = []
-    with suppress(OSError):
-        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
-            for child in map(int, listing.read_text().split()):
-                found += [child, *_descendants(child)]
-    return found
-
-
 def _unbuffered_environment() -> dict[str, str]:
     """Python and C hold back what they print to a pipe, unless their environment forbids it.
 
@@ -116,13 +107,13 @@ def running(
         try:
             yield process
         finally:
-            descendants = _descendants(process.pid) if process.poll() is None else []
+            children = descendants(process.pid) if process.poll() is None else []
             process.terminate()
             try:
                 process.wait(IDLE_S)
             except subprocess.TimeoutExpired:
                 process.kill()
-            for pid in descendants:  # A script's children would live on, and might hold the device.
+            for pid in children:  # A script's children would live on, and might hold the device.
                 with suppress(OSError):
                     os.kill(pid, signal.SIGTERM)
 

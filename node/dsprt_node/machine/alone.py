@@ -1,0 +1,94 @@
+"""A monitor's node watches its own sensor while it cannot join a run.
+
+It is then a network of one, with its own scenario's model and Wald's threshold. That is slower to
+see a weak change, but it is never blind.
+"""
+
+import math
+from collections import deque
+
+from dsprt.experiment.plan import TRACE_NONE
+from dsprt.incidents.hold import USUAL_DRIFT, hold_for
+from dsprt.incidents.joining import iso_time
+from dsprt.limits import ENDLESS
+from dsprt.plugins import Plugins
+from dsprt.scenario import Scenario
+from dsprt.wire.control import NO_SINK, Assignment, Roster, Tick
+from dsprt.wire.records import Event, NodeIncident
+from dsprt_node.machine.participant import Participant
+
+SILENT_COORDINATOR_S = 10.0
+LONGEST_WAIT_S = 30.0
+"""A node begins after so much silence, or after this long with a coordinator that only answers."""
+_UNPACED_PERIOD_S = 0.1
+_PROBLEMS_KEPT = 20
+
+
+def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignment | None:
+    """None unless the node's own scenario is a monitor. A recording is left for the run."""
+    sensor, test, period_s = scenario.sensor(name), scenario.test, float(scenario.clock.period)
+    if not scenario.is_monitor or sensor.source.kind == "replay":
+        return None
+    if not (period_s or sensor.source.is_real):
+        return None
+    b = math.log(test.arl)
+    if not isinstance(test.thresholds, str):  # A user who has asked for more evidence gets that.
+        b = max(b, test.thresholds[1])
+    model = plugins.hypotheses(sensor.model)
+    drift = model.divergence(1) if model.has_law and not sensor.model.change else USUAL_DRIFT
+    delay = b / max(drift * model.weight, 1e-9)
+    return Assignment(
+        run=0,
+        experiment="",
+        node=0,
+        life=0,
+        size=1,
+        neighbours=[],
+        scheme="sd",
+        q=1,
+        rule="cusum",
+        monitor=True,
+        a=None,
+        b=b,
+        model=sensor.model,
+        drawn_with={} if sensor.source.is_real else sensor.source.params,
+        seed=scenario.seed,
+        h1_from=scenario.h1_from,
+        period_s=period_s or _UNPACED_PERIOD_S,
+        patience_s=float(scenario.clock.patience),
+        faults=[],
+        tracing=TRACE_NONE,
+        valid=sensor.source.valid,
+        hold=int(test.hold or hold_for(delay, scenario)),
+        ids=[name],
+    )
+
+
+class LoneWatch:
+    def __init__(self, participant: Participant, now_s: float) -> None:
+        self.participant, self._began_s = participant, now_s
+        self._incidents, self._latest = 0, NodeIncident(0, 0, 0, None, 0, None, None, [])
+        self._problems: deque[str] = deque(maxlen=_PROBLEMS_KEPT)
+        participant.on_roster(Roster(peers=[], sink=NO_SINK, sink_revision=4), now_s)
+        participant.on_tick(Tick(trial=1, limit=ENDLESS, granted=ENDLESS, opened_s=0.0), now_s)
+
+    def advance(self, now_s: float) -> float:
+        """Returns when to be called again."""
+        wake_s = self.participant.advance(now_s)
+        for record in self.participant.recorder.outbox.take_all():
+            if isinstance(record, NodeIncident) and record.raised != self._latest.raised:
+                self._incidents, self._latest = self._incidents + 1, record
+            elif isinstance(record, Event) and record.kind == "warning":
+                self._problems.append(record.text)
+        return wake_s
+
+    def hand_over(self, joined: Participant, name: str, now_s: float) -> None:
+        """Tell the run what happened meanwhile, since there was no sink to store it."""
+        text = f"Node {name} watched alone for {now_s - self._began_s:,.0f} s before it joined."
+        if self._incidents:
+            time = iso_time(self._latest.raised_at) if self._latest.raised_at else None
+            text += f" It raised {self._incidents:,} incident(s), which are not stored."
+            text += f" The last began at {time}." if time else ""
+        joined.recorder.log_event("warning" if self._incidents else "note", text, now_s)
+        for problem in self._problems:
+            joined.recorder.log_event("warning", f"While it watched alone: {problem}", now_s)

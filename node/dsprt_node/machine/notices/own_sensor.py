@@ -1,0 +1,50 @@
+"""What one sensor's own readings say, whatever the scheme does with them."""
+
+from math import inf, isnan, nan
+
+_CLIMBS_HELD = 5
+
+
+class OwnEvidence:
+    """A CUSUM of this sensor's LLRs alone. It names sensors, and raises no alarm.
+
+    The evidence since an incident began would not do. A sensor that has been quiet for a day would
+    need a day to make that up.
+    """
+
+    def __init__(self, threshold: float, hold: int) -> None:
+        self._threshold, self._hold = threshold, hold
+        self._level, self._peak = 0.0, 0.0
+        self._slot = self._climb_from = self._peak_slot = 0
+        self._reading_slot = self._changed_until = -inf
+        self.slots = 0
+        self.reading = self.unusual = self.usual = nan
+        """The latest reading, the one at the level's peak, and the last that gave no evidence."""
+
+    def add(self, slot: int, reading: float, llr: float) -> None:
+        self._slot, self.slots = slot, self.slots + 1
+        if not self._level:
+            self._climb_from = slot
+        self._level = max(0.0, self._level + llr)
+        if isnan(reading):
+            return
+        self.reading, self._reading_slot = reading, slot
+        is_crossing = self._level >= self._threshold
+        if llr > 0 and (is_crossing or self._level >= self.evidence):
+            self._peak, self._peak_slot, self.unusual = self._level, slot, reading
+        elif llr <= 0 and not (self.is_changed or self._level):
+            self.usual = reading
+        if is_crossing:  # A weak change takes long to show again, so it is held for longer.
+            climb = slot - self._climb_from + 1
+            self._level, self._changed_until = 0.0, slot + max(self._hold, _CLIMBS_HELD * climb)
+
+    @property
+    def evidence(self) -> float:
+        return self._peak if self._slot - self._peak_slot <= self._hold else 0.0
+
+    @property
+    def is_changed(self) -> bool:
+        return self._slot <= self._changed_until
+
+    def has_read_within(self, slots: float) -> bool:
+        return self._slot - self._reading_slot <= slots

@@ -1,0 +1,70 @@
+"""How the whole monitor stands, as far as the reports that reach one node show."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+from dsprt.wire.reports import HubTrouble, Report, Subject
+
+Reason = Literal["", "normal", "silent", "restart"]
+"""Why an incident was cleared."""
+_NAMED_SHARE = 0.5
+
+
+class Situation:
+    def __init__(self, ids: Sequence[str], reports: dict[str, Report]) -> None:
+        self.ids, self.reports = ids, reports
+        self.in_incident = any(report.in_incident for report in reports.values())
+        views = (report.hub for report in reports.values() if report.hub != "coordinator")
+        self.hub: HubTrouble = max(views, default="coordinator")
+        """The coordinator is away only if no node hears it."""
+
+    def changed_sensors(self) -> list[str]:
+        """Those whose own readings show a change, the strongest first."""
+        return [report.id for report in self._with_evidence() if report.is_changed]
+
+    def named_sensors(self) -> list[str]:
+        """If only the network as a whole sees the change, they are those that add the most."""
+        ranked = self._with_evidence()
+        least = _NAMED_SHARE * ranked[0].evidence if ranked else 0.0
+        return self.changed_sensors() or [each.id for each in ranked if each.evidence >= least]
+
+    def _with_evidence(self) -> list[Report]:
+        reports = (report for report in self.reports.values() if report.evidence > 0)
+        return sorted(reports, key=lambda report: -report.evidence)
+
+    def troubles(self, known: Sequence[Subject]) -> list[Subject]:
+        """A sensor that is `known` to be in trouble stays so until it has given a reading."""
+        found: list[Subject] = [("hub", self.hub)] if self.hub else []
+        for name in self.ids:
+            report = self.reports.get(name)
+            if not report:
+                found.append(("node", name))
+            elif report.trouble or (report.reading is None and ("sensor", name) in known):
+                found.append(("sensor", name))
+        return found
+
+    def can_tell_end_of(self, sensors: Sequence[str]) -> bool:
+        """Whether the lack of an incident means that the one at these sensors is over.
+
+        It does not while their nodes are starting. Nor does it while they are out of reach along
+        with the coordinator, since it may be this node that is cut off.
+        """
+        witnesses = [self.reports[name] for name in sensors if name in self.reports]
+        if self.hub == "coordinator" and len(witnesses) < len(sensors):
+            return False
+        is_any_settled = any(report.is_settled for report in self.reports.values())
+        return is_any_settled and all(report.is_settled for report in witnesses)
+
+    def unseen(self, sensors: Iterable[str]) -> list[str]:
+        """Those that give no readings now, so that nobody knows whether they are back to normal."""
+        seen = {
+            report.id
+            for report in self.reports.values()
+            if report.is_reading and report.trouble != "stale"
+        }
+        return [name for name in sensors if name not in seen]
+
+    def reason(self, sensors: Iterable[str], is_inherited: bool) -> Reason:
+        if self.unseen(sensors):
+            return "silent"
+        return "restart" if is_inherited else "normal"

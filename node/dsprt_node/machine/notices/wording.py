@@ -1,0 +1,165 @@
+"""A change of state in words for a phone."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from dsprt.errors import listing
+from dsprt.wire.reports import Report, Subject
+from dsprt_node.machine.notices.changes import Change
+from dsprt_node.machine.notices.situation import Reason, Situation
+
+_MOST_NAMED = 5
+_HUB_TROUBLES = {
+    "coordinator": "The hub does not answer, and the nodes go on without it.",
+    "sink": "The hub's sink is away, so there is no page, and nothing is stored.",
+    "store": "The hub cannot write to its disk, so nothing is stored.",
+}
+_SENSOR_TROUBLES = {
+    "failing": "cannot be read",
+    "stale": "is stale: its file is no longer written",
+    "frozen": "is frozen at one value",
+    "out of range": "is out of range",
+}
+
+
+def title(change: Change) -> str:
+    told = change.told
+    at = f" at {listing(told.joined or told.sensors, 3)}" if told.sensors else ""
+    if told.state == "cleared" and change.reason == "silent":
+        return f"dsprt: lost sight of the incident{at}"
+    titles = {
+        "raised": f"incident{at}" if told.joined or not told.sensors else f"incident goes on{at}",
+        "spread": f"incident has spread to {listing(told.joined, 3)}",
+        "cleared": f"incident cleared{at}",
+        "trouble": "the monitor is in trouble",
+    }
+    return f"dsprt: {titles.get(told.state, 'all is well')}"
+
+
+def text(change: Change) -> str:
+    told, now = change.told, change.situation
+    if told.state == "well":
+        return " ".join(["All is well.", *_watched(now)])
+    troubles = list(trouble_sentences(now, now.troubles(told.troubles)))
+    if told.state == "trouble":
+        lasts = "goes on" if now.in_incident else "is not known to be over"
+        incident = [f"The incident{_at(told.sensors)} {lasts}."] if told.in_incident else []
+        return " ".join([*troubles, *incident])
+    if told.state == "cleared":
+        missed = []
+        if change.missed:
+            missed = ["An incident came and went before it could be told."]
+            missed += _findings(change.missed, told.sensors, "read")
+        return " ".join([*missed, cleared_text(now, told.sensors, change.reason), *troubles])
+    if told.state == "spread":
+        opening = "The incident has spread."
+    else:
+        opening = (
+            "An incident has begun." if told.joined or not told.sensors else "The incident goes on."
+        )
+    return " ".join([opening, *_findings(now, told.joined or told.sensors, "reads"), *troubles])
+
+
+def raised_text(now: Situation, sensors: Sequence[str]) -> str:
+    return " ".join(["An incident has begun.", *_findings(now, sensors, "reads")])
+
+
+def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
+    if reason == "silent":
+        unseen = now.unseen(sensors)
+        return (
+            f"The incident is cleared only because no new readings come from {_sensors(unseen)}. "
+            "The event may be going on."
+        )
+    opening = "The incident is over."
+    if reason == "restart":
+        opening = "The incident from before the restart is over."
+    sentences = [opening]
+    for report in (now.reports[name] for name in sensors[:_MOST_NAMED] if name in now.reports):
+        if report.reading is not None:
+            normal = _range(report, ", and is normal from")
+            sentences.append(
+                f"{_name(report)} now reads {_number(report.reading, report)}{normal}."
+            )
+    return " ".join(sentences)
+
+
+def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[str]:
+    absent = [name for kind, name in troubles if kind == "node"]
+    failed = [name for kind, name in troubles if kind == "sensor"]
+    if now.hub != "coordinator" and len(absent) + len(failed) == len(now.ids):
+        yield "No sensor works, so the site is not watched."
+    if now.hub:
+        yield _HUB_TROUBLES[now.hub]
+    if absent:
+        nodes, do = ("Nodes", "do") if len(absent) > 1 else ("Node", "does")
+        yield f"{nodes} {listing(absent, _MOST_NAMED)} {do} not answer."
+    for report in (now.reports[name] for name in failed[:_MOST_NAMED]):
+        yield f"{_name(report)} {_SENSOR_TROUBLES.get(report.trouble, 'gives no readings')}."
+    if len(failed) > _MOST_NAMED:
+        yield f"{len(failed) - _MOST_NAMED} more sensors are in trouble."
+
+
+def _watched(now: Situation) -> Iterator[str]:
+    reports = list(now.reports.values())
+    yield f"{len(reports)} sensors are watched." if len(reports) > 1 else "One sensor is watched."
+    if names := [
+        report.id for report in reports if not (report.is_reading or report.reading is not None)
+    ]:
+        yield f"No reading has come yet from {_sensors(names)}."
+    if names := [report.id for report in reports if not report.is_real]:
+        yield f"The readings of {_sensors(names)} are not real."
+
+
+def _findings(now: Situation, sensors: Sequence[str], verb: str) -> Iterator[str]:
+    for name in sensors[:_MOST_NAMED]:
+        report = now.reports.get(name)
+        if report and report.evidence > 0 and report.unusual is not None:
+            reading = _number(report.unusual, report)
+            yield f"{_name(report)} {verb} {reading}{_direction(report, report.unusual)}."
+        else:  # Its node is of an older release, or its report is still on the way.
+            yield f"Sensor {name} gave evidence of it."
+    if len(sensors) > _MOST_NAMED:
+        yield f"{len(sensors) - _MOST_NAMED} more sensors gave evidence of it."
+
+
+def _direction(report: Report, reading: float) -> str:
+    if report.normal:
+        low, high = report.normal
+        if low <= reading <= high:
+            side = "high within" if reading > (low + high) / 2 else "low within"
+        else:
+            side = "above" if reading > high else "below"
+        return _range(report, f", {side} its normal range of")
+    if report.usual is None or report.usual == reading:
+        return ""
+    return f", {'up' if reading > report.usual else 'down'} from {_number(report.usual, report)}"
+
+
+def _range(report: Report, opening: str) -> str:
+    if not report.normal:
+        return ""
+    low, high = (_number(end, report) for end in report.normal)
+    return f"{opening} {low} to {high}"
+
+
+def _number(value: float, report: Report) -> str:
+    """With as many decimals as tell it from the ends of the normal range."""
+    width = report.normal[1] - report.normal[0] if report.normal else 0.0
+    if width <= 0:
+        return f"{value:.6g}"
+    decimals = 2 - math.floor(math.log10(width))
+    return f"{round(value, max(0, decimals)):.12g}"
+
+
+def _name(report: Report) -> str:
+    label = f" ({report.label})" if report.label not in ("", report.id) else ""
+    return f"{'Sensor' if report.is_real else 'Simulated sensor'} {report.id}{label}"
+
+
+def _sensors(names: Sequence[str]) -> str:
+    return f"sensor{'s' if len(names) > 1 else ''} {listing(names, _MOST_NAMED)}"
+
+
+def _at(sensors: Sequence[str]) -> str:
+    return f" at {_sensors(sensors)}" if sensors else ""
