@@ -4,10 +4,8 @@ python -m support.chaos FIRST COUNT      (from tests/; a COUNT of 1 prints the t
 """
 
 import random
-import sys
 import tempfile
 from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -21,13 +19,15 @@ from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.running.simulation import simulate_plan
 from support.chaos_monitor import check_monitor
 from support.chaos_shutdown import check_shutdown
+from support.chaos_site import check_site
+from support.seeds import check_seeds
 from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World
 
 HEALED_S = 5.0
 FINISHED_S = 120.0
 BASE = 256
 GRAPHS = {"line:3": 3, "ring:4": 4, "star:4": 4, "complete:1": 1, "line:2": 2, "ring:5": 5}
-MONITOR_EVERY = 10
+MONITOR_EVERY, SITE_EVERY = 10, 5
 
 
 class CountingSource:
@@ -194,23 +194,9 @@ def check_seed(seed, show=False):
     check_shutdown(seed, show)
     if not seed % MONITOR_EVERY:
         check_monitor(seed // MONITOR_EVERY, show)
-
-
-def failure_of(seed):
-    try:
-        check_seed(seed)
-    except Exception as error:
-        return f"seed {seed}: {type(error).__name__} {str(error)[:100]}"
-    return None
+    if not seed % SITE_EVERY:
+        check_site(seed // SITE_EVERY, show)
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
-    if count == 1:
-        check_seed(first, show=True)
-    with ProcessPoolExecutor() as pool:
-        failures = [*filter(None, pool.map(failure_of, range(first, first + count), chunksize=20))]
-    monitors = sum(not seed % MONITOR_EVERY for seed in range(first, first + count))
-    print(f"{monitors} of the seeds ran a monitor as well as trials.")
-    print(*failures, f"{count - len(failures)} passed, {len(failures)} failed", sep="\n")
-    sys.exit(bool(failures))
+    check_seeds(check_seed)
