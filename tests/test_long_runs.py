@@ -4,6 +4,7 @@ import os
 import re
 import socket
 from collections import namedtuple
+from contextlib import closing
 from pathlib import Path
 
 import psutil
@@ -11,8 +12,10 @@ import pytest
 
 from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
+from dsprt.wire.records import HealthChange
 from dsprt_coordinator.storage.pruning import trim_logs
 from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.store import Store
 from dsprt_lab.running.plans import live_plan
 from support import cli, monitors
 from support.monitors import Monitor
@@ -75,6 +78,21 @@ def test_a_monitor_s_store_is_pruned_and_keeps_every_incident():
         stored = run.one("SELECT count(*) FROM incidents")[0]
     assert stored == sum(of.is_news and of.state == "raised" for of in world.incidents) > 100
     assert any("max_store_mb" in text for text in summary.warnings)
+
+
+def test_pruning_spares_the_latest_change_of_each_sensor_s_health():
+    old = [HealthChange(1, 0, "frozen", True, None), HealthChange(2, 1, "silent", True, None)]
+    flapping = [HealthChange(row, 2, "silent", bool(row % 2), None) for row in range(3, 100)]
+    with closing(Store(Path())) as store:
+        store.create(world_of(0.1).plan, 1, "live")
+        store.commit(old + flapping)
+        for _ in range(200):
+            store.prune_once(nodes=3)
+    with StoredRun(".") as run:
+        kept = list(run.health_changes())
+    assert kept[:2] == old
+    assert kept[-1] == flapping[-1]
+    assert len(kept) == 3
 
 
 def test_only_a_run_without_an_end_has_a_limit():

@@ -63,8 +63,12 @@ def prune_once(connection: sqlite3.Connection, nodes: int) -> bool:
         if counts[table] <= 0:
             break
         order = "trial, slot" if table.name == "samples" else table.age
-        oldest = f"SELECT {table.age} FROM {table.name} ORDER BY {order} LIMIT 1 OFFSET ?"
-        [until] = connection.execute(oldest, [int(_SHARE_PRUNED * counts[table])]).fetchone()
+        rows = f"{table.name} WHERE NOT {table.spared}"
+        oldest = f"SELECT {table.age} FROM {rows} ORDER BY {order} LIMIT 1 OFFSET ?"
+        found = connection.execute(oldest, [int(_SHARE_PRUNED * counts[table])]).fetchone()
+        if not found:
+            continue
+        [until] = found
         delete = f"DELETE FROM {table.name} WHERE {table.age} <= ? AND NOT {table.spared}"
         if connection.execute(delete, [until]).rowcount:
             connection.execute(
