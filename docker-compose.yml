@@ -2,17 +2,18 @@
 #
 #     docker compose up --build --exit-code-from sink
 #
-# DSPRT_SCHEME switches the scheme, and DSPRT_ARGS adds to the coordinator's arguments. The network
-# is private and no ZeroMQ port is published, so the daemons need no keys.
-#
 # That command ends the run as soon as any container exits. To have a daemon that dies restarted:
 #
 #     DSPRT_RESTART=on-failure docker compose up --build --detach
+#
+# DSPRT_SCHEME switches the scheme, and DSPRT_ARGS adds to the coordinator's arguments. The network
+# is private and no ZeroMQ port is published, so the daemons need no keys.
 
 x-daemon: &daemon
   build: "."
   init: true
   restart: "${DSPRT_RESTART:-no}"
+  environment: {LG_WD: /tmp}  # Importing lgpio makes files there, and mounts are read-only.
   logging: {driver: json-file, options: {max-size: 5m, max-file: "2"}}
 
 volumes:

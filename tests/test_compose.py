@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from support import cli
+from support import cli, site
 from support.devices import Serial, write
 from support.manual import DOCS, blocks, save_files, shell
 
@@ -266,3 +266,67 @@ def test_containers_see_replaced_files_and_open_their_devices():
         finally:
             print(compose(*stack, "logs"))
             compose(*stack, "down", "--volumes", "--rmi", "local")
+
+
+@pytest.mark.parametrize(
+    "path", ["/proc/net/wireless", "/proc/self/stat", "/sys/class/net/eth0/statistics/rx_bytes"]
+)
+def test_a_file_that_would_tell_of_the_container_is_refused(path):
+    file = cli.scenario(source={"kind": "file", "path": path})
+    assert "would tell of the container" in cli.dsprt("deploy", "compose", file, status=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("action", "note"),
+    [
+        ({"broker": "localhost", "topic": "t"}, "action.broker has localhost"),
+        ({"broker": "mqtts://hub.local:8883", "topic": "t"}, "action.broker has a .local name"),
+        ({"notify": ["json://me:secret@127.0.0.1:99/secret"]}, "action.notify has localhost"),
+        ({"broker": "localhost.example", "topic": "t"}, None),
+    ],
+)
+def test_a_name_that_means_something_else_in_a_container_is_noted(action, note):
+    said = cli.dsprt("deploy", "compose", cli.scenario(action=action), "--context", cli.ROOT).stderr
+    assert note in said if note else not said
+    assert "secret" not in said
+
+
+@pytest.mark.parametrize(
+    ("kind", "trials", "policy"),
+    [("w1", 0, "unless-stopped"), ("w1", 5, "no"), ("replay", 0, "no")],
+)
+def test_only_a_monitor_without_an_end_comes_back_after_a_reboot(kind, trials, policy):
+    source = {"kind": kind, "path": "data"}
+    file = cli.scenario(trials=trials, test={"scheme": "sd", "rule": "cusum"}, source=source)
+    text = cli.dsprt("deploy", "compose", file).stdout
+    assert f'restart: "${{DSPRT_RESTART:-{policy}}}"' in text
+
+
+@pytest.mark.compose
+@pytest.mark.timeout(1800)
+def test_containers_watch_without_the_hub_or_a_node_and_remember_an_incident():
+    """The command checks that lgpio could write its files."""
+    Path().chmod(0o755)
+    command = ["sh", "-c", 'touch "$LG_WD/.lgd-nfy0" && cat']
+    file = site.scenario(action={"on": "status", "command": command})
+    cli.dsprt("deploy", "compose", file, "--context", cli.ROOT, "--out", "stack")
+    stack = ("-f", "stack/docker-compose.yml")
+
+    def wait_until_told(name, words):
+        cli.wait_for(lambda: words in compose(*stack, "logs", f"node-{name}"), words)
+
+    try:
+        compose(*stack, "up", "--build", "--detach", "node-hall")
+        site.set_reading("hall", site.HOT)
+        wait_until_told("hall", "Sensor hall reads 12")
+        compose(*stack, "up", "--build", "--detach", "coordinator", "sink", "node-attic")
+        wait_until_told("attic", "Node cellar does not answer")
+        compose(*stack, "kill")
+        compose(*stack, "rm", "--force")
+        site.set_reading("hall", site.NORMAL)
+        compose(*stack, "up", "--build", "--detach")
+        wait_until_told("hall", '"reason": "restart"')
+        cli.wait_for(lambda: '"ok":true' in status_of(stack).replace(" ", ""), "all to be well")
+    finally:
+        print(compose(*stack, "logs"))
+        compose(*stack, "down", "--volumes", "--rmi", "local")

@@ -15,8 +15,10 @@ from pathlib import Path
 
 import pytest
 
+from dsprt.plugins import Plugins
 from dsprt.scenario import load
-from support import cli
+from dsprt_node.machine.alone import lone_assignment
+from support import cli, site, webhook
 
 HOSTS = ["10.77.0.1", "10.77.0.2", "10.77.0.3"]
 PLACES = [
@@ -241,3 +243,51 @@ def test_sensors_are_added_replaced_and_removed_in_under_a_minute_and_history_st
         assert cli.export(folder, "--incidents")[0]["nodes"] == ";".join(names)
     assert Path("site", HOSTS[1], "keys/node-1.secret").read_bytes() != old_key
     assert "node-3" not in Path("site", HOSTS[0], "keys/public.json").read_text()
+
+
+SITE_PLACES = ["--coordinator", HOSTS[0], "--host", f"attic={HOSTS[1]}"]
+SITE_PLACES += ["--host", f"cellar={HOSTS[2]}"]
+
+
+def test_each_host_of_a_monitor_has_what_it_needs_to_watch_alone():
+    test = {"scheme": "ca", "rule": "cusum", "arl": 1e6, "hold": "3s"}
+    file = site.scenario(test=test, action={"notify": [webhook.address(HOSTS[0])]})
+    cli.dsprt("deploy", "systemd", file, *SITE_PLACES, "--out", "site")
+    own = Path("site", HOSTS[1], "scenario.toml")
+    alone = lone_assignment(load(own), "attic", Plugins())
+    assert (round(alone.b, 4), alone.hold, alone.model.h0["mean"]) == (13.8155, 30, 8)
+    assert own.stat().st_mode & 0o077 == 0
+    [path] = re.findall("PATH=(.*)", next(own.parent.glob("*.service")).read_text())
+    assert {"/usr/sbin", "/sbin", "/usr/local/sbin"} < set(path.split(":"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("back", [[0], [1], [0, 2], [1, 2]], ids=str)
+def test_after_a_power_cut_any_hosts_get_an_event_to_the_webhook(hosts, back):
+    """The first host has the hub and the hall. The webhook stands for a service outside."""
+    cli.Background([*hosts[HOSTS[1]], *webhook.command(HOSTS[1])])
+    file = site.scenario(action={"notify": [webhook.address(HOSTS[1])]})
+    daemons, _ = boot(hosts, file, SITE_PLACES)
+
+    def power_on(numbers):
+        units = [
+            unit for number in numbers for unit in Path("site", HOSTS[number]).glob("*.service")
+        ]
+        daemons.update({unit.stem[6:]: start_unit(hosts, unit) for unit in units})
+
+    cli.wait_for(lambda: webhook.notices("all is well"), "the first notice")
+    for daemon in daemons.values():
+        daemon.kill()
+        daemon.wait()
+    power_on(back)
+    witness = site.IDS[back[-1]]
+    site.set_reading(witness, site.HOT)
+    cli.wait_for(lambda: webhook.notices(f"incident at {witness}"), "the event")
+    cli.wait_for(lambda: webhook.notices("in trouble"), "word of the absent")
+    power_on({0, 1, 2} - set(back))
+    for name in site.IDS:
+        cli.wait_for(lambda name=name: "Joined the run" in daemons[f"node-{name}"].log, name)
+    site.set_reading(witness, site.NORMAL)
+    cli.wait_for(lambda: "all is well" in webhook.notices()[-1]["title"], "all to be well")
+    count = len(webhook.notices("dsprt: incident at"))
+    assert count == 1 if 0 in back else count >= 1

@@ -1,13 +1,18 @@
 """What a container needs from the host, to read a file that changes or to open a device."""
 
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
+
+from dsprt.errors import InputError
 
 _HOST = Path("/host")
 """A folder that would hide one of the container's own is mounted below this one instead."""
 _SYSTEM_TREES = ("/bin", "/dev", "/etc", "/lib", "/lib64", "/proc", "/sbin", "/usr")
 _SYSTEM_FOLDERS = ("/", "/home", "/home/dsprt", "/run", "/tmp", "/var")
+_NOT_THE_HOSTS = re.compile(r"/proc/(\d+|self|thread-self|net|sys/net)/|/sys/(.*/)?net/")
+"""Paths whose content depends on the process that reads them, or on its network."""
 _USB_SERIAL_MAJORS = (166, 188)
 _MAX_LINKS = 40
 _USER = 1000
@@ -18,6 +23,7 @@ _USER = 1000
 class ContainerAccess:
     mounts: dict[Path, Path] = field(default_factory=dict)
     """For each path in the container, the host's path that is mounted there, read-only."""
+    volumes: list[str] = field(default_factory=list)
     devices: list[Path] = field(default_factory=list)
     device_rules: list[str] = field(default_factory=list)
     groups: list[str] = field(default_factory=list)
@@ -34,6 +40,11 @@ class ContainerAccess:
         A mount of the file itself would go on showing the old one, so its folder is mounted.
         """
         real = Path(os.path.realpath(path))
+        if _NOT_THE_HOSTS.match(str(path)) or _NOT_THE_HOSTS.match(str(real)):
+            raise InputError(
+                f"In a container, {path} would tell of the container and not of this host. Copy it "
+                "to an ordinary file every few seconds, or use `dsprt deploy systemd`."
+            )
         if path.is_relative_to("/sys") or real.is_relative_to("/sys"):
             return path if path.is_relative_to("/sys") else real
         if path.is_char_device():
@@ -73,6 +84,17 @@ class ContainerAccess:
             return existing
         self.notes.append(f"make the folder {file.parent} before you start the containers.")
         return file.parent
+
+    def add_address(self, key: str, address: str) -> None:
+        """Note a host's name that means something else in a container. It may hold secrets."""
+        host = re.split("[/?]", address.split("://")[-1])[0].rpartition("@")[2].lower()
+        if re.fullmatch(r"(localhost|127\.[\d.]+|\[::1\])(:\d+)?", host):
+            problem = "localhost, which in a container is the container itself"
+        elif re.search(r"\.local\.?(:\d+)?$", host):
+            problem = "a .local name, which a container cannot look up"
+        else:
+            return
+        self.notes.append(f"{key} has {problem}. Give the host's address on the network.")
 
     def add_device(self, path: Path) -> None:
         """Give the container access to a device.

@@ -12,30 +12,38 @@ from dsprt.scenario.writing import toml_key, toml_value
 from dsprt.text.spelling import node_path
 from dsprt_lab.deploy import DEPLOYED_WAIT_S
 from dsprt_lab.deploy.access import ContainerAccess
+from dsprt_node.actions.memory import STATE_FOLDER
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT
 
-_HEAD = """\
+_EXPERIMENT_HEAD = """\
 # Written by `dsprt deploy compose`. Run it with:
 #
 #     docker compose up --build --exit-code-from sink
 #
-# DSPRT_SCHEME switches the scheme, and DSPRT_ARGS adds to the coordinator's arguments. The network
-# is private and no ZeroMQ port is published, so the daemons need no keys.
-#
 # That command ends the run as soon as any container exits. To have a daemon that dies restarted:
 #
 #     DSPRT_RESTART=on-failure docker compose up --build --detach
+#"""
+_MONITOR_HEAD = """\
+# Written by `dsprt deploy compose`. Start it with:
+#
+#     docker compose up --build --detach
+#
+# It then runs until `docker compose down`, also after a reboot.
+#"""
+_COMMON = """\
+# DSPRT_SCHEME switches the scheme, and DSPRT_ARGS adds to the coordinator's arguments. The network
+# is private and no ZeroMQ port is published, so the daemons need no keys.
 
 x-daemon: &daemon
   build: {context}
   init: true
-  restart: "${{DSPRT_RESTART:-no}}"
+  restart: "${{DSPRT_RESTART:-{restart}}}"
+  environment: {{LG_WD: /tmp}}  # Importing lgpio makes files there, and mounts are read-only.
   logging: {{driver: json-file, options: {{max-size: 5m, max-file: "2"}}}}
 
 volumes:
-  runs:
-
-services:"""
+  runs:"""
 _OPEN = "--listen 0.0.0.0 --insecure"
 
 
@@ -55,7 +63,18 @@ def compose_file(
     if scenario.plugin_folder:  # Containers start in another folder.
         sets = [*sets, f"plugin_folder={toml_value(scenario.plugin_folder)}"]
     given = _arguments([*map(str, own), *(f"--set={setting}" for setting in sets)])
-    lines, notes = [_HEAD.format(context=_quoted(_escaped(context)))], []
+    # A monitor on a recording comes to an end, and must not start over.
+    is_endless = scenario.is_monitor and all(
+        scenario.sensor(name).source.kind != "replay" for name in ids
+    )
+    restart = "unless-stopped" if is_endless else "no"
+    lines = [
+        _MONITOR_HEAD if is_endless else _EXPERIMENT_HEAD,
+        _COMMON.format(context=_quoted(_escaped(context)), restart=restart),
+        *(["  state:"] if scenario.is_monitor else []),
+        "\nservices:",
+    ]
+    notes = []
     named = [
         scenario.network.file,
         scenario.test.weights_file,
@@ -76,6 +95,7 @@ def compose_file(
     for node, name in enumerate(ids):
         access = _reading([*own, *Plugins.named_by(scenario, [name]).files])
         settings = _add_sensor(access, scenario.sensor(name), name)
+        access.volumes = [f"state:/home/dsprt/{STATE_FOLDER}"] if scenario.is_monitor else []
         for device in devices.get(name, ()):
             access.add_device(device)
         command = f"node{given}{_arguments(settings)} --id={_escaped(shlex.quote(name))} {dial}"
@@ -94,6 +114,13 @@ def _reading(files: list[Path]) -> ContainerAccess:
 def _add_sensor(access: ContainerAccess, sensor: Sensor, name: str) -> list[str]:
     """Returns the arguments that tell the node where its source is in the container."""
     source = sensor.source
+    for key, addresses in (
+        ("source.broker", [source.broker]),
+        ("action.broker", [sensor.action.broker]),
+        ("action.notify", sensor.action.notify or []),
+    ):
+        for address in filter(None, addresses):
+            access.add_address(key, address)
     paths = [sensor.action.path, sensor.action.password_file, source.password_file]
     paths += [sensor.action.ca_file, source.ca_file]
     paths += [] if source.kind in ("file", "serial") else [source.path]
@@ -113,8 +140,9 @@ def _service(name: str, command: str, access: ContainerAccess) -> Iterator[str]:
     yield f"  {name}:"
     yield "    <<: *daemon"
     yield f"    command: {_quoted(command)}"
-    if access.mounts:
+    if access.mounts or access.volumes:
         yield "    volumes:"
+    yield from (f"      - {_quoted(volume)}" for volume in access.volumes)
     for paths in access.mounts.items():
         target, source = (_quoted(_escaped(str(path))) for path in paths)
         yield f"      - {{type: bind, source: {source}, target: {target}, read_only: true}}"

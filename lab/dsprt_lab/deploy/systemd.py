@@ -17,6 +17,7 @@ from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, WEB_PORT, Addr
 from dsprt_transport.keys import all_holders, copy_keys
 
 SITE = "/opt/dsprt/site"
+_LONE_KEYS = ("rule", "arl", "thresholds", "hold", "change_at")
 _UNIT = """\
 [Unit]
 Description=dsprt {description}
@@ -30,7 +31,7 @@ TimeoutStartSec=30min
 WatchdogSec=60
 User=dsprt
 WorkingDirectory={site}
-Environment=PATH=/opt/dsprt/venv/bin:/usr/local/bin:/usr/bin:/bin
+Environment=PATH=/opt/dsprt/venv/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
 ExecStart=/usr/bin/env dsprt {arguments} --keys keys --wait {wait_s}
 Restart={restart}
 RestartSec=2
@@ -122,6 +123,11 @@ def _write_scenario(
         table.setdefault("test", {"scheme": scenario.test.scheme})
     if scenario.watches_any_change:  # Such a model needs this rule.
         table.setdefault("test", {})["rule"] = scenario.test.rule
+    if scenario.is_monitor and not whole:  # Its nodes need these to watch without the coordinator.
+        test = as_table(scenario.test)
+        own = {key: test[key] for key in _LONE_KEYS if key in test}
+        table |= {"trials": 0, "seed": scenario.seed, "truth": scenario.truth}
+        table["test"] = table.get("test", {}) | own
     if scenario.plugin_folder:
         table["plugin_folder"] = "plugins"
         for file in plugins.files:
@@ -132,6 +138,8 @@ def _write_scenario(
         table["nodes"][name] = sensor = as_table(scenario.sensor(name))
         for section in (sensor["source"], sensor["action"]):
             files.take_all(section, name)
+    if any(sensor.action.notify for sensor in scenario.sensors):  # Its addresses hold secrets.
+        (folder / "scenario.toml").touch(mode=0o600)
     (folder / "scenario.toml").write_text(toml_text(table), encoding="utf-8")
 
 
