@@ -171,7 +171,7 @@ def check_counts(run, taken):
             assert counted <= sum(slot <= sample.slot for slot in taken[sample.trial, node]), sample
 
 
-def check_equals_simulation(run, folder):
+def check_equals_simulation(run, folder, llr_error=0):
     simulate_plan(run.plan, folder, workers=1)
     with StoredRun(folder) as simulated:
         for read, fields in (
@@ -179,11 +179,14 @@ def check_equals_simulation(run, folder):
                 lambda of: [o for outcomes in of.trials() for o in outcomes],
                 ("trial", "node", "decision", "slot", "reason"),
             ),
-            (lambda of: list(of.samples()), ("trial", "slot", "node", "llr")),
+            (lambda of: list(of.alarms()), ("slot", "node")),
+            (lambda of: list(of.samples()), ("trial", "slot", "node")),
         ):
             ours, theirs = read(run), read(simulated)
             for field in fields:
                 assert [getattr(r, field) for r in ours] == [getattr(r, field) for r in theirs]
+        llrs = [sample.llr for sample in theirs]
+        assert [sample.llr for sample in ours] == pytest.approx(llrs, abs=llr_error, rel=0)
         statistics = [sample.statistic for sample in theirs]
         assert [sample.statistic for sample in ours] == pytest.approx(statistics, abs=1e-9)
 

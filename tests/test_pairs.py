@@ -1,0 +1,158 @@
+"""Each pair of features agrees live, simulated and written out plainly, or is refused.
+
+A new feature gets a line in FEATURES. If it cannot go with another, it gets one in REFUSED too.
+"""
+
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dsprt.errors import InputError
+from dsprt.experiment.plan import TRACE_ALL
+from dsprt.experiment.preparation import prepare
+from dsprt.planning.run_plan import make_plan
+from dsprt.scenario import load
+from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_node.sources import open_source
+from support import cli, oracle, plain
+from support.chaos import check_equals_simulation
+from support.world import COORDINATOR, SINK, World
+
+SIZE, MEAN, AR, B = 5, 0.5, 0.6, 9.0
+BASE = {
+    "trials": 3,
+    "network.topology": f"ring:{SIZE}",
+    "model.h1": {"mean": MEAN},
+    "test.scheme": "sd",
+    "test.thresholds": [B, B],
+    "test.max_slots": 40,
+}
+REPLAY = {"source": {"kind": "replay", "path": "data.csv"}}
+PLUG_IN = "quantised:Quantised"
+
+
+def fault(kind, **keys):
+    return {"faults": [{"kind": kind, **keys}]}
+
+
+FEATURES = {
+    **{name: {"test.scheme": name} for name in ("ca", "tree", "local", "central")},
+    "plug-in": {"test.scheme": PLUG_IN, "plugin_folder": str(cli.ROOT / "examples/quantised")},
+    "sprt": {"test.rule": "sprt"},
+    "cusum": {"test.rule": "cusum"},
+    "monitor": {"test.rule": "cusum", "trials": 0, "test.hold": 4} | REPLAY,
+    "ar": {"model.ar": [AR]},
+    "any change": {"model.change": "any", "model.h1": {"mean": 1.5}},
+    "tolerate": {"test.tolerate": 1},
+    "tolerating monitor": {"test.tolerate": 1, "test.rule": "cusum", "trials": 0} | REPLAY,
+    "loss": fault("loss", rate=0.3, burst=2),
+    "delay": fault("delay", time=0.65, nodes=[0]) | {"clock.period": 0.5},
+    "duplicate": fault("duplicate", rate=0.5),
+    "cut": fault("cut", nodes=[0], slots=[2, 6]),
+    "partition": fault("partition", nodes=[0, 1], slots=[3, 7]),
+    "crash": fault("crash", nodes=[1], slots=[5, 7]),
+    "pause": fault("pause", nodes=[2], slots=[4, 6]),
+    "stuck": fault("stuck", nodes=[1], value=-3, slots=[2, 9]),
+    "bias": fault("bias", nodes=[2], value=1, slots=[3, 30]),
+    "drift": fault("drift", nodes=[3], value=0.1, slots=[2, 20]),
+    "spike": fault("spike", nodes=[1], value=9, rate=0.2),
+    "dropout": fault("dropout", nodes=[2], rate=0.4),
+    "restart": {"restarts": [SINK, COORDINATOR]},
+    "replay": REPLAY,
+}
+REFUSED = {
+    **{
+        (scheme, tolerating): "needs each sensor's own total"
+        for scheme in ("ca", "tree", "plug-in")
+        for tolerating in ("tolerate", "tolerating monitor")
+    },
+    ("sprt", "any change"): "has no h1 to decide for",
+}
+EXCLUSIVE = ("test.scheme", "test.rule")
+PAIRS = [
+    (one, other)
+    for one, other in combinations(FEATURES, 2)
+    if not any(key in FEATURES[one] and key in FEATURES[other] for key in EXCLUSIVE)
+]
+
+
+def settings_of(pair):
+    one, other = (FEATURES[name] for name in pair)
+    settings = BASE | one | other | {"faults": one.get("faults", []) + other.get("faults", [])}
+    return {"test.rule": "cusum" if "model.change" in settings else "sprt"} | settings
+
+
+def run_live(plan, restarts):
+    def source(process):
+        return open_source(plan.scenario, str(process.name))
+
+    world = World(plan, Path("live"), 0, 1e-3 if plan.scenario.clock.period else 0.02, source)
+    for number, name in enumerate(restarts):
+        world.at(0.9 + 0.2 * number, world.kill, name, 0.3)
+    world.run(600)
+    world.close()
+    assert world.has_ended
+    assert len([line for line in world.transcript if "(was killed)" in line]) == len(restarts)
+
+
+def traced(run, trial):
+    """The LLRs and the levels, with NaN where a node was away."""
+    samples = [sample for sample in run.samples() if sample.trial == trial]
+    table = np.full((2, samples[-1].slot, SIZE), np.nan)
+    for sample in samples:
+        table[:, sample.slot - 1, sample.node] = sample.llr, sample.statistic
+    return table
+
+
+def check_llrs(llrs, readings, settings):
+    """Random faults, gaps in a model's memory and "any change" have tests of their own."""
+    kinds, ar = {fault["kind"] for fault in settings["faults"]}, settings.get("model.ar")
+    if (
+        "model.change" in settings
+        or kinds & {"spike", "dropout"}
+        or (ar and kinds & {*plain.STOPS})
+    ):
+        return
+    expected = plain.shift_llrs(plain.altered(readings, settings["faults"]), MEAN, ar and ar[0])
+    assert llrs[~np.isnan(llrs)] == pytest.approx(expected[~np.isnan(llrs)])
+
+
+def check_levels(llrs, levels, links, settings):
+    scheme, faults = settings["test.scheme"], settings["faults"]
+    kinds = {fault["kind"] for fault in faults}
+    is_split = kinds & {"cut", "partition", *plain.STOPS}
+    if scheme == PLUG_IN or kinds & {"loss", "delay"} or (scheme in ("ca", "tree") and is_split):
+        return
+    if scheme == "ca":
+        totals = oracle.ca(links, llrs, 1)[..., None]
+        inherited = np.zeros(totals.shape)
+    else:
+        totals, inherited = plain.sensor_totals(links, llrs, scheme in ("sd", "tree"), faults)
+    rule = settings["test.rule"] if settings["trials"] else "monitor"
+    expected = plain.levels(totals, inherited, rule, settings.get("test.tolerate", 0), B, faults)
+    assert levels == pytest.approx(expected, abs=1e-9, nan_ok=True)
+
+
+@pytest.mark.mostly_slow(7)
+@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
+def test_a_pair_of_features(pair):
+    readings = np.random.default_rng(0).normal(MEAN, 1, (70, SIZE)).round(3)
+    np.savetxt("data.csv", readings, "%.3f", ",", header="0,1,2,3,4", comments="")
+    settings = settings_of(pair)
+    restarts = settings.pop("restarts", [])
+    if reason := REFUSED.get(pair):
+        with pytest.raises(InputError, match=reason):
+            prepare(load(None, settings))
+        return
+    plan = make_plan(prepare(load(None, settings)), TRACE_ALL)
+    run_live(plan, restarts)
+    with StoredRun("live") as run:
+        # That model multiplies matrices, whose rounding depends on their shape.
+        check_equals_simulation(run, Path("simulated"), 1e-12 if "any change" in pair else 0)
+        for first, *_ in run.trials():
+            llrs, levels = traced(run, first.trial)
+            if "source" in settings:
+                check_llrs(llrs, readings[first.offset :][: len(llrs)], settings)
+            check_levels(llrs, levels, oracle.adjacency(SIZE, plan.links.edges), settings)
