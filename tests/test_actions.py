@@ -6,9 +6,11 @@ import subprocess
 import threading
 from contextlib import closing, contextmanager
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
+from paho.mqtt.publish import single
 
 from dsprt.scenario import ActionSpec
 from dsprt_node.actions.runner import ActionRunner
@@ -163,3 +165,25 @@ def test_a_refused_message_is_in_the_run_s_warnings():
     file = cli.scenario(trials=1, network={"topology": "line:2"}, action=action)
     warnings = cli.result_of("run", file, "--scheme", "sd")["warnings"]
     assert any("refused the message to alarms: Not authorized" in text for text in warnings)
+
+
+def test_a_retired_node_is_taken_out_of_home_assistant():
+    broker = Mqtt("allow_anonymous true")
+    spec = ActionSpec(on="incident", broker=broker.host, topic="site")
+
+    def node(name):
+        runner = ActionRunner(spec, name)
+        runner.on_incident(IncidentNotice(name, "raised", 1, 9.0, [], is_news=False))
+        wait_for_text(texts, f"site/{quote(name, safe='')}/availability", "online")
+        return closing(runner)
+
+    with subscribed(broker.host) as texts:
+        for name in ("old/one", "away"):
+            with node(name):
+                pass
+        single("site/elsewhere/availability", "online", retain=True, hostname=broker.host)
+        with node("hall") as hall:
+            hall.on_run(["hall", "away"])
+            cli.wait_for(lambda: texts["site/old%2Fone/availability"][-1] == "", "the clearing")
+    cleared = [topic for topic, messages in texts.items() if messages[-1] == ""]
+    assert sorted(topic.split("/")[-1] for topic in cleared) == ["availability", "config", "state"]

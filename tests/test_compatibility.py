@@ -8,18 +8,26 @@ from pathlib import Path
 import pytest
 
 from dsprt_coordinator.storage.reader import StoredRun
-from support import cli
+from support import cli, monitors, site, webhook
 
-RELEASE = "6f61179"
+FIRST_RELEASE, LAST_RELEASE = "6f61179", "3dc0282"
 PACKAGES = ["core", "transport", "node", "coordinator", "lab"]
 READY = "crash g12 g20 g26 latency loss office partition room watch".split()
 
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
+    return command_of(FIRST_RELEASE, tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="module")
+def last_released(tmp_path_factory):
+    return command_of(LAST_RELEASE, tmp_path_factory.mktemp("release"))
+
+
+def command_of(release, folder):
     """A function that starts the released `dsprt` command. Its `folder` holds that release."""
-    folder = tmp_path_factory.mktemp("release")
-    git = [cli.tool("git"), "-C", cli.ROOT, "archive", RELEASE, *PACKAGES, "topologies"]
+    git = [cli.tool("git"), "-C", cli.ROOT, "archive", release, *PACKAGES, "topologies"]
     archive = subprocess.run(git, capture_output=True)
     if archive.returncode and not os.environ.get("DSPRT_TESTS_NEED_TOOLS"):
         pytest.skip("needs the git history")
@@ -130,3 +138,38 @@ def test_the_alarms_of_a_released_node_are_part_of_the_incident(released):
     [live], [simulated] = run.result()["incidents"], cli.result_of("simulate", file)["incidents"]
     for key in ("start_slot", "end_slot", "alarms", "nodes"):
         assert live[key] == simulated[key]
+
+
+def test_a_released_node_joins_a_monitor_late_and_its_action_gets_what_ours_does(last_released):
+    hook = cli.own_host()
+    cli.Background(webhook.command(hook))
+    monitor = site.Site(present=[], wait_s=5)
+    Path(monitor.file).rename("old.toml")
+    site.scenario(
+        action={"on": "incident", "command": site.RECORD, "notify": [webhook.address(hook)]}
+    )
+    monitor.start("sink", "hall", "attic", "coordinator")
+    monitor.wait_for_state("quiet")
+    old = last_released("node", "old.toml", "--id", "cellar", "--coordinator", monitor.host)
+    monitor.wait_until_well()
+    site.set_reading("cellar", site.HOT)
+    cli.wait_for(lambda: webhook.notices("incident at cellar"), "the notice")
+    monitor.kill("coordinator")  # The new nodes now pass reports on, also to the old one.
+    cli.wait_for(lambda: "lost the coordinator" in old.log, "the node to go on")
+    site.set_reading("cellar", site.NORMAL)
+    monitors.wait_for_actions(2)
+    assert site.states("hall") == site.states("cellar") == ["raised", "cleared"]
+    for ours, theirs in zip(monitors.actions("hall"), monitors.actions("cellar"), strict=True):
+        assert {key: type(ours[key]) for key in theirs} == {k: type(v) for k, v in theirs.items()}
+        assert (ours["decision"], ours["sensors"]) == (theirs["decision"], theirs["sensors"])
+    assert "Rejected" not in old.log
+
+
+def test_a_released_sink_stores_a_monitor_of_new_nodes(last_released):
+    monitor = site.Site(present=["coordinator", *site.IDS])
+    sink = last_released("sink", "--coordinator", monitor.host, "--json")
+    site.set_reading("attic", site.HOT)
+    monitors.wait_for_actions(1)
+    monitor.daemons["coordinator"].terminate()
+    assert [incident["sensors"] for incident in sink.result(130)["incidents"]] == [["attic"]]
+    assert "Rejected" not in sink.log
