@@ -201,3 +201,16 @@ def test_a_node_of_another_family_inherits_it_if_it_can():
 def test_a_mistake_is_named(settings, part):
     with pytest.raises(dsprt.InputError, match=part):
         load(monitor(), settings)
+
+
+def test_after_a_gap_the_llr_does_not_depend_on_the_sensor_s_level():
+    """A level of 50 with a weight of 0.8 is a residual's mean of 10."""
+    readings = np.random.default_rng(0).normal(size=60)
+    readings[[20, 31, 32]] = np.nan
+
+    def llrs(level):
+        model = {"h0": {"mean": 0.2 * level}, "ar": [0.8]}
+        convert = Converter(Sensing(load(monitor(model=model)).model.build())).one
+        return [convert(reading + level)[0] for reading in readings]
+
+    assert llrs(50)[5:] == pytest.approx(llrs(0)[5:], abs=1e-3)

@@ -112,6 +112,12 @@ def test_a_habit_is_named_three_times_and_then_only_if_it_lasts_much_longer(valu
     assert [row for _, began, row in found if began] == [101, 451, 801, 3251]
 
 
+@pytest.mark.parametrize(("repeats", "is_named"), [(99, False), (100, True)])
+def test_a_sensor_is_frozen_after_twenty_times_its_longest_standstill(repeats, is_named):
+    readings = [value for value in NOISE for _ in range(5)] + [7.0] * (1 + repeats)
+    assert changes(readings) == [("frozen", True, 501)] * is_named
+
+
 def test_a_fault_at_the_start_is_not_taken_for_a_habit():
     assert changes([7.0] * 1000 + NOISE + [7.0] * 50) == [("frozen", True, 1101)]
     assert changes([NAN] * 1400 + NOISE[:2] + [NAN] * 1600) == [("silent", True, 1403)]

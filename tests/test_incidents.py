@@ -133,6 +133,16 @@ def test_a_node_that_comes_back_late_does_not_merge_the_incidents_that_it_missed
     assert [of.state for of in world.incidents if of.node == "0"][-1] == "cleared"
 
 
+def test_an_incident_is_open_in_the_store_for_as_long_as_it_lasts():
+    world = world_of("sd", events=[(5, 60)])
+    for second in range(10, 60, 5):
+        world.run(second)
+        with StoredRun("run") as run:
+            [incident] = run.incidents(front=10 * second)
+        assert incident.end_slot is None
+    world.close()
+
+
 @pytest.mark.parametrize("pace", [1, 40])
 def test_a_sensor_that_is_too_slow_for_the_hold_is_a_warning(pace):
     world = world_of("sd", pace=pace)

@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 from dsprt.common import streams
-from dsprt.scenario import ModelSpec
+from dsprt.scenario import ModelSpec, load
 from dsprt.sensing.conversion import MISSING, USUAL, WILD, Converter, Sensing
+from dsprt.sensing.sampler import SyntheticSource
 
 CASES = {
     "shift": ("gaussian", {"mean": 1.0, "sd": 2.0}, {"mean": 2.0, "sd": 2.0}),
@@ -105,3 +106,27 @@ def test_what_is_outside_the_support_is_missing(case, reading):
 
 def test_gaussian_draws_are_gaussian():
     assert stats.kstest(ModelSpec().build().h0.draw(BITS), "norm").pvalue > 0.01
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"h0": {"mean": 20, "sd": 2}},
+        {"family": "laplace", "h0": {"mean": -3, "scale": 2}},
+        {"family": "exponential", "h0": {"rate": 4}, "h1": {"rate": 1}},
+        {"h0": {"mean": 2}, "ar": [0.9]},
+        {"h0": {"mean": 2}, "ar": [1.2, -0.5], "change": "any"},
+    ],
+)
+def test_the_normal_range_holds_the_share_of_readings_that_it_says(model):
+    hypotheses, count = load({"model": model, "test": {"rule": "cusum"}}).model.build(), 40_000
+    source = SyntheticSource(hypotheses, streams.keys(1, 0, [0], np.arange(count))[0])
+    for slot in range(1, 101):
+        readings = source.draw(slot, 0)
+    low, high = hypotheses.normal_range()
+    outside = np.count_nonzero((readings < low) | (readings > high))
+    assert outside == pytest.approx(0.0027 * count, abs=4 * (0.0027 * count) ** 0.5)
+
+
+def test_a_random_walk_has_no_normal_range():
+    assert load({"model": {"ar": [1.0]}}).model.build().normal_range() is None

@@ -5,17 +5,22 @@ import re
 import shutil
 import signal
 import subprocess
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from dsprt_lab.status.assessment import status_of
+from dsprt_lab.status.counters import RecentCounters
+from dsprt_lab.status.stored import StoredStatus
 from support import cli, monitors
 from support.browser import page_at
 from support.devices import write
 from support.monitors import IDS, Monitor
+from support.world import SINK
+from support.world_site import SiteWorld
 
 RULES = cli.ROOT / "examples/prometheus/alerts.yml"
 
@@ -52,6 +57,19 @@ def test_status_follows_an_incident_a_dead_sensor_and_a_dead_node():
     assert "Node(s) cellar do not answer" in cli.dsprt("status", monitor.host, status=1).stdout
     monitor.kill("sink")
     assert "Nothing answers" in cli.dsprt("status", monitor.host, status=1).stdout
+
+
+@pytest.mark.parametrize(("tolerate", "is_blind"), [(0, False), (1, True)])
+def test_a_monitor_that_outvotes_a_sensor_is_blind_with_two(tolerate, is_blind):
+    with closing(SiteWorld(Path("run"), tolerate=tolerate)) as site:
+        site.run_for(2)
+        sink, counters = site.processes[SINK], RecentCounters(3, 0.25)
+        sink.machine.on_counters = counters.add
+        for broken, expected in ((set(), False), ({1}, is_blind)):
+            site.broken = broken
+            site.run_for(5)
+            status = status_of(sink.machine, counters, StoredStatus(), sink.clock_s(site.now_s))
+            assert status.blind == expected
 
 
 def test_a_cut_link_and_a_missing_coordinator_are_named():

@@ -59,12 +59,17 @@ def test_a_stopped_node_is_given_up_on_and_taken_back():
     def node_1_in_the_last_trial():
         return [decision for _, node, decision, *_ in cli.records("live")[-8:-4] if node == 1]
 
+    def node_0_logs(words):
+        return words in Path("live/node-0.log").read_text()
+
+    # The coordinator may give up on it first, and each neighbour does so in its own time.
+    cli.wait_for(lambda: node_0_logs("gave up on node 1"), "its neighbour to give up")
     cli.wait_for(lambda: node_1_in_the_last_trial() == ["undecided"], "trials without it")
     os.kill(pids["1"], signal.SIGCONT)
+    cli.wait_for(lambda: node_0_logs("took node 1 back"), "its neighbour to take it back")
     cli.wait_for(lambda: node_1_in_the_last_trial() == ["h1"], "trials with it")
     run.send_signal(signal.SIGINT)
     assert any("gave up on node 1" in text for text in run.result(130)["warnings"])
-    assert "took node 1 back" in Path("live/node-0.log").read_text()
 
 
 @pytest.mark.slow
