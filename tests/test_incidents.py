@@ -133,13 +133,15 @@ def test_a_node_that_comes_back_late_does_not_merge_the_incidents_that_it_missed
     assert [of.state for of in world.incidents if of.node == "0"][-1] == "cleared"
 
 
-def test_an_incident_is_open_in_the_store_for_as_long_as_it_lasts():
+def test_an_open_incident_is_reported_again_for_as_long_as_it_lasts():
     world = world_of("sd", events=[(5, 60)])
     for second in range(10, 60, 5):
         world.run(second)
         with StoredRun("run") as run:
             [incident] = run.incidents(front=10 * second)
+            reported = run.one("SELECT min(last_alarm) FROM incidents")[0]
         assert incident.end_slot is None
+        assert reported > 10 * second - world.plan.hold
     world.close()
 
 

@@ -109,11 +109,8 @@ def traced(run, trial):
 def check_llrs(llrs, readings, settings):
     """Random faults, gaps in a model's memory and "any change" have tests of their own."""
     kinds, ar = {fault["kind"] for fault in settings["faults"]}, settings.get("model.ar")
-    if (
-        "model.change" in settings
-        or kinds & {"spike", "dropout"}
-        or (ar and kinds & {*plain.STOPS})
-    ):
+    has_gaps = ar and kinds & set(plain.STOPS)
+    if "model.change" in settings or kinds & {"spike", "dropout"} or has_gaps:
         return
     expected = plain.shift_llrs(plain.altered(readings, settings["faults"]), MEAN, ar and ar[0])
     assert llrs[~np.isnan(llrs)] == pytest.approx(expected[~np.isnan(llrs)])

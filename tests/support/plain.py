@@ -63,9 +63,9 @@ def sensor_totals(links, llrs, relays, faults):
             for node in nodes
         ]
         for sender, receiver in zip(*np.nonzero(links), strict=True):
-            for life, news in (
-                sent[sender].items() if delivers(sender, receiver, slot, faults) else ()
-            ):
+            if not delivers(sender, receiver, slot, faults):
+                continue
+            for life, news in sent[sender].items():
                 if life not in known[receiver] and lives[receiver][1]:
                     inherited[receiver, life[0]] += news[1]
                 known[receiver][life] = max(news, known[receiver].get(life, news))
@@ -84,13 +84,12 @@ def levels(totals, inherited, rule, tolerate, b, faults):
         counted = sorted(values[~np.isnan(values)])
         return sum(counted[tolerate : len(counted) - tolerate])
 
+    crashes = [fault for fault in faults if fault["kind"] == "crash"]
     found = np.full(totals.shape[:2], np.nan)
     for node in range(totals.shape[1]):
         at_zero = 0.0
         for slot in range(1, len(totals) + 1):
-            if any(
-                f["kind"] == "crash" and node in f["nodes"] and is_active(f, slot) for f in faults
-            ):
+            if not is_awake(node, slot, crashes):
                 at_zero = 0.0
             if not is_awake(node, slot, faults):
                 continue
