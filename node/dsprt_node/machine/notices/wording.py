@@ -40,7 +40,9 @@ def text(change: Change) -> str:
     told, now = change.told, change.situation
     if told.state == "well":
         return " ".join(["All is well.", *_watched(now)])
-    troubles = list(trouble_sentences(now, now.troubles(told.troubles)))
+    # Trouble that has not been told yet gets a message of its own, so that its end is told too.
+    lasting = [subject for subject in now.troubles(told.troubles) if subject in told.troubles]
+    troubles = list(trouble_sentences(now, lasting))
     if told.state == "trouble":
         lasts = "goes on" if now.in_incident else "is not known to be over"
         incident = [f"The incident{_at(told.sensors)} {lasts}."] if told.in_incident else []
@@ -89,7 +91,7 @@ def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[s
     failed = [name for kind, name in troubles if kind == "sensor"]
     if now.hub != "coordinator" and len(absent) + len(failed) == len(now.ids):
         yield "No sensor works, so the site is not watched."
-    if now.hub:
+    if ("hub", now.hub) in troubles:
         yield _HUB_TROUBLES[now.hub]
     if absent:
         nodes, do = ("Nodes", "do") if len(absent) > 1 else ("Node", "does")
