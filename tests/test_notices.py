@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from dsprt_coordinator.storage.reader import StoredRun
+from support.chaos_site import check_site
 from support.world import COORDINATOR, SINK, Conditions
 from support.world_site import SiteWorld
 
@@ -261,3 +262,7 @@ def test_a_monitor_outlasts_all_of_its_nodes(site_of):
     site.hot.add(1)
     assert "raised" in site.run_for(15)
     assert site.processes[COORDINATOR] is coordinator
+
+
+def test_a_second_missed_incident_at_the_same_sensor_is_told_only_once():
+    check_site(474)

@@ -176,11 +176,12 @@ class Announcer:
         self._due_s = min(self._due_s, now_s + _GATHER_S) if change else inf
         if not change or now_s < self._due_s:
             return
-        self._status, self._due_s = change.told, inf
+        # The time tells it from an equal message before it.
+        self._status, self._due_s = replace(change.told, clock_s=now_s), inf
         troubles = now.troubles(change.told.troubles)
         if change.told.state == "cleared" and troubles:
             # A program that knows only the last state must hear again that there is trouble.
-            self._status = replace(change.told, troubles=[])
+            self._status = replace(self._status, troubles=[])
         self._out.statuses.append(self._status_notice(watcher, change, troubles))
 
     def _status_notice(
