@@ -266,3 +266,17 @@ def test_a_monitor_outlasts_all_of_its_nodes(site_of):
 
 def test_a_second_missed_incident_at_the_same_sensor_is_told_only_once():
     check_site(474)
+
+
+@pytest.mark.parametrize("on", ["incident", "status"])
+def test_an_incident_that_died_with_the_hub_hides_no_later_one(site_of, on):
+    site = site_of(on=on)
+    site.hot.add(0)
+    site.run_for(20)
+    site.power_off(COORDINATOR, SINK, 0)
+    assert "cleared" not in site.run_for(40)
+    site.hot.add(1)
+    assert site.run_for(20) == ["raised"]
+    assert "Sensor 1 reads 1" in site.last_text
+    site.hot.remove(1)
+    assert site.run_for(20) == ["cleared"]

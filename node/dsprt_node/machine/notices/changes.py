@@ -29,6 +29,8 @@ class ChangeFinder:
         self.is_in_doubt = False
         """A message may have been delivered since the last one that is known to have been."""
         self._missed: Situation | None = None
+        self._has_lapsed = False
+        """The incident that was told has ended here, but its sensors are out of reach."""
         self._told: Told | None = None
         self._differing_s, self._then_s = 0.0, 0.0
         self._changed: set[str] = set()
@@ -43,7 +45,12 @@ class ChangeFinder:
         differs = told.state == "unknown" or now.troubles(told.troubles) != told.troubles
         self._differing_s += step_s if differs else -step_s
         self._differing_s = min(max(self._differing_s, 0.0), TROUBLE_S)
-        if now.in_incident and not told.in_incident and (now.named_sensors() or not self._missed):
+        if not (told.in_incident and now.is_out_of_reach(told.sensors)):
+            self._has_lapsed = False
+        elif not now.in_incident:
+            self._has_lapsed = True
+        is_untold = now.in_incident and (self._has_lapsed or not told.in_incident)
+        if is_untold and (now.named_sensors() or not self._missed):
             self._missed = now
         for report in (now.reports[name] for name in told.sensors if name in now.reports):
             if report.is_changed:
@@ -56,7 +63,7 @@ class ChangeFinder:
         if told.state in ("trouble", "well"):
             self._differing_s = 0.0
         else:
-            self._missed = None
+            self._missed, self._has_lapsed = None, False
             self._returned &= {name for name in told.sensors if name not in told.joined}
             self._changed &= set(told.sensors)
 
@@ -66,7 +73,7 @@ class ChangeFinder:
         return self._of_incident(told, now) or self._of_troubles(told, now)
 
     def _of_incident(self, told: Told, now: Situation) -> Change | None:
-        if now.in_incident and (told.is_inherited or not told.in_incident):
+        if now.in_incident and (told.is_inherited or self._has_lapsed or not told.in_incident):
             return self._raised(told, now, "raised", now.named_sensors(), [])
         if now.in_incident:
             named = set(told.sensors) - self._returned
@@ -74,12 +81,8 @@ class ChangeFinder:
             if joined and self._tells_status:
                 return self._raised(told, now, "spread", joined, told.sensors)
             return None
-        if told.in_incident:
-            return (
-                self._cleared(told, now, told.sensors)
-                if now.can_tell_end_of(told.sensors)
-                else None
-            )
+        if told.in_incident and now.can_tell_end_of(told.sensors):
+            return self._cleared(told, now, told.sensors)
         if self._missed:
             return self._cleared(told, now, self._missed.named_sensors())._replace(
                 missed=self._missed

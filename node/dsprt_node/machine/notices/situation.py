@@ -43,15 +43,18 @@ class Situation:
                 found.append(("sensor", name))
         return found
 
+    def is_out_of_reach(self, sensors: Sequence[str]) -> bool:
+        """Whether one of them is away, and the coordinator too. It may well be watching."""
+        return self.hub == "coordinator" and any(name not in self.reports for name in sensors)
+
     def can_tell_end_of(self, sensors: Sequence[str]) -> bool:
         """Whether the lack of an incident means that the one at these sensors is over.
 
-        It does not while their nodes are starting. Nor does it while they are out of reach along
-        with the coordinator, since it may be this node that is cut off.
+        It does not while their nodes are starting, or out of reach.
         """
-        witnesses = [self.reports[name] for name in sensors if name in self.reports]
-        if self.hub == "coordinator" and len(witnesses) < len(sensors):
+        if self.is_out_of_reach(sensors):
             return False
+        witnesses = [self.reports[name] for name in sensors if name in self.reports]
         is_any_settled = any(report.is_settled for report in self.reports.values())
         return is_any_settled and all(report.is_settled for report in witnesses)
 
