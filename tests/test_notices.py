@@ -280,3 +280,18 @@ def test_an_incident_that_died_with_the_hub_hides_no_later_one(site_of, on):
     assert "Sensor 1 reads 1" in site.last_text
     site.hot.remove(1)
     assert site.run_for(20) == ["cleared"]
+
+
+def test_trouble_that_comes_again_during_a_long_incident_is_told_again(site_of):
+    site = site_of()
+    site.hot.add(0)
+    site.run_for(20)
+    site.power_off(2)
+    site.run_for(20)
+    site.hot.add(1)
+    assert site.run_for(20) == ["spread"]
+    site.power_on(2)
+    assert site.run_for(20) == ["raised"]
+    assert site.last_text.startswith("The incident goes on.")
+    site.power_off(2)
+    assert site.run_for(20) == ["trouble"]

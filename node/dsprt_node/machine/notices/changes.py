@@ -113,9 +113,7 @@ class ChangeFinder:
         if troubles:
             return Change(replace(new, state="trouble"), now)
         if now.in_incident:
-            # "Well" would be untrue, so that waits. But "trouble" must not stay the last word.
-            is_needed = told.state == "trouble" or self.is_in_doubt
-            return Change(replace(new, state="raised"), now) if is_needed else None
+            return Change(replace(new, state="raised"), now)  # "Well" would be untrue.
         if told.in_incident:
             return None
         if self._tells_status:
