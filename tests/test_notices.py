@@ -1,5 +1,6 @@
 """Who is told what, and how often, on the machines in memory."""
 
+import re
 from itertools import combinations
 from pathlib import Path
 
@@ -295,3 +296,19 @@ def test_trouble_that_comes_again_during_a_long_incident_is_told_again(site_of):
     assert site.last_text.startswith("The incident goes on.")
     site.power_off(2)
     assert site.run_for(20) == ["trouble"]
+
+
+@pytest.mark.parametrize(("on", "tolerate", "heat"), [("status", 1, 14), ("incident", 0, 9.4)])
+def test_a_sensor_that_the_others_outweigh_is_not_called_normal(site_of, on, tolerate, heat):
+    site = site_of(on=on, tolerate=tolerate, topology="complete:4")
+    site.hot, site.heat = set(site.nodes), heat
+    site.run_for(20)
+    site.hot = {1}
+    assert site.run_for(30) == ["cleared", "trouble"][: 1 + (on == "status")]
+    assert re.findall(r"Sensor (\d)", site.last_text) == ["1"]
+    assert "above its normal range" in site.last_text
+    for node in site.nodes:
+        [cleared] = (told for told in site.recipients.commands[node] if told.state == "cleared")
+        assert cleared.reason == "outweighed"
+    site.hot = set()
+    assert site.run_for(20) == ["well"] * (on == "status")

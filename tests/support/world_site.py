@@ -42,7 +42,7 @@ class Thermometer:
     def reading(self, row):
         if self.is_failing:
             return math.nan
-        return self._random.gauss(14 if self._node in self._site.hot else 8, 0.1)
+        return self._random.gauss(self._site.heat if self._node in self._site.hot else 8, 0.1)
 
     def take_labels(self):
         return ()
@@ -52,7 +52,7 @@ class Thermometer:
 
 class SiteWorld(World):
     def __init__(self, folder, seed=0, on="status", absent=(), **plan):
-        self.hot, self.broken = set(), set()
+        self.hot, self.broken, self.heat = set(), set(), 14
         super().__init__(
             site_plan(**plan), folder, seed, 2e-3, lambda of: Thermometer(self, of.name), on, absent
         )

@@ -15,7 +15,8 @@ from dsprt.wire.codec import Seconds, ShortText
 HubTrouble = Literal["", "coordinator", "sink", "store"]
 State = Literal["unknown", "raised", "spread", "cleared", "trouble", "well"]
 Subject = tuple[ShortText, ShortText]
-"""What is in trouble: ("node", id), ("sensor", id) or ("hub", one of `HubTrouble`)."""
+"""What is in trouble: ("hub", one of `HubTrouble`), or "node", "sensor" or "outweighed", and an id.
+"""
 
 _SPARE_S = 2.0
 _LEAST_FRESH_S = 5.0
@@ -55,6 +56,8 @@ class Report(Struct, frozen=True, omit_defaults=True, kw_only=True):
     normal: tuple[Finite, Finite] | None = None
     is_changed: bool = False
     """Its own readings alone show a change."""
+    is_unusual: bool = False
+    """They still do. `is_changed` lasts for some time after the change has gone."""
     evidence: Finite = 0.0
     unusual: Finite | None = None
     usual: Finite | None = None

@@ -284,6 +284,7 @@ class Participant:
             is_reading=own.has_read_within(hold / 2),
             normal=self._normal,
             is_changed=own.is_changed,
+            is_unusual=own.is_unusual(self._normal),
             evidence=own.evidence,
             unusual=recordable(own.unusual),
             usual=recordable(own.usual),

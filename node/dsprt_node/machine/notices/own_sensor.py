@@ -16,7 +16,7 @@ class OwnEvidence:
         self._threshold, self._hold = threshold, hold
         self._level, self._peak = 0.0, 0.0
         self._slot = self._climb_from = self._peak_slot = 0
-        self._reading_slot = self._changed_until = -inf
+        self._reading_slot = self._crossing_slot = self._changed_until = -inf
         self.slots = 0
         self.reading = self.unusual = self.usual = nan
         """The latest reading, the one at the level's peak, and the last that gave no evidence."""
@@ -35,7 +35,7 @@ class OwnEvidence:
         elif llr <= 0 and not (self.is_changed or self._level):
             self.usual = reading
         if is_crossing:  # A weak change takes long to show again, so it is held for longer.
-            climb = slot - self._climb_from + 1
+            climb, self._crossing_slot = slot - self._climb_from + 1, slot
             self._level, self._changed_until = 0.0, slot + max(self._hold, _CLIMBS_HELD * climb)
 
     @property
@@ -45,6 +45,10 @@ class OwnEvidence:
     @property
     def is_changed(self) -> bool:
         return self._slot <= self._changed_until
+
+    def is_unusual(self, normal: tuple[float, float] | None) -> bool:
+        is_outside = bool(normal and not normal[0] <= self.reading <= normal[1])
+        return self._slot - self._crossing_slot < self._hold / 2 or (self.is_changed and is_outside)
 
     def has_read_within(self, slots: float) -> bool:
         return self._slot - self._reading_slot <= slots

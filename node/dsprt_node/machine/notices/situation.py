@@ -5,7 +5,7 @@ from typing import Literal
 
 from dsprt.wire.reports import HubTrouble, Report, Subject
 
-Reason = Literal["", "normal", "silent", "restart"]
+Reason = Literal["", "normal", "silent", "outweighed", "restart"]
 """Why an incident was cleared."""
 _NAMED_SHARE = 0.5
 
@@ -41,7 +41,13 @@ class Situation:
                 found.append(("node", name))
             elif report.trouble or (report.reading is None and ("sensor", name) in known):
                 found.append(("sensor", name))
+            elif self._is_outweighed(report, ("outweighed", name) in known):
+                found.append(("outweighed", name))
         return found
+
+    def _is_outweighed(self, report: Report, was_so: bool) -> bool:
+        """Its own readings show a change, and yet the network's test raises no incident."""
+        return not self.in_incident and (report.is_changed if was_so else report.is_unusual)
 
     def is_out_of_reach(self, sensors: Sequence[str]) -> bool:
         """Whether one of them is away, and the coordinator too. It may well be watching."""
@@ -67,7 +73,9 @@ class Situation:
         }
         return [name for name in sensors if name not in seen]
 
-    def reason(self, sensors: Iterable[str], is_inherited: bool) -> Reason:
+    def reason(self, sensors: Sequence[str], is_inherited: bool) -> Reason:
         if self.unseen(sensors):
             return "silent"
+        if any(self.reports[name].is_unusual for name in sensors):
+            return "outweighed"
         return "restart" if is_inherited else "normal"

@@ -27,6 +27,8 @@ def title(change: Change) -> str:
     at = f" at {listing(told.joined or told.sensors, 3)}" if told.sensors else ""
     if told.state == "cleared" and change.reason == "silent":
         return f"dsprt: lost sight of the incident{at}"
+    if told.state == "cleared" and change.reason == "outweighed":
+        return f"dsprt: readings are still unusual{at}"
     titles = {
         "raised": f"incident{at}" if told.joined or not told.sensors else f"incident goes on{at}",
         "spread": f"incident has spread to {listing(told.joined, 3)}",
@@ -73,13 +75,17 @@ def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
             f"The incident is cleared only because no new readings come from {_sensors(unseen)}. "
             "The event may be going on."
         )
+    if reason == "outweighed":
+        unusual = [name for name in sensors if now.reports[name].is_unusual]
+        opening = "The incident is cleared only because the other sensors outweigh it."
+        return " ".join([opening, *_findings(now, unusual, "still reads")])
     opening = "The incident is over."
     if reason == "restart":
         opening = "The incident from before the restart is over."
     sentences = [opening]
     for report in (now.reports[name] for name in sensors[:_MOST_NAMED] if name in now.reports):
         if report.reading is not None:
-            normal = _range(report, ", and is normal from")
+            normal = _range(report, ". Its normal range is")
             sentences.append(
                 f"{_name(report)} now reads {_number(report.reading, report)}{normal}."
             )
@@ -100,6 +106,9 @@ def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[s
         yield f"{_name(report)} {_SENSOR_TROUBLES.get(report.trouble, 'gives no readings')}."
     if len(failed) > _MOST_NAMED:
         yield f"{len(failed) - _MOST_NAMED} more sensors are in trouble."
+    if outweighed := [name for kind, name in troubles if kind == "outweighed"]:
+        findings = " ".join(_findings(now, outweighed, "reads"))
+        yield f"{findings} That raises no incident, since the other sensors outweigh it."
 
 
 def _watched(now: Situation) -> Iterator[str]:
@@ -120,9 +129,9 @@ def _findings(now: Situation, sensors: Sequence[str], verb: str) -> Iterator[str
             reading = _number(report.unusual, report)
             yield f"{_name(report)} {verb} {reading}{_direction(report, report.unusual)}."
         else:  # Its node is of an older release, or its report is still on the way.
-            yield f"Sensor {name} gave evidence of it."
+            yield f"Sensor {name} shows a change."
     if len(sensors) > _MOST_NAMED:
-        yield f"{len(sensors) - _MOST_NAMED} more sensors gave evidence of it."
+        yield f"{len(sensors) - _MOST_NAMED} more sensors show a change."
 
 
 def _direction(report: Report, reading: float) -> str:
