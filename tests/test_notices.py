@@ -312,3 +312,29 @@ def test_a_sensor_that_the_others_outweigh_is_not_called_normal(site_of, on, tol
         assert cleared.reason == "outweighed"
     site.hot = set()
     assert site.run_for(20) == ["well"] * (on == "status")
+
+
+@pytest.mark.parametrize(
+    ("tolerate", "dead", "broken", "words"),
+    [
+        (1, [1], [], "Too few sensors work for test.tolerate = 1, so the site is not watched."),
+        (0, [COORDINATOR], [0, 1, 2], "No sensor works, so the site is not watched."),
+        (0, [COORDINATOR, 0], [1, 2], "No sensor works, so the site may not be watched."),
+        (0, [1], [2], "Node 1 does not answer."),
+    ],
+)
+def test_the_phone_hears_first_that_the_monitor_is_blind(site_of, tolerate, dead, broken, words):
+    site = site_of(tolerate=tolerate)
+    site.run_for(10)
+    site.power_off(*dead)
+    site.broken = set(broken)
+    site.run_for(25)
+    assert site.last_text.startswith(words)
+
+
+def test_each_node_that_watches_alone_says_who_it_is(site_of):
+    site = site_of(absent=[COORDINATOR, 1])
+    site.run_for(25)
+    assert sorted(told.text for told in site.recipients.phone) == [
+        f"The hub does not answer, so node {node} watches only its own sensor." for node in (0, 2)
+    ]

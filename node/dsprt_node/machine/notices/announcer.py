@@ -160,7 +160,7 @@ class Announcer:
         )
         if self._board.add([self._report], [], now_s):
             self.has_news, self._pass_on_s = True, -inf
-        return Situation(self._board.ids, self._board.reports(now_s))
+        return Situation(self._board.ids, self._board.reports(now_s), watcher.assignment.tolerate)
 
     def _tell_own_incidents(self, watcher: Participant, now: Situation) -> None:
         clock_s = self._report.clock_s

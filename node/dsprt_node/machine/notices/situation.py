@@ -11,8 +11,8 @@ _NAMED_SHARE = 0.5
 
 
 class Situation:
-    def __init__(self, ids: Sequence[str], reports: dict[str, Report]) -> None:
-        self.ids, self.reports = ids, reports
+    def __init__(self, ids: Sequence[str], reports: dict[str, Report], tolerate: int = 0) -> None:
+        self.ids, self.reports, self.tolerate = ids, reports, tolerate
         self.in_incident = any(report.in_incident for report in reports.values())
         views = (report.hub for report in reports.values() if report.hub != "coordinator")
         self.hub: HubTrouble = max(views, default="coordinator")

@@ -14,6 +14,7 @@ _HUB_TROUBLES = {
     "sink": "The hub's sink is away, so there is no page, and nothing is stored.",
     "store": "The hub cannot write to its disk, so nothing is stored.",
 }
+_ALONE = "The hub does not answer, so node {} watches only its own sensor."
 _SENSOR_TROUBLES = {
     "failing": "cannot be read",
     "stale": "is stale: its file is no longer written",
@@ -95,10 +96,11 @@ def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
 def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[str]:
     absent = [name for kind, name in troubles if kind == "node"]
     failed = [name for kind, name in troubles if kind == "sensor"]
-    if now.hub != "coordinator" and len(absent) + len(failed) == len(now.ids):
-        yield "No sensor works, so the site is not watched."
+    if absent or failed:
+        yield from _blindness(now, {*absent, *failed})
     if ("hub", now.hub) in troubles:
-        yield _HUB_TROUBLES[now.hub]
+        is_alone = now.hub == "coordinator" and len(now.ids) == 1
+        yield _ALONE.format(now.ids[0]) if is_alone else _HUB_TROUBLES[now.hub]
     if absent:
         nodes, do = ("Nodes", "do") if len(absent) > 1 else ("Node", "does")
         yield f"{nodes} {listing(absent, _MOST_NAMED)} {do} not answer."
@@ -109,6 +111,20 @@ def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[s
     if outweighed := [name for kind, name in troubles if kind == "outweighed"]:
         findings = " ".join(_findings(now, outweighed, "reads"))
         yield f"{findings} That raises no incident, since the other sensors outweigh it."
+
+
+def _blindness(now: Situation, lost: set[str]) -> Iterator[str]:
+    working = [report for report in now.reports.values() if report.id not in lost]
+    if not working:
+        cause = "No sensor works"
+    elif not any(report.is_real for report in working):
+        cause = "No real sensor works"
+    elif len(working) <= 2 * now.tolerate:
+        cause = f"Too few sensors work for test.tolerate = {now.tolerate}"
+    else:
+        return
+    is_sure = not now.is_out_of_reach(now.ids)
+    yield f"{cause}, so the site {'is not' if is_sure else 'may not be'} watched."
 
 
 def _watched(now: Situation) -> Iterator[str]:
