@@ -64,6 +64,7 @@ def test_on_incident_tells_only_raised_and_cleared(site_of):
         site.run_for(20)
     for node in (None, 0, 1):
         assert site.recipients.states(node) == ["raised", "cleared"]
+    assert "Sensor 0 reads 1" in site.recipients.commands[1][0].text
 
 
 @pytest.mark.parametrize("dead", range(4))

@@ -7,6 +7,8 @@ from dsprt_node.machine.notices import wording
 from dsprt_node.machine.notices.situation import Situation
 from dsprt_node.machine.outputs import IncidentNotice
 
+_REPORT_WAIT_S = 0.5
+
 
 class OpenIncident(NamedTuple):
     """What a node keeps on its disk while its actions may believe that an incident lasts."""
@@ -20,14 +22,15 @@ class OwnIncidents:
         self._out, self._inherited = out, remembered
         self.sensors = list(remembered.sensors) if remembered else None
         """Those that have shown the incident which the actions were told of, if it is open."""
+        self._raised: IncidentNotice | None = None
         self._cleared: IncidentNotice | None = None
-        self._cleared_s = inf
-        """A notice that waits for those sensors' next reports, which give its reason."""
+        self._raised_s = self._cleared_s = inf
+        """A notice waits for those sensors' next reports, which give its readings or its reason."""
 
     def on_change(self, notice: IncidentNotice, now: Situation, clock_s: float) -> None:
         if notice.state == "raised":
             self.finish(now)
-            self._raise(notice, now)
+            self._raise(notice, clock_s)
         elif notice.is_news:
             self._cleared, self._cleared_s = notice, clock_s
         elif self.sensors is None:
@@ -35,19 +38,21 @@ class OwnIncidents:
         else:  # Only time can show that it is over.
             self._out.append(notice._replace(state="raised", sensors=self.sensors))
 
-    def _raise(self, notice: IncidentNotice, now: Situation) -> None:
+    def _raise(self, notice: IncidentNotice, clock_s: float) -> None:
         if inherited := self._inherited:  # After a power cut, a horn must be switched on again.
             is_news = notice.is_news or not inherited.is_delivered
         else:
             is_news = self.sensors is None
-        text = wording.raised_text(now, notice.sensors)
-        self._out.append(notice._replace(is_news=is_news, text=text))
+        self._raised, self._raised_s = notice._replace(is_news=is_news), clock_s
         self._inherited, self.sensors = None, notice.sensors[:1]
 
     def advance(self, quiet: IncidentNotice | None, now: Situation, clock_s: float) -> None:
         """`quiet` is given while the node has run for test.hold, and is in no incident."""
         if self.sensors is None:
             return
+        witnesses = [now.reports[name] for name in self.sensors if name in now.reports]
+        if clock_s >= self._raised_s + _REPORT_WAIT_S or all(each.evidence for each in witnesses):
+            self._send_raised(now)
         if quiet and not self._cleared:
             self._cleared, self._cleared_s = quiet._replace(sensors=self.sensors), clock_s
         if not self._cleared:
@@ -58,10 +63,16 @@ class OwnIncidents:
             self.finish(now)
 
     def finish(self, now: Situation) -> None:
-        """Send the notice that is waiting, if any."""
+        """Send the notices that are waiting, if any."""
+        self._send_raised(now)
         if self._cleared and self.sensors is not None:
             reason = now.reason(self.sensors, bool(self._inherited))
             text = wording.cleared_text(now, self.sensors, reason)
             self._out.append(self._cleared._replace(text=text, reason=reason))
             self.sensors = self._inherited = None
         self._cleared = None
+
+    def _send_raised(self, now: Situation) -> None:
+        if raised := self._raised:
+            self._out.append(raised._replace(text=wording.raised_text(now, raised.sensors)))
+        self._raised = None
