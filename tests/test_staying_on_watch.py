@@ -1,6 +1,7 @@
 """Real daemons of a monitor, when hosts, sensors and actions fail."""
 
 import sys
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import psutil
 import pytest
 
 from dsprt.scenario import ActionSpec
+from dsprt_node.actions.command import CommandAction
 from dsprt_node.actions.runner import ActionRunner
 from dsprt_node.machine import DecisionNotice
 from dsprt_node.programs import run_for
@@ -71,6 +73,17 @@ def test_a_failed_alarm_is_tried_again_but_a_trial_s_decision_is_not(is_alarm, t
         runner.on_decision(DecisionNotice("0", "h1", 1, 7, 9.0), is_alarm)
         cli.wait_for(lambda: not any(runner._queues), "the command")
     assert Path("slots").read_text().split() == ["7"] * tries
+
+
+def test_an_alarm_that_keeps_failing_is_given_up_after_half_a_minute(monkeypatch):
+    monkeypatch.setattr(CommandAction, "work", lambda _: None)
+    runner = ActionRunner(ActionSpec(command=["false"]), "0")
+    runner.on_decision(DecisionNotice("0", "h1", 1, 7, 9.0), is_alarm=True)
+    [waiting], now_s = runner._queues, time.monotonic()
+    for later_s, is_kept in ((0, True), (20, True), (31, False)):
+        assert waiting.take(now_s + later_s)
+        waiting.failed(now_s + later_s)
+        assert bool(waiting) == is_kept
 
 
 def test_after_a_power_cut_the_end_of_an_incident_is_told_with_its_reason():

@@ -1,6 +1,7 @@
 """A node's actions in the world in memory. Its queue and what it remembers are the real ones."""
 
 from collections import defaultdict
+from math import inf
 
 from dsprt_node.actions.memory import to_remember
 from dsprt_node.actions.waiting import ActionMessage, Problems, WaitingMessages
@@ -43,7 +44,7 @@ class Actions:
             return
         for notice in out.statuses if self._on == "status" else out.incidents:
             if notice.is_news:
-                self._waiting.put(ActionMessage({"state": notice.state, "notice": notice}, 0, True))
+                self._waiting.put(ActionMessage({"state": notice.state, "notice": notice}, 0, inf))
         for notification in out.notifications:
             world.at(world.now_s + self._to.take_s(), self._notify, notification)
         del out.statuses[:], out.notifications[:]

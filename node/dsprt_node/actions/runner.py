@@ -22,6 +22,8 @@ from dsprt_node.machine import Audience, DecisionNotice, IncidentNotice
 _REPORTING_S = 2.0
 """How long the end of a run waits for the actions, so that their failures are stored with it."""
 _CLOSING_S = 5.0
+_ALARM_RETRIED_S = 30.0
+"""A state holds until the next one. But no message ends an alarm, so its retries must end."""
 
 
 class ActionRunner:
@@ -62,18 +64,19 @@ class ActionRunner:
         if self._queues and self._on in ("both", notice.decision):
             if is_alarm and self._command:
                 self._command.skip_stale_alarms()
-            self._submit(notice._asdict() | {"time": iso_time(time.time())}, is_retried=is_alarm)
+            values = notice._asdict() | {"time": iso_time(time.time())}
+            self._submit(values, retry_for_s=_ALARM_RETRIED_S if is_alarm else 0.0)
 
     def on_incident(self, notice: IncidentNotice) -> None:
         values = _values(notice, in_incident=notice.state == "raised")
         if self._mqtt and self._on in ("incident", "status"):
             self._mqtt.state = values
         if notice.is_news and self._on == "incident":
-            self._submit(values, is_retried=True)
+            self._submit(values, retry_for_s=inf)
 
     def on_status(self, notice: IncidentNotice) -> None:
         values = _values(notice, notice.in_incident) | {"troubles": list(notice.troubles)}
-        self._submit(values, is_retried=True)
+        self._submit(values, retry_for_s=inf)
 
     def remember(self, sensors: list[str] | None) -> None:
         """`sensors` are those of the incident that is open, if one is."""
@@ -109,9 +112,9 @@ class ActionRunner:
         for problem in self.problems.take():
             logging.getLogger(__name__).info("At the end: %s", problem)
 
-    def _submit(self, values: dict[str, Any], is_retried: bool) -> None:
+    def _submit(self, values: dict[str, Any], retry_for_s: float) -> None:
         for queue in self._queues:
-            queue.put(ActionMessage(values, time.monotonic(), is_retried))
+            queue.put(ActionMessage(values, time.monotonic(), retry_for_s))
 
 
 def _values(notice: IncidentNotice, in_incident: bool) -> dict[str, Any]:

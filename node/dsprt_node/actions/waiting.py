@@ -16,8 +16,8 @@ _MAX_KINDS_OF_PROBLEM, _MAX_LOGGED = 20, 100
 class ActionMessage(NamedTuple):
     values: dict[str, Any]
     made_s: float
-    is_retried: bool = False
-    """A monitor's messages say how things stand, so one that fails is tried again."""
+    retry_for_s: float = 0.0
+    """If it fails, it is tried again until it is this old."""
 
     def is_outdated_by(self, newer: "ActionMessage") -> bool:
         """Only its end makes the news of an incident useless. Any other message says it all."""
@@ -104,7 +104,7 @@ class WaitingMessages:
 
     def failed(self, now_s: float) -> None:
         with self._changed:
-            if self.current and self.current.is_retried:
+            if self.current and now_s - self.current.made_s < self.current.retry_for_s:
                 self._failures += 1
                 self._retry_s = now_s + pause_s(self._failures)
             else:
