@@ -10,8 +10,11 @@ import pytest
 
 from dsprt.scenario import ActionSpec
 from dsprt_node.actions.command import CommandAction
+from dsprt_node.actions.notify import NotifyAction, digests
 from dsprt_node.actions.runner import ActionRunner
+from dsprt_node.actions.waiting import Problems
 from dsprt_node.machine import DecisionNotice
+from dsprt_node.machine.outputs import Notification
 from dsprt_node.programs import run_for
 from support import cli, monitors, site, webhook
 from support.browser import page_at
@@ -146,6 +149,25 @@ def test_a_notice_reaches_a_webhook_once_and_its_address_stays_secret():
     cli.dsprt("report", "run")
     shown += [file.read_bytes() for file in Path("run").iterdir()]
     assert not [text for text in shown if webhook.SECRET.encode() in text]
+
+
+@pytest.mark.parametrize(
+    ("topics", "is_done", "words"),
+    [("hall/refused", True, "only some recipients"), ("refused", False, "is tried again")],
+)
+def test_a_notice_that_reached_some_recipients_is_not_sent_again(topics, is_done, words):
+    hook, problems = cli.own_host(), Problems()
+    cli.Background(webhook.command(hook))
+    spec = ActionSpec(notify=[f"ntfy://{hook}:{webhook.PORT}/{topics}?mode=private&image=no"])
+    action, [address] = NotifyAction(spec, problems), digests(spec)
+
+    def tried():
+        action.send(Notification(address, "raised", "title", "text"))
+        results = cli.wait_for(action.take_results, "the result")
+        return Path("webhook.refused").exists() and results
+
+    assert cli.wait_for(tried, "the server") == [(address, is_done)]
+    assert any(words in problem and "503" in problem for problem in problems.take())
 
 
 def test_a_node_does_not_import_apprise():

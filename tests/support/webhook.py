@@ -1,6 +1,7 @@
 """A real webhook for Apprise's json:// addresses, which writes each notice to a file.
 
 python webhook.py HOST PORT      It answers 503 while the file webhook.down exists.
+It also stands in for an ntfy server, which always answers 503 for the topic "refused".
 """
 
 import json
@@ -30,7 +31,7 @@ def notices(title=""):
 class Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
-        is_down = Path("webhook.down").exists()
+        is_down = Path("webhook.down").exists() or b'"topic": "refused"' in body
         with Path("webhook.refused" if is_down else "webhook.notices").open("ab") as file:
             file.write(body + b"\n")
         self.send_response(503 if is_down else 200)

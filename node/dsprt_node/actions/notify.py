@@ -14,6 +14,7 @@ from pathlib import Path
 from dsprt.common.extras import require
 from dsprt.errors import InputError
 from dsprt.scenario import ActionSpec
+from dsprt_node.actions.notify_host import PARTLY_SENT
 from dsprt_node.actions.waiting import Problems
 from dsprt_node.machine.outputs import Notification
 from dsprt_node.programs import run_for
@@ -70,10 +71,13 @@ class NotifyAction:
             problem = _ask_apprise(request)
         except Exception as error:  # The machine must get a result, whatever happens.
             problem = explain(error)
-        if problem:
-            number = 1 + list(self._addresses).index(notification.address)
+        number = 1 + list(self._addresses).index(notification.address)
+        notice = f"its notice to address {number} of action.notify"
+        if is_partly_sent := problem.startswith(PARTLY_SENT):  # A retry would flood the others.
             self._problems.add(
-                f"its notice to address {number} of action.notify failed, and is tried again: "
-                f"{problem}"
+                f"{notice} reached only some recipients: {problem.removeprefix(PARTLY_SENT)}. "
+                "Give each recipient an address of its own, so that it can be tried again"
             )
-        self._results.append((notification.address, not problem))
+        elif problem:
+            self._problems.add(f"{notice} failed, and is tried again: {problem}")
+        self._results.append((notification.address, is_partly_sent or not problem))

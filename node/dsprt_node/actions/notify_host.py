@@ -10,18 +10,21 @@ import re
 import sys
 from typing import Any
 
+PARTLY_SENT = "partly sent: "
 _TYPES = {"raised": "failure", "spread": "failure", "trouble": "warning"}
 """Apprise's kinds of message, which set an icon or a colour. The other states are a "success"."""
 
 
 class _Causes(logging.Handler):
-    """Keeps what Apprise's warnings say of the cause, in words of our own."""
+    """Keeps what Apprise's log says of the cause, in words of our own."""
 
-    cause = "the service did not take it"
+    cause, is_any_sent = "the service did not take it", False
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        if status := re.search(r"error=([1-5]\d\d)\b", message):
+        if record.levelno < logging.WARNING:
+            self.is_any_sent |= message.startswith("Sent ")
+        elif status := re.search(r"error=([1-5]\d\d)\b", message):
             self.cause = f"the service answered with status {status[1]}"
         elif re.search("connection|socket|timed out", message, re.IGNORECASE):
             self.cause = "the service could not be reached"
@@ -30,7 +33,8 @@ class _Causes(logging.Handler):
 def _problem(request: dict[str, Any]) -> str:
     import apprise
 
-    causes = _Causes(logging.WARNING)
+    causes = _Causes()
+    logging.getLogger("apprise").setLevel(logging.INFO)
     logging.getLogger("apprise").addHandler(causes)
     for number, address in enumerate(request.get("check", []), 1):
         if not apprise.Apprise().add(address):
@@ -43,7 +47,7 @@ def _problem(request: dict[str, Any]) -> str:
         notify_type=apprise.NotifyType(_TYPES.get(request["state"], "success")),
         body_format=apprise.NotifyFormat.TEXT,  # Or a sensor's name could pass for HTML.
     )
-    return "" if is_delivered else causes.cause
+    return "" if is_delivered else PARTLY_SENT * causes.is_any_sent + causes.cause
 
 
 def main() -> None:
