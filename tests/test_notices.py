@@ -339,3 +339,12 @@ def test_each_node_that_watches_alone_says_who_it_is(site_of):
     assert sorted(told.text for told in site.recipients.phone) == [
         f"The hub does not answer, so node {node} watches only its own sensor." for node in (0, 2)
     ]
+
+
+def test_the_whole_network_retries_a_notice_about_once_a_minute(site_of):
+    site = site_of(topology="ring:4", period_s=1.0)
+    site.recipients.failing = set(site.nodes)
+    site.run_for(170)
+    before = site.recipients.tries
+    site.run_for(130)
+    assert site.recipients.tries - before in (2, 3)

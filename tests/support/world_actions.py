@@ -16,7 +16,7 @@ class Recipients:
 
     def __init__(self, world):
         self.phone, self.commands, self.disks = [], defaultdict(list), {}
-        self.failing = set()
+        self.tries, self.failing = 0, set()
         """The nodes whose commands and notices fail for now."""
         self.take_s = lambda: world.random.uniform(0.05, 1.5)
 
@@ -70,6 +70,7 @@ class Actions:
     def _notify(self, notification):
         """The node hears of it a little later, and may be killed in between."""
         world, is_delivered = self._world, self._process.name not in self._to.failing
+        self._to.tries += 1
         if is_delivered and self._is_alive:
             self._to.phone.append(notification)
             world.transcript.append(f"{world.now_s:8.3f} {self._process.name}: {notification}")

@@ -35,6 +35,8 @@ class SharedAddress:
         self._finder = ChangeFinder(tells_status)
         self._sending: Told | None = None
         self._failures, self._retry_s, self._claimed_s = 0, -inf, inf
+        self._tries, self._is_rival_sending = 0, False
+        """All nodes' tries lengthen the pause, or a large network would try many times as often."""
 
     def told(self, board: Board) -> Told:
         return board.told.get(self._address, self._at_start)
@@ -58,13 +60,17 @@ class SharedAddress:
             for claim in report.claims
             if claim.address == self._address and report.id != self._node
         }
-        is_taken = bool(self._sending) or any(claim.is_sending for claim in rivals.values())
+        was_rival_sending = self._is_rival_sending
+        self._is_rival_sending = any(claim.is_sending for claim in rivals.values())
+        if was_rival_sending and not self._is_rival_sending:
+            self._count_try(now_s)
+        is_taken = bool(self._sending) or self._is_rival_sending
         self._finder.is_in_doubt |= is_taken  # The sender may die before it can say how that went.
         if self._sending:
             return None
         change = self._finder.find(now)
         if not change:
-            self._failures, self._retry_s = 0, -inf
+            self._failures, self._tries, self._retry_s = 0, 0, -inf
         if not change or now_s < self._retry_s:
             self._claimed_s = inf
             return None
@@ -76,13 +82,18 @@ class SharedAddress:
         self._sending = change.told
         return change
 
+    def _count_try(self, now_s: float) -> None:
+        self._tries += 1
+        if self._failures:  # A node that has not tried yet may well get through.
+            self._retry_s = now_s + pause_s(self._tries)
+
     def finish(self, is_delivered: bool, board: Board, clock_s: float, now_s: float) -> None:
         sent, self._sending, self._claimed_s = self._sending, None, inf
         if not (sent and is_delivered):
             self._failures += 1
-            self._retry_s = now_s + pause_s(self._failures)
+            self._count_try(now_s)
             return
-        self._failures = 0
+        self._failures = self._tries = 0
         if last := board.told.get(self._address):  # Its sender's clock may be ahead of ours.
             clock_s = max(clock_s, last.clock_s + 1e-3)
         board.add([], [replace(sent, address=self._address, clock_s=clock_s)], now_s)
