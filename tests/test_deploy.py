@@ -291,3 +291,14 @@ def test_after_a_power_cut_any_hosts_get_an_event_to_the_webhook(hosts, back):
     cli.wait_for(lambda: "all is well" in webhook.notices()[-1]["title"], "all to be well")
     count = len(webhook.notices("dsprt: incident at"))
     assert count == 1 if 0 in back else count >= 1
+
+
+def test_only_a_host_that_runs_a_node_gets_the_addresses_to_notify():
+    file = site.scenario(action={"notify": [webhook.address("hook.example")]})
+    placed = [part for name in site.IDS for part in ("--host", f"{name}=pi.example")]
+    cli.dsprt("deploy", "systemd", file, "--out", "out", "--coordinator", "hub.example", *placed)
+    held = {each.parent.name: each.read_text() for each in Path("out").glob("*/scenario.toml")}
+    assert {host: webhook.SECRET in text for host, text in held.items()} == {
+        "hub.example": False,
+        "pi.example": True,
+    }

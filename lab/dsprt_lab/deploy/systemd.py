@@ -113,7 +113,9 @@ def _write_scenario(
     """
     files = _Files(folder)
     table: dict[str, Any] = (
-        as_table(scenario) if whole else {"clock": as_table(scenario.clock), "nodes": {}}
+        as_table(scenario.without_secrets())
+        if whole
+        else {"clock": as_table(scenario.clock), "nodes": {}}
     )
     if whole and scenario.network.file:
         table["network"]["topology"] = files.take(scenario.network.file)
@@ -138,7 +140,7 @@ def _write_scenario(
         table["nodes"][name] = sensor = as_table(scenario.sensor(name))
         for section in (sensor["source"], sensor["action"]):
             files.take_all(section, name)
-    if any(sensor.action.notify for sensor in scenario.sensors):  # Its addresses hold secrets.
+    if any(scenario.sensor(name).action.notify for name in names):  # Its addresses hold secrets.
         (folder / "scenario.toml").touch(mode=0o600)
     (folder / "scenario.toml").write_text(toml_text(table), encoding="utf-8")
 
