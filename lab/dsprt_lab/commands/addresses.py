@@ -68,7 +68,7 @@ def network_options(default_port: int, dials: bool) -> Callable[[CommandFunction
                 type=wait,
                 default=WAIT_S,
                 metavar="SECONDS",
-                help=f"How long to wait for the other daemons. Default: {WAIT_S:g}.",
+                help=f"How long an experiment waits for the other daemons. Default: {WAIT_S:g}.",
             ),
         ]
         return stacked(with_options, [*(dialling if dials else []), *listening])

@@ -24,7 +24,8 @@ def command(scenario: Path | None, name: str, options: Options, sets: list[str])
     """The daemon of one sensor. It takes part in one run, and exits.
 
     The coordinator tells it its model, neighbours and thresholds. Its source and its action come
-    only from SCENARIO and --set; without them, it draws synthetic samples.
+    only from SCENARIO and --set; without them, it draws synthetic samples. If SCENARIO is a
+    monitor and no coordinator answers, the node watches alone, with the model in SCENARIO.
     """
     start_log()
     own = ScenarioArgs(scenario, dict(map(parse_setting, sets))).load_and_warn()
