@@ -14,7 +14,7 @@ class OwnEvidence:
 
     def __init__(self, threshold: float, hold: int) -> None:
         self._threshold, self._hold = threshold, hold
-        self._level, self._peak = 0.0, 0.0
+        self._level = self._peak = self._llr = 0.0
         self._slot = self._climb_from = self._peak_slot = 0
         self._reading_slot = self._crossing_slot = self._changed_until = -inf
         self.slots = 0
@@ -28,7 +28,7 @@ class OwnEvidence:
         self._level = max(0.0, self._level + llr)
         if isnan(reading):
             return
-        self.reading, self._reading_slot = reading, slot
+        self.reading, self._reading_slot, self._llr = reading, slot, llr
         is_crossing = self._level >= self._threshold
         if llr > 0 and (is_crossing or self._level >= self.evidence):
             self._peak, self._peak_slot, self.unusual = self._level, slot, reading
@@ -47,8 +47,10 @@ class OwnEvidence:
         return self._slot <= self._changed_until
 
     def is_unusual(self, normal: tuple[float, float] | None) -> bool:
+        """Whether the change still shows in the latest reading."""
         is_outside = bool(normal and not normal[0] <= self.reading <= normal[1])
-        return self._slot - self._crossing_slot < self._hold / 2 or (self.is_changed and is_outside)
+        has_just_crossed = self._slot - self._crossing_slot < self._hold / 2
+        return self.is_changed and self._llr > 0 and (is_outside or has_just_crossed)
 
     def has_read_within(self, slots: float) -> bool:
         return self._slot - self._reading_slot <= slots
