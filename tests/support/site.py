@@ -71,11 +71,14 @@ class Site(monitors.Monitor):
 
     def headline(self):
         """The page's, which must also be the first line of `dsprt status`."""
-        line = json.loads(monitors.get(self.host, "/state")[1])["monitor"]["line"]
-        status = cli.start("status", self.host)
-        status.wait()
-        assert " ".join(status.finish(status.returncode).split()).startswith(line)
-        return line
+
+        def agreed():  # The state can change between the two questions.
+            line = json.loads(monitors.get(self.host, "/state")[1])["monitor"]["line"]
+            status = cli.start("status", self.host)
+            status.wait()
+            return " ".join(status.finish(status.returncode).split()).startswith(line) and line
+
+        return cli.wait_for(agreed, "the page and `status` to agree")
 
     @staticmethod
     def store():
