@@ -58,6 +58,9 @@ class EventSensor:
         self._events, self._pace = events, pace
         self._now_s, self._node, self._random = now_s, node, random.Random(node)
 
+    def time_of(self, row):
+        return None
+
     def reading(self, row):
         is_lifted = self._node == 2 and any(a <= self._now_s() < b for a, b in self._events)
         return np.nan if row % self._pace else self._random.gauss(8 * is_lifted, 1)

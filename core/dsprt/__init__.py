@@ -7,16 +7,17 @@ from dsprt.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from dsprt.api import check, design, simulate
-    from dsprt.models.base import Model
+    from dsprt.models.base import Context, Model
     from dsprt.schemes.base import Scheme
 
-__all__ = ["InputError", "Model", "RunError", "Scheme", "check", "design", "simulate"]
+__all__ = ["Context", "InputError", "Model", "RunError", "Scheme", "check", "design", "simulate"]
 __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> object:
     # Loaded on first use, because a node daemon imports this package and needs few of them.
     if name in __all__:
-        module = {"Model": "models.base", "Scheme": "schemes.base"}.get(name, "api")
+        homes = {"Context": "models.base", "Model": "models.base", "Scheme": "schemes.base"}
+        module = homes.get(name, "api")
         return getattr(import_module(f"dsprt.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

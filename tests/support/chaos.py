@@ -36,6 +36,9 @@ class CountingSource:
     def __init__(self, process, taken):
         self._process, self._taken = process, taken
 
+    def time_of(self, row):
+        return None
+
     def reading(self, row):
         trial, node = self._process.machine.participant.trial, self._process.name
         self._taken[trial.number, node].add(trial.slot + 1)

@@ -34,6 +34,9 @@ class Sensor:
     def __init__(self, story, process):
         self._story, self._node = story, process.name
 
+    def time_of(self, row):
+        return None
+
     def reading(self, row):
         story, node = self._story, self._node
         if node in story.wild_next:

@@ -39,6 +39,9 @@ class Thermometer:
     def is_failing(self):
         return self._node in self._site.broken
 
+    def time_of(self, row):
+        return None
+
     def reading(self, row):
         if self.is_failing:
             return math.nan

@@ -49,6 +49,7 @@ class Assignments:
             h1_from=scenario.h1_from,
             period_s=seconds(scenario.clock.period),
             patience_s=seconds(scenario.clock.patience),
+            row_period_s=seconds(scenario.clock.unpaced_period or 0),
             faults=plan.faults,
             tracing=plan.tracing,
             rejoin=member.rejoin,

@@ -35,6 +35,8 @@ def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
     for sensor in scenario.sensors if hello.role == "sink" else ():
         if sensor.source.max_age:
             yield "source.max_age"
+        if scenario.clock.unpaced_period:
+            yield "source.paced beside times or a plug-in model"
         if sensor.action.on == "status":
             yield 'action.on = "status"'
 

@@ -185,9 +185,12 @@ def _assembled(scenario: Scenario, plugins: Plugins, wiring: Wiring) -> Experime
         plugins.scheme(test.scheme, test.params or {}),
         [*map(scenario.sensor, links.ids)],
     )
-    models = [plugins.hypotheses(sensor.model) for sensor in sensors]
+    period_s = scenario.row_period_s
+    models = [plugins.hypotheses(sensor.model, period_s) for sensor in sensors]
     drawn_from = [
-        plugins.drawn_from(of.model, of.source.params) if of.source.kind == "synthetic" else None
+        plugins.drawn_from(of.model, period_s, of.source.params)
+        if of.source.kind == "synthetic"
+        else None
         for of in sensors
     ]
     if scheme.is_consensus and test.thresholds in ("auto", "calibrated"):

@@ -24,7 +24,7 @@ from dsprt.models.autoregression import (
     normal_readings,
     plausible_readings,
 )
-from dsprt.models.base import Hypotheses, Model
+from dsprt.models.base import Hypotheses, RunningModel
 from dsprt.models.laws import Distribution, TwoLaws
 
 ENTER = LEAVE = 0.01
@@ -61,6 +61,9 @@ class ChangeFilter:
         self._chances = chances.copy()
         return totals
 
+    def restart(self, sensor: int) -> None:
+        self._chances[:, min(sensor, self._chances.shape[1] - 1)] = np.eye(len(self._chances))[0]
+
     def keep(self, trials: Ints) -> None:
         if self._chances.shape[-1] > 1:  # Before the first step, one column serves all trials.
             self._chances = self._chances.take(trials, axis=-1)
@@ -93,7 +96,7 @@ class AnyChange(Hypotheses):
     def is_discrete(self) -> bool:
         return self.residual.is_discrete
 
-    def start(self) -> Model:
+    def start(self) -> RunningModel:
         return AnyChangeModel(self)
 
     def divergence(self, hypothesis: int) -> float:

@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
-from dsprt.models.base import MAX_READING, BuiltinModel, Hypotheses, Model, RandomNumbers
+from dsprt.models.base import MAX_READING, Context, Hypotheses, RandomNumbers, RunningModel
 from dsprt.models.gaussian import Gaussian
 from dsprt.models.laws import Distribution, TwoLaws
 
@@ -177,7 +177,7 @@ class Predictor:
         return residual, scaled_factor
 
 
-class AutoregressiveSource(BuiltinModel):
+class AutoregressiveSource(RunningModel):
     """Draws readings. They start at the level that the first slot's hypothesis gives them."""
 
     def __init__(self, laws: TwoLaws, ar: tuple[float, ...]) -> None:
@@ -209,8 +209,9 @@ class AutoregressiveModel(AutoregressiveSource):
     def llr(self, reading: Floats) -> Floats:
         return self._llr(*self._predictor.step(reading))
 
-    def run(self, readings: Floats) -> Floats:
-        """`llr` for consecutive readings of one sensor."""
+    def llrs(self, readings: Floats, context: Context) -> Floats:
+        if readings.ndim > 1:
+            return super().llrs(readings, context)
         return self._llr(*self._predictor.run(readings))
 
     def keep(self, trials: Ints) -> None:
@@ -237,7 +238,7 @@ class Autoregression(Hypotheses):
     def has_law(self) -> bool:
         return True
 
-    def start(self) -> Model:
+    def start(self) -> RunningModel:
         return AutoregressiveModel(self.residual, self.ar)
 
     def divergence(self, hypothesis: int) -> float:

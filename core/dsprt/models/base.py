@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+import numpy as np
 
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Ints
@@ -28,6 +30,20 @@ class RandomNumbers:
     def _next_bits(self) -> Bits:
         self._calls += 1
         return streams.bits(self.bits, self._calls)
+
+
+class Context(NamedTuple):
+    """When a reading was taken. A plug-in's `llr` or `draw` gets it if it has such a parameter."""
+
+    slot: int
+    """From 1 in each trial."""
+    time: float
+    """In seconds: since 1970 for a real sensor or a recording with dates, and else from 0."""
+    period: float
+    """The seconds between slots. It is 1 if the scenario has no clock.period."""
+
+    def after(self, slots: int) -> "Context":
+        return Context(self.slot + slots, self.time + slots * self.period, self.period)
 
 
 class Model:
@@ -60,11 +76,26 @@ class Model:
         return True
 
 
-class BuiltinModel(Model):
-    """Its state is in arrays shaped like its readings, so one object can serve several nodes."""
+class RunningModel(Model):
+    """A model as dsprt calls it. A plug-in is wrapped in one.
+
+    A built-in one keeps its state in arrays shaped like its readings, so it can serve many nodes.
+    """
+
+    def llrs(self, readings: Floats, context: Context) -> Floats:
+        """For a block of slots: [slot] in one trial, or [slot, ...]. `context` is the first's."""
+        by_slot = readings[:, None] if readings.ndim == 1 else readings
+        llrs = [self._slot_llr(each, context, later) for later, each in enumerate(by_slot)]
+        return (llrs[0] if len(llrs) == 1 else np.array(llrs)).reshape(readings.shape)
+
+    def _slot_llr(self, reading: Floats, first: Context, later: int) -> Floats:
+        return self.llr(reading)
+
+    def drawn(self, hypothesis: int, random: RandomNumbers, slot: Any) -> Floats:
+        return self.draw(hypothesis, random)
 
     def keep(self, trials: Ints) -> None:
-        """Forget all trials but these."""
+        """Forget all trials but these. Only for a built-in model."""
 
 
 class Hypotheses(ABC):
@@ -74,7 +105,8 @@ class Hypotheses(ABC):
     has_memory: bool
     """Without memory, one model serves any number of nodes, slots and trials at once."""
     is_builtin = True
-    """Whether it starts a `BuiltinModel`."""
+    period_s = 1.0
+    """The seconds between slots, for a model that asks for the time."""
     cost = 1
     """The work of simulating one reading, where that of a Gaussian is 1."""
 
@@ -84,7 +116,7 @@ class Hypotheses(ABC):
         """Whether readings can be drawn."""
 
     @abstractmethod
-    def start(self) -> Model:
+    def start(self) -> RunningModel:
         """A model that has seen no reading yet."""
 
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
-from dsprt.models.base import MAX_READING, BuiltinModel, Hypotheses, Model, RandomNumbers
+from dsprt.models.base import MAX_READING, Context, Hypotheses, RandomNumbers, RunningModel
 
 Number = Annotated[float, Meta(ge=-1e30, le=1e30, description="a number within ±1e30")]
 Positive = Annotated[
@@ -89,12 +89,15 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
         return self.llr(h1, self.draw_tilted(h1, theta[:, which], rng))
 
 
-class _Memoryless(BuiltinModel):
+class _Memoryless(RunningModel):
     def __init__(self, laws: TwoLaws) -> None:
         self._laws = laws.h0, laws.h1
 
     def llr(self, reading: Real) -> Real:
         return self._laws[0].llr(self._laws[1], reading)
+
+    def llrs(self, readings: Floats, context: Context) -> Floats:
+        return self.llr(readings)
 
     def draw(self, hypothesis: int, random: RandomNumbers) -> Floats:
         return self._laws[hypothesis].draw(random.bits)
@@ -120,7 +123,7 @@ class TwoLaws(Hypotheses):
     def is_discrete(self) -> bool:
         return self.h0.discrete
 
-    def start(self) -> Model:
+    def start(self) -> RunningModel:
         return _Memoryless(self)
 
     def law(self, hypothesis: int) -> Distribution:

@@ -1,5 +1,6 @@
 """A user's model, wrapped so that its failures are named."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.errors import PluginError
 from dsprt.limits import MAX_LLR
-from dsprt.models.base import Hypotheses, Model, RandomNumbers
+from dsprt.models.base import Context, Hypotheses, Model, RandomNumbers, RunningModel
 from dsprt.plugins.loading import Plugin
 from dsprt.sensing.conversion import Converter, Sensing
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
@@ -30,16 +31,21 @@ class PluginHypotheses(Hypotheses):
     parameters: bytes
     """Those of h0 and h1, as msgpack, so that equal hypotheses hash alike."""
     weight: float = 1.0
+    period_s: float = 1.0
     has_memory: bool = field(default=True, init=False)
     is_builtin = False
 
     @classmethod
     def of(
-        cls, plugin: Plugin, h0: Mapping[str, Any], h1: Mapping[str, Any], weight: float
+        cls,
+        plugin: Plugin,
+        h0: Mapping[str, Any],
+        h1: Mapping[str, Any],
+        weight: float,
+        period_s: float,
     ) -> Self:
-        return cls(
-            plugin, msgspec.msgpack.encode(msgspec.to_builtins((h0, h1)), order="sorted"), weight
-        )
+        parameters = msgspec.msgpack.encode(msgspec.to_builtins((h0, h1)), order="sorted")
+        return cls(plugin, parameters, weight, period_s or 1.0)
 
     @property
     def has_law(self) -> bool:
@@ -49,8 +55,8 @@ class PluginHypotheses(Hypotheses):
     def is_discrete(self) -> bool:
         return len(np.unique(self.sampled_llrs(0))) < _FEW_VALUES
 
-    def start(self) -> Model:
-        return _Checked(self.plugin, *msgspec.msgpack.decode(self.parameters))
+    def start(self) -> RunningModel:
+        return _Checked(self.plugin, self.period_s, *msgspec.msgpack.decode(self.parameters))
 
     def divergence(self, hypothesis: int) -> float:
         return float(self.sampled_llrs(hypothesis).mean()) * (1 if hypothesis else -1)
@@ -94,13 +100,26 @@ def _sampled_llrs(model: PluginHypotheses, hypothesis: int) -> Floats:
     return np.array([converter.many(source.draw(slot, hypothesis))[0] for slot in slots])
 
 
-class _Checked(Model):
-    def __init__(self, plugin: Plugin, h0: Mapping[str, Any], h1: Mapping[str, Any]) -> None:
-        self._plugin = plugin
+@lru_cache(maxsize=64)
+def _takes_context(method: Callable[..., Any]) -> bool:
+    try:
+        return "context" in inspect.signature(method).parameters
+    except (TypeError, ValueError):  # Compiled code may have no signature.
+        return False
+
+
+class _Checked(RunningModel):
+    def __init__(
+        self, plugin: Plugin, period_s: float, h0: Mapping[str, Any], h1: Mapping[str, Any]
+    ) -> None:
+        self._plugin, self._first = plugin, Context(1, 0.0, period_s)
         self._model: Model = self._call(plugin.code, h0, h1)
 
-    def llr(self, reading: Floats) -> Floats:
-        llrs = self._array("llr", self._call(self._model.llr, reading.copy()), reading.shape)
+    def _slot_llr(self, reading: Floats, first: Context, later: int) -> Floats:
+        asked = {"context": first.after(later)} if _takes_context(self._plugin.code.llr) else {}
+        llrs = self._array(
+            "llr", self._call(self._model.llr, reading.copy(), **asked), reading.shape
+        )
         if (is_bad := np.isnan(llrs) & ~np.isnan(reading)).any():
             raise PluginError(
                 f"Plug-in {self._plugin.name} returned NaN from llr, for the reading "
@@ -109,24 +128,24 @@ class _Checked(Model):
             )
         return llrs
 
-    def draw(self, hypothesis: int, random: RandomNumbers) -> Floats:
-        drawn = self._array(
-            "draw", self._call(self._model.draw, hypothesis, random), random.bits.shape
-        )
+    def drawn(self, hypothesis: int, random: RandomNumbers, slot: int) -> Floats:
+        context = self._first.after(slot - 1)
+        asked = {"context": context} if _takes_context(self._plugin.code.draw) else {}
+        result = self._call(self._model.draw, hypothesis, random, **asked)
+        drawn = self._array("draw", result, random.bits.shape)
         if np.isnan(drawn).any():
             raise PluginError(f"Plug-in {self._plugin.name} returned NaN from draw.")
         return drawn
 
     def allows(self, reading: Floats) -> Any:
-        return (
-            self._array("allows", self._call(self._model.allows, reading.copy()), reading.shape)
-            != 0
-        )
+        flat = reading.flatten()  # A plug-in sees only arrays of one axis.
+        allowed = self._array("allows", self._call(self._model.allows, flat), flat.shape) != 0
+        return allowed.reshape(reading.shape) if allowed.ndim else allowed
 
-    def _call(self, method: Callable[..., Any], *arguments: Any) -> Any:
+    def _call(self, method: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         try:
             with np.errstate(all="ignore"):
-                return method(*arguments)
+                return method(*arguments, **named)
         except (Exception, SystemExit) as error:
             raise self._plugin.failure(error) from error
 

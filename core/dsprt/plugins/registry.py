@@ -55,18 +55,20 @@ class Plugins:
 
         return plugin_scheme(self._get(name), params)
 
-    def hypotheses(self, spec: ModelSpec, changes: dict[str, Any] | None = None) -> Hypotheses:
+    def hypotheses(
+        self, spec: ModelSpec, period_s: float, changes: dict[str, Any] | None = None
+    ) -> Hypotheses:
         """`changes` replace parameters of both hypotheses, as source.params does."""
         if spec.family in FAMILIES:
             return spec.build(changes)
         from dsprt.plugins.model import PluginHypotheses
 
         h0, h1 = (parameters | (changes or {}) for parameters in (spec.h0, spec.h1))
-        return PluginHypotheses.of(self._get(spec.family), h0, h1, spec.weight)
+        return PluginHypotheses.of(self._get(spec.family), h0, h1, spec.weight, period_s)
 
-    def drawn_from(self, spec: ModelSpec, changes: dict[str, Any]) -> Hypotheses:
+    def drawn_from(self, spec: ModelSpec, period_s: float, changes: dict[str, Any]) -> Hypotheses:
         """What a synthetic source draws from. Raises PluginError."""
-        if not (hypotheses := self.hypotheses(spec, changes)).has_law:
+        if not (hypotheses := self.hypotheses(spec, period_s, changes)).has_law:
             raise PluginError(
                 f"Plug-in {spec.family} lacks the method draw, which a synthetic source needs. Add "
                 'it, or give a real source, such as source.kind = "replay".'

@@ -43,8 +43,10 @@ class Recording:
     If no `columns` are given, all the columns that hold numbers are read.
     """
 
-    def __init__(self, spec: SourceSpec, columns: Sequence[str | int] = ()) -> None:
-        self._spec, self._columns = spec, columns
+    def __init__(
+        self, spec: SourceSpec, columns: Sequence[str | int] = (), period_s: float = 0.0
+    ) -> None:
+        self._spec, self._columns, self._period_s = spec, columns, period_s
         named = [*columns, spec.label, spec.sensor_column]
         self.layout: Layout = find_layout(spec, [name for name in named if isinstance(name, str)])
         self._label = self._find(spec.label, "source.label")
@@ -65,6 +67,10 @@ class Recording:
     def name(self, field: int) -> str:
         names = self.layout.names
         return f"column {names[field]!r}" if names and names[field] else f"column {field + 1}"
+
+    def time_of(self, row: int) -> float:
+        """In seconds. `row` counts within the selection, from 1."""
+        return (row + (self._spec.rows or (1, 1))[0] - 2) * (self._period_s or 1.0)
 
     def rows(self, skip: int = 0) -> Iterator[RecordingRow]:
         """The selected rows, without the first `skip` of them."""

@@ -25,7 +25,10 @@ def replayed(scenario: Scenario, ids: Sequence[str]) -> list[tuple[Recording, li
             shared = replace(spec, column=None)
             columns = tables.setdefault(msgspec.json.encode(shared), (shared, {}))[1]
             columns[node] = name if spec.column is None else spec.column
-    return [(Recording(spec, list(of.values())), list(of)) for spec, of in tables.values()]
+    period_s = scenario.row_period_s
+    return [
+        (Recording(spec, list(of.values()), period_s), list(of)) for spec, of in tables.values()
+    ]
 
 
 def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:

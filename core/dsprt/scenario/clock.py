@@ -2,11 +2,13 @@
 
 import math
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from dsprt.errors import InputError
+from dsprt.models import FAMILIES
 from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import Scenario
+from dsprt.scenario.schema import Scenario, Sensor
 from dsprt.scenario.validation import bad_value
 
 
@@ -24,12 +26,19 @@ def with_clock_settled(scenario: Scenario, is_period_set: bool) -> Scenario:
     needs_pace = is_period_set or any(source.is_real for source in sources)
     needs_pace |= any(fault.kind == "delay" for fault in scenario.faults)
     if not needs_pace and any(source.paced is False for source in sources):
-        scenario = replace(scenario, clock=replace(scenario.clock, period=0.0))
+        kept = scenario.row_period_s if any(map(_needs_times, scenario.sensors)) else 0
+        clock = replace(scenario.clock, period=0.0, unpaced_period=kept or UNSET)
+        scenario = replace(scenario, clock=clock)
     nodes = {
         name: replace(sensor, source=replace(sensor.source, paced=None))
         for name, sensor in scenario.nodes.items()
     }
     return replace(scenario, source=replace(scenario.source, paced=None), nodes=nodes)
+
+
+def _needs_times(sensor: Sensor) -> bool:
+    source = sensor.source
+    return bool(source.max_age or sensor.model.family not in FAMILIES)
 
 
 def _in_slots(hold: str, period_s: float) -> int:

@@ -255,6 +255,8 @@ class Sensor(Section, frozen=True):
 class Clock(Section, frozen=True):
     period: Duration = 0.0
     patience: Duration = 3.0
+    unpaced_period: Annotated[float, Meta(gt=0, le=86_400)] | UnsetType = UNSET
+    """Where source.paced sets the period to 0, `load` keeps it here for what needs the times."""
 
 
 SensorFaultKind = Literal["stuck", "spike", "bias", "drift", "dropout"]
@@ -322,6 +324,11 @@ class Scenario(Section, frozen=True, dict=True):
     @property
     def watches_any_change(self) -> bool:
         return any(sensor.model.change for sensor in self.sensors)
+
+    @property
+    def row_period_s(self) -> float:
+        """The time that a slot stands for, even if the run does not wait for it. It may be 0."""
+        return float(self.clock.period or self.clock.unpaced_period or 0)
 
     @property
     def is_monitor(self) -> bool:

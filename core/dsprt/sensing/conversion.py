@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.models.base import MAX_READING, Hypotheses
+from dsprt.models.base import MAX_READING, Context, Hypotheses
 
 USUAL, MISSING, WILD = 0, 1, 2
 """What a reading is.
@@ -23,7 +23,7 @@ implausible under both hypotheses, or has an LLR beyond the bound.
 """
 LEAST_BOUND = 1e4
 """A sensor can be stuck at this for a billion slots, and its total is still exact to 0.002."""
-_MAX_SLOTS_SKIPPED = 1000
+MAX_SLOTS_SKIPPED = 1000
 """A model that has missed more slots than this starts afresh."""
 
 
@@ -60,21 +60,27 @@ class Converter:
         low, high = sensing.model.plausible()
         self._usual = max(low, self._valid[0]), min(high, self._valid[1])
         self._takes_floats = not sensing.model.has_memory
-        self._slot = 0
+        self._context = Context(0, -sensing.model.period_s, sensing.model.period_s)
+        """That of the last slot which the model has seen."""
+        self._has_begun = False
 
-    def move_to(self, slot: int, trials: int = 1) -> None:
-        """Call this before each slot's reading, if the node can be paused or fall behind.
+    def move_to(self, slot: int, trials: int = 1, time: float | None = None) -> None:
+        """Call this before a slot's reading, unless it follows the last at the usual pace.
 
         A model with memory is shown the slots in between as missing. Otherwise it would take a
-        reading from before the pause for the latest one.
+        reading from before a pause for the latest one. Without a `time`, slot 1 is at 0.
         """
-        skipped = slot - self._slot - 1 if self._slot and not self._takes_floats else 0
-        if skipped > _MAX_SLOTS_SKIPPED:
+        if self._takes_floats:
+            return
+        period_s = self._context.period
+        skipped = slot - self._context.slot - 1 if self._has_begun else 0
+        before = Context(slot, (slot - 1) * period_s if time is None else time, period_s).after(-1)
+        if skipped > MAX_SLOTS_SKIPPED:
             self.model = self._sensing.model.start()
-        else:
-            for _ in range(skipped):
-                self._checked(np.full(trials, np.nan))
-        self._slot = slot
+        elif skipped > 0:
+            self._context = before.after(-skipped)
+            self.block(np.full((skipped, trials), np.nan))
+        self._context = before
 
     def keep(self, trials: Ints) -> None:
         """Forget all trials but these. Only for a built-in model."""
@@ -89,15 +95,23 @@ class Converter:
                     return llr, USUAL
             elif math.isnan(reading):
                 return 0.0, MISSING
-        llrs, kinds = self._checked(np.array([reading], dtype=float))
+        llrs, kinds = self.block(np.array([[reading]], dtype=float))
         return llrs.item(), kinds.item()
 
     def many(self, readings: Floats, are_altered: bool = False) -> tuple[Floats, Ints | None]:
-        """The LLRs, and what each reading is: None if all of them must be usual."""
+        """One slot's LLRs, and what each reading is: None if all of them must be usual."""
         if are_altered or not self._sensing.needs_no_checks:
-            return self._checked(readings)
+            llrs, kinds = self.block(readings[None])
+            return llrs[0], kinds[0]
         llrs = self.model.llr(readings)
         return llrs if self._weight == 1 else self._weight * llrs, None
+
+    def block(self, readings: Floats) -> tuple[Floats, Ints]:
+        """The same for the next slots, which are on the first axis."""
+        screened, first = self.screened(readings), self._context.after(1)
+        self._context, self._has_begun = self._context.after(len(readings)), True
+        with np.errstate(all="ignore"):
+            return self.finished(readings, screened, self.model.llrs(screened, first))
 
     def screened(self, readings: Floats) -> Floats:
         """The readings as a model gets them: NaN for each that is missing."""
@@ -113,8 +127,3 @@ class Converter:
         is_wild = (readings < self._usual[0]) | (readings > self._usual[1])
         is_wild |= np.abs(llrs) > self._bound
         return llrs.clip(-self._bound, self._bound), np.where(is_missing, MISSING, WILD * is_wild)
-
-    def _checked(self, readings: Floats) -> tuple[Floats, Ints]:
-        screened = self.screened(readings)
-        with np.errstate(all="ignore"):
-            return self.finished(readings, screened, self.model.llr(screened))

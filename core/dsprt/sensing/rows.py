@@ -9,8 +9,6 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.models.any_change import AnyChange, ChangeFilter
-from dsprt.models.autoregression import Autoregression
-from dsprt.models.base import Hypotheses
 from dsprt.sensing.conversion import Converter, Sensing
 
 _CELLS_AT_ONCE = 2**16
@@ -18,10 +16,10 @@ _CELLS_AT_ONCE = 2**16
 
 class RowConverter:
     def __init__(self, sensors: Sequence[Sensing]) -> None:
-        self._models = [sensor.model for sensor in sensors]
-        self._converters = [Converter(sensor) for sensor in sensors]
+        self._sensors = sensors
+        self.converters = [Converter(sensor) for sensor in sensors]
         by_count = defaultdict(list)
-        for sensor, model in enumerate(self._models):
+        for sensor, model in enumerate(sensor.model for sensor in sensors):
             if isinstance(model, AnyChange):
                 by_count[len(model.changes)].append(sensor)
         self._filters = [(ChangeFilter(count), own) for count, own in by_count.items()]
@@ -36,24 +34,20 @@ class RowConverter:
                 llrs[:, rows], kinds[:, rows] = zip(*self._convert(readings[:, rows]), strict=True)
         return llrs, kinds
 
+    def restart(self, sensor: int) -> None:
+        """Its model forgets all earlier readings."""
+        self.converters[sensor] = Converter(self._sensors[sensor])
+        for change_filter, own in self._filters:
+            if sensor in own:
+                change_filter.restart(own.index(sensor))
+
     def _convert(self, readings: Floats) -> list[tuple[Floats, Ints]]:
-        converters = self._converters
-        screened = [of.screened(own) for of, own in zip(converters, readings, strict=True)]
-        llrs: dict[int, Floats] = {}
+        converters = self.converters
+        found: dict[int, tuple[Floats, Ints]] = {}
         for change_filter, sensors in self._filters:
+            screened = {k: converters[k].screened(readings[k]) for k in sensors}
             ratios = [converters[k].model.ratios_of_run(screened[k]) for k in sensors]
             totals = change_filter.run(np.ascontiguousarray(np.transpose(ratios)))
-            llrs.update(zip(sensors, np.log(totals).T, strict=True))
-        for k in (k for k in range(len(converters)) if k not in llrs):
-            llrs[k] = _llrs_of_run(self._models[k], converters[k], screened[k])
-        return [of.finished(readings[k], screened[k], llrs[k]) for k, of in enumerate(converters)]
-
-
-def _llrs_of_run(hypotheses: Hypotheses, converter: Converter, readings: Floats) -> Floats:
-    if not hypotheses.has_memory:
-        llrs: Floats = converter.model.llr(readings)
-    elif isinstance(hypotheses, Autoregression):
-        llrs = converter.model.run(readings)
-    else:
-        llrs = np.concatenate([converter.model.llr(reading) for reading in readings[:, None]])
-    return llrs
+            for k, llrs in zip(sensors, np.log(totals).T, strict=True):
+                found[k] = converters[k].finished(readings[k], screened[k], llrs)
+        return [found.get(k) or of.block(readings[k]) for k, of in enumerate(converters)]

@@ -25,8 +25,8 @@ class SyntheticSource:
 
     def draw(self, slot: int | Ints, hypothesis: int) -> Floats:
         """With memory, it must be called for each slot in turn."""
-        readings: Floats = self._model.draw(
-            hypothesis, RandomNumbers(streams.bits(self._keys, slot))
+        readings: Floats = self._model.drawn(
+            hypothesis, RandomNumbers(streams.bits(self._keys, slot)), slot
         )
         return readings
 

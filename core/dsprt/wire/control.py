@@ -180,6 +180,8 @@ class Assignment(Message, kw_only=True):
     hold: Annotated[int, Meta(ge=1, le=ENDLESS)] = LEAST_HOLD
     ids: list[ShortText] = []
     """For a monitor, those of all the nodes, so that an incident can name its sensors."""
+    row_period_s: Annotated[float, Meta(ge=0, le=1e5)] = 0.0
+    """The time that a slot of an unpaced run stands for, if the scenario says."""
 
     def node_info(self, trial: int, restarted: bool) -> NodeInfo:
         return NodeInfo(

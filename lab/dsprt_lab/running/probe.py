@@ -71,10 +71,13 @@ def probe(
     """A device is read in real time, and a recording or a synthetic source at once."""
     sensor = scenario.sensor(name)
     plugins = Plugins.named_by(scenario, [name])
-    converter = Converter(Sensing(plugins.hypotheses(sensor.model), valid=sensor.source.valid))
+    model_period_s = period_s if sensor.source.is_real else scenario.row_period_s
+    converter = Converter(
+        Sensing(plugins.hypotheses(sensor.model, model_period_s), valid=sensor.source.valid)
+    )
     synthetic = None
     if not source:
-        drawn_from = plugins.drawn_from(sensor.model, sensor.source.params)
+        drawn_from = plugins.drawn_from(sensor.model, model_period_s, sensor.source.params)
         synthetic = SyntheticSource(drawn_from, sample_keys(scenario.seed, [0], [1])[0])
     started_s = time.monotonic()
     rows = source.survey().rows if isinstance(source, Replay) else math.inf
@@ -90,6 +93,8 @@ def probe(
             time.sleep(max(0.0, started_s + time_s - time.monotonic()))
         if source:
             reading, problems = source.reading(slot), source.take_problems()
+            recorded = source.time_of(slot)
+            converter.move_to(slot, time=time.time() if recorded is None else recorded)
         elif synthetic:
             reading, problems = synthetic.draw(slot, int(slot >= scenario.h1_from)).item(), []
         llr, kind = converter.one(reading)

@@ -34,7 +34,7 @@ def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignme
     b = math.log(test.arl)
     if not isinstance(test.thresholds, str):  # A user who has asked for more evidence gets that.
         b = max(b, test.thresholds[1])
-    model = plugins.hypotheses(sensor.model)
+    model = plugins.hypotheses(sensor.model, period_s)
     drift = model.divergence(1) if model.has_law and not sensor.model.change else USUAL_DRIFT
     delay = b / max(drift * model.weight, 1e-9)
     return Assignment(

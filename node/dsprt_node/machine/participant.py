@@ -48,11 +48,11 @@ class Participant:
             assignment, definition, self.recorder, out.to_neighbours, self._on_silence
         )
         self.recorder.counters.links = [link.counters for link in self.exchange.links]
-        drawn_from = None if source else plugins.drawn_from(assignment.model, assignment.drawn_with)
-        sensing = Sensing(
-            plugins.hypotheses(assignment.model), drawn_from, assignment.valid, assignment.llr_bound
-        )
-        samples = LlrStream(assignment, sensing, source, self.recorder.count_fault)
+        model, period_s = assignment.model, assignment.period_s or assignment.row_period_s
+        drawn_from = None if source else plugins.drawn_from(model, period_s, assignment.drawn_with)
+        hypotheses = plugins.hypotheses(model, period_s)
+        sensing = Sensing(hypotheses, drawn_from, assignment.valid, assignment.llr_bound)
+        samples = LlrStream(assignment, sensing, source, self.recorder.count_fault, time_of_day)
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
         self._incidents, self._normal = None, None

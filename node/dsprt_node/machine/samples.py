@@ -1,6 +1,7 @@
 """Where a node's LLRs come from: its own source through its model, or the seed."""
 
 from collections.abc import Callable, Sequence
+from math import inf
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from dsprt.sensing.conversion import USUAL, Converter, Sensing
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.wire.control import Assignment, Injected
 
+_CLOCK_SLACK_S = 1.0
 _TRIALS_AT_ONCE = 32
 _FIRST_SLOTS = 48
 _LATER_SLOTS = 512
@@ -35,6 +37,9 @@ class ReadingSource(Protocol):
     def reading(self, row: int) -> float:
         """A reading that has not been used before, or NaN. Only a recording heeds `row`."""
 
+    def time_of(self, row: int) -> float | None:
+        """A recording's. It is None for a device, whose time is the time of day."""
+
     def take_labels(self) -> Sequence[tuple[int, int]]:
         """Each (row, hypothesis) at which the label has changed since the last call."""
 
@@ -55,6 +60,7 @@ class LlrStream:
         sensing: Sensing,
         source: ReadingSource | None,
         count_fault: Callable[[int], None],
+        time_of_day: Callable[[], float | None],
     ) -> None:
         """Without a source, samples are a pure function of (seed, trial, node, slot)."""
         self._assignment, self._sensing, self._source = assignment, sensing, source
@@ -67,7 +73,9 @@ class LlrStream:
         self._first_slots_by_trial: list[list[Converted]] = []
         self._first_slot = 0
         self._drawn: list[Converted] = []
-        self._count_fault = count_fault
+        self._count_fault, self._time_of_day = count_fault, time_of_day
+        self._start_time = -inf
+        """The time of day of row 1, as the latest rows imply it."""
         self._faults: SensorFaults | None = None
         self._ordered_in: dict[int, tuple[int, int]] = {}
         """The trial and slot in which each standing order took effect."""
@@ -90,8 +98,12 @@ class LlrStream:
     def take(self, trial: int, slot: int, row: int) -> Converted:
         if trial != self._trial:
             self._begin(trial)
-        if self._source or self._has_memory:
-            reading = self._source.reading(row) if self._source else self._draw_up_to(slot)
+        if self._source:
+            reading = self._source.reading(row)
+            time = self._source.time_of(row)
+            self._converter.move_to(slot, time=self._real_time(row) if time is None else time)
+        elif self._has_memory:
+            reading = self._draw_up_to(slot)
             self._converter.move_to(slot)
         else:
             if slot - self._first_slot >= len(self._drawn):
@@ -105,6 +117,14 @@ class LlrStream:
             for hit in (hit for hit in struck if hit.readings.any()):
                 self._count_fault(hit.number)
         return *self._converter.one(reading), reading
+
+    def _real_time(self, row: int) -> float:
+        """Times go up by the period, until they are far from the host's clock."""
+        since_start_s = (row - 1) * self._assignment.period_s
+        start_time = (self._time_of_day() or since_start_s) - since_start_s
+        if abs(start_time - self._start_time) > _CLOCK_SLACK_S:
+            self._start_time = round(start_time, 3)
+        return self._start_time + since_start_s
 
     def _begin(self, trial: int) -> None:
         self._trial, self._drawn, self._first_slot = trial, [], 0

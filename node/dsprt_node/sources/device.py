@@ -89,6 +89,9 @@ class DeviceSource:
             self._explain_silence()
         return value if time.monotonic() - made_s < _FRESH_S + 2 * self._period_s else math.nan
 
+    def time_of(self, row: int) -> None:
+        """Only a recording has times of its own, so this returns None."""
+
     def take_labels(self) -> tuple[()]:
         return ()
 

@@ -28,6 +28,9 @@ class Replay:
             self._broken, self._problems = True, [str(error)]
             return math.nan
 
+    def time_of(self, row: int) -> float:
+        return self._recording.time_of(row)
+
     def take_labels(self) -> list[tuple[int, int]]:
         return self._cursor.take_label_changes()
 
