@@ -8,7 +8,7 @@ import pytest
 import dsprt
 from dsprt.recordings import Recording, recording
 from dsprt.scenario import SourceSpec
-from dsprt.simulation import replay, rows
+from dsprt.simulation import replayed_trial, rows
 
 
 @pytest.fixture
@@ -31,7 +31,8 @@ def scenario(monkeypatch):
 
 def assert_same_both_ways(scenario, settings, monkeypatch):
     quick = dsprt.simulate(scenario, settings, records=True, trace=True)
-    monkeypatch.setattr(replay, "along_time", lambda *_: None)
+    monkeypatch.setattr(replayed_trial, "along_time", lambda *_: None)
+    monkeypatch.setattr(replayed_trial, "lossy_along_time", lambda *_: None)
     plain = dsprt.simulate(scenario, settings, records=True, trace=True)
     for table in ("records", "trace"):
         for name, column in getattr(plain, table).items():
@@ -67,6 +68,25 @@ def test_both_ways_agree(scenario, scheme, rule, monkeypatch):
 )
 def test_they_agree_for_some_trials_and_with_memory(scenario, settings, monkeypatch):
     assert_same_both_ways(scenario, {"test.scheme": "sd"} | settings, monkeypatch)
+
+
+LOSSES = [
+    {"kind": "loss", "rate": 0.4, "burst": 5},
+    {"kind": "cut", "nodes": ["1"], "slots": [3, 700]},
+    {"kind": "duplicate", "rate": 0.2},
+]
+
+
+@pytest.mark.mostly_slow(3)
+@pytest.mark.parametrize("scheme", ["sd", "local", "central"])
+@pytest.mark.parametrize(("rule", "trials"), [("sprt", 0), ("cusum", 0), ("cusum", 30)])
+@pytest.mark.parametrize(("faults", "tolerate"), [(LOSSES, 0), (LOSSES, 1), ([], 1)])
+def test_they_agree_with_loss_and_tolerate(
+    scenario, scheme, rule, trials, faults, tolerate, monkeypatch
+):
+    test = {"scheme": scheme, "rule": rule, "thresholds": [6.01, 7.01], "max_slots": 40, "q": 2}
+    settings = {"test": test | {"tolerate": tolerate}, "faults": faults, "trials": trials}
+    assert_same_both_ways(scenario, settings | {"network.topology": "ring:5"}, monkeypatch)
 
 
 @pytest.mark.mostly_slow(5)

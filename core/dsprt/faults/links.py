@@ -61,6 +61,20 @@ class LinkFaults:
             effects.struck.append((number, rows, struck))
         return effects
 
+    def losses(self, first: int, count: int) -> tuple[Bools, list[tuple[int, Bools]]]:
+        """For consecutive slots of one trial without delays, as [arc, sub-round of any slot].
+
+        It gives the messages that are dropped, and for each fault those that it acted on.
+        """
+        steps = np.arange((first - 1) * self._q, (first - 1 + count) * self._q) + 1
+        slots = (steps - 1) // self._q + 1
+        dropped, struck = np.zeros((self._shape[0], len(steps)), dtype=bool), []
+        for number, fault, rows, chance in self._active:
+            hit = chance.strikes_in(steps) & (fault.first <= slots) & (slots <= fault.last)
+            dropped[rows] |= hit & (fault.kind != "duplicate")
+            struck.append((number, hit))
+        return dropped, struck
+
     def keep(self, trials: Ints) -> None:
         self._shape = (self._shape[0], len(trials))
         for *_, chance in self._active:
@@ -95,6 +109,16 @@ class _GilbertChain:
             else:
                 struck[kept] = self._look_back(self._keys[kept], step)
             self._last = (step, struck)
+        return struck
+
+    def strikes_in(self, steps: Ints) -> Bools:
+        """`strikes` for consecutive steps of one trial, as [arc, step]."""
+        u = streams.uniform(streams.bits(self._keys, steps))
+        struck = u < self._renewal * self._rate
+        struck[:, :1] = self.strikes(int(steps[0]))
+        last_drawn = np.maximum.accumulate((u < self._renewal) * np.arange(len(steps)), axis=1)
+        struck = np.take_along_axis(struck, last_drawn, axis=1)
+        self._last = (int(steps[-1]), struck[:, -1:])
         return struck
 
     def _look_back(self, keys: Bits, step: int) -> Bools:

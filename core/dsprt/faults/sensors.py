@@ -45,12 +45,15 @@ class SensorFaults:
     def __bool__(self) -> bool:
         return bool(self._active)
 
-    def apply(self, readings: Floats, slot: int) -> tuple[Floats, list[Struck]]:
-        """`readings` is [node, trial]. Faults act in their order, and only where there is one."""
+    def apply(self, readings: Floats, slot: int | Ints) -> tuple[Floats, list[Struck]]:
+        """`readings` is [node, trial], or [node, slot] for several slots of one trial.
+
+        Faults act in their order, and only where there is a reading.
+        """
         readings, struck = readings.astype(float), []
         for (number, fault, rows), keys in zip(self._active, self._keys, strict=True):
-            if fault.first <= slot <= fault.last:
-                hit = np.isfinite(own := readings[rows])
+            if np.any(is_on := (fault.first <= slot) & (slot <= fault.last)):
+                hit = np.isfinite(own := readings[rows]) & is_on
                 if fault.rate < 1:
                     hit &= streams.uniform(streams.bits(keys, slot)) < fault.rate
                 readings[rows] = np.where(hit, _altered(own, fault, slot), own)
@@ -61,7 +64,7 @@ class SensorFaults:
         self._keys = [keys.take(trials, axis=1) for keys in self._keys]
 
 
-def _altered(readings: Floats, fault: Fault, slot: int) -> Floats | float:
+def _altered(readings: Floats, fault: Fault, slot: int | Ints) -> Floats | float:
     if fault.kind == "dropout":
         return np.nan
     if fault.kind in ("stuck", "spike"):

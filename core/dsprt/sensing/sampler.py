@@ -1,6 +1,6 @@
 """Each node's readings and LLRs, slot by slot, in the simulator and in calibration."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ class Readings(NamedTuple):
     kinds: Ints | None
     """USUAL, MISSING or WILD. None if all are usual."""
     values: Floats
-    """Only the unusual ones are filled in, unless a recording is replayed."""
+    """Only the unusual ones are filled in."""
     struck: list[Struck]
 
 
@@ -55,7 +55,7 @@ class Sampler:
     """It gives the very LLRs that live nodes get.
 
     Synthetic nodes that are alike are drawn for together. A node is sampled on its own if it
-    replays a recording, has a plug-in model, or has a memory that a crash or a pause will affect.
+    has a plug-in model, or a memory that a crash or a pause will affect.
     Such a node keeps all its trials to the end, since a plug-in's state cannot be picked apart.
     """
 
@@ -67,8 +67,7 @@ class Sampler:
         apart = [
             node
             for node, of in enumerate(sensors)
-            if not (of.drawn_from and of.model.is_builtin)
-            or (of.model.has_memory and absences(faults, node))
+            if not of.model.is_builtin or (of.model.has_memory and absences(faults, node))
         ]
         self._converters = {node: Converter(sensors[node]) for node in apart}
         together = (None if node in self._converters else of for node, of in enumerate(sensors))
@@ -103,13 +102,10 @@ class Sampler:
         sensors = [Sensing(model, model, bound=MAX_LLR) for model in models]
         return cls(sensors, [fault for fault in faults if fault.stops_nodes], seed, trials)
 
-    def take(
-        self, slot: int, hypothesis: int, recorded: Mapping[int, float] | None = None
-    ) -> Readings:
-        """`recorded` has the readings of the nodes that replay a recording, in a single trial."""
+    def take(self, slot: int, hypothesis: int) -> Readings:
         shape = len(self._sensors), len(self._columns)
         llrs, values = np.zeros(shape), np.empty(shape)
-        unusual: list[tuple[Ints | slice | int, Ints | int, Floats | float]] = []
+        unusual: list[tuple[Ints | slice | int, Ints, Floats]] = []
         struck: list[Struck] = []
         for nodes, source, faults, converter in self._groups:
             drawn, hits = source.draw(slot, hypothesis), list[Struck]()
@@ -117,8 +113,6 @@ class Sampler:
                 drawn, hits = faults.apply(drawn, slot)
                 struck += hits
             llrs[nodes], found = converter.many(drawn, are_altered=bool(hits))
-            if recorded:
-                values[nodes] = drawn
             if found is not None:
                 unusual.append((nodes, found, drawn))
         for node, source in self._sources.items():
@@ -130,15 +124,6 @@ class Sampler:
                 llrs[node], values[node] = own[self._columns], drawn[self._columns]
                 if found is not None and found.any():
                     unusual.append((node, found[self._columns], drawn[self._columns]))
-        for node, reading in recorded.items() if recorded else ():
-            if node not in self._absences or self._is_awake(node, slot):
-                if node in self._faults:
-                    reading = self._altered(node, np.array([reading]), slot, struck).item()
-                values[node] = reading
-                self._converters[node].move_to(slot)
-                llrs[node], kind = self._converters[node].one(reading)
-                if kind != USUAL:
-                    unusual.append((node, kind, reading))
         if not unusual:
             return Readings(llrs, None, values, struck)
         kinds = np.full(shape, USUAL)

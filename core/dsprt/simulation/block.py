@@ -1,6 +1,6 @@
 """Run a block of trials to their decisions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absences
 from dsprt.schemes import SteppedNetwork
-from dsprt.sensing.sampler import Readings, Sampler
+from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.trials.rules import H0, H1, UNDECIDED
@@ -58,9 +58,10 @@ class BlockRunner:
         experiment: Experiment,
         thresholds: tuple[Floats, Floats],
         network: SteppedNetwork,
-        sampler: Sampler,
+        sampler: Sampler | None,
         trials: Ints,
     ) -> None:
+        """Without a sampler, it takes its LLRs through `add`."""
         size = len(experiment.graph)
         a, b = (threshold[:, None] for threshold in thresholds)
         self._rule = start_rule(experiment.scenario.test.rule, a, b, experiment.tolerate)
@@ -86,25 +87,27 @@ class BlockRunner:
         """What the rule compared with the thresholds in the last slot."""
         return self._level
 
-    def step(
-        self,
-        hypothesis: int,
-        limit: int,
-        tracing: Tracing = TRACE_NONE,
-        recorded: Mapping[int, float] | None = None,
-        on_alarm: Callable[[Alarms], None] | None = None,
-    ) -> tuple[Readings, list[int]]:
-        """One slot. Returns its readings, and the nodes that were away.
-
-        `recorded` has any replayed readings. With `on_alarm`, nodes re-arm.
-        """
-        self.slot = slot = self.slot + 1
-        readings = self._sampler.take(slot, hypothesis, recorded)
-        llrs, asleep = readings.llrs, self._absent(limit)
+    def step(self, hypothesis: int, limit: int, tracing: Tracing = TRACE_NONE) -> None:
+        """One slot of synthetic readings."""
+        assert self._sampler
+        slot = self.slot + 1
+        readings = self._sampler.take(slot, hypothesis)
         if readings.kinds is not None or readings.struck:
-            taken = np.tile(self._is_going, (len(llrs), 1))
-            taken[asleep] = False
+            taken = np.tile(self._is_going, (len(readings.llrs), 1))
+            taken[[k for k, away in self._absences if away.first <= slot <= away.last]] = False
             self.block.counts.add_readings(readings, taken, self.block.trials[self._columns], slot)
+        self.add(readings.llrs, limit, tracing)
+
+    def add(
+        self,
+        llrs: Floats,
+        limit: int,
+        tracing: Tracing,
+        on_alarm: Callable[[Bools], None] | None = None,
+    ) -> None:
+        """One slot. With `on_alarm`, which gets the nodes that stop, they re-arm."""
+        self.slot = slot = self.slot + 1
+        asleep = self._absent(limit)
         statistics = self._network.step(llrs, slot)
         if isinstance(self._network, FaultyNetwork):
             self._network.count(self.block.counts, self._is_going)
@@ -117,15 +120,13 @@ class BlockRunner:
         stops = self._rule.stops(level) & self._open
         stops[asleep] = False
         if on_alarm and stops.any():
-            nodes = np.flatnonzero(stops)
-            on_alarm(Alarms(nodes, np.full(len(nodes), slot), level[stops]))
+            on_alarm(stops)
             self._rule.rearm(stops)
         elif not on_alarm:
             self._record(stops, slot, decided=True)
         if slot == limit:
             self._record(self._open.copy(), slot, decided=False)
         self._drop_finished()
-        return readings, asleep
 
     def _absent(self, limit: int) -> list[int]:
         """The nodes that are away. One that will not be back in time is undecided at once."""
@@ -161,4 +162,5 @@ class BlockRunner:
             self._columns, self._is_going = self._columns[kept], self._is_going[kept]
             self._open, self._level = self._open.take(kept, 1), self._level.take(kept, 1)
             for part in (self._network, self._sampler, self._rule):
-                part.keep(kept)
+                if part:
+                    part.keep(kept)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Ints
 from dsprt.experiment.preparation import Experiment
+from dsprt.faults.sensors import Struck
 from dsprt.sensing.conversion import MISSING, WILD
 from dsprt.sensing.sampler import Readings
 from dsprt.simulation.rows import RowBlock
@@ -39,6 +40,11 @@ class Counts:
             column = wild[node].argmax()
             reading = float(readings.values[node, column])
             self._note_wild(node, WildReading(int(trials[column]), slot, reading))
+
+    def add_struck(self, struck: Sequence[Struck], slots: int) -> None:
+        """What faults did to the first so many slots of a replay's readings."""
+        for number, _, hit in struck:
+            self.applied[number] += int(np.count_nonzero(hit[:, :slots]))
 
     def add_rows(self, rows: RowBlock, trials: Sequence[int], offsets: Sequence[int]) -> None:
         """`trials` are those that the rows belong to, and `offsets` the rows before each."""

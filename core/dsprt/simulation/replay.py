@@ -1,34 +1,33 @@
 """Replay recordings. Each trial starts on the row after the one on which the last one ended.
 
-With a built-in scheme, many rows go at once. A run with faults, test.tolerate or synthetic nodes
-goes slot by slot, through the same steps as a synthetic trial. So does one that must reset a
-model's memory for each trial. Both ways give the same records.
+There is one loop. For each block of rows, the sensors' readings are converted in bulk, the network
+takes their LLRs, and its levels are watched for incidents.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dsprt.common import progress
-from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.arrays import Bools, Floats
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.recordings import replayed
 from dsprt.results.truth import LabelChange
-from dsprt.schemes.along_time import SlotRunner, along_time
 from dsprt.sensing.conversion import Sensing
-from dsprt.sensing.rows import RowConverter
-from dsprt.simulation.block import Alarms, BlockRunner, TracedSlot, TrialBlock
+from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.health import NetworkWatch
 from dsprt.simulation.incidents import ReplayedIncidents
-from dsprt.simulation.row_trials import RowTrials, traced_slots
-from dsprt.simulation.rows import RowBlock, read_blocks
-from dsprt.simulation.slot_trials import SlotTrials
+from dsprt.simulation.replayed_sensors import ReplayedSensors
+from dsprt.simulation.replayed_trial import Ending, trial_starter
+from dsprt.simulation.rows import RowBlock, joined, read_blocks
 from dsprt.thresholds.hold import hold_slots
-from dsprt.trials.rules import UNDECIDED, Cusum
+from dsprt.trials.trial_end import has_trial, slot_limit
 from dsprt.wire.records import Excerpt, HealthChange, NodeIncident
 
+_LOOK_AHEAD = 1.5
+"""Each step takes this many times the usual trial's slots. Any past its end are wasted."""
 SimulationOutput = (
     TrialBlock | Alarms | TracedSlot | LabelChange | HealthChange | NodeIncident | Excerpt
 )
@@ -45,7 +44,7 @@ class Replay:
         counts: Counts,
     ) -> None:
         self._experiment, self._scenario = experiment, experiment.scenario
-        self._thresholds, self._sensors, self._tracing = thresholds, sensors, tracing
+        self._sensors = sensors
         self._rows, self._counts = experiment.rows or 0, counts
         self._tables = replayed(self._scenario, experiment.graph.ids)
         self._changes: list[HealthChange] = []
@@ -56,77 +55,96 @@ class Replay:
         self._incidents = None
         if self._scenario.is_monitor:
             self._incidents = ReplayedIncidents(experiment, hold, tracing != TRACE_NONE)
+        self._times = {node: table.time_of for table, own in self._tables for node in own}
+        self._start_trial = trial_starter(experiment, thresholds, tracing, counts)
+        self._llrs_differ_by_trial = not self._scenario.is_monitor and (
+            any(fault.alters_readings or fault.stops_nodes for fault in experiment.faults)
+            or any(sensor.drawn_from or sensor.model.has_memory for sensor in sensors)
+        )
+        self._number, self._offset, self._usual_slots = 1, 0, 8.0
+        self._ended: list[tuple[int, int, Ending]] = []
+        self._trace: list[TracedSlot] = []
+        self._begin_trial()
 
-    def outputs(self, start_trial: Callable[[Ints], BlockRunner]) -> Iterator[SimulationOutput]:
-        experiment, is_monitor = self._experiment, self._scenario.is_monitor
-        is_plain = not (experiment.faults or experiment.tolerate or any(experiment.drawn_from))
-        needs_no_reset = is_monitor or not any(model.has_memory for model in experiment.models)
-        start = is_plain and needs_no_reset and along_time(experiment.scheme, experiment.wiring)
-        if not start:
-            yield from self._slot_by_slot(start_trial)
-        else:
-            yield from self._monitor(start()) if is_monitor else self._trials(start)
+    def outputs(self) -> Iterator[SimulationOutput]:
+        for first, recorded, labels in read_blocks(self._tables, len(self._sensors), self._rows):
+            progress.report("Rows", first - 1, self._rows)
+            yield from labels
+            rows, levels, alarms = self._run(first, recorded)
+            yield from self._trace
+            if self._incidents:
+                if alarms.any():
+                    columns, nodes = np.nonzero(alarms)
+                    yield Alarms(nodes, first + columns, levels[columns, nodes])
+                yield from self._incidents.add(rows, levels.T, alarms.T)
+            self._watch.add(rows)
+            yield from self._changes
+            if self._ended:
+                yield self._ended_trials()
+            del self._trace[:], self._changes[:], self._ended[:]
+            if self._is_over:
+                break
         if self._incidents:
             yield from self._incidents.finish()
 
-    def _readings(self) -> Iterator[tuple[int, Floats, list[LabelChange]]]:
-        """Each block's first row, its readings, and its changes of label."""
-        first = 1
-        for readings, labels in read_blocks(self._tables, len(self._sensors), self._rows):
-            progress.report("Rows", first - 1, self._rows)
-            yield first, readings, labels
-            first += readings.shape[1]
+    @property
+    def _is_over(self) -> bool:
+        return not has_trial(self._scenario, self._rows, self._number, self._offset)
 
-    def _converted(self) -> Iterator[tuple[RowBlock, list[LabelChange]]]:
-        converter = RowConverter(self._sensors)
-        for first, readings, labels in self._readings():
-            yield RowBlock(first, readings, *converter.convert(readings)), labels
+    def _begin_trial(self) -> None:
+        self._limit = slot_limit(self._scenario, self._rows, self._offset)[0]
+        self._trial = self._start_trial(self._number, self._limit)
+        if self._number == 1 or self._llrs_differ_by_trial:
+            self._own = ReplayedSensors(self._experiment, self._sensors, self._times, self._number)
 
-    def _watched(self, rows: RowBlock) -> Iterator[HealthChange]:
-        self._watch.add(rows)
-        yield from self._changes
-        self._changes.clear()
+    def _run(self, first: int, recorded: Floats) -> tuple[RowBlock, Floats, Bools]:
+        """The rows that were used, as the nodes got them, and a monitor's levels and alarms."""
+        count, used, parts = recorded.shape[1], 0, list[RowBlock]()
+        trials, offsets = [self._number], [self._offset]
+        if not self._llrs_differ_by_trial:
+            rows, struck = self._own.take(recorded, first, first)
+            self._counts.add_struck(struck, count)
+            llrs = np.ascontiguousarray(rows.llrs.T)
+        while used < count:
+            trial, wanted = self._trial, self._slots_wanted()
+            if self._llrs_differ_by_trial:
+                ahead = recorded[:, used : used + wanted]
+                rows, struck = self._own.take(ahead, first + used, trial.slot + 1)
+                levels, alarms = trial.advance(np.ascontiguousarray(rows.llrs.T))
+                self._counts.add_struck(struck, len(levels))
+                parts.append(rows.part(0, len(levels)))
+            else:
+                levels, alarms = trial.advance(llrs[used : used + wanted])
+            used += len(levels)
+            if trial.trace:
+                self._trace += trial.trace
+                trial.trace.clear()
+            if trial.ending:
+                self._end_trial(trial.ending)
+                if self._is_over:
+                    break
+                self._begin_trial()
+                trials.append(self._number)
+                offsets.append(self._offset)
+        rows = joined(parts) if parts else rows.part(0, used)
+        self._counts.add_rows(rows, trials, offsets)
+        return rows, levels, alarms
 
-    def _raised(self, rows: RowBlock, levels: Floats, alarms: Bools) -> Iterator[SimulationOutput]:
-        if alarms.any():
-            columns, nodes = np.nonzero(alarms.T)
-            yield Alarms(nodes, rows.first + columns, levels[nodes, columns])
+    def _slots_wanted(self) -> int:
+        slot = self._trial.slot
         if self._incidents:
-            yield from self._incidents.add(rows, levels, alarms)
+            return self._limit - slot
+        wanted = max(_LOOK_AHEAD * self._usual_slots + 2 - slot, slot / 2 + 2)
+        return min(int(wanted), self._limit - slot)
 
-    def _monitor(self, network: SlotRunner) -> Iterator[SimulationOutput]:
-        rule = Cusum(*self._thresholds)
-        for rows, labels in self._converted():
-            levels = rule.rearmed_levels(network.run(np.ascontiguousarray(rows.llrs.T)))
-            self._counts.add_rows(rows, [1], [0])
-            yield from labels
-            yield from traced_slots(self._tracing, 1, rows.first, rows.llrs.T, levels)
-            yield from self._raised(rows, levels.T, rule.stops(levels).T)
-            yield from self._watched(rows)
-        slots, trials = np.full((len(self._sensors), 1), self._rows), np.ones(1, dtype=np.int64)
-        decisions, counts = np.full(slots.shape, UNDECIDED), Counts(self._experiment)
-        yield TrialBlock(trials, decisions, slots, levels[-1:].T, trials - 1, counts)
+    def _end_trial(self, ending: Ending) -> None:
+        slots = self._trial.slot
+        self._ended.append((self._number, self._offset, ending))
+        self._usual_slots += (slots - self._usual_slots) / 8
+        self._number, self._offset = self._number + 1, self._offset + slots
 
-    def _trials(self, start: Callable[[], SlotRunner]) -> Iterator[SimulationOutput]:
-        trials = RowTrials(self._experiment, self._thresholds, self._tracing, start)
-        for rows, labels in self._converted():
-            yield from labels
-            used = rows.until(trials.add(rows, self._counts))
-            yield from trials.take_outputs()
-            yield from self._watched(used)
-            if trials.are_over:
-                return
-
-    def _slot_by_slot(
-        self, start_trial: Callable[[Ints], BlockRunner]
-    ) -> Iterator[SimulationOutput]:
-        replaying = [node for _, own in self._tables for node in own]
-        trials = SlotTrials(self._experiment, self._tracing, start_trial, replaying)
-        for first, readings, labels in self._readings():
-            yield from labels
-            rows, levels, alarms = trials.add(first, readings)
-            yield from self._raised(rows, levels, alarms)
-            yield from self._watched(rows)
-            yield from trials.take_outputs()
-            if trials.are_over:
-                return
+    def _ended_trials(self) -> TrialBlock:
+        trials, offsets, endings = zip(*self._ended, strict=True)
+        decisions, slots, levels = (np.array(each).T for each in zip(*endings, strict=True))
+        counts = Counts(self._experiment)
+        return TrialBlock(np.array(trials), decisions, slots, levels, np.array(offsets), counts)

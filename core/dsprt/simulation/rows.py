@@ -24,10 +24,16 @@ class RowBlock(NamedTuple):
     llrs: Floats
     kinds: Ints
 
-    def until(self, count: int) -> "RowBlock":
+    def part(self, start: int, count: int) -> "RowBlock":
+        rows = slice(start, start + count)
         return RowBlock(
-            self.first, self.readings[:, :count], self.llrs[:, :count], self.kinds[:, :count]
+            self.first + start, self.readings[:, rows], self.llrs[:, rows], self.kinds[:, rows]
         )
+
+
+def joined(blocks: Sequence[RowBlock]) -> RowBlock:
+    firsts, readings, llrs, kinds = zip(*blocks, strict=True)
+    return RowBlock(firsts[0], np.hstack(readings), np.hstack(llrs), np.hstack(kinds))
 
 
 def rows_in_block(nodes: int) -> int:
@@ -36,8 +42,8 @@ def rows_in_block(nodes: int) -> int:
 
 def read_blocks(
     tables: Sequence[tuple[Recording, list[int]]], nodes: int, rows: int
-) -> Iterator[tuple[Floats, list[LabelChange]]]:
-    """Readings as [node, row], with the changes of label in those rows.
+) -> Iterator[tuple[int, Floats, list[LabelChange]]]:
+    """Each block's first row, its readings as [node, row], and its changes of label.
 
     They are NaN for a node that replays nothing. Raises RunError if a file has become shorter.
     """
@@ -52,7 +58,7 @@ def read_blocks(
             for row in np.flatnonzero(np.diff(truth, prepend=labels[table])).tolist():
                 changes.append(LabelChange(own[0], first + row, int(truth[row])))
             labels[table] = int(truth[-1])
-        yield readings, sorted(changes, key=lambda change: change.row)
+        yield first, readings, sorted(changes, key=lambda change: change.row)
 
 
 def _in_equal_blocks(recording: Recording, size: int, rows: int) -> Iterator[Floats]:

@@ -115,7 +115,7 @@ class Simulation:
     def outputs(self, workers: int | None = None) -> Iterator[SimulationOutput]:
         if self._experiment.rows is not None:
             parts = self._experiment, self._thresholds, self._sensors, self._tracing, self.counts
-            return Replay(*parts).outputs(self._runner)
+            return Replay(*parts).outputs()
         return in_order(self._block, self._trial_blocks(), workers, self._experiment.is_interpreted)
 
     def _trial_blocks(self) -> Iterator[Ints]:
@@ -126,14 +126,11 @@ class Simulation:
             yield np.arange(first, min(first + count, end))
             first += count
 
-    def _runner(self, trials: Ints) -> BlockRunner:
-        experiment, seed = self._experiment, self._scenario.seed
+    def _block(self, trials: Ints) -> TrialBlock:
+        experiment, seed, h1_from = self._experiment, self._scenario.seed, self._scenario.h1_from
         sampler = Sampler(self._sensors, experiment.faults, seed, trials)
         network = start_network(experiment, seed, trials)
-        return BlockRunner(experiment, self._thresholds, network, sampler, trials)
-
-    def _block(self, trials: Ints) -> TrialBlock:
-        runner, h1_from = self._runner(trials), self._scenario.h1_from
+        runner = BlockRunner(experiment, self._thresholds, network, sampler, trials)
         while not runner.finished:
             checkpoint()
             hypothesis = int(runner.slot + 1 >= h1_from)

@@ -35,6 +35,9 @@ class TrimmedSprt(Sprt[Any]):
     def level(self, statistic: Floats, inherited: Floats | float) -> Floats:
         return trimmed_sum(statistic, self._tolerate)
 
+    def levels(self, statistics: Floats) -> Floats:
+        return trimmed_sum(statistics, self._tolerate)
+
 
 class TrimmedCusum(TrimmedSprt):
     """It trims each sensor's evidence since the level was last at zero.
@@ -45,6 +48,9 @@ class TrimmedCusum(TrimmedSprt):
 
     def __init__(self, a: Any, b: Any, tolerate: int) -> None:
         super().__init__(a, b, tolerate)
+        self.reset()
+
+    def reset(self) -> None:
         self._latest: Any = 0.0
         self._at_zero: Any = 0.0
 
@@ -53,6 +59,26 @@ class TrimmedCusum(TrimmedSprt):
         height = trimmed_sum(self._latest - self._at_zero, self._tolerate)
         self.rearm(height <= 0)
         return np.maximum(height, 0.0)
+
+    def levels(self, statistics: Floats) -> Floats:
+        return self._in_turn(statistics, np.inf)
+
+    def rearmed_levels(self, statistics: Floats) -> Floats:
+        return self._in_turn(statistics, self._upper)
+
+    def _in_turn(self, statistics: Floats, rearm_at: Any) -> Floats:
+        """`level` for each slot, with as little as possible in the loop."""
+        heights, at_zero = np.empty(statistics.shape[:2]), self._at_zero + 0 * statistics[0]
+        places = np.arange(statistics.shape[2])
+        counted = (~np.isnan(at_zero)).sum(axis=1, keepdims=True)
+        is_kept = (places >= self._tolerate) & (places < counted - self._tolerate)
+        for latest, height in zip(statistics, heights, strict=True):
+            evidence = latest - at_zero
+            evidence.sort()
+            np.add.reduce(evidence, axis=1, where=is_kept, out=height)
+            np.copyto(at_zero, latest, where=((height <= 0) | (height >= rearm_at))[:, None])
+        self._at_zero = at_zero
+        return np.maximum(heights, 0.0)
 
     def rearm(self, alarmed: Any) -> None:
         self._at_zero = np.where(np.asarray(alarmed)[..., None], self._latest, self._at_zero)
