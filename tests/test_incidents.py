@@ -58,6 +58,8 @@ class EventSensor:
         self._events, self._pace = events, pace
         self._now_s, self._node, self._random = now_s, node, random.Random(node)
 
+    stands_s = 0.0
+
     def time_of(self, row):
         return None
 

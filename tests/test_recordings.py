@@ -9,6 +9,7 @@ import pytest
 
 from dsprt import InputError, limits
 from dsprt.recordings import Recording, replayed
+from dsprt.recordings.cursor import rows_of
 from dsprt.results.truth import LabelChange, Truth
 from dsprt.scenario import SourceSpec, load
 from dsprt_node.sources.text import Parser
@@ -40,7 +41,7 @@ def recording(content, columns=("temp", "höhe"), **keys):
 
 
 def readings(of):
-    return [row.readings for row in of.rows()]
+    return [row.readings for row in rows_of(of)]
 
 
 @pytest.mark.parametrize("form", SAVED)
@@ -266,7 +267,7 @@ def labelled(labels, **keys):
 )
 def test_label_h0_says_which_labels_mean_h0(h0, labels, values):
     table = labelled(labels, label_h0=h0)
-    np.testing.assert_equal([row.label for row in table.rows()], values)
+    np.testing.assert_equal([row.label for row in rows_of(table)], values)
     assert [note for note in table.survey().notes if "missing" not in note] == []
 
 
@@ -291,7 +292,7 @@ def test_a_misspelt_label_does_not_pass_unseen():
     [("1.5 idle\n2.5 total\n3.5 idle\n", 1, 2), ("idle,1.5\ntotal,2.5\nidle,3.5\n", 2, 1)],
 )
 def test_a_label_is_neither_a_unit_nor_the_start_of_a_summary_row(text, column, label):
-    rows = recording(text, [column], label=label, label_h0="idle").rows()
+    rows = rows_of(recording(text, [column], label=label, label_h0="idle"))
     assert list(rows) == [([1.5], 0), ([2.5], 1), ([3.5], 0)]
 
 

@@ -8,6 +8,7 @@ import pytest
 import dsprt
 from dsprt.experiment.preparation import prepare
 from dsprt.recordings import replayed
+from dsprt.recordings.cursor import rows_of
 from dsprt.scenario import load
 from dsprt.wire.parties import node_holder
 from dsprt_lab.fitting.fit import FitRequest, fit
@@ -71,7 +72,7 @@ def test_recordings_are_found_by_file_name_and_by_column(one, other):
     Path(f"{other}.csv").write_text(f"a,{other}\n1,2.5\n", encoding="utf-8")
     scenario = load({"source": {"kind": "replay", "path": "{node}.csv"}})
     [(recording, _)] = replayed(scenario, [one])
-    assert next(recording.rows()).readings == [2.5]
+    assert next(rows_of(recording)).readings == [2.5]
     Path(f"{other}.csv").write_text(f"{one},{other}\n1,2.5\n", encoding="utf-8")
     with pytest.raises(dsprt.InputError, match="2 columns are named"):
         replayed(scenario, [one])

@@ -36,6 +36,8 @@ class CountingSource:
     def __init__(self, process, taken):
         self._process, self._taken = process, taken
 
+    stands_s = 0.0
+
     def time_of(self, row):
         return None
 

@@ -34,6 +34,8 @@ class Sensor:
     def __init__(self, story, process):
         self._story, self._node = story, process.name
 
+    stands_s = 0.0
+
     def time_of(self, row):
         return None
 

@@ -39,6 +39,8 @@ class Thermometer:
     def is_failing(self):
         return self._node in self._site.broken
 
+    stands_s = 0.0
+
     def time_of(self, row):
         return None
 

@@ -33,8 +33,8 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
 def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
     """A node takes these from its own file, so only a sink can be too old for them."""
     for sensor in scenario.sensors if hello.role == "sink" else ():
-        if sensor.source.max_age:
-            yield "source.max_age"
+        keys = ("max_age", "time", "time_format", "timezone", "start", "end")
+        yield from (f"source.{key}" for key in keys if getattr(sensor.source, key) is not None)
         if scenario.clock.unpaced_period:
             yield "source.paced beside times or a plug-in model"
         if sensor.action.on == "status":

@@ -242,7 +242,7 @@ def prepare(
         for note in model.warnings()
     ]
     notes += _undrawn_change(experiment) + unreal_sources(scenario, graph.ids)
-    notes += _idle_actions(scenario, graph.ids)
+    notes += _idle_actions(scenario, graph.ids) + _standing_readings(scenario, graph.ids)
     laws = [of.residual if isinstance(of, AnyChange) else of for of in experiment.models]
     if all(
         isinstance(of, TwoLaws) and isinstance(of.h0, Histogram) and not of.h0.edges for of in laws
@@ -264,6 +264,15 @@ def prepare(
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
     return replace(experiment, graph=graph, faults=planned, rows=rows, notes=notes)
+
+
+def _standing_readings(scenario: Scenario, ids: Iterable[str]) -> list[str]:
+    if not (names := [name for name in ids if scenario.sensor(name).source.stands_s]):
+        return []
+    return [
+        f"With source.max_age, node(s) {listing(names)} count one reading in several slots. That "
+        "voids the stated error rates, unless the model was fitted to such repeated readings."
+    ]
 
 
 def _idle_actions(scenario: Scenario, ids: Iterable[str]) -> list[str]:

@@ -57,6 +57,8 @@ class SensorWatch:
         self._known_gap = None if gap_s is None else gap_s / (period_s or 1.0)
         if gap_s and not period_s:  # Unpaced slots have no length.
             self._known_gap = None
+        self._stands = sensing.standing_slots
+        """For so many slots a reading is repeated, and the first one may take as long to come."""
         self._gaps: deque[int] = deque(maxlen=_GAPS_REMEMBERED)
         self._longest_gap = self._waited = self._silent_from = 0
         self._silence_limit = math.inf
@@ -114,6 +116,11 @@ class SensorWatch:
                     )
                     row += 1
 
+    def skip(self, rows: int) -> None:
+        """More rows without a reading, in a silence that has lasted for some time."""
+        self._waited += rows
+        self._silence_limit = self._tolerated_silence()
+
     def _is_settled(self) -> bool:
         is_busy = self._waited or self._unusual or self._repeats or self._named or self._inherited
         return not is_busy and (self._at_rest >= _GAPS_TO_LEARN or not self._is_discrete)
@@ -145,6 +152,8 @@ class SensorWatch:
     def _tolerated_silence(self) -> float:
         gaps = sorted(self._gaps)
         usual = gaps[-3] if len(gaps) >= _GAPS_TO_LEARN else 1  # Two may have been outages.
+        if self._stands:
+            return 0.0 if self._changes else self._stands
         if self._known_gap is not None:
             return _GAPS_MISSED * max(usual, self._known_gap)
         if self._is_discrete and self._at_rest < _GAPS_TO_LEARN:
@@ -156,7 +165,9 @@ class SensorWatch:
     def _repeat(self) -> None:
         """A count or a switch may sit still for ever, and so may a level that has run down to 0."""
         self._repeats += 1
-        may_rest = self._is_discrete or (self._value == 0 and not self._was_negative)
+        may_rest = (
+            self._is_discrete or self._stands or (self._value == 0 and not self._was_negative)
+        )
         limit = max(self._frozen_at(), self._standstills.tolerated())
         if self._repeats >= limit and self._changes > _CHANGES_TO_LEARN and not may_rest:
             self._name("frozen", self._value_from)

@@ -1,6 +1,6 @@
-"""Read recordings (CSV files and the like) row by row, working out their layout first."""
+"""Read recordings (CSV files and the like), working out their layout first."""
 
-from dsprt.recordings.recording import Recording, RecordingRow, Survey
-from dsprt.recordings.replay import Cursor, replayed, survey_all
+from dsprt.recordings.recording import Recording, Survey
+from dsprt.recordings.replay import AnyRecording, replayed, survey_all
 
-__all__ = ["Cursor", "Recording", "RecordingRow", "Survey", "replayed", "survey_all"]
+__all__ = ["AnyRecording", "Recording", "Survey", "replayed", "survey_all"]

@@ -35,7 +35,11 @@ _KNOWN = re.compile(
 )
 
 _NON_FINITE = "nan -nan inf -inf +inf infinity -infinity".split()
-_MISSING_MARKS = {"", *"- -- ? . na n/a n.a. null none nil missing".split(), *_NON_FINITE}
+_MISSING_MARKS = {
+    "",
+    *"- -- ? . na n/a n.a. null none nil missing unavailable unknown".split(),
+    *_NON_FINITE,
+}
 SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _TRUTH_WORDS = {"false": 0.0, "no": 0.0, "off": 0.0, "true": 1.0, "yes": 1.0, "on": 1.0}
 
@@ -119,6 +123,10 @@ class CellReader:
         except ValueError:
             value = self._unusual(cell)
         return value if math.isfinite(value) and value not in self._missing_values else math.nan
+
+    def is_marked_missing(self, cell: str) -> bool:
+        is_listed = cell in self._missing or self._missing_values & {*_parse(cell)[0].values()}
+        return bool(cell and (is_listed or is_missing_mark(cell)))
 
     def reads_plainly(self, values: Floats) -> bool:
         """Whether cells that `float` reads as these values would be read so here too."""

@@ -48,6 +48,21 @@ class Layout:
     skipped: list[int]
     """Lines above the data that are neither header, comment nor blank."""
     encoding: str | None = None
+    surplus: int = 0
+    """How many more fields the rows have than the header, counting empty ones at their ends."""
+
+    def surplus_problem(self) -> str:
+        """If decimal commas may have split cells in two, sentences that say so."""
+        whole = [
+            all(re.fullmatch(r"-?\d*", cell) for cell in self.sample[k]) for k in self.numeric()
+        ]
+        if self.surplus < 1 or self.delimiter != "," or sum(whole) < max(2, len(whole)):
+            return ""
+        return (
+            f"the rows have {self.width + self.surplus} fields, but the header has {self.width}. "
+            "Decimal commas without quotes would do that, and put numbers under the wrong "
+            "headings. If so, export it again with semicolons between the fields."
+        )
 
     def numeric(self) -> list[int]:
         return [field for field, cells in enumerate(self.sample) if _mostly_numbers(cells)]
@@ -106,7 +121,7 @@ def find_layout(spec: SourceSpec, wanted: list[str]) -> Layout:
     body = _body(plain)
     delimiter = find_delimiter(spec, plain, body)
     shape = _DataShape(body, delimiter)
-    if not shape.numeric:
+    if not shape.numeric and (shape.time_field is None or shape.usual < 2):
         raise InputError(
             f"{spec.path} holds no column of numbers; line {body[0].number} is "
             f"{body[0].text[:60]!r}. If it should, set source.delimiter."
@@ -122,8 +137,9 @@ def find_layout(spec: SourceSpec, wanted: list[str]) -> Layout:
     skipped = [line.number for line in plain if line.number < data[0].number and line != header]
     least = min(width, shape.usual)
     path, start = str(spec.path), data[0].number
+    surplus = shape.usual - len(shape.cells(header)) if header and names and names[0] else 0
     return Layout(
-        path, delimiter, start, header, names, least, width, sample, skipped, spec.encoding
+        path, delimiter, start, header, names, least, width, sample, skipped, spec.encoding, surplus
     )
 
 
@@ -175,6 +191,8 @@ class _DataShape:
         self.width = extents[-1 - len(extents) // 20]
         columns = [[row[field] for row in self._rows] for field in range(self.width)]
         self.numeric = [field for field, cells in enumerate(columns) if _mostly_numbers(cells)]
+        timed = (field for field, cells in enumerate(columns) if all(map(_is_timestamp, cells)))
+        self.time_field = next(timed, None)
         self._timed = 0 not in self.numeric and all(
             map(_is_timestamp, columns[0] if columns else [])
         )
@@ -263,11 +281,16 @@ class _DataShape:
         cells = self.cells(line)
         if 2 * len(cells) <= self.width:
             return False
+        if self.time_field is not None:  # The first rows may hold words, or no readings at all.
+            has_time = any(map(_is_timestamp, cells[self.time_field :][:1]))
+            if not self.numeric or (has_time and self.time_field and len(cells) == self.usual > 2):
+                return has_time
         values = [cells[field] for field in self.numeric if field < len(cells)]
         numbers = sum(map(is_number, values))
         words = len(values) - numbers - sum(map(is_missing_mark, values))
         if self._timed:
-            return _is_timestamp(cells[0]) or numbers > words + 1
+            is_heading = folded(cells[0]) in ("time", "date", "timestamp", "datetime")
+            return _is_timestamp(cells[0]) or (numbers > words + 1 and not is_heading)
         if numbers == words == 0:
             return all(values)
         return numbers > words or (numbers == words and is_number(cells[0]))

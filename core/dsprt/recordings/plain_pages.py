@@ -15,6 +15,7 @@ from dsprt.recordings.lines import ONE_COLUMN, SPACES
 
 _UNUSUAL_START = re.compile(r"\n *(?![-+. \d])")
 """That of a blank line, a comment, a repeated header or a row of totals."""
+_NO_ROW = re.compile(r"\n[ \t]*(?:[#%`]|//)")
 _UNUSUAL_MARKS = '"_\0\x0b\x0c\x1a\x1c\x1d\x1e\x1f'
 
 
@@ -43,3 +44,15 @@ def plain_numbers(page: str, layout: Layout, fields: Sequence[int]) -> Floats | 
     if is_whole and table.shape[1] != layout.width:
         return None
     return table[:, fields] if is_whole else table
+
+
+def plain_cells(page: str, layout: Layout) -> list[str] | None:
+    """All cells, row after row, if every line is a whole row without quotes."""
+    delimiter = layout.delimiter
+    if delimiter in (SPACES, ONE_COLUMN) or _NO_ROW.search(f"\n{page}"):
+        return None
+    if any(mark in page for mark in '"\0\x1a\ufeff'):
+        return None
+    if {line.count(delimiter) for line in page.split("\n")} != {layout.width - 1}:
+        return None
+    return page.replace("\n", delimiter).split(delimiter)

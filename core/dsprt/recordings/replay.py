@@ -1,34 +1,85 @@
-"""Which rows and columns each node replays, and a cursor that can step back a little."""
+"""Which rows and columns each node replays."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import msgspec
 from msgspec.structs import replace
 
-from dsprt.errors import InputError, RunError, listing
-from dsprt.recordings.labels import hypothesis_of
-from dsprt.recordings.recording import Recording, RecordingRow, Survey
+from dsprt.errors import InputError, listing, suggestion
+from dsprt.recordings.layout import folded
+from dsprt.recordings.recording import Recording, Survey
+from dsprt.recordings.time_column import given_time
+from dsprt.recordings.timed import Series, TimedRecording, Timeline
+from dsprt.recordings.timed_table import TimedTable, timed_table
 from dsprt.scenario import Scenario, SourceSpec
 from dsprt.text.spelling import node_path
-from dsprt.trials.rules import UNKNOWN
 
-_ROWS_REMEMBERED = 256
+AnyRecording = Recording | TimedRecording
+VALUE_NAMES = ("state", "_value", "value")
+"""The usual headings of the readings in a long table."""
 
 
-def replayed(scenario: Scenario, ids: Sequence[str]) -> list[tuple[Recording, list[int]]]:
+def replayed(scenario: Scenario, ids: Sequence[str]) -> list[tuple[AnyRecording, list[int]]]:
     """Each table that these nodes replay, with the nodes that read its columns, in order."""
-    tables: dict[bytes, tuple[SourceSpec, dict[int, str | int]]] = {}
-    for node, name in enumerate(ids):
-        if scenario.sensor(name).source.kind == "replay":
-            spec = _own_spec(scenario, name)
-            shared = replace(spec, column=None)
-            columns = tables.setdefault(msgspec.json.encode(shared), (shared, {}))[1]
-            columns[node] = name if spec.column is None else spec.column
-    period_s = scenario.row_period_s
-    return [
-        (Recording(spec, list(of.values()), period_s), list(of)) for spec, of in tables.values()
-    ]
+    tables = _by_table(scenario, ids)
+    for spec, _ in () if scenario.row_period_s else tables:
+        if spec.time or spec.max_age:
+            raise InputError(
+                f"source.{'time' if spec.time else 'max_age'} needs clock.period, the time that a "
+                "slot stands for. To replay at full speed, set source.paced = false too."
+            )
+    span = common_span(scenario, ids) if any(spec.time for spec, _ in tables) else None
+    found: list[tuple[AnyRecording, list[int]]] = []
+    for spec, own in tables:
+        if spec.time:
+            table = _timed_table(spec, own)
+            first_s, last_s = span or table.rows.span
+            first_s, last_s = given_time(spec, "start", first_s), given_time(spec, "end", last_s)
+            series = [_series(table, of) for of in own.values()]
+            timeline = Timeline(first_s, last_s, scenario.row_period_s)
+            found.append((TimedRecording(spec, table, series, timeline), list(own)))
+        else:
+            columns = [of.column or "" for of in own.values()]
+            found.append((Recording(spec, columns, scenario.row_period_s), list(own)))
+    return found
+
+
+def common_span(scenario: Scenario, ids: Sequence[str]) -> tuple[float, float] | None:
+    """The earliest and the latest time of all the scenario's recordings, so that nodes agree.
+
+    None if these nodes need none, since they have no times or are given both ends.
+    """
+    own = (scenario.sensor(name).source for name in ids)
+    if not any(of.kind == "replay" and of.time and None in (of.start, of.end) for of in own):
+        return None
+    names = [*ids, *scenario.nodes]
+    if scenario.source.time and "{node}" in str(scenario.source.path):
+        from dsprt.graphs.loading import load_graph  # That reads its tables with this package.
+
+        names += load_graph(scenario.network)[0].ids
+    timed = [name for name in dict.fromkeys(names) if scenario.sensor(name).source.time]
+    try:
+        spans = [_timed_table(spec, own).rows.span for spec, own in _by_table(scenario, timed)]
+    except InputError as error:
+        if set(timed) <= set(ids):
+            raise
+        raise InputError(
+            f"{error} A node reads the others' recordings to find the first and the last time, "
+            "unless you set source.start and source.end."
+        ) from None
+    return min(first_s for first_s, _ in spans), max(last_s for _, last_s in spans)
+
+
+def with_span(scenario: Scenario, ids: Sequence[str]) -> Scenario:
+    """With source.start and source.end set, for hosts that have only their own recordings."""
+    if not (span := common_span(scenario, ids)):
+        return scenario
+    nodes = dict(scenario.nodes)
+    for name in ids:
+        if (source := (sensor := scenario.sensor(name)).source).time:
+            start, end = given_time(source, "start", span[0]), given_time(source, "end", span[1])
+            nodes[name] = replace(sensor, source=replace(source, start=start, end=end))
+    return replace(scenario, nodes=nodes)
 
 
 def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:
@@ -38,15 +89,46 @@ def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:
         survey = recording.survey()
         lengths.add(survey.rows)
         notes += survey.notes
-        fields = recording.fields
-        if sharing := [ids[k] for k, f in zip(nodes, fields, strict=True) if fields.count(f) > 1]:
+        series: list[object] = list(recording.series)
+        if sharing := [ids[k] for k, of in zip(nodes, series, strict=True) if series.count(of) > 1]:
             notes.append(
                 f"Nodes {listing(sharing)} replay the same column. Readings that are counted twice "
                 "void alpha and beta."
             )
+        if isinstance(recording, TimedRecording):
+            notes += recording.left_out()
     if len(lengths) > 1:
         notes.append(f"The recordings differ in length: the run ends after {min(lengths):,} rows.")
     return Survey(min(lengths), list(dict.fromkeys(notes))) if lengths else None
+
+
+def _by_table(
+    scenario: Scenario, ids: Sequence[str]
+) -> list[tuple[SourceSpec, dict[int, SourceSpec]]]:
+    """What the nodes of each table share, and each one's own source."""
+    tables: dict[bytes, tuple[SourceSpec, dict[int, SourceSpec]]] = {}
+    for node, name in enumerate(ids):
+        if scenario.sensor(name).source.kind == "replay":
+            spec = _own_spec(scenario, name)
+            shared = replace(spec, column=None)
+            if spec.time:
+                shared = replace(shared, sensor=None, max_age=None, valid=None)
+            tables.setdefault(msgspec.json.encode(shared), (shared, {}))[1][node] = spec
+    return list(tables.values())
+
+
+def _timed_table(shared: SourceSpec, own: dict[int, SourceSpec]) -> TimedTable:
+    return timed_table(shared, list(dict.fromkeys(of.column or "" for of in own.values())))
+
+
+def _series(table: TimedTable, spec: SourceSpec) -> Series:
+    if (sensor := table.sensor_named(spec.sensor)) is None:
+        hint = suggestion(str(spec.sensor), table.sensors)
+        raise InputError(
+            f"{spec.path} has no row for sensor {spec.sensor!r} (source.sensor). {hint}"
+        )
+    field = table.recording.layout.find(spec.column or "", "source.column")
+    return Series(sensor, field, float(spec.max_age or 0))
 
 
 def _own_spec(scenario: Scenario, name: str) -> SourceSpec:
@@ -55,50 +137,16 @@ def _own_spec(scenario: Scenario, name: str) -> SourceSpec:
     spec = replace(spec, path=node_path(str(spec.path), name))
     if spec.sensor_column is not None and spec.sensor is None:
         spec = replace(spec, sensor=name)
-    if spec.column is None and (spec.path != scenario.source.path or spec.sensor is not None):
+    if spec.column is not None:
+        return spec
+    if spec.path != scenario.source.path or spec.sensor is not None:
         try:
             Recording(spec, [name])
         except InputError:
             # If the node has a table to itself with just one column of numbers, that column need
             # not be named after it.
-            if len(fields := Recording(spec).fields) == 1:
+            whole = Recording(spec)
+            usual = [k for k, of in enumerate(whole.layout.names) if folded(of) in VALUE_NAMES]
+            if len(fields := whole.fields if len(whole.fields) == 1 else usual) == 1:
                 return replace(spec, column=fields[0] + 1)
-    return spec
-
-
-class Cursor:
-    """Gives a recording's rows by number, in constant memory.
-
-    A node may read past the end of a trial, and the next trial then starts at an earlier row. The
-    most recent rows are kept for that, and going further back reads the file again.
-    """
-
-    def __init__(self, recording: Recording) -> None:
-        self._recording = recording
-        self._rows: Iterator[RecordingRow] = recording.rows()
-        self._recent: deque[RecordingRow] = deque(maxlen=_ROWS_REMEMBERED)
-        self._read = 0
-        self._labelled, self._label = 0, UNKNOWN
-        self._label_changes: list[tuple[int, int]] = []
-
-    def row(self, number: int) -> RecordingRow:
-        """Row `number` of the selection, from 1."""
-        if number <= self._read - len(self._recent):
-            self._rows, self._read = self._recording.rows(skip=number - 1), number - 1
-            self._recent.clear()
-        while self._read < number:
-            if (row := next(self._rows, None)) is None:
-                raise RunError(f"{self._recording.layout.path} became shorter during the run.")
-            self._recent.append(row)
-            self._read += 1
-            if self._read > self._labelled:
-                self._labelled, label = self._read, hypothesis_of(row.label)
-                if label != self._label:
-                    self._label = label
-                    self._label_changes.append((self._read, label))
-        return self._recent[number - self._read - 1]
-
-    def take_label_changes(self) -> list[tuple[int, int]]:
-        """Each (row, new hypothesis) that has been read since the last call."""
-        changes, self._label_changes = self._label_changes, []
-        return changes
+    return replace(spec, column=name)

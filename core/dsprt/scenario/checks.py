@@ -17,16 +17,19 @@ _LEAST_DIVERGENCE = 1e-14
 _MAX_GROWTH = 1 + 1e-5
 """A random walk has a growth of 1, which the search for roots finds only roughly."""
 
+TIME_FORMATS = ("day-first", "month-first", "excel", "ns", "us", "ms", "s", "min", "h")
+
 SOURCE_PLUGINS = "dsprt.sources"
 """The entry point group through which packages add kinds of source."""
 
-_ANY_DEVICE = ("scale", "offset", "interval", "missing", "skip_repeats")
+_ANY_DEVICE = ("scale", "offset", "interval", "missing", "skip_repeats", "max_age")
 _TEXT_DEVICE = ("column", "delimiter", "decimal", "json", *_ANY_DEVICE)
 _TABLE = ("column", "label", "rows", "missing", "sensor_column", "sensor", "delimiter", "decimal")
+_TIMES = ("time", "time_format", "timezone", "start", "end")
 _SOURCE_KEYS = {  # What each kind needs, and what else it takes.
     "synthetic": ((), ("params",)),
-    "replay": (("path",), (*_TABLE, "header", "encoding", "label_h0")),
-    "file": (("path",), (*_TEXT_DEVICE, "max_age")),
+    "replay": (("path",), (*_TABLE, "header", "encoding", "label_h0", "max_age", *_TIMES)),
+    "file": (("path",), _TEXT_DEVICE),
     "iio": ((), ("device", "channel", "path", *_ANY_DEVICE)),
     "w1": ((), ("device", "path", *_ANY_DEVICE)),
     "serial": (("path",), ("baud", *_TEXT_DEVICE)),
@@ -134,9 +137,14 @@ def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
         raise bad_value((*at, "valid"), spec.valid, "the low end must be below the high end.")
     if spec.max_age == 0:
         raise bad_value((*at, "max_age"), spec.max_age, 'it must be above 0, such as "15min".')
-    for name in ("column", "label", "sensor_column"):
-        if isinstance(number := getattr(spec, name), int) and number < 1:
-            raise bad_value((*at, name), number, "columns count from 1.")
+    for name in ("column", "label", "sensor_column", "time"):
+        given = getattr(spec, name)
+        for number in given if isinstance(given, list) else [given]:
+            if isinstance(number, int) and number < 1:
+                raise bad_value((*at, name), number, "columns count from 1.")
+    if spec.time_format and spec.time_format not in TIME_FORMATS and "%" not in spec.time_format:
+        problem = f'it must be a pattern such as "%d/%m/%Y %H:%M", or {", ".join(TIME_FORMATS)}.'
+        raise bad_value((*at, "time_format"), spec.time_format, problem)
     if not complete:
         return
     if spec.kind == "synthetic" and spec.path:
@@ -153,6 +161,8 @@ def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
         raise BadKeyError((*at, name), f" is no key of a {spec.kind} source. It takes {takes}.")
     if spec.kind not in ("replay", "synthetic") and isinstance(spec.column, str):
         raise bad_value((*at, "column"), spec.column, "a device has no header: give a number.")
+    if spec.kind == "replay" and isinstance(spec.sensor_column, list) and not spec.time:
+        raise BadKeyError((*at, "time"), " is missing: a list as sensor_column needs it.")
     if spec.label_h0 == []:
         raise BadKeyError((*at, "label_h0"), " is empty: list at least one, or leave the key out.")
     if spec.label_h0 is not None and spec.label is None:

@@ -38,7 +38,7 @@ def with_clock_settled(scenario: Scenario, is_period_set: bool) -> Scenario:
 
 def _needs_times(sensor: Sensor) -> bool:
     source = sensor.source
-    return bool(source.max_age or sensor.model.family not in FAMILIES)
+    return bool(source.time or source.max_age or sensor.model.family not in FAMILIES)
 
 
 def _in_slots(hold: str, period_s: float) -> int:

@@ -32,6 +32,14 @@ ErrorRate = Annotated[float, Meta(gt=0, lt=1, description="a number strictly bet
 Span = Annotated[tuple[Slot, Slot], Meta(description="[first, last], counting from 1")]
 Range = Annotated[tuple[Number, Number], Meta(description="[low, high], such as [-40, 85]")]
 Name = Annotated[str | int, Meta(description="a name or a number")]
+Names = Annotated[
+    str | int | Annotated[list[str | int], Meta(min_length=1)],
+    Meta(description="a name or a number, or a list of them"),
+]
+Moment = Annotated[
+    Annotated[float, Meta(ge=-2e11, le=2e11)] | str,
+    Meta(description='a time in quotes, such as "2025-03-04 10:00", or a number of seconds'),
+]
 Labels = Annotated[
     str | int | list[str | int],
     Meta(description='a word or a whole number, or a list of them, such as ["idle", "off"]'),
@@ -187,7 +195,7 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     label: Name | None = None
     rows: Span | None = None
     missing: Annotated[list[Number | str], Meta(description="a list of numbers or words")] = []
-    sensor_column: Name | None = None
+    sensor_column: Names | None = None
     sensor: Name | None = None
     delimiter: Literal[",", ";", "tab", "space", "|"] | None = None
     decimal: Literal[".", ","] | None = None
@@ -213,6 +221,16 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     paced: bool | None = None
     """`load` applies this to clock.period, and then leaves it out."""
     max_age: Duration | None = None
+    time: Name | None = None
+    time_format: Text | None = None
+    timezone: Text | None = None
+    start: Moment | None = None
+    end: Moment | None = None
+
+    @property
+    def stands_s(self) -> float:
+        """How long a reading is used again. A file is read again anyway, and only gets stale."""
+        return 0.0 if self.kind in ("file", "synthetic") else float(self.max_age or 0)
 
     @property
     def is_real(self) -> bool:

@@ -24,6 +24,7 @@ class SlotRunner(Protocol):
 
     def count(self, slots: int) -> None:
         """Count what faults did in the first so many of those slots."""
+        return
 
 
 def along_time(

@@ -36,6 +36,8 @@ class Sensing:
     """What a synthetic source draws from. None for a recording or a real sensor."""
     valid: tuple[float, float] | None = None
     bound: float = LEAST_BOUND
+    standing_slots: float = 0.0
+    """For how long its source gives a reading again."""
 
     @cached_property
     def needs_no_checks(self) -> bool:

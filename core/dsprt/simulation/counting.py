@@ -46,6 +46,9 @@ class Counts:
         for number, _, hit in struck:
             self.applied[number] += int(np.count_nonzero(hit[:, :slots]))
 
+    def add_missing(self, rows: int) -> None:
+        self._missing += rows
+
     def add_rows(self, rows: RowBlock, trials: Sequence[int], offsets: Sequence[int]) -> None:
         """`trials` are those that the rows belong to, and `offsets` the rows before each."""
         self._missing += (rows.kinds == MISSING).sum(axis=1)

@@ -32,6 +32,12 @@ class NetworkWatch:
             len(sensors), lambda node, began, row: on_change(node, "at odds", began, row)
         )
 
+    def skip(self, rows: int) -> None:
+        """Whole windows without any reading."""
+        self._window += rows // WINDOW_ROWS
+        for watch in self._watches:
+            watch.skip(rows)
+
     def add(self, rows: RowBlock) -> None:
         for watch, readings, llrs, kinds in zip(self._watches, *rows[1:], strict=True):
             # A node that is away does not watch its sensor.

@@ -26,6 +26,8 @@ from dsprt.thresholds.hold import hold_slots
 from dsprt.trials.trial_end import has_trial, slot_limit
 from dsprt.wire.records import Excerpt, HealthChange, NodeIncident
 
+_SETTLING_SLOTS = 2000
+"""After this long without a reading, and test.hold, more such slots change nothing."""
 _LOOK_AHEAD = 1.5
 """Each step takes this many times the usual trial's slots. Any past its end are wasted."""
 SimulationOutput = (
@@ -61,13 +63,19 @@ class Replay:
             any(fault.alters_readings or fault.stops_nodes for fault in experiment.faults)
             or any(sensor.drawn_from or sensor.model.has_memory for sensor in sensors)
         )
+        self._settling = hold + _SETTLING_SLOTS if _can_skip_gaps(experiment, tracing) else None
         self._number, self._offset, self._usual_slots = 1, 0, 8.0
         self._ended: list[tuple[int, int, Ending]] = []
         self._trace: list[TracedSlot] = []
         self._begin_trial()
 
     def outputs(self) -> Iterator[SimulationOutput]:
-        for first, recorded, labels in read_blocks(self._tables, len(self._sensors), self._rows):
+        blocks = read_blocks(self._tables, len(self._sensors), self._rows, self._settling)
+        for first, recorded, labels in blocks:
+            if skipped := first - 1 - self._offset - self._trial.slot:
+                self._trial.slot += skipped
+                self._counts.add_missing(skipped)
+                self._watch.skip(skipped)
             progress.report("Rows", first - 1, self._rows)
             yield from labels
             rows, levels, alarms = self._run(first, recorded)
@@ -148,3 +156,9 @@ class Replay:
         decisions, slots, levels = (np.array(each).T for each in zip(*endings, strict=True))
         counts = Counts(self._experiment)
         return TrialBlock(np.array(trials), decisions, slots, levels, np.array(offsets), counts)
+
+
+def _can_skip_gaps(experiment: Experiment, tracing: Tracing) -> bool:
+    """Trials, faults, synthetic nodes, plug-ins and a whole trace all go on through a gap."""
+    is_idle = not (experiment.faults or any(experiment.drawn_from) or experiment.plugins.digests)
+    return experiment.scenario.is_monitor and is_idle and tracing.slots < _SETTLING_SLOTS

@@ -1,6 +1,6 @@
 """The sensors in one trial of a replay: their readings, faults and LLRs, many slots at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +14,7 @@ from dsprt.sensing.rows import RowConverter
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.simulation.rows import AWAY, RowBlock
 
-TimeOf = dict[int, Callable[[int], float]]
+TimeOf = Mapping[int, Callable[[int], float]]
 """For each node that replays a recording, the time of a row."""
 
 

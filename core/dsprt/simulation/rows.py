@@ -7,7 +7,8 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.errors import RunError
-from dsprt.recordings import Recording
+from dsprt.health.comparison import WINDOW_ROWS
+from dsprt.recordings import AnyRecording
 from dsprt.results.truth import LabelChange
 from dsprt.trials.rules import H0, H1, UNKNOWN
 
@@ -41,16 +42,23 @@ def rows_in_block(nodes: int) -> int:
 
 
 def read_blocks(
-    tables: Sequence[tuple[Recording, list[int]]], nodes: int, rows: int
+    tables: Sequence[tuple[AnyRecording, list[int]]], nodes: int, rows: int, settling: int | None
 ) -> Iterator[tuple[int, Floats, list[LabelChange]]]:
     """Each block's first row, its readings as [node, row], and its changes of label.
 
-    They are NaN for a node that replays nothing. Raises RunError if a file has become shorter.
+    Readings are NaN for a node that replays nothing. After `settling` rows without any reading,
+    whole blocks of a gap are left out. Raises RunError if a file has become shorter.
     """
-    size = rows_in_block(nodes)
+    size, first, empty = rows_in_block(nodes), 1, 0
     streams = [_in_equal_blocks(recording, size, rows) for recording, _ in tables]
     labels = [UNKNOWN] * len(tables)
-    for first, blocks in zip(range(1, rows + 1, size), zip(*streams, strict=True), strict=True):
+    while first <= rows:
+        if settling is not None and empty >= settling:
+            due = min(rows, *(recording.next_reading(first) for recording, _ in tables))
+            if skipped := max(0, (due - first) // size - 1) * size // WINDOW_ROWS * WINDOW_ROWS:
+                first += skipped
+                streams = [_in_equal_blocks(of, size, rows, first - 1) for of, _ in tables]
+        blocks = [next(stream) for stream in streams]
         readings, changes = np.full((nodes, len(blocks[0])), np.nan), list[LabelChange]()
         for table, ((_, own), block) in enumerate(zip(tables, blocks, strict=True)):
             readings[own] = block[:, :-1].T
@@ -58,17 +66,21 @@ def read_blocks(
             for row in np.flatnonzero(np.diff(truth, prepend=labels[table])).tolist():
                 changes.append(LabelChange(own[0], first + row, int(truth[row])))
             labels[table] = int(truth[-1])
+        empty = empty + size if np.isnan(readings).all() else 0
         yield first, readings, sorted(changes, key=lambda change: change.row)
+        first += size
 
 
-def _in_equal_blocks(recording: Recording, size: int, rows: int) -> Iterator[Floats]:
-    blocks = recording.blocks()
-    rest: Floats = np.zeros((0, len(recording.fields) + 1))
-    for first in range(0, rows, size):
+def _in_equal_blocks(
+    recording: AnyRecording, size: int, rows: int, skip: int = 0
+) -> Iterator[Floats]:
+    blocks = recording.blocks(skip)
+    rest: Floats = np.zeros((0, len(recording.series) + 1))
+    for first in range(skip, rows, size):
         parts, wanted = [rest], min(size, rows - first)
         while sum(map(len, parts)) < wanted:
             if (block := next(blocks, None)) is None:
-                raise RunError(f"{recording.layout.path} became shorter during the run.")
+                raise RunError(f"{recording.spec.path} became shorter during the run.")
             parts.append(block)
         block, rest = np.vsplit(np.vstack(parts), [wanted])
         yield block

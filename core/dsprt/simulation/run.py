@@ -52,10 +52,12 @@ class Simulation:
         self._scenario = experiment.scenario
         self._thresholds, self._tracing = thresholds, tracing
         bound, ids = llr_bound(experiment, *thresholds), experiment.graph.ids
+        sources = [self._scenario.sensor(name).source for name in ids]
+        period_s = self._scenario.row_period_s or 1.0
         self._sensors = [
-            Sensing(model, drawn_from, self._scenario.sensor(name).source.valid, bound)
-            for name, model, drawn_from in zip(
-                ids, experiment.models, experiment.drawn_from, strict=True
+            Sensing(model, drawn_from, source.valid, bound, source.stands_s / period_s)
+            for source, model, drawn_from in zip(
+                sources, experiment.models, experiment.drawn_from, strict=True
             )
         ]
         self.counts = Counts(experiment)

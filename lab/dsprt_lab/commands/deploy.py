@@ -8,6 +8,7 @@ import click
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.recordings.replay import with_span
 from dsprt.scenario import Scenario, Sensor
 from dsprt.scenario.writing import toml_value
 from dsprt.text.spelling import spelt_as
@@ -96,7 +97,9 @@ def systemd(
     with tempfile.TemporaryDirectory() as scratch:
         if not keys:
             make_keys(keys := Path(scratch), all_holders(ids))
-        folders = write_hosts(experiment.scenario, ids, address, placed, keys, claim(out), page)
+        folders = write_hosts(
+            with_span(experiment.scenario, ids), ids, address, placed, keys, claim(out), page
+        )
     for folder in folders:
         units = len(list(folder.glob("*.service")))
         click.echo(printable(f"{folder}: {units} unit(s). Copy it to {folder.name}:{SITE}"))

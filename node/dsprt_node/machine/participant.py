@@ -51,7 +51,8 @@ class Participant:
         model, period_s = assignment.model, assignment.period_s or assignment.row_period_s
         drawn_from = None if source else plugins.drawn_from(model, period_s, assignment.drawn_with)
         hypotheses = plugins.hypotheses(model, period_s)
-        sensing = Sensing(hypotheses, drawn_from, assignment.valid, assignment.llr_bound)
+        standing = source.stands_s / (period_s or 1.0) if source else 0.0
+        sensing = Sensing(hypotheses, drawn_from, assignment.valid, assignment.llr_bound, standing)
         samples = LlrStream(assignment, sensing, source, self.recorder.count_fault, time_of_day)
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)

@@ -29,13 +29,15 @@ class ReadingSource(Protocol):
     age_s: float
     """How old its latest reading was when it was read, as a file's can be."""
     is_stale: bool
+    stands_s: float
+    """For how long it gives a reading again."""
 
     @property
     def is_failing(self) -> bool:
         """Whether its device has failed several times since its last reading."""
 
     def reading(self, row: int) -> float:
-        """A reading that has not been used before, or NaN. Only a recording heeds `row`."""
+        """A new reading, or one that stands, or NaN. Only a recording heeds `row`."""
 
     def time_of(self, row: int) -> float | None:
         """A recording's. It is None for a device, whose time is the time of day."""

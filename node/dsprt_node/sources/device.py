@@ -14,6 +14,8 @@ from dsprt.scenario.durations import seconds
 
 IDLE_S = 0.2
 """A driver that is waiting yields None this often, so that it can be stopped."""
+IS_MISSING = "says that there is no reading"
+"""A failure that ends so comes from the sensor itself, and ends a standing reading."""
 _RETRY_S = 0.5
 _STARTING_S = 10.0
 _FRESH_S = 5.0
@@ -58,6 +60,8 @@ class DeviceSource:
         self.gap_s: float | None = seconds(spec.interval) if driver.on_demand else None
         if spec.skip_repeats:
             self.gap_s = math.inf
+        self.stands_s = spec.stands_s
+        self._standing = (math.nan, -math.inf)
         self.failures: Counter[str] = Counter()
         self._driver, self._spec, self._period_s = driver, spec, period_s
         self._newest: deque[tuple[float, float]] = deque(maxlen=1)
@@ -85,9 +89,13 @@ class DeviceSource:
     def reading(self, row: int) -> float:
         value, made_s = self._newest.pop() if self._newest else (math.nan, 0.0)
         self._taken.set()
-        if not self.readings and time.monotonic() - self._silent_since_s > _SILENT_S:
+        silence_s = time.monotonic() - self._silent_since_s
+        if not self.readings and silence_s > _SILENT_S + self.stands_s:
             self._explain_silence()
-        return value if time.monotonic() - made_s < _FRESH_S + 2 * self._period_s else math.nan
+        if not math.isnan(value) and time.monotonic() - made_s < _FRESH_S + 2 * self._period_s:
+            return value
+        value, made_s = self._standing
+        return value if time.monotonic() - made_s < self.stands_s else math.nan
 
     def time_of(self, row: int) -> None:
         """Only a recording has times of its own, so this returns None."""
@@ -128,6 +136,8 @@ class DeviceSource:
             if item is not None or self._silent_since_s == math.inf:
                 self._silent_since_s = time.monotonic()
             if isinstance(item, str):
+                if item.endswith(IS_MISSING):
+                    self._standing = (math.nan, -math.inf)
                 self._fail(item)
             elif isinstance(item, AgedReading):
                 self._note_age(item.age_s)
@@ -155,9 +165,11 @@ class DeviceSource:
         spec, now_s, (last, last_s) = self._spec, time.monotonic(), self._last
         value = raw * (1 if spec.scale is None else spec.scale) + (spec.offset or 0)
         if raw in spec.missing or not math.isfinite(value):
+            self._standing = (math.nan, -math.inf)
             self._fail("a reading is marked as missing, or is not finite")
             return
         self._end_failures()
+        self._standing = (value, now_s)
         if now_s - last_s >= seconds(spec.interval) and not (spec.skip_repeats and raw == last):
             self.readings, self._last = self.readings + 1, (raw, now_s)
             self._newest.append((value, now_s))

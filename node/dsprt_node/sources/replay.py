@@ -3,7 +3,8 @@
 import math
 
 from dsprt.errors import InputError, RunError
-from dsprt.recordings import Cursor, Survey, replayed
+from dsprt.recordings import Survey, replayed
+from dsprt.recordings.cursor import Cursor
 from dsprt.scenario import Scenario
 
 
@@ -14,6 +15,7 @@ class Replay:
 
     def __init__(self, scenario: Scenario, name: str) -> None:
         [(self._recording, _)] = replayed(scenario, [name])
+        self.stands_s = scenario.sensor(name).source.stands_s
         self._cursor = Cursor(self._recording)
         self._problems: list[str] = []
         self._broken = False

@@ -7,6 +7,7 @@ from typing import Any
 
 from dsprt.recordings.cells import CellReader
 from dsprt.scenario import SourceSpec
+from dsprt_node.sources.device import IS_MISSING
 
 MAX_MESSAGE_BYTES = 2**16
 _LINES_AT_ONCE = 16
@@ -48,7 +49,11 @@ class Parser:
                 return f"a message has no field {spec.column}"
             text = fields[int(spec.column) - 1]
         value = self._number(text.strip())
-        return f"{text[:30]!r} is not a number" if math.isnan(value) else value
+        if not math.isnan(value):
+            return value
+        if spec.max_age and self._number.is_marked_missing(text.strip()):
+            return f"{text[:30]!r} {IS_MISSING}"
+        return f"{text[:30]!r} is not a number"
 
 
 def _at_path(content: Any, path: str) -> Any:
