@@ -184,6 +184,10 @@ def test_output_that_is_saved_elsewhere_still_finds_its_recording():
         ("when", "%m/%d/%Y %I:%M:%S %p"),
         ("day,hour", "%d.%m.%Y,%H.%M.%S"),
         ("clock", "%H:%M:%S"),
+        ("when", "%Y%m%d%H%M%S"),
+        ("when", "%Y-%m-%d %H:%M:%S UTC"),
+        ("when", "%d %b %Y %H:%M:%S"),
+        ("when", "%Y%m%dT%H%M%SZ"),
         ("time", "%s"),
         ("Time (ms)", "%s000"),
     ],
@@ -198,7 +202,7 @@ def test_a_time_column_gives_the_period_and_the_gaps(header, written):
     assert "1 gap(s) in time. The longest is 2 hours, before row 71." in text
 
 
-@pytest.mark.parametrize("written", ["1 Mar 2024 10:{:02}", "45352.{:02}"])
+@pytest.mark.parametrize("written", ["1 Mrz 2024 10:{:02}", "week 9 +{:02}"])
 def test_times_that_are_not_understood_are_named(written):
     readings = np.random.default_rng(13).normal(size=60)
     rows = (f"{written.format(row)},{x:.3f}\n" for row, x in enumerate(readings))

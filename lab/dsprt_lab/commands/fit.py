@@ -42,11 +42,14 @@ def command(
     settings: dict[str, Any],
     as_json: bool,
 ) -> None:
-    """Print a scenario with one node for each column, fitted to a recording.
+    """Print a scenario with one node for each sensor, fitted to a recording.
+
+    That is a table with a column for each sensor, or one with a reading in each row. It can also be
+    a file for each sensor, or their folder.
 
     With --shift any, it is a monitor for any change, learnt from normal readings alone. For a test
     between two states, tell them apart by --label, or give a second recording of h1. With --label
-    or --shift, all the recordings are fitted, and the scenario replays the last.
+    or --shift, recordings that follow each other are all fitted, and the scenario replays the last.
     """
     label, shift = label or settings.get("source.label"), shift and shift.strip().lower()
     is_pair = len(more) == 1 and not (label or shift)

@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from dsprt.common.arrays import Bools, Floats
+from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.errors import InputError
 from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt.recordings import Recording
 from dsprt.scenario import SourceSpec
 from dsprt.text.spelling import composed
+from dsprt_lab.fitting.columns import choose_fields, why_no_sensor
 from dsprt_lab.fitting.outliers import outlier_note
-from dsprt_lab.fitting.times import Timing, find_timing
+from dsprt_lab.fitting.times import VAGUE, Timing, find_timing, time_columns
 from dsprt_lab.results.wording import time_span
 
 MIN_ROWS = 20
@@ -48,9 +49,15 @@ class FitData:
     """The rows that do not follow on the one before: after a gap, or in another recording."""
     starts: list[int] = field(default_factory=list)
     """The first row of each recording."""
+    ids: list[str] | None = None
+    """The nodes' own names, if the rows are slots of a recording with times."""
+    slots: Ints | None = None
+    """Each row's number in such a recording, whose long gaps are left out."""
 
     def place_of(self, index: int, first_row: int) -> str:
         """Where a row is in its file. `first_row` is the first that was read of each file."""
+        if self.slots is not None and len(self.starts) < 2:
+            return f"slot {self.slots[index] + first_row - 1:,}"
         number = max(0, bisect_right(self.starts, index) - 1)
         row = index - (self.starts[number] if self.starts else 0) + first_row
         return f"row {row:,}" + f" of recording {number + 1}" * (len(self.starts) > 1)
@@ -72,7 +79,7 @@ def read_fit_data(spec: SourceSpec, columns: list[str | int]) -> FitData:
     if spec.sensor_column is None or spec.sensor is not None:
         return _read_wide(spec, columns)
     sensors = Recording(spec, columns).sensors()
-    _check_width(len(sensors), spec)
+    check_width(len(sensors), spec)
     parts = [_read_wide(replace(spec, sensor=sensor), columns) for sensor in sensors]
     length = min(part.readings.shape[1] for part in parts)
     labels = np.array([part.labels[:length] for part in parts])
@@ -93,7 +100,7 @@ def read_fit_data(spec: SourceSpec, columns: list[str | int]) -> FitData:
         period_s=parts[0].period_s,
         breaks=[row for part in parts for row in part.breaks if row < length],
     )
-    _check_width(len(data.names), spec)
+    check_width(len(data.names), spec)
     return data
 
 
@@ -131,13 +138,15 @@ def joined(parts: Sequence[FitData]) -> FitData:
 
 def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     recording = Recording(spec, columns)
+    clocks = [] if columns else [of for of in time_columns(recording) if of.heading not in VAGUE]
+    left_out = [] if columns else choose_fields(recording, clocks)
     fields, names = recording.fields, recording.layout.names
     if not fields:
         raise InputError(f"{spec.path} has no column of numbers beside its label.")
     if len(set(fields)) < len(fields):
         raise InputError("--columns names one column twice. Counting it twice would void alpha.")
     transposed_hint = recording.layout.transposed_hint()
-    _check_width(len(fields), spec, transposed_hint)
+    check_width(len(fields), spec, transposed_hint)
     most = MAX_FIT_CELLS // len(fields)
     rows = islice(chain.from_iterable(recording.blocks()), most + 1)
     cells = np.fromiter(rows, (float, len(fields) + 1)).T
@@ -150,23 +159,25 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     unique = [
         names[f] if names and names[f] and uses[composed(names[f])] == 1 else f + 1 for f in fields
     ]
-    notes = recording.survey(dead_columns=True).notes
+    notes = [*recording.survey(dead_columns=True).notes, *left_out]
     whole = sum(map(len, Recording(replace(spec, rows=None), columns).blocks())) if spec.rows else 0
     titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
     readings = cells[:-1]
-    notes += _drop_overflowing(readings, titles, spec)
+    notes += drop_overflowing(readings, titles, spec)
     sources = [{"column": name} for name in unique]
     hint = recording.label_advice() + transposed_hint
     data = FitData(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
     if timing := find_timing(recording):
         data.period_s, data.breaks = timing.period_s, timing.gaps.tolist()
         data.notes += _gap_notes(timing, spec)
+        if timing.question:
+            data.notes.append(f"The period and the gaps are a guess, since {timing.question}")
         if not columns and len(fields) > 1:
             _keep_sensors(data, np.array(fields) != timing.field)
     elif unread := [name for name in recording.layout.names or () if _TIME_NAME.search(name)]:
         data.notes.append(
             f"The times in column {unread[0]} were not understood, so gaps go unnoticed. Set "
-            "clock.period to the time between rows. Times such as 2025-03-01 14:05:09 are read."
+            "clock.period to the time between rows, or source.time_format to their pattern."
         )
     return data
 
@@ -178,14 +189,14 @@ def _gap_notes(timing: Timing, spec: SourceSpec) -> list[str]:
         notes.append(
             f"{name} has {count:,} gap(s) in time. The longest is {time_span(steps_s.max())}, "
             f"before row {rows[steps_s.argmax()]:,}. The fit allows for them, but a replay takes "
-            "the rows as consecutive."
+            "the rows as consecutive, unless you set source.time."
         )
     if len(back := rows[steps_s < 0]):
         notes.append(f"In {name}, time goes back {len(back):,} time(s), first at row {back[0]:,}.")
     return notes
 
 
-def _drop_overflowing(readings: Floats, titles: list[str], spec: SourceSpec) -> list[str]:
+def drop_overflowing(readings: Floats, titles: list[str], spec: SourceSpec) -> list[str]:
     """Replace readings too large to compute with by NaN, and return notes on them."""
     low, high = spec.valid or (-np.inf, np.inf)
     of_sensor = "" if spec.sensor is None else f" of {spec.sensor}"
@@ -198,7 +209,7 @@ def _drop_overflowing(readings: Floats, titles: list[str], spec: SourceSpec) -> 
     return notes
 
 
-def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
+def check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
     if sensors > MAX_FIT_SENSORS:
         raise InputError(
             f"{spec.path} has {sensors:,} sensors, above the limit for a fit, {MAX_FIT_SENSORS}. "
@@ -207,20 +218,12 @@ def _check_width(sensors: int, spec: SourceSpec, hint: str = "") -> None:
 
 
 def drop_non_sensors(data: FitData) -> None:
-    """Leave out empty columns, and columns that only rise, such as a clock or a row number.
-
-    A clock would seem to tell the states apart, just because they were recorded at different times.
-    """
-    is_empty = np.isnan(data.readings).all(axis=1)
-    steps = np.diff(data.readings, axis=1)
-    with np.errstate(invalid="ignore"):
-        rises = (steps > 0).mean(axis=1) > 0.98 if steps.size else np.zeros(len(steps), bool)
-    if (rises | is_empty).all():
-        return
-    data.notes += [f"{name} is empty: it is left out." for name in np.array(data.names)[is_empty]]
-    for name in np.array(data.names)[rises]:
-        data.notes.append(f"{name} only ever rises, like a clock or a row number: it is left out.")
-    _keep_sensors(data, ~(rises | is_empty))
+    """Leave out empty columns, counters and ids, unless there are no others."""
+    reasons = [why_no_sensor(*each) for each in zip(data.names, data.readings, strict=True)]
+    if not all(reasons):
+        named = zip(data.names, reasons, strict=True)
+        data.notes += [f"{name} {why}: it is left out." for name, why in named if why]
+        _keep_sensors(data, np.array([not why for why in reasons]))
 
 
 def _keep_sensors(data: FitData, is_kept: Bools) -> None:

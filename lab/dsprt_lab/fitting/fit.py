@@ -1,5 +1,6 @@
 """Fit a whole scenario."""
 
+import dataclasses
 import re
 from typing import Any
 
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 
 from dsprt import simulate
 from dsprt.common.arrays import Floats
-from dsprt.errors import InputError
+from dsprt.errors import InputError, listing
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.overrides import set_key, split_key
 from dsprt_lab.fitting.baseline import CAP
@@ -17,7 +18,9 @@ from dsprt_lab.fitting.monitor import fit_monitor
 from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit, FitRequest
+from dsprt_lab.fitting.shapes import file_for_each, one_table, tables_in
 from dsprt_lab.fitting.spells import State, state_of
+from dsprt_lab.fitting.timed_data import read_timed, settle
 from dsprt_lab.fitting.two_states import fit_two_states
 from dsprt_lab.results.findings import events_seen
 from dsprt_lab.results.wording import time_span
@@ -25,6 +28,9 @@ from dsprt_lab.results.wording import time_span
 
 def fit(request: FitRequest) -> Fit:
     """Raises InputError."""
+    if not request.h1:
+        first, *more = tables_in([request.recording, *request.more])
+        request = dataclasses.replace(request, recording=first, more=more)
     table = _table_of(request)
     shared = {key: value for key, value in table.items() if key != "nodes"}
     if isinstance(test := table["test"], dict):  # As a duration, it needs the rows' period.
@@ -45,7 +51,12 @@ def fit(request: FitRequest) -> Fit:
             f"You set model.weight = {weight:g}. The figures above are for {found.weight:g}, "
             "which is what these rows support."
         )
-    if data.period_s:
+    if data.ids and data.period_s:
+        found.findings.append(
+            f"There is a node for each sensor: {listing(data.names)}. Their readings go by time "
+            f"into slots of {time_span(data.period_s)}. The fit is right only at that pace."
+        )
+    elif data.period_s:
         found.findings.append(
             f"The rows are {time_span(data.period_s)} apart. The fit is right only at that pace."
         )
@@ -74,11 +85,20 @@ def _table_of(request: FitRequest) -> dict[str, Any]:
 
 def _read(request: FitRequest, given: Scenario) -> FitData:
     """All the recordings as one. If the second is of h1, it is labelled so."""
-    first = read_fit_data(given.source, request.columns)
-    if not request.columns:
-        drop_non_sensors(first)
+    spec, columns = given.source, request.columns
     others = [request.h1] if request.h1 else request.more
-    parts = [first, *(read_like(first, given.source, path) for path in others)]
+    timed = file_for_each(spec, [request.recording, *others], columns) if request.more else None
+    if timed := timed or one_table(spec, columns):
+        timed, period_s = settle(timed, given.row_period_s, keeps_all=bool(columns))
+        parts = [read_timed(timed, period_s, spec)]
+        for path in () if timed.is_file_for_each else others:
+            sources = {name: replace(of, path=str(path)) for name, of in timed.sources.items()}
+            parts.append(read_timed(timed._replace(sources=sources), period_s, spec))
+    else:
+        first = read_fit_data(spec, columns)
+        if not columns:
+            drop_non_sensors(first)
+        parts = [first, *(read_like(first, spec, path) for path in others)]
     for hypothesis, part in enumerate(parts if request.h1 else ()):
         part.labels[:] = hypothesis
     return joined(parts)

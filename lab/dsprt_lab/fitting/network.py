@@ -12,6 +12,7 @@ from dsprt.recordings.layout import folded
 from dsprt.scenario import ModelSpec, Scenario, load
 from dsprt.scenario.checks import MIN_PERIOD_S
 from dsprt.scenario.overrides import merged
+from dsprt.scenario.schema import Network
 from dsprt.scenario.writing import as_table
 from dsprt.text.spelling import spelt_as
 from dsprt_lab.fitting.data import FitData
@@ -31,14 +32,25 @@ class ScenarioDraft:
         self._table, self._sources, self._own = table, data.sources, table.pop("nodes", {})
         size = len(data.names)
         reach = min(math.ceil(size / 2 / _RING_DIAMETER), _MAX_REACH) if request.is_monitor else 1
-        table.setdefault("network", {}).setdefault("topology", f"ring:{size},{reach}")
+        ring = f"ring:{size},{reach}"
+        table.setdefault("network", {}).setdefault(
+            "topology", _named(ring, data.ids) if data.ids else ring
+        )
         if given.test.weights_file:
             table["test"]["weights"] = given.test.weights
         if given.plugin_folder:
             table["plugin_folder"] = given.plugin_folder
-        self.ids = _node_ids(table, data.names, data.hint)
+        self.ids = _node_ids(table, data.ids or data.names, data.hint)
         """The node of each column."""
         self.notes = _choose_replay(table["source"], request, data)
+        if "path" in data.sources[0]:
+            del table["source"]["path"]
+        for key in ("time", "sensor_column"):
+            if key in (own := data.sources[0]) and all(of[key] == own[key] for of in data.sources):
+                table["source"][key] = own[key]
+                self._sources = [{k: v for k, v in of.items() if k != key} for of in self._sources]
+        if data.ids:
+            table["source"].setdefault("paced", False)
         period_s = data.period_s or 0
         if MIN_PERIOD_S <= period_s <= _DAY_S and "period" not in table.get("clock", {}):
             period = f"{period_s:g}s" if period_s >= 1 else f"{period_s * 1e3:g}ms"
@@ -62,6 +74,11 @@ class ScenarioDraft:
     def finished(self, weight: float) -> dict[str, Any]:
         self._table["model"] = {"weight": weight} | self._table.get("model", {})
         return self._table
+
+
+def _named(generator: str, ids: list[str]) -> dict[str, Any]:
+    edges = load_graph(Network(topology=generator))[0].edges
+    return {"nodes": ids, "links": [[ids[i], ids[j]] for i, j in edges]}
 
 
 def _model_table(spec: ModelSpec) -> dict[str, Any]:

@@ -38,6 +38,8 @@ def scenario_text(fit: Fit, folder: Path | None = None) -> str:
     for node, comment in fit.comments.items():
         lines += ["", printable(f"# {comment}")]
         for section, table in fit.scenario["nodes"][node].items():
+            if "path" in table:
+                table = table | {"path": _portable(Path(table["path"]), folder or Path.cwd())}
             lines += [f"[nodes.{toml_key(node)}.{section}]", *_pairs(table)]
     return "\n".join(lines) + "\n"
 
