@@ -205,3 +205,5 @@ def test_a_deployed_host_gets_the_span_of_all_the_files():
     cli.dsprt("deploy", "systemd", file, "--out", "out", "--coordinator", "hub", "--host", "b=pi")
     [(recording, _)] = replayed(load("out/pi/scenario.toml"), ["b"])
     assert (recording.time_of(1), recording.survey().rows) == (START, 13)
+    compose = cli.dsprt("deploy", "compose", file).stdout
+    assert f"--set=nodes.b.source.start={START}.0" in compose

@@ -52,7 +52,7 @@ def compose(args: ScenarioArgs, out: Path | None, context: Path, devices: list[s
     sets = [f"{key}={toml_value(value)}" for key, value in args.with_absolute_paths().items()]
     file = args.file and args.file.absolute()
     where = os.path.relpath(context, out or ".")
-    scenario, ids = experiment.scenario, experiment.graph.ids
+    scenario, ids = with_span(experiment.scenario, experiment.graph.ids), experiment.graph.ids
     text, notes = compose_file(scenario, ids, file, sets, where, _devices(devices, scenario, ids))
     if not (context / "Dockerfile").exists():
         notes.append(f"{context} has no Dockerfile. Give dsprt's folder as --context.")

@@ -126,14 +126,16 @@ def _add_sensor(access: ContainerAccess, sensor: Sensor, name: str) -> list[str]
     paths += [] if source.kind in ("file", "serial") else [source.path]
     for path in filter(None, paths):
         access.add_fixed(Path(node_path(path, name)))
+    values: dict[str, object] = {}
     if source.kind == "file":
-        inside = access.add_changing(Path(str(source.path)))
+        values["path"] = str(access.add_changing(Path(str(source.path))))
     elif source.kind == "serial":
-        access.add_device(inside := Path(str(source.path)))
-    else:
-        return []
-    key = toml_key(name).replace("=", "\\u003D")  # A setting is split at its first equals sign.
-    return [f"--set=nodes.{key}.source.path={toml_value(str(inside))}"]
+        access.add_device(device := Path(str(source.path)))
+        values["path"] = str(device)
+    elif source.kind == "replay" and source.time:  # It sees no other node's recording.
+        values = {"start": source.start, "end": source.end}
+    node = toml_key(name).replace("=", "\\u003D")  # A setting is split at its first equals sign.
+    return [f"--set=nodes.{node}.source.{key}={toml_value(of)}" for key, of in values.items()]
 
 
 def _service(name: str, command: str, access: ContainerAccess) -> Iterator[str]:

@@ -13,6 +13,7 @@ from dsprt.common.parallel import usable_cores
 from dsprt.errors import RunError
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import prepare
+from dsprt.recordings.replay import with_span
 from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.scenario import Scenario
@@ -60,6 +61,7 @@ class Launch:
         for name in self._local:
             check_installed(scenario.sensor(name))
         check_notify(scenario, self._local)
+        self._scenario = with_span(scenario, self._local)
         for holder in all_holders(self._local) if options.keys else []:
             Keyring(Path(str(options.keys)), holder)
         listen = options.checked_listen()
