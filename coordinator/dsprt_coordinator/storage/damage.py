@@ -25,6 +25,7 @@ _KEYS = {
     "counters": "life",
     "orders": "number",
     "pruned": "name",
+    "readings": "rowid",
     "samples": "trial",
 }
 """The tables that hold records, each with the column by which its pages are ordered."""

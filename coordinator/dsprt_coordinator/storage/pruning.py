@@ -30,6 +30,7 @@ _TABLES = (
     _Table("alarms", "slot", 28),
     _Table("outcomes", "trial", 35),
     _Table("excerpts", "raised", 2000),
+    _Table("readings", "row", 600),
     _Table("events", "clock_s", 140),
     _Table(
         "health",

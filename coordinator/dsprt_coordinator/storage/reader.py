@@ -28,6 +28,7 @@ from dsprt.wire.records import (
     Label,
     NodeIncident,
     Outcome,
+    Readings,
     Sample,
 )
 from dsprt_coordinator.storage.orders import Order
@@ -212,6 +213,20 @@ class StoredRun:
     def pruned(self) -> dict[str, float]:
         """For each table that has lost its oldest rows: the last slot, trial or time that went."""
         return dict(self._rows("SELECT * FROM pruned")) if self._version >= 3 else {}
+
+    def readings(self) -> Iterator[Readings]:
+        rows = self._rows("SELECT * FROM readings ORDER BY row") if self._version >= 4 else ()
+        return starmap(Readings, rows)
+
+    def nodes_with_readings(self) -> set[int]:
+        rows = self._rows("SELECT DISTINCT node FROM readings") if self._version >= 4 else ()
+        return {node for (node,) in rows}
+
+    def trial_ends(self) -> dict[int, int]:
+        """By the rows before each trial that all nodes have ended: its last row."""
+        query = """SELECT rows_before, rows_before + max(1, max(slot)) FROM outcomes GROUP BY trial
+            HAVING count(*) = ?"""
+        return dict(self._rows(query, len(self.plan.graph)))
 
     def labels(self) -> Iterator[Label]:
         return starmap(Label, self._rows("SELECT * FROM labels ORDER BY row, node"))

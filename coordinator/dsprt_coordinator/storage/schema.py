@@ -6,7 +6,7 @@ from contextlib import closing
 from dsprt.errors import InputError
 
 FILE_NAME = "run.sqlite"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _OLDEST_SQLITE = (3, 24)
 """The first that has ON CONFLICT ... DO UPDATE."""
 
@@ -27,6 +27,12 @@ CREATE TABLE IF NOT EXISTS excerpts (
     levels TEXT NOT NULL, PRIMARY KEY (raised, node)
 );
 CREATE TABLE IF NOT EXISTS pruned (name TEXT PRIMARY KEY, until REAL NOT NULL) WITHOUT ROWID;
+"""
+ADDED_IN_4 = """
+CREATE TABLE IF NOT EXISTS readings (
+    row INTEGER, node INTEGER, rows_before INTEGER, time REAL NOT NULL, packed BLOB NOT NULL,
+    PRIMARY KEY (row, node, rows_before)
+);
 """
 """An older run is read as if these tables were empty, and gets them if a sink resumes it."""
 
@@ -56,7 +62,7 @@ CREATE TABLE events (
 ) WITHOUT ROWID;
 CREATE TABLE counters (life INTEGER PRIMARY KEY, serial INTEGER NOT NULL, json TEXT NOT NULL);
 CREATE TABLE orders (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
-{ADDED_IN_2}{ADDED_IN_3}"""
+{ADDED_IN_2}{ADDED_IN_3}{ADDED_IN_4}"""
 
 
 def check_sqlite() -> None:

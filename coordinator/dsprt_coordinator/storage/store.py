@@ -25,6 +25,7 @@ from dsprt.wire.records import (
     Label,
     NodeIncident,
     Outcome,
+    Readings,
     Record,
     Sample,
 )
@@ -35,6 +36,7 @@ from dsprt_coordinator.storage.reader import is_damage
 from dsprt_coordinator.storage.schema import (
     ADDED_IN_2,
     ADDED_IN_3,
+    ADDED_IN_4,
     FILE_NAME,
     FORMAT_VERSION,
     TABLES,
@@ -46,6 +48,7 @@ _STATEMENTS: dict[type, str] = {
     Outcome: "INSERT OR IGNORE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
     Alarm: "INSERT OR IGNORE INTO alarms VALUES (?, ?, ?, ?)",
     Sample: "INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)",
+    Readings: "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, ?)",
     Label: "INSERT OR IGNORE INTO labels VALUES (?, ?, ?)",
     Event: "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?)",
     HealthChange: "INSERT OR IGNORE INTO health VALUES (?, ?, ?, ?, ?)",
@@ -151,7 +154,7 @@ class Store:
             # This migrates older formats. Even where it changes nothing, it puts a page in the
             # write-ahead log: readers take an empty log to mean that the real one was lost.
             connection.executescript(
-                f"BEGIN; {ADDED_IN_2} {ADDED_IN_3}"
+                f"BEGIN; {ADDED_IN_2} {ADDED_IN_3} {ADDED_IN_4}"
                 f"UPDATE run SET format_version = {FORMAT_VERSION};"
                 f"PRAGMA user_version = {FORMAT_VERSION}; COMMIT;"
             )

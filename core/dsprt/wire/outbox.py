@@ -5,14 +5,23 @@ from itertools import accumulate, islice
 
 from dsprt.wire.codec import encode
 from dsprt.wire.control import Batch
-from dsprt.wire.records import Alarm, Counters, Excerpt, NodeIncident, Record, Sample, Windows
+from dsprt.wire.records import (
+    Alarm,
+    Counters,
+    Excerpt,
+    NodeIncident,
+    Readings,
+    Record,
+    Sample,
+    Windows,
+)
 
 MAX_RECORDS = 50_000
 """A full outbox holds an unpaced node back, and keeps the coordinator from opening a trial."""
 _BATCH_RECORDS = 400
 _BATCH_NUMBERS = 20_000
-"""Incidents and excerpts are long, so a batch with them must be cut short to fit in a frame."""
-_ROOM: dict[type, int] = {Sample: 1, Excerpt: 1, NodeIncident: 4}
+"""Some records are long, so a batch with them must be cut short to fit in a frame."""
+_ROOM: dict[type, int] = {Sample: 1, Excerpt: 1, Readings: 1, NodeIncident: 4}
 """A record is dropped once this many times `MAX_RECORDS` are waiting. For other kinds it is 2."""
 _RESEND_S = 0.5
 _ATTEMPTS_EXPECTED = 4
@@ -56,6 +65,12 @@ class Outbox:
             self._records.append(record)
             self._is_urgent |= not can_wait or len(self._records) >= _BATCH_RECORDS
 
+    def discard(self, kind: type) -> None:
+        """For a sink that is too old for them. The rest go in a new batch."""
+        if any(type(record) is kind for record in self._records):
+            self._records = deque(each for each in self._records if type(each) is not kind)
+            self._in_flight, self._number = 0, self._number + 1
+
     def take_all(self) -> list[Record]:
         """For a node that has no sink."""
         records, self._records = list(self._records), deque()
@@ -88,4 +103,6 @@ class Outbox:
 def _numbers_in(record: Record) -> int:
     if type(record) is NodeIncident:
         return 2 * len(record.evidence)
+    if type(record) is Readings:
+        return len(record.packed) // 8
     return 2 * len(record.readings) if type(record) is Excerpt else 0

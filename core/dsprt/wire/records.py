@@ -1,16 +1,22 @@
 """What the sink stores. Each record has a natural key, so that a repeat is harmless."""
 
 import sys
+import zlib
+from collections.abc import Sequence
 from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta, Struct
 
+from dsprt.common.arrays import Floats
 from dsprt.schemes.definition import Count, Finite
 from dsprt.wire.codec import NodeIndex, Number, Seconds, ShortText
 
 Decision = Literal["h0", "h1", "undecided"]
 Ending = Literal["complete", "interrupted", "failed"]
 Trouble = Literal["silent", "frozen", "out of range", "at odds"]
+MAX_READINGS = 1024
+"""In one record."""
 
 
 class TableRecord(Struct, array_like=True, tag=str.lower, gc=False):
@@ -61,6 +67,33 @@ class Excerpt(TableRecord):
     first: Number
     readings: list[Finite | None]
     levels: list[Finite | None]
+
+
+class Readings(TableRecord):
+    """What a real sensor gave in consecutive slots, before any injected fault."""
+
+    row: Number
+    """The first of those slots, counted through all trials."""
+    node: NodeIndex
+    offset: Number
+    """The rows before their trial. A node runs past a trial's end, so rows can come twice."""
+    time: Seconds
+    """That of the first slot, in seconds since 1970 by the node's clock."""
+    packed: Annotated[bytes, Meta(max_length=9 * MAX_READINGS + 100)]
+    """Little-endian doubles, compressed by zlib. A slot without a reading has NaN."""
+
+    def unpacked(self) -> Floats:
+        """Raises ValueError."""
+        try:
+            return np.frombuffer(
+                zlib.decompressobj().decompress(self.packed, 8 * MAX_READINGS), "<f8"
+            )
+        except zlib.error as error:
+            raise ValueError(error) from None
+
+
+def packed(readings: Sequence[float]) -> bytes:
+    return zlib.compress(np.array(readings, "<f8").tobytes())
 
 
 class Sample(TableRecord):
@@ -180,4 +213,5 @@ Record = (
     | Windows
     | NodeIncident
     | Excerpt
+    | Readings
 )

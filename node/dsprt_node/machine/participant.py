@@ -20,6 +20,7 @@ from dsprt_node.machine.health import HealthReporter
 from dsprt_node.machine.incidents import IncidentReporter, TimeOfDay
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Outputs, Recorder
+from dsprt_node.machine.reading_log import ReadingLog
 from dsprt_node.machine.samples import LlrStream, ReadingSource
 from dsprt_node.machine.trial import Trial, TrialContext
 
@@ -53,7 +54,10 @@ class Participant:
         hypotheses = plugins.hypotheses(model, period_s)
         standing = source.stands_s / (period_s or 1.0) if source else 0.0
         sensing = Sensing(hypotheses, drawn_from, assignment.valid, assignment.llr_bound, standing)
-        samples = LlrStream(assignment, sensing, source, self.recorder.count_fault, time_of_day)
+        self._readings = log = ReadingLog(assignment, self.recorder.outbox)
+        samples = LlrStream(
+            assignment, sensing, source, self.recorder.count_fault, time_of_day, log
+        )
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
         self._incidents, self._normal = None, None
@@ -122,6 +126,7 @@ class Participant:
     def on_roster(self, roster: Roster, now_s: float) -> None:
         is_first, self.roster = self.roster is None, roster
         self._context.health.on_roster(roster)
+        self._readings.on_roster(roster)
         if self._incidents:
             self._incidents.on_roster(roster)
         for peer in roster.peers:
@@ -210,6 +215,7 @@ class Participant:
 
     def record_the_rest(self, now_s: float) -> None:
         """This process will run no more slots."""
+        self._readings.flush()
         if self._incidents:
             self._incidents.finish()
         self._record_counters(now_s)

@@ -12,6 +12,7 @@ from dsprt.faults.sensors import SensorFaults
 from dsprt.sensing.conversion import USUAL, Converter, Sensing
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.wire.control import Assignment, Injected
+from dsprt_node.machine.reading_log import ReadingLog
 
 _CLOCK_SLACK_S = 1.0
 _TRIALS_AT_ONCE = 32
@@ -63,6 +64,7 @@ class LlrStream:
         source: ReadingSource | None,
         count_fault: Callable[[int], None],
         time_of_day: Callable[[], float | None],
+        log: ReadingLog,
     ) -> None:
         """Without a source, samples are a pure function of (seed, trial, node, slot)."""
         self._assignment, self._sensing, self._source = assignment, sensing, source
@@ -76,7 +78,7 @@ class LlrStream:
         self._first_slot = 0
         self._drawn: list[Converted] = []
         self._count_fault, self._time_of_day = count_fault, time_of_day
-        self._start_time = -inf
+        self._log, self._start_time = log, -inf
         """The time of day of row 1, as the latest rows imply it."""
         self._faults: SensorFaults | None = None
         self._ordered_in: dict[int, tuple[int, int]] = {}
@@ -102,8 +104,10 @@ class LlrStream:
             self._begin(trial)
         if self._source:
             reading = self._source.reading(row)
-            time = self._source.time_of(row)
-            self._converter.move_to(slot, time=self._real_time(row) if time is None else time)
+            if (time := self._source.time_of(row)) is None:
+                time = self._real_time(row)
+                self._log.add(row, row - slot, time, reading)
+            self._converter.move_to(slot, time=time)
         elif self._has_memory:
             reading = self._draw_up_to(slot)
             self._converter.move_to(slot)
@@ -126,7 +130,7 @@ class LlrStream:
         start_time = (self._time_of_day() or since_start_s) - since_start_s
         if abs(start_time - self._start_time) > _CLOCK_SLACK_S:
             self._start_time = round(start_time, 3)
-        return self._start_time + since_start_s
+        return max(0.0, self._start_time + since_start_s)
 
     def _begin(self, trial: int) -> None:
         self._trial, self._drawn, self._first_slot = trial, [], 0

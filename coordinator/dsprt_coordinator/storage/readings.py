@@ -1,0 +1,77 @@
+"""What a live run's real sensors read, as a table with a row for each slot."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.common.arrays import Floats
+from dsprt.errors import InputError
+from dsprt.limits import ENDLESS
+from dsprt.wire.records import MAX_READINGS, Readings
+from dsprt_coordinator.storage.reader import StoredRun
+
+_ROWS_AT_ONCE = 2 * MAX_READINGS
+
+
+class ReadingBlock(NamedTuple):
+    """The arrays are [row, sensor]. Both are NaN where a node was away."""
+
+    first: int
+    times: Floats
+    readings: Floats
+
+
+class StoredReadings:
+    def __init__(self, run: StoredRun) -> None:
+        """Raises InputError if the run has none."""
+        self._run, plan, stored = run, run.plan, run.nodes_with_readings()
+        sources = [plan.scenario.sensor(name).source for name in plan.graph.ids]
+        self.nodes = [node for node, of in enumerate(sources) if of.is_real or node in stored]
+        self.ids = [plan.graph.ids[node] for node in self.nodes]
+        self.without_readings = [plan.graph.ids[k] for k in self.nodes if k not in stored]
+        if not stored:
+            why = "Its nodes have sent none yet, or were of a release that keeps none."
+            why = why if self.nodes else "Only real sensors' readings are kept, and it had none."
+            raise InputError(f"{run.folder} holds no readings. {why}")
+        self._ends = {} if plan.scenario.is_monitor else run.trial_ends()
+        self.first = 1
+        """The first row that was not pruned."""
+        if "readings" in (pruned := run.pruned()):
+            later = (of for of in run.readings() if of.row > pruned["readings"])
+            starts = (of.row for of in later if plan.scenario.is_monitor or of.row == of.offset + 1)
+            self.first = next(starts, int(pruned["readings"]) + 1)
+
+    def blocks(self) -> Iterator[ReadingBlock]:
+        """Without the rows that a node ran past a trial's end."""
+        period_s = float(self._run.plan.scenario.clock.period)
+        first, last = self.first, 0
+        table = np.full((2, 2 * _ROWS_AT_ONCE, len(self.nodes)), np.nan)
+        offsets = np.full(table.shape[1:], -1)
+        for record in (of for of in self._run.readings() if of.row >= self.first):
+            if not len(values := self._values(record)):
+                continue
+            while record.row >= first + _ROWS_AT_ONCE:
+                yield ReadingBlock(first, *table[:, :_ROWS_AT_ONCE].copy())
+                first += _ROWS_AT_ONCE
+                table, offsets = (
+                    np.roll(table, _ROWS_AT_ONCE, 1),
+                    np.roll(offsets, _ROWS_AT_ONCE, 0),
+                )
+                table[:, _ROWS_AT_ONCE:], offsets[_ROWS_AT_ONCE:] = np.nan, -1
+            column, places = self.nodes.index(record.node), np.arange(len(values))
+            places = places[offsets[record.row - first + places, column] <= record.offset]
+            rows = record.row - first + places
+            table[:, rows, column] = record.time + period_s * places, values[places]
+            offsets[rows, column], last = record.offset, max(last, record.row + len(values) - 1)
+        if last >= first:
+            yield ReadingBlock(first, *table[:, : last - first + 1])
+
+    def _values(self, record: Readings) -> Floats:
+        try:
+            values = record.unpacked()
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{self._run.path}: readings of row {record.row} are damaged: {error}."
+            ) from None
+        return values[: max(0, self._ends.get(record.offset, ENDLESS) - record.row + 1)]

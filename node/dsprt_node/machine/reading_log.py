@@ -1,0 +1,53 @@
+"""Keep a real sensor's readings for the sink, in batches that spare its disk.
+
+All nodes end their batches in the same slots, so that the sink can commit them together. Batches
+are short at first, so that a short run has little to lose, and grow to about two minutes.
+"""
+
+from dsprt.wire.control import NO_SINK, Assignment, Roster
+from dsprt.wire.outbox import Outbox
+from dsprt.wire.records import MAX_READINGS, Readings, packed
+
+_LONGEST_S, _SHORTEST_S = 128.0, 1.0
+_SHARE_OF_AGE = 0.25
+_SAME_TIME_S = 0.5
+
+
+class ReadingLog:
+    def __init__(self, assignment: Assignment, outbox: Outbox) -> None:
+        self._node, self._period_s, self._outbox = assignment.node, assignment.period_s, outbox
+        self._readings: list[float] = []
+        self._row = self._offset = self._last_row = 0
+        self._time, self._is_stored = 0.0, True
+
+    def on_roster(self, roster: Roster) -> None:
+        self._is_stored = roster.sink_revision >= 5 or roster.sink == NO_SINK
+        if not self._is_stored:
+            self._outbox.discard(Readings)
+
+    def add(self, row: int, offset: int, time: float, reading: float) -> None:
+        count = len(self._readings)
+        is_on_time = abs(self._time + count * self._period_s - time) < _SAME_TIME_S
+        if not (count and is_on_time and (row, offset) == (self._row + count, self._offset)):
+            self.flush()
+            self._row, self._offset, self._time = row, offset, time
+            size = self._batch_size(row)
+            self._last_row = -(-row // size) * size
+        self._readings.append(reading)
+        if row == self._last_row:
+            self.flush()
+
+    def flush(self) -> None:
+        if self._readings and self._is_stored:
+            record = Readings(
+                self._row, self._node, self._offset, self._time, packed(self._readings)
+            )
+            self._outbox.add(record)
+        self._readings = []
+
+    def _batch_size(self, row: int) -> int:
+        """A power of two, so that the ends of longer batches are also those of shorter ones."""
+        if not self._period_s:
+            return MAX_READINGS
+        span_s = min(max(_SHARE_OF_AGE * row * self._period_s, _SHORTEST_S), _LONGEST_S)
+        return min(MAX_READINGS, 1 << max(0, int(span_s / self._period_s).bit_length() - 1))
