@@ -11,7 +11,7 @@ import click
 import numpy as np
 import psutil
 
-from benchmarks.commands import design, recording, simulator
+from benchmarks.commands import design, faulty_replay, long_table, recording, simulator
 from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours, placed_floor
 from benchmarks.turns import in_turn, ratio
 
@@ -108,7 +108,10 @@ def replay(rounds: int) -> None:
 
 
 _LIVE = speed, scale, memory, paced, costs, replay
-PARTS = {part.__name__: part for part in (*_LIVE, simulator, recording, design)}
+PARTS = {
+    part.__name__: part
+    for part in (*_LIVE, simulator, recording, long_table, faulty_replay, design)
+}
 
 
 @click.command()

@@ -77,6 +77,65 @@ def recording(rounds: int) -> None:
             print(f"  {rows:>9,} rows: sprt {_peak(sprt):.0f}, cusum {_peak(cusum):.0f}")
 
 
+def long_table(rounds: int) -> None:
+    """Seconds to simulate on a long table of 2,000,000 readings; then peak megabytes"""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def simulate(readings: int) -> list[str]:
+            path = Path(folder, f"{readings}.csv")
+            _write_long(path, readings)
+            source = f'source={{kind="replay", path="{path}", time="time", sensor_column="sensor"}}'
+            monitor = ["--trials", "0", "--scheme", "sd", "--set", "test.rule=cusum"]
+            return [*DSPRT, "simulate", *monitor, "--set", source, "--set", "clock.period=1s"]
+
+        tenth, full = simulate(200_000), simulate(2_000_000)
+        read = f"import pandas; pandas.read_csv('{folder}/2000000.csv', parse_dates=['time'])"
+        medians = in_turn(
+            rounds, pandas=whole(sys.executable, "-c", read), full=whole(*full), tenth=whole(*tenth)
+        )
+        ratio(medians, "full", "pandas", "at most 8")
+        ratio(medians, "full", "tenth", "at most 12")
+        print(f"  {_peak(full):.0f} MB   (target: under 300)")
+
+
+def faulty_replay(rounds: int) -> None:
+    """Seconds for a monitor like fit's on 10,000 rows, in one process, without its thresholds"""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := f"{folder}/rows.csv", np.random.default_rng(0).normal(size=(10_000, 12)))
+        scenario = {
+            "trials": 0,
+            "test": {"scheme": "sd", "rule": "cusum", "thresholds": [12, 12]},
+            "model": {"change": "any", "cap": 4, "ar": [0.1]},
+            "source": {"kind": "replay", "path": path},
+            "nodes": {str(node): {"source": {"column": node + 1}} for node in range(12)},
+        }
+
+        def replay(**settings: object) -> Callable[[], float]:
+            return lambda: timed(lambda: dsprt.simulate(scenario, settings))
+
+        medians = in_turn(
+            rounds,
+            faultless=replay(),
+            loss=replay(faults=[{"kind": "loss", "rate": 0.01}]),
+            tolerate=replay(**{"test.tolerate": 1}),
+            crash=replay(faults=[{"kind": "crash", "nodes": ["3"], "slots": [50, 60]}]),
+        )
+    for name in ("loss", "tolerate"):
+        ratio(medians, name, "faultless", "at most 6")
+    ratio(medians, "crash", "faultless")
+
+
+def _write_long(path: Path, readings: int) -> None:
+    """Twelve sensors, one after another, as Home Assistant exports them."""
+    rng, count = np.random.default_rng(0), readings // 12
+    times = np.datetime64("2025-03-04T10:00:00.000") + np.arange(count) * np.timedelta64(1, "s")
+    with path.open("w") as file:
+        file.write("sensor,value,time\n")
+        for sensor in range(12):
+            rows = zip(rng.normal(size=count).tolist(), times.astype(str).tolist(), strict=True)
+            file.writelines(f"{sensor},{value:.3f},{time}Z\n" for value, time in rows)
+
+
 def _write_rows(path: Path, rows: int) -> None:
     """In every 10,000 rows, the last 1,000 are under h1."""
     readings = np.random.default_rng(0).normal(size=(rows, 12))
