@@ -15,9 +15,11 @@ from dsprt.experiment.preparation import prepare
 from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_lab.running.replay import plan_replay
 from dsprt_node.sources import open_source
 from support import cli, oracle, plain
 from support.chaos import check_equals_simulation
+from support.devices import Noise
 from support.world import COORDINATOR, SINK, World
 
 SIZE, MEAN, AR, B = 5, 0.5, 0.6, 9.0
@@ -30,7 +32,18 @@ BASE = {
     "test.max_slots": 40,
 }
 REPLAY = {"source": {"kind": "replay", "path": "data.csv"}}
+TIMED = {"kind": "replay", "path": "long.csv", "time": "t", "sensor_column": "id"}
 PLUG_IN = "quantised:Quantised"
+DAILY = """
+import dsprt
+
+class Daily(dsprt.Model):
+    def llr(self, reading, context):
+        return (reading - 0.25) * (0.5 + context.slot % 3 / 8 + context.time % 2 / 8)
+
+    def draw(self, hypothesis, random, context):
+        return hypothesis / 2 + context.time % 2 / 64 + random.normal()
+"""
 
 
 def fault(kind, **keys):
@@ -39,7 +52,7 @@ def fault(kind, **keys):
 
 FEATURES = {
     **{name: {"test.scheme": name} for name in ("ca", "tree", "local", "central")},
-    "plug-in": {"test.scheme": PLUG_IN, "plugin_folder": str(cli.ROOT / "examples/quantised")},
+    "plug-in": {"test.scheme": PLUG_IN},
     "sprt": {"test.rule": "sprt"},
     "cusum": {"test.rule": "cusum"},
     "monitor": {"test.rule": "cusum", "trials": 0, "test.hold": 4} | REPLAY,
@@ -61,6 +74,10 @@ FEATURES = {
     "dropout": fault("dropout", nodes=[2], rate=0.4),
     "restart": {"restarts": [SINK, COORDINATOR]},
     "replay": REPLAY,
+    "times": {"source": TIMED, "clock.period": 0.5},
+    "max_age": {"source": TIMED | {"max_age": 1.1}, "clock.period": 0.5},
+    "real sensor": {"nodes.3.source": {"kind": "file", "path": "unread"}, "clock.period": 0.5},
+    "context": {"model.family": "timed:Daily", "model.h1": {}},
 }
 REFUSED = {
     **{
@@ -69,6 +86,8 @@ REFUSED = {
         for tolerating in ("tolerate", "tolerating monitor")
     },
     ("sprt", "any change"): "has no h1 to decide for",
+    ("ar", "context"): "is for the gaussian family",
+    ("any change", "context"): "has no built-in law",
 }
 EXCLUSIVE = ("test.scheme", "test.rule")
 PAIRS = [
@@ -86,6 +105,8 @@ def settings_of(pair):
 
 def run_live(plan, restarts):
     def source(process):
+        if plan.scenario.sensor(str(process.name)).source.is_real:
+            return Noise(MEAN)
         return open_source(plan.scenario, str(process.name))
 
     world = World(plan, Path("live"), 0, 1e-3 if plan.scenario.clock.period else 0.02, source)
@@ -107,9 +128,11 @@ def traced(run, trial):
 
 
 def check_llrs(llrs, readings, settings):
-    """Random faults, gaps in a model's memory and "any change" have tests of their own."""
+    """Random faults, times, gaps in a model's memory and other models have tests of their own."""
     kinds, ar = {fault["kind"] for fault in settings["faults"]}, settings.get("model.ar")
     has_gaps = ar and kinds & set(plain.STOPS)
+    if {"model.family", "nodes.3.source"} & settings.keys() or "time" in settings["source"]:
+        return
     if "model.change" in settings or kinds & {"spike", "dropout"} or has_gaps:
         return
     expected = plain.shift_llrs(plain.altered(readings, settings["faults"]), MEAN, ar and ar[0])
@@ -137,6 +160,12 @@ def check_levels(llrs, levels, links, settings):
 def test_a_pair_of_features(pair):
     readings = np.random.default_rng(0).normal(MEAN, 1, (70, SIZE)).round(3)
     np.savetxt("data.csv", readings, "%.3f", ",", header="0,1,2,3,4", comments="")
+    lines = (
+        f"{0.43 * row},{node},{of}" for (row, node), of in np.ndenumerate(readings) if of > -0.3
+    )
+    Path("long.csv").write_text("\n".join(["t,id,value", *lines]))
+    Path("timed.py").write_text(DAILY)
+    Path("quantised.py").write_text((cli.ROOT / "examples/quantised/quantised.py").read_text())
     settings = settings_of(pair)
     restarts = settings.pop("restarts", [])
     if reason := REFUSED.get(pair):
@@ -147,7 +176,10 @@ def test_a_pair_of_features(pair):
     run_live(plan, restarts)
     with StoredRun("live") as run:
         # That model multiplies matrices, whose rounding depends on their shape.
-        check_equals_simulation(run, Path("simulated"), 1e-12 if "any change" in pair else 0)
+        llr_error, again = 1e-12 if "any change" in pair else 0, None
+        if "real sensor" in pair:
+            again = plan_replay(run, {}, Path("read.csv"), lambda of: make_plan(of, TRACE_ALL))
+        check_equals_simulation(run, Path("simulated"), llr_error, again)
         for first, *_ in run.trials():
             llrs, levels = traced(run, first.trial)
             if "source" in settings:

@@ -25,6 +25,7 @@ from support import cli
         (1, ["degraded", "SIGKILL", "loss of 20%", "cut on 0 - 1"]),
         (2, ["stuck reading of 99", "out of range"]),
         (3, ["In an incident since", "Sensor 1", "Sensor 2"]),
+        (4, ["bias"]),
     ],
 )
 def test_a_stored_run_opens(version, shown):
@@ -43,6 +44,13 @@ def test_a_stored_run_of_format_3_has_its_incidents(monkeypatch):
     monkeypatch.setenv("TZ", "UTC")
     shutil.copytree(cli.ROOT / "tests/stored/format-3", "run")
     assert cli.dsprt("export", "run", "--incidents").stdout == Path("run/incidents.csv").read_text()
+
+
+def test_a_stored_run_of_format_4_has_its_readings_and_is_replayed():
+    shutil.copytree(cli.ROOT / "tests/stored/format-4", "run")
+    assert cli.dsprt("export", "run", "--readings").stdout == Path("run/readings.csv").read_text()
+    cli.dsprt("simulate", "--replay", "run", "--out", "again")
+    assert cli.records("again") == cli.records("run")
 
 
 def test_a_counter_that_a_stored_run_lacks_has_its_default():

@@ -176,8 +176,8 @@ def check_counts(run, taken):
             assert counted <= sum(slot <= sample.slot for slot in taken[sample.trial, node]), sample
 
 
-def check_equals_simulation(run, folder, llr_error=0):
-    simulate_plan(run.plan, folder, workers=1)
+def check_equals_simulation(run, folder, llr_error=0, plan=None):
+    simulate_plan(plan or run.plan, folder, workers=1)
     with StoredRun(folder) as simulated:
         for read, fields in (
             (

@@ -1,7 +1,9 @@
 """Stand-ins that sit beneath the real drivers. Each can give a reading, fail, and be unplugged."""
 
 import json
+import math
 import os
+import random
 import socket
 import sys
 import tty
@@ -200,3 +202,25 @@ class Mqtt(File):
 
 
 DEVICES = {kind.__name__.lower(): kind for kind in (File, Iio, W1, Python, Serial, Command, Mqtt)}
+
+
+class Noise:
+    """A real sensor for the world in memory. It fails now and then, and notes what it gave."""
+
+    gap_s, age_s, stands_s, is_stale, is_failing = 0.0, 0.0, 0.0, False, False
+
+    def __init__(self, mean, seed=0):
+        self.given, self._mean, self._random = [], mean, random.Random(seed)
+
+    def reading(self, row):
+        has_failed = self._random.random() < 0.05
+        self.given.append(math.nan if has_failed else self._random.gauss(self._mean, 1))
+        return self.given[-1]
+
+    def time_of(self, row):
+        return None
+
+    def take_labels(self):
+        return ()
+
+    take_problems = take_labels

@@ -35,7 +35,7 @@ def check_simulable(experiment: Experiment) -> None:
         if (source := scenario.sensor(name).source).is_real:
             raise InputError(
                 f"Node {name!r} reads a {source.kind} source, which cannot be simulated. Set its "
-                'source.kind to "synthetic" or "replay", or use `dsprt run`.'
+                'source.kind to "synthetic" or "replay", or use `dsprt run`, and then --replay.'
             )
     if not scenario.trials and experiment.rows is None:
         raise InputError("trials = 0 would never end without a recording. Set trials to 1 or more.")

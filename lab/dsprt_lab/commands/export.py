@@ -5,6 +5,7 @@ import click
 
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL
+from dsprt_coordinator.storage.readings import StoredReadings
 from dsprt_lab.commands.options import FilePath
 from dsprt_lab.results import export
 from dsprt_lab.results.export import open_run
@@ -14,16 +15,22 @@ from dsprt_lab.results.export import open_run
 @click.argument("folder", metavar="RUN", type=FilePath)
 @click.option("--trace", is_flag=True, help="Each slot's LLR and statistic, instead.")
 @click.option("--incidents", is_flag=True, help="A monitor's incidents, instead.")
-def command(folder: Path, trace: bool, incidents: bool) -> None:
+@click.option("--readings", is_flag=True, help="What the real sensors read in each slot, instead.")
+def command(folder: Path, trace: bool, incidents: bool, readings: bool) -> None:
     """Print a run's decisions as CSV. RUN is its folder, or runs/ for the newest."""
-    if trace and incidents:
-        raise InputError("Give --trace or --incidents, but not both.")
+    if trace + incidents + readings > 1:
+        raise InputError("Give --trace or --incidents or --readings, but only one of them.")
     with open_run(folder) as run:
         if incidents:
             export.write_table(export.incidents(run), sys.stdout)
             return
-        if run.pruned().keys() & ({"samples"} if trace else {"alarms", "outcomes"}):
+        tables = {"readings"} if readings else {"samples"} if trace else {"alarms", "outcomes"}
+        if run.pruned().keys() & tables:
             click.echo("Note: the oldest rows were deleted, to stay within max_store_mb.", err=True)
+        if readings:
+            period_s = float(run.plan.scenario.clock.period)
+            export.write_csv(export.reading_rows(StoredReadings(run), period_s), sys.stdout)
+            return
         if trace and (kept := run.plan.tracing) != TRACE_ALL:
             click.echo(
                 f"Note: this run was made without --trace, so it kept only the first {kept.trials} "

@@ -1,13 +1,16 @@
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import click
 
 from dsprt.errors import InputError
-from dsprt.experiment.plan import TRACE_NONE
-from dsprt.experiment.preparation import prepare
+from dsprt.experiment.plan import TRACE_NONE, Plan
+from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.planning.run_plan import make_plan
 from dsprt.simulation.run import check_simulable
 from dsprt_lab.commands.options import (
+    FilePath,
     ScenarioArgs,
     json_option,
     out_option,
@@ -15,7 +18,9 @@ from dsprt_lab.commands.options import (
     trace_option,
     workers_option,
 )
+from dsprt_lab.results.export import open_run
 from dsprt_lab.running.plans import plan_to_store
+from dsprt_lab.running.replay import plan_replay
 from dsprt_lab.running.simulation import simulate_plan
 from dsprt_lab.terminal.progress import RunProgress, working
 from dsprt_lab.terminal.summary import exit_status, show_summary
@@ -27,8 +32,19 @@ from dsprt_lab.terminal.summary import exit_status, show_summary
 @json_option
 @trace_option
 @workers_option
+@click.option(
+    "--replay",
+    type=FilePath,
+    metavar="RUN",
+    help="Take this live run's scenario, and what its real sensors read.",
+)
 def command(
-    args: ScenarioArgs, out: Path | None, as_json: bool, trace: bool, workers: int | None
+    args: ScenarioArgs,
+    out: Path | None,
+    as_json: bool,
+    trace: bool,
+    workers: int | None,
+    replay: Path | None,
 ) -> int:
     """Run the experiment without sockets, vectorised over trials.
 
@@ -36,10 +52,22 @@ def command(
     """
     if trace and not out:
         raise InputError("--trace needs --out DIR to store the statistics in.")
-    with working("Working out thresholds"):
-        check_simulable(experiment := prepare(args.load()))
-        plan = plan_to_store(experiment, trace) if out else make_plan(experiment, TRACE_NONE)
-    with RunProgress(plan, starting="Simulating") as progress, progress.watching():
-        summary = simulate_plan(plan, out, workers, progress.count)
+    if replay and args.file:
+        raise InputError("--replay takes the run's own scenario. Change that with --set.")
+
+    def plan_of(experiment: Experiment) -> Plan:
+        return plan_to_store(experiment, trace) if out else make_plan(experiment, TRACE_NONE)
+
+    with ExitStack() as stack:
+        with working("Working out thresholds"):
+            if replay:
+                file = Path(stack.enter_context(TemporaryDirectory()), "readings.csv")
+                with open_run(replay) as run:
+                    plan = plan_replay(run, args.settings, file, plan_of)
+            else:
+                check_simulable(experiment := prepare(args.load()))
+                plan = plan_of(experiment)
+        with RunProgress(plan, starting="Simulating") as progress, progress.watching():
+            summary = simulate_plan(plan, out, workers, progress.count)
     show_summary(summary, plan, as_json)
     return exit_status(summary)

@@ -1,19 +1,23 @@
 """Find the stored run that a user means, and export its tables as CSV."""
 
 import csv
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import chain
 from pathlib import Path
 from typing import TextIO
 
 import click
+import numpy as np
 
 from dsprt.errors import InputError, printable
 from dsprt.limits import MAX_NODES
 from dsprt.results.tables import ResultTable, decision_table, incident_table, trace_table
 from dsprt_coordinator.storage.reader import StoredRun
+from dsprt_coordinator.storage.readings import StoredReadings
 from dsprt_coordinator.storage.schema import FILE_NAME
 
 CsvRow = tuple[object, ...]
@@ -89,6 +93,20 @@ def incidents(run: StoredRun) -> ResultTable:
 
 def trace(run: StoredRun) -> ResultTable:
     return trace_table(run.plan, run.samples())
+
+
+def reading_rows(stored: StoredReadings, period_s: float) -> Iterator[CsvRow]:
+    """The header, and each slot. Its time is the median of the nodes', as a clock may be wrong."""
+    yield "time", *map(escape_formula, stored.ids)
+    time_s = math.nan
+    for block in stored.blocks():
+        known = (~np.isnan(block.times)).sum(axis=1)
+        medians_s = np.sort(block.times)[np.arange(len(known)), known // 2]
+        for own_s, readings in zip(medians_s.tolist(), block.readings.tolist(), strict=True):
+            time_s = time_s + period_s if math.isnan(own_s) else own_s
+            time = None if math.isnan(time_s) else datetime.fromtimestamp(time_s + 5e-4, UTC)
+            cells = (None if math.isnan(reading) else reading for reading in readings)
+            yield time and time.isoformat("T", "milliseconds"), *cells
 
 
 def write_table(table: ResultTable, file: TextIO) -> None:
