@@ -85,6 +85,9 @@ class Layout:
             return f" A row starts with {column!r}. {_TRANSPOSE}"
         return self.transposed_hint()
 
+    def has_column(self, name: str) -> bool:
+        return len(_matches(self.names, name)) == 1
+
     def find(self, column: str | int, key: str) -> int:
         """The field that a name or number means. `key` is the scenario key that gave it."""
         if isinstance(column, int):

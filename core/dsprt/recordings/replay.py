@@ -107,9 +107,10 @@ def _by_table(
 ) -> list[tuple[SourceSpec, dict[int, SourceSpec]]]:
     """What the nodes of each table share, and each one's own source."""
     tables: dict[bytes, tuple[SourceSpec, dict[int, SourceSpec]]] = {}
+    long_tables: dict[bytes, Recording] = {}
     for node, name in enumerate(ids):
         if scenario.sensor(name).source.kind == "replay":
-            spec = _own_spec(scenario, name)
+            spec = _own_spec(scenario, name, long_tables)
             shared = replace(spec, column=None)
             if spec.time:
                 shared = replace(shared, sensor=None, max_age=None, valid=None)
@@ -131,22 +132,33 @@ def _series(table: TimedTable, spec: SourceSpec) -> Series:
     return Series(sensor, field, float(spec.max_age or 0))
 
 
-def _own_spec(scenario: Scenario, name: str) -> SourceSpec:
-    """A node's source, with the defaults that depend on its name filled in."""
+def _own_spec(scenario: Scenario, name: str, long_tables: dict[bytes, Recording]) -> SourceSpec:
+    """A node's source, with the defaults that depend on its name filled in.
+
+    Finding a table's layout is slow, so `long_tables` keeps those that nodes may share.
+    """
     spec = scenario.sensor(name).source
     spec = replace(spec, path=node_path(str(spec.path), name))
     if spec.sensor_column is not None and spec.sensor is None:
         spec = replace(spec, sensor=name)
     if spec.column is not None:
         return spec
-    if spec.path != scenario.source.path or spec.sensor is not None:
+    if spec.sensor is not None:
+        if (key := msgspec.json.encode(replace(spec, sensor=None))) not in long_tables:
+            long_tables[key] = Recording(spec)
+        if not long_tables[key].layout.has_column(name):
+            return replace(spec, column=_only_column(long_tables[key]) or name)
+    elif spec.path != scenario.source.path:
         try:
             Recording(spec, [name])
         except InputError:
-            # If the node has a table to itself with just one column of numbers, that column need
-            # not be named after it.
-            whole = Recording(spec)
-            usual = [k for k, of in enumerate(whole.layout.names) if folded(of) in VALUE_NAMES]
-            if len(fields := whole.fields if len(whole.fields) == 1 else usual) == 1:
-                return replace(spec, column=fields[0] + 1)
+            return replace(spec, column=_only_column(Recording(spec)) or name)
     return replace(spec, column=name)
+
+
+def _only_column(recording: Recording) -> int | None:
+    """If a node's own rows have just one column of readings, that need not be named after it."""
+    names, fields = recording.layout.names, recording.fields
+    if len(fields) != 1:
+        fields = [field for field, name in enumerate(names) if folded(name) in VALUE_NAMES]
+    return fields[0] + 1 if len(fields) == 1 else None
