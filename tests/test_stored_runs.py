@@ -69,7 +69,7 @@ def test_a_sink_that_resumes_a_run_of_format_1_migrates_it():
     with closing(Store(Path("run"))) as store:
         store.commit([change])
     with StoredRun("run") as run:
-        assert (list(run.health_changes()), run.one("PRAGMA user_version")) == ([change], (3,))
+        assert (list(run.health_changes()), run.one("PRAGMA user_version")) == ([change], (4,))
     assert cli.export("run") == before
 
 
