@@ -149,6 +149,16 @@ def test_no_row_goes_without_a_word():
     for words in ("1 row(s) without a time", "1 cell(s) of a", "4 reading(s) are not", "replays z"):
         assert words in notes
     assert "1 row(s) without 3 fields" in notes
+    write_long([*readings, (START, " ", 1)])
+    assert "1 row(s) without a sensor" in survey_all(load(scenario_of(LONG)), ["a"]).notes[0]
+
+
+@pytest.mark.parametrize("skip", [0, 3])
+def test_a_label_stands_until_the_next_and_any_sensor_s_says_h1(skip):
+    rows = ["a,1.5,0,0", "b,1.5,0,60", "b,1.5,1,120", "a,1.5,0,180", "a,1.5,,240", "b,1.5,0,360"]
+    Path("long.csv").write_text("\n".join(["sensor,value,y,time", *reversed(rows)]))
+    [(recording, _)] = replayed(load(scenario_of(LONG | {"label": "y"})), ["a", "b"])
+    assert np.vstack(list(recording.blocks(skip)))[:, -1].tolist() == [0, 0, 1, 1, 1, 1, 0][skip:]
 
 
 def test_rows_without_times_stand_too():

@@ -74,21 +74,29 @@ class TimedTable:
             [*column.fields, *recording.sensor_fields, *self.fields]
         ):
             times, is_local = read(time_cells := column.joined(cells[: naming[0]]))
-            if not (is_timed := np.abs(times) < _LATEST_S).all():
-                for row in np.flatnonzero(~is_timed).tolist():
-                    kind = "row(s) without a time are left out"
+            is_kept = np.abs(times) < _LATEST_S
+            if len(names := cells[naming[0] : naming[1]]) == 1 and not all(
+                map(str.strip, names[0])
+            ):
+                is_kept &= np.array([bool(name.strip()) for name in names[0]])
+            if not is_kept.all():
+                for row in np.flatnonzero(~is_kept).tolist():
+                    lacking = "sensor" if abs(times[row]) < _LATEST_S else "time"
+                    kind = f"row(s) without a {lacking} are left out"
                     recording.note(kind, lines[row], f" ({time_cells[row].strip()[:40]!r})")
-                kept = np.flatnonzero(is_timed).tolist()
+                kept = np.flatnonzero(is_kept).tolist()
                 lines, cells = [lines[k] for k in kept], [[of[k] for k in kept] for of in cells]
             sensors = self._sensor_codes(cells[naming[0] : naming[1]], len(lines))
             values = self._values(lines, cells[naming[1] :], sensors)
-            parts.append((times[is_timed], sensors, values, is_local[is_timed]))
+            parts.append((times[is_kept], sensors, values, is_local[is_kept]))
             count, total = count + len(lines), total + len(lines)
             if count * (len(self.fields) + 2) >= _CELLS_IN_RUN:
                 self._add_run(*map(np.concatenate, zip(*parts, strict=True)))
                 parts, count = [], 0
         if count:
             self._add_run(*map(np.concatenate, zip(*parts, strict=True)))
+        if not total and any("without a sensor" in note for note in recording.notes()):
+            raise InputError(f"{spec.path}: source.sensor_column names no sensor in any row.")
         if not total:
             example = f", such as {column.sample[0][:40]!r}" if column.sample else ""
             raise InputError(
