@@ -132,3 +132,24 @@ def test_what_is_fitted_to_a_column_with_one_value_runs(cell):
     write("one.csv", "x,y", [(value, cell(k)) for k, (_, value) in enumerate(series(20))])
     scenario, _, summary = fitted("one.csv", rows=(1, 100))
     assert (len(scenario["nodes"]), summary.status) == (2, "complete")
+
+
+def test_a_labelled_long_table_gives_a_test_between_two_states():
+    rows = [
+        (name, time, float(value) + (busy := k // 50 % 2), busy)
+        for name, level in (("hall", 20), ("cellar", 4))
+        for k, (time, value) in enumerate(series(level, seed=level))
+    ]
+    write("long.csv", "sensor,time,value,busy", rows)
+    found = fit(FitRequest(Path("long.csv"), [], {}, label="busy"))
+    assert list(found.scenario["nodes"]) == ["hall", "cellar"]
+    records = dsprt.simulate(found.scenario, records=True).records
+    is_early = (records["first_row"] - 1) % 50 < 30
+    is_right = (records["decision"] == "h1") == ((records["first_row"] - 1) // 50 % 2 == 1)
+    assert (is_early.sum() > 20, is_right[is_early].mean() > 0.95) == (True, True)
+
+
+def test_the_thermometers_of_a_flat_are_fitted_and_replayed_as_they_are(data):
+    scenario, _, summary = fitted(data / "sites/flat", rows=(1, 2000))
+    assert list(scenario["nodes"]) == sorted(file.stem for file in (data / "sites/flat").iterdir())
+    assert (scenario["clock"]["period"], summary.status) == ("600s", "complete")
