@@ -153,3 +153,37 @@ def test_the_thermometers_of_a_flat_are_fitted_and_replayed_as_they_are(data):
     scenario, _, summary = fitted(data / "sites/flat", rows=(1, 2000))
     assert list(scenario["nodes"]) == sorted(file.stem for file in (data / "sites/flat").iterdir())
     assert (scenario["clock"]["period"], summary.status) == ("600s", "complete")
+
+
+def test_a_sensor_is_not_taken_for_a_time_nor_a_status_for_a_sensor():
+    noise = np.random.default_rng(0).normal(size=(600, 2))
+    rows = [
+        (f"{1.2e9 + 1e3 * a:.0f}", stamp(k // 3), f"{5 + b:.2f}", "ok" if k < 400 else "warm")
+        for k, (a, b) in enumerate(noise)
+    ]
+    write("wide.csv", "frequency,when,seconds,status", rows)
+    nodes = fitted("wide.csv")[0]["nodes"]
+    assert [node["source"]["column"] for node in nodes.values()] == ["frequency", "seconds"]
+
+
+@pytest.mark.parametrize(
+    ("spelt", "period", "words"),
+    [
+        (lambda time: f"{time:%Y%m%d%H%M}", "600s", ""),
+        (lambda time: f"{time.timestamp() / 86400 + 25569:.8f}", "600s", ""),
+        (lambda time: f"{time.timestamp() / 86400 + 25569:.5f}", "600s", ""),
+        (lambda time: f"{time:%FT%T}+01", "600s", ""),
+        (lambda time: f"{time:%d/%m/%Y %H:%M}", "600s", "source.time_format"),
+    ],
+)
+def test_a_wide_table_s_times_give_its_period(spelt, period, words):
+    times = (START + timedelta(minutes=10 * k) for k in range(200))
+    write(
+        "wide.csv", "time,x", zip(map(spelt, times), (of for _, of in series(20, 200)), strict=True)
+    )
+    scenario, notes, _ = fitted("wide.csv")
+    assert (scenario["clock"]["period"], len(scenario["nodes"]), words in notes) == (
+        period,
+        1,
+        True,
+    )

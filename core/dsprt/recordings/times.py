@@ -68,12 +68,20 @@ def format_of_numbers(sample: Sequence[str], heading: str) -> str:
     if pattern and all(cell[:2] == "20" and _strptime(cell, pattern) for cell in sample):
         return pattern
     numbers = np.array([number_in(cell) for cell in sample])
-    has_day_fractions = any(re.search(r"[.,]\d{7}", cell) for cell in sample)
+    has_day_fractions = _are_whole_minutes(numbers, sample) or any(
+        re.search(r"[.,]\d{7}", cell) for cell in sample
+    )
     is_dated = "date" in heading or (has_day_fractions and "elapsed" not in heading)
     middle = np.nanmedian(numbers)
     if is_dated and _EXCEL_EPOCH <= middle <= _EXCEL_2070:
         return "excel"
     return ("s", "ms", "us", "ns")[sum(bool(middle > 10.0**power) for power in (11, 14, 17))]
+
+
+def _are_whole_minutes(days: Floats, sample: Sequence[str]) -> bool:
+    """As far as four decimals show. Seconds with fewer decimals could be so by chance."""
+    is_fine = any(re.search(r"[.,]\d{4}", cell) for cell in sample)
+    return is_fine and bool((np.abs(days * 1440 - np.round(days * 1440)) < 0.08).all())
 
 
 def needs_order(cell: str) -> bool:

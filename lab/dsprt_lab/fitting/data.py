@@ -21,7 +21,7 @@ from dsprt.scenario import SourceSpec
 from dsprt.text.spelling import composed
 from dsprt_lab.fitting.columns import choose_fields, why_no_sensor
 from dsprt_lab.fitting.outliers import outlier_note
-from dsprt_lab.fitting.times import VAGUE, Timing, find_timing, time_columns
+from dsprt_lab.fitting.times import Timing, find_timing, is_surely_time, time_columns
 from dsprt_lab.results.wording import time_span
 
 MIN_ROWS = 20
@@ -138,7 +138,7 @@ def joined(parts: Sequence[FitData]) -> FitData:
 
 def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     recording = Recording(spec, columns)
-    clocks = [] if columns else [of for of in time_columns(recording) if of.heading not in VAGUE]
+    clocks = [] if columns else list(filter(is_surely_time, time_columns(recording)))
     left_out = [] if columns else choose_fields(recording, clocks)
     fields, names = recording.fields, recording.layout.names
     if not fields:

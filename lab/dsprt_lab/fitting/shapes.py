@@ -18,7 +18,7 @@ from dsprt.recordings.time_column import TimeColumn
 from dsprt.recordings.timed_table import timed_table
 from dsprt.scenario import SourceSpec
 from dsprt_lab.fitting.columns import ID_NAME, choose_fields
-from dsprt_lab.fitting.times import VAGUE, is_dated, read_times, time_columns
+from dsprt_lab.fitting.times import VAGUE, is_dated, is_surely_time, read_times, time_columns
 
 _SENSOR_NAME = re.compile(
     r"(entity|sensor|device|mote|node|station|location|room|topic|channel|variable|parameter"
@@ -79,7 +79,7 @@ def file_for_each(
 ) -> TimedSources | None:
     """None if the files hold the same sensors, one after another. Raises InputError."""
     parts = []
-    for path in paths:
+    for path in dict.fromkeys(paths):
         recording = Recording(own := replace(spec, path=str(path.absolute()), rows=None))
         clocks = time_columns(recording)
         if not clocks or clocks[0].heading in VAGUE or _sensor_fields(recording, clocks, columns):
@@ -88,7 +88,11 @@ def file_for_each(
         parts.append((path, own, recording, clocks))
     headings = [{folded(name) for name in of.layout.names} for _, _, of, _ in parts]
     are_alike = bool(set.intersection(*headings) - {of[0].heading for *_, of in parts})
-    if spec.sensor_column or ((are_alike or not headings[0]) and not _overlap(parts)):
+    if (
+        len(parts) < 2
+        or spec.sensor_column
+        or ((are_alike or not headings[0]) and not _overlap(parts))
+    ):
         return None
     found, notes = [], []
     for (path, own, _, clocks), names in zip(parts, headings, strict=True):
@@ -141,7 +145,7 @@ def _value_columns(
         if others := [name for name in others if name not in _INFLUX_OWN]:
             notes.append(f"The readings are in {names[numeric[0]]}. Left out: {listing(others)}.")
     elif not columns:
-        notes = choose_fields(recording, [of for of in clocks if of.heading not in VAGUE])
+        notes = choose_fields(recording, list(filter(is_surely_time, clocks)))
     if not recording.fields:
         raise InputError(f"{spec.path} has no column of numbers beside its times.")
     return [_key(recording, field) for field in recording.fields], notes
@@ -176,11 +180,10 @@ def _sensor_fields(
         is_id = ID_NAME.fullmatch(names[field]) or field not in numeric
         is_likely = is_influx or bool(is_named[field] and is_id)
         if is_varied and not (is_likely or chosen):
-            is_likely = repeats > 0.4 * rows
-            if field not in numeric and len(numeric) == 1:
-                is_likely |= (
-                    4 * turns[place] > rows or _times_back(recording, clocks[0]) >= count - 1
-                )
+            may_be_long = repeats > 0.4 * rows or (field not in numeric and len(numeric) == 1)
+            is_likely = may_be_long and (
+                4 * turns[place] > rows or _times_back(recording, clocks[0]) >= count - 1
+            )
         has_gaps = any(not of[place] for of in series) and not is_influx
         if is_varied and is_likely and not has_gaps and count * _LEAST_ROWS_EACH <= rows:
             chosen.append(place)
@@ -190,8 +193,9 @@ def _sensor_fields(
 
 
 def _times_back(recording: Recording, clock: TimeColumn) -> int:
-    """How often the time goes back by more than a change of the clocks can explain."""
-    return min(int(np.sum(np.diff(of) < -3600)) for of in read_times(recording, clock))
+    """How often the time goes back by over half its span, as where a sensor's rows begin."""
+    read = [of[~np.isnan(of)] for of in read_times(recording, clock)]
+    return min(int(np.sum(np.diff(of) < -np.ptp(of) / 2)) if len(of) else 0 for of in read)
 
 
 def _series(

@@ -54,7 +54,19 @@ def _holds_times(column: TimeColumn) -> bool:
         return times.has_date(first) or (":" in first and times.is_clock(first))
     if column.heading in _USUAL_NAMES or _NAME.fullmatch(column.heading):
         return True
-    return column.fields == [0] and is_dated(column)
+    is_in_order = not column.heading or _rises(column)
+    return column.fields == [0] and is_dated(column) and is_in_order
+
+
+def is_surely_time(column: TimeColumn) -> bool:
+    """A sensor may measure a time too, but then its readings do not keep rising."""
+    is_evident = not column.number_format or is_dated(column) or _rises(column)
+    return column.heading not in VAGUE and is_evident
+
+
+def _rises(column: TimeColumn) -> bool:
+    steps = np.diff([times.number_in(cell) for cell in column.sample])
+    return bool(np.sum(steps > 0) > 9 * np.sum(steps < 0))
 
 
 def is_dated(column: TimeColumn) -> bool:
