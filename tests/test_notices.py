@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from dsprt.wire.control import Bulletin
+from dsprt.wire.reports import Report
 from dsprt_coordinator.storage.reader import StoredRun
-from support.chaos_site import check_site
 from support.world import COORDINATOR, SINK, Conditions
 from support.world_site import SiteWorld
 
@@ -266,8 +267,19 @@ def test_a_monitor_outlasts_all_of_its_nodes(site_of):
     assert site.processes[COORDINATOR] is coordinator
 
 
-def test_a_second_missed_incident_at_the_same_sensor_is_told_only_once():
-    check_site(474)
+def test_a_second_missed_incident_at_the_same_sensor_is_told_only_once(site_of):
+    site = site_of()
+    site.hot.add(1)
+    site.run_for(10)
+    site.hot.clear()
+    site.run_for(15)
+    process = site.processes[0]
+    node, now_s = process.machine, process.clock_s(site.now_s)
+    clock_s = node.participant.clock.at(now_s) + 0.3  # The next reports soon replace it.
+    late = Report(id="1", clock_s=clock_s, in_incident=True, is_changed=True, evidence=99)
+    node.announcer.from_coordinator(Bulletin([late]), node.participant, now_s)
+    site.run_for(15)
+    assert site.recipients.states(0) == ["raised", "cleared", "cleared"]
 
 
 @pytest.mark.parametrize("on", ["incident", "status"])

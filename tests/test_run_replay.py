@@ -2,6 +2,7 @@
 
 import csv
 import tomllib
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,10 @@ from dsprt.experiment.preparation import prepare
 from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
 from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import Alarm, Readings
+from dsprt.wire.records import Alarm, Readings, packed
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.readings import StoredReadings
+from dsprt_coordinator.storage.store import Store
 from dsprt_lab.running.replay import plan_replay
 from support import cli
 from support.chaos import check_equals_simulation
@@ -107,6 +109,17 @@ def test_the_oldest_readings_are_pruned_and_the_replay_says_so():
     assert Path("live/run.sqlite").stat().st_size < 250_000
     with StoredRun("live") as run:
         assert any(f"the run's {first:,}" in note for note in replay_plan(run).notes)
+
+
+def test_a_later_trial_s_readings_replace_those_past_the_end_of_one_that_lacks_outcomes():
+    scenario = {"network": {"topology": "line:1"}, "test": {"scheme": "sd"}, "source": REAL}
+    plan = make_plan(prepare(load(scenario), read_recordings=False), TRACE_NONE)
+    Path("live").mkdir()
+    with closing(Store(Path("live"))) as store:
+        store.create(plan, 1, "live")
+        batches = [(1, 0, [1, 2, -3]), (3, 2, [3, 4, 5]), (4, 0, [-4])]
+        store.commit([Readings(row, 0, offset, 0.0, packed(of)) for row, offset, of in batches])
+    assert stored_table()[1][:, 0].tolist() == [1, 2, 3, 4, 5]
 
 
 def test_a_sink_of_an_earlier_release_gets_no_readings():
