@@ -68,6 +68,7 @@ class Recording:
             )
         self._label_numbers = self._reader(self.label_field or 0)
         self._labels = None if self.label_field is None else LabelReader(spec, self._label_numbers)
+        self._start_s, self._rows_before = given_time(spec, "start", 0.0), (spec.rows or [1])[0] - 1
         self._readers: dict[int, CellReader] = {}
         self._problem_counts: Counter[str] = Counter()
         self._first_seen: dict[str, str] = {}
@@ -83,8 +84,7 @@ class Recording:
 
     def time_of(self, row: int) -> float:
         """In seconds. `row` counts within the selection, from 1."""
-        before = row + (self.spec.rows or (1, 1))[0] - 2
-        return given_time(self.spec, "start", 0.0) + before * (self._period_s or 1.0)
+        return self._start_s + (self._rows_before + row - 1) * (self._period_s or 1.0)
 
     def next_reading(self, row: int) -> int:
         """Only a recording with times knows where it has gaps."""
