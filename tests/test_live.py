@@ -41,7 +41,7 @@ def test_the_default_run_tells_a_new_user_everything():
     assert {file.name for file in folder.iterdir()} == {"run.sqlite", *logs}
     with closing(sqlite3.connect(folder / "run.sqlite")) as store:
         version, text = store.execute("SELECT format_version, scenario FROM run").fetchone()
-    assert (version, json.loads(text)["network"]["topology"]) == (3, "ring:12,2")
+    assert (version, json.loads(text)["network"]["topology"]) == (4, "ring:12,2")
     rows = cli.export(folder)
     with StoredRun(folder) as run:
         exact = [outcome.statistic for outcomes in run.trials() for outcome in outcomes]
