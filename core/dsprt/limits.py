@@ -29,3 +29,4 @@ MAX_LLR = 1e50
 
 ENDLESS = 2**40
 """A slot or trial number that no run reaches."""
+DAY_S = 86_400

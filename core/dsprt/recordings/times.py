@@ -11,8 +11,8 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import InputError
+from dsprt.limits import DAY_S
 
-DAY_S = 86_400
 DAY_FIRST, MONTH_FIRST = "day-first", "month-first"
 _UNITS_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
 

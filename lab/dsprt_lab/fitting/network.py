@@ -8,6 +8,7 @@ from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.graphs.loading import load_graph
+from dsprt.limits import DAY_S
 from dsprt.recordings.layout import folded
 from dsprt.scenario import ModelSpec, Scenario, load
 from dsprt.scenario.checks import MIN_PERIOD_S
@@ -21,7 +22,6 @@ from dsprt_lab.fitting.request import FitRequest
 _RING_DIAMETER, _MAX_REACH = 8, 4
 """A monitor's ring gets up to 4 neighbours on either side, to keep it about 8 hops across."""
 _SHARED_KEYS = ("weight", "change", "cap")
-_DAY_S = 86_400
 
 
 class ScenarioDraft:
@@ -52,7 +52,7 @@ class ScenarioDraft:
         if data.ids:
             table["source"].setdefault("paced", False)
         period_s = data.period_s or 0
-        if MIN_PERIOD_S <= period_s <= _DAY_S and "period" not in table.get("clock", {}):
+        if MIN_PERIOD_S <= period_s <= DAY_S and "period" not in table.get("clock", {}):
             period = f"{period_s:g}s" if period_s >= 1 else f"{period_s * 1e3:g}ms"
             table.setdefault("clock", {})["period"] = period
             table["source"].setdefault("paced", False)

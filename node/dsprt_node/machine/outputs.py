@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from dsprt.limits import DAY_S
 from dsprt.wire.codec import MAX_TEXT_CHARS
 from dsprt.wire.control import Assignment
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import Counters, Event
 from dsprt_node.machine.clock import RunClock
 
-_MAX_EVENTS, _DAY_S = 1000, 86_400
+_MAX_EVENTS = 1000
 """The most events that one process stores in a day, so that an unsteady link cannot fill the store.
 
 Further events still go to the log.
@@ -83,7 +84,7 @@ class Recorder:
         self, kind: Literal["unplanned", "warning", "note"], text: str, now_s: float
     ) -> None:
         self._log.append(text)
-        if (day := int(self._clock.at(now_s) // _DAY_S)) > self._day:
+        if (day := int(self._clock.at(now_s) // DAY_S)) > self._day:
             self._events, self._day = 0, day
         self._events += 1
         if self._events <= _MAX_EVENTS:
