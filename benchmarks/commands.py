@@ -113,15 +113,22 @@ def faulty_replay(rounds: int) -> None:
         def replay(**settings: object) -> Callable[[], float]:
             return lambda: timed(lambda: dsprt.simulate(scenario, settings))
 
+        loss, others = [{"kind": "loss", "rate": 0.01}], {}
+        for scheme in ("ca", "tree"):
+            others[scheme] = replay(**{"test.scheme": scheme})
+            others[f"{scheme}_loss"] = replay(faults=loss, **{"test.scheme": scheme})
         medians = in_turn(
             rounds,
+            **others,
             faultless=replay(),
-            loss=replay(faults=[{"kind": "loss", "rate": 0.01}]),
+            loss=replay(faults=loss),
             tolerate=replay(**{"test.tolerate": 1}),
             crash=replay(faults=[{"kind": "crash", "nodes": ["3"], "slots": [50, 60]}]),
         )
     for name in ("loss", "tolerate"):
         ratio(medians, name, "faultless", "at most 6")
+    for scheme in ("ca", "tree"):
+        ratio(medians, f"{scheme}_loss", scheme, "at most 6")
     ratio(medians, "crash", "faultless")
 
 

@@ -89,6 +89,15 @@ def test_they_agree_with_loss_and_tolerate(
     assert_same_both_ways(scenario, settings | {"network.topology": "ring:5"}, monkeypatch)
 
 
+@pytest.mark.mostly_slow(2)
+@pytest.mark.parametrize("scheme", ["ca", "tree"])
+@pytest.mark.parametrize(("rule", "trials"), [("sprt", 0), ("cusum", 0), ("cusum", 30)])
+def test_they_agree_with_loss_where_totals_are_mixed(scenario, scheme, rule, trials, monkeypatch):
+    test = {"scheme": scheme, "rule": rule, "thresholds": [6.01, 7.01], "max_slots": 40, "q": 2}
+    settings = {"test": test, "faults": LOSSES, "trials": trials, "network.topology": "ring:5"}
+    assert_same_both_ways(scenario, settings, monkeypatch)
+
+
 @pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize(
     "odd_line",

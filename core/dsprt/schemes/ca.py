@@ -109,7 +109,8 @@ class ConsensusEnsemble(Ensemble):
     def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None:
         self._senders, self._receivers = wiring.links.arcs
         self._size = size = len(wiring.links)
-        self._wiring = wiring
+        self._arc_weights = wiring.arc_weights()
+        """A tuple, so that `keep` leaves it alone."""
         self._lone_weights = wiring.lone_weights if size > 1 else None
         self._seeding_rounds, self._stale_slots = wiring.seeding_rounds, wiring.stale_slots
         self._into = ArcSums(self._receivers, size)
@@ -135,7 +136,7 @@ class ConsensusEnsemble(Ensemble):
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         theirs = self._eta[self._senders]
-        (weights, skews), gaps = self._wiring.arc_weights(), theirs - self._eta[self._receivers]
+        (weights, skews), gaps = self._arc_weights, theirs - self._eta[self._receivers]
         change = weights * gaps
         change -= (self._flows + opposite(self._flows)) / 2
         exchanged = heard if self._seeded.all() else self._seed(theirs, heard)

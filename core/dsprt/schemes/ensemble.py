@@ -114,17 +114,21 @@ class ArcSums:
     """Sums an array over the arcs that end at each node. An arc is one direction of a link."""
 
     def __init__(self, ends: Ints, size: int) -> None:
-        self._size = size
+        self._ends, self._size = ends, size
         order = np.argsort(ends, kind="stable")
         rank = np.arange(len(ends)) - np.searchsorted(ends[order], ends[order])
         layers = (order[rank == layer] for layer in range(rank.max(initial=-1) + 1))
         self._layers = [(ends[arcs], arcs) for arcs in layers]
 
     def __call__(self, values: Floats | Bools) -> Floats:
+        if values.shape[1] == 1:  # This adds in the same order, with one call.
+            return np.bincount(self._ends, values[:, 0], self._size).astype(float)[:, None]
         sums: Floats = self._reduce(np.add, values, float)
         return sums
 
     def any(self, flags: Bools) -> Bools:
+        if flags.shape[1] == 1:
+            return self(flags) > 0
         found: Bools = self._reduce(np.logical_or, flags, bool)
         return found
 
@@ -145,4 +149,5 @@ class ArcSums:
 
 def opposite(by_arc: Floats) -> Floats:
     """For each arc, the value of the arc that runs the other way."""
-    return np.roll(by_arc, len(by_arc) // 2, axis=0)
+    half = len(by_arc) // 2
+    return np.concatenate((by_arc[half:], by_arc[:half]))

@@ -1,7 +1,7 @@
-"""The schemes that pass totals on, under lost messages, for many slots of one trial at once.
+"""The built-in schemes under lost messages, for many slots of one trial at once.
 
-Only which slot of each sensor a node knows must be followed slot by slot. The totals are then
-looked up in bulk.
+The losses are drawn in bulk. Where totals are passed on, only which slot of each sensor a node
+knows must be followed slot by slot, and the totals are then looked up in bulk too.
 """
 
 from collections.abc import Callable
@@ -16,28 +16,58 @@ from dsprt.simulation.counting import Counts
 
 
 def lossy_along_time(experiment: Experiment, counts: Counts) -> Callable[[int], SlotRunner] | None:
-    """What starts a trial. None for other schemes, and for faults that delay or stop a node."""
-    is_served = experiment.scenario.test.scheme in ("sd", "local", "central")
-    if not is_served or len(experiment.graph) > MAX_NODES_BY_SENSOR:
+    """What starts a trial. None for a plug-in, and for faults that delay or stop a node."""
+    if not experiment.scheme.accelerator or len(experiment.graph) > MAX_NODES_BY_SENSOR:
         return None
     if any(fault.stops_nodes or fault.kind == "delay" for fault in experiment.faults):
         return None
-    return lambda trial: _LossyTotals(experiment, counts, trial)
+    runner = _LossyTotals if experiment.scheme.is_separable else _LossyEnsemble
+    return lambda trial: runner(experiment, counts, trial)
 
 
-class _LossyTotals:
+class _Lossy(SlotRunner):
     def __init__(self, experiment: Experiment, counts: Counts, trial: int) -> None:
-        wiring, size = experiment.wiring, len(experiment.graph)
-        self._q, self._counts, self._by_sensor = wiring.q, counts, bool(experiment.tolerate)
-        self._relays = experiment.scenario.test.scheme == "sd"
+        wiring, seed = experiment.wiring, experiment.scenario.seed
+        self._q, self._counts = wiring.q, counts
         self._senders, self._receivers = arcs = wiring.links.arcs
-        seed = experiment.scenario.seed
         self._faults = LinkFaults(enumerate(experiment.faults), seed, wiring.q, arcs, [trial])
+        self._struck: list[tuple[int, Bools]] = []
+
+    def count(self, slots: int) -> None:
+        for number, struck in self._struck:
+            self._counts.applied[number] += int(np.count_nonzero(struck[:, : slots * self._q]))
+
+
+class _LossyEnsemble(_Lossy):
+    def __init__(self, experiment: Experiment, counts: Counts, trial: int) -> None:
+        super().__init__(experiment, counts, trial)
+        assert experiment.scheme.accelerator
+        self._ensemble = experiment.scheme.accelerator.ensemble(experiment.wiring, 1, 0)
+
+    def run(self, llrs: Floats, first: int) -> Floats:
+        """Only cusum inherits anything without a restart, and it leaves that out."""
+        ensemble, awake = self._ensemble, np.ones(llrs.shape[1], dtype=bool)
+        dropped, self._struck = self._faults.losses(first, len(llrs))
+        heard = (~dropped.T).reshape(len(llrs), self._q, len(dropped), 1)
+        statistics = np.empty((*llrs.shape, 1))
+        for place, own in enumerate(llrs[..., None]):
+            ensemble.add(own, first + place, awake)
+            for sub_round in heard[place]:
+                ensemble.absorb(ensemble.payloads(), sub_round)
+                ensemble.end_sub_round()
+            np.subtract(ensemble.statistics(), ensemble.inherited, out=statistics[place])
+        return statistics[..., 0]
+
+
+class _LossyTotals(_Lossy):
+    def __init__(self, experiment: Experiment, counts: Counts, trial: int) -> None:
+        super().__init__(experiment, counts, trial)
+        size, self._by_sensor = len(experiment.graph), bool(experiment.tolerate)
+        self._relays = experiment.scenario.test.scheme == "sd"
         self._is_counted = np.isfinite(experiment.lags)
         self._known = np.zeros((size, size))
         self._known_slots = np.zeros((size, size), dtype=np.int64)
         """[node, sensor]: the newest total that it has, and that total's slot."""
-        self._struck: list[tuple[int, Bools]] = []
         self._places = np.zeros(len(self._senders), dtype=np.int64)
         """Each arc's place among those into its receiver, from 1."""
         for node in range(size):
@@ -60,10 +90,6 @@ class _LossyTotals:
             return np.where(self._is_counted, known, np.nan)
         statistics: Floats = known.sum(axis=2)
         return statistics
-
-    def count(self, slots: int) -> None:
-        for number, struck in self._struck:
-            self._counts.applied[number] += int(np.count_nonzero(struck[:, : slots * self._q]))
 
     def _newest(self, places: Ints, dropped: Bools) -> Ints:
         """[slot, node, sensor]: the place of the newest total that the node has after that slot."""
