@@ -8,18 +8,31 @@ from msgspec.structs import replace
 from dsprt.errors import InputError
 from dsprt.models import FAMILIES
 from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import Scenario, Sensor
-from dsprt.scenario.validation import bad_value
+from dsprt.scenario.schema import Clock, Scenario, Sensor
+from dsprt.scenario.validation import Key, Table, bad_value, checked
+
+_IN_SLOTS = ("hold", "arl")
+
+
+def settle_durations(table: Table) -> None:
+    """Turn each duration that stands for a number of slots into that. Raises BadKeyError."""
+    places: list[tuple[Key, object]] = [(("test", key), table.get("test")) for key in _IN_SLOTS]
+    for key, section in places:
+        if isinstance(section, dict) and isinstance(duration := section.get(key[-1]), str):
+            section[key[-1]] = _in_slots(key, duration, period_in(table))
+
+
+def period_in(table: Table) -> float:
+    """The time that a slot stands for, or 0. Raises BadKeyError."""
+    clock = checked(table.get("clock", {}), Clock, ("clock",))
+    return float(clock.period or clock.unpaced_period or 0)
 
 
 def with_clock_settled(scenario: Scenario, is_period_set: bool) -> Scenario:
-    """test.hold becomes a number of slots, and source.paced is applied. Raises BadKeyError.
+    """Apply source.paced.
 
     A period that `is_period_set` beside the file, as by --set, paces even such a recording.
     """
-    if isinstance(hold := scenario.test.hold, str):
-        slots = _in_slots(hold, float(scenario.clock.period))
-        scenario = replace(scenario, test=replace(scenario.test, hold=slots))
     sources = [sensor.source for sensor in scenario.sensors]
     if all(source.paced is None for source in sources):
         return scenario
@@ -41,12 +54,12 @@ def _needs_times(sensor: Sensor) -> bool:
     return bool(source.time or source.max_age or sensor.model.family not in FAMILIES)
 
 
-def _in_slots(hold: str, period_s: float) -> int:
+def _in_slots(key: Key, duration: str, period_s: float) -> int:
     try:
-        hold_s = seconds(hold)
+        duration_s = seconds(duration, may_be_long=True)
     except InputError as error:
-        raise bad_value(("test", "hold"), hold, f"{error}, or a number of slots.") from None
+        raise bad_value(key, duration, f"{error}, or a number of slots.") from None
     if not period_s:
         problem = "a duration needs clock.period. Set that, or give a number of slots."
-        raise bad_value(("test", "hold"), hold, problem)
-    return max(1, math.ceil(round(hold_s / period_s, 6)))
+        raise bad_value(key, duration, problem)
+    return max(1, math.ceil(round(duration_s / period_s, 6)))

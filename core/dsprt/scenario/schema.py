@@ -19,6 +19,7 @@ from dsprt.models import FAMILIES, Distribution, Hypotheses, TwoLaws
 from dsprt.models.any_change import MAX_CAP, AnyChange
 from dsprt.models.autoregression import MAX_ORDER, Autoregression
 from dsprt.models.laws import Number, Positive
+from dsprt.scenario.durations import TEN_YEARS_S
 
 
 def _whole(least: int, most: int) -> Meta:
@@ -46,11 +47,17 @@ Labels = Annotated[
 ]
 Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$", description="text in quotes")]
 Duration = Annotated[
-    Annotated[float, Meta(ge=0, le=86_400)] | str,
+    Annotated[float, Meta(ge=0, le=limits.DAY_S)] | str,
     Meta(description='a duration such as "20ms" or "2s", or a number of seconds, up to a day'),
 ]
-SlotsOrDuration = Annotated[
-    Slot | str, Meta(description='a number of slots, or a duration such as "5min"')
+LongDuration = Annotated[
+    Annotated[float, Meta(ge=0, le=TEN_YEARS_S)] | str,
+    Meta(description='a duration such as "15min" or "2d", or a number of seconds'),
+]
+SlotsOrDuration = Annotated[Slot, Meta(description='a number of slots, or a duration such as "2h"')]
+"""`load` turns a duration into slots."""
+RunLength = Annotated[
+    float, Meta(ge=2, le=1e12, description='from 2 to 1e12 slots, or a duration such as "30d"')
 ]
 Parameters = Annotated[dict[str, Any], Meta(description="a table, such as { mean = 0.5 }")]
 Command = Annotated[
@@ -122,7 +129,7 @@ class Test(Section, frozen=True):
     weights: Weights = "best-constant"
     max_slots: Slot = 10_000
     rule: Literal["sprt", "cusum"] = "sprt"
-    arl: Annotated[float, Meta(ge=2, le=1e12, description="a number from 2 to 1e12")] = 10_000.0
+    arl: RunLength = 10_000.0
     change_at: Slot | None = None
     params: Parameters | UnsetType = UNSET
     tolerate: Annotated[int, _whole(0, limits.MAX_NODES)] | UnsetType = UNSET
@@ -220,7 +227,7 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     ca_file: Text | None = None
     paced: bool | None = None
     """`load` applies this to clock.period, and then leaves it out."""
-    max_age: Duration | None = None
+    max_age: LongDuration | None = None
     time: Name | None = None
     time_format: Text | None = None
     timezone: Text | None = None
@@ -273,7 +280,7 @@ class Sensor(Section, frozen=True):
 class Clock(Section, frozen=True):
     period: Duration = 0.0
     patience: Duration = 3.0
-    unpaced_period: Annotated[float, Meta(gt=0, le=86_400)] | UnsetType = UNSET
+    unpaced_period: Annotated[float, Meta(gt=0, le=limits.DAY_S)] | UnsetType = UNSET
     """Where source.paced sets the period to 0, `load` keeps it here for what needs the times."""
 
 

@@ -8,7 +8,7 @@ import msgspec
 
 from dsprt.errors import InputError, suggestion
 from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import Duration, Scenario
+from dsprt.scenario.schema import Duration, LongDuration, Scenario
 
 Key = tuple[str, ...]
 Table = dict[str, Any]
@@ -70,8 +70,9 @@ def _converted(value: Any, kind: Any, key: Key) -> Any:
         value = int(value)  # People write `trials = 1e6`.
     try:
         result = msgspec.convert(value, kind)
-        is_duration = kind is Duration or Duration in get_args(kind)
-        return seconds(result) if is_duration and result is not None else result
+        is_long = LongDuration in get_args(kind)
+        is_duration = is_long or kind is Duration or Duration in get_args(kind)
+        return seconds(result, is_long) if is_duration and result is not None else result
     except msgspec.ValidationError:
         raise bad_value(key, value, f"it must be {_expected(kind)}.") from None
     except InputError as error:

@@ -10,7 +10,7 @@ from dsprt.trials.rules import H1
 
 def hold_slots(experiment: Experiment, b: Floats) -> int:
     if hold := experiment.scenario.test.hold:
-        return int(hold)
+        return hold
     if experiment.has_laws and not any(isinstance(of, AnyChange) for of in experiment.models):
         delay = float(asymptotic_times(experiment, b, H1).max())
     else:

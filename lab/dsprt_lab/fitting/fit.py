@@ -33,8 +33,9 @@ def fit(request: FitRequest) -> Fit:
         request = dataclasses.replace(request, recording=first, more=more)
     table = _table_of(request)
     shared = {key: value for key, value in table.items() if key != "nodes"}
-    if isinstance(test := table["test"], dict):  # As a duration, it needs the rows' period.
-        shared["test"] = {key: value for key, value in test.items() if key != "hold"}
+    if isinstance(test := table["test"], dict):  # A duration needs the rows' period.
+        durations = {key for key in ("hold", "arl") if isinstance(test.get(key), str)}
+        shared["test"] = {key: value for key, value in test.items() if key not in durations}
     given = load(shared)
     given = replace(given, source=replace(given.source, rows=request.rows or given.source.rows))
     data = _read(request, given)

@@ -41,19 +41,19 @@ def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal:
     data.readings[:, ~is_normal] = np.nan
     notes = drop_outliers(data.names, [data.readings], given.source.valid)
     baseline = Baseline(data.readings, data.stretches(is_normal))
-    sensors, llrs = baseline.learn(given.test.arl)
+    sensors, llrs = baseline.learn(arl := draft.arl)
     if not any(sensor.spec.change for sensor in sensors):
         raise InputError(f"No column has enough readings: {listing(data.names)}.{data.hint}")
     experiment = draft.with_models([sensor.spec for sensor in sensors])
     replay = _HeldOutReplay(experiment, draft.in_graph_order(llrs, experiment))
-    weight = replay.largest_safe_weight(given.test.arl)
+    weight = replay.largest_safe_weight(arl)
     found = Fit(draft.finished(weight), weight)
     found.findings = [*_run_length(replay, weight, data.period_s)]
     found.findings += _sensitivity(b := replay.b.mean() / weight, sensors, data)
     found.cautions = [
         *notes,
         *_sensor_notes(sensors, data, given),
-        *_shortfall(replay, weight, given.test.arl),
+        *_shortfall(replay, weight, arl),
     ]
     for node, name, sensor in zip(draft.ids, data.names, sensors, strict=True):
         found.comments[node] = (

@@ -57,6 +57,12 @@ class ScenarioDraft:
             table.setdefault("clock", {})["period"] = period
             table["source"].setdefault("paced", False)
 
+    @property
+    def arl(self) -> float:
+        """In slots, which the rows' period settles."""
+        test = {key: value for key, value in self._table["test"].items() if key == "arl"}
+        return load({"test": test, "clock": self._table.get("clock", {})}).test.arl
+
     def with_models(self, specs: Sequence[ModelSpec]) -> Experiment:
         """Give each column's node its model. Returns the experiment, at a weight of 1."""
         nodes = {
