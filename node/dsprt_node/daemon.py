@@ -108,7 +108,9 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             plugins,
             time_of_day=time.time,
             audience=actions.audience._replace(
-                label=sensor.source.heading[:MAX_NAME_CHARS], is_real=sensor.source.is_real
+                label=sensor.source.heading[:MAX_NAME_CHARS],
+                unit=sensor.source.unit or "",
+                is_real=sensor.source.is_real,
             ),
             when_alone=lone_assignment(scenario, name, plugins),
         )

@@ -31,9 +31,13 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
 
 
 def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
-    """A node takes these from its own file, so only a sink can be too old for them."""
-    for sensor in scenario.sensors if hello.role == "sink" else ():
-        keys = ("max_age", "time", "time_format", "timezone", "start", "end")
+    """A node takes its source and its action from its own file, and the sink is sent all."""
+    is_sink = hello.role == "sink"
+    for sensor in scenario.sensors if is_sink else [scenario.sensor(hello.id)]:
+        if sensor.model.limits:
+            yield "model.limits"
+    for sensor in scenario.sensors if is_sink else ():
+        keys = ("max_age", "time", "time_format", "timezone", "start", "end", "unit")
         yield from (f"source.{key}" for key in keys if getattr(sensor.source, key) is not None)
         if scenario.clock.unpaced_period:
             yield "source.paced beside times or a plug-in model"

@@ -10,12 +10,15 @@ from dsprt.models.histogram import Histogram
 from dsprt.scenario.durations import seconds
 from dsprt.scenario.schema import ActionSpec, FaultSpec, ModelSpec, Scenario, Sensor, SourceSpec
 from dsprt.scenario.validation import BadKeyError, Key, bad_value, checked
+from dsprt.sensing.limits import NO_LIMIT
 
 MIN_PERIOD_S = 1e-3
 MIN_PATIENCE_S = 0.1
 _LEAST_DIVERGENCE = 1e-14
 _MAX_GROWTH = 1 + 1e-5
 """A random walk has a growth of 1, which the search for roots finds only roughly."""
+
+_MAKE_A_MONITOR = 'Set trials = 0 and test.rule = "cusum".'
 
 TIME_FORMATS = ("day-first", "month-first", "excel", "ns", "us", "ms", "s", "min", "h")
 
@@ -65,6 +68,8 @@ def check_scenario(scenario: Scenario) -> None:
     if scenario.test.rule != "cusum" and scenario.watches_any_change:
         problem = 'model.change = "any" has no h1 to decide for. Set test.rule = "cusum".'
         raise bad_value(("test", "rule"), scenario.test.rule, problem)
+    if not scenario.is_monitor and any(sensor.model.limits for sensor in scenario.sensors):
+        raise BadKeyError(("model", "limits"), f" is only for a monitor. {_MAKE_A_MONITOR}")
     period_s, patience_s = seconds(scenario.clock.period), seconds(scenario.clock.patience)
     if 0 < period_s < MIN_PERIOD_S:
         raise bad_value(("clock", "period"), period_s, 'it must be 0 or at least "1ms".')
@@ -81,6 +86,8 @@ def check_sensor(sensor: Sensor, at: Key) -> None:
     _check_model(model, (*at, "model"), complete=True)
     _check_source(source, (*at, "source"), complete=True)
     _check_action(sensor.action, (*at, "action"))
+    if model.limits and source.valid:
+        _check_limits_can_be_passed(model.limits, source.valid, (*at, "model", "limits"))
     if source.kind != "synthetic":
         return
     if model.family == "llr":
@@ -92,8 +99,21 @@ def check_sensor(sensor: Sensor, at: Key) -> None:
     checked(drawn, FAMILIES[model.family], (*at, "source", "params"))
 
 
+def _check_limits_can_be_passed(
+    limits: tuple[float, float], valid: tuple[float, float], key: Key
+) -> None:
+    if -NO_LIMIT < limits[0] <= valid[0] or valid[1] <= limits[1] < NO_LIMIT:
+        problem = (
+            "a reading past it would be outside source.valid, and count as missing. Widen "
+            "source.valid, or write inf or -inf for a side without a limit."
+        )
+        raise bad_value(key, limits, problem)
+
+
 def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
     """The shared table need not be complete when nodes have tables of their own."""
+    if spec.limits and spec.limits[0] >= spec.limits[1]:
+        raise bad_value((*at, "limits"), spec.limits, "the low end must be below the high end.")
     if complete:
         _check_memory(spec, at)
     if not (complete and spec.family in FAMILIES):
@@ -131,7 +151,7 @@ def takes_any_change(family: object) -> bool:
 
 def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
     needed, optional = _SOURCE_KEYS.get(spec.kind, _PLUGIN_KEYS)
-    optional = (*optional, "valid")
+    optional = (*optional, "valid", "unit")
     _check_span(spec.rows, (*at, "rows"))
     if spec.valid and spec.valid[0] >= spec.valid[1]:
         raise bad_value((*at, "valid"), spec.valid, "the low end must be below the high end.")

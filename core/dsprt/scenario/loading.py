@@ -1,5 +1,6 @@
 """From a TOML file and settings to a checked scenario."""
 
+import math
 import os
 import tomllib
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from dsprt.scenario.plugin_names import file_beside, is_module_and_name
 from dsprt.scenario.python_values import plain_copy
 from dsprt.scenario.schema import WEIGHT_METHODS, Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table, checked, checked_table
+from dsprt.sensing.limits import NO_LIMIT
 from dsprt.text.encodings import read_text
 
 _SENSOR_FILES = ("path", "password_file", "ca_file")
@@ -52,6 +54,7 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
         _anchor_paths(table, [Path(), folder])
         settle_durations(table)
         table = _with_nodes_filled(table)
+        _settle_limits(table)
         _settle_paths(table, folder)
         _settle_plugin_folder(table, folder)
         result = checked(table, Scenario)
@@ -127,6 +130,13 @@ def _anchor_paths(table: Table, folders: list[Path], fallback: Path | None = Non
         section[name] = str(next(filter(os.path.exists, candidates), candidates[0]))
 
 
+def _settle_limits(table: Table) -> None:
+    finite = {math.inf: NO_LIMIT, -math.inf: -NO_LIMIT}
+    for model in (sensor.get("model") for sensor in (table, *table["nodes"].values())):
+        if isinstance(model, dict) and isinstance(ends := model.get("limits"), list | tuple):
+            model["limits"] = [finite.get(of, of) if isinstance(of, float) else of for of in ends]
+
+
 def _settle_paths(table: Table, folder: Path) -> None:
     """A command or a Python call without a path of its own runs beside the scenario file."""
     for sensor in (table, *table["nodes"].values()):
@@ -155,7 +165,7 @@ def _with_nodes_filled(table: Table) -> Table:
     for node, own in checked_table(table.get("nodes", {}), ("nodes",)).items():
         nodes[str(node)] = sensor = dict(checked_table(own, ("nodes", str(node))))
         for section, selector, default, general in (
-            ("model", "family", "gaussian", ["weight"]),
+            ("model", "family", "gaussian", ["weight", "limits"]),
             ("source", "kind", "synthetic", []),
             ("action", "", "", []),
         ):

@@ -32,6 +32,9 @@ Slot = Annotated[int, _whole(1, limits.MAX_SLOTS)]
 ErrorRate = Annotated[float, Meta(gt=0, lt=1, description="a number strictly between 0 and 1")]
 Span = Annotated[tuple[Slot, Slot], Meta(description="[first, last], counting from 1")]
 Range = Annotated[tuple[Number, Number], Meta(description="[low, high], such as [-40, 85]")]
+Limits = Annotated[
+    tuple[Number, Number], Meta(description="[low, high], such as [2, 8] or [-inf, 8]")
+]
 Name = Annotated[str | int, Meta(description="a name or a number")]
 Names = Annotated[
     str | int | Annotated[list[str | int], Meta(min_length=1)],
@@ -46,6 +49,10 @@ Labels = Annotated[
     Meta(description='a word or a whole number, or a list of them, such as ["idle", "off"]'),
 ]
 Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$", description="text in quotes")]
+Unit = Annotated[
+    str,
+    Meta(pattern=r"\A[^\x00-\x1f\x7f]{1,20}\Z", description='up to 20 characters, such as "°C"'),
+]
 Duration = Annotated[
     Annotated[float, Meta(ge=0, le=limits.DAY_S)] | str,
     Meta(description='a duration such as "20ms" or "2s", or a number of seconds, up to a day'),
@@ -150,6 +157,7 @@ class ModelSpec(Section, frozen=True):
     ar: Coefficients | UnsetType = UNSET
     wander: Distance | UnsetType = UNSET
     cap: Cap | UnsetType = UNSET
+    limits: Limits | UnsetType = UNSET
 
     def law(self, hypothesis: int, changes: dict[str, Any] | None = None) -> Distribution:
         return msgspec.convert(self.parameters(hypothesis) | (changes or {}), FAMILIES[self.family])
@@ -180,7 +188,7 @@ class ModelSpec(Section, frozen=True):
         tables = map(self.parameters, (0, 1)) if self.family in FAMILIES else (self.h0, self.h1)
         keyed = {f"h{n}.{name}": value for n, of in enumerate(tables) for name, value in of.items()}
         by_key: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(keyed))
-        others = ("weight", "change", "ar", "wander", "cap")
+        others = ("weight", "change", "ar", "wander", "cap", "limits")
         return by_key | {key: value for key in others if (value := getattr(self, key))}
 
     def build(self, changes: dict[str, Any] | None = None) -> Hypotheses:
@@ -233,6 +241,7 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     timezone: Text | None = None
     start: Moment | None = None
     end: Moment | None = None
+    unit: Unit | None = None
 
     @property
     def stands_s(self) -> float:

@@ -13,7 +13,8 @@ from dsprt.wire.records import Excerpt, NodeIncident
 
 
 class ReplayedIncidents:
-    def __init__(self, experiment: Experiment, hold: int, with_excerpts: bool) -> None:
+    def __init__(self, experiment: Experiment, b: Floats, hold: int, with_excerpts: bool) -> None:
+        self._b = b
         size, self._hold, self._with_excerpts = len(experiment.graph), hold, with_excerpts
         self._trackers = [IncidentTracker(node, size, hold) for node in range(size)]
         is_separable = experiment.scheme.is_separable
@@ -25,14 +26,16 @@ class ReplayedIncidents:
         self._unfinished: list[tuple[int, int]] = []
 
     def add(
-        self, rows: RowBlock, levels: Floats, alarms: Bools
+        self, rows: RowBlock, levels: Floats, alarms: Bools, breaches: Bools
     ) -> Iterator[NodeIncident | Excerpt]:
         """Yields the incidents that clear in these rows, and the excerpts that they complete."""
         totals = np.cumsum(np.column_stack((self._totals, rows.llrs)), axis=1)[:, 1:]
         restarts = alarms | (levels <= 0)
         for node, tracker in enumerate(self._trackers):
             if tracker.ongoing or alarms[node].any():
-                yield from self._follow(node, rows, totals, restarts[node], alarms[node])
+                yield from self._follow(
+                    node, rows, totals, restarts[node], alarms[node], breaches[node]
+                )
             if restarts[node].any():
                 self._at_zero[node] = totals[:, -1 - restarts[node, ::-1].argmax()]
         self._totals, self._next_row = totals[:, -1], rows.first + levels.shape[1]
@@ -47,11 +50,18 @@ class ReplayedIncidents:
         yield from self._excerpts(raised_before=self._next_row)
 
     def _follow(
-        self, node: int, rows: RowBlock, totals: Floats, restarts: Bools, alarms: Bools
+        self,
+        node: int,
+        rows: RowBlock,
+        totals: Floats,
+        restarts: Bools,
+        alarms: Bools,
+        breaches: Bools,
     ) -> Iterator[NodeIncident]:
         tracker, slots = self._trackers[node], rows.first + np.flatnonzero(rows.kinds[node] != AWAY)
         at_restarts = np.column_stack((self._at_zero[node], totals[:, restarts]))
         evidence = np.diff(at_restarts, axis=1)[:, alarms[restarts]]
+        np.maximum(evidence[node], self._b[node], out=evidence[node], where=breaches[alarms])
         places = np.flatnonzero(alarms[slots - rows.first])  # Among the slots that the node ran.
         is_late = np.diff(slots[places], prepend=0) > 2 * self._hold
         starts = np.flatnonzero(is_late | (np.diff(places, prepend=-np.inf) > self._hold)).tolist()

@@ -15,6 +15,7 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.recordings import replayed
 from dsprt.results.truth import LabelChange
 from dsprt.sensing.conversion import Sensing
+from dsprt.sensing.limits import LimitWatch
 from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.health import NetworkWatch
@@ -56,7 +57,11 @@ class Replay:
         hold = hold_slots(experiment, thresholds[1])
         self._incidents = None
         if self._scenario.is_monitor:
-            self._incidents = ReplayedIncidents(experiment, hold, tracing != TRACE_NONE)
+            self._incidents = ReplayedIncidents(
+                experiment, thresholds[1], hold, tracing != TRACE_NONE
+            )
+        models = (self._scenario.sensor(name).model for name in experiment.graph.ids)
+        self._limits = {k: LimitWatch(of.limits) for k, of in enumerate(models) if of.limits}
         self._times = {node: table.time_of for table, own in self._tables for node in own}
         self._start_trial = trial_starter(experiment, thresholds, tracing, counts)
         self._llrs_differ_by_trial = not self._scenario.is_monitor and (
@@ -76,15 +81,19 @@ class Replay:
                 self._trial.slot += skipped
                 self._counts.add_missing(skipped)
                 self._watch.skip(skipped)
+                for watch in self._limits.values():
+                    watch.skip(skipped)
             progress.report("Rows", first - 1, self._rows)
             yield from labels
             rows, levels, alarms = self._run(first, recorded)
             yield from self._trace
             if self._incidents:
+                breaches = self._breaches(rows)
+                alarms |= breaches.T
                 if alarms.any():
                     columns, nodes = np.nonzero(alarms)
                     yield Alarms(nodes, first + columns, levels[columns, nodes])
-                yield from self._incidents.add(rows, levels.T, alarms.T)
+                yield from self._incidents.add(rows, levels.T, alarms.T, breaches)
             self._watch.add(rows)
             yield from self._changes
             if self._ended:
@@ -94,6 +103,12 @@ class Replay:
                 break
         if self._incidents:
             yield from self._incidents.finish()
+
+    def _breaches(self, rows: RowBlock) -> Bools:
+        breaches = np.zeros(rows.kinds.shape, dtype=bool)
+        for node, watch in self._limits.items():
+            breaches[node] = watch.breaches(rows.readings[node], rows.kinds[node], rows.first)
+        return breaches
 
     @property
     def _is_over(self) -> bool:

@@ -48,12 +48,15 @@ class Report(Struct, frozen=True, omit_defaults=True, kw_only=True):
 
     label: ShortText = ""
     """The column or JSON key that its source reads."""
+    unit: ShortText = ""
     is_real: bool = True
     trouble: ShortText = ""
     reading: Finite | None = None
     is_reading: bool = False
     """It has had a reading within half of test.hold."""
     normal: tuple[Finite, Finite] | None = None
+    breached: tuple[Finite, Finite] | None = None
+    """Its model.limits, if it has breached them within test.hold."""
     is_changed: bool = False
     """Its own readings alone show a change."""
     is_unusual: bool = False

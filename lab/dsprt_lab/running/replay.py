@@ -38,6 +38,7 @@ def plan_replay(
         sensor, column = scenario.sensor(name), stored.ids.index(name)
         source = SourceSpec(kind="replay", path=str(file), column=column + 2, header=1)
         source = replace(source, delimiter=",", valid=sensor.source.valid, start=starts[column])
+        source = replace(source, unit=sensor.source.unit)
         if sensor.source.stands_s and scenario.clock.period:  # They are stored with their repeats.
             source = replace(source, max_age=float(scenario.clock.period) / 2)
         nodes[name] = replace(sensor, source=source)

@@ -3,8 +3,11 @@
 from collections import deque
 from math import inf
 
+import numpy as np
+
 from dsprt.schemes import Scheme
 from dsprt.schemes.base import SeparableScheme
+from dsprt.sensing.limits import LimitWatch
 from dsprt.trials.trimming import start_rule
 from dsprt.wire.control import Assignment, Tick
 from dsprt.wire.outbox import Outbox
@@ -40,10 +43,11 @@ class Decider:
         self._rule = start_rule(
             assignment.rule, assignment.a or inf, assignment.b, assignment.tolerate
         )
-        self._level = 0.0
+        self._level, limits = 0.0, assignment.model.limits
+        self._limits = LimitWatch(limits) if limits else None
 
     def apply_rule(
-        self, slot: int, reading: float, llr: float, scheme: Scheme, now_s: float
+        self, slot: int, reading: float, kind: int, llr: float, scheme: Scheme, now_s: float
     ) -> None:
         """Trace a completed slot. If a threshold is crossed, record a decision or an alarm."""
         assignment = self._assignment
@@ -56,16 +60,19 @@ class Decider:
         self.recent.append((slot, level))
         if assignment.tracing.covers(self._trial, slot):
             self._outbox.add(Sample(self._trial, slot, assignment.node, llr, level), can_wait=True)
-        stops = self._state.current is _TESTING and self._rule.stops(level)
+        is_testing = self._state.current is _TESTING
+        stops, is_breach = is_testing and self._rule.stops(level), False
+        if self._limits and is_testing:
+            is_breach = self._limits.breaches(np.array([reading]), np.array([kind]), slot).item()
         if self._incidents:
-            self._incidents.add(slot, reading, llr, level, stops, scheme)
-        if not stops:
+            self._incidents.add(slot, reading, llr, level, scheme, stops, is_breach)
+        if not (stops or is_breach):
             return
-        decision: Decision = "h1" if level > 0 else "h0"
+        decision: Decision = "h1" if level > 0 or is_breach else "h0"
         self._decisions.append(DecisionNotice(self._name, decision, self._trial, slot, level))
         if assignment.monitor:
             self._outbox.add(Alarm(slot, assignment.node, level, self._schedule.age_s(now_s)))
-            self._rule.rearm(True)
+            self._rule.rearm(stops)
         else:
             self.record_outcome(decision, slot, None, now_s)
 

@@ -61,21 +61,32 @@ class IncidentReporter:
         self._sink_stores_incidents = roster.sink_revision >= 4
 
     def add(
-        self, slot: int, reading: float, llr: float, level: float, is_alarm: bool, scheme: Scheme
+        self,
+        slot: int,
+        reading: float,
+        llr: float,
+        level: float,
+        scheme: Scheme,
+        stops: bool,
+        is_breach: bool,
     ) -> None:
-        """Take a completed slot."""
+        """Take a completed slot. It has an alarm if the rule `stops`, or if a limit is breached."""
+        is_alarm = stops or is_breach
         if not self._recent:
             self._notify(self.tracker.ongoing, slot, level, is_news=False)
         self._recent.append((slot, reading, level))
         self._own_total += llr
-        self.own.add(slot, reading, llr)
+        self.own.add(slot, reading, llr, is_breach)
         if not isnan(reading):
             self._gaps.append(slot - self._reading_slot)
             self._reading_slot = slot
         if is_alarm or level <= 0:
             before, self._at_zero = self._at_zero, self._totals(scheme)
         if is_alarm:
-            self._on_alarm(slot, level, self._at_zero - before)
+            evidence, node = self._at_zero - before, self._assignment.node
+            if is_breach:
+                evidence[node] = max(evidence[node], self._assignment.b)
+            self._on_alarm(slot, level, evidence)
         elif self.tracker.ongoing and (over := self.tracker.add_quiet([slot], self._time_of_day())):
             self._record(over)
             self._notify(over, slot, level)

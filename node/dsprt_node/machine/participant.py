@@ -290,6 +290,7 @@ class Participant:
             reading=recordable(own.reading),
             is_reading=own.has_read_within(hold / 2),
             normal=self._normal,
+            breached=(self.assignment.model.limits or None) if own.is_off_limits else None,
             is_changed=own.is_changed,
             is_unusual=own.is_unusual(self._normal),
             evidence=own.evidence,

@@ -87,7 +87,7 @@ class Trial:
 
         # The slot under way. Sub-round 0 is the time between two slots.
         self._sub_round, self._llr, self._began_s, self._missed = 0, 0.0, now_s, False
-        self._reading = nan
+        self._reading, self._kind = nan, MISSING
 
         must_find_slot = bool(rejoin and rejoin.slot is None)
         self._position = StateMachine(Position.UNKNOWN if must_find_slot else Position.KNOWN)
@@ -189,7 +189,7 @@ class Trial:
                 self._count_wild(WildReading(self.number, slot, reading), now_s)
         if reading == reading:  # It is not NaN.
             self.latest_reading = slot, reading
-        self._reading, self._llr = reading, llr
+        self._reading, self._kind, self._llr = reading, kind, llr
         self.scheme.add(llr, slot)
 
     def _count_wild(self, wild: WildReading, now_s: float) -> None:
@@ -225,7 +225,9 @@ class Trial:
         counters.deadline_misses += self._missed
         self.slot, self._sub_round, self._missed = self.slot + 1, 0, False
         if is_unpaused:
-            self.decider.apply_rule(self.slot, self._reading, self._llr, self.scheme, now_s)
+            self.decider.apply_rule(
+                self.slot, self._reading, self._kind, self._llr, self.scheme, now_s
+            )
 
     def _join(self, current: int) -> float | None:
         """After an unplanned restart, find the slot that the other nodes have reached."""

@@ -33,6 +33,7 @@ class Audience(NamedTuple):
     """The digests of action.notify."""
     notifies_status: bool = True
     label: str = ""
+    unit: str = ""
     is_real: bool = True
     remembered: OpenIncident | None = None
 
@@ -156,6 +157,7 @@ class Announcer:
             is_cut_off=self._audience.listens and now_s - self._bulletin_s > _CUT_OFF_S,
             claims=self._claims(),
             label=self._audience.label,
+            unit=self._audience.unit,
             is_real=self._audience.is_real,
         )
         if self._board.add([self._report], [], now_s):
@@ -163,11 +165,17 @@ class Announcer:
         return Situation(self._board.ids, self._board.reports(now_s), watcher.assignment.tolerate)
 
     def _tell_own_incidents(self, watcher: Participant, now: Situation) -> None:
+        """Another node's breach of its limits counts too, since no statistic carries it here."""
         clock_s = self._report.clock_s
+        others = [name for name in now.off_limits() if name != self._name]
         for notice in self._out.own_incidents:
-            self._own.on_change(notice, now, clock_s)
+            if notice.state == "raised" or not (others and notice.is_news):
+                self._own.on_change(notice, now, clock_s)
         self._out.own_incidents.clear()
-        is_quiet = self._report.is_settled and not watcher.incident
+        if others and not self._own.is_raised:
+            raised = self._notice(watcher, "raised")._replace(sensors=others)
+            self._own.on_change(raised, now, clock_s)
+        is_quiet = self._report.is_settled and not (watcher.incident or others)
         self._own.advance(self._notice(watcher, "cleared") if is_quiet else None, now, clock_s)
 
     def _tell_status(self, watcher: Participant, now: Situation, now_s: float) -> None:

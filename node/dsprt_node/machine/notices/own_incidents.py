@@ -27,6 +27,11 @@ class OwnIncidents:
         self._raised_s = self._cleared_s = inf
         """A notice waits for those sensors' next reports, which give its readings or its reason."""
 
+    @property
+    def is_raised(self) -> bool:
+        """Whether this process has raised the incident that is open."""
+        return self.sensors is not None and not self._inherited
+
     def on_change(self, notice: IncidentNotice, now: Situation, clock_s: float) -> None:
         if notice.state == "raised":
             self.finish(now)

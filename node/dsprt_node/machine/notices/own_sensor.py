@@ -16,12 +16,15 @@ class OwnEvidence:
         self._threshold, self._hold = threshold, hold
         self._level = self._peak = self._llr = 0.0
         self._slot = self._climb_from = self._peak_slot = 0
-        self._reading_slot = self._crossing_slot = self._changed_until = -inf
+        self._reading_slot = self._crossing_slot = self._changed_until = self._breach_slot = -inf
         self.slots = 0
         self.reading = self.unusual = self.usual = nan
         """The latest reading, the one at the level's peak, and the last that gave no evidence."""
 
-    def add(self, slot: int, reading: float, llr: float) -> None:
+    def add(self, slot: int, reading: float, llr: float, is_breach: bool = False) -> None:
+        """A breach of model.limits is a change, whatever the model says."""
+        if is_breach:
+            llr, self._breach_slot = max(llr, self._threshold), slot
         self._slot, self.slots = slot, self.slots + 1
         if not self._level:
             self._climb_from = slot
@@ -45,6 +48,10 @@ class OwnEvidence:
     @property
     def is_changed(self) -> bool:
         return self._slot <= self._changed_until
+
+    @property
+    def is_off_limits(self) -> bool:
+        return self._slot - self._breach_slot < self._hold
 
     def is_unusual(self, normal: tuple[float, float] | None) -> bool:
         """Whether the change still shows in the latest reading."""

@@ -22,6 +22,9 @@ class Situation:
         """Those whose own readings show a change, the strongest first."""
         return [report.id for report in self._with_evidence() if report.is_changed]
 
+    def off_limits(self) -> list[str]:
+        return [each.id for each in self.reports.values() if each.breached and each.in_incident]
+
     def named_sensors(self) -> list[str]:
         """If only the network as a whole sees the change, they are those that add the most."""
         ranked = self._with_evidence()

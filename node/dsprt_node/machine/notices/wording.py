@@ -88,7 +88,7 @@ def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
         if report.reading is not None:
             normal = _range(report, ". Its normal range is")
             sentences.append(
-                f"{_name(report)} now reads {_number(report.reading, report)}{normal}."
+                f"{_name(report)} now reads {_reading(report.reading, report)}{normal}."
             )
     return " ".join(sentences)
 
@@ -142,7 +142,7 @@ def _findings(now: Situation, sensors: Sequence[str], verb: str) -> Iterator[str
     for name in sensors[:_MOST_NAMED]:
         report = now.reports.get(name)
         if report and report.evidence > 0 and report.unusual is not None:
-            reading = _number(report.unusual, report)
+            reading = _reading(report.unusual, report)
             yield f"{_name(report)} {verb} {reading}{_direction(report, report.unusual)}."
         else:  # Its node is of an older release, or its report is still on the way.
             yield f"Sensor {name} shows a change."
@@ -151,6 +151,9 @@ def _findings(now: Situation, sensors: Sequence[str], verb: str) -> Iterator[str
 
 
 def _direction(report: Report, reading: float) -> str:
+    if (limits := report.breached) and not limits[0] <= reading <= limits[1]:
+        side, limit = ("above", limits[1]) if reading > limits[1] else ("below", limits[0])
+        return f", {side} its limit of {limit:.12g}{_unit(report)}"
     if report.normal:
         low, high = report.normal
         if low <= reading <= high:
@@ -160,14 +163,23 @@ def _direction(report: Report, reading: float) -> str:
         return _range(report, f", {side} its normal range of")
     if report.usual is None or report.usual == reading:
         return ""
-    return f", {'up' if reading > report.usual else 'down'} from {_number(report.usual, report)}"
+    return f", {'up' if reading > report.usual else 'down'} from {_reading(report.usual, report)}"
 
 
 def _range(report: Report, opening: str) -> str:
     if not report.normal:
         return ""
     low, high = (_number(end, report) for end in report.normal)
-    return f"{opening} {low} to {high}"
+    return f"{opening} {low} to {high}{_unit(report)}"
+
+
+def _reading(value: float, report: Report) -> str:
+    number = f"{value:.6g}" if report.breached else _number(value, report)
+    return number + _unit(report)
+
+
+def _unit(report: Report) -> str:
+    return f" {report.unit}" if report.unit else ""
 
 
 def _number(value: float, report: Report) -> str:
