@@ -186,7 +186,12 @@ def _assembled(scenario: Scenario, plugins: Plugins, wiring: Wiring) -> Experime
         [*map(scenario.sensor, links.ids)],
     )
     period_s = scenario.row_period_s
-    models = [plugins.hypotheses(sensor.model, period_s) for sensor in sensors]
+    models = [
+        plugins.hypotheses(sensor.model, period_s).placed(
+            node, links.neighbours[node], links.ids, test.arl, test.tolerate or 0
+        )
+        for node, sensor in enumerate(sensors)
+    ]
     drawn_from = [
         plugins.drawn_from(of.model, period_s, of.source.params)
         if of.source.kind == "synthetic"
@@ -263,11 +268,25 @@ def prepare(
         )
     survey = survey_all(scenario, here) if read_recordings else None
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
+    notes += _never_watching(scenario, graph.ids, rows)
     return replace(experiment, graph=graph, faults=planned, rows=rows, notes=notes)
 
 
+def _never_watching(scenario: Scenario, ids: Iterable[str], rows: int | None) -> list[str]:
+    names = [name for name in ids if rows and scenario.sensor(name).model.slots_to_learn >= rows]
+    if not names:
+        return []
+    return [
+        f"The recording has only {rows:,} slots, so node(s) {listing(names)} will do nothing but "
+        "learn. Lower model.learn."
+    ]
+
+
 def _standing_readings(scenario: Scenario, ids: Iterable[str]) -> list[str]:
-    if not (names := [name for name in ids if scenario.sensor(name).source.stands_s]):
+    """The learned model does not add up its evidence over time, so repeats do it no harm."""
+    sensors = {name: scenario.sensor(name) for name in ids}
+    names = [name for name, of in sensors.items() if of.source.stands_s and not of.model.is_learned]
+    if not names:
         return []
     return [
         f"With source.max_age, node(s) {listing(names)} count one reading in several slots. That "

@@ -51,8 +51,7 @@ class SensorWatch:
         know what the one before it had named.
         """
         self._on_change = on_change
-        self._is_discrete = not sensing.model.has_law or sensing.model.is_discrete
-        """True also if the model does not say whether it is discrete."""
+        self._is_discrete = sensing.model.may_sit_still
         self._least_silence = _SILENT_S / period_s if period_s else _SILENT_UNPACED_SLOTS
         self._known_gap = None if gap_s is None else gap_s / (period_s or 1.0)
         if gap_s and not period_s:  # Unpaced slots have no length.

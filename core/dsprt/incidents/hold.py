@@ -10,6 +10,7 @@ from dsprt.scenario.durations import seconds
 USUAL_DRIFT = 0.5
 """The evidence in each slot from one sensor that has shifted by one standard deviation."""
 _DELAYS_HELD = 5
+_LEARNED_HOLD_S, _LEARNED_HOLD_SLOTS = 1800, 6
 
 
 def hold_for(delay: float, scenario: Scenario) -> int:
@@ -18,3 +19,16 @@ def hold_for(delay: float, scenario: Scenario) -> int:
         interval_s = max(seconds(sensor.source.interval) for sensor in scenario.sensors)
         delay = max(delay, max(delay, 1.0) * interval_s / period_s)
     return max(LEAST_HOLD, math.ceil(min(_DELAYS_HELD * delay, MAX_SLOTS)))
+
+
+def learned_hold(step: int, scenario: Scenario) -> int:
+    """Past a limit, each reading is an alarm. So the hold need only bridge a reading's wavering.
+
+    It is half an hour, or six slots if that is more. A model that learns faster holds for one step.
+    """
+    hold = max(step, LEAST_HOLD)
+    if period_s := scenario.row_period_s:
+        hold = min(hold, max(_LEARNED_HOLD_SLOTS, round(_LEARNED_HOLD_S / period_s)))
+        interval_s = max(seconds(sensor.source.interval) for sensor in scenario.sensors)
+        hold = max(hold, math.ceil(_LEARNED_HOLD_SLOTS * interval_s / period_s))
+    return hold

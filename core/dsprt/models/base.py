@@ -1,7 +1,7 @@
 """A model turns one sensor's readings into LLRs. This is the class that plug-ins derive from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -105,6 +105,8 @@ class Hypotheses(ABC):
     has_memory: bool
     """Without memory, one model serves any number of nodes, slots and trials at once."""
     is_builtin = True
+    follows_slots = False
+    """Whether it sees from the context which slots it has missed, and outlasts any gap."""
     period_s = 1.0
     """The seconds between slots, for a model that asks for the time."""
     cost = 1
@@ -130,6 +132,17 @@ class Hypotheses(ABC):
     def is_discrete(self) -> bool:
         """Whether LLRs lie on a lattice, so that error rates are step functions of thresholds."""
         return False
+
+    @property
+    def may_sit_still(self) -> bool:
+        """Whether a sensor may rightly repeat one value for ever, as far as the model can say."""
+        return not self.has_law or self.is_discrete
+
+    def placed(
+        self, node: int, neighbours: Sequence[int], ids: Sequence[str], arl: float, tolerate: int
+    ) -> Self:
+        """As it is at one node of a monitor. Only the learned model cares."""
+        return self
 
     def warnings(self) -> list[str]:
         """Warnings about it. Raises InputError if it plainly cannot serve."""

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from dsprt.errors import PluginError
+from dsprt.learning.pace import pace_of
 from dsprt.models import FAMILIES, Hypotheses, Model
+from dsprt.models.learned import LEARNED, Learned
 from dsprt.scenario import ModelSpec, Scenario
 from dsprt.schemes import SCHEMES, Scheme, SchemeDefinition
 
@@ -23,7 +25,8 @@ class Plugins:
     def named_by(cls, scenario: Scenario, ids: Iterable[str]) -> Self:
         """Load the scenario's scheme, and the families of these nodes. Raises PluginError."""
         schemes = {scenario.test.scheme} - SCHEMES.keys()
-        families = {scenario.sensor(name).model.family for name in ids} - FAMILIES.keys()
+        models = (scenario.sensor(name).model for name in ids)
+        families = {model.family for model in models if model.is_plugin}
         if not (schemes or families):
             return cls()
         from dsprt.plugins.loading import Role, load_plugin  # A node without any stays light.
@@ -31,7 +34,7 @@ class Plugins:
         methods = ("add", "message", "receive", "statistic")
         roles = (
             (schemes, Role("test.scheme", Scheme, methods, "dsprt.schemes", tuple(SCHEMES))),
-            (families, Role("model.family", Model, ("llr",), "dsprt.models", tuple(FAMILIES))),
+            (families, Role("model.family", Model, ("llr",), "dsprt.models", (*FAMILIES, LEARNED))),
         )
         folder = Path(scenario.plugin_folder) if scenario.plugin_folder else None
         return cls(
@@ -59,6 +62,8 @@ class Plugins:
         self, spec: ModelSpec, period_s: float, changes: dict[str, Any] | None = None
     ) -> Hypotheses:
         """`changes` replace parameters of both hypotheses, as source.params does."""
+        if spec.learn:
+            return Learned(pace_of(spec.learn, period_s), spec.learned or None, spec.weight)
         if spec.family in FAMILIES:
             return spec.build(changes)
         from dsprt.plugins.model import PluginHypotheses
@@ -68,7 +73,7 @@ class Plugins:
 
     def drawn_from(self, spec: ModelSpec, period_s: float, changes: dict[str, Any]) -> Hypotheses:
         """What a synthetic source draws from. Raises PluginError."""
-        if not (hypotheses := self.hypotheses(spec, period_s, changes)).has_law:
+        if not (hypotheses := self.hypotheses(spec.as_drawn(), period_s, changes)).has_law:
             raise PluginError(
                 f"Plug-in {spec.family} lacks the method draw, which a synthetic source needs. Add "
                 'it, or give a real source, such as source.kind = "replay".'

@@ -44,9 +44,9 @@ class Scorer:
         self.slots += int(lengths.sum())
         self.longest = max(self.longest, int(lengths.max()))
         if self._scenario.test.rule == "cusum":
-            at_risk = self.truth.h0_until(offsets + slots) - self.truth.h0_until(
-                offsets + self._from_slot
-            )
+            learning = min(self._scenario.sensor(name).model.slots_to_learn for name in self._ids)
+            before = self.truth.h0_until(offsets + max(self._from_slot, learning))
+            at_risk = self.truth.h0_until(offsets + slots) - before
             self._h0_slots += int(at_risk.clip(min=0).sum())
         if self._scenario.is_monitor:
             return

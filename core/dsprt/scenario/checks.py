@@ -3,10 +3,13 @@
 import msgspec
 
 from dsprt.errors import suggestion
+from dsprt.learning.learner import check_state
+from dsprt.learning.pace import LEAST_LEARN_SLOTS, pace_of
 from dsprt.limits import MAX_FAULTS
 from dsprt.models import FAMILIES
 from dsprt.models.autoregression import growth
 from dsprt.models.histogram import Histogram
+from dsprt.models.learned import LEARNED
 from dsprt.scenario.durations import seconds
 from dsprt.scenario.schema import ActionSpec, FaultSpec, ModelSpec, Scenario, Sensor, SourceSpec
 from dsprt.scenario.validation import BadKeyError, Key, bad_value, checked
@@ -68,6 +71,11 @@ def check_scenario(scenario: Scenario) -> None:
     if scenario.test.rule != "cusum" and scenario.watches_any_change:
         problem = 'model.change = "any" has no h1 to decide for. Set test.rule = "cusum".'
         raise bad_value(("test", "rule"), scenario.test.rule, problem)
+    if not scenario.is_monitor and scenario.learns:
+        problem = f"it is only for a monitor. {_MAKE_A_MONITOR}"
+        raise bad_value(("model", "family"), LEARNED, problem)
+    for node, sensor in scenario.nodes.items() if scenario.nodes else [("", scenario.sensor(""))]:
+        _check_learned(sensor.model, ("nodes", node, "model") if node else ("model",), scenario)
     if not scenario.is_monitor and any(sensor.model.limits for sensor in scenario.sensors):
         raise BadKeyError(("model", "limits"), f" is only for a monitor. {_MAKE_A_MONITOR}")
     period_s, patience_s = seconds(scenario.clock.period), seconds(scenario.clock.patience)
@@ -93,7 +101,7 @@ def check_sensor(sensor: Sensor, at: Key) -> None:
     if model.family == "llr":
         problem = 'it has no law to draw from. Give a real source, such as source.kind = "replay".'
         raise bad_value((*at, "model", "family"), "llr", problem)
-    if model.family not in FAMILIES:
+    if (model := model.as_drawn()).is_plugin:
         return
     drawn = {**msgspec.structs.asdict(model.law(1)), **source.params}
     checked(drawn, FAMILIES[model.family], (*at, "source", "params"))
@@ -116,6 +124,9 @@ def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
         raise bad_value((*at, "limits"), spec.limits, "the low end must be below the high end.")
     if complete:
         _check_memory(spec, at)
+    if complete and spec.is_learned:
+        for hypothesis, name in enumerate(("h0", "h1")):
+            checked(spec.as_drawn().parameters(hypothesis), FAMILIES["gaussian"], (*at, name))
     if not (complete and spec.family in FAMILIES):
         return  # A plug-in checks its own parameters, in the processes that load it.
     family = FAMILIES[spec.family]
@@ -130,6 +141,18 @@ def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
         raise BadKeyError((*at, "h1"), problem)
 
 
+def _check_learned(spec: ModelSpec, at: Key, scenario: Scenario) -> None:
+    if not (spec.learned and spec.learn):
+        return
+    if spec.learned.block != pace_of(spec.learn, scenario.row_period_s).block:
+        problem = " is for another clock.period or model.learn. Fit again, or remove it."
+        raise BadKeyError((*at, "learned"), problem)
+    try:
+        check_state(spec.learned)
+    except ValueError as error:
+        raise BadKeyError((*at, "learned"), f" is damaged: {error}. Fit again.") from None
+
+
 def _check_memory(spec: ModelSpec, at: Key) -> None:
     if spec.change and not takes_any_change(spec.family):
         problem = f"family {spec.family} has no built-in law whose changes could be looked for."
@@ -140,6 +163,17 @@ def _check_memory(spec: ModelSpec, at: Key) -> None:
     for name in ("wander", "cap"):
         if getattr(spec, name) and not spec.change:
             raise BadKeyError((*at, name), ' is only for model.change = "any".')
+    for name in ("learn", "learned"):
+        if getattr(spec, name) and not spec.is_learned:
+            raise BadKeyError((*at, name), f' is only for model.family = "{LEARNED}".')
+    if spec.is_learned and not spec.learn:
+        problem = (
+            ' is missing: give a number of slots, or clock.period and a duration such as "7d".'
+        )
+        raise BadKeyError((*at, "learn"), problem)
+    if spec.learn and spec.learn < LEAST_LEARN_SLOTS:
+        problem = f" comes to {spec.learn} slot(s), but it must be at least {LEAST_LEARN_SLOTS}."
+        raise BadKeyError((*at, "learn"), problem)
     if spec.ar and growth(tuple(spec.ar)) > _MAX_GROWTH:
         problem = "such readings would grow without limit. The latest reading's weight comes first."
         raise bad_value((*at, "ar"), spec.ar, problem)

@@ -17,6 +17,9 @@ _IN_SLOTS = ("hold", "arl")
 def settle_durations(table: Table) -> None:
     """Turn each duration that stands for a number of slots into that. Raises BadKeyError."""
     places: list[tuple[Key, object]] = [(("test", key), table.get("test")) for key in _IN_SLOTS]
+    places.append((("model", "learn"), table.get("model")))
+    for name, sensor in table["nodes"].items():
+        places.append((("nodes", name, "model", "learn"), sensor["model"]))
     for key, section in places:
         if isinstance(section, dict) and isinstance(duration := section.get(key[-1]), str):
             section[key[-1]] = _in_slots(key, duration, period_in(table))

@@ -14,6 +14,7 @@ from dsprt.graphs import is_generated
 from dsprt.limits import MAX_SCENARIO_BYTES
 from dsprt.scenario.checks import check_scenario, takes_any_change
 from dsprt.scenario.clock import settle_durations, with_clock_settled
+from dsprt.scenario.learning import set_learning_defaults
 from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
@@ -52,8 +53,9 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
             set_key(table, key_as_spelt(key, table), plain_copy(value))
         join_node_tables(table)  # A setting may have replaced all of them.
         _anchor_paths(table, [Path(), folder])
-        settle_durations(table)
+        set_learning_defaults(table)
         table = _with_nodes_filled(table)
+        settle_durations(table)
         _settle_limits(table)
         _settle_paths(table, folder)
         _settle_plugin_folder(table, folder)

@@ -15,10 +15,12 @@ from msgspec.structs import replace
 
 from dsprt import limits
 from dsprt.graphs import is_generated
+from dsprt.learning.state import LearnedState
 from dsprt.models import FAMILIES, Distribution, Hypotheses, TwoLaws
 from dsprt.models.any_change import MAX_CAP, AnyChange
 from dsprt.models.autoregression import MAX_ORDER, Autoregression
 from dsprt.models.laws import Number, Positive
+from dsprt.models.learned import LEARNED
 from dsprt.scenario.durations import TEN_YEARS_S
 
 
@@ -158,6 +160,30 @@ class ModelSpec(Section, frozen=True):
     wander: Distance | UnsetType = UNSET
     cap: Cap | UnsetType = UNSET
     limits: Limits | UnsetType = UNSET
+    learn: SlotsOrDuration | UnsetType = UNSET
+    learned: Annotated[LearnedState, Meta(description="as `dsprt fit` wrote it")] | UnsetType = (
+        UNSET
+    )
+
+    @property
+    def is_learned(self) -> bool:
+        return self.family == LEARNED
+
+    @property
+    def is_plugin(self) -> bool:
+        return self.family not in FAMILIES and not self.is_learned
+
+    @property
+    def slots_to_learn(self) -> int:
+        """In which it raises no alarm, unless a node has kept what it learned in an earlier run."""
+        return 0 if self.learned else self.learn or 0
+
+    def as_drawn(self) -> "ModelSpec":
+        """The learned model has no law, so its h0 and h1 only describe Gaussian readings."""
+        if not self.is_learned:
+            return self
+        normal = {"mean": 0.0, "sd": 1.0} | self.h0
+        return ModelSpec(h0=normal, h1=normal | self.h1)
 
     def law(self, hypothesis: int, changes: dict[str, Any] | None = None) -> Distribution:
         return msgspec.convert(self.parameters(hypothesis) | (changes or {}), FAMILIES[self.family])
@@ -188,7 +214,7 @@ class ModelSpec(Section, frozen=True):
         tables = map(self.parameters, (0, 1)) if self.family in FAMILIES else (self.h0, self.h1)
         keyed = {f"h{n}.{name}": value for n, of in enumerate(tables) for name, value in of.items()}
         by_key: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(keyed))
-        others = ("weight", "change", "ar", "wander", "cap", "limits")
+        others = ("weight", "change", "ar", "wander", "cap", "limits", "learn")
         return by_key | {key: value for key in others if (value := getattr(self, key))}
 
     def build(self, changes: dict[str, Any] | None = None) -> Hypotheses:
@@ -354,6 +380,10 @@ class Scenario(Section, frozen=True, dict=True):
             for name, sensor in self.nodes.items()
         }
         return replace(self, action=replace(self.action, notify=None), nodes=nodes)
+
+    @property
+    def learns(self) -> bool:
+        return any(sensor.model.is_learned for sensor in self.sensors)
 
     @property
     def watches_any_change(self) -> bool:

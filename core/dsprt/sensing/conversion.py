@@ -75,7 +75,8 @@ class Converter:
         if self._takes_floats:
             return
         period_s = self._context.period
-        skipped = slot - self._context.slot - 1 if self._has_begun else 0
+        is_told = self._has_begun and not self._sensing.model.follows_slots
+        skipped = slot - self._context.slot - 1 if is_told else 0
         before = Context(slot, (slot - 1) * period_s if time is None else time, period_s).after(-1)
         if skipped > MAX_SLOTS_SKIPPED:
             self.model = self._sensing.model.start()

@@ -7,12 +7,14 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import Absence, absences
+from dsprt.faults.links import LinkFaults
+from dsprt.faults.planned import Absence, Fault, absences
 from dsprt.faults.sensors import SensorFaults, Struck
 from dsprt.sensing.conversion import MAX_SLOTS_SKIPPED, Sensing
 from dsprt.sensing.rows import RowConverter
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.simulation.rows import AWAY, RowBlock
+from dsprt.trials.pacing import deadline_s
 
 TimeOf = Mapping[int, Callable[[int], float]]
 """For each node that replays a recording, the time of a row."""
@@ -27,6 +29,12 @@ class ReplayedSensors:
         self._h1_from = experiment.scenario.h1_from
         self._converter = RowConverter(sensors)
         self._faults = SensorFaults(enumerate(experiment.faults), seed, nodes, [trial])
+        self._arcs = arcs = self._converter.learners.arcs
+        self._q, self._period_s = experiment.wiring.q, float(experiment.scenario.clock.period)
+        self._losses, self._delays = (
+            LinkFaults(_numbered(experiment.faults, are_delays), seed, self._q, arcs, [trial])
+            for are_delays in (False, True)
+        )
         keys = sample_keys(seed, nodes, [trial])
         self._sources = {
             node: SyntheticSource(sensor.drawn_from, keys[node])
@@ -47,18 +55,30 @@ class ReplayedSensors:
             is_away[node] |= (away.first <= slots) & (slots <= away.last)
         readings[is_away] = np.nan
         readings, struck = self._faults.apply(readings, slots)
-        llrs, kinds = self._converted(readings, row, slot)
+        llrs, kinds = self._converted(readings, row, slot, self._heard(slots, is_away))
         kinds[is_away] = AWAY
         return RowBlock(row, readings, llrs, kinds), struck
 
+    def _heard(self, slots: Ints, is_away: Bools) -> Bools:
+        """[arc, slot]: which levels of learned models arrive. They go in the first sub-round."""
+        is_heard: Bools = ~(is_away[self._arcs[0]] | is_away[self._arcs[1]])
+        if self._losses:
+            is_heard &= ~self._losses.losses(int(slots[0]), len(slots))[0][:, :: self._q]
+        due_s = deadline_s(self._period_s, self._q, 1, 1)
+        for place, slot in enumerate(slots.tolist()) if self._delays else ():
+            is_heard[:, place] &= self._delays.effects(slot, 1).delay_s[:, 0] <= due_s
+        return is_heard
+
     def _drawn(self, node: int, slots: Ints) -> Floats:
         source, is_h1 = self._sources[node], slots >= self._h1_from
-        if self._sensors[node].model.has_memory:
+        if (drawn_from := self._sensors[node].drawn_from) and drawn_from.has_memory:
             in_turn = zip(slots.tolist(), is_h1.tolist(), strict=True)
             return np.concatenate([source.draw(slot, int(truth)) for slot, truth in in_turn])
         return np.where(is_h1, source.draw(slots, 1), source.draw(slots, 0))
 
-    def _converted(self, readings: Floats, row: int, slot: int) -> tuple[Floats, Ints]:
+    def _converted(
+        self, readings: Floats, row: int, slot: int, is_heard: Bools
+    ) -> tuple[Floats, Ints]:
         count, parts = readings.shape[1], []
         cuts = {first - slot for _, first in self._restarts if 0 < first - slot < count}
         for start, end in pairwise(sorted({0, count, *cuts})):
@@ -68,9 +88,14 @@ class ReplayedSensors:
                 if not self._sensors[node].model.is_builtin:
                     time = self._times[node](row + start) if node in self._times else None
                     converter.move_to(slot + start, time=time)
-            parts.append(self._converter.convert(readings[:, start:end]))
+            part = readings[:, start:end], slot + start, is_heard[:, start:end]
+            parts.append(self._converter.convert(*part))
         llrs, kinds = zip(*parts, strict=True)
         return np.hstack(llrs), np.hstack(kinds)
+
+
+def _numbered(faults: Sequence[Fault], are_delays: bool) -> list[tuple[int, Fault]]:
+    return [(number, of) for number, of in enumerate(faults) if (of.kind == "delay") == are_delays]
 
 
 def _restarts(planned: Sequence[Absence]) -> list[int]:

@@ -37,6 +37,12 @@ def check_method(experiment: Experiment) -> None:
     needs_laws = test.thresholds == "calibrated" or not experiment.scheme.facts.wald_bound_holds
     if not (needs_laws and isinstance(test.thresholds, str)):
         return
+    if experiment.scenario.learns:
+        raise InputError(
+            f"The learned model has no law to work out thresholds from, as test.scheme = "
+            f'"{test.scheme}" with test.thresholds = "{test.thresholds}" needs. Use "auto" with '
+            'the scheme "sd", "tree", "local" or "central".'
+        )
     if not experiment.has_laws:
         raise InputError(
             f'test.thresholds = "{test.thresholds}": a model has no law to work out the thresholds '

@@ -2,8 +2,9 @@
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
-from dsprt.incidents.hold import USUAL_DRIFT, hold_for
+from dsprt.incidents.hold import USUAL_DRIFT, hold_for, learned_hold
 from dsprt.models.any_change import AnyChange
+from dsprt.models.learned import Learned
 from dsprt.simulation.prediction import asymptotic_times
 from dsprt.trials.rules import H1
 
@@ -11,6 +12,9 @@ from dsprt.trials.rules import H1
 def hold_slots(experiment: Experiment, b: Floats) -> int:
     if hold := experiment.scenario.test.hold:
         return hold
+    steps = [model.pace.step for model in experiment.models if isinstance(model, Learned)]
+    if len(steps) == len(experiment.models):
+        return learned_hold(max(steps), experiment.scenario)
     if experiment.has_laws and not any(isinstance(of, AnyChange) for of in experiment.models):
         delay = float(asymptotic_times(experiment, b, H1).max())
     else:

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from dsprt.errors import InputError, listing
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.models import FAMILIES
 from dsprt.scenario import Scenario, SourceSpec, load
 from dsprt.scenario.writing import as_table
 from dsprt_coordinator.storage.reader import StoredRun
@@ -44,7 +43,7 @@ def plan_replay(
         nodes[name] = replace(sensor, source=source)
     test = replace(scenario.test, hold=plan.hold) if scenario.is_monitor else scenario.test
     notes = [*plan.notes, *_notes(run, stored, bool(settings))]
-    if not is_steady and any(scenario.sensor(name).model.family not in FAMILIES for name in nodes):
+    if not is_steady and any(scenario.sensor(name).model.is_plugin for name in nodes):
         notes.append(
             "The run's slots were not evenly spaced, but the replay's are. A plug-in model that "
             "asks for the time gets another."

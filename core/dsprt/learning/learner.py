@@ -1,0 +1,206 @@
+"""Turn readings into LLRs, for any number of sensors that learn at one pace.
+
+A view that is x scales past its limit has a *share* of exp(x). At the limit that is 1, and it is
+ten times smaller for a size that comes ten times as often. A sensor's LLR is the change in its
+shares, times ln(test.arl). So a network's statistic stands for the sum of all shares, and reaches
+Wald's threshold when that is 1: by one sensor alone, or by several that are each less unusual.
+
+Shares are not added up over time, because successive readings say much the same.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.common.arrays import Bools, Floats
+from dsprt.learning.neighbour_views import STARTING, NeighbourViews
+from dsprt.learning.own_views import OwnViews, StepEnd
+from dsprt.learning.pace import Pace
+from dsprt.learning.smoothing import Smoothed, Smoother
+from dsprt.learning.state import LearnedState
+from dsprt.learning.tails import TAIL_SHARE
+
+VIEWS = ("level", "jump", "neighbours", "slow")
+_LEAST_DEPTH = 2.0
+"""However short test.arl is, a limit stays this many scales above the usual peaks."""
+_PAST_LIMIT = 2.0
+"""The thresholds that each reading past a limit adds. One would not do while others fall back."""
+_FADING_BLOCKS = 3
+"""The statistic sinks by one threshold in this time, so that a dead sensor's share fades."""
+_BY_PAIR = ("moments", "counts", "new_products", "new_counts")
+_LASTING = ("steps", "mean", "resolution", "own_peaks", "neighbour_peaks", "moments", "counts")
+"""The arrays that do not belong to the block under way."""
+_OF_ONE_RUN = ("slot", "last_slots", "given")
+
+
+class Target(NamedTuple):
+    """The false alarms that a network is asked for, which its sensors share."""
+
+    arl: float
+    sensors: int
+
+
+class Learner:
+    """Call `observe`, and then `compare` and `llrs` for the same slots.
+
+    The neighbours' views count from the next slot on. So a live node, which needs its LLR before it
+    hears its neighbours, can call `llrs` first.
+    """
+
+    def __init__(self, pace: Pace, target: Target, neighbours: Sequence[Sequence[str]]) -> None:
+        """`neighbours` has the ids that each sensor is compared with."""
+        self.pace, self.neighbours, sensors = pace, neighbours, len(neighbours)
+        self.width = max(map(len, neighbours))
+        rarity = target.arl / pace.block * target.sensors * len(VIEWS)
+        depth = max(_LEAST_DEPTH, math.log(rarity * TAIL_SHARE))
+        self._unit = math.log(target.arl)
+        self._fading = 1 / (_FADING_BLOCKS * pace.block * target.sensors)
+        self._smoother, self.own = Smoother(sensors), OwnViews(sensors, pace, depth)
+        self.others = NeighbourViews(sensors, self.width, pace, depth)
+        self._slot, self._given = np.zeros((2, sensors))
+        """The last slot seen, and the share that the LLRs have given so far."""
+        self._compared = np.zeros((sensors, 2))
+        """The latest shares of the neighbours' views."""
+        self._parts: list[tuple[slice, StepEnd | None]] = []
+        self._levels: Floats = np.zeros((sensors, 0))
+        self._sent, self._is_read = self._levels, self._levels > 0
+        self._is_watching = self._is_read
+        self.shares = np.zeros((sensors, len(VIEWS), 0))
+        """[sensor, view, slot], for the slots last observed."""
+
+    def observe(self, readings: Floats, first: int) -> Floats:
+        """Take [sensor, slot] from slot `first` on. Returns what to tell the neighbours.
+
+        A level past its limit is withheld as NaN, or it would make the neighbours look unusual.
+        """
+        count, step, last = readings.shape[1], self.pace.step, int(self._slot[0])
+        smoothed = self._smoother.smooth(readings, first)
+        self._levels, self._sent = np.empty((2, *readings.shape))
+        self._is_read, self._is_watching = ~np.isnan(readings), np.empty(readings.shape, dtype=bool)
+        excess, self._parts = np.empty((len(readings), 2, count)), []
+        starts = sorted({0, *range((1 - first) % step, count, step)})
+        for part in (slice(*ends) for ends in pairwise([*starts, count])):
+            is_new_step = last and (last - 1) // step != (first + part.start - 1) // step
+            self._parts.append((part, self.own.end_step() if is_new_step else None))
+            levels, excess[..., part] = self.own.judge(Smoothed(*(of[:, part] for of in smoothed)))
+            self._levels[:, part], last = levels, first + part.stop - 1
+            self._sent[:, part] = np.where(self.own.has_mean[:, None], levels, STARTING)
+            self._is_watching[:, part] = self.own.is_watching[:, None]
+        self._slot[:] = last
+        self._sent[~(excess[:, 0] < 0)] = np.nan
+        compared = np.repeat(self._compared[..., None], count, axis=2)
+        self.shares = np.concatenate((_shares(excess), compared), axis=1)
+        return self._sent
+
+    def compare(self, heard: Floats) -> None:
+        """Take what the neighbours told, as [sensor, neighbour, slot], with NaN for nothing."""
+        excess, has_starters = np.empty((len(heard), 2, heard.shape[2])), np.isinf(heard).any()
+        for part, end in self._parts:
+            if end:
+                self.others.end_step(end)
+            if has_starters:
+                self.others.forget_starting(heard[..., part])
+            told = self._levels[:, part], self._sent[:, part], heard[..., part]
+            excess[..., part] = self.others.judge(*told)
+        standing = _standing(self._compared, _shares(excess), ~np.isnan(excess))
+        self.shares[:, 2:], self._compared = standing[..., :-1], standing[..., -1]
+
+    def llrs(self) -> Floats:
+        counts = self._is_read & self._is_watching
+        shares = self.shares.sum(axis=1)
+        is_past = shares >= 1
+        given = _standing(self._given, np.where(is_past, 0.0, shares), counts)
+        self._given = given[:, -1]
+        llrs: Floats = self._unit * np.where(is_past, _PAST_LIMIT, np.diff(given) - self._fading)
+        return llrs * counts
+
+    def normal_range(self, sensor: int) -> tuple[float, float] | None:
+        """The readings that the level view takes for normal just now, once it has a limit."""
+        mean, limit = float(self.own.mean[sensor]), float(self.own.tails.limit[sensor, 0, 0])
+        return (mean - limit, mean + limit) if limit < math.inf else None
+
+    def slots_to_learn(self, sensor: int) -> int:
+        """If readings keep coming. Once it watches, this is minus the slots that it has watched."""
+        steps, step = self.pace.steps_to_learn - int(self.own.steps[sensor]), self.pace.step
+        return steps * step - max(0, int(self._slot[sensor]) - 1) % step
+
+    def state(self, sensor: int, is_whole: bool = True) -> LearnedState:
+        """Unless it `is_whole`, the block under way is left out."""
+        size, numbers = len(self.neighbours[sensor]) + 1, {}
+        for name, array in self._arrays().items():
+            if is_whole or name in _LASTING:
+                own = array[sensor, :size, :size] if name in _BY_PAIR else array[sensor]
+                numbers[name] = own.ravel().tolist()
+        return LearnedState(self.pace.block, list(self.neighbours[sensor]), numbers)
+
+    def restore(self, sensor: int, state: LearnedState) -> None:
+        """Neighbours may have come and gone since. Raises ValueError if the numbers do not fit."""
+        arrays, then = self._arrays(), ["", *state.neighbours]
+        now = ["", *self.neighbours[sensor]]
+        kept = [name for name in now if name in then]
+        old, new = ([names.index(name) for name in kept] for names in (then, now))
+        for name, numbers in state.numbers.items():
+            if name not in arrays:
+                raise ValueError(f"{name} is not known")
+            if name in _BY_PAIR:
+                matrix = np.reshape(numbers, (len(then), len(then)))
+                arrays[name][sensor][np.ix_(new, new)] = matrix[np.ix_(old, old)]
+            else:
+                arrays[name][sensor] = np.reshape(numbers, arrays[name].shape[1:])
+        own, moments = self.own, self.others.moments[sensor]
+        if own.resolution[sensor] <= 0 or own.steps[sensor] % 1 or moments.diagonal().min() < 0:
+            raise ValueError("a number is out of its range")
+        np.minimum(own.least_change, own.resolution, out=own.least_change)
+        own.fit()
+        self.others.fit(own.floor)
+
+    def _arrays(self) -> dict[str, Floats]:
+        own, others = self.own, self.others
+        return {
+            "steps": own.steps,
+            "mean": own.mean,
+            "resolution": own.resolution,
+            "own_peaks": own.tails.peaks,
+            "neighbour_peaks": others.tails.peaks,
+            **{name: getattr(others, name) for name in _BY_PAIR},
+            "unusual_steps": own.unusual_steps,
+            "least_change": own.least_change,
+            "own_peak": own.tails.peak,
+            "neighbour_peak": others.tails.peak,
+            "own_sums": own.sums,
+            "neighbour_sums": others.sums,
+            "slow": others.slow,
+            "last_readings": self._smoother.readings,
+            "last_slots": self._smoother.slots,
+            "slot": self._slot,
+            "given": self._given,
+            "compared": self._compared,
+        }
+
+
+def for_another_run(state: LearnedState) -> LearnedState:
+    """Each run counts its slots from 1, and begins with a statistic of 0."""
+    numbers = {name: of for name, of in state.numbers.items() if name not in _OF_ONE_RUN}
+    return LearnedState(state.block, state.neighbours, numbers)
+
+
+def check_state(state: LearnedState) -> None:
+    """Raises ValueError."""
+    with np.errstate(all="ignore"):
+        Learner(Pace(state.block, 1, 1), Target(2, 1), [state.neighbours]).restore(0, state)
+
+
+def _shares(excess: Floats) -> Floats:
+    shares: Floats = np.exp(np.minimum(np.fmax(excess, -np.inf), 1.0))
+    return shares
+
+
+def _standing(before: Floats, values: Floats, is_new: Bools) -> Floats:
+    """Along the last axis: `before`, and then in each slot the latest of the new values."""
+    places = np.zeros((*before.shape, values.shape[-1] + 1), dtype=np.int64)
+    places[..., 1:] = np.maximum.accumulate(is_new * np.arange(1, places.shape[-1]), axis=-1)
+    values = np.concatenate((before[..., None], values), axis=-1)
+    return np.take_along_axis(values, places, axis=-1)

@@ -1,0 +1,80 @@
+"""The views that need only the sensor's own readings: its level, and its jumps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dsprt.common.arrays import Bools, Floats
+from dsprt.learning.pace import Pace
+from dsprt.learning.smoothing import NO_CHANGE, Smoothed, guessed_resolution
+from dsprt.learning.tails import Tails
+
+_MEAN_BLOCKS = 2
+"""The moving mean's memory."""
+_PATIENT_BLOCKS = 1
+"""Levels past the limit move the mean only after this long, so a shorter event leaves no trace."""
+
+
+class StepEnd(NamedTuple):
+    """For each sensor. A step without a reading does not count."""
+
+    ends_step: Bools
+    ends_block: Bools
+    has_mean: Bools
+    """Whether the block was not its first, in which the mean is not known yet."""
+    was_watching: Bools
+    resolution: Floats
+
+
+class OwnViews:
+    def __init__(self, sensors: int, pace: Pace, depth: float) -> None:
+        self._pace, self.tails = pace, Tails(sensors, 2, depth)
+        self.steps, self.mean, self.unusual_steps = np.zeros((3, sensors))
+        self.resolution, self.least_change = np.full((2, sensors), NO_CHANGE)
+        """The least change up to the last block's end, and up to now."""
+        self.sums = np.zeros((sensors, 4))
+        """Over the step under way: the readings, those past the limit, and the levels of both."""
+        self.floor: Floats = np.ones(sensors)
+        """The resolution, or a guess at it."""
+
+    @property
+    def is_watching(self) -> Bools:
+        return self.steps >= self._pace.steps_to_learn
+
+    @property
+    def has_mean(self) -> Bools:
+        return self.steps >= self._pace.steps_in_block
+
+    def judge(self, smoothed: Smoothed) -> tuple[Floats, Floats]:
+        """For slots within one step: the levels, and each view's excess as [sensor, view, slot]."""
+        levels, limit = smoothed.readings - self.mean[:, None], self.tails.limit[:, 0]
+        excess = self.tails.judge(np.stack((np.abs(levels), smoothed.jumps), axis=1))
+        is_read, is_past = ~np.isnan(levels), excess[:, 0] >= 0
+        clipped = np.where(is_read, np.minimum(np.maximum(levels, -limit), limit), 0.0)
+        self.sums += np.array((is_read, is_past, clipped, clipped * is_past)).sum(axis=2).T
+        np.fmin(self.least_change, np.fmin.reduce(smoothed.changes, axis=1), out=self.least_change)
+        return levels, excess
+
+    def end_step(self) -> StepEnd:
+        count, past, total, past_total = self.sums.T
+        has_mean, was_watching, ends_step = self.has_mean, self.is_watching, count > 0
+        block = self._pace.steps_in_block
+        self.unusual_steps = np.where(ends_step & (past == 0), 0, self.unusual_steps + ends_step)
+        total = np.where(self.unusual_steps > _PATIENT_BLOCKS * block, total, total - past_total)
+        self.steps += ends_step
+        self.mean += total / np.maximum(1, count * np.minimum(self.steps, _MEAN_BLOCKS * block))
+        self.sums = np.zeros(self.sums.shape)
+        ends_block = ends_step & (self.steps % block == 0)
+        if ends_block.any():
+            self.tails.end_block(ends_block, has_mean, was_watching)
+            # The first change of a sensor that was constant while it learned may be an event.
+            known = np.where(was_watching, self.floor, NO_CHANGE)
+            self.resolution[ends_block] = np.minimum(known, self.least_change)[ends_block]
+            self.fit()
+        return StepEnd(ends_step, ends_block, has_mean, was_watching, self.floor)
+
+    def fit(self) -> None:
+        self.floor = self.resolution.copy()
+        for sensor in np.flatnonzero(self.resolution == NO_CHANGE):
+            self.floor[sensor] = guessed_resolution(float(self.mean[sensor]))
+        self.tails.fit(self.floor)
