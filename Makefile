@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SEEDS ?= 10000
 
-.PHONY: run test test-slow test-arm soak chaos compose lint bench
+.PHONY: run test test-slow test-long test-arm soak chaos compose lint bench
 
 run: .venv/has-base
 	$(BIN)/dsprt run $(ARGS)
@@ -12,10 +12,14 @@ run: .venv/has-base
 test: .venv/has-dev
 	$(BIN)/pytest -n 4 $(ARGS)
 
-# Wheels, rare error rates, a full disk, hosts in network namespaces, and the cases that `test`
-# leaves out. Some need root.
+# Wheels, a full disk, hosts in network namespaces, and the cases that `test` leaves out. Some need
+# root.
 test-slow: .venv/has-dev
-	$(BIN)/pytest -n 2 -m slow $(ARGS)
+	$(BIN)/pytest -n 3 -m "slow and not long" $(ARGS)
+
+# Rare error rates, counted in millions of trials. It takes an hour or more, so CI leaves it out.
+test-long: .venv/has-dev
+	$(BIN)/pytest -n 2 -m "slow and long" $(ARGS)
 
 # Needs root, and Debian's debootstrap and qemu-user-static.
 test-arm: .venv/has-dev

@@ -68,6 +68,7 @@ def test_alpha_and_beta_may_differ():
 @slow
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize(("target", "errors"), [(1e-3, 1500), (1e-4, 400)])
+@pytest.mark.long
 def test_plain_simulation_sees_the_rate_on_every_network(network, target, errors):
     check_by_plain_simulation(NETWORKS[network], "ca", target, target, errors)
 
@@ -114,6 +115,7 @@ def mean_time(settings, scheme, target):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_order_2_optimality():
     """The delay behind `central` levels off, but for `local`. Each time is good to about 0.05."""
     targets = (1e-3, 1e-6, 1e-9)

@@ -67,12 +67,14 @@ def test_each_node_keeps_its_rate_under_a_declared_fault(fault):
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("topology", ["ring:12,2", IRREGULAR])
+@pytest.mark.long
 def test_each_node_keeps_its_rate_on_larger_graphs(topology, fault):
     check_declared(topology, fault, 0.01, 600)
 
 
 @slow
 @pytest.mark.parametrize(("fault", "family"), [("partition", "laplace"), ("crash", "gaussian")])
+@pytest.mark.long
 def test_a_rarer_rate_is_kept_too(fault, family):
     check_declared("line:4", fault, 2e-4, 300, {"model.h1.mean": 0.7, "model.family": family})
 
@@ -143,6 +145,7 @@ def test_a_node_that_is_cut_off_unplanned_errs_at_most_twice_as_often(topology, 
 @slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("topology", ["ring:12,2", IRREGULAR])
+@pytest.mark.long
 def test_a_live_node_that_is_cut_off_from_the_page_keeps_its_rate(topology):
     flags = ["--topology", topology, "--alpha", 0.01, "--beta", 0.01, "--trials", 1000]
     run = cli.start("run", *flags, "--web", f"{cli.own_host()}:7780", "--out", "live", "--json")

@@ -39,6 +39,7 @@ def test_an_example_is_short_uses_public_names_and_passes_the_check(file):
         pytest.param("quantised", LOSS, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.long
 def test_an_example_decides_the_same_live_and_simulated(name, flags):
     file = copied(name)
     live = cli.result_of("run", file, *flags, "--out", "live")
@@ -57,6 +58,7 @@ def test_the_rayleigh_example_keeps_wald_s_bound():
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
+@pytest.mark.long
 def test_the_quantised_example_keeps_its_rate_and_more_bits_decide_sooner():
     script = copied("quantised").with_name("sweep.sh")
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"

@@ -141,6 +141,7 @@ def compared(sums):
 @pytest.mark.parametrize(
     "drifts", [[0.045] * 12, [0.045] * 3, [8, 1e-3, 1e-3], [5, 0.5, 0.05, 0.005]]
 )
+@pytest.mark.long
 def test_no_healthy_sensor_is_at_odds_in_a_million_slots(drifts):
     rng, means = np.random.default_rng(0), 10 * np.array(drifts)
     truths = np.repeat(rng.choice([-1, 1], 2000), 50)[:, None]

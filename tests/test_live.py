@@ -50,6 +50,7 @@ def test_the_default_run_tells_a_new_user_everything():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_live_run_agrees_with_the_reference_table():
     found = cli.result_of("run", "--trials", 300, "--set", "test.thresholds=[7,7]", "--out", "live")
     error = standard_error(stopping_times(cli.records("live")))
@@ -141,6 +142,7 @@ def test_a_paced_run_takes_its_time_and_a_delay_really_delays():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_seven_processes_replay_the_room_to_its_end(data):
     recording = data / "recordings" / "Occupancy_Estimation.csv"
     live = run_and_simulate(

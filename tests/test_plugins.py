@@ -86,6 +86,7 @@ def test_a_model_s_memory_lasts_for_one_trial_of_a_recording():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_thresholds_from_simulation_keep_both_rates(tables):
     targets, steps = {"test.alpha": 0.1, "test.beta": 0.05, "network.topology": "line:2"}, []
     token = progress.watcher.set(lambda *step: steps.append(step))

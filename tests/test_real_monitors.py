@@ -83,6 +83,7 @@ def test_the_pump_rig(data):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_52_live_nodes_of_the_plant_raise_the_simulators_alarms(data):
     settings = [plant_monitor(data), "--set", f"source.path={data / 'plant/d05_te.dat'}"]
     settings += ["--set", "source.rows=[1,400]", "--set", "clock.patience=60s"]

@@ -87,6 +87,7 @@ def test_design_prints_every_scheme_and_its_json_has_the_fixed_keys():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_paper_command_writes_its_figures_and_numbers():
     cli.dsprt("paper", "--out", "paper")
     rows = list(csv.DictReader(Path("paper/paper.csv").read_text().splitlines()))

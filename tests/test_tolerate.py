@@ -148,6 +148,7 @@ def test_design_shows_the_cost_healthy_and_at_worst():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("tolerate", "healthy", "worst"), [(1, 19.8, 25.1), (2, 26.8, 39.8)])
+@pytest.mark.long
 def test_on_the_first_network_of_the_paper(tolerate, healthy, worst):
     """The stopping times are those of an independent simulation, as node 0 sees them."""
     tables = {"test": {"scheme": "sd", "tolerate": tolerate, "thresholds": "calibrated"}}

@@ -23,6 +23,7 @@ def column(folder, name):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_experiment():
     follow("experiment.md")
     assert "Latency" in Path("live/report.html").read_text()
