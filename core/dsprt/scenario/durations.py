@@ -28,3 +28,15 @@ def seconds(duration: float | str | None, may_be_long: bool = False) -> float:
     if not match or match[2] not in _UNITS_S or float(match[1]) * _UNITS_S[match[2]] > most_s:
         raise InputError(_EXPECTED[may_be_long])
     return float(match[1]) * _UNITS_S[match[2]]
+
+
+def time_span(span_s: float) -> str:
+    """For people to read, in the unit that they would use.
+
+    >>> time_span(0.02), time_span(45), time_span(5400), time_span(9e5)
+    ('20 ms', '45 s', '90 minutes', '10 days')
+    """
+    for unit_s, name in ((DAY_S, "days"), (3600, "hours"), (60, "minutes")):
+        if span_s >= 2 * unit_s:
+            return f"{span_s / unit_s:,.0f} {name}"
+    return f"{span_s:.3g} s" if span_s >= 0.9995 else f"{span_s * 1e3:.3g} ms"

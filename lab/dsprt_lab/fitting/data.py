@@ -18,11 +18,11 @@ from dsprt.errors import InputError
 from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt.recordings import Recording
 from dsprt.scenario import SourceSpec
+from dsprt.scenario.durations import time_span
 from dsprt.text.spelling import composed
 from dsprt_lab.fitting.columns import choose_fields, why_no_sensor
 from dsprt_lab.fitting.outliers import outlier_note
 from dsprt_lab.fitting.times import Timing, find_timing, is_surely_time, time_columns
-from dsprt_lab.results.wording import time_span
 
 MIN_ROWS = 20
 """The fewest rows of each hypothesis that a fit accepts."""

@@ -11,6 +11,7 @@ from dsprt import simulate
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.scenario import Scenario, load
+from dsprt.scenario.durations import time_span
 from dsprt.scenario.overrides import set_key, split_key
 from dsprt_lab.fitting.baseline import CAP
 from dsprt_lab.fitting.data import FitData, drop_non_sensors, joined, read_fit_data, read_like
@@ -23,7 +24,6 @@ from dsprt_lab.fitting.spells import State, state_of
 from dsprt_lab.fitting.timed_data import read_timed, settle
 from dsprt_lab.fitting.two_states import fit_two_states
 from dsprt_lab.results.findings import events_seen
-from dsprt_lab.results.wording import time_span
 
 
 def fit(request: FitRequest) -> Fit:

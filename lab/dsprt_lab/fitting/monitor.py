@@ -19,6 +19,7 @@ from dsprt.models.any_change import ENTER
 from dsprt.models.autoregression import MAX_OUTLIERS_IN_A_ROW
 from dsprt.models.laws import SHIFTS
 from dsprt.scenario import Scenario
+from dsprt.scenario.durations import time_span
 from dsprt.simulation.setup import start_network
 from dsprt.thresholds.choice import choose_thresholds
 from dsprt.trials.trimming import start_rule
@@ -28,7 +29,6 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.weight import WEIGHTS
-from dsprt_lab.results.wording import time_span
 
 _ROWS_IN_REPLAY = 5000
 _OUTAGE_GAPS = 20

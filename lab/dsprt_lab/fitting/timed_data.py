@@ -12,6 +12,7 @@ from dsprt.limits import MAX_FIT_CELLS, MAX_NAME_CHARS
 from dsprt.recordings import replayed, survey_all
 from dsprt.recordings.timed import TimedRecording
 from dsprt.scenario import Scenario, Sensor, SourceSpec
+from dsprt.scenario.durations import time_span
 from dsprt.scenario.schema import Clock
 from dsprt.scenario.writing import as_table
 from dsprt.simulation.rows import read_blocks
@@ -19,7 +20,6 @@ from dsprt.trials.rules import UNKNOWN
 from dsprt_lab.fitting.columns import why_no_sensor
 from dsprt_lab.fitting.data import FitData, check_width, drop_overflowing
 from dsprt_lab.fitting.shapes import TimedSources
-from dsprt_lab.results.wording import time_span
 
 _ROUND_S = np.concatenate(
     (

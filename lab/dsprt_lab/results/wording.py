@@ -26,18 +26,6 @@ def duration(seconds: float | None) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:,.1f} s"
 
 
-def time_span(seconds: float) -> str:
-    """A long duration, in the unit that people would use.
-
-    >>> time_span(0.02), time_span(45), time_span(5400), time_span(9e5)
-    ('20 ms', '45 s', '90 minutes', '10 days')
-    """
-    for unit_s, name in ((86_400, "days"), (3600, "hours"), (60, "minutes")):
-        if seconds >= 2 * unit_s:
-            return f"{seconds / unit_s:,.0f} {name}"
-    return f"{seconds:.3g} s" if seconds >= 1 else duration(seconds)
-
-
 def rate_within(value: float | None, interval: Interval | None) -> str:
     return rate(value) + (f" (95%: {rate(interval[0])} to {rate(interval[1])})" if interval else "")
 

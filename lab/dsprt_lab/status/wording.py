@@ -6,7 +6,8 @@ from datetime import datetime
 from dsprt.errors import listing
 from dsprt.incidents.joining import when
 from dsprt.results.summary import Incident
-from dsprt_lab.results.wording import DASH, time_span
+from dsprt.scenario.durations import time_span
+from dsprt_lab.results.wording import DASH
 from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 
 INCIDENT_HEADINGS = ["incident", "raised", "lasted", "evidence from"]
