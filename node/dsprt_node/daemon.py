@@ -13,6 +13,7 @@ from dsprt.wire.control import NO_SINK, Assignment, Dismiss, Hello, Peer, Roster
 from dsprt.wire.parties import SINK, node_holder
 from dsprt_node.actions.notify import check_addresses
 from dsprt_node.actions.runner import ActionRunner
+from dsprt_node.learned_file import LearnedFile
 from dsprt_node.machine import Node
 from dsprt_node.machine.alone import lone_assignment
 from dsprt_node.sources import open_source
@@ -99,6 +100,8 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             if not surveyed and (survey := source.survey()):
                 hello.rows, hello.notes = survey.rows, survey.notes[:100]
         actions = stack.enter_context(closing(ActionRunner(sensor.action, name)))
+        # Its model is the coordinator's, which may be learned even if that of its own file is not.
+        learned = stack.enter_context(closing(LearnedFile(name, sensor.source)))
         node = Node(
             hello,
             source,
@@ -113,13 +116,18 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
                 is_real=sensor.source.is_real,
             ),
             when_alone=lone_assignment(scenario, name, plugins),
+            learned=learned.memory,
         )
-        _loop(node, coordinator, sockets, actions)
+        _loop(node, coordinator, sockets, actions, learned)
     return coordinator.with_diagnosis(node.exit) if node.exit and not node.crashed else None
 
 
 def _loop(
-    node: Node, coordinator: CoordinatorConnection, sockets: NodeSockets, actions: ActionRunner
+    node: Node,
+    coordinator: CoordinatorConnection,
+    sockets: NodeSockets,
+    actions: ActionRunner,
+    learned: LearnedFile,
 ) -> None:
     poller = Poller([sockets.inbox, sockets.sink, *coordinator.sockets])
     log = RateLimitedLog(__name__)
@@ -151,6 +159,8 @@ def _loop(
         while out.to_sink:
             sockets.sink.send(out.to_sink.pop(0))
         del out.decisions[:], out.incidents[:]
+        if learned.memory.is_due:
+            learned.save()
         if out.log:
             log.write(out.log, now_s)
 
@@ -162,7 +172,7 @@ def _act(node: Node, actions: ActionRunner, now_s: float) -> bool:
     out, announcer = node.out, node.announcer
     if watcher is node.participant:
         actions.on_run(watcher.assignment.ids)
-    for decision in out.decisions:
+    for decision in () if watcher.is_muted(now_s) else out.decisions:
         actions.on_decision(decision, is_alarm=watcher.assignment.monitor)
     for incident in out.incidents:
         actions.on_incident(incident)

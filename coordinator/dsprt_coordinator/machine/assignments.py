@@ -7,7 +7,7 @@ from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.schemes import NodeInfo
 from dsprt.wire.codec import encode
-from dsprt.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster
+from dsprt.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster, Upkeep
 from dsprt_coordinator.machine.members import ASSUMED_SINK_REVISION, Member, Members
 
 
@@ -62,6 +62,7 @@ class Assignments:
             tolerate=test.tolerate or 0,
             ideal_sensors=plan.has_ideal_sensors,
             hold=plan.hold,
+            arl=test.arl,
             ids=ids if scenario.is_monitor else [],
         )
 
@@ -69,6 +70,7 @@ class Assignments:
         if node not in self._rosters:
             sink, by_index = self._members.sink, self._members.by_index
             orders = sink.status if sink else MemberStatus()
+            upkeep = orders.upkeep or Upkeep()
             others = [
                 by_index[other] for other in self._plan.links.neighbours[node] if other in by_index
             ]
@@ -81,6 +83,8 @@ class Assignments:
                     if by_index[node].hello.revision >= 3 or not order.fault.alters_readings
                 ],
                 watched=orders.watched,
+                muted_until_s=upkeep.muted_until_s,
+                relearn=upkeep.relearn.get(self._plan.graph.ids[node], 0),
                 sink_revision=sink.hello.revision if sink else ASSUMED_SINK_REVISION,
             )
             roster.digest = 1 + zlib.crc32(encode(roster))

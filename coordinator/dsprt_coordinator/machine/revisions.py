@@ -36,6 +36,8 @@ def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
     for sensor in scenario.sensors if is_sink else [scenario.sensor(hello.id)]:
         if sensor.model.limits:
             yield "model.limits"
+        if sensor.model.is_learned:
+            yield 'model.family = "learned"'
     for sensor in scenario.sensors if is_sink else ():
         keys = ("max_age", "time", "time_format", "timezone", "start", "end", "unit")
         yield from (f"source.{key}" for key in keys if getattr(sensor.source, key) is not None)

@@ -160,10 +160,7 @@ class ActiveRun:
             self._relay.on_status(member, self._scheduler.clock_s(now_s), now_s)
         if status.failure:
             self.abort("failed", f"{name}: {status.failure}"[:MAX_TEXT_CHARS], now_s)
-        if member.index == SINK_INDEX and (old.injected, old.watched) != (
-            status.injected,
-            status.watched,
-        ):
+        if member.index == SINK_INDEX and _for_rosters(old) != _for_rosters(status):
             self.assignments.invalidate_rosters()
             self._broadcast(now_s)
         if status.leaving == "crash":
@@ -294,6 +291,10 @@ class ActiveRun:
         self._outputs.log.append(text)
         if not self._end_sent:
             self._outbox.add(Event(clock_s, text, None, kind))
+
+
+def _for_rosters(of_sink: MemberStatus) -> tuple[object, ...]:
+    return of_sink.injected, of_sink.upkeep, of_sink.watched
 
 
 def _because(cause: str) -> str:

@@ -10,7 +10,7 @@ from math import inf
 
 from dsprt.experiment.plan import TRACE_ALL, Plan
 from dsprt.wire.records import Counters, Record, Sample
-from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.orders import Storable
 
 _SLOTS_HELD = 30
 _SHARE_OF_AGE = 0.1
@@ -29,7 +29,7 @@ class DeferredRecords:
         self._samples: list[Sample] = []
         self.due_s = inf
 
-    def hold(self, records: Sequence[Record | Order], clock_s: float, now_s: float) -> bool:
+    def hold(self, records: Sequence[Storable], clock_s: float, now_s: float) -> bool:
         """Take the records if all of them can wait, and it is not yet time to store any."""
         is_due = now_s >= self.due_s or len(self._samples) > _MAX_SAMPLES
         if is_due or not all(type(record) in self._kinds for record in records):

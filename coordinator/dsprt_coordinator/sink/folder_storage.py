@@ -10,12 +10,12 @@ from msgspec.structs import replace
 from dsprt.errors import InputError, RunError
 from dsprt.experiment.plan import Plan
 from dsprt.trials import trial_end
-from dsprt.wire.control import Hello, SinkAssignment, Tick
-from dsprt.wire.records import End, Record
+from dsprt.wire.control import Hello, SinkAssignment, Tick, Upkeep
+from dsprt.wire.records import End
 from dsprt_coordinator.sink.machine import RunIsOverError
 from dsprt_coordinator.storage import damage
 from dsprt_coordinator.storage.folders import UnwritableError, claim, disk_trouble, folder_of
-from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.orders import Order, Storable
 from dsprt_coordinator.storage.pruning import trim_logs
 from dsprt_coordinator.storage.reader import DamagedStoreError, StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME, check_sqlite
@@ -120,13 +120,13 @@ class FolderStorage:
         hello = Hello(role="sink", address=":0", run=run.id, experiment=plan.digest())
         return replace(hello, rows=plan.rows, tick=tick, outcomes=outcomes)
 
-    def open(self, assignment: SinkAssignment) -> list[Order]:
+    def open(self, assignment: SinkAssignment) -> tuple[list[Order], Upkeep]:
         if self._assignment and not self._out:  # The monitor has gone on to another run.
             self.close()
             self._store = None
         self._assignment, self._is_open = assignment, False
         with StoredRun(self._opened().folder) as run:
-            return run.orders()
+            return run.orders(), run.upkeep()
 
     def _opened(self) -> Store:
         """Raises RunError while the disk fails it, and InputError if waiting cannot help."""
@@ -172,7 +172,7 @@ class FolderStorage:
         warnings, self._warnings = self._warnings, []
         return warnings
 
-    def commit(self, records: Sequence[Record | Order]) -> None:
+    def commit(self, records: Sequence[Storable]) -> None:
         try:
             self._opened().commit(records)
         except DamageFoundError:

@@ -35,14 +35,15 @@ from dsprt.wire.control import (
     MemberStatus,
     SinkAssignment,
     Tick,
+    Upkeep,
     Wait,
 )
 from dsprt.wire.membership import Membership
 from dsprt.wire.parties import node_holder
-from dsprt.wire.records import Counters, End, Event, Outcome, Record, Sample, Windows
+from dsprt.wire.records import Counters, End, Event, Outcome, Sample, Windows
 from dsprt_coordinator.sink.deferral import DeferredRecords
 from dsprt_coordinator.sink.health import WindowGatherer
-from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.orders import Order, Storable
 
 _COMMIT_EVERY_S, _RETRY_S = 0.05, 0.5
 _TIDY_EVERY_S = 2.0
@@ -61,7 +62,7 @@ class SinkStorage(Protocol):
     def progress(self) -> Hello | None:
         """A hello that describes the stored run, from which a coordinator can resume, or None."""
 
-    def open(self, assignment: SinkAssignment) -> list[Order]:
+    def open(self, assignment: SinkAssignment) -> tuple[list[Order], Upkeep]:
         """Start or resume the run; returns its orders. Raises InputError or RunError.
 
         After a RunError, each commit tries again.
@@ -70,7 +71,7 @@ class SinkStorage(Protocol):
     def take_warnings(self) -> list[str]:
         """What has happened to the store's files since the last call."""
 
-    def commit(self, records: Sequence[Record | Order]) -> None:
+    def commit(self, records: Sequence[Storable]) -> None:
         """Store all the records or none of them. Raises RunError."""
 
     def tidy(self) -> list[str]:
@@ -89,13 +90,14 @@ class Sink:
         self.tick = Tick(trial=0)
         self.end: End | None = None
         self.orders: list[Order] = []
+        self.upkeep = Upkeep()
         self.on_live_update: Callable[[LiveUpdate, float], None] | None = None
         self._hello, self._storage, self.run = hello, storage, 0
         self.address = hello.address
         """The shell keeps this up to date."""
         self._membership = Membership(wait_s, now_s)
         self._pending: dict[bytes, Batch] = {}
-        self._own: list[Record | Order] = []
+        self._own: list[Storable] = []
         self._commit_s = self._heartbeat_s = now_s
         self._leave_by_s = inf
         self._windows: WindowGatherer | None = None
@@ -140,8 +142,9 @@ class Sink:
     def _join_run(self, assignment: SinkAssignment, now_s: float) -> None:
         """Raises InputError."""
         self._pending, self._own, self.orders, self.store_error = {}, [], [], ""
+        self.upkeep = Upkeep()
         try:
-            self.orders = self._storage.open(assignment)
+            self.orders, self.upkeep = self._storage.open(assignment)
         except RunError as error:
             self._note_store_error(error)
         self.plan, self.run = assignment.plan, assignment.run
@@ -194,6 +197,12 @@ class Sink:
             if order.number == number:
                 lifted = replace(order, until_trial=trial, until_slot=slot, until_s=clock_s)
                 self._record_order(lifted)
+
+    def order_upkeep(self, upkeep: Upkeep, what: str) -> None:
+        """`what` is for the run's events."""
+        self.upkeep, self._heartbeat_s = upkeep, -inf
+        self._own += [upkeep, Event(self.tick.clock_s, what, None, "note")]
+        self.log.append(what)
 
     def stop(self, now_s: float) -> None:
         """The user wants this process to end. The coordinator may be ending the run too."""
@@ -254,7 +263,7 @@ class Sink:
             self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
         self.store_error = str(error)
 
-    def _store(self, records: list[Record | Order], now_s: float) -> None:
+    def _store(self, records: list[Storable], now_s: float) -> None:
         assert self._deferred
         if not (self.end or self._deferred.hold(records, self.tick.clock_s, now_s)):
             self._storage.commit([*self._deferred.records, *records])
@@ -293,6 +302,7 @@ class Sink:
             status = MemberStatus(injected=injected, watched=bool(self.on_live_update))
             if self.store_error and self.on_counters:
                 status.watched = True  # The nodes' batches are held up, but their updates are not.
+            status.upkeep = None if self.upkeep == Upkeep() else self.upkeep
             status.address, status.cannot_store = self.address, bool(self.store_error)
             self.to_coordinator.append(encode(status))
 

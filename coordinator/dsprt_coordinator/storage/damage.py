@@ -25,6 +25,8 @@ _KEYS = {
     "counters": "life",
     "orders": "number",
     "pruned": "name",
+    "learned": "node",
+    "upkeep": "number",
     "readings": "rowid",
     "samples": "trial",
 }

@@ -7,6 +7,8 @@ from msgspec.structs import replace
 
 from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
+from dsprt.wire.control import Upkeep
+from dsprt.wire.records import Record
 
 _DELIVERY_S = 2.0
 """An ordered crash or pause happens once, so it is sent only for long enough to reach the node."""
@@ -34,3 +36,6 @@ class Order(Struct, frozen=True):
             what += f" for {self.fault.last} slots"
         until = "" if self.until_s is None else f", healed at {self.until_s:.1f} s"
         return f"{what}, ordered at {self.from_s:.1f} s in trial {self.from_trial}{until}"
+
+
+Storable = Record | Order | Upkeep

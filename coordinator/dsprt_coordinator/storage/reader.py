@@ -8,16 +8,18 @@ from datetime import UTC, datetime
 from itertools import groupby, starmap
 from operator import attrgetter
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import msgspec
 
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.incidents.joining import IncidentJoiner, from_alarms
+from dsprt.learning.state import LearnedState
 from dsprt.limits import ENDLESS
 from dsprt.results.summary import Incident
 from dsprt.trials import trial_end
+from dsprt.wire.control import Upkeep
 from dsprt.wire.records import (
     Alarm,
     Counters,
@@ -37,6 +39,8 @@ from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
 _WAL_MODE_AT = 18
 """This byte of an SQLite file is 2 while the file has a write-ahead log."""
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+Decoded = TypeVar("Decoded")
 
 
 class DamagedStoreError(InputError):
@@ -217,6 +221,26 @@ class StoredRun:
     def readings(self) -> Iterator[Readings]:
         rows = self._rows("SELECT * FROM readings ORDER BY row") if self._version >= 4 else ()
         return starmap(Readings, rows)
+
+    def newer_readings(self, after: int, since: float) -> Iterator[tuple[int, Readings]]:
+        """Those stored after the one with that number, from this time on, each with its number."""
+        query = "SELECT rowid, * FROM readings WHERE rowid > ? AND time >= ?"
+        rows = self._rows(query, after, since) if self._version >= 4 else ()
+        return ((number, Readings(*row)) for number, *row in rows)
+
+    def learned_at_start(self) -> dict[int, LearnedState]:
+        rows = self._rows("SELECT * FROM learned") if self._version >= 4 else ()
+        return {node: self._decoded(text, LearnedState) for node, text in rows}
+
+    def upkeep(self) -> Upkeep:
+        row = self.one("SELECT json FROM upkeep") if self._version >= 4 else ()
+        return self._decoded(row[0], Upkeep) if row else Upkeep()
+
+    def _decoded(self, text: str, kind: type[Decoded]) -> Decoded:
+        try:
+            return msgspec.json.decode(text, type=kind)
+        except (msgspec.MsgspecError, TypeError) as error:
+            raise self._unreadable(error) from None
 
     def nodes_with_readings(self) -> set[int]:
         rows = self._rows("SELECT DISTINCT node FROM readings") if self._version >= 4 else ()

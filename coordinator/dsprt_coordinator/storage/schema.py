@@ -31,8 +31,10 @@ CREATE TABLE IF NOT EXISTS pruned (name TEXT PRIMARY KEY, until REAL NOT NULL) W
 ADDED_IN_4 = """
 CREATE TABLE IF NOT EXISTS readings (
     row INTEGER, node INTEGER, rows_before INTEGER, time REAL NOT NULL, packed BLOB NOT NULL,
-    PRIMARY KEY (row, node, rows_before)
+    low REAL, high REAL, PRIMARY KEY (row, node, rows_before)
 );
+CREATE TABLE IF NOT EXISTS learned (node INTEGER PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS upkeep (number INTEGER PRIMARY KEY, json TEXT NOT NULL);
 """
 """An older run is read as if these tables were empty, and gets them if a sink resumes it."""
 

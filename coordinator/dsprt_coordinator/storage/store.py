@@ -15,6 +15,7 @@ from msgspec.structs import astuple
 from dsprt import __version__
 from dsprt.errors import RunError
 from dsprt.experiment.plan import Plan
+from dsprt.wire.control import Upkeep
 from dsprt.wire.records import (
     Alarm,
     Counters,
@@ -23,15 +24,15 @@ from dsprt.wire.records import (
     Excerpt,
     HealthChange,
     Label,
+    LearnedAtStart,
     NodeIncident,
     Outcome,
     Readings,
-    Record,
     Sample,
 )
 from dsprt_coordinator.storage import pruning
 from dsprt_coordinator.storage.folders import disk_trouble, lock
-from dsprt_coordinator.storage.orders import Order
+from dsprt_coordinator.storage.orders import Order, Storable
 from dsprt_coordinator.storage.reader import is_damage
 from dsprt_coordinator.storage.schema import (
     ADDED_IN_2,
@@ -48,7 +49,9 @@ _STATEMENTS: dict[type, str] = {
     Outcome: "INSERT OR IGNORE INTO outcomes VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
     Alarm: "INSERT OR IGNORE INTO alarms VALUES (?, ?, ?, ?)",
     Sample: "INSERT OR IGNORE INTO samples VALUES (?, ?, ?, ?, ?)",
-    Readings: "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, ?)",
+    Readings: "INSERT OR IGNORE INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)",
+    LearnedAtStart: "INSERT OR IGNORE INTO learned VALUES (?, ?)",
+    Upkeep: "INSERT OR REPLACE INTO upkeep VALUES (1, ?)",
     Label: "INSERT OR IGNORE INTO labels VALUES (?, ?, ?)",
     Event: "INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?)",
     HealthChange: "INSERT OR IGNORE INTO health VALUES (?, ?, ?, ?, ?)",
@@ -98,7 +101,7 @@ class Store:
             draft.rename(self._path)
         self.commit([])
 
-    def commit(self, records: Sequence[Record | Order]) -> None:
+    def commit(self, records: Sequence[Storable]) -> None:
         rows = defaultdict(list)
         for record in records:
             rows[type(record)].append(_row(record))
@@ -178,9 +181,13 @@ def move_with_log(file: Path, to: Path) -> None:
     file.rename(to)
 
 
-def _row(record: Record | Order) -> tuple[Any, ...]:
+def _row(record: Storable) -> tuple[Any, ...]:
     if isinstance(record, Counters):
         return record.life, record.serial, _json(msgspec.structs.asdict(record))
+    if isinstance(record, LearnedAtStart):
+        return record.node, _json(record.state)
+    if isinstance(record, Upkeep):
+        return (_json(record),)
     if isinstance(record, NodeIncident | Excerpt):
         return tuple(_json(of) if isinstance(of, list) else of for of in astuple(record))
     return (record.number, _json(record)) if isinstance(record, Order) else astuple(record)

@@ -17,7 +17,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.learning.neighbour_views import STARTING, NeighbourViews
-from dsprt.learning.own_views import OwnViews, StepEnd
+from dsprt.learning.own_views import MEAN_BLOCKS, OwnViews, StepEnd
 from dsprt.learning.pace import Pace
 from dsprt.learning.smoothing import Smoothed, Smoother
 from dsprt.learning.state import LearnedState
@@ -30,6 +30,8 @@ _PAST_LIMIT = 2.0
 """The thresholds that each reading past a limit adds. One would not do while others fall back."""
 _FADING_BLOCKS = 3
 """The statistic sinks by one threshold in this time, so that a dead sensor's share fades."""
+_SHIFT_MARGIN = 2.0
+"""A shift may begin on the far side of the mean, and the mean starts to follow it at once."""
 _BY_PAIR = ("moments", "counts", "new_products", "new_counts")
 _LASTING = ("steps", "mean", "resolution", "own_peaks", "neighbour_peaks", "moments", "counts")
 """The arrays that do not belong to the block under way."""
@@ -62,13 +64,13 @@ class Learner:
         self.others = NeighbourViews(sensors, self.width, pace, depth)
         self._slot, self._given = np.zeros((2, sensors))
         """The last slot seen, and the share that the LLRs have given so far."""
-        self._compared = np.zeros((sensors, 2))
+        self._compared: Floats = np.zeros((sensors, 2))
         """The latest shares of the neighbours' views."""
         self._parts: list[tuple[slice, StepEnd | None]] = []
         self._levels: Floats = np.zeros((sensors, 0))
-        self._sent, self._is_read = self._levels, self._levels > 0
-        self._is_watching = self._is_read
-        self.shares = np.zeros((sensors, len(VIEWS), 0))
+        self._sent: Floats = self._levels
+        self._is_read = self._is_watching = np.zeros((sensors, 0), dtype=bool)
+        self.shares: Floats = np.zeros((sensors, len(VIEWS), 0))
         """[sensor, view, slot], for the slots last observed."""
 
     def observe(self, readings: Floats, first: int) -> Floats:
@@ -117,10 +119,21 @@ class Learner:
         llrs: Floats = self._unit * np.where(is_past, _PAST_LIMIT, np.diff(given) - self._fading)
         return llrs * counts
 
+    def latest_shares(self, sensor: int) -> list[float]:
+        return self.shares[sensor, :, -1].tolist() if self.shares.size else [0.0]
+
     def normal_range(self, sensor: int) -> tuple[float, float] | None:
         """The readings that the level view takes for normal just now, once it has a limit."""
         mean, limit = float(self.own.mean[sensor]), float(self.own.tails.limit[sensor, 0, 0])
         return (mean - limit, mean + limit) if limit < math.inf else None
+
+    def sensitivity(self, sensor: int) -> tuple[float, float]:
+        """Of a change in this sensor alone: the lasting shift that it sees, and the drift in one
+        slot below which the mean keeps up.
+        """
+        slow = float(self.others.tails.limit[sensor, 1, 0]) / self.others.gain(sensor)
+        least = min(float(self.own.tails.limit[sensor, 0, 0]), slow)
+        return _SHIFT_MARGIN * least, least / (MEAN_BLOCKS * self.pace.block)
 
     def slots_to_learn(self, sensor: int) -> int:
         """If readings keep coming. Once it watches, this is minus the slots that it has watched."""

@@ -34,7 +34,7 @@ class NeighbourViews:
         self.slow, self.sums = np.zeros(sensors), np.zeros((sensors, 2))
         """`sums` are the count and the total of the errors in the step under way."""
         self._weights, self._floor = np.zeros((sensors, size, 1)), np.ones((sensors, 1))
-        self._covariance = np.zeros((sensors, size, size))
+        self._covariance: Floats = np.zeros((sensors, size, size))
 
     def judge(self, levels: Floats, sent: Floats, heard: Floats) -> Floats:
         """For slots within one step, each view's excess as [sensor, view, slot].
@@ -59,6 +59,12 @@ class NeighbourViews:
         self.new_products += known @ known.transpose(0, 2, 1)
         self.new_counts += is_learned @ is_learned.transpose(0, 2, 1)
         return excess
+
+    def gain(self, sensor: int) -> float:
+        """By how much its errors are scaled up, if all of its neighbours are heard."""
+        weights, covariance = np.append(1.0, self._weights[sensor, 1:]), self._covariance[sensor]
+        floor = self._floor[sensor, 0]
+        return float(np.sqrt((covariance[0, 0] + floor) / (weights @ covariance @ weights + floor)))
 
     def end_step(self, end: StepEnd) -> None:
         count, total = self.sums.T

@@ -9,7 +9,7 @@ from dsprt.learning.pace import Pace
 from dsprt.learning.smoothing import NO_CHANGE, Smoothed, guessed_resolution
 from dsprt.learning.tails import Tails
 
-_MEAN_BLOCKS = 2
+MEAN_BLOCKS = 2
 """The moving mean's memory."""
 _PATIENT_BLOCKS = 1
 """Levels past the limit move the mean only after this long, so a shorter event leaves no trace."""
@@ -62,7 +62,7 @@ class OwnViews:
         self.unusual_steps = np.where(ends_step & (past == 0), 0, self.unusual_steps + ends_step)
         total = np.where(self.unusual_steps > _PATIENT_BLOCKS * block, total, total - past_total)
         self.steps += ends_step
-        self.mean += total / np.maximum(1, count * np.minimum(self.steps, _MEAN_BLOCKS * block))
+        self.mean += total / np.maximum(1, count * np.minimum(self.steps, MEAN_BLOCKS * block))
         self.sums = np.zeros(self.sums.shape)
         ends_block = ends_step & (self.steps % block == 0)
         if ends_block.any():

@@ -13,7 +13,8 @@ NO_PEAK = -1.0
 _LEAST_PEAKS = 2
 _LEAST_SCALE = 1 / 3
 """As a share of where the tail starts. A real site has rare days that three weeks do not show."""
-_ASIDE, _PEAKS_TO_SET_ASIDE = 2.5, 5
+_PEAKS_TO_SET_ASIDE = 5
+ASIDE = 2.5
 """A peak is no part of the tail if it is this many times the third highest."""
 
 
@@ -47,7 +48,7 @@ class Tails:
         """No tail starts below the sensor's resolution, or its last digit would raise alarms."""
         floor = resolution[:, None, None]
         ranked = -np.sort(-self.peaks, axis=2)
-        is_aside = ranked > _ASIDE * np.maximum(ranked[..., 2:3], floor)
+        is_aside = ranked > ASIDE * np.maximum(ranked[..., 2:3], floor)
         is_aside &= ranked[..., _PEAKS_TO_SET_ASIDE - 1, None] != NO_PEAK
         self.has_set_aside = is_aside.any(axis=(1, 2))
         ranked = -np.sort(-np.where(is_aside, NO_PEAK, ranked), axis=2)

@@ -8,9 +8,10 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.learning.learner import Learner, Target
+from dsprt.learning.neighbour_views import STARTING
 from dsprt.learning.pace import Pace
 from dsprt.learning.state import MAX_NEIGHBOURS, LearnedState
-from dsprt.models.base import Context, Hypotheses, RunningModel
+from dsprt.models.base import MAX_READING, Context, Hypotheses, RunningModel
 
 LEARNED = "learned"
 
@@ -55,6 +56,11 @@ class Learned(Hypotheses):
 
     def unweighted(self) -> Self:
         return replace(self, weight=1.0)
+
+
+def is_level(value: float) -> bool:
+    """Whether a neighbour's model can have sent it."""
+    return abs(value) <= 2 * MAX_READING or value == STARTING
 
 
 def start_learner(models: Sequence[Learned]) -> Learner:

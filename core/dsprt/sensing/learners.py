@@ -32,7 +32,7 @@ class Learners:
 
     def llrs(self, readings: Floats, first: int, is_heard: Bools | bool = True) -> Floats:
         """The readings and the LLRs are [node, slot], and `is_heard` is [arc, slot]."""
-        sent, llrs = np.zeros((2, *readings.shape))
+        sent, llrs = np.zeros(readings.shape), np.zeros(readings.shape)
         for nodes, learner, _ in self.groups:
             sent[nodes] = learner.observe(readings[nodes], first)
         nothing = np.full((1, readings.shape[1]), np.nan)

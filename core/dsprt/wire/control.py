@@ -49,6 +49,15 @@ class Injected(Struct, frozen=True):
 InjectedFaults = Annotated[list[Injected], Meta(max_length=MAX_FAULTS)]
 
 
+class Upkeep(Struct, frozen=True):
+    """What a site's owner has ordered."""
+
+    muted_until_s: Seconds = 0.0
+    """On the run's clock, so that it ends even if the hub is gone."""
+    relearn: dict[ShortText, Count] = {}
+    """By node id, the number of its latest order to learn afresh. It obeys each number once."""
+
+
 class Tick(Message, kw_only=True):
     """The whole state of the run. Each tick replaces all earlier ones, so one may be lost."""
 
@@ -182,6 +191,7 @@ class Assignment(Message, kw_only=True):
     """For a monitor, those of all the nodes, so that an incident can name its sensors."""
     row_period_s: Annotated[float, Meta(ge=0, le=1e5)] = 0.0
     """The time that a slot of an unpaced run stands for, if the scenario says."""
+    arl: Annotated[float, Meta(ge=2, le=1e12)] = 10_000.0
 
     def node_info(self, trial: int, restarted: bool) -> NodeInfo:
         return NodeInfo(
@@ -227,6 +237,9 @@ class Roster(Message, kw_only=True):
     injected: InjectedFaults = []
     watched: bool = False
     sink_revision: Count = 0
+    muted_until_s: Seconds = 0.0
+    relearn: Count = 0
+    """This node's part of the `Upkeep`."""
 
 
 class Bulletin(Message):
@@ -269,10 +282,11 @@ class MemberStatus(Message, tag="status", kw_only=True):
     done: bool = False
     """The run is ending, and the sink has all of this node's records."""
     injected: InjectedFaults = []
+    upkeep: Upkeep | None = None
     watched: bool = False
-    """Only the sink sets `injected` and `watched`, which the coordinator copies into rosters.
+    """Only the sink sets these three, which the coordinator copies into rosters.
 
-    They are the faults that a user has ordered, and whether anyone has the live page open.
+    They are what a user has ordered, and whether anyone has the live page open.
     """
 
 

@@ -42,6 +42,8 @@ class Evidence(Struct, Generic[Payload], array_like=True, gc=False):
     """
     bulletin: Bulletin | None = None
     """In a monitor's beacon, while some node is out of the coordinator's reach."""
+    level: float | None = None
+    """In a slot's first sub-round: what the sender's learned model tells its neighbours."""
 
 
 def position(trial: int, slot: int, sub_round: int) -> int:

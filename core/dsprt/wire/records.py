@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from dsprt.common.arrays import Floats
+from dsprt.learning.state import LearnedState
 from dsprt.schemes.definition import Count, Finite
 from dsprt.wire.codec import NodeIndex, Number, Seconds, ShortText
 
@@ -81,6 +82,9 @@ class Readings(TableRecord):
     """That of the first slot, in seconds since 1970 by the node's clock."""
     packed: Annotated[bytes, Meta(max_length=9 * MAX_READINGS + 100)]
     """Little-endian doubles, compressed by zlib. A slot without a reading has NaN."""
+    low: Finite | None = None
+    high: Finite | None = None
+    """The sensor's normal range in the last of those slots, if it has one."""
 
     def unpacked(self) -> Floats:
         """Raises ValueError."""
@@ -94,6 +98,13 @@ class Readings(TableRecord):
 
 def packed(readings: Sequence[float]) -> bytes:
     return zlib.compress(np.array(readings, "<f8").tobytes())
+
+
+class LearnedAtStart(TableRecord):
+    """What a node's learned model knew when the node joined. The first counts, for a replay."""
+
+    node: NodeIndex
+    state: LearnedState
 
 
 class Sample(TableRecord):
@@ -199,6 +210,10 @@ class Counters(Struct, array_like=True, tag="counters"):
     """How old the latest reading already was when the node took it."""
     source_is_stale: bool = False
     in_incident: bool = False
+    normal: tuple[Finite, Finite] | None = None
+    slots_to_learn: Annotated[int, Meta(ge=-(2**50), le=2**50)] | None = None
+    """Only a learned model has it. Once that watches, it is minus the slots that it has watched."""
+    is_muted: bool = False
 
 
 Record = (
@@ -214,4 +229,5 @@ Record = (
     | NodeIncident
     | Excerpt
     | Readings
+    | LearnedAtStart
 )

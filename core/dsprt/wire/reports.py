@@ -61,6 +61,12 @@ class Report(Struct, frozen=True, omit_defaults=True, kw_only=True):
     """Its own readings alone show a change."""
     is_unusual: bool = False
     """They still do. `is_changed` lasts for some time after the change has gone."""
+    view: ShortText = ""
+    """The view in which a learned model found the most evidence."""
+    was_normal: Finite | None = None
+    """Its mean before the change, if it has since come to take the changed readings for normal."""
+    learning_s: Seconds = 0.0
+    """How long it has yet to learn."""
     evidence: Finite = 0.0
     unusual: Finite | None = None
     usual: Finite | None = None

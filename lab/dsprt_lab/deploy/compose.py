@@ -12,7 +12,7 @@ from dsprt.scenario.writing import toml_key, toml_value
 from dsprt.text.spelling import node_path
 from dsprt_lab.deploy import DEPLOYED_WAIT_S
 from dsprt_lab.deploy.access import ContainerAccess
-from dsprt_node.actions.memory import STATE_FOLDER
+from dsprt_node.state_files import STATE_FOLDER
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT
 
 _EXPERIMENT_HEAD = """\

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from dsprt.errors import InputError, listing
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.scenario import Scenario, SourceSpec, load
+from dsprt.scenario import Scenario, Sensor, SourceSpec, load
 from dsprt.scenario.writing import as_table
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.readings import StoredReadings
@@ -41,6 +41,11 @@ def plan_replay(
         if sensor.source.stands_s and scenario.clock.period:  # They are stored with their repeats.
             source = replace(source, max_age=float(scenario.clock.period) / 2)
         nodes[name] = replace(sensor, source=source)
+    for node, state in run.learned_at_start().items():
+        name = before.graph.ids[node]
+        sensor, earlier = nodes.get(name) or scenario.sensor(name), before.scenario.sensor(name)
+        if name in plan.graph.ids and _pace(sensor, scenario) == _pace(earlier, before.scenario):
+            nodes[name] = replace(sensor, model=replace(sensor.model, learned=state))
     test = replace(scenario.test, hold=plan.hold) if scenario.is_monitor else scenario.test
     notes = [*plan.notes, *_notes(run, stored, bool(settings))]
     if not is_steady and any(scenario.sensor(name).model.is_plugin for name in nodes):
@@ -52,6 +57,10 @@ def plan_replay(
     rows += bool(scenario.trials and not settings and run.ending == "complete")
     scenario = replace(scenario, nodes=nodes, test=test)
     return replace(plan, scenario=scenario, rows=min(rows, before.rows or rows), notes=notes)
+
+
+def _pace(sensor: Sensor, scenario: Scenario) -> tuple[object, float]:
+    return sensor.model.learn, scenario.row_period_s
 
 
 def _table_of(plan: Plan) -> dict[str, Any]:
@@ -128,6 +137,8 @@ def _notes(run: StoredRun, stored: StoredReadings, is_changed: bool) -> Iterator
         yield f"The run had unplanned faults, which are not replayed, {may_differ}."
     if run.orders():
         yield f"Faults that were ordered during the run are not replayed, {may_differ}."
+    if run.upkeep().relearn:
+        yield f"Orders to relearn are not replayed, {may_differ}."
     if stored.first > 1:
         yield f"The oldest readings are gone. The replay's slot 1 is the run's {stored.first:,}."
     if stored.without_readings:

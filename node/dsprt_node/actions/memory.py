@@ -1,23 +1,14 @@
 """Remember on disk that an incident is open, so that its end is told even after a power cut.
 
-The file exists only during an incident. A thread writes it, since an SD card can take a while.
+The file exists only during an incident.
 """
-
-import os
-import queue
-import random
-import threading
-from contextlib import suppress
-from pathlib import Path
 
 import msgspec
 
 from dsprt.scenario import ActionSpec
 from dsprt_node.actions.waiting import Problems
 from dsprt_node.machine.notices.own_incidents import OpenIncident
-from dsprt_node.sources.device import explain
-
-STATE_FOLDER = Path("dsprt-state")
+from dsprt_node.state_files import StateFile, digest
 
 
 def to_remember(
@@ -31,50 +22,28 @@ def to_remember(
 
 class IncidentMemory:
     def __init__(self, spec: ActionSpec, node: str, problems: Problems) -> None:
-        """The file is named by the node and its action, so monitors can share a working folder."""
-        digest = random.Random(msgspec.json.encode((node, spec))).getrandbits(48)
-        self._file, self._problems = STATE_FOLDER / f"incident-{digest:012x}.json", problems
-        self.remembered = self._read()
-        self._waiting: queue.Queue[OpenIncident | None] = queue.Queue()
-        threading.Thread(target=self._work, daemon=True).start()
+        self._file = StateFile(f"incident-{digest((node, spec))}.json", self._fail)
+        self._problems, self.remembered = problems, self._read()
 
     def update(self, sensors: list[str] | None, is_waiting: bool) -> None:
         new = to_remember(sensors, is_waiting, self.remembered)
         if new != self.remembered:
             self.remembered = new
-            self._waiting.put(new)
+            self._file.write(msgspec.json.encode(new) if new else None)
 
     def close(self) -> None:
-        self._waiting.join()
+        self._file.close()
 
     def _read(self) -> OpenIncident | None:
         try:
-            return msgspec.json.decode(self._file.read_bytes(), type=OpenIncident)
+            return msgspec.json.decode(self._file.path.read_bytes(), type=OpenIncident)
         except OSError:
             return None
         except msgspec.DecodeError:  # That it is there says enough.
             return OpenIncident([], is_delivered=False)
 
-    def _work(self) -> None:
-        while True:
-            incident = self._waiting.get()
-            try:
-                if self._waiting.empty():  # Otherwise it is out of date already.
-                    self._write(incident)
-            except OSError as error:
-                self._problems.add(
-                    "it cannot note its incident on disk, so after a power cut it may not tell of "
-                    f"its end: {explain(error)}"
-                )
-            self._waiting.task_done()
-
-    def _write(self, incident: OpenIncident | None) -> None:
-        if not incident:
-            with suppress(FileNotFoundError, NotADirectoryError):
-                self._file.unlink()
-            return
-        STATE_FOLDER.mkdir(exist_ok=True)
-        with self._file.open("wb") as file:
-            file.write(msgspec.json.encode(incident))
-            file.flush()
-            os.fsync(file.fileno())
+    def _fail(self, why: str) -> None:
+        self._problems.add(
+            "it cannot note its incident on disk, so after a power cut it may not tell of "
+            f"its end: {why}"
+        )

@@ -8,9 +8,10 @@ import math
 from collections import deque
 
 from dsprt.experiment.plan import TRACE_NONE
-from dsprt.incidents.hold import USUAL_DRIFT, hold_for
+from dsprt.incidents.hold import USUAL_DRIFT, hold_for, learned_hold
 from dsprt.incidents.joining import iso_time
 from dsprt.limits import ENDLESS
+from dsprt.models.learned import Learned
 from dsprt.plugins import Plugins
 from dsprt.scenario import Scenario
 from dsprt.wire.control import NO_SINK, Assignment, Roster, Tick
@@ -36,7 +37,9 @@ def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignme
         b = max(b, test.thresholds[1])
     model = plugins.hypotheses(sensor.model, period_s)
     drift = model.divergence(1) if model.has_law and not sensor.model.change else USUAL_DRIFT
-    delay = b / max(drift * model.weight, 1e-9)
+    hold = hold_for(b / max(drift * model.weight, 1e-9), scenario)
+    if isinstance(model, Learned):
+        hold = learned_hold(model.pace.step, scenario)
     return Assignment(
         run=0,
         experiment="",
@@ -59,7 +62,8 @@ def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignme
         faults=[],
         tracing=TRACE_NONE,
         valid=sensor.source.valid,
-        hold=int(test.hold or hold_for(delay, scenario)),
+        hold=test.hold or hold,
+        arl=test.arl,
         ids=[name],
     )
 

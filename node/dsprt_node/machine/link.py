@@ -6,6 +6,7 @@ from typing import Any
 
 from dsprt.errors import ProtocolError
 from dsprt.faults.planned import Absence
+from dsprt.models.learned import is_level
 from dsprt.wire.control import Neighbour, Tick
 from dsprt.wire.evidence import BEACON, DROPPED, Evidence
 from dsprt.wire.parties import node_holder
@@ -13,6 +14,7 @@ from dsprt.wire.records import LinkCounters
 
 _LIVES_REMEMBERED = 64
 _MAX_INBOX = 512
+_MAX_LEVELS = 16
 _MAX_ROUND_TRIP_S = 1e6
 _MAX_CLOCK_S = 1e11
 
@@ -30,6 +32,8 @@ class NeighbourLink:
         self.life: int | None = None
         self.inbox: dict[int, Any] = {}
         """Payloads by position. None is one that an injected fault dropped."""
+        self.levels: deque[tuple[int, float]] = deque(maxlen=_MAX_LEVELS)
+        """The latest of its learned model, each with its slot."""
         self.reached = 0
         """The furthest position that the neighbour is known to have sent."""
         self.consumed = 0
@@ -55,6 +59,8 @@ class NeighbourLink:
             if not message.sub_round or (message.payload is None and not dropped):
                 raise ProtocolError("evidence is empty")
             inbox[there] = None if dropped else message.payload
+            if (level := message.level) is not None and is_level(level):
+                self.levels.append((message.slot, level))
             if len(inbox) > _MAX_INBOX:
                 del inbox[min(inbox)]
             if there <= closed and not dropped:

@@ -33,6 +33,7 @@ from dsprt.wire.membership import Membership
 from dsprt.wire.states import ProcessState, StateMachine
 from dsprt_node.machine.alone import LONGEST_WAIT_S, SILENT_COORDINATOR_S, LoneWatch
 from dsprt_node.machine.incidents import TimeOfDay
+from dsprt_node.machine.learning import LearnedMemory
 from dsprt_node.machine.notices.announcer import Announcer, Audience
 from dsprt_node.machine.outputs import Outputs
 from dsprt_node.machine.participant import Participant
@@ -64,6 +65,7 @@ class Node:
         time_of_day: TimeOfDay = lambda: None,
         audience: Audience | None = None,
         when_alone: Assignment | None = None,
+        learned: LearnedMemory | None = None,
     ) -> None:
         """`valid`, `plugins`, `audience` and `when_alone` come from the node's own scenario file.
 
@@ -85,6 +87,7 @@ class Node:
         self.announcer = Announcer(hello.id, audience or Audience(), self.out)
         self._when_alone, self._started_s = when_alone, now_s
         self._alone: LoneWatch | None = None
+        self.learned = learned or LearnedMemory()
 
     @property
     def watcher(self) -> Participant | None:
@@ -356,7 +359,9 @@ class Node:
         self, assignment: Assignment, process: StateMachine[ProcessState]
     ) -> Participant:
         name, plugins, source = self._hello.id, self._plugins, self._source
-        return Participant(name, assignment, plugins, source, self.out, process, self._time_of_day)
+        return Participant(
+            name, assignment, plugins, source, self.out, process, self._time_of_day, self.learned
+        )
 
     def _change_run(self, earlier: Participant, assignment: Assignment, now_s: float) -> None:
         """A monitor may have begun a new run while this node was out of reach."""

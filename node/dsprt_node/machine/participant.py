@@ -7,17 +7,20 @@ from msgspec.structs import replace
 from dsprt.errors import PluginError
 from dsprt.incidents.tracking import recordable
 from dsprt.limits import ENDLESS
+from dsprt.models.base import MAX_READING
+from dsprt.models.learned import Learned, LearnedModel
 from dsprt.plugins import Plugins
 from dsprt.sensing.conversion import Sensing
 from dsprt.wire.codec import MAX_TEXT_CHARS
 from dsprt.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tick
-from dsprt.wire.records import Counters, Label, NodeIncident
+from dsprt.wire.records import Counters, Label, LearnedAtStart, NodeIncident
 from dsprt.wire.reports import Report
 from dsprt.wire.states import ProcessState, StateMachine, Supervision
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
 from dsprt_node.machine.health import HealthReporter
 from dsprt_node.machine.incidents import IncidentReporter, TimeOfDay
+from dsprt_node.machine.learning import LearnedMemory, Learning
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Outputs, Recorder
 from dsprt_node.machine.reading_log import ReadingLog
@@ -40,6 +43,7 @@ class Participant:
         out: Outputs,
         process: StateMachine[ProcessState],
         time_of_day: TimeOfDay,
+        memory: LearnedMemory,
     ) -> None:
         self.assignment, self._name, self._source = assignment, name, source
         self.clock = RunClock()
@@ -51,18 +55,23 @@ class Participant:
         self.recorder.counters.links = [link.counters for link in self.exchange.links]
         model, period_s = assignment.model, assignment.period_s or assignment.row_period_s
         drawn_from = None if source else plugins.drawn_from(model, period_s, assignment.drawn_with)
-        hypotheses = plugins.hypotheses(model, period_s)
+        hypotheses, relearn = plugins.hypotheses(model, period_s), 0
+        if isinstance(hypotheses, Learned):
+            hypotheses, relearn = memory.resumed(hypotheses, assignment)
         standing = source.stands_s / (period_s or 1.0) if source else 0.0
         sensing = Sensing(hypotheses, drawn_from, assignment.valid, assignment.llr_bound, standing)
-        self._readings = log = ReadingLog(assignment, self.recorder.outbox)
+        self._readings = log = ReadingLog(assignment, self.recorder.outbox, self._normal_range)
         samples = LlrStream(
             assignment, sensing, source, self.recorder.count_fault, time_of_day, log
         )
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
-        self._incidents, self._normal = None, None
+        self._incidents, self._learning = None, None
+        self._normal = hypotheses.normal_range() if assignment.monitor else None
+        if isinstance(running := samples.model, LearnedModel):
+            self._learning = Learning(running, assignment, memory, relearn, self.warn)
+            self.recorder.outbox.add(LearnedAtStart(assignment.node, running.learner.state(0)))
         if assignment.monitor:
-            self._normal = sensing.model.normal_range()
             self._incidents = IncidentReporter(
                 name, assignment, self.recorder.outbox, out, time_of_day
             )
@@ -77,6 +86,7 @@ class Participant:
             self.clock,
             out.decisions,
             self._incidents,
+            self._learning,
         )
         self.tick: Tick | None = None
         self.roster: Roster | None = None
@@ -129,6 +139,8 @@ class Participant:
         self._readings.on_roster(roster)
         if self._incidents:
             self._incidents.on_roster(roster)
+        if self._learning:
+            self._learning.ordered = roster.relearn
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
             if link and link.switch_to_life(peer.life, now_s) and self.trial:
@@ -228,7 +240,9 @@ class Participant:
     def _counters(self, now_s: float) -> Counters:
         counters = self.recorder.stamped_counters(now_s)
         counters.given_up = [link.node for link in self.exchange.links if link.given_up]
-        counters.in_incident = bool(self.incident)
+        counters.in_incident, counters.is_muted = bool(self.incident), self.is_muted(now_s)
+        counters.normal = self._normal_range()
+        counters.slots_to_learn = self._learning.slots_to_learn if self._learning else None
         if source := self._source:
             counters.source_fails, counters.source_is_stale = source.is_failing, source.is_stale
             counters.source_age_s = source.age_s
@@ -238,6 +252,14 @@ class Participant:
             if (latest := trial.latest_reading)[0]:
                 counters.reading_slot, counters.reading = latest[0], recordable(latest[1])
         return counters
+
+    def _normal_range(self) -> tuple[float, float] | None:
+        normal = self._learning.normal_range() if self._learning else self._normal
+        return normal and (max(normal[0], -MAX_READING), min(normal[1], MAX_READING))
+
+    def is_muted(self, now_s: float) -> bool:
+        until_s = self.roster.muted_until_s if self.roster else 0.0
+        return bool(until_s) and self.clock.at(now_s) < until_s
 
     @property
     def is_done(self) -> bool:
@@ -281,6 +303,7 @@ class Participant:
         trouble = self._context.health.trouble
         if source and (source.is_failing or source.is_stale):
             trouble = "failing" if source.is_failing else "stale"
+        normal, learning = self._normal_range(), self._learning
         return Report(
             id=self._name,
             clock_s=clock_s,
@@ -289,10 +312,13 @@ class Participant:
             trouble=trouble,
             reading=recordable(own.reading),
             is_reading=own.has_read_within(hold / 2),
-            normal=self._normal,
+            normal=normal,
             breached=(self.assignment.model.limits or None) if own.is_off_limits else None,
             is_changed=own.is_changed,
-            is_unusual=own.is_unusual(self._normal),
+            is_unusual=own.is_unusual(normal),
+            view=learning.view if learning and own.is_changed else "",
+            was_normal=learning.was_normal(own.reading, own.unusual) if learning else None,
+            learning_s=learning.learning_s if learning else 0.0,
             evidence=own.evidence,
             unusual=recordable(own.unusual),
             usual=recordable(own.usual),

@@ -4,17 +4,21 @@ All nodes end their batches in the same slots, so that the sink can commit them 
 are short at first, so that a short run has little to lose, and grow to about two minutes.
 """
 
+from collections.abc import Callable
+
 from dsprt.wire.control import NO_SINK, Assignment, Roster
 from dsprt.wire.outbox import Outbox
 from dsprt.wire.records import MAX_READINGS, Readings, packed
 
+NormalRange = Callable[[], tuple[float, float] | None]
 _LONGEST_S, _SHORTEST_S = 128.0, 1.0
 _SHARE_OF_AGE = 0.25
 _SAME_TIME_S = 0.5
 
 
 class ReadingLog:
-    def __init__(self, assignment: Assignment, outbox: Outbox) -> None:
+    def __init__(self, assignment: Assignment, outbox: Outbox, normal: NormalRange) -> None:
+        self._normal = normal
         self._node, self._period_s, self._outbox = assignment.node, assignment.period_s, outbox
         self._readings: list[float] = []
         self._row = self._offset = self._last_row = 0
@@ -39,9 +43,8 @@ class ReadingLog:
 
     def flush(self) -> None:
         if self._readings and self._is_stored:
-            record = Readings(
-                self._row, self._node, self._offset, self._time, packed(self._readings)
-            )
+            place = self._row, self._node, self._offset, self._time
+            record = Readings(*place, packed(self._readings), *self._normal() or (None, None))
             self._outbox.add(record)
         self._readings = []
 

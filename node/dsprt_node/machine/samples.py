@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from dsprt.common.arrays import Ints
 from dsprt.faults.sensors import SensorFaults
+from dsprt.models.base import RunningModel
 from dsprt.sensing.conversion import USUAL, Converter, Sensing
 from dsprt.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.wire.control import Assignment, Injected
@@ -84,6 +85,12 @@ class LlrStream:
         self._ordered_in: dict[int, tuple[int, int]] = {}
         """The trial and slot in which each standing order took effect."""
 
+    @property
+    def model(self) -> RunningModel:
+        """A monitor has one trial, so there it is always the same."""
+        model: RunningModel = self._converter.model
+        return model
+
     def inject(self, injected: Sequence[Injected], trial: int, next_slot: int) -> None:
         """Set this trial's faults: the scenario's, and those that a user has ordered."""
         assignment, faults = self._assignment, list(enumerate(self._assignment.faults))
@@ -133,9 +140,9 @@ class LlrStream:
         return max(0.0, self._start_time + since_start_s)
 
     def _begin(self, trial: int) -> None:
-        self._trial, self._drawn, self._first_slot = trial, [], 0
-        if self._has_memory:
+        if self._has_memory and self._trial:
             self._converter, self._synthetic, self._drawn_slot = Converter(self._sensing), None, 0
+        self._trial, self._drawn, self._first_slot = trial, [], 0
 
     def _draw_up_to(self, slot: int) -> float:
         """Draw each slot up to this one, since a reading with memory depends on earlier ones."""

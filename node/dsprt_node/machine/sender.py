@@ -34,6 +34,8 @@ class Sender:
         self._pack = msgspec.msgpack.Encoder().encode
         self._trial = self.slot = self._sub_round = 0
         self._is_timed = False
+        self.level: float | None = None
+        """While it is set, it goes with each message."""
         due_s = pacing.deadline_s(assignment.period_s, assignment.q, 1, 1)
         self._safe_delay_s = max(0.0, due_s - pacing.latency_s(assignment.period_s))
         self._faults: LinkFaults | None = None
@@ -139,18 +141,17 @@ class Sender:
     def _frame(self, link: NeighbourLink, flags: int, payload: Any, now_s: float) -> bytes:
         """An `Evidence`, packed from a tuple because that is faster."""
         link.sent_s, assignment, offset_s = now_s, self._assignment, link.clock_offset_s
-        return self._pack(
-            (
-                VERSION,
-                assignment.run,
-                assignment.life,
-                link.life or 0,
-                self._trial,
-                self.slot,
-                self._sub_round,
-                flags | CATCH_UP if link.left_behind else flags,
-                payload,
-                now_s if self._is_timed else None,
-                now_s + offset_s if self._is_timed and offset_s is not None else None,
-            )
+        items = (
+            VERSION,
+            assignment.run,
+            assignment.life,
+            link.life or 0,
+            self._trial,
+            self.slot,
+            self._sub_round,
+            flags | CATCH_UP if link.left_behind else flags,
+            payload,
+            now_s if self._is_timed else None,
+            now_s + offset_s if self._is_timed and offset_s is not None else None,
         )
+        return self._pack(items if self.level is None or flags else (*items, None, self.level))

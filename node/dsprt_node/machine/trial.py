@@ -18,6 +18,7 @@ from dsprt_node.machine.decider import Decider
 from dsprt_node.machine.exchange import Exchange
 from dsprt_node.machine.health import HealthReporter
 from dsprt_node.machine.incidents import IncidentReporter
+from dsprt_node.machine.learning import Learning
 from dsprt_node.machine.link import first_slot_after_restart, is_slot_unused
 from dsprt_node.machine.outputs import DecisionNotice, Recorder
 from dsprt_node.machine.samples import LlrStream
@@ -49,6 +50,7 @@ class TrialContext:
     decisions: list[DecisionNotice]
     incidents: IncidentReporter | None
     """Only a monitor has one."""
+    learning: Learning | None
 
 
 class Trial:
@@ -88,6 +90,8 @@ class Trial:
         # The slot under way. Sub-round 0 is the time between two slots.
         self._sub_round, self._llr, self._began_s, self._missed = 0, 0.0, now_s, False
         self._reading, self._kind = nan, MISSING
+        self._learning: Learning | None = None
+        """It is set while a learned model waits to hear its neighbours."""
 
         must_find_slot = bool(rejoin and rejoin.slot is None)
         self._position = StateMachine(Position.UNKNOWN if must_find_slot else Position.KNOWN)
@@ -177,9 +181,13 @@ class Trial:
 
     def _sample(self, slot: int, now_s: float) -> None:
         tick, (llr, kind, reading) = self._tick, (0.0, MISSING, nan)
+        if learning := self._context.learning:
+            learning.begin_slot(now_s)
         is_new = not self._may_resample or is_slot_unused(slot, self._exchange.links, tick)
         if is_new and slot > self.paused_until:
             llr, kind, reading = self._context.samples.take(self.number, slot, tick.offset + slot)
+            if learning:
+                self._learning, self._exchange.sender.level = learning, learning.model.level
             if self._context.health.is_on:
                 self._context.health.add(tick, slot, llr, kind, reading)
         if kind != USUAL:
@@ -210,6 +218,9 @@ class Trial:
 
     def _end_sub_round(self, now_s: float) -> None:
         heard, is_unpaused = self._exchange.close(), self.slot >= self.paused_until
+        if self._learning:
+            self._learning.compare(self._exchange.levels(self.slot + 1), now_s)
+            self._learning = self._exchange.sender.level = None
         if is_unpaused:
             if self._exchange.restarted:
                 self._exchange.announce_restarts(self.scheme)
@@ -228,6 +239,8 @@ class Trial:
             self.decider.apply_rule(
                 self.slot, self._reading, self._kind, self._llr, self.scheme, now_s
             )
+            if (learning := self._context.learning) and (incidents := self._context.incidents):
+                learning.follow(incidents.own.is_changed)
 
     def _join(self, current: int) -> float | None:
         """After an unplanned restart, find the slot that the other nodes have reached."""

@@ -64,6 +64,7 @@ class Announcer:
         self._board, self._report = Board([name], 0.0), Report(id=name, clock_s=0.0)
         self._hub: HubTrouble = ""
         self._bulletin_s = self._shown_until_s = self._pass_on_s = -inf
+        self._was_muted = False
         self.has_news = False
         """Whether the coordinator should have this node's report before the next heartbeat."""
 
@@ -108,15 +109,12 @@ class Announcer:
         if any(notice.state == "raised" for notice in self._out.own_incidents):
             self._shown_until_s = now_s + _LEAST_SHOWN_S
         now = self._situation(watcher, has_coordinator, now_s)
-        self._tell_own_incidents(watcher, now)
-        if self._audience.on == "status":
-            self._tell_status(watcher, now, now_s)
-        for digest, address in self._addresses.items():
-            if change := address.advance(self._board, now, now_s):
-                notification = Notification(
-                    digest, change.told.state, wording.title(change), wording.text(change)
-                )
-                self._out.notifications.append(notification)
+        is_muted = watcher.is_muted(now_s)
+        self._tell_own_incidents(watcher, now, is_muted)
+        if not is_muted:  # Afterwards, whatever differs from the last message is told.
+            if self._audience.on == "status":
+                self._tell_status(watcher, now, now_s)
+            self._notify(now, now_s)
         if self._claims() != self._report.claims:
             now = self._situation(watcher, has_coordinator, now_s)
         if now_s >= self._pass_on_s and any(each.is_cut_off for each in now.reports.values()):
@@ -164,19 +162,34 @@ class Announcer:
             self.has_news, self._pass_on_s = True, -inf
         return Situation(self._board.ids, self._board.reports(now_s), watcher.assignment.tolerate)
 
-    def _tell_own_incidents(self, watcher: Participant, now: Situation) -> None:
-        """Another node's breach of its limits counts too, since no statistic carries it here."""
+    def _tell_own_incidents(self, watcher: Participant, now: Situation, is_muted: bool) -> None:
+        """Another node's breach of its limits counts too, since no statistic carries it here.
+
+        While muted, it raises nothing, but it still clears what it had raised.
+        """
         clock_s = self._report.clock_s
         others = [name for name in now.off_limits() if name != self._name]
         for notice in self._out.own_incidents:
-            if notice.state == "raised" or not (others and notice.is_news):
+            is_held = is_muted if notice.state == "raised" else others and notice.is_news
+            if not is_held and (self._own.sensors is not None or not _is_end(notice)):
                 self._own.on_change(notice, now, clock_s)
         self._out.own_incidents.clear()
-        if others and not self._own.is_raised:
-            raised = self._notice(watcher, "raised")._replace(sensors=others)
+        is_due = others or (watcher.incident and self._was_muted)
+        self._was_muted = is_muted
+        if is_due and not (is_muted or self._own.is_raised):
+            sensors = others or now.named_sensors()
+            raised = self._notice(watcher, "raised")._replace(sensors=sensors)
             self._own.on_change(raised, now, clock_s)
         is_quiet = self._report.is_settled and not (watcher.incident or others)
         self._own.advance(self._notice(watcher, "cleared") if is_quiet else None, now, clock_s)
+
+    def _notify(self, now: Situation, now_s: float) -> None:
+        for digest, address in self._addresses.items():
+            if change := address.advance(self._board, now, now_s):
+                notification = Notification(
+                    digest, change.told.state, wording.title(change), wording.text(change)
+                )
+                self._out.notifications.append(notification)
 
     def _tell_status(self, watcher: Participant, now: Situation, now_s: float) -> None:
         self._finder.follow(self._status, now, now_s)
@@ -209,3 +222,7 @@ class Announcer:
         recent = watcher.trial.decider.recent if watcher.trial else ()
         slot, level = recent[-1] if recent else (0, 0.0)
         return IncidentNotice(self._name, state, slot, level, [], is_news=True)
+
+
+def _is_end(notice: IncidentNotice) -> bool:
+    return notice.state == "cleared" and notice.is_news

@@ -5,7 +5,7 @@ from typing import Literal
 
 from dsprt.wire.reports import HubTrouble, Report, Subject
 
-Reason = Literal["", "normal", "silent", "outweighed", "restart"]
+Reason = Literal["", "normal", "silent", "outweighed", "learned", "restart"]
 """Why an incident was cleared."""
 _NAMED_SHARE = 0.5
 
@@ -76,9 +76,16 @@ class Situation:
         }
         return [name for name in sensors if name not in seen]
 
+    def taken_for_normal(self, sensors: Iterable[str]) -> list[Report]:
+        """Those whose readings have not gone back, although their models have accepted them."""
+        reports = (self.reports[name] for name in sensors if name in self.reports)
+        return [report for report in reports if report.was_normal is not None]
+
     def reason(self, sensors: Sequence[str], is_inherited: bool) -> Reason:
         if self.unseen(sensors):
             return "silent"
         if any(self.reports[name].is_unusual for name in sensors):
             return "outweighed"
+        if self.taken_for_normal(sensors):
+            return "learned"
         return "restart" if is_inherited else "normal"

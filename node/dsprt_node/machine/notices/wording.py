@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from dsprt.errors import listing
+from dsprt.scenario.durations import time_span
 from dsprt.wire.reports import Report, Subject
 from dsprt_node.machine.notices.changes import Change
 from dsprt_node.machine.notices.situation import Reason, Situation
@@ -23,6 +24,13 @@ _SENSOR_TROUBLES = {
 }
 
 
+_SIGNS = {
+    "jump": ", but it has jumped there",
+    "neighbours": ", but that does not fit its neighbours' readings",
+    "slow": ", but it has been unusual for some time",
+}
+
+
 def title(change: Change) -> str:
     told = change.told
     at = f" at {listing(told.joined or told.sensors, 3)}" if told.sensors else ""
@@ -30,6 +38,8 @@ def title(change: Change) -> str:
         return f"dsprt: lost sight of the incident{at}"
     if told.state == "cleared" and change.reason == "outweighed":
         return f"dsprt: readings are still unusual{at}"
+    if told.state == "cleared" and change.reason == "learned":
+        return f"dsprt: the change{at} is now taken for normal"
     titles = {
         "raised": f"incident{at}" if told.joined or not told.sensors else f"incident goes on{at}",
         "spread": f"incident has spread to {listing(told.joined, 3)}",
@@ -80,6 +90,9 @@ def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
         unusual = [name for name in sensors if now.reports[name].is_unusual]
         opening = "The incident is cleared only because the other sensors outweigh it."
         return " ".join([opening, *_findings(now, unusual, "still reads")])
+    if reason == "learned":
+        opening = "The incident is cleared only because the monitor now takes this for normal."
+        return " ".join([opening, *_new_normals(now.taken_for_normal(sensors))])
     opening = "The incident is over."
     if reason == "restart":
         opening = "The incident from before the restart is over."
@@ -91,6 +104,13 @@ def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
                 f"{_name(report)} now reads {_reading(report.reading, report)}{normal}."
             )
     return " ".join(sentences)
+
+
+def _new_normals(reports: Sequence[Report]) -> Iterator[str]:
+    for report in reports[:_MOST_NAMED]:
+        if report.reading is not None and report.was_normal is not None:
+            now, before = (_reading(of, report) for of in (report.reading, report.was_normal))
+            yield f"{_name(report)} now reads {now}, and read about {before} before."
 
 
 def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[str]:
@@ -129,7 +149,15 @@ def _blindness(now: Situation, lost: set[str]) -> Iterator[str]:
 
 def _watched(now: Situation) -> Iterator[str]:
     reports = list(now.reports.values())
-    yield f"{len(reports)} sensors are watched." if len(reports) > 1 else "One sensor is watched."
+    if learning := [report for report in reports if report.learning_s]:
+        left = time_span(max(report.learning_s for report in learning))
+        yield (
+            f"Until {_sensors([report.id for report in learning])} "
+            f"{'have' if len(learning) > 1 else 'has'} learned what is normal, in about {left}, "
+            "only limits can raise an incident there."
+        )
+    if count := len(reports) - len(learning):
+        yield f"{count} sensors are watched." if count > 1 else "One sensor is watched."
     if names := [
         report.id for report in reports if not (report.is_reading or report.reading is not None)
     ]:
@@ -143,7 +171,9 @@ def _findings(now: Situation, sensors: Sequence[str], verb: str) -> Iterator[str
         report = now.reports.get(name)
         if report and report.evidence > 0 and report.unusual is not None:
             reading = _reading(report.unusual, report)
-            yield f"{_name(report)} {verb} {reading}{_direction(report, report.unusual)}."
+            direction = _direction(report, report.unusual)
+            sign = _SIGNS.get(report.view, "") if " within " in direction else ""
+            yield f"{_name(report)} {verb} {reading}{direction}{sign}."
         else:  # Its node is of an older release, or its report is still on the way.
             yield f"Sensor {name} shows a change."
     if len(sensors) > _MOST_NAMED:

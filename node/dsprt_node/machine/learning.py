@@ -1,0 +1,159 @@
+"""A node's learned model: what it starts from, when it is saved, and what is reported of it."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from math import inf, nan
+
+import msgspec
+
+from dsprt.learning.learner import VIEWS, for_another_run
+from dsprt.learning.state import LearnedState
+from dsprt.models.learned import Learned, LearnedModel
+from dsprt.wire.control import Assignment
+
+_SAVED_SHARE, _LONGEST_UNSAVED_S, _SHORTEST_UNSAVED_S = 0.1, 600.0, 1.0
+"""After a step, the state is saved if a tenth of all its learning, or ten minutes, is at stake."""
+
+
+class Saved(msgspec.Struct, frozen=True):
+    state: LearnedState
+    run: int
+    period_s: float
+    fitted: int
+    """A digest of the scenario's model.learned, from which it grew."""
+    relearn: int
+    """The last order to learn afresh that it has obeyed."""
+
+
+class LearnedMemory:
+    """It lasts as long as the process, whichever run the node is in. The shell keeps it on disk."""
+
+    def __init__(self, saved: Saved | None = None, is_for_one_run: bool = False) -> None:
+        """A recording starts again in each run, so what is learned from it `is_for_one_run`."""
+        self._saved, self._is_for_one_run = saved, is_for_one_run
+        self.learning: Learning | None = None
+        self.is_due = False
+        """Whether the shell should save `latest` now."""
+        self.problems: list[str] = []
+
+    @property
+    def latest(self) -> Saved | None:
+        return self.learning.saved() if self.learning else self._saved
+
+    def resumed(self, model: Learned, assignment: Assignment) -> tuple[Learned, int]:
+        """The model at this node, with what it has learned, and the last order to relearn."""
+        saved, ids = self.latest, assignment.ids
+        neighbours = [neighbour.node for neighbour in assignment.neighbours]
+        model = model.placed(assignment.node, neighbours, ids, assignment.arl, assignment.tolerate)
+        if not assignment.run and (state := saved.state if saved else model.state):
+            # It watches alone, and must not forget its neighbours meanwhile.
+            model = replace(model, neighbours=dict(enumerate(state.neighbours, 1)))
+        if not saved or (self._is_for_one_run and saved.run != assignment.run):
+            return model, 0
+        if saved.fitted != _fitted(assignment):
+            return model, 0  # A new fit takes its place.
+        if (saved.state.block, saved.period_s) != (model.pace.block, _period_s(assignment)):
+            self.problems.append(
+                "it learns afresh, because what it had learned is for another clock.period or "
+                "model.learn."
+            )
+            return model, 0
+        is_same_run = saved.run == assignment.run != 0
+        state = saved.state if is_same_run else for_another_run(saved.state)
+        return replace(model, state=state), saved.relearn
+
+
+class Learning:
+    """The learned model in one run."""
+
+    def __init__(
+        self,
+        model: LearnedModel,
+        assignment: Assignment,
+        memory: LearnedMemory,
+        relearn: int,
+        warn: Callable[[str, float], None],
+    ) -> None:
+        self.model, self._assignment, self._memory = model, assignment, memory
+        self._relearn, self._warn = relearn, warn
+        self.ordered = 0
+        """The roster's order to relearn. It is obeyed between two slots."""
+        self._to_learn, self._saved_s = self.slots_to_learn, -inf
+        self._steps = self._count_steps()
+        self.view, self._share = "", 0.0
+        """The view that has had the highest share in the latest change."""
+        self._mean = self._mean_before = nan
+
+    @property
+    def slots_to_learn(self) -> int:
+        return self.model.learner.slots_to_learn(0)
+
+    @property
+    def learning_s(self) -> float:
+        return max(0, self.slots_to_learn) * _period_s(self._assignment)
+
+    def normal_range(self) -> tuple[float, float] | None:
+        """While it learns, it has none to show."""
+        return self.model.learner.normal_range(0) if self.slots_to_learn <= 0 else None
+
+    def saved(self) -> Saved:
+        assignment, state = self._assignment, self.model.learner.state(0)
+        period_s, fitted = _period_s(assignment), _fitted(assignment)
+        return Saved(state, assignment.run, period_s, fitted, self._relearn)
+
+    def begin_slot(self, now_s: float) -> None:
+        if self.ordered not in (0, self._relearn):
+            self.model.relearn()
+            self._relearn, self._to_learn, self._memory.is_due = self.ordered, 1, True
+        while self._memory.problems:
+            self._warn(self._memory.problems.pop(0), now_s)
+
+    def compare(self, levels: dict[int, float], now_s: float) -> None:
+        self.model.compare(levels)
+        self._memory.learning = self
+        if (steps := self._count_steps()) != self._steps:
+            self._steps = steps
+            self._end_step(now_s)
+
+    def follow(self, is_changed: bool) -> None:
+        """Call this after each slot, with whether the sensor's own readings show a change."""
+        learner = self.model.learner
+        if not is_changed:
+            self._mean, self._share = float(learner.own.mean[0]), 0.0
+            return
+        self._mean_before, shares = self._mean, learner.latest_shares(0)
+        if max(shares) > self._share:
+            self.view, self._share = VIEWS[shares.index(max(shares))], max(shares)
+
+    def was_normal(self, reading: float, unusual: float) -> float | None:
+        """Its mean before a change, if the reading is still nearer to the changed one."""
+        before = self._mean_before
+        return before if abs(reading - unusual) < abs(reading - before) else None
+
+    def _count_steps(self) -> float:
+        return float(self.model.learner.own.steps[0])
+
+    def _end_step(self, now_s: float) -> None:
+        learner, was_learning = self.model.learner, self._to_learn > 0
+        self._to_learn = self.slots_to_learn
+        has_learned = was_learning and self._to_learn <= 0
+        learned_s = self._steps * learner.pace.step * self._assignment.period_s
+        unsaved_s = min(max(_SAVED_SHARE * learned_s, _SHORTEST_UNSAVED_S), _LONGEST_UNSAVED_S)
+        if has_learned or now_s - self._saved_s >= unsaved_s:
+            self._saved_s, self._memory.is_due = now_s, True
+        if has_learned and learner.own.tails.has_set_aside[0]:
+            self._warn(
+                "while it learned, some readings were far from the rest, and it has set them "
+                "aside. If its normal range looks too wide, have it relearn.",
+                now_s,
+            )
+
+
+def _period_s(assignment: Assignment) -> float:
+    return assignment.period_s or assignment.row_period_s
+
+
+def _fitted(assignment: Assignment) -> int:
+    state = assignment.model.learned
+    return zlib.crc32(msgspec.json.encode(state, order="sorted")) if state else 0
