@@ -10,11 +10,14 @@ from msgspec.structs import replace
 from dsprt import simulate
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
+from dsprt.models.learned import LEARNED
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.durations import time_span
 from dsprt.scenario.overrides import set_key, split_key
+from dsprt.schemes import SCHEMES
 from dsprt_lab.fitting.baseline import CAP
 from dsprt_lab.fitting.data import FitData, drop_non_sensors, joined, read_fit_data, read_like
+from dsprt_lab.fitting.learned import fit_learned, is_long
 from dsprt_lab.fitting.monitor import fit_monitor
 from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
@@ -25,6 +28,8 @@ from dsprt_lab.fitting.timed_data import read_timed, settle
 from dsprt_lab.fitting.two_states import fit_two_states
 from dsprt_lab.results.findings import events_seen
 
+_SUMMING_SCHEMES = [name for name, of in SCHEMES.items() if of.facts.wald_bound_holds]
+
 
 def fit(request: FitRequest) -> Fit:
     """Raises InputError."""
@@ -32,17 +37,22 @@ def fit(request: FitRequest) -> Fit:
         first, *more = tables_in([request.recording, *request.more])
         request = dataclasses.replace(request, recording=first, more=more)
     table = _table_of(request)
-    shared = {key: value for key, value in table.items() if key != "nodes"}
+    shared = {key: value for key, value in table.items() if key not in ("nodes", "model")}
     if isinstance(test := table["test"], dict):  # A duration needs the rows' period.
         durations = {key for key in ("hold", "arl") if isinstance(test.get(key), str)}
         shared["test"] = {key: value for key, value in test.items() if key not in durations}
     given = load(shared)
     given = replace(given, source=replace(given.source, rows=request.rows or given.source.rows))
     data = _read(request, given)
+    is_normal = data.labels == 0 if request.label else np.ones(len(data.labels), dtype=bool)
+    if request.is_monitor:
+        table["model"] = _monitor_model(table.get("model", {}), given, data, int(is_normal.sum()))
     draft = ScenarioDraft(table, request, given, data)
     if request.is_monitor:
-        is_normal = data.labels == 0 if request.label else np.ones(len(data.labels), dtype=bool)
-        found = fit_monitor(draft, given, data, is_normal)
+        if table["model"].get("family") == LEARNED:
+            found = fit_learned(draft, data, is_normal)
+        else:
+            found = fit_monitor(draft, given, data, is_normal)
         found.findings += _score(found.scenario) if request.label else []
     else:
         states = _states(request, given, data)
@@ -71,9 +81,10 @@ def _table_of(request: FitRequest) -> dict[str, Any]:
     source |= {"label": request.label} if request.label else {}
     table: dict[str, Any] = {"trials": 0, "test": {"scheme": "sd"}, "source": source}
     if request.is_monitor:
-        table["test"]["rule"], table["model"] = "cusum", {"change": "any", "cap": CAP}
+        table["test"]["rule"] = "cusum"
     for key, value in request.settings.items():
-        if "model" in split_key(key) and not key.endswith(".weight"):
+        is_choice = request.is_monitor and key in ("model.family", "model.learn")
+        if "model" in split_key(key) and not (is_choice or key.endswith((".weight", ".limits"))):
             raise InputError(f"--set {key}: fit chooses the models. Edit what it prints.")
         set_key(table, split_key(key), value)
     if isinstance(table["test"], dict) and (table["test"].get("rule"), table["trials"]) == (
@@ -82,6 +93,22 @@ def _table_of(request: FitRequest) -> dict[str, Any]:
     ):
         table["action"] = {"on": "incident"} | table.get("action", {})
     return table
+
+
+def _monitor_model(
+    asked: dict[str, Any], given: Scenario, data: FitData, rows: int
+) -> dict[str, Any]:
+    """The learned model, unless the baseline is short or the scenario needs a model with a law."""
+    test = given.test
+    has_thresholds = test.thresholds == "auto" and test.scheme in _SUMMING_SCHEMES
+    can_learn = given.is_monitor and has_thresholds
+    is_learned = "learn" in asked or (
+        can_learn and is_long(rows, given.row_period_s or data.period_s or 0)
+    )
+    family = asked.get("family", LEARNED if is_learned else "gaussian")
+    if family not in (LEARNED, "gaussian"):
+        raise InputError(f'--set model.family: fit makes a monitor "{LEARNED}" or "gaussian".')
+    return ({"family": LEARNED} if family == LEARNED else {"change": "any", "cap": CAP}) | asked
 
 
 def _read(request: FitRequest, given: Scenario) -> FitData:

@@ -1,4 +1,4 @@
-"""Fit a monitor to normal readings alone, and say what the baseline can vouch for.
+"""Fit a monitor to a short baseline of normal readings, and say what that can vouch for.
 
 The threshold stays that of test.arl. The held-out rows decide the weight of the LLRs, which has the
 same effect as a higher threshold and keeps test.arl in force.
@@ -25,6 +25,7 @@ from dsprt.thresholds.choice import choose_thresholds
 from dsprt.trials.trimming import start_rule
 from dsprt_lab.fitting.baseline import CAP, Baseline, NormalSensor
 from dsprt_lab.fitting.data import FitData, check_enough
+from dsprt_lab.fitting.learned import LONG_ROWS
 from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
@@ -33,6 +34,7 @@ from dsprt_lab.fitting.weight import WEIGHTS
 _ROWS_IN_REPLAY = 5000
 _OUTAGE_GAPS = 20
 _NOTICED_WIDENING = 2.0
+_DEAF_SDS = 10.0
 
 
 def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal: Bools) -> Fit:
@@ -50,9 +52,13 @@ def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal:
     found = Fit(draft.finished(weight), weight)
     found.findings = [*_run_length(replay, weight, data.period_s)]
     found.findings += _sensitivity(b := replay.b.mean() / weight, sensors, data)
+    found.findings.append(
+        "This model is fixed, so it does not follow the seasons. For a site that drifts, give "
+        f"a week of readings or {LONG_ROWS:,} rows, or --set model.family=learned."
+    )
     found.cautions = [
         *notes,
-        *_sensor_notes(sensors, data, given),
+        *_sensor_notes(sensors, data, draft.first_row),
         *_shortfall(replay, weight, arl),
     ]
     for node, name, sensor in zip(draft.ids, data.names, sensors, strict=True):
@@ -186,19 +192,24 @@ def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterat
     delay = 2 * (b - math.log(ENTER / (len(SHIFTS) + 1)))
     if in_sds:
         yield (
-            f"It detects a shift of {np.median([*in_sds.values()]):.2g} standard deviations in a "
-            f"typical sensor within about {_slots(delay, data.period_s)}. The least sensitive, "
+            f"It detects a sudden shift of {np.median([*in_sds.values()]):.2g} standard deviations "
+            f"in a typical sensor within about {_slots(delay, data.period_s)}. The least sensitive, "
             f"{max(in_sds, key=in_sds.__getitem__)}, needs {max(in_sds.values()):.2g}. A comment "
             "above each node gives this shift in the sensor's own units. Larger changes, and those "
             "in several sensors, are detected sooner."
         )
 
 
-def _sensor_notes(sensors: list[NormalSensor], data: FitData, given: Scenario) -> Iterator[str]:
-    first_row = (given.source.rows or (1, 1))[0]
+def _sensor_notes(sensors: list[NormalSensor], data: FitData, first_row: int) -> Iterator[str]:
     for name, sensor in zip(data.names, sensors, strict=True):
         if sensor.note:
             yield f"{name} {sensor.note}."
+        if sensor.spread and (shift := _lasting_shift(sensor)) > _DEAF_SDS * sensor.spread:
+            size = "any size" if math.isinf(shift) else f"less than {shift:.2g}"
+            yield (
+                f"{name} is deaf to slow change: its model follows a drift of {size}, although its "
+                f"readings vary by only {sensor.spread:.2g}. Give it model.limits."
+            )
         if sensor.spikes:
             yield (
                 f"{name} has {len(sensor.spikes):,} reading(s) far from the rest, the first in "

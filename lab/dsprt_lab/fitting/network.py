@@ -8,10 +8,13 @@ from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.graphs.loading import load_graph
+from dsprt.learning.state import MAX_NEIGHBOURS
 from dsprt.limits import DAY_S
+from dsprt.models.learned import LEARNED
 from dsprt.recordings.layout import folded
 from dsprt.scenario import ModelSpec, Scenario, load
 from dsprt.scenario.checks import MIN_PERIOD_S
+from dsprt.scenario.clock import period_in
 from dsprt.scenario.overrides import merged
 from dsprt.scenario.schema import Network
 from dsprt.scenario.writing import as_table
@@ -33,6 +36,10 @@ class ScenarioDraft:
         size = len(data.names)
         reach = min(math.ceil(size / 2 / _RING_DIAMETER), _MAX_REACH) if request.is_monitor else 1
         ring = f"ring:{size},{reach}"
+        if table.get("model", {}).get("family") == LEARNED:  # It compares neighbours.
+            is_small = size <= MAX_NEIGHBOURS + 1
+            ring = f"complete:{size}" if is_small else f"ring:{size},{MAX_NEIGHBOURS // 2}"
+        self.first_row = (given.source.rows or (1, 1))[0]
         table.setdefault("network", {}).setdefault(
             "topology", _named(ring, data.ids) if data.ids else ring
         )
@@ -63,7 +70,15 @@ class ScenarioDraft:
         test = {key: value for key, value in self._table["test"].items() if key == "arl"}
         return load({"test": test, "clock": self._table.get("clock", {})}).test.arl
 
-    def with_models(self, specs: Sequence[ModelSpec]) -> Experiment:
+    @property
+    def period_s(self) -> float:
+        return period_in(self._table)
+
+    def learn_for(self, learn: int | str) -> None:
+        """Unless the user has said for how long."""
+        self._table["model"].setdefault("learn", learn)
+
+    def with_models(self, specs: Sequence[ModelSpec | dict[str, Any]]) -> Experiment:
         """Give each column's node its model. Returns the experiment, at a weight of 1."""
         nodes = {
             name: {"source": selector, "model": _model_table(spec)}
@@ -87,8 +102,8 @@ def _named(generator: str, ids: list[str]) -> dict[str, Any]:
     return {"nodes": ids, "links": [[ids[i], ids[j]] for i, j in edges]}
 
 
-def _model_table(spec: ModelSpec) -> dict[str, Any]:
-    table = as_table(spec)
+def _model_table(spec: ModelSpec | dict[str, Any]) -> dict[str, Any]:
+    table = spec if isinstance(spec, dict) else as_table(spec)
     return {key: value for key, value in table.items() if value and key not in _SHARED_KEYS}
 
 

@@ -1,0 +1,172 @@
+"""Run the learned model over a recording, so that a site with history need not wait for it."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from msgspec.structs import replace
+
+from dsprt.common import progress
+from dsprt.common.arrays import Bools, Floats
+from dsprt.errors import InputError
+from dsprt.experiment.preparation import Experiment
+from dsprt.learning.learner import Learner
+from dsprt.learning.pace import LEAST_LEARN_SLOTS
+from dsprt.learning.smoothing import guessed_resolution
+from dsprt.learning.state import LearnedState
+from dsprt.learning.tails import ASIDE
+from dsprt.limits import DAY_S
+from dsprt.models.learned import Learned
+from dsprt.scenario.durations import time_span
+from dsprt.scenario.writing import as_table
+from dsprt.sensing.conversion import Converter, Sensing
+from dsprt.sensing.learners import Learners
+from dsprt.thresholds.choice import check_method
+from dsprt_lab.fitting.data import FitData, check_enough
+from dsprt_lab.fitting.network import ScenarioDraft
+from dsprt_lab.fitting.outliers import drop_outliers
+from dsprt_lab.fitting.request import Fit
+
+LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
+"""A baseline with fewer rows and less time has too few peaks in it for the learned model."""
+_ROWS_AT_ONCE = 5000
+_USELESS_RANGES = 2.0
+_DIGITS, _MEAN_DIGITS = 4, 10
+
+
+def is_long(rows: int, period_s: float) -> bool:
+    return rows >= LONG_ROWS or (rows * period_s >= WEEK_S and rows >= 2 * LEAST_LEARN_SLOTS)
+
+
+def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools) -> Fit:
+    check_enough(rows := int(is_normal.sum()), "normal readings", data.hint)
+    week = math.ceil(WEEK_S / draft.period_s) if draft.period_s else math.inf
+    draft.learn_for("7d" if 2 * LEAST_LEARN_SLOTS <= week <= rows else rows)
+    experiment = draft.with_models([{}] * len(data.names))
+    check_method(experiment)
+    scenario, ids = experiment.scenario, experiment.graph.ids
+    data.readings[:, ~is_normal] = np.nan
+    cautions = drop_outliers(data.names, [data.readings], scenario.source.valid)
+    models = [model for model in experiment.models if isinstance(model, Learned)]
+    if len(models) < len(ids):
+        raise InputError("fit gives all nodes one family. Edit what it prints.")
+    nodes = [ids.index(name) for name in draft.ids]
+    for name, node, readings in zip(data.names, nodes, data.readings, strict=True):
+        sensing = Sensing(models[node], valid=scenario.sensor(ids[node]).source.valid)
+        readings[:] = Converter(sensing).screened(readings)
+        if len(aside := _set_aside(readings, models[node].pace.block)):
+            place = data.place_of(int(aside[0]), draft.first_row)
+            cautions.append(
+                f"{name} has {len(aside):,} reading(s) far from the rest, the first in {place}. "
+                "They are set aside. If they were normal, such readings will raise incidents."
+            )
+
+    learners, alarms = _learn(models, draft.in_graph_order(data.readings, experiment))
+    places = {k: (of, place) for group, of, _ in learners.groups for place, k in enumerate(group)}
+    states, comments = [], {}
+    for name, node, readings in zip(data.names, nodes, data.readings, strict=True):
+        learner, place = places[node]
+        states.append({"learned": as_table(_rounded(learner.state(place, is_whole=False)))})
+        unit = scenario.sensor(ids[node]).source.unit
+        comments[ids[node]], is_useful = _sensitivity(name, unit, learner, place, readings, draft)
+        cautions += [] if is_useful else [comments[ids[node]]]
+    draft.with_models(states)
+    findings = [*_findings(experiment, alarms, rows, draft.period_s)]
+    return Fit(draft.finished(1.0), 1.0, findings, cautions, comments)
+
+
+def _set_aside(readings: Floats, block: int) -> Any:
+    """Blank the readings that stand out as a peak does which the learner would set aside.
+
+    The learner cannot do that in its first blocks. Returns their rows.
+    """
+    distances, peaks = np.zeros(len(readings)), []
+    for first in range(0, len(readings), block):
+        around = readings[max(0, first - block) : first + 2 * block]
+        if np.isfinite(own := readings[first : first + block]).any():
+            distances[first : first + block] = np.nan_to_num(np.abs(own - np.nanmedian(around)))
+            peaks.append(distances[first : first + block].max())
+    if len(peaks) < 5:
+        return np.zeros(0, dtype=np.int64)
+    usual = sorted(peaks)[-3] or guessed_resolution(float(np.nanmedian(readings)))
+    readings[rows := np.flatnonzero(distances > ASIDE * usual)] = np.nan
+    return rows
+
+
+def _learn(models: list[Learned], readings: Floats) -> tuple[Learners, Bools]:
+    """The learners at the recording's end, and the rows in which a sensor was past a limit."""
+    learners, rows = Learners(dict(enumerate(models))), readings.shape[1]
+    alarms = np.zeros(rows, dtype=bool)
+    with np.errstate(all="ignore"):
+        for first in range(0, rows, _ROWS_AT_ONCE):
+            progress.report("Learning, rows", first, rows)
+            llrs = learners.llrs(readings[:, first : first + _ROWS_AT_ONCE], first + 1)
+            is_past = llrs > math.log(models[0].target.arl)
+            alarms[first : first + _ROWS_AT_ONCE] = is_past.any(axis=0)
+        after = rows + max(model.pace.step for model in models)
+        learners.llrs(np.full((len(models), 1), np.nan), after)  # This ends the last step.
+    return learners, alarms
+
+
+def _rounded(state: LearnedState) -> LearnedState:
+    digits = {"mean": _MEAN_DIGITS, "steps": _MEAN_DIGITS}
+    numbers = {
+        name: [float(f"{number:.{digits.get(name, _DIGITS)}g}") for number in own]
+        for name, own in state.numbers.items()
+    }
+    return replace(state, numbers=numbers)
+
+
+def _sensitivity(
+    name: str,
+    unit: str | None,
+    learner: Learner,
+    place: int,
+    readings: Floats,
+    draft: ScenarioDraft,
+) -> tuple[str, bool]:
+    """What the sensor will see, in its own units, and whether that is of use."""
+    if (left := learner.slots_to_learn(place)) > 0 or not (normal := learner.normal_range(place)):
+        more = _span(max(left, learner.pace.block), draft.period_s)
+        return f"{name} has too few readings, so it goes on learning for {more}.", False
+    unit = f" {unit}" if unit else ""
+    shift, drift = learner.sensitivity(place)
+    spanned, block = float(np.nanmax(readings) - np.nanmin(readings)), learner.pace.block
+    if shift > _USELESS_RANGES * spanned > 0:
+        return (
+            f"{name} is of little use: it sees only a shift of {shift:.2g}{unit} or more, and all "
+            f"its readings lie within {spanned:.2g}{unit}. Give it model.limits."
+        ), False
+    decimals = max(0, 2 - math.floor(math.log10(normal[1] - normal[0] or 1)))
+    low, high = (f"{round(end, decimals):.12g}" for end in normal)
+    return (
+        f"{name}: normal is now {low} to {high}{unit}. It sees a lasting shift of {shift:.2g}{unit} "
+        f"in this sensor alone, but no drift below {drift * block:.2g}{unit} in "
+        f"{_span(block, draft.period_s)}."
+    ), True
+
+
+def _findings(experiment: Experiment, alarms: Bools, rows: int, period_s: float) -> Iterator[str]:
+    scenario = experiment.scenario
+    yield (
+        f"The learned model has learned from {rows:,} normal rows, and goes on learning while it "
+        "watches. A comment above each node says what it will see. For a bound that must hold "
+        "however slowly it is reached, set model.limits."
+    )
+    learn = min(scenario.sensor(name).model.slots_to_learn for name in experiment.graph.ids)
+    asked = f"test.arl asks for one false alarm in {_span(scenario.test.arl, period_s)}"
+    if rows < 2 * learn:
+        yield f"{asked}. That is not proved, and these rows are too few to check it."
+        return
+    block = next(model.pace.block for model in experiment.models if isinstance(model, Learned))
+    raised = len(set((np.flatnonzero(alarms) // block).tolist()))
+    yield (
+        f"{asked}. That is not proved. After its first {_span(learn, period_s)}, it watched these "
+        f"rows for {_span(rows - learn, period_s)}, and a sensor passed a limit in {raised:,} "
+        f"stretch(es) of {_span(block, period_s)}."
+    )
+
+
+def _span(slots: float, period_s: float) -> str:
+    return time_span(slots * period_s) if period_s else f"{slots:,.0f} slots"
