@@ -8,7 +8,13 @@ from dsprt.errors import EXIT_FAILED, EXIT_FINISHED
 from dsprt.incidents.joining import describe
 from dsprt_lab.commands.options import json_option
 from dsprt_lab.status.schema import NetworkStatus
-from dsprt_lab.status.wording import SENSOR_HEADINGS, further_problems, sensor_rows, state_line
+from dsprt_lab.status.wording import (
+    SENSOR_HEADINGS,
+    further_problems,
+    remarks,
+    sensor_rows,
+    state_line,
+)
 from dsprt_lab.terminal.console import print_json, print_table, say
 from dsprt_transport.addresses import WEB_PORT, Address, parse_address
 
@@ -60,6 +66,8 @@ def _show(status: NetworkStatus) -> None:
         say(f"In an earlier run: {describe(incident)}")
     for incident in status.incidents[-3:]:
         say(describe(incident))
+    for remark in remarks(status):
+        say(remark)
     for problem in further_problems(status):
         say(f"Problem: {problem}", "red")
     for warning in status.warnings:

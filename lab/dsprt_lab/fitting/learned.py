@@ -141,9 +141,9 @@ def _sensitivity(
     decimals = max(0, 2 - math.floor(math.log10(normal[1] - normal[0] or 1)))
     low, high = (f"{round(end, decimals):.12g}" for end in normal)
     return (
-        f"{name}: normal is now {low} to {high}{unit}. It sees a lasting shift of {shift:.2g}{unit} "
-        f"in this sensor alone, but no drift below {drift * block:.2g}{unit} in "
-        f"{_span(block, draft.period_s)}."
+        f"{name}: normal is now {low} to {high}{unit}. It sees a lasting shift of about "
+        f"{shift:.2g}{unit} in this sensor alone, but may miss a drift below "
+        f"{drift * block:.2g}{unit} in {_span(block, draft.period_s)}."
     ), True
 
 

@@ -207,8 +207,8 @@ def _sensor_notes(sensors: list[NormalSensor], data: FitData, first_row: int) ->
         if sensor.spread and (shift := _lasting_shift(sensor)) > _DEAF_SDS * sensor.spread:
             size = "any size" if math.isinf(shift) else f"less than {shift:.2g}"
             yield (
-                f"{name} is deaf to slow change: its model follows a drift of {size}, although its "
-                f"readings vary by only {sensor.spread:.2g}. Give it model.limits."
+                f"{name} is deaf to slow change: its model follows a drift of {size}, although "
+                f"its readings vary by only {sensor.spread:.2g}. Give it model.limits."
             )
         if sensor.spikes:
             yield (

@@ -1,5 +1,6 @@
 """Work out a network's status from what its sink knows at this moment."""
 
+import time
 from collections.abc import Iterator
 from math import inf
 
@@ -7,6 +8,7 @@ from dsprt.errors import listing
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
 from dsprt.health.spells import describe
+from dsprt.incidents.joining import iso_time
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import LinkStatus, NetworkStatus, NodeStatus
@@ -45,6 +47,8 @@ def status_of(
         last = stored.incidents[-1] if stored.incidents else None
         status.state = "incident" if last and not last.end_slot else "quiet"
         status.since = (last.end_time or last.start_time) if last else stored.started
+        _add_learning(status, sink, plan, counters)
+        _add_maintenance(status, sink, counters, now_s)
     if sink.store_error or stored.error:  # Older nodes' incidents are known only through the store.
         status.state, status.blind, status.since = "unknown", True, None
         running = (counters.latest(k) for k, node in enumerate(nodes) if node.state == "running")
@@ -53,6 +57,34 @@ def status_of(
     status.problems = list(_problems(sink, status, stored, now_s))
     status.ok = not status.problems
     return status
+
+
+def _add_learning(status: NetworkStatus, sink: Sink, plan: Plan, counters: RecentCounters) -> None:
+    """A node that has not reported yet may be learning too."""
+    reports = [counters.latest(node) for node in range(len(status.nodes))]
+    left = [report.slots_to_learn or 0 for report in reports if report]
+    if status.state == "quiet" and plan.scenario.learns and all(slots > 0 for slots in left):
+        status.state = "learning"
+    period_s = float(plan.scenario.clock.period)
+    if period_s and left and min(left) < 0:
+        status.watched_s = round(min(-min(left) * period_s, sink.tick.clock_s), 1)
+        status.asked_s = plan.scenario.test.arl * period_s
+
+
+def _add_maintenance(
+    status: NetworkStatus, sink: Sink, counters: RecentCounters, now_s: float
+) -> None:
+    clock_s = sink.tick.clock_s + now_s - sink.coordinator_heard_s
+    if not (sink.upkeep.muted_until_s and sink.upkeep.muted_until_s > clock_s):
+        return
+    status.maintenance_until = iso_time(time.time() + sink.upkeep.muted_until_s - clock_s)
+    reports = ((node, counters.latest(k)) for k, node in enumerate(status.nodes))
+    if names := [
+        node.id for node, of in reports if node.state == "running" and of and not of.is_muted
+    ]:
+        status.warnings.append(
+            f"Node(s) {listing(names)} are not muted yet. Those of an older dsprt cannot be."
+        )
 
 
 def _why_no_run(sink: Sink, now_s: float) -> str:
@@ -77,7 +109,7 @@ def _node(
     status = NodeStatus(name, "running", threshold=plan.b[node])
     source = plan.scenario.sensor(name).source
     status.column = source.heading or None
-    status.origin = source.origin
+    status.origin, status.unit = source.origin, source.unit
     status.troubles = [
         of.trouble for of in stored.troubles if (of.id, of.until_slot) == (name, None)
     ]
@@ -89,7 +121,12 @@ def _node(
         status.state = "stalled"
     if latest := counters.latest(node):
         status.slot, status.reading, status.statistic = latest.slot, latest.reading, latest.level
-        status.missing_samples = latest.missing_samples
+        status.missing_samples, status.normal = latest.missing_samples, latest.normal
+        status.learning_slots = max(0, latest.slots_to_learn or 0)
+        if status.learning_slots and period_s:
+            waited_s = min(now_s - counters.advanced_s[node], period_s)
+            left_s = status.learning_slots * period_s - waited_s
+            status.learning_until = iso_time(time.time() + left_s)
         status.deadline_misses, status.action_fails = latest.deadline_misses, latest.action_fails
         if latest.source_fails and "silent" not in status.troubles:
             status.troubles.append("failing")

@@ -39,6 +39,7 @@ class _Snapshot(Collector):
         for name, meaning, value in (
             ("healthy", "1 if no node, link, sensor or disk is in trouble", status.ok),
             ("blind", "1 if too few sensors work to see a change", status.blind),
+            ("maintenance", "1 while the monitor is muted", bool(status.maintenance_until)),
             ("store_bytes", "The size of the run's folder", status.store_bytes),
             ("disk_free_bytes", "Free space on the sink's disk", status.disk_free_bytes),
         ):
@@ -55,6 +56,7 @@ class _Snapshot(Collector):
         for kind, name, meaning, values in (
             (gauge, "node_up", "1 if it runs slots", [of.state == "running" for of in nodes]),
             (gauge, "sensor_up", "1 if its sensor works", [of.sensor_works for of in nodes]),
+            (gauge, "learning_slots", "Slots yet to learn", [of.learning_slots for of in nodes]),
             (gauge, "slot", "Its latest slot", [of.slot for of in nodes]),
             (gauge, "reading", "Its latest reading", [of.reading for of in nodes]),
             (

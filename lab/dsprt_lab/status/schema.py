@@ -22,6 +22,11 @@ class NodeStatus(Output):
     column: str | None = None
     """The column or JSON key that its source reads, which says more than a node's number."""
     origin: Literal["real", "synthetic", "replayed"] = "real"
+    unit: str | None = None
+    normal: tuple[float, float] | None = None
+    learning_until: str | None = None
+    """If readings keep coming."""
+    learning_slots: int = 0
 
     @property
     def title(self) -> str:
@@ -37,7 +42,7 @@ class NodeStatus(Output):
         if self.state != "running":
             return f"node {self.state}"
         marks = self.troubles if self.origin == "real" else [self.origin, *self.troubles]
-        return ", ".join(marks) or "ok"
+        return ", ".join([*marks, *["learning"] * bool(self.learning_slots)]) or "ok"
 
 
 class LinkStatus(Output):
@@ -50,9 +55,13 @@ class LinkStatus(Output):
 class NetworkStatus(Output, kw_only=True):
     ok: bool = False
     problems: list[str]
-    state: Literal["unknown", "starting", "running", "quiet", "incident", "ended"]
+    state: Literal["unknown", "starting", "running", "learning", "quiet", "incident", "ended"]
     since: str | None = None
     blind: bool = True
+    maintenance_until: str | None = None
+    watched_s: float | None = None
+    asked_s: float | None = None
+    """For learned models: how long this run has watched, and test.arl as a time."""
     nodes: list[NodeStatus] = field(default_factory=list)
     links: list[LinkStatus] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)

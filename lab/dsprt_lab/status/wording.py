@@ -15,8 +15,18 @@ SENSOR_HEADINGS = ["sensor", "reading", "age", "health"]
 
 
 def state_line(status: NetworkStatus) -> str:
-    """The headline: the worst thing that is true."""
-    since = f" since {status.since[:19].replace('T', ' ')}" if status.since else ""
+    """The headline: the worst thing that is true, and whether anybody is told of it."""
+    if not (until := status.maintenance_until):
+        return _worst(status)
+    return f"{_worst(status)} Muted for maintenance until {_time(until)}: nobody is told."
+
+
+def _time(time: str, chars: int = 19) -> str:
+    return time[:chars].replace("T", " ")
+
+
+def _worst(status: NetworkStatus) -> str:
+    since = f" since {_time(status.since)}" if status.since else ""
     problem = status.problems[0] if status.problems else ""
     if status.state == "ended":
         return "The run has ended."
@@ -32,9 +42,36 @@ def state_line(status: NetworkStatus) -> str:
         return f"In trouble. {problem}"
     if status.state == "running":
         return f"Running{since}."
+    if status.state == "learning":
+        until = learning_until(status.nodes)
+        return f"Still learning what is normal{until}. Until then, only limits raise an incident."
     if unreal := sum(node.origin != "real" for node in status.nodes):
         return f"Quiet{since}, but {unreal} of {len(status.nodes)} sensors are not real."
     return f"Quiet{since}."
+
+
+def learning_until(nodes: Sequence[NodeStatus]) -> str:
+    """For the last of these to finish."""
+    if not (last := max(nodes, key=lambda node: node.learning_slots)).learning_slots:
+        return ""
+    if not last.learning_until:
+        return f", for {last.learning_slots:,} more slots"
+    return f", until {_time(last.learning_until, 16)}"
+
+
+def remarks(status: NetworkStatus) -> list[str]:
+    """What the learned models are doing, beyond what the headline says."""
+    learning, found = [node for node in status.nodes if node.learning_slots], []
+    is_in_headline = status.state == "learning" and status.ok
+    if learning and not is_in_headline and status.state != "ended":
+        names = listing([node.id for node in learning], most=5)
+        found.append(f"Sensor(s) {names} are still learning{learning_until(learning)}.")
+    if status.watched_s and status.asked_s:
+        found.append(
+            f"{status.incident_count:,} incident(s) in {time_span(status.watched_s)} of watching. "
+            f"The aim is one false alarm in {time_span(status.asked_s)} at most."
+        )
+    return found
 
 
 def _incident_line(status: NetworkStatus, since: str) -> str:
@@ -69,7 +106,7 @@ def incident_rows(
             lasted = time_span(
                 (datetime.fromisoformat(end) - datetime.fromisoformat(start)).total_seconds()
             )
-        rows.append(["earlier", (start or DASH)[:19].replace("T", " "), lasted, _named(incident)])
+        rows.append(["earlier", _time(start or DASH), lasted, _named(incident)])
     return rows
 
 
@@ -88,7 +125,7 @@ def sensor_rows(nodes: Sequence[NodeStatus]) -> list[list[str]]:
     return [
         [
             node.title,
-            DASH if node.reading is None else f"{node.reading:.6g}",
+            DASH if node.reading is None else f"{node.reading:.6g} {node.unit or ''}".strip(),
             DASH if node.reading_age_s is None else time_span(max(1, round(node.reading_age_s))),
             node.health,
         ]

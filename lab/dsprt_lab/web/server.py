@@ -30,7 +30,7 @@ from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.status.schema import NetworkStatus
 from dsprt_lab.web.listener import WebListener
-from dsprt_lab.web.orders import FaultRequest, try_order
+from dsprt_lab.web.orders import OrderRequest, try_order
 from dsprt_lab.web.page_state import banner
 from dsprt_lab.web.sink_adapter import SinkAdapter
 
@@ -155,7 +155,7 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
         if not hmac.compare_digest(given, f"Bearer {token}".encode()):
             return _answer("The token is wrong. Open the address that dsprt printed.", 403)
         try:
-            wanted = msgspec.json.decode(await request.read(), type=FaultRequest)
+            wanted = msgspec.json.decode(await request.read(), type=OrderRequest)
             problem = await in_sink(partial(try_order, wanted))
             return _answer(problem, 400 if problem else 200)
         except (msgspec.MsgspecError, UnicodeError, RecursionError) as error:
