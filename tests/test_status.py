@@ -121,7 +121,7 @@ async def test_a_monitor_s_page_and_report_speak_of_incidents_and_sensors():
         await page.wait_for_selector("#state:has-text('comes from sensor(s) attic')")
         monitors.shift("attic", 0)
         monitors.shift("hall", "broken")
-        await page.wait_for_selector("#sensors tr.bad:has-text('hall'):has-text('silent')")
+        await page.wait_for_selector("#sensors .bad:has-text('hall'):has-text('silent')")
         await page.wait_for_selector("#banner.quiet.unwell")
         assert await page.locator("#incidents tr").count() == 2
         assert await page.evaluate("document.documentElement.scrollWidth") <= 390

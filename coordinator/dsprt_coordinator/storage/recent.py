@@ -1,12 +1,16 @@
 """A site's latest incidents: those of the run that is going, and those of the runs before it."""
 
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.results.summary import Incident
+from dsprt.scenario import SourceSpec
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME
 
@@ -31,28 +35,42 @@ class RecentIncidents:
 
 
 def earlier_incidents(run: StoredRun) -> list[Incident]:
-    """Oldest first, from the earlier runs of the same site that lie in or beside its folder."""
-    folder, found = run.folder.absolute(), list[Incident]()
-    files = [*folder.glob("run-*.sqlite"), *folder.parent.glob(f"*/{FILE_NAME}")]
-    others = [file for file in files if file != folder / FILE_NAME]
-    for file in sorted(others, key=_modified_s, reverse=True)[:_EARLIER_RUNS_OPENED]:
-        with suppress(InputError), StoredRun(file) as other:
-            if other.is_live and other.id != run.id and _share_a_sensor(other.plan, run.plan):
-                found = [*RecentIncidents().read(other), *found]
+    """Oldest first."""
+    found = list[Incident]()
+    for other in earlier_runs(run):
+        with suppress(InputError):
+            found = [*RecentIncidents().read(other), *found]
         if len(found) >= _KEPT:
             break
     return found[-_KEPT:]
 
 
+def earlier_runs(run: StoredRun, since_s: float = 0.0) -> Iterator[StoredRun]:
+    """Those of the same site that lie in or beside its folder, newest first.
+
+    Each is open only until the next. Those last written before `since_s` are left out.
+    """
+    folder = run.folder.absolute()
+    files = [*folder.glob("run-*.sqlite"), *folder.parent.glob(f"*/{FILE_NAME}")]
+    others = [of for of in files if of != folder / FILE_NAME and _modified_s(of) >= since_s]
+    for file in sorted(others, key=_modified_s, reverse=True)[:_EARLIER_RUNS_OPENED]:
+        with suppress(InputError), StoredRun(file) as other:
+            if other.is_live and other.id != run.id and shared_sensors(other.plan, run.plan):
+                yield other
+
+
 def _modified_s(file: Path) -> float:
-    with suppress(OSError):
-        return file.stat().st_mtime
+    """After a power cut, the newest records are in the file's log."""
+    with suppress(OSError, ValueError):
+        return max(of.stat().st_mtime for of in (file, Path(f"{file}-wal")) if of.exists())
     return 0.0
 
 
-def _share_a_sensor(one: Plan, other: Plan) -> bool:
+def shared_sensors(one: Plan, other: Plan) -> set[str]:
     """A site keeps its history while sensors come and go."""
-    for name in set(one.graph.ids) & set(other.graph.ids):
-        if one.scenario.sensor(name).source == other.scenario.sensor(name).source:
-            return True
-    return False
+    names = set(one.graph.ids) & set(other.graph.ids)
+    return {name for name in names if _source(one, name) == _source(other, name)}
+
+
+def _source(plan: Plan, name: str) -> SourceSpec:
+    return replace(plan.scenario.sensor(name).source, unit=None)

@@ -9,13 +9,15 @@ from typing import Any
 from dsprt.experiment.plan import Plan
 from dsprt.health.spells import describe
 from dsprt.results.summary import Summary
+from dsprt.scenario import Sensor
+from dsprt.sensing.limits import NO_LIMIT
 from dsprt.wire.control import LiveUpdate
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.results.wording import duration, headline, number, rate
 from dsprt_lab.status import wording
 from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters
-from dsprt_lab.status.schema import NetworkStatus
+from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 from dsprt_lab.status.stored import StoredStatus
 from dsprt_lab.web.layout import is_ring, positions
 
@@ -47,6 +49,8 @@ class PageState:
             "positions": positions(plan.graph),
             "on_circle": is_ring(plan.graph),
             "monitor": plan.scenario.is_monitor,
+            "period_s": self._period_s,
+            "sensors": [_sensor_setup(plan.scenario.sensor(name)) for name in plan.graph.ids],
             "a": plan.a,
             "b": plan.b,
         }
@@ -112,6 +116,9 @@ class PageState:
             "sensors": [wording.SENSOR_HEADINGS, *wording.sensor_rows(status.nodes)],
             "incidents": [wording.INCIDENT_HEADINGS, *incidents],
             "alarmed": status.incidents[-1].nodes if is_stored_incident else [],
+            "culprits": status.incidents[-1].sensors if is_stored_incident else [],
+            "cards": [_card(node) for node in status.nodes],
+            "remarks": wording.remarks(status),
         }
 
     def _node(self, seen: _NodeHistory, now_s: float, ended: bool) -> dict[str, Any]:
@@ -135,10 +142,21 @@ class PageState:
         }
 
 
+def _sensor_setup(sensor: Sensor) -> dict[str, Any]:
+    limits = [limit for limit in sensor.model.limits or () if abs(limit) < NO_LIMIT]
+    return {"unit": sensor.source.unit, "limits": limits, "learns": sensor.model.is_learned}
+
+
+def _card(node: NodeStatus) -> dict[str, Any]:
+    learning = f"Learning{wording.learning_until([node])}" if node.learning_slots else ""
+    return {"normal": node.normal, "learning": learning, "works": node.sensor_works}
+
+
 def banner(status: NetworkStatus) -> dict[str, Any]:
     is_blind = status.blind and status.state == "quiet"
     return {
         "state": "blind" if is_blind else status.state,
+        "is_muted": bool(status.maintenance_until),
         "is_unwell": bool(status.problems or status.warnings),
         "line": wording.state_line(status),
         "problems": [*wording.further_problems(status), *status.warnings],

@@ -29,6 +29,7 @@ from dsprt_coordinator.sink.daemon import LoopCallback
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.status.schema import NetworkStatus
+from dsprt_lab.web.history import SPANS
 from dsprt_lab.web.listener import WebListener
 from dsprt_lab.web.orders import OrderRequest, try_order
 from dsprt_lab.web.page_state import banner
@@ -150,6 +151,12 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
     async def setup(_: web.Request) -> web.Response:
         return web.json_response(adapter.page and adapter.page.setup())
 
+    async def history(request: web.Request) -> web.Response:
+        if (span := request.query.get("span", "hour")) not in SPANS:
+            return _answer(f"The span must be one of {', '.join(SPANS)}.", 400)
+        body = await asyncio.to_thread(adapter.history, span)
+        return web.Response(body=body, content_type="application/json")
+
     async def order(request: web.Request) -> web.Response:
         given = request.headers.get("Authorization", "").encode(errors="replace")
         if not hmac.compare_digest(given, f"Bearer {token}".encode()):
@@ -166,7 +173,7 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
     application = web.Application(middlewares=[_guard], client_max_size=_MAX_BODY_BYTES)
     application.add_routes([web.get(path, file) for path in files])
     application.add_routes([web.get("/state", state), web.get("/setup", setup)])
-    application.add_routes([web.get("/banner", headline)])
+    application.add_routes([web.get("/banner", headline), web.get("/history", history)])
     application.add_routes([web.get("/health", health), web.get("/metrics", metrics)])
     application.add_routes([web.post("/orders", order), web.static("/static", _STATIC)])
     return application

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -16,6 +17,7 @@ import msgspec
 
 from dsprt.errors import InputError
 from dsprt.results.summary import Summary
+from dsprt.wire.records import Counters
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_coordinator.storage.reader import StoredRun
@@ -24,6 +26,7 @@ from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import NetworkStatus
 from dsprt_lab.status.stored import StoreReader
+from dsprt_lab.web.history import History
 from dsprt_lab.web.page_state import PageState
 
 _WATCHED_S = 5.0
@@ -42,6 +45,7 @@ class SinkAdapter:
         self.end_was_seen = threading.Event()
         self._storage, self._run = storage, 0
         self._counters: RecentCounters | None = None
+        self._history: History | None = None
         self._state, self._has_ended = b"null", False
         self._summary: Summary | None = None
         self._asked_s = self._watched_from_s = self._current_s = self._read_s = -inf
@@ -76,15 +80,27 @@ class SinkAdapter:
     def status(self, sink: Sink) -> NetworkStatus:
         return status_of(sink, self._counters, self.store.latest, time.monotonic())
 
+    def history(self, span: str) -> bytes:
+        """It reads the store, so the sink's loop does not call it."""
+        if not (history := self._history):
+            return b"null"
+        if folder := self._storage.folder:
+            history.read_store(folder, time.time())
+        self.refresh_store()
+        stored = self.store.latest
+        incidents = [*stored.earlier_incidents, *stored.incidents]
+        is_open = bool(stored.incidents) and not stored.incidents[-1].end_slot
+        chart = history.chart(span, time.time())
+        return msgspec.json.encode(chart | {"incidents": incidents, "is_open": is_open})
+
     def turn(self, sink: Sink, now_s: float) -> None:
         """Make the waiting calls, and update the state if that is due. The sink's loop calls it."""
         if (plan := sink.plan) and sink.run != self._run:
             self._run, self.store = sink.run, StoreReader(self._storage)
             self._counters = RecentCounters(len(plan.graph), float(plan.scenario.clock.period))
-            self.page, sink.on_counters = (
-                PageState(plan, sink.run, self._counters),
-                self._counters.add,
-            )
+            self.page = PageState(plan, sink.run, self._counters)
+            self._history = History(plan) if plan.scenario.is_monitor else None
+            sink.on_counters = partial(self._on_counters, sink)
         while not self.calls.empty():
             call, result = self.calls.get()
             if result.set_running_or_notify_cancel():
@@ -92,6 +108,12 @@ class SinkAdapter:
         sink.on_live_update = self.page.add if self.page and self.is_watched else None
         if self.page and self.is_watched:
             self._update_state(self.page, sink, now_s)
+
+    def _on_counters(self, sink: Sink, counters: Counters, now_s: float) -> None:
+        if self._counters:
+            self._counters.add(counters, now_s)
+        if self._history:
+            self._history.add_counters(counters, sink.tick.clock_s, time.time())
 
     def _update_state(self, page: PageState, sink: Sink, now_s: float) -> None:
         is_monitor = bool(sink.plan and sink.plan.scenario.is_monitor)

@@ -1,13 +1,8 @@
-// The network as SVG. Names are inserted as text, so they are never read as markup.
+// The network as SVG.
+
+import { add } from "./elements.js";
 
 const SIZE = 600;
-
-function add(parent, tag, attributes = {}, text = "") {
-  const element = document.createElementNS(parent.namespaceURI, tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.textContent = text;
-  return parent.appendChild(element);
-}
 
 // Draws it once. Returns a function that shows a state, and marks the chosen link or node.
 export function drawGraph(svg, setup, choose) {

@@ -1,21 +1,17 @@
 // Polls the sink for its state, and sends it the user's orders.
 
 import { drawChart } from "./chart.js";
+import { byId, element, setText } from "./elements.js";
 import { drawGraph } from "./graph.js";
+import { drawSensors, onConfirmed } from "./sensors.js";
 
 const POLL_MS = 200;
 const RETRY_MS = 2000;
 const GIVE_UP_MS = 15000;
+const NO_TOKEN = "To act, open the address with the token that dsprt printed.";
 const token = new URLSearchParams(location.search).get("token");
-const byId = (id) => document.getElementById(id);
 const target = byId("target");
-let setup, state, showGraph;
-
-function element(tag, ...children) {
-  const made = document.createElement(tag);
-  made.append(...children);
-  return made;
-}
+let setup, state, showGraph, showSensors;
 
 function chosen() {
   const [kind, index] = target.value.split("-");
@@ -37,8 +33,19 @@ function prepare() {
     target.value = value;
     show();
   });
-  for (const button of document.querySelectorAll("button[data-kind]")) button.onclick = () => order(button.dataset.kind);
-  if (!token) byId("problem").textContent = "To act, open the address with the token that dsprt printed.";
+  for (const button of document.querySelectorAll("button[data-kind]")) button.onclick = () => orderFault(button.dataset.kind);
+  if (setup.monitor) prepareUpkeep();
+  if (!token) byId("problem").textContent = NO_TOKEN;
+}
+
+function prepareUpkeep() {
+  const keep = (wanted) => order(wanted, "upkeep-problem");
+  showSensors = drawSensors(setup, keep);
+  byId("mute").onclick = () => keep({ kind: "mute", value: Number(byId("mute-for").value) });
+  byId("unmute").onclick = () => keep({ kind: "mute", value: 0 });
+  byId("relearn").hidden = !setup.sensors.some((sensor) => sensor.learns);
+  onConfirmed(byId("relearn"), () => keep({ kind: "relearn" }));
+  if (!token) Object.assign(byId("upkeep-problem"), { textContent: NO_TOKEN, className: "muted" });
 }
 
 function show() {
@@ -64,16 +71,20 @@ function fillTable(id, [headings, ...rows], isBad) {
   if (byId(id).textContent !== text) byId(id).replaceChildren(row(headings, "th"), ...made);
 }
 
-function showBanner({ state: kind, line, problems = [], is_unwell: isUnwell }) {
-  Object.assign(byId("banner"), { hidden: false, className: `${kind}${isUnwell ? " unwell" : ""}` });
-  if (byId("state").textContent !== line) byId("state").textContent = line;
+function showBanner({ state: kind, line, problems = [], is_unwell: isUnwell, is_muted: isMuted }) {
+  Object.assign(byId("banner"), { hidden: false, className: `${kind}${isUnwell ? " unwell" : ""}${isMuted ? " maintenance" : ""}` });
+  setText(byId("state"), line);
   if (byId("problems").textContent !== problems.join("")) byId("problems").replaceChildren(...problems.map((text) => element("li", text)));
 }
 
 function showMonitor(monitor) {
-  const { state: kind, sensors, incidents, alarmed } = monitor;
+  const { state: kind, incidents, alarmed } = monitor;
   showBanner(monitor);
-  fillTable("sensors", sensors, (cells) => cells.at(-1) !== "ok");
+  const canOrder = Boolean(token) && !state.ended;
+  showSensors(monitor, canOrder);
+  setText(byId("remarks"), monitor.remarks.join(" "));
+  byId("upkeep").disabled = !canOrder;
+  byId("unmute").hidden = !monitor.is_muted;
   fillTable("incidents", incidents, (cells) => kind === "incident" && cells === incidents[1] && alarmed.length > 0);
   byId("incidents").hidden = incidents.length === 1;
   byId("no-incidents").hidden = incidents.length > 1;
@@ -89,13 +100,18 @@ function showTroubles() {
   list.replaceChildren(...state.troubles.map(([text, lasts]) => Object.assign(element("li", text), { className: lasts ? "" : "muted" })));
 }
 
-async function order(kind) {
-  const body = JSON.stringify({ kind, ...chosen(), value: Number((byId(kind) ?? byId("value")).value), percent: Number(byId("percent").value) });
+function orderFault(kind) {
+  const value = Number((byId(kind) ?? byId("value")).value);
+  order({ kind, ...chosen(), value, percent: Number(byId("percent").value) }, "problem");
+}
+
+async function order(wanted, problemId) {
   const headers = { "Content-Type": "application/json", Authorization: `Bearer ${token}` };
   try {
-    byId("problem").textContent = (await (await fetch("orders", { method: "POST", headers, body })).json()).problem;
+    const answer = await fetch("orders", { method: "POST", headers, body: JSON.stringify(wanted) });
+    byId(problemId).textContent = (await answer.json()).problem;
   } catch {
-    byId("problem").textContent = "The sink did not answer.";
+    byId(problemId).textContent = "The sink did not answer.";
   }
 }
 
