@@ -9,9 +9,11 @@ from dsprt_lab.commands.options import FilePath
 
 @click.command()
 @click.argument("file", required=False, type=FilePath)
-def command(file: Path | None) -> None:
+@click.option("--monitor", is_flag=True, help="A monitor that learns a site from its sensors.")
+def command(file: Path | None, monitor: bool) -> None:
     """Print a commented scenario that holds the defaults, or write it to a new FILE."""
-    text = files("dsprt_lab.commands").joinpath("starter.toml").read_text(encoding="utf-8")
+    name = "monitor.toml" if monitor else "starter.toml"
+    text = files("dsprt_lab.commands").joinpath(name).read_text(encoding="utf-8")
     if not file:
         click.echo(text, nl=False)
         return
@@ -20,4 +22,5 @@ def command(file: Path | None) -> None:
             new.write(text)
     except OSError as error:
         raise InputError(f"{file} cannot be made: {error.strerror}. Give another name.") from None
-    click.echo(f"Wrote {file}. Run it with: dsprt run {file}", err=True)
+    advice = "List your sensors in it, and run" if monitor else "Run"
+    click.echo(f"Wrote {file}. {advice} it with: dsprt run {file}", err=True)
