@@ -17,6 +17,7 @@ from support.devices import write
 PAGE = "".join((cli.ROOT / f"docs/{name}.md").read_text() for name in ("hardware", "deploying"))
 STAND_INS = {
     "sudo": 'exec "$@"',
+    "ssh": 'shift; sed -E "s#(^| )/(opt|etc)/#\\1$ROOT/\\2/#g" | "$@"',
     "apt-get": ":",
     "id": 'test -e "$ROOT/user"',
     "useradd": 'mkdir "$ROOT/user"',
@@ -81,25 +82,31 @@ def files_in(folder):
     return {str(file.relative_to(folder)): file.read_bytes() for file in files}
 
 
-def test_deploying_again_replaces_everything_but_the_stored_runs():
+def test_deploying_again_replaces_everything_but_the_stored_runs_and_what_was_learned():
     for folder in ("opt/dsprt", "etc/systemd/system", "running"):
         Path("root", folder).mkdir(parents=True)
     site, other_unit = Path("root/opt/dsprt/site"), {"other.service": b"another program's"}
     write("root/etc/systemd/system/other.service", other_unit["other.service"])
-    deploy = block("sh", "deploy systemd") + block("sh", "systemctl enable")
-    deploy = deploy.replace("THIS-HOST", "hub.local")
+    deploy = block("sh", "deploy systemd") + block("sh", "sudo sh <").splitlines()[-1]
     write("mixed.toml", block("toml", "ring:4"))
+    with pytest.raises(AssertionError, match="dsprt is not installed in"):
+        shell(deploy)
+    write("root/opt/dsprt/venv/bin/dsprt", "")
+    Path("root/opt/dsprt/venv/bin/dsprt").chmod(0o755)
     shell(deploy)
     first = files_in(site)
     assert first == files_in("hosts/hub.local")
     assert "dsprt-node-3.service" in files_in("root/running")
 
-    write(site / "runs/old/run.sqlite", "records")
+    assert Path("hosts/hub.local.sh").stat().st_mode & 0o077 == 0
+    kept = {"runs/old/run.sqlite": b"records", "dsprt-state/learned.json": b"numbers"}
+    for name, content in kept.items():
+        write(site / name, content)
     write("mixed.toml", block("toml", "ring:4").replace("ring:4", "ring:3"))
     shell(f"rm -r keys\n{deploy}")
     second = files_in("hosts/hub.local")
     assert second["keys/sink.secret"] != first["keys/sink.secret"]
-    assert files_in(site) == second | {"runs/old/run.sqlite": b"records"}
+    assert files_in(site) == second | kept
     assert (site / "keys/sink.secret").stat().st_mode & 0o077 == 0
     units = {name: text for name, text in second.items() if name.endswith(".service")}
     assert files_in("root/etc/systemd/system") == units | other_unit

@@ -1,4 +1,5 @@
 import os
+import shlex
 import tempfile
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,7 +17,8 @@ from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.addresses import web_address, web_option
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, scenario_options
 from dsprt_lab.deploy.compose import compose_file
-from dsprt_lab.deploy.systemd import SITE, write_hosts
+from dsprt_lab.deploy.installer import write_installer
+from dsprt_lab.deploy.systemd import write_hosts
 from dsprt_lab.running.plans import check_live_size, check_notify
 from dsprt_transport.addresses import COORDINATOR_PORT, parse_address
 from dsprt_transport.keys import Keyring, all_holders, make_keys
@@ -87,7 +89,10 @@ def systemd(
     keys: Path | None,
     web: str | None,
 ) -> None:
-    """Write a folder for each host, with its units, its scenario and its own keys."""
+    """Write a folder for each host, with its units, its scenario and its own keys.
+
+    Beside each folder is a script that installs it.
+    """
     experiment = _checked(args)
     ids, address = experiment.graph.ids, parse_address(coordinator, COORDINATOR_PORT)
     page = web_address(web)
@@ -102,7 +107,9 @@ def systemd(
         )
     for folder in folders:
         units = len(list(folder.glob("*.service")))
-        click.echo(printable(f"{folder}: {units} unit(s). Copy it to {folder.name}:{SITE}"))
+        script = shlex.quote(str(write_installer(folder)))
+        install = f"ssh {shlex.quote(folder.name)} sudo sh < {script}"
+        click.echo(printable(f"{folder}: {units} unit(s). Install it with: {install}"))
     if experiment.scheme.is_consensus:
         click.echo(f"Note: {_PREFER_SD}", err=True)
 

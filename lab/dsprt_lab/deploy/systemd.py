@@ -13,10 +13,10 @@ from dsprt.scenario.writing import as_table, toml_text
 from dsprt.text.spelling import node_path
 from dsprt.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt_lab.deploy import DEPLOYED_WAIT_S
+from dsprt_lab.deploy.installer import SITE
 from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, WEB_PORT, Address
 from dsprt_transport.keys import all_holders, copy_keys
 
-SITE = "/opt/dsprt/site"
 _LONE_KEYS = ("rule", "arl", "thresholds", "hold", "change_at")
 _UNIT = """\
 [Unit]
