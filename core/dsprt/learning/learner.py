@@ -30,12 +30,17 @@ _PAST_LIMIT = 2.0
 """The thresholds that each reading past a limit adds. One would not do while others fall back."""
 _FADING_BLOCKS = 3
 """The statistic sinks by one threshold in this time, so that a dead sensor's share fades."""
-_SHIFT_MARGIN = 2.0
+_LEVEL_MARGIN, _SLOW_MARGIN = 1.5, 2.0
 """A shift may begin on the far side of the mean, and the mean starts to follow it at once."""
-_BY_PAIR = ("moments", "counts", "new_products", "new_counts")
-_LASTING = ("steps", "mean", "resolution", "own_peaks", "neighbour_peaks", "moments", "counts")
+_BY_PAIR = ("products", "squares", "new_products", "new_squares")
+_BY_NEIGHBOUR = {"counts": 1, "new_counts": 1} | dict.fromkeys(_BY_PAIR, 2)
+"""The arrays that have an entry for each neighbour, with how many such axes they have."""
+_LASTING = (
+    *("steps", "mean", "resolution", "own_peaks", "neighbour_peaks"),
+    *("products", "squares", "counts", "gain"),
+)
 """The arrays that do not belong to the block under way."""
-_OF_ONE_RUN = ("slot", "last_slots", "given")
+_OF_ONE_RUN = ("slot", "last_slots", "last_step", "given")
 
 
 class Target(NamedTuple):
@@ -85,9 +90,10 @@ class Learner:
         excess, self._parts = np.empty((len(readings), 2, count)), []
         starts = sorted({0, *range((1 - first) % step, count, step)})
         for part in (slice(*ends) for ends in pairwise([*starts, count])):
-            is_new_step = last and (last - 1) // step != (first + part.start - 1) // step
-            self._parts.append((part, self.own.end_step() if is_new_step else None))
-            levels, excess[..., part] = self.own.judge(Smoothed(*(of[:, part] for of in smoothed)))
+            number, before = (first + part.start - 1) // step + 1, (last - 1) // step + 1
+            self._parts.append((part, self.own.end_step(before) if 0 < before != number else None))
+            smoothed_part = Smoothed(*(of[:, part] for of in smoothed))
+            levels, excess[..., part] = self.own.judge(smoothed_part, number)
             self._levels[:, part], last = levels, first + part.stop - 1
             self._sent[:, part] = np.where(self.own.has_mean[:, None], levels, STARTING)
             self._is_watching[:, part] = self.own.is_watching[:, None]
@@ -131,9 +137,10 @@ class Learner:
         """Of a change in this sensor alone: the lasting shift that it sees, and the drift in one
         slot below which the mean keeps up.
         """
-        slow = float(self.others.tails.limit[sensor, 1, 0]) / self.others.gain(sensor)
-        least = min(float(self.own.tails.limit[sensor, 0, 0]), slow)
-        return _SHIFT_MARGIN * least, least / (MEAN_BLOCKS * self.pace.block)
+        slow = float(self.others.tails.limit[sensor, 1, 0]) / float(self.others.gain[sensor])
+        level = float(self.own.tails.limit[sensor, 0, 0])
+        shift = min(_LEVEL_MARGIN * level, _SLOW_MARGIN * slow)
+        return shift, min(level, slow) / (MEAN_BLOCKS * self.pace.block)
 
     def slots_to_learn(self, sensor: int) -> int:
         """If readings keep coming. Once it watches, this is minus the slots that it has watched."""
@@ -145,7 +152,7 @@ class Learner:
         size, numbers = len(self.neighbours[sensor]) + 1, {}
         for name, array in self._arrays().items():
             if is_whole or name in _LASTING:
-                own = array[sensor, :size, :size] if name in _BY_PAIR else array[sensor]
+                own = array[sensor, *[slice(size)] * _BY_NEIGHBOUR.get(name, 0)]
                 numbers[name] = own.ravel().tolist()
         return LearnedState(self.pace.block, list(self.neighbours[sensor]), numbers)
 
@@ -158,13 +165,13 @@ class Learner:
         for name, numbers in state.numbers.items():
             if name not in arrays:
                 raise ValueError(f"{name} is not known")
-            if name in _BY_PAIR:
-                matrix = np.reshape(numbers, (len(then), len(then)))
-                arrays[name][sensor][np.ix_(new, new)] = matrix[np.ix_(old, old)]
+            if axes := _BY_NEIGHBOUR.get(name):
+                saved = np.reshape(numbers, [len(then)] * axes)
+                arrays[name][sensor][np.ix_(*[new] * axes)] = saved[np.ix_(*[old] * axes)]
             else:
                 arrays[name][sensor] = np.reshape(numbers, arrays[name].shape[1:])
-        own, moments = self.own, self.others.moments[sensor]
-        if own.resolution[sensor] <= 0 or own.steps[sensor] % 1 or moments.diagonal().min() < 0:
+        own, least = self.own, min(self.others.squares.min(), self.others.counts.min())
+        if own.resolution[sensor] <= 0 or own.steps[sensor] % 1 or least < 0:
             raise ValueError("a number is out of its range")
         np.minimum(own.least_change, own.resolution, out=own.least_change)
         own.fit()
@@ -178,8 +185,11 @@ class Learner:
             "resolution": own.resolution,
             "own_peaks": own.tails.peaks,
             "neighbour_peaks": others.tails.peaks,
-            **{name: getattr(others, name) for name in _BY_PAIR},
+            **{name: getattr(others, name) for name in _BY_NEIGHBOUR},
+            "gain": others.gain,
             "unusual_steps": own.unusual_steps,
+            "unsettled_steps": own.unsettled_steps,
+            "last_step": own.last_step,
             "least_change": own.least_change,
             "own_peak": own.tails.peak,
             "neighbour_peak": others.tails.peak,

@@ -2,6 +2,9 @@
 
 The prediction's error is scaled up to the spread of the level itself. So its peaks stay comparable
 whichever neighbours are heard, and without any it simply is the level.
+
+That does not hold for the slow view, since noise averages out and a daily cycle does not. So it
+takes only the slots in which the prediction is nearly as good as usual.
 """
 
 import numpy as np
@@ -9,7 +12,7 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.learning.own_views import StepEnd
 from dsprt.learning.pace import Pace
-from dsprt.learning.tails import BLOCKS_KEPT, Tails
+from dsprt.learning.tails import BLOCKS_KEPT, NO_PEAK, Tails
 
 STARTING = np.inf
 """A sensor sends this in its first block. Its neighbours then forget what they knew of it."""
@@ -17,6 +20,12 @@ _RIDGE = 0.01
 """Added to the correlations' diagonal, since neighbours may all read much the same."""
 _LEAST_HEARD_SHARE = 0.1
 """A neighbour predicts only once it has been heard in this share of the remembered slots."""
+_ABSENT_SHARE = 0.01
+"""What is left of those slots after a whole block without the neighbour."""
+_NEARLY = 0.9
+"""A prediction is nearly as good as another if its gain is at least this share of the other's."""
+_SUDDEN = 0.7
+"""A gain that changes by this factor in one block has won or lost a neighbour that matters."""
 _SLOW_BLOCKS = 0.25
 """The memory of the slow view."""
 
@@ -27,12 +36,17 @@ class NeighbourViews:
     def __init__(self, sensors: int, neighbours: int, pace: Pace, depth: float) -> None:
         self.tails, size = Tails(sensors, 2, depth), neighbours + 1
         self._slow_steps = max(1.0, _SLOW_BLOCKS * pace.steps_in_block)
-        self.moments, self.counts = np.zeros((2, sensors, size, size))
-        """The mean product of each two levels, and the slots that it rests on."""
-        self.new_products, self.new_counts = np.zeros((2, sensors, size, size))
-        """The same for the block under way, as sums."""
+        self.products, self.squares, self.new_products, self.new_squares = np.zeros(
+            (4, sensors, size, size)
+        )
+        """Over the slots in which both were heard: the sums of i's level times j's, and of i's
+        squared. The new ones are of the block under way.
+        """
+        self.counts, self.new_counts = np.zeros((2, sensors, size))
         self.slow, self.sums = np.zeros(sensors), np.zeros((sensors, 2))
         """`sums` are the count and the total of the errors in the step under way."""
+        self.gain: Floats = np.zeros(sensors)
+        """By how much the errors are scaled up, if all the neighbours are heard."""
         self._weights, self._floor = np.zeros((sensors, size, 1)), np.ones((sensors, 1))
         self._covariance: Floats = np.zeros((sensors, size, size))
 
@@ -47,24 +61,22 @@ class NeighbourViews:
         weights = self._weights * is_known
         weights[:, 0] = 1.0
         errors = levels + (weights[:, 1:] * known[:, 1:]).sum(axis=1)
-        variances = (weights * (self._covariance @ weights)).sum(axis=1)
-        errors *= np.sqrt((self._covariance[:, :1, 0] + self._floor) / (variances + self._floor))
+        errors *= (gains := self._gains(weights))
         sizes = np.abs(np.stack((errors, self.slow[:, None] + 0 * errors), axis=1))
         excess = self.tails.judge(sizes)
 
-        is_usual = excess[:, 0] < 0
+        is_usual = (excess[:, 0] < 0) & (gains >= _NEARLY * self.gain[:, None])
         self.sums += np.array((~np.isnan(errors), np.where(is_usual, errors, 0.0))).sum(axis=2).T
         is_learned = (is_known & is_known[:, :1]).astype(float)
         known *= is_learned
         self.new_products += known @ known.transpose(0, 2, 1)
-        self.new_counts += is_learned @ is_learned.transpose(0, 2, 1)
+        self.new_squares += known**2 @ is_learned.transpose(0, 2, 1)
+        self.new_counts += is_learned.sum(axis=2)
         return excess
 
-    def gain(self, sensor: int) -> float:
-        """By how much its errors are scaled up, if all of its neighbours are heard."""
-        weights, covariance = np.append(1.0, self._weights[sensor, 1:]), self._covariance[sensor]
-        floor = self._floor[sensor, 0]
-        return float(np.sqrt((covariance[0, 0] + floor) / (weights @ covariance @ weights + floor)))
+    def _gains(self, weights: Floats) -> Floats:
+        variances = (weights * (self._covariance @ weights)).sum(axis=1)
+        return np.sqrt((self._covariance[:, :1, 0] + self._floor) / (variances + self._floor))
 
     def end_step(self, end: StepEnd) -> None:
         count, total = self.sums.T
@@ -72,32 +84,57 @@ class NeighbourViews:
         self.slow += is_moved * (total / np.maximum(1, count) - self.slow) / self._slow_steps
         self.sums = np.zeros(self.sums.shape)
         if (ends := end.ends_block).any():
-            kept = (1 - 1 / BLOCKS_KEPT) * self.counts[ends]
-            self.counts[ends] = counts = kept + self.new_counts[ends]
-            products = kept * self.moments[ends] + self.new_products[ends]
-            self.moments[ends] = products / np.maximum(counts, 1e-9)
-            self.new_products[ends] = self.new_counts[ends] = 0.0
+            is_absent = (self.new_counts == 0) & (self.new_counts[:, :1] > 0)
+            kept = (1 - 1 / BLOCKS_KEPT) * np.where(is_absent, _ABSENT_SHARE, 1.0)[ends]
+            by_pair = np.minimum(kept[:, None], kept[..., None])
+            for old, new, share in (
+                (self.counts, self.new_counts, kept),
+                (self.products, self.new_products, by_pair),
+                (self.squares, self.new_squares, by_pair),
+            ):
+                old[ends], new[ends] = share * old[ends] + new[ends], 0.0
             self.tails.end_block(ends, end.has_mean, end.was_watching)
             self.fit(end.resolution)
 
     def forget_starting(self, heard: Floats) -> None:
         sensors, neighbours = np.nonzero((heard == STARTING).any(axis=2))
-        for matrix in (self.moments, self.counts, self.new_products, self.new_counts):
+        self.counts[sensors, neighbours + 1] = self.new_counts[sensors, neighbours + 1] = 0.0
+        for matrix in (self.products, self.squares, self.new_products, self.new_squares):
             matrix[sensors, neighbours + 1] = matrix[sensors, :, neighbours + 1] = 0.0
 
     def fit(self, resolution: Floats) -> None:
-        self.tails.fit(resolution)
         self._floor = resolution[:, None] ** 2
-        spreads = np.sqrt(np.diagonal(self.moments, axis1=1, axis2=2))[..., None]
-        is_used = (self.counts[..., :1] > _LEAST_HEARD_SHARE * self.counts[:, :1, :1]) & (
-            spreads > 0
-        )
-        inverse = np.divide(1.0, spreads, out=np.zeros(spreads.shape), where=is_used)
-        correlation = inverse * self.moments * inverse.transpose(0, 2, 1)
-        # Each pair has slots of its own, so the matrix may need mending to be a covariance.
-        values, vectors = np.linalg.eigh(correlation)
+        # Each pair is measured on its own slots, or a neighbour's gaps would look like a misfit.
+        roots = np.sqrt(self.squares)
+        own_spread = _ratio(roots[:, :1, :1], np.sqrt(self.counts[:, :1, None]))
+        is_used = self.counts > _LEAST_HEARD_SHARE * self.counts[:, :1]
+        spreads = own_spread * (is_used * _ratio(roots[..., 0], roots[:, 0]))[..., None]
+        is_spread = spreads > 0
+        correlation = _ratio(self.products, roots * roots.transpose(0, 2, 1))
+        correlation *= is_spread & is_spread.transpose(0, 2, 1)
+        values, vectors = np.linalg.eigh(correlation)  # Such a matrix may need mending.
         correlation = vectors * values.clip(min=0)[:, None] @ vectors.transpose(0, 2, 1)
         ridged = correlation[:, 1:, 1:] + _RIDGE * np.eye(len(correlation[0]) - 1)
         slopes = np.linalg.solve(ridged, correlation[:, 1:, :1])
-        self._weights[:, 1:] = -slopes * inverse[:, 1:] * spreads[:, :1]
+        self._weights[:, 1:] = -slopes * _ratio(spreads[:, :1], spreads[:, 1:])
         self._covariance = spreads * correlation * spreads.transpose(0, 2, 1)
+        self._weights[:, 0] = 1.0
+        self._carry_peaks_over(self._gains(self._weights)[:, 0])
+        self.tails.fit(resolution)
+
+    def _carry_peaks_over(self, gain: Floats) -> None:
+        """When a neighbour that matters comes or goes, the old peaks must err on the safe side."""
+        peaks, before, self.gain = self.tails.peaks, self.gain, gain
+        is_worse = gain < _SUDDEN * before
+        peaks[is_worse, 1] = peaks[is_worse, 0]  # The slow view is an average of the errors.
+        for sensor in np.flatnonzero((_SUDDEN * gain > before) & (before > 0)):
+            own, is_peak = peaks[sensor], peaks[sensor] != NO_PEAK
+            if is_peak[0].sum() > 1:
+                own[is_peak] *= gain[sensor] / before[sensor]  # The same, in the sensor's units.
+            else:
+                own[:] = NO_PEAK  # It has only just begun to learn.
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    """It is 0 where nothing is known."""
+    return np.where(below > 0, above / np.where(below > 0, below, 1.0), 0.0)

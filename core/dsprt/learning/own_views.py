@@ -13,6 +13,8 @@ MEAN_BLOCKS = 2
 """The moving mean's memory."""
 _PATIENT_BLOCKS = 1
 """Levels past the limit move the mean only after this long, so a shorter event leaves no trace."""
+_LONG_GAP_BLOCKS, _SETTLING_BLOCKS = 0.5, 2 * MEAN_BLOCKS
+"""After such a gap its mean lags behind its neighbours', so for this long it is not compared."""
 
 
 class StepEnd(NamedTuple):
@@ -30,6 +32,8 @@ class OwnViews:
     def __init__(self, sensors: int, pace: Pace, depth: float) -> None:
         self._pace, self.tails = pace, Tails(sensors, 2, depth)
         self.steps, self.mean, self.unusual_steps = np.zeros((3, sensors))
+        self.last_step, self.unsettled_steps = np.zeros((2, sensors))
+        """The run's last step with a reading, and the steps until the mean has caught up."""
         self.resolution, self.least_change = np.full((2, sensors), NO_CHANGE)
         """The least change up to the last block's end, and up to now."""
         self.sums = np.zeros((sensors, 4))
@@ -45,23 +49,32 @@ class OwnViews:
     def has_mean(self) -> Bools:
         return self.steps >= self._pace.steps_in_block
 
-    def judge(self, smoothed: Smoothed) -> tuple[Floats, Floats]:
-        """For slots within one step: the levels, and each view's excess as [sensor, view, slot]."""
+    def judge(self, smoothed: Smoothed, step: int) -> tuple[Floats, Floats]:
+        """For slots within that step: the levels to compare, and the views' excess.
+
+        The excess is [sensor, view, slot].
+        """
+        block = self._pace.steps_in_block
+        was_away = (self.last_step > 0) & (step - self.last_step > _LONG_GAP_BLOCKS * block)
+        self.unsettled_steps[was_away] = _SETTLING_BLOCKS * block
         levels, limit = smoothed.readings - self.mean[:, None], self.tails.limit[:, 0]
         excess = self.tails.judge(np.stack((np.abs(levels), smoothed.jumps), axis=1))
         is_read, is_past = ~np.isnan(levels), excess[:, 0] >= 0
         clipped = np.where(is_read, np.minimum(np.maximum(levels, -limit), limit), 0.0)
         self.sums += np.array((is_read, is_past, clipped, clipped * is_past)).sum(axis=2).T
         np.fmin(self.least_change, np.fmin.reduce(smoothed.changes, axis=1), out=self.least_change)
+        levels[self.unsettled_steps > 0] = np.nan
         return levels, excess
 
-    def end_step(self) -> StepEnd:
+    def end_step(self, step: int) -> StepEnd:
         count, past, total, past_total = self.sums.T
         has_mean, was_watching, ends_step = self.has_mean, self.is_watching, count > 0
         block = self._pace.steps_in_block
         self.unusual_steps = np.where(ends_step & (past == 0), 0, self.unusual_steps + ends_step)
         total = np.where(self.unusual_steps > _PATIENT_BLOCKS * block, total, total - past_total)
         self.steps += ends_step
+        self.last_step[ends_step] = step
+        self.unsettled_steps = np.maximum(0, self.unsettled_steps - ends_step)
         self.mean += total / np.maximum(1, count * np.minimum(self.steps, MEAN_BLOCKS * block))
         self.sums = np.zeros(self.sums.shape)
         ends_block = ends_step & (self.steps % block == 0)

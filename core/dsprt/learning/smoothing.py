@@ -11,6 +11,8 @@ NO_CHANGE = 1e200
 _SWITCH_RESOLUTION = 0.2
 """A flip between 0 and 1 is no rounding, so it must be several times the resolution."""
 _LEAST_GUESS_SHARE = 0.005
+_LONG_GAP = 2
+"""As a multiple of the gap before it."""
 
 
 class Smoothed(NamedTuple):
@@ -45,6 +47,8 @@ class Smoother:
         jumps = 3 * changes / np.maximum(3, slots[:, 3:] - slots[:, :-3])
         changes[(changes == 1) & (now + before == 1)] = _SWITCH_RESOLUTION
         changes[changes == 0] = np.nan
+        gaps = np.diff(slots, axis=1)  # The first median after a long gap is from before it.
+        now = np.where(gaps[:, 2:] > _LONG_GAP * gaps[:, 1:-1], np.nan, now)
         found = np.empty((3, *readings.shape))
         found[:, rows, order] = now, jumps, changes
         return Smoothed(*found)

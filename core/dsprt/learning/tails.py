@@ -13,6 +13,8 @@ NO_PEAK = -1.0
 _LEAST_PEAKS = 2
 _LEAST_SCALE = 1 / 3
 """As a share of where the tail starts. A real site has rare days that three weeks do not show."""
+_STEADY_SCALE, _SCALE_BY_RANGE = 0.15, 0.4
+"""The same for a cycle whose peaks are all alike, and what their range adds to that."""
 _PEAKS_TO_SET_ASIDE = 5
 ASIDE = 2.5
 """A peak is no part of the tail if it is this many times the third highest."""
@@ -56,5 +58,8 @@ class Tails:
         in_tail = np.maximum(1, (count * TAIL_SHARE + 1e-9).astype(int))
         start = np.maximum(np.take_along_axis(ranked, in_tail, axis=2), floor)
         mean = np.take_along_axis(ranked.cumsum(axis=2), in_tail - 1, axis=2) / in_tail
-        self._scale = np.maximum(mean - start, _LEAST_SCALE * start)
+        lowest = np.take_along_axis(ranked, count - 1, axis=2)
+        steady = _STEADY_SCALE * start + _SCALE_BY_RANGE * (ranked[..., :1] - lowest)
+        least = steady.clip(_LEAST_SCALE * floor, _LEAST_SCALE * start)
+        self._scale = np.maximum(mean - start, least)
         self.limit = np.where(count >= _LEAST_PEAKS, start + self._depth * self._scale, np.inf)

@@ -105,7 +105,7 @@ def _monitor_model(
     is_learned = "learn" in asked or (
         can_learn and is_long(rows, given.row_period_s or data.period_s or 0)
     )
-    family = asked.get("family", LEARNED if is_learned else "gaussian")
+    family = asked.pop("family", LEARNED if is_learned else "gaussian")
     if family not in (LEARNED, "gaussian"):
         raise InputError(f'--set model.family: fit makes a monitor "{LEARNED}" or "gaussian".')
     return ({"family": LEARNED} if family == LEARNED else {"change": "any", "cap": CAP}) | asked

@@ -31,8 +31,8 @@ from dsprt_lab.fitting.request import Fit
 LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
 """A baseline with fewer rows and less time has too few peaks in it for the learned model."""
 _ROWS_AT_ONCE = 5000
-_USELESS_RANGES = 2.0
-_DIGITS, _MEAN_DIGITS = 4, 10
+_USELESS_RANGES = 3.0
+_DIGITS, _MEAN_DIGITS = 5, 10
 
 
 def is_long(rows: int, period_s: float) -> bool:

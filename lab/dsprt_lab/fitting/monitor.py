@@ -193,10 +193,10 @@ def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterat
     if in_sds:
         yield (
             f"It detects a sudden shift of {np.median([*in_sds.values()]):.2g} standard deviations "
-            f"in a typical sensor within about {_slots(delay, data.period_s)}. The least sensitive, "
-            f"{max(in_sds, key=in_sds.__getitem__)}, needs {max(in_sds.values()):.2g}. A comment "
-            "above each node gives this shift in the sensor's own units. Larger changes, and those "
-            "in several sensors, are detected sooner."
+            f"in a typical sensor within about {_slots(delay, data.period_s)}. The least "
+            f"sensitive, {max(in_sds, key=in_sds.__getitem__)}, needs {max(in_sds.values()):.2g}. "
+            "A comment above each node gives this shift in the sensor's own units. Larger changes, "
+            "and those in several sensors, are detected sooner."
         )
 
 

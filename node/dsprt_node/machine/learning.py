@@ -14,6 +14,8 @@ from dsprt.wire.control import Assignment
 
 _SAVED_SHARE, _LONGEST_UNSAVED_S, _SHORTEST_UNSAVED_S = 0.1, 600.0, 1.0
 """After a step, the state is saved if a tenth of all its learning, or ten minutes, is at stake."""
+_LEAST_SHARE = 0.25
+"""One of a sensor's four views has at least this share when the sensor passes its limit."""
 
 
 class Saved(msgspec.Struct, frozen=True):
@@ -120,11 +122,12 @@ class Learning:
         """Call this after each slot, with whether the sensor's own readings show a change."""
         learner = self.model.learner
         if not is_changed:
-            self._mean, self._share = float(learner.own.mean[0]), 0.0
-            return
-        self._mean_before, shares = self._mean, learner.latest_shares(0)
-        if max(shares) > self._share:
+            is_watching = self.slots_to_learn <= 0
+            self._mean, self._share = float(learner.own.mean[0]) if is_watching else nan, 0.0
+        elif max(shares := learner.latest_shares(0)) >= self._share:
             self.view, self._share = VIEWS[shares.index(max(shares))], max(shares)
+            # A breach of model.limits is a change too, but this model may have seen none.
+            self._mean_before = self._mean if self._share >= _LEAST_SHARE else nan
 
     def was_normal(self, reading: float, unusual: float) -> float | None:
         """Its mean before a change, if the reading is still nearer to the changed one."""
