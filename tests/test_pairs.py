@@ -33,6 +33,7 @@ BASE = {
 }
 REPLAY = {"source": {"kind": "replay", "path": "data.csv"}}
 TIMED = {"kind": "replay", "path": "long.csv", "time": "t", "sensor_column": "id"}
+LEARNED = {"model.family": "learned", "model.learn": 50, "test.arl": 20, "test.thresholds": [1, 1]}
 PLUG_IN = "quantised:Quantised"
 DAILY = """
 import dsprt
@@ -77,6 +78,8 @@ FEATURES = {
     "times": {"source": TIMED, "clock.period": 0.5},
     "max_age": {"source": TIMED | {"max_age": 1.1}, "clock.period": 0.5},
     "real sensor": {"nodes.3.source": {"kind": "file", "path": "unread"}, "clock.period": 0.5},
+    "learned": LEARNED | {"test.rule": "cusum", "trials": 0} | REPLAY,
+    "limits": {"model.limits": [-9, 0.6], "test.rule": "cusum", "trials": 0} | REPLAY,
     "context": {"model.family": "timed:Daily", "model.h1": {}},
 }
 REFUSED = {
@@ -86,14 +89,22 @@ REFUSED = {
         for tolerating in ("tolerate", "tolerating monitor")
     },
     ("sprt", "any change"): "has no h1 to decide for",
+    ("ar", "learned"): "is for the gaussian family",
+    ("any change", "learned"): "has no built-in law",
     ("ar", "context"): "is for the gaussian family",
     ("any change", "context"): "has no built-in law",
 }
-EXCLUSIVE = ("test.scheme", "test.rule")
+EXCLUSIVE = ("test.scheme", "test.rule", "model.family")
+MONITORS = [
+    ("tolerating monitor", "learned"),
+    ("tolerating monitor", "limits"),
+    ("learned", "limits"),
+]
 PAIRS = [
     (one, other)
     for one, other in combinations(FEATURES, 2)
     if not any(key in FEATURES[one] and key in FEATURES[other] for key in EXCLUSIVE)
+    or (one, other) in MONITORS
 ]
 
 
@@ -150,8 +161,9 @@ def check_levels(llrs, levels, links, settings):
         inherited = np.zeros(totals.shape)
     else:
         totals, inherited = plain.sensor_totals(links, llrs, scheme in ("sd", "tree"), faults)
+    b = settings["test.thresholds"][1]
     rule = settings["test.rule"] if settings["trials"] else "monitor"
-    expected = plain.levels(totals, inherited, rule, settings.get("test.tolerate", 0), B, faults)
+    expected = plain.levels(totals, inherited, rule, settings.get("test.tolerate", 0), b, faults)
     assert levels == pytest.approx(expected, abs=1e-9, nan_ok=True)
 
 
@@ -175,8 +187,8 @@ def test_a_pair_of_features(pair):
     plan = make_plan(prepare(load(None, settings)), TRACE_ALL)
     run_live(plan, restarts)
     with StoredRun("live") as run:
-        # That model multiplies matrices, whose rounding depends on their shape.
-        llr_error, again = 1e-12 if "any change" in pair else 0, None
+        # Those models multiply matrices, whose rounding depends on their shape.
+        llr_error, again = 1e-12 if {"any change", "learned"} & set(pair) else 0, None
         if "real sensor" in pair:
             again = plan_replay(run, {}, Path("read.csv"), lambda of: make_plan(of, TRACE_ALL))
         check_equals_simulation(run, Path("simulated"), llr_error, again)

@@ -17,6 +17,7 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_node.machine import Node
 from dsprt_node.machine.alone import lone_assignment
+from dsprt_node.machine.learning import LearnedMemory
 from support.world_actions import Actions, Recipients
 
 COORDINATOR, SINK = "coordinator", "sink"
@@ -63,6 +64,8 @@ class World:
         self.conditions, self.now_s = Conditions(), 0.0
         self.processes, self.decisions, self.transcript = {}, [], []
         self.incidents, self.has_ended = [], False
+        self.learned = {}
+        """By node: what it has learned, as if that were saved after every slot."""
         self.clock_rates = {}
         """By process name: how fast its host's clock runs, if not at 1."""
         self._latency_s, self._source = latency_s, source
@@ -104,8 +107,19 @@ class World:
             source = self._source and self._source(process)
             process.actions = actions = Actions(self, process)
             alone = lone_assignment(self.plan.scenario, node_id, plugins)
+            saved = self.learned[name].latest if name in self.learned else None
+            self.learned[name] = learned = LearnedMemory(saved)
             process.machine = Node(
-                hello, source, WAIT_S, now_s, None, plugins, lambda: None, actions.audience, alone
+                hello,
+                source,
+                WAIT_S,
+                now_s,
+                None,
+                plugins,
+                lambda: None,
+                actions.audience,
+                alone,
+                learned,
             )
         self.processes[name] = process
         self._step(process)
