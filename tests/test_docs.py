@@ -19,10 +19,14 @@ SCENARIOS = sorted(cli.ROOT.glob("topologies/*.toml"))
 
 
 @pytest.mark.slow
-def test_the_fit_of_two_states_gives_the_figures_on_its_page(data):
+def test_the_fits_give_the_figures_on_their_page(data):
+    Path("pump.csv").symlink_to(data / "pump" / "11.csv")
     Path("Occupancy_Estimation.csv").symlink_to(data / "recordings" / "Occupancy_Estimation.csv")
     said = shell(*blocks(DOCS / "fitting.md", "sh"))
     assert all(part in said for part in ("0.0034", "Stopping time: 8.29", "3 has been at odds"))
+    for part in ("vouch for 120 slots", "3,300 normal rows", "1 of 1 seen", "False alarms: 0"):
+        assert part in said
+    assert "Volume Flow" in Path("replay/report.html").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from support import cli
+from support import cli, monitors
 from support.manual import DOCS, activated, blocks, save_files, shell
 
 
@@ -43,20 +43,20 @@ def test_the_own_method():
 
 
 @pytest.mark.slow
-def test_the_monitor(data):
-    Path("pump.csv").symlink_to(data / "pump" / "11.csv")
+def test_the_monitor():
     save_files(page := DOCS / "monitor.md")
-    *offline, start, ask = blocks(page, "sh")
-    said = shell(*offline)
-    for part in ("vouch for 120 slots", "3,300 normal rows", "1 of 1 seen", "False alarms: 0"):
-        assert part in said
-    assert "Volume Flow" in Path("replay/report.html").read_text()
+    start, warm, ask, init, deploy = blocks(page, "sh")
     terminal = cli.Background(["sh", "-ec", start], env=activated(), start_new_session=True)
+    log = Path("demo/node-kitchen.log")
     try:
-        cli.wait_for(lambda: "Incident 1 was raised" in terminal.log, "the incident")
-        cli.wait_for(lambda: '"raised"' in Path("watch/node-0.log").read_text(), "the action")
+        cli.wait_for(lambda: b'"state": "quiet"' in monitors.get("127.0.0.1", "/health")[1])
+        cli.wait_for(lambda: log.exists() and '"well"' in log.read_text(), "the first message")
+        shell(warm)
+        cli.wait_for(lambda: '"raised"' in log.read_text(), "the action")
         said = shell(ask)
+        cli.wait_for(lambda: '"reason": "learned"' in log.read_text(), "the new normal")
     finally:
         os.killpg(terminal.pid, signal.SIGTERM)
-    assert "comes from sensor(s) 7 (Volume Flow RateRMS)" in said
-    assert int(cli.export("watch", "--incidents")[0]["start_slot"]) > 10
+    assert "cellar reads 19 °C, above its normal range" in said.replace("\\u00b0", "°")
+    said = shell(init, deploy.partition("ssh ")[0])
+    assert all(line in " ".join(said.split()) for line in deploy.splitlines()[-3:])
