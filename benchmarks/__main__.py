@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 from benchmarks.commands import design, faulty_replay, long_table, recording, simulator
+from benchmarks.learning import learned_memory, learned_replay
 from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours, placed_floor
 from benchmarks.turns import in_turn, ratio
 
@@ -107,10 +108,10 @@ def replay(rounds: int) -> None:
             print(f"  {run['slots']:>9,} rows: {run['elapsed_s']:.1f} s; megabytes: {peaks}")
 
 
-_LIVE = speed, scale, memory, paced, costs, replay
+_LIVE = speed, scale, memory, paced, costs, replay, learned_memory
 PARTS = {
     part.__name__: part
-    for part in (*_LIVE, simulator, recording, long_table, faulty_replay, design)
+    for part in (*_LIVE, simulator, recording, long_table, faulty_replay, learned_replay, design)
 }
 
 

@@ -30,7 +30,7 @@ def one_long_trial(slots: int, size: int = 12, scheme: str = "ca") -> list[str]:
     ]
 
 
-def ours(*flags: str, apart: int = 0, watch_memory: bool = False) -> dict:
+def ours(*flags: str, apart: int = 0, watch_memory: bool = False, scenario: str = "") -> dict:
     """The run's summary, with `wall_s` and each kind of daemon's peak resident `megabytes`.
 
     The first `apart` nodes are started as Compose and systemd do it, each by `dsprt node`.
@@ -38,8 +38,9 @@ def ours(*flags: str, apart: int = 0, watch_memory: bool = False) -> dict:
     peaks: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         began_s = time.perf_counter()
-        command = [*DSPRT, "run", *flags, "--json", "--out", folder]
-        node = [*DSPRT, "node", "--coordinator", _OWN_HOST, "--id"]
+        files = [scenario] if scenario else []
+        command = [*DSPRT, "run", *files, *flags, "--json", "--out", folder]
+        node = [*DSPRT, "node", *files, "--coordinator", _OWN_HOST, "--id"]
         lone = [_start(stack, [*node, str(k)], stderr=subprocess.DEVNULL).pid for k in range(apart)]
         if apart:
             command += ["--listen", _OWN_HOST, "--remote", ",".join(map(str, range(apart)))]
