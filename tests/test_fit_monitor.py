@@ -23,7 +23,8 @@ def save(name, columns):
 
 def learn(columns, arl=1000, **request):
     file = save("normal.csv", columns)
-    found = fit(FitRequest(file, [], {"test.arl": arl}, shift="any", **request))
+    settings = {"test.arl": arl, "model.family": "gaussian"}
+    found = fit(FitRequest(file, [], settings, shift="any", **request))
     Path("monitor.toml").write_text(scenario_text(found))
     return found
 

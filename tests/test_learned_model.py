@@ -306,3 +306,26 @@ def test_a_recording_that_ends_while_it_learns_says_so_and_counts_no_run_length(
     found = dsprt.simulate(scenario(1), {"source.label": "1"})
     assert "will do nothing but learn" in " ".join(found.warnings)
     assert found.cusum.slots_under_h0 == 0
+
+
+def test_rows_without_readings_teach_nothing():
+    readings = np.random.default_rng(0).normal(size=(5000, 2))
+    readings[300:4900] = np.nan
+    assert "It rests on 300 normal rows" in fitted(readings, 4900, {}).findings[0]
+
+
+@pytest.mark.slow
+def test_months_of_real_readings_raise_few_false_alarms(data):
+    """25 days is twice what test.arl asks for."""
+    false_days = seen = 0
+    for name, day, learn in (("flat", 144, 14), ("hive", 24, 28), ("machine", 288, 7)):
+        table = np.genfromtxt(data / f"sites/{name}.csv", delimiter=",", skip_header=1)[:, 1:]
+        label = table[:, -1] if name == "machine" else np.zeros(len(table))
+        readings = table[:, :1] if name == "machine" else table
+        found = replayed(readings, period=86_400 / day, learn=learn * day)
+        rows = np.unique(found.records["stopping_time"]) - 1
+        is_in_event = np.convolve(label, np.ones(day // 12))[rows] > 0
+        false_days += len(set(rows[~is_in_event] // day))
+        seen += len(set(np.cumsum(np.diff(label, prepend=0) > 0)[rows[label[rows] > 0]]))
+    assert false_days <= 25
+    assert seen >= 2

@@ -17,7 +17,7 @@ from dsprt.scenario.overrides import set_key, split_key
 from dsprt.schemes import SCHEMES
 from dsprt_lab.fitting.baseline import CAP
 from dsprt_lab.fitting.data import FitData, drop_non_sensors, joined, read_fit_data, read_like
-from dsprt_lab.fitting.learned import fit_learned, is_long
+from dsprt_lab.fitting.learned import fit_learned, is_long, rows_read
 from dsprt_lab.fitting.monitor import fit_monitor
 from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
@@ -46,7 +46,8 @@ def fit(request: FitRequest) -> Fit:
     data = _read(request, given)
     is_normal = data.labels == 0 if request.label else np.ones(len(data.labels), dtype=bool)
     if request.is_monitor:
-        table["model"] = _monitor_model(table.get("model", {}), given, data, int(is_normal.sum()))
+        rows = rows_read(data, is_normal)
+        table["model"] = _monitor_model(table.get("model", {}), given, data, rows)
     draft = ScenarioDraft(table, request, given, data)
     if request.is_monitor:
         if table["model"].get("family") == LEARNED:

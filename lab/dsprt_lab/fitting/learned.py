@@ -35,14 +35,20 @@ _USELESS_RANGES = 3.0
 _DIGITS, _MEAN_DIGITS = 5, 10
 
 
+def rows_read(data: FitData, is_normal: Bools) -> int:
+    """A row without any reading teaches nothing."""
+    return int((is_normal & ~np.isnan(data.readings).all(axis=0)).sum())
+
+
 def is_long(rows: int, period_s: float) -> bool:
     return rows >= LONG_ROWS or (rows * period_s >= WEEK_S and rows >= 2 * LEAST_LEARN_SLOTS)
 
 
 def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools) -> Fit:
-    check_enough(rows := int(is_normal.sum()), "normal readings", data.hint)
+    check_enough(rows := rows_read(data, is_normal), "normal readings", data.hint)
     week = math.ceil(WEEK_S / draft.period_s) if draft.period_s else math.inf
-    draft.learn_for("7d" if 2 * LEAST_LEARN_SLOTS <= week <= rows else rows)
+    has_week = 2 * LEAST_LEARN_SLOTS <= week <= int(is_normal.sum()) and rows > week / 2
+    draft.learn_for("7d" if has_week else rows)
     experiment = draft.with_models([{}] * len(data.names))
     check_method(experiment)
     scenario, ids = experiment.scenario, experiment.graph.ids
