@@ -211,6 +211,19 @@ def test_a_short_event_leaves_no_trace_and_a_lasting_one_becomes_normal():
     assert lasting.end_slot in range(13 * DAY, 28 * DAY)
 
 
+def test_an_event_of_four_days_does_not_leave_it_deaf():
+    readings = rooms(22, size=1)
+    readings[12 * DAY : 16 * DAY] += 40
+    readings[21 * DAY :] += np.minimum(14, np.arange(DAY) / 3)[:, None]
+    assert starts(replayed(readings))[-1] in range(21 * DAY, 21 * DAY + 50)
+
+
+def test_a_sensor_that_stays_far_noisier_becomes_normal_in_the_end():
+    readings = np.random.default_rng(0).normal(0, 1, (60 * DAY, 1))
+    readings[10 * DAY :] *= 6
+    assert replayed(readings).incidents[-1].end_slot in range(11 * DAY, 45 * DAY)
+
+
 def test_sensors_that_are_each_below_their_limit_add_up():
     """A constant 20 has a resolution of 1, so each view's share is known exactly."""
     depth = math.log(30 * 4 * 4 / 3)

@@ -193,6 +193,8 @@ class Learner:
             "least_change": own.least_change,
             "own_peak": own.tails.peak,
             "neighbour_peak": others.tails.peak,
+            "own_passed_over": own.tails.passed_over,
+            "neighbour_passed_over": others.tails.passed_over,
             "own_sums": own.sums,
             "neighbour_sums": others.sums,
             "slow": others.slow,
