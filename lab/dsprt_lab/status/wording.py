@@ -1,7 +1,7 @@
 """A monitor's state in words, the same in the terminal, on the page and in the report."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from dsprt.errors import listing
 from dsprt.incidents.joining import when
@@ -21,8 +21,8 @@ def state_line(status: NetworkStatus) -> str:
     return f"{_worst(status)} Muted for maintenance until {_time(until)}: nobody is told."
 
 
-def _time(time: str, chars: int = 19) -> str:
-    return time[:chars].replace("T", " ")
+def _time(time: str) -> str:
+    return time[:19].replace("T", " ")
 
 
 def _worst(status: NetworkStatus) -> str:
@@ -56,7 +56,8 @@ def learning_until(nodes: Sequence[NodeStatus]) -> str:
         return ""
     if not last.learning_until:
         return f", for {last.learning_slots:,} more slots"
-    return f", until {_time(last.learning_until, 16)}"
+    next_minute = datetime.fromisoformat(last.learning_until) + timedelta(minutes=1)
+    return f", until {next_minute:%Y-%m-%d %H:%M}"
 
 
 def remarks(status: NetworkStatus) -> list[str]:

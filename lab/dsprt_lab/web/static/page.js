@@ -19,7 +19,9 @@ function chosen() {
 }
 
 function prepare() {
-  byId("headline").textContent = document.title = setup.headline;
+  const site = `A monitor of ${setup.ids.length} sensor${setup.ids.length > 1 ? "s" : ""}`;
+  byId("headline").textContent = document.title = setup.monitor ? site : setup.headline;
+  byId("method").textContent = setup.headline;
   target.replaceChildren(
     new Option("Every link", "all"),
     ...setup.ids.map((id, node) => new Option(`Node ${id}`, `node-${node}`)),

@@ -73,7 +73,7 @@ export function drawSensors(setup, order) {
         ".name": title,
         ".reading": reading,
         ".marks": [...(place >= 0 ? ["in the incident"] : []), ...troubles].join(", "),
-        ".facts": [learning || (normal && rangeText(normal, setup.sensors[node].unit).trim()), /\d/.test(age) && `${age} ago`].filter(Boolean).join(" · "),
+        ".facts": [learning || (normal && rangeText(normal, setup.sensors[node].unit).trim()), /\d/.test(age) && `read ${age} ago`].filter(Boolean).join(" · "),
       };
       for (const [selector, text] of Object.entries(texts)) setText(card.querySelector(selector), text);
       card.querySelector("svg").setAttribute("aria-label", `Readings of ${title}`);
