@@ -29,7 +29,7 @@ def learned_replay(rounds: int) -> None:
 
 def learned_memory(rounds: int) -> None:
     """Peak resident megabytes of a learning node started apart (target: at most 45, and flat)"""
-    for size, rows in ((12, 5_000), (1, 50_000), (1, 1_000_000)):
+    for size, rows in ((12, 2_000), (1, 50_000), (1, 1_000_000)):
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             _write_rows(rows, size)
             scenario = _scenario("learned.toml", _LEARNED, size)

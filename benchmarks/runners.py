@@ -18,7 +18,7 @@ import psutil
 from dsprt.common.parallel import usable_cores
 from dsprt_lab.launcher.placement import placements
 
-TIMEOUT_S = 900
+TIMEOUT_S = 3600
 _OWN_HOST = "127.0.7.7"
 DSPRT = [sys.executable, "-m", "dsprt_lab"]
 

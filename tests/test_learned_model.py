@@ -12,6 +12,7 @@ import dsprt
 from dsprt.experiment.preparation import prepare
 from dsprt.learning.learner import Learner, Target
 from dsprt.learning.pace import pace_of
+from dsprt.learning.regression import regress
 from dsprt.learning.tails import Tails
 from dsprt.scenario import load
 from dsprt.thresholds.hold import hold_slots
@@ -232,6 +233,16 @@ def test_sensors_that_are_each_below_their_limit_add_up():
         readings = np.full((9 * DAY, 4), 20.0)
         readings[8 * DAY + 20 : 8 * DAY + 30, sensors] += size + 0.1
         assert bool(replayed(readings).incidents) == is_seen
+
+
+def test_the_regression_is_ridge_regression_and_mends_an_impossible_matrix():
+    correlation = np.corrcoef(np.random.default_rng(0).normal(size=(6, 30)).cumsum(axis=1))
+    slopes, mended = regress(correlation[None])
+    ridged = correlation[1:, 1:] + 0.01 * np.eye(5)
+    assert slopes[0] == pytest.approx(np.linalg.solve(ridged, correlation[1:, 0]))
+    assert mended[0] == pytest.approx(correlation)
+    impossible = np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])
+    assert np.linalg.eigvalsh(regress(impossible[None])[1]).min() > -0.01
 
 
 def test_a_limit_follows_from_the_highest_third_of_the_peaks():

@@ -12,12 +12,11 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.learning.own_views import StepEnd
 from dsprt.learning.pace import Pace
+from dsprt.learning.regression import regress
 from dsprt.learning.tails import BLOCKS_KEPT, NO_PEAK, Tails
 
 STARTING = np.inf
 """A sensor sends this in its first block. Its neighbours then forget what they knew of it."""
-_RIDGE = 0.01
-"""Added to the correlations' diagonal, since neighbours may all read much the same."""
 _LEAST_HEARD_SHARE = 0.1
 """A neighbour predicts only once it has been heard in this share of the remembered slots."""
 _ABSENT_SHARE = 0.01
@@ -75,7 +74,7 @@ class NeighbourViews:
         return excess
 
     def _gains(self, weights: Floats) -> Floats:
-        variances = (weights * (self._covariance @ weights)).sum(axis=1)
+        variances = (weights * (self._covariance @ weights)).sum(axis=1).clip(min=0)
         return np.sqrt((self._covariance[:, :1, 0] + self._floor) / (variances + self._floor))
 
     def end_step(self, end: StepEnd) -> None:
@@ -112,11 +111,8 @@ class NeighbourViews:
         is_spread = spreads > 0
         correlation = _ratio(self.products, roots * roots.transpose(0, 2, 1))
         correlation *= is_spread & is_spread.transpose(0, 2, 1)
-        values, vectors = np.linalg.eigh(correlation)  # Such a matrix may need mending.
-        correlation = vectors * values.clip(min=0)[:, None] @ vectors.transpose(0, 2, 1)
-        ridged = correlation[:, 1:, 1:] + _RIDGE * np.eye(len(correlation[0]) - 1)
-        slopes = np.linalg.solve(ridged, correlation[:, 1:, :1])
-        self._weights[:, 1:] = -slopes * _ratio(spreads[:, :1], spreads[:, 1:])
+        slopes, correlation = regress(correlation)
+        self._weights[:, 1:] = -slopes[..., None] * _ratio(spreads[:, :1], spreads[:, 1:])
         self._covariance = spreads * correlation * spreads.transpose(0, 2, 1)
         self._weights[:, 0] = 1.0
         self._carry_peaks_over(self._gains(self._weights)[:, 0])
