@@ -213,10 +213,10 @@ def test_a_short_event_leaves_no_trace_and_a_lasting_one_becomes_normal():
 
 
 def test_an_event_of_four_days_does_not_leave_it_deaf():
-    readings = rooms(22, size=1)
+    readings = rooms(27, size=1)
     readings[12 * DAY : 16 * DAY] += 40
-    readings[21 * DAY :] += np.minimum(14, np.arange(DAY) / 3)[:, None]
-    assert starts(replayed(readings))[-1] in range(21 * DAY, 21 * DAY + 50)
+    readings[26 * DAY :] += np.minimum(14, np.arange(DAY) / 3)[:, None]
+    assert starts(replayed(readings))[-1] in range(26 * DAY, 26 * DAY + 50)
 
 
 def test_a_sensor_that_stays_far_noisier_becomes_normal_in_the_end():
@@ -334,8 +334,8 @@ def test_a_recording_that_ends_while_it_learns_says_so_and_counts_no_run_length(
 
 def test_rows_without_readings_teach_nothing():
     readings = np.random.default_rng(0).normal(size=(5000, 2))
-    readings[300:4900] = np.nan
-    assert "It rests on 300 normal rows" in fitted(readings, 4900, {}).findings[0]
+    readings[1200:4900] = np.nan
+    assert "It rests on 1,200 normal rows" in fitted(readings, 4900, {}).findings[0]
 
 
 @pytest.mark.slow

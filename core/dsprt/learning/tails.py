@@ -15,8 +15,8 @@ _LEAST_SCALE = 1 / 3
 """As a share of where the tail starts. A real site has rare days that three weeks do not show."""
 _STEADY_SCALE, _SCALE_BY_RANGE = 0.15, 0.4
 """The same for a cycle whose peaks are all alike, and what their range adds to that."""
-_BLOCKS_PASSED_OVER = 5
-"""After a block with an event. Otherwise each of its days would raise the limit for the next."""
+_CALM_BLOCKS, _LONGEST_EVENT_BLOCKS = 2, 14
+"""An event is over after so many blocks with the peaks of before. A longer one is normal."""
 _PEAKS_TO_SET_ASIDE = 5
 ASIDE = 2.5
 """A peak is no part of the tail if it is this many times the third highest."""
@@ -30,8 +30,8 @@ class Tails:
         self.peaks = np.full((sensors, views, BLOCKS_KEPT), NO_PEAK)
         self.peak = np.full((sensors, views), NO_PEAK)
         """That of the block under way."""
-        self.passed_over = np.zeros(sensors)
-        """How many more blocks give no peak."""
+        self.event_blocks = np.zeros((sensors, views))
+        """How many of the newest peaks are those of an event, and of what followed it."""
         self.limit, self._scale = np.full((sensors, views, 1), np.inf), np.ones((sensors, views, 1))
         self.has_set_aside: Bools = np.zeros(sensors, dtype=bool)
         self._depth = depth
@@ -46,12 +46,25 @@ class Tails:
         """Once it watches, a peak counts only up to the limit, so an event dulls it little."""
         capped = np.minimum(self.peak, self.limit[..., 0])
         peak = np.where(is_watching[:, None], capped, self.peak)
-        is_kept = ends & is_kept & (self.passed_over == 0)
-        is_event = is_kept & is_watching & (peak < self.peak).any(axis=1)
-        self.passed_over[:] = np.maximum(self.passed_over - ends, _BLOCKS_PASSED_OVER * is_event)
-        is_new = is_kept[:, None] & (peak != NO_PEAK)
+        is_new = (ends & is_kept)[:, None] & (peak != NO_PEAK)
         self.peaks[is_new] = np.column_stack((self.peaks[is_new][:, 1:], peak[is_new]))
+        is_unusual = (peak < self.peak).any(axis=1, keepdims=True) | (self.event_blocks > 0)
+        self.event_blocks += is_new & is_unusual
         self.peak[ends] = NO_PEAK
+        for sensor, view in np.argwhere(is_new & is_unusual).tolist():
+            self._end_event_if_calm(sensor, view)
+
+    def _end_event_if_calm(self, sensor: int, view: int) -> None:
+        """Each day of an event raises the limit. Afterwards only its first counts, or the sensor
+        would stay deaf for weeks.
+        """
+        peaks, blocks = self.peaks[sensor, view], int(self.event_blocks[sensor, view])
+        usual = peaks[:-blocks].max(initial=NO_PEAK)
+        is_calm = blocks > _CALM_BLOCKS and peaks[-_CALM_BLOCKS:].max() <= usual
+        if is_calm:
+            peaks[1 - blocks :] = np.minimum(peaks[1 - blocks :], usual)
+        if is_calm or blocks >= _LONGEST_EVENT_BLOCKS:
+            self.event_blocks[sensor, view] = 0
 
     def fit(self, resolution: Floats) -> None:
         """No tail starts below the sensor's resolution, or its last digit would raise alarms."""
