@@ -13,6 +13,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt.learning.learner import Learner, Target
 from dsprt.learning.pace import pace_of
 from dsprt.learning.regression import regress
+from dsprt.learning.saving import restore, state_of
 from dsprt.learning.tails import Tails
 from dsprt.scenario import load
 from dsprt.thresholds.hold import hold_slots
@@ -278,11 +279,11 @@ def test_a_saved_state_goes_on_exactly_and_outlasts_a_change_of_neighbours():
     whole, resumed = Learner(pace, Target(4320, 3), names), Learner(pace, Target(4320, 3), names)
     llrs(whole, 0, 1100)
     for sensor in range(3):
-        resumed.restore(sensor, whole.state(sensor))
+        restore(resumed, sensor, state_of(whole, sensor))
     assert (llrs(whole, 1100, 1296) == llrs(resumed, 1100, 1296)).all()
 
     grown = Learner(pace, Target(4320, 3), [["new", "c", "b"]])
-    grown.restore(0, whole.state(0))
+    restore(grown, 0, state_of(whole, 0))
     assert grown.normal_range(0) == whole.normal_range(0)
     assert grown.sensitivity(0) == pytest.approx(whole.sensitivity(0))
 

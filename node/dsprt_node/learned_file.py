@@ -4,7 +4,7 @@ import zlib
 
 import msgspec
 
-from dsprt.learning.learner import check_state
+from dsprt.learning.saving import check_state
 from dsprt.scenario import SourceSpec
 from dsprt_node.machine.learning import LearnedMemory, Saved
 from dsprt_node.sources.device import explain

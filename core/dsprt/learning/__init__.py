@@ -9,5 +9,7 @@ A reading is seen in four views. Each is judged against its own peaks in the las
 
 `pace` cuts time into steps and blocks. Nothing is learned within a step, so a replay takes a whole
 step of all sensors at once, through the same code as a live node. `tails` turns peaks into limits,
-and `learner` turns the views into LLRs. Arrays have the sensor on their first axis.
+and `learner` turns the views into LLRs. `saving` keeps its `state` across restarts.
+
+Arrays have the sensor on their first axis.
 """

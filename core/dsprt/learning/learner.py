@@ -20,7 +20,6 @@ from dsprt.learning.neighbour_views import STARTING, NeighbourViews
 from dsprt.learning.own_views import MEAN_BLOCKS, OwnViews, StepEnd
 from dsprt.learning.pace import Pace
 from dsprt.learning.smoothing import Smoothed, Smoother
-from dsprt.learning.state import LearnedState
 from dsprt.learning.tails import TAIL_SHARE
 
 VIEWS = ("level", "jump", "neighbours", "slow")
@@ -32,15 +31,6 @@ _FADING_BLOCKS = 3
 """The statistic sinks by one threshold in this time, so that a dead sensor's share fades."""
 _LEVEL_MARGIN, _SLOW_MARGIN = 1.5, 2.0
 """A shift may begin on the far side of the mean, and the mean starts to follow it at once."""
-_BY_PAIR = ("products", "squares", "new_products", "new_squares")
-_BY_NEIGHBOUR = {"counts": 1, "new_counts": 1} | dict.fromkeys(_BY_PAIR, 2)
-"""The arrays that have an entry for each neighbour, with how many such axes they have."""
-_LASTING = (
-    *("steps", "mean", "resolution", "own_peaks", "neighbour_peaks"),
-    *("products", "squares", "counts", "gain"),
-)
-"""The arrays that do not belong to the block under way."""
-_OF_ONE_RUN = ("slot", "last_slots", "last_step", "given")
 
 
 class Target(NamedTuple):
@@ -65,16 +55,18 @@ class Learner:
         depth = max(_LEAST_DEPTH, math.log(rarity * TAIL_SHARE))
         self._unit = math.log(target.arl)
         self._fading = 1 / (_FADING_BLOCKS * pace.block * target.sensors)
-        self._smoother, self.own = Smoother(sensors), OwnViews(sensors, pace, depth)
+        self.smoother, self.own = Smoother(sensors), OwnViews(sensors, pace, depth)
         self.others = NeighbourViews(sensors, self.width, pace, depth)
-        self._slot, self._given = np.zeros((2, sensors))
+        self.slot: Floats = np.zeros(sensors)
+        self.given: Floats = np.zeros(sensors)
         """The last slot seen, and the share that the LLRs have given so far."""
-        self._compared: Floats = np.zeros((sensors, 2))
+        self.compared: Floats = np.zeros((sensors, 2))
         """The latest shares of the neighbours' views."""
         self._parts: list[tuple[slice, StepEnd | None]] = []
         self._levels: Floats = np.zeros((sensors, 0))
         self._sent: Floats = self._levels
-        self._is_read = self._is_watching = np.zeros((sensors, 0), dtype=bool)
+        self._is_read: Bools = np.zeros((sensors, 0), dtype=bool)
+        self._is_watching: Bools = self._is_read
         self.shares: Floats = np.zeros((sensors, len(VIEWS), 0))
         """[sensor, view, slot], for the slots last observed."""
 
@@ -83,9 +75,9 @@ class Learner:
 
         A level past its limit is withheld as NaN, or it would make the neighbours look unusual.
         """
-        count, step, last = readings.shape[1], self.pace.step, int(self._slot[0])
-        smoothed = self._smoother.smooth(readings, first)
-        self._levels, self._sent = np.empty((2, *readings.shape))
+        count, step, last = readings.shape[1], self.pace.step, int(self.slot[0])
+        smoothed = self.smoother.smooth(readings, first)
+        self._levels, self._sent = np.empty(readings.shape), np.empty(readings.shape)
         self._is_read, self._is_watching = ~np.isnan(readings), np.empty(readings.shape, dtype=bool)
         excess, self._parts = np.empty((len(readings), 2, count)), []
         starts = sorted({0, *range((1 - first) % step, count, step)})
@@ -97,9 +89,9 @@ class Learner:
             self._levels[:, part], last = levels, first + part.stop - 1
             self._sent[:, part] = np.where(self.own.has_mean[:, None], levels, STARTING)
             self._is_watching[:, part] = self.own.is_watching[:, None]
-        self._slot[:] = last
+        self.slot[:] = last
         self._sent[~(excess[:, 0] < 0)] = np.nan
-        compared = np.repeat(self._compared[..., None], count, axis=2)
+        compared = np.repeat(self.compared[..., None], count, axis=2)
         self.shares = np.concatenate((_shares(excess), compared), axis=1)
         return self._sent
 
@@ -113,17 +105,18 @@ class Learner:
                 self.others.forget_starting(heard[..., part])
             told = self._levels[:, part], self._sent[:, part], heard[..., part]
             excess[..., part] = self.others.judge(*told)
-        standing = _standing(self._compared, _shares(excess), ~np.isnan(excess))
-        self.shares[:, 2:], self._compared = standing[..., :-1], standing[..., -1]
+        standing = _standing(self.compared, _shares(excess), ~np.isnan(excess))
+        self.shares[:, 2:], self.compared = standing[..., :-1], standing[..., -1]
 
     def llrs(self) -> Floats:
         counts = self._is_read & self._is_watching
         shares = self.shares.sum(axis=1)
         is_past = shares >= 1
-        given = _standing(self._given, np.where(is_past, 0.0, shares), counts)
-        self._given = given[:, -1]
-        llrs: Floats = self._unit * np.where(is_past, _PAST_LIMIT, np.diff(given) - self._fading)
-        return llrs * counts
+        given = _standing(self.given, np.where(is_past, 0.0, shares), counts)
+        self.given = given[:, -1]
+        changes = np.where(is_past, _PAST_LIMIT, np.diff(given) - self._fading)
+        llrs: Floats = self._unit * changes * counts
+        return llrs
 
     def latest_shares(self, sensor: int) -> list[float]:
         return self.shares[sensor, :, -1].tolist() if self.shares.size else [0.0]
@@ -145,77 +138,7 @@ class Learner:
     def slots_to_learn(self, sensor: int) -> int:
         """If readings keep coming. Once it watches, this is minus the slots that it has watched."""
         steps, step = self.pace.steps_to_learn - int(self.own.steps[sensor]), self.pace.step
-        return steps * step - max(0, int(self._slot[sensor]) - 1) % step
-
-    def state(self, sensor: int, is_whole: bool = True) -> LearnedState:
-        """Unless it `is_whole`, the block under way is left out."""
-        size, numbers = len(self.neighbours[sensor]) + 1, {}
-        for name, array in self._arrays().items():
-            if is_whole or name in _LASTING:
-                own = array[sensor, *[slice(size)] * _BY_NEIGHBOUR.get(name, 0)]
-                numbers[name] = own.ravel().tolist()
-        return LearnedState(self.pace.block, list(self.neighbours[sensor]), numbers)
-
-    def restore(self, sensor: int, state: LearnedState) -> None:
-        """Neighbours may have come and gone since. Raises ValueError if the numbers do not fit."""
-        arrays, then = self._arrays(), ["", *state.neighbours]
-        now = ["", *self.neighbours[sensor]]
-        kept = [name for name in now if name in then]
-        old, new = ([names.index(name) for name in kept] for names in (then, now))
-        for name, numbers in state.numbers.items():
-            if name not in arrays:
-                raise ValueError(f"{name} is not known")
-            if axes := _BY_NEIGHBOUR.get(name):
-                saved = np.reshape(numbers, [len(then)] * axes)
-                arrays[name][sensor][np.ix_(*[new] * axes)] = saved[np.ix_(*[old] * axes)]
-            else:
-                arrays[name][sensor] = np.reshape(numbers, arrays[name].shape[1:])
-        own, least = self.own, min(self.others.squares.min(), self.others.counts.min())
-        if own.resolution[sensor] <= 0 or own.steps[sensor] % 1 or least < 0:
-            raise ValueError("a number is out of its range")
-        np.minimum(own.least_change, own.resolution, out=own.least_change)
-        own.fit()
-        self.others.fit(own.floor)
-
-    def _arrays(self) -> dict[str, Floats]:
-        own, others = self.own, self.others
-        return {
-            "steps": own.steps,
-            "mean": own.mean,
-            "resolution": own.resolution,
-            "own_peaks": own.tails.peaks,
-            "neighbour_peaks": others.tails.peaks,
-            **{name: getattr(others, name) for name in _BY_NEIGHBOUR},
-            "gain": others.gain,
-            "unusual_steps": own.unusual_steps,
-            "unsettled_steps": own.unsettled_steps,
-            "last_step": own.last_step,
-            "least_change": own.least_change,
-            "own_peak": own.tails.peak,
-            "neighbour_peak": others.tails.peak,
-            "own_event_blocks": own.tails.event_blocks,
-            "neighbour_event_blocks": others.tails.event_blocks,
-            "own_sums": own.sums,
-            "neighbour_sums": others.sums,
-            "slow": others.slow,
-            "last_readings": self._smoother.readings,
-            "last_slots": self._smoother.slots,
-            "slot": self._slot,
-            "given": self._given,
-            "compared": self._compared,
-        }
-
-
-def for_another_run(state: LearnedState) -> LearnedState:
-    """Each run counts its slots from 1, and begins with a statistic of 0."""
-    numbers = {name: of for name, of in state.numbers.items() if name not in _OF_ONE_RUN}
-    return LearnedState(state.block, state.neighbours, numbers)
-
-
-def check_state(state: LearnedState) -> None:
-    """Raises ValueError."""
-    with np.errstate(all="ignore"):
-        Learner(Pace(state.block, 1, 1), Target(2, 1), [state.neighbours]).restore(0, state)
+        return steps * step - max(0, int(self.slot[sensor]) - 1) % step
 
 
 def _shares(excess: Floats) -> Floats:

@@ -17,7 +17,7 @@ _STEADY_SCALE, _SCALE_BY_RANGE = 0.15, 0.4
 """The same for a cycle whose peaks are all alike, and what their range adds to that."""
 _CALM_BLOCKS, _LONGEST_EVENT_BLOCKS = 2, 14
 """An event is over after so many blocks with the peaks of before. A longer one is normal."""
-_PEAKS_TO_SET_ASIDE = 5
+PEAKS_TO_SET_ASIDE = 5
 ASIDE = 2.5
 """A peak is no part of the tail if it is this many times the third highest."""
 
@@ -71,7 +71,7 @@ class Tails:
         floor = resolution[:, None, None]
         ranked = -np.sort(-self.peaks, axis=2)
         is_aside = ranked > ASIDE * np.maximum(ranked[..., 2:3], floor)
-        is_aside &= ranked[..., _PEAKS_TO_SET_ASIDE - 1, None] != NO_PEAK
+        is_aside &= ranked[..., PEAKS_TO_SET_ASIDE - 1, None] != NO_PEAK
         self.has_set_aside = is_aside.any(axis=(1, 2))
         ranked = -np.sort(-np.where(is_aside, NO_PEAK, ranked), axis=2)
         count = (ranked != NO_PEAK).sum(axis=2, keepdims=True)

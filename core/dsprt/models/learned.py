@@ -10,6 +10,7 @@ from dsprt.common.arrays import Floats
 from dsprt.learning.learner import Learner, Target
 from dsprt.learning.neighbour_views import STARTING
 from dsprt.learning.pace import Pace
+from dsprt.learning.saving import restore
 from dsprt.learning.state import MAX_NEIGHBOURS, LearnedState
 from dsprt.models.base import MAX_READING, Context, Hypotheses, RunningModel
 
@@ -70,7 +71,7 @@ def start_learner(models: Sequence[Learned]) -> Learner:
     with np.errstate(all="ignore"):
         for sensor, model in enumerate(models):
             if model.state:
-                learner.restore(sensor, model.state)
+                restore(learner, sensor, model.state)
     return learner
 
 

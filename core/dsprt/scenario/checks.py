@@ -3,8 +3,8 @@
 import msgspec
 
 from dsprt.errors import suggestion
-from dsprt.learning.learner import check_state
 from dsprt.learning.pace import LEAST_LEARN_SLOTS, pace_of
+from dsprt.learning.saving import check_state
 from dsprt.limits import MAX_FAULTS
 from dsprt.models import FAMILIES
 from dsprt.models.autoregression import growth

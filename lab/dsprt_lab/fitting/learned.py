@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 
 from dsprt.common import progress
-from dsprt.common.arrays import Bools, Floats
+from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.errors import InputError
 from dsprt.experiment.preparation import Experiment
 from dsprt.learning.learner import Learner
 from dsprt.learning.pace import LEAST_LEARN_SLOTS
+from dsprt.learning.saving import state_of
 from dsprt.learning.smoothing import guessed_resolution
 from dsprt.learning.state import LearnedState
-from dsprt.learning.tails import ASIDE
+from dsprt.learning.tails import ASIDE, PEAKS_TO_SET_ASIDE
 from dsprt.limits import DAY_S
 from dsprt.models.learned import Learned
 from dsprt.scenario.durations import time_span
@@ -62,9 +62,9 @@ def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools) -> Fit:
         sensing = Sensing(models[node], valid=scenario.sensor(ids[node]).source.valid)
         readings[:] = Converter(sensing).screened(readings)
         if len(aside := _set_aside(readings, models[node].pace.block)):
-            place = data.place_of(int(aside[0]), draft.first_row)
+            where = data.place_of(int(aside[0]), draft.first_row)
             cautions.append(
-                f"{name} has {len(aside):,} reading(s) far from the rest, the first in {place}. "
+                f"{name} has {len(aside):,} reading(s) far from the rest, the first in {where}. "
                 "They are set aside. If they were normal, such readings will raise incidents."
             )
 
@@ -73,7 +73,7 @@ def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools) -> Fit:
     states, comments = [], {}
     for name, node, readings in zip(data.names, nodes, data.readings, strict=True):
         learner, place = places[node]
-        states.append({"learned": as_table(_rounded(learner.state(place, is_whole=False)))})
+        states.append({"learned": as_table(_rounded(state_of(learner, place, is_whole=False)))})
         unit = scenario.sensor(ids[node]).source.unit
         comments[ids[node]], is_useful = _sensitivity(name, unit, learner, place, readings, draft)
         cautions += [] if is_useful else [comments[ids[node]]]
@@ -82,7 +82,7 @@ def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools) -> Fit:
     return Fit(draft.finished(1.0), 1.0, findings, cautions, comments)
 
 
-def _set_aside(readings: Floats, block: int) -> Any:
+def _set_aside(readings: Floats, block: int) -> Ints:
     """Blank the readings that stand out as a peak does which the learner would set aside.
 
     The learner cannot do that in its first blocks. Returns their rows.
@@ -93,7 +93,7 @@ def _set_aside(readings: Floats, block: int) -> Any:
         if np.isfinite(own := readings[first : first + block]).any():
             distances[first : first + block] = np.nan_to_num(np.abs(own - np.nanmedian(around)))
             peaks.append(distances[first : first + block].max())
-    if len(peaks) < 5:
+    if len(peaks) < PEAKS_TO_SET_ASIDE:
         return np.zeros(0, dtype=np.int64)
     usual = sorted(peaks)[-3] or guessed_resolution(float(np.nanmedian(readings)))
     readings[rows := np.flatnonzero(distances > ASIDE * usual)] = np.nan

@@ -7,7 +7,8 @@ from math import inf, nan
 
 import msgspec
 
-from dsprt.learning.learner import VIEWS, for_another_run
+from dsprt.learning.learner import VIEWS
+from dsprt.learning.saving import for_another_run, state_of
 from dsprt.learning.state import LearnedState
 from dsprt.models.learned import Learned, LearnedModel
 from dsprt.wire.control import Assignment
@@ -100,7 +101,7 @@ class Learning:
         return self.model.learner.normal_range(0) if self.slots_to_learn <= 0 else None
 
     def saved(self) -> Saved:
-        assignment, state = self._assignment, self.model.learner.state(0)
+        assignment, state = self._assignment, state_of(self.model.learner, 0)
         period_s, fitted = _period_s(assignment), _fitted(assignment)
         return Saved(state, assignment.run, period_s, fitted, self._relearn)
 

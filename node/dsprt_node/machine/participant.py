@@ -70,7 +70,7 @@ class Participant:
         self._normal = hypotheses.normal_range() if assignment.monitor else None
         if isinstance(running := samples.model, LearnedModel):
             self._learning = Learning(running, assignment, memory, relearn, self.warn)
-            self.recorder.outbox.add(LearnedAtStart(assignment.node, running.learner.state(0)))
+            self.recorder.outbox.add(LearnedAtStart(assignment.node, self._learning.saved().state))
         if assignment.monitor:
             self._incidents = IncidentReporter(
                 name, assignment, self.recorder.outbox, out, time_of_day
