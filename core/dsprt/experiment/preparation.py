@@ -29,7 +29,7 @@ from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
 from dsprt.scenario.checks import check_sensor, check_source_kind
 from dsprt.scenario.node_ids import with_ids_of_graph
-from dsprt.scenario.schema import WEIGHT_METHODS
+from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt.schemes import SchemeDefinition, SteppedNetwork, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
 from dsprt.schemes.lagged import LaggedTotals

@@ -13,7 +13,8 @@ from dsprt.graphs.raw_graph import MalformedError
 from dsprt.graphs.tables import read_rows
 from dsprt.graphs.weights import edge_weights, sigma2
 from dsprt.limits import MAX_GRAPH_BYTES
-from dsprt.scenario.schema import WEIGHT_METHODS, Test
+from dsprt.scenario.schema import Test
+from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt.text.encodings import read_text
 from dsprt.text.spelling import spelt_as
 

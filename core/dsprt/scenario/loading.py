@@ -19,8 +19,9 @@ from dsprt.scenario.node_ids import join_node_tables, key_as_spelt
 from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
 from dsprt.scenario.python_values import plain_copy
-from dsprt.scenario.schema import WEIGHT_METHODS, Scenario
+from dsprt.scenario.schema import Scenario
 from dsprt.scenario.validation import BadKeyError, Key, Table, checked, checked_table
+from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt.sensing.limits import NO_LIMIT
 from dsprt.text.encodings import read_text
 

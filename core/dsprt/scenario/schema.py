@@ -1,6 +1,5 @@
 """Every key of a scenario, with its type, range and default.
 
-A description completes the sentence "it must be ...", and is what the user reads on a mistake.
 A new key is left out of the encoded scenario unless it is set, so that released daemons still
 understand every scenario that they could run.
 """
@@ -18,80 +17,36 @@ from dsprt.graphs import is_generated
 from dsprt.learning.state import LearnedState
 from dsprt.models import FAMILIES, Distribution, Hypotheses, TwoLaws
 from dsprt.models.any_change import MAX_CAP, AnyChange
-from dsprt.models.autoregression import MAX_ORDER, Autoregression
+from dsprt.models.autoregression import Autoregression
 from dsprt.models.laws import Number, Positive
 from dsprt.models.learned import LEARNED
-from dsprt.scenario.durations import TEN_YEARS_S
-
-
-def _whole(least: int, most: int) -> Meta:
-    return Meta(
-        ge=least, le=most, description=f"a whole number from {least} to the limit, {most:,}"
-    )
-
-
-Slot = Annotated[int, _whole(1, limits.MAX_SLOTS)]
-ErrorRate = Annotated[float, Meta(gt=0, lt=1, description="a number strictly between 0 and 1")]
-Span = Annotated[tuple[Slot, Slot], Meta(description="[first, last], counting from 1")]
-Range = Annotated[tuple[Number, Number], Meta(description="[low, high], such as [-40, 85]")]
-Limits = Annotated[
-    tuple[Number, Number], Meta(description="[low, high], such as [2, 8] or [-inf, 8]")
-]
-Name = Annotated[str | int, Meta(description="a name or a number")]
-Names = Annotated[
-    str | int | Annotated[list[str | int], Meta(min_length=1)],
-    Meta(description="a name or a number, or a list of them"),
-]
-Moment = Annotated[
-    Annotated[float, Meta(ge=-2e11, le=2e11)] | str,
-    Meta(description='a time in quotes, such as "2025-03-04 10:00", or a number of seconds'),
-]
-Labels = Annotated[
-    str | int | list[str | int],
-    Meta(description='a word or a whole number, or a list of them, such as ["idle", "off"]'),
-]
-Text = Annotated[str, Meta(min_length=1, pattern=r"^[^\x00]*$", description="text in quotes")]
-Unit = Annotated[
-    str,
-    Meta(pattern=r"\A[^\x00-\x1f\x7f]{1,20}\Z", description='up to 20 characters, such as "°C"'),
-]
-Duration = Annotated[
-    Annotated[float, Meta(ge=0, le=limits.DAY_S)] | str,
-    Meta(description='a duration such as "20ms" or "2s", or a number of seconds, up to a day'),
-]
-LongDuration = Annotated[
-    Annotated[float, Meta(ge=0, le=TEN_YEARS_S)] | str,
-    Meta(description='a duration such as "15min" or "2d", or a number of seconds'),
-]
-SlotsOrDuration = Annotated[Slot, Meta(description='a number of slots, or a duration such as "2h"')]
-"""`load` turns a duration into slots."""
-RunLength = Annotated[
-    float, Meta(ge=2, le=1e12, description='from 2 to 1e12 slots, or a duration such as "30d"')
-]
-Parameters = Annotated[dict[str, Any], Meta(description="a table, such as { mean = 0.5 }")]
-Command = Annotated[
-    list[Annotated[str, Meta(pattern=r"^[^\x00]*$")]],
-    Meta(min_length=1, description='a program and its arguments, such as ["./read", "--fast"]'),
-]
-Addresses = Annotated[
-    list[Text],
-    Meta(
-        max_length=limits.MAX_ADDRESSES,
-        description=f'a list of up to {limits.MAX_ADDRESSES} addresses, such as ["ntfy://host/topic"]',
-    ),
-]
-Coefficients = Annotated[
-    list[Number],
-    Meta(max_length=MAX_ORDER, description=f"a list of up to {MAX_ORDER} numbers, such as [0.8]"),
-]
-Distance = Annotated[float, Meta(ge=0, le=1e30, description="a number from 0 to 1e30")]
-Megabytes = Annotated[float, Meta(ge=0.25, le=1e9, description="a number from 0.25 to 1e9")]
-Cap = Annotated[float, Meta(ge=1, le=MAX_CAP, description=f"a number from 1 to {MAX_CAP:g}")]
-WEIGHT_METHODS = ("best-constant", "metropolis", "min-variance")
-Weights = Annotated[
-    Text | list[list[Number]],
-    Meta(description='"best-constant", "metropolis", "min-variance", a file, or a list of rows'),
-]
+from dsprt.scenario.values import (
+    WEIGHT_METHODS,
+    Addresses,
+    Cap,
+    Coefficients,
+    Command,
+    Distance,
+    Duration,
+    ErrorRate,
+    Labels,
+    Limits,
+    LongDuration,
+    Megabytes,
+    Moment,
+    Name,
+    Names,
+    Parameters,
+    Range,
+    RunLength,
+    Slot,
+    SlotsOrDuration,
+    Span,
+    Text,
+    Unit,
+    Weights,
+    whole,
+)
 
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -128,7 +83,7 @@ class Network(Section, frozen=True):
 
 class Test(Section, frozen=True):
     scheme: Text = "ca"
-    q: Annotated[int, _whole(1, limits.MAX_Q)] = 1
+    q: Annotated[int, whole(1, limits.MAX_Q)] = 1
     alpha: ErrorRate = 1e-3
     beta: ErrorRate = 1e-3
     thresholds: Annotated[
@@ -141,7 +96,7 @@ class Test(Section, frozen=True):
     arl: RunLength = 10_000.0
     change_at: Slot | None = None
     params: Parameters | UnsetType = UNSET
-    tolerate: Annotated[int, _whole(0, limits.MAX_NODES)] | UnsetType = UNSET
+    tolerate: Annotated[int, whole(0, limits.MAX_NODES)] | UnsetType = UNSET
     hold: SlotsOrDuration | UnsetType = UNSET
 
     @property
@@ -240,11 +195,11 @@ class SourceSpec(Section, frozen=True, omit_defaults=True):
     sensor: Name | None = None
     delimiter: Literal[",", ";", "tab", "space", "|"] | None = None
     decimal: Literal[".", ","] | None = None
-    header: Annotated[int, _whole(0, limits.MAX_HEADER_LINE)] | None = None
+    header: Annotated[int, whole(0, limits.MAX_HEADER_LINE)] | None = None
     encoding: Text | None = None
     device: Text | None = None
     channel: Text | None = None
-    baud: Annotated[int, _whole(1, 100_000_000)] | None = None
+    baud: Annotated[int, whole(1, 100_000_000)] | None = None
     broker: Text | None = None
     topic: Text | None = None
     username: Text | None = None
@@ -337,14 +292,14 @@ class FaultSpec(Section, frozen=True, omit_defaults=True):
     nodes: Annotated[list[Name] | None, Meta(description='node ids, such as ["3"]')] = None
     slots: Span | None = None
     value: Number | None = None
-    count: Annotated[int, _whole(0, limits.MAX_NODES)] | None = None
+    count: Annotated[int, whole(0, limits.MAX_NODES)] | None = None
 
 
 class Scenario(Section, frozen=True, dict=True):
     """An experiment, with every default filled in. `load` makes one."""
 
-    seed: Annotated[int, _whole(0, 2**63 - 1)] = 0
-    trials: Annotated[int, _whole(0, limits.MAX_TRIALS)] = 100
+    seed: Annotated[int, whole(0, 2**63 - 1)] = 0
+    trials: Annotated[int, whole(0, limits.MAX_TRIALS)] = 100
     truth: Literal["h0", "h1"] = "h1"
     network: Network = Network()
     test: Test = Test()

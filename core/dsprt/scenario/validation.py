@@ -8,7 +8,8 @@ import msgspec
 
 from dsprt.errors import InputError, suggestion
 from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import Duration, LongDuration, Scenario
+from dsprt.scenario.schema import Scenario
+from dsprt.scenario.values import Duration, LongDuration
 
 Key = tuple[str, ...]
 Table = dict[str, Any]

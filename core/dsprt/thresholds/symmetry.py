@@ -7,7 +7,7 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.models import TwoLaws, groups_of_equal
-from dsprt.scenario.schema import WEIGHT_METHODS
+from dsprt.scenario.values import WEIGHT_METHODS
 
 
 def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:

@@ -10,7 +10,7 @@ from dsprt.incidents.joining import describe
 from dsprt.planning.design import Design, NodeDesign, SchemeDesign
 from dsprt.results.summary import Summary
 from dsprt.scenario import Scenario
-from dsprt.scenario.schema import WEIGHT_METHODS
+from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
 from dsprt_lab.results.wording import DASH, headline, method, number, rate
