@@ -92,6 +92,15 @@ def test_a_bump_while_it_learns_leaves_it_as_sensitive():
     assert starts(replayed(readings, learn="14d"))[0] in range(14 * DAY + 51, 14 * DAY + 55)
 
 
+@pytest.mark.parametrize("row", [0, 30, 60])
+@pytest.mark.parametrize("wild", [85, -9999])
+def test_so_do_wild_readings_before_it_has_any_limit(row, wild):
+    readings = np.random.default_rng(0).normal(20, 0.1, (9 * 24, 1))
+    readings[row : row + 3] = wild
+    readings[8 * 24 :] += np.minimum(1.5, np.arange(24) / 8)[:, None]
+    assert starts(replayed(readings, period="1h"))[0] in range(8 * 24, 8 * 24 + 16)
+
+
 @pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("kind", ["rooms", "noise", "alone"])

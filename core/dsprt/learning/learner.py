@@ -115,7 +115,7 @@ class Learner:
         given = _standing(self.given, np.where(is_past, 0.0, shares), counts)
         self.given = given[:, -1]
         changes = np.where(is_past, _PAST_LIMIT, np.diff(given) - self._fading)
-        llrs: Floats = self._unit * changes * counts
+        llrs: Floats = np.where(counts, self._unit * changes, 0.0)
         return llrs
 
     def latest_shares(self, sensor: int) -> list[float]:

@@ -46,7 +46,8 @@ class NeighbourViews:
         """`sums` are the count and the total of the errors in the step under way."""
         self.gain: Floats = np.zeros(sensors)
         """By how much the errors are scaled up, if all the neighbours are heard."""
-        self._weights, self._floor = np.zeros((sensors, size, 1)), np.ones((sensors, 1))
+        self._weights = np.zeros((sensors, size, 1))
+        self._floor: Floats = np.ones((sensors, 1))
         self._covariance: Floats = np.zeros((sensors, size, size))
 
     def judge(self, levels: Floats, sent: Floats, heard: Floats) -> Floats:
@@ -75,7 +76,10 @@ class NeighbourViews:
 
     def _gains(self, weights: Floats) -> Floats:
         variances = (weights * (self._covariance @ weights)).sum(axis=1).clip(min=0)
-        return np.sqrt((self._covariance[:, :1, 0] + self._floor) / (variances + self._floor))
+        gains: Floats = np.sqrt(
+            (self._covariance[:, :1, 0] + self._floor) / (variances + self._floor)
+        )
+        return gains
 
     def end_step(self, end: StepEnd) -> None:
         count, total = self.sums.T

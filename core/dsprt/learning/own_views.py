@@ -1,5 +1,6 @@
 """The views that need only the sensor's own readings: its level, and its jumps."""
 
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from dsprt.learning.tails import Tails
 
 MEAN_BLOCKS = 2
 """The moving mean's memory."""
+_FIRST_STEPS = 24
+"""No limit keeps wild readings out of the mean yet, so for this long it is the steps' median."""
 _PATIENT_BLOCKS = 1
 """Levels past the limit move the mean only after this long, so a shorter event leaves no trace."""
 _LONG_GAP_BLOCKS, _SETTLING_BLOCKS = 0.5, 2 * MEAN_BLOCKS
@@ -36,6 +39,8 @@ class OwnViews:
         """The run's last step with a reading, and the steps until the mean has caught up."""
         self.resolution, self.least_change = np.full((2, sensors), NO_CHANGE)
         """The least change up to the last block's end, and up to now."""
+        self.first_means = np.zeros((sensors, _FIRST_STEPS))
+        """Those of its first steps."""
         self.sums = np.zeros((sensors, 4))
         """Over the step under way: the readings, those past the limit, and the levels of both."""
         self.floor: Floats = np.ones(sensors)
@@ -75,7 +80,12 @@ class OwnViews:
         self.steps += ends_step
         self.last_step[ends_step] = step
         self.unsettled_steps = np.maximum(0, self.unsettled_steps - ends_step)
-        self.mean += total / np.maximum(1, count * np.minimum(self.steps, MEAN_BLOCKS * block))
+        step_means = self.mean + total / np.maximum(1, count)
+        self.mean += total / np.maximum(1, count * MEAN_BLOCKS * block)
+        for sensor in np.flatnonzero(ends_step & (self.steps <= _FIRST_STEPS)):
+            known = self.first_means[sensor, : int(self.steps[sensor])]
+            known[-1] = step_means[sensor]
+            self.mean[sensor] = statistics.median(known)
         self.sums = np.zeros(self.sums.shape)
         ends_block = ends_step & (self.steps % block == 0)
         if ends_block.any():

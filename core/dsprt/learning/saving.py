@@ -21,8 +21,9 @@ _OF_ONE_RUN = ("slot", "last_slots", "last_step", "given")
 def state_of(learner: Learner, sensor: int, is_whole: bool = True) -> LearnedState:
     """Unless it `is_whole`, the block under way is left out."""
     size, numbers = len(learner.neighbours[sensor]) + 1, {}
+    is_learning = not learner.own.is_watching[sensor]
     for name, array in _arrays(learner).items():
-        if is_whole or name in _LASTING:
+        if is_whole or name in _LASTING or (name == "first_means" and is_learning):
             own = array[sensor][(slice(size),) * _BY_NEIGHBOUR.get(name, 0)]
             numbers[name] = own.ravel().tolist()
     return LearnedState(learner.pace.block, list(learner.neighbours[sensor]), numbers)
@@ -63,6 +64,7 @@ def _arrays(learner: Learner) -> dict[str, Floats]:
         "unusual_steps": own.unusual_steps,
         "unsettled_steps": own.unsettled_steps,
         "last_step": own.last_step,
+        "first_means": own.first_means,
         "least_change": own.least_change,
         "own_peak": own.tails.peak,
         "neighbour_peak": others.tails.peak,
