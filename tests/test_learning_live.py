@@ -193,3 +193,34 @@ def test_a_run_that_began_with_what_was_learned_before_is_replayed_from_there():
     with StoredRun("again") as run:
         assert [of.llr for of in run.samples() if of.slot <= 50] == pytest.approx(live, abs=1e-9)
     assert np.count_nonzero(live) > 100
+
+
+class Steps(Noise):
+    """It is 40 higher in these rows."""
+
+    def __init__(self, node, rows):
+        super().__init__(5, seed=node)
+        self._rows = rows if node == 1 else ()
+
+    def reading(self, row):
+        return super().reading(row) + 40 * (row in self._rows)
+
+
+@pytest.mark.parametrize(("last", "reason"), [(604, "normal"), (630, "normal"), (9999, "learned")])
+def test_a_notice_gives_the_unusual_reading_and_the_true_reason_for_its_end(last, reason):
+    tables = {"network": {"topology": "ring:3"}, "clock": {"period": 0.1}}
+    tables |= {"model": {"family": "learned", "learn": 560}, "test": {"arl": 1e5}}
+    plan = make_plan(prepare(load(tables | {"source": {"kind": "file", "path": "x"}})), TRACE_ALL)
+
+    def source(process):
+        return Steps(process.name, range(600, last))
+
+    world = World(plan, Path("live"), 0, 1e-3, source, action="status")
+    for second in range(60, 160, 5):
+        world.run(second)
+        if "cleared" in world.recipients.states(0):
+            break
+    world.close()
+    told = {notice.state: notice for notice in reversed(world.recipients.commands[0])}
+    assert re.search(r"Sensor 1 reads 4\d", told["raised"].text)
+    assert told["cleared"].reason == reason

@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from math import inf, nan
+from math import inf, isnan, nan
 
 import msgspec
 
@@ -86,7 +86,8 @@ class Learning:
         self._steps = self._count_steps()
         self.view, self._share = "", 0.0
         """The view that has had the highest share in the latest change."""
-        self._mean = self._mean_before = nan
+        self._mean = self._mean_before = self._farthest = nan
+        """The mean while quiet, the mean before the latest change, and its farthest reading."""
 
     @property
     def slots_to_learn(self) -> int:
@@ -125,15 +126,25 @@ class Learning:
         if not is_changed:
             is_watching = self.slots_to_learn <= 0
             self._mean, self._share = float(learner.own.mean[0]) if is_watching else nan, 0.0
-        elif max(shares := learner.latest_shares(0)) >= self._share:
+            return
+        reading = sorted(learner.smoother.readings[0].tolist())[1]
+        if not self._share or abs(reading - self._mean) > abs(self._farthest - self._mean):
+            self._farthest = reading
+        if max(shares := learner.latest_shares(0)) > self._share or not self._share:
             self.view, self._share = VIEWS[shares.index(max(shares))], max(shares)
             # A breach of model.limits is a change too, but this model may have seen none.
             self._mean_before = self._mean if self._share >= _LEAST_SHARE else nan
 
-    def was_normal(self, reading: float, unusual: float) -> float | None:
-        """Its mean before a change, if the reading is still nearer to the changed one."""
-        before = self._mean_before
-        return before if abs(reading - unusual) < abs(reading - before) else None
+    def unusual(self, latest: float) -> float:
+        """The jump back to normal gives evidence too, but is not the reading to tell of."""
+        return self._farthest if self._share and self._is_back(latest) else latest
+
+    def was_normal(self, reading: float) -> float | None:
+        """Its mean before the latest change, if the readings have not gone back to that."""
+        return None if isnan(self._mean_before) or self._is_back(reading) else self._mean_before
+
+    def _is_back(self, reading: float) -> bool:
+        return abs(reading - self._mean_before) <= abs(self._farthest - self._mean_before) / 2
 
     def _count_steps(self) -> float:
         return float(self.model.learner.own.steps[0])

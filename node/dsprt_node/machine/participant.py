@@ -317,10 +317,10 @@ class Participant:
             is_changed=own.is_changed,
             is_unusual=own.is_unusual(normal),
             view=learning.view if learning and own.is_changed else "",
-            was_normal=learning.was_normal(own.reading, own.unusual) if learning else None,
+            was_normal=learning.was_normal(own.reading) if learning else None,
             learning_s=learning.learning_s if learning else 0.0,
             evidence=own.evidence,
-            unusual=recordable(own.unusual),
+            unusual=recordable(learning.unusual(own.unusual) if learning else own.unusual),
             usual=recordable(own.usual),
         )
 
