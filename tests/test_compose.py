@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import json
 import os
 import re
 import shutil
@@ -304,13 +305,20 @@ def test_only_a_monitor_without_an_end_comes_back_after_a_reboot(kind, trials, p
 
 @pytest.mark.compose
 @pytest.mark.timeout(1800)
-def test_containers_watch_without_the_hub_or_a_node_and_remember_an_incident():
+def test_containers_watch_without_the_hub_or_a_node_and_remember_what_they_knew():
     """The command checks that lgpio could write its files."""
     Path().chmod(0o755)
     command = ["sh", "-c", 'touch "$LG_WD/.lgd-nfy0" && cat']
-    file = site.scenario(action={"on": "status", "command": command})
+    nodes = {name: {"source": {"kind": "file", "path": f"{name}.v"}} for name in site.IDS}
+    nodes["attic"]["model"] = {"family": "learned", "learn": "30s"}
+    model = {"change": "any", "h0": {"mean": 8.0, "sd": 0.4}}
+    file = site.scenario(action={"on": "status", "command": command}, nodes=nodes, model=model)
     cli.dsprt("deploy", "compose", file, "--context", cli.ROOT, "--out", "stack")
     stack = ("-f", "stack/docker-compose.yml")
+
+    def attic():
+        nodes = json.loads(status_of(stack))["nodes"]
+        return nodes[1] if nodes else {"slot": 0, "normal": None}
 
     def wait_until_told(name, words):
         cli.wait_for(lambda: words in compose(*stack, "logs", f"node-{name}"), words)
@@ -321,10 +329,12 @@ def test_containers_watch_without_the_hub_or_a_node_and_remember_an_incident():
         wait_until_told("hall", "Sensor hall reads 12")
         compose(*stack, "up", "--build", "--detach", "coordinator", "sink", "node-attic")
         wait_until_told("attic", "Node cellar does not answer")
+        cli.wait_for(lambda: attic()["normal"], "the attic to have learned")
         compose(*stack, "kill")
         compose(*stack, "rm", "--force")
         site.set_reading("hall", site.NORMAL)
         compose(*stack, "up", "--build", "--detach")
+        assert cli.wait_for(lambda: (node := attic())["slot"] and node)["learning_slots"] == 0
         wait_until_told("hall", '"reason": "restart"')
         cli.wait_for(lambda: '"ok":true' in status_of(stack).replace(" ", ""), "all to be well")
     finally:

@@ -363,3 +363,26 @@ def test_months_of_real_readings_raise_few_false_alarms(data):
         seen += len(set(np.cumsum(np.diff(label, prepend=0) > 0)[rows[label[rows] > 0]]))
     assert false_days <= 25
     assert seen >= 2
+
+
+def test_a_fixed_model_that_could_drown_the_learned_ones_is_named():
+    readings = rooms(9)
+    readings[:, 2], readings[8 * DAY :, 0] = 7, 40
+
+    def beside(**model):
+        return replayed(readings, {"nodes.2.model": {"family": "gaussian", **model}})
+
+    with pytest.raises(dsprt.InputError, match=r"node\(s\) 2 would outweigh any event"):
+        beside(h0={"mean": 7, "sd": 0.1}, h1={"mean": 8, "sd": 0.1})
+    weak, unknown = beside(h0={"mean": 7}, h1={"mean": 8}), beside(h0={"mean": 7}, change="any")
+    assert starts(weak)[0] == starts(unknown)[0] == 8 * DAY + 2
+    assert "may outweigh" in str(weak.warnings)
+    assert "outweigh" not in str(unknown.warnings)
+
+
+@pytest.mark.parametrize("rows", [500, 2000])
+def test_fit_says_if_normal_readings_break_the_limits(rows):
+    found = fitted(rooms(15, size=2), rows, {"nodes.1.model.limits": [0, 20]})
+    assert [
+        text[-31:] for text in found.cautions if "model.limits." in text and "outside" in text
+    ] == ["1 are outside its model.limits."]

@@ -24,6 +24,7 @@ from dsprt.models import Hypotheses, TwoLaws
 from dsprt.models.any_change import AnyChange
 from dsprt.models.autoregression import Autoregression
 from dsprt.models.histogram import Histogram
+from dsprt.models.learned import Learned
 from dsprt.plugins import Plugins
 from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
@@ -246,7 +247,9 @@ def prepare(
         if model.has_law
         for note in model.warnings()
     ]
-    notes += _undrawn_change(experiment) + unreal_sources(scenario, graph.ids)
+    notes += (
+        _outweighing(experiment) + _undrawn_change(experiment) + unreal_sources(scenario, graph.ids)
+    )
     notes += _idle_actions(scenario, graph.ids) + _standing_readings(scenario, graph.ids)
     laws = [of.residual if isinstance(of, AnyChange) else of for of in experiment.models]
     if all(
@@ -270,6 +273,23 @@ def prepare(
     rows, notes = (survey.rows, notes + survey.notes) if survey else (None, notes)
     notes += _never_watching(scenario, graph.ids, rows)
     return replace(experiment, graph=graph, faults=planned, rows=rows, notes=notes)
+
+
+def _outweighing(experiment: Experiment) -> list[str]:
+    """A quiet sensor with an h1 gives evidence against a change. A learned one's is bounded."""
+    models = dict(zip(experiment.graph.ids, experiment.models, strict=True))
+    fixed = {name: of for name, of in models.items() if not isinstance(of, Learned | AnyChange)}
+    drifts = {name: of.weight * of.divergence(0) for name, of in fixed.items() if of.has_law}
+    names = [name for name in fixed if drifts.get(name) != 0]
+    if not (names and any(isinstance(model, Learned) for model in models.values())):
+        return []
+    advice = 'Give them model.family = "learned" with model.limits, or model.change = "any".'
+    if sum(drifts.values()) > math.log(experiment.scenario.test.arl):
+        raise InputError(
+            f"While quiet, node(s) {listing(names)} would outweigh any event that a learned model "
+            f"sees. {advice}"
+        )
+    return [f"While quiet, node(s) {listing(names)} may outweigh the learned models. {advice}"]
 
 
 def _never_watching(scenario: Scenario, ids: Iterable[str], rows: int | None) -> list[str]:

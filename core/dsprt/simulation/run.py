@@ -38,7 +38,10 @@ def check_simulable(experiment: Experiment) -> None:
                 'source.kind to "synthetic" or "replay", or use `dsprt run`, and then --replay.'
             )
     if not scenario.trials and experiment.rows is None:
-        raise InputError("trials = 0 would never end without a recording. Set trials to 1 or more.")
+        advice = "Set trials to 1 or more."
+        if scenario.learns:
+            advice = "The learned model is only for a monitor, so replay one, or use `dsprt run`."
+        raise InputError(f"trials = 0 would never end without a recording. {advice}")
 
 
 class Simulation:

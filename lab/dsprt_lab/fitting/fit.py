@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ def fit(request: FitRequest) -> Fit:
             found = fit_learned(draft, data, is_normal)
         else:
             found = fit_monitor(draft, given, data, is_normal)
+        found.cautions += _breaches(found.scenario, draft.ids, data)
         found.findings += _score(found.scenario) if request.label else []
     else:
         states = _states(request, given, data)
@@ -161,6 +163,14 @@ def _shifts(text: str, baseline: Floats) -> Floats:
     spreads = np.ma.masked_invalid(baseline).std(axis=1).filled(0)
     shifts: Floats = sizes * np.where(in_sds, spreads, 1)
     return shifts
+
+
+def _breaches(table: dict[str, Any], ids: list[str], data: FitData) -> Iterator[str]:
+    scenario = load(table)
+    for node, name, readings in zip(ids, data.names, data.readings, strict=True):
+        low, high = scenario.sensor(node).model.limits or (-np.inf, np.inf)
+        if outside := np.count_nonzero((readings < low) | (readings > high)):
+            yield f"{outside:,} normal reading(s) of {name} are outside its model.limits."
 
 
 def _score(scenario: dict[str, Any]) -> list[str]:

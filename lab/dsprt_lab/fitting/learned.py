@@ -169,7 +169,7 @@ def _findings(experiment: Experiment, alarms: Bools, rows: int, period_s: float)
     raised = len(set((np.flatnonzero(alarms) // block).tolist()))
     yield (
         f"{asked}. That is not proved. After its first {_span(learn, period_s)}, it watched these "
-        f"rows for {_span(rows - learn, period_s)}, and a sensor passed a limit in {raised:,} "
+        f"rows for {_span(rows - learn, period_s)}, and found something unusual in {raised:,} "
         f"stretch(es) of {_span(block, period_s)}."
     )
 
