@@ -13,6 +13,7 @@ from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
 from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import SourceSpec, load
+from dsprt.wire.control import Upkeep
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_node.learned_file import LearnedFile
 from support import cli, monitors, site
@@ -20,7 +21,7 @@ from support.browser import page_at
 from support.chaos import check_equals_simulation
 from support.devices import Noise
 from support.learning import rooms, save
-from support.world import World
+from support.world import COORDINATOR, SINK, World
 
 QUICK = {
     "model": {"family": "learned", "learn": 56},
@@ -224,3 +225,23 @@ def test_a_notice_gives_the_unusual_reading_and_the_true_reason_for_its_end(last
     told = {notice.state: notice for notice in reversed(world.recipients.commands[0])}
     assert re.search(r"Sensor 1 reads 4\d", told["raised"].text)
     assert told["cleared"].reason == reason
+
+
+@pytest.mark.parametrize("restarted", [SINK, COORDINATOR])
+def test_a_restart_at_the_hub_does_not_interrupt_a_mute(restarted):
+    tables = {"trials": 0, "network": {"topology": "ring:3"}, "clock": {"period": 0.1}}
+    tables |= {
+        "test": {"scheme": "sd", "rule": "cusum", "change_at": 50},
+        "model": {"h1": {"mean": 3}},
+    }
+    plan = make_plan(prepare(load(tables)), TRACE_ALL)
+    world = World(plan, Path("live"), 0, 0.05, action="incident")
+    world.run(3)
+    world.processes[SINK].machine.order_upkeep(Upkeep(muted_until_s=20), "Muted.")
+    for second in (7, 11, 15):
+        world.at(second, world.kill, restarted, 0.5)
+    world.run(20)
+    assert [world.recipients.states(node) for node in range(3)] == [[]] * 3
+    world.run(25)
+    world.close()
+    assert [world.recipients.states(node) for node in range(3)] == [["raised"]] * 3

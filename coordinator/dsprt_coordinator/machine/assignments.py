@@ -7,7 +7,7 @@ from dsprt.experiment.plan import Plan
 from dsprt.scenario.durations import seconds
 from dsprt.schemes import NodeInfo
 from dsprt.wire.codec import encode
-from dsprt.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster, Upkeep
+from dsprt.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster
 from dsprt_coordinator.machine.members import ASSUMED_SINK_REVISION, Member, Members
 
 
@@ -70,7 +70,7 @@ class Assignments:
         if node not in self._rosters:
             sink, by_index = self._members.sink, self._members.by_index
             orders = sink.status if sink else MemberStatus()
-            upkeep = orders.upkeep or Upkeep()
+            upkeep, name = orders.upkeep, self._plan.graph.ids[node]
             others = [
                 by_index[other] for other in self._plan.links.neighbours[node] if other in by_index
             ]
@@ -83,8 +83,8 @@ class Assignments:
                     if by_index[node].hello.revision >= 3 or not order.fault.alters_readings
                 ],
                 watched=orders.watched,
-                muted_until_s=upkeep.muted_until_s,
-                relearn=upkeep.relearn.get(self._plan.graph.ids[node], 0),
+                muted_until_s=upkeep.muted_until_s if upkeep else None,
+                relearn=upkeep.relearn.get(name, 0) if upkeep else 0,
                 sink_revision=sink.hello.revision if sink else ASSUMED_SINK_REVISION,
             )
             roster.digest = 1 + zlib.crc32(encode(roster))

@@ -302,7 +302,7 @@ class Sink:
             status = MemberStatus(injected=injected, watched=bool(self.on_live_update))
             if self.store_error and self.on_counters:
                 status.watched = True  # The nodes' batches are held up, but their updates are not.
-            status.upkeep = None if self.upkeep == Upkeep() else self.upkeep
+            status.upkeep = self.upkeep if self.plan.scenario.is_monitor else None
             status.address, status.cannot_store = self.address, bool(self.store_error)
             self.to_coordinator.append(encode(status))
 

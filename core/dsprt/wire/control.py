@@ -237,9 +237,9 @@ class Roster(Message, kw_only=True):
     injected: InjectedFaults = []
     watched: bool = False
     sink_revision: Count = 0
-    muted_until_s: Seconds = 0.0
+    muted_until_s: Seconds | None = None
     relearn: Count = 0
-    """This node's part of the `Upkeep`."""
+    """This node's part of the `Upkeep`. None and 0 change nothing, as while a new sink joins."""
 
 
 class Bulletin(Message):

@@ -97,7 +97,7 @@ class Participant:
         """A plug-in's error, if any. The node then only waits for the coordinator to end the run.
         """
         self._log = out.log
-        self._last_order = -1
+        self._last_order, self._muted_until_s = -1, 0.0
         self._process = process
         self._supervision = StateMachine(Supervision.FOLLOWING)
         self._counted_s = -inf
@@ -139,7 +139,9 @@ class Participant:
         self._readings.on_roster(roster)
         if self._incidents:
             self._incidents.on_roster(roster)
-        if self._learning:
+        if roster.muted_until_s is not None:
+            self._muted_until_s = roster.muted_until_s
+        if self._learning and roster.relearn:
             self._learning.ordered = roster.relearn
         for peer in roster.peers:
             link = self.exchange.by_node.get(peer.node)
@@ -258,8 +260,7 @@ class Participant:
         return normal and (max(normal[0], -MAX_READING), min(normal[1], MAX_READING))
 
     def is_muted(self, now_s: float) -> bool:
-        until_s = self.roster.muted_until_s if self.roster else 0.0
-        return bool(until_s) and self.clock.at(now_s) < until_s
+        return bool(self._muted_until_s) and self.clock.at(now_s) < self._muted_until_s
 
     @property
     def is_done(self) -> bool:
