@@ -11,6 +11,7 @@ import pytest
 import dsprt
 from dsprt.experiment.preparation import prepare
 from dsprt.learning.learner import Learner, Target
+from dsprt.learning.neighbour_views import STARTING
 from dsprt.learning.pace import pace_of
 from dsprt.learning.regression import regress
 from dsprt.learning.saving import restore, state_of
@@ -220,6 +221,34 @@ def test_a_short_event_leaves_no_trace_and_a_lasting_one_becomes_normal():
     short, lasting, *_ = replayed(readings).incidents
     assert short.end_slot <= 9 * DAY + 72 + 10
     assert lasting.end_slot in range(13 * DAY, 28 * DAY)
+
+
+def test_a_sensor_far_past_its_limit_does_not_make_its_neighbour_a_culprit():
+    readings = rooms(9, size=2)
+    readings[8 * DAY :, 0] += 30
+    assert replayed(readings).incidents[0].sensors == ["0"]
+
+
+def test_half_a_day_past_the_limit_does_not_move_the_mean():
+    learner = Learner(pace_of(7 * DAY, 600.0), Target(4320, 1), [[]])
+    readings = np.full((1, 9 * DAY), 20.0)
+    readings[:, 8 * DAY : 8 * DAY + 72] = 99
+    learner.observe(readings, 1)
+    assert np.mean(learner.normal_range(0)) == pytest.approx(20)
+
+
+def test_a_neighbour_that_starts_afresh_is_forgotten():
+    """It has been moved, and now goes against this sensor."""
+    own, other = rooms(14, size=2).T
+    levels = other - 20
+    levels[9 * DAY + 72 : 10 * DAY] = STARTING
+    levels[10 * DAY :] *= -1
+    learner = Learner(pace_of(7 * DAY, 600.0), Target(4320, 2), [["moved"]])
+    learner.observe(own[None], 1)
+    learner.compare(levels[None, None])
+    assert learner.llrs().max() < math.log(4320)
+    products = state_of(learner, 0).numbers["products"]
+    assert products[1] / products[3] == pytest.approx(-1, abs=0.2)
 
 
 def test_an_event_of_four_days_does_not_leave_it_deaf():

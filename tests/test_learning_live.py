@@ -11,11 +11,15 @@ import pytest
 
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
+from dsprt.learning.state import LearnedState
 from dsprt.planning.run_plan import make_plan
+from dsprt.plugins import Plugins
 from dsprt.scenario import SourceSpec, load
 from dsprt.wire.control import Upkeep
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_node.learned_file import LearnedFile
+from dsprt_node.machine.alone import lone_assignment
+from dsprt_node.machine.learning import LearnedMemory, Saved
 from support import cli, monitors, site
 from support.browser import page_at
 from support.chaos import check_equals_simulation
@@ -245,3 +249,32 @@ def test_a_restart_at_the_hub_does_not_interrupt_a_mute(restarted):
     world.run(25)
     world.close()
     assert [world.recipients.states(node) for node in range(3)] == [["raised"]] * 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "is_kept", "is_warned"),
+    [
+        ({}, True, False),
+        ({"model.learn": "14d"}, True, False),
+        ({"model.learn": "1d"}, False, True),
+        ({"clock.period": "5min", "model.learn": 2016 - 1}, False, True),
+        ({"model.learned": {"block": 144, "neighbours": [], "numbers": {}}}, False, False),
+    ],
+    ids=["same", "longer", "other block", "other period", "another fit"],
+)
+def test_what_was_saved_serves_only_at_the_same_pace_and_from_the_same_fit(
+    settings, is_kept, is_warned
+):
+    tables = {
+        "model": {"family": "learned"},
+        "clock": {"period": "10min"},
+        "source": {"kind": "w1"},
+    }
+    scenario = load(tables, settings)
+    state = LearnedState(144, ["attic"], {"mean": [7.0], "slot": [99.0]})
+    memory = LearnedMemory(Saved(state, run=5, period_s=600.0, fitted=0, relearn=6))
+    model = Plugins().hypotheses(scenario.model, scenario.row_period_s)
+    resumed, relearn = memory.resumed(model, lone_assignment(scenario, "hall", Plugins()))
+    assert bool(memory.problems) == is_warned
+    assert (resumed.state == LearnedState(144, ["attic"], {"mean": [7.0]})) == is_kept
+    assert relearn == 6 * is_kept

@@ -17,9 +17,10 @@ MODELS = {
 }
 
 
-def replayed(readings, model, limits=(2, 8), **test):
+def replayed(readings, model, limits=(2, 8), faults=(), **test):
     scenario = {
         "trials": 0,
+        "faults": list(faults),
         "network": {"topology": "ring:5"},
         "test": {"scheme": "sd", "rule": "cusum", "hold": 5} | test,
         "model": model | {"limits": list(limits)},
@@ -41,6 +42,14 @@ def test_one_sensor_that_stays_outside_is_enough_and_two_spikes_are_not(model, t
         (73, 85, "2"),
     ]
     assert len(found) == 2 or model == "any change"  # That model itself sees a reading of 1e6.
+
+
+@pytest.mark.parametrize("kind", ["crash", "pause"])
+def test_a_node_that_was_away_counts_its_three_readings_anew(kind):
+    readings = np.full((30, 5), 5.0)
+    readings[10:, 1] = 9
+    away = {"kind": kind, "nodes": ["1"], "slots": [13, 15]}
+    assert starts(replayed(readings, MODELS["deaf"], faults=[away])) == [18]
 
 
 def test_a_side_may_be_open():
