@@ -7,10 +7,17 @@ from dsprt.limits import MAX_SLOTS
 from dsprt.scenario import Scenario
 from dsprt.scenario.durations import seconds
 
-USUAL_DRIFT = 0.5
+_USUAL_DRIFT = 0.5
 """The evidence in each slot from one sensor that has shifted by one standard deviation."""
 _DELAYS_HELD = 5
+_LONGEST_GUESSED_HOLD_S = 12 * 3600
 _LEARNED_HOLD_S, _LEARNED_HOLD_SLOTS = 1800, 6
+
+
+def guessed_delay(b: float, weight: float, scenario: Scenario) -> float:
+    """For a model that cannot say its detection delay. A mere guess must not hold for days."""
+    delay, period_s = b / _USUAL_DRIFT / weight, float(scenario.clock.period)
+    return min(delay, _LONGEST_GUESSED_HOLD_S / period_s / _DELAYS_HELD) if period_s else delay
 
 
 def hold_for(delay: float, scenario: Scenario) -> int:

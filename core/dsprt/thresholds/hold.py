@@ -2,7 +2,7 @@
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
-from dsprt.incidents.hold import USUAL_DRIFT, hold_for, learned_hold
+from dsprt.incidents.hold import guessed_delay, hold_for, learned_hold
 from dsprt.models.any_change import AnyChange
 from dsprt.models.learned import Learned
 from dsprt.simulation.prediction import asymptotic_times
@@ -18,5 +18,6 @@ def hold_slots(experiment: Experiment, b: Floats) -> int:
     if experiment.has_laws and not any(isinstance(of, AnyChange) for of in experiment.models):
         delay = float(asymptotic_times(experiment, b, H1).max())
     else:
-        delay = float(b.max()) / USUAL_DRIFT / max(model.weight for model in experiment.models)
+        weight = max(model.weight for model in experiment.models)
+        delay = guessed_delay(float(b.max()), weight, experiment.scenario)
     return hold_for(delay, experiment.scenario)

@@ -8,7 +8,7 @@ import math
 from collections import deque
 
 from dsprt.experiment.plan import TRACE_NONE
-from dsprt.incidents.hold import USUAL_DRIFT, hold_for, learned_hold
+from dsprt.incidents.hold import guessed_delay, hold_for, learned_hold
 from dsprt.incidents.joining import iso_time
 from dsprt.limits import ENDLESS
 from dsprt.models.learned import Learned
@@ -36,8 +36,10 @@ def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignme
     if not isinstance(test.thresholds, str):  # A user who has asked for more evidence gets that.
         b = max(b, test.thresholds[1])
     model = plugins.hypotheses(sensor.model, period_s)
-    drift = model.divergence(1) if model.has_law and not sensor.model.change else USUAL_DRIFT
-    hold = hold_for(b / max(drift * model.weight, 1e-9), scenario)
+    delay = guessed_delay(b, model.weight, scenario)
+    if model.has_law and not sensor.model.change:
+        delay = b / max(model.divergence(1) * model.weight, 1e-9)
+    hold = hold_for(delay, scenario)
     if isinstance(model, Learned):
         hold = learned_hold(model.pace.step, scenario)
     return Assignment(
