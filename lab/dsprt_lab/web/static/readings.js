@@ -76,7 +76,7 @@ export function drawReadings(svg, history, node, setup) {
     const name = incident.sensors.includes(setup.ids[node]) ? "incident own" : "incident";
     add(svg, "rect", { x: x(from) - 1, width: x(to) - x(from) + 2, y: top, height: bottom - top, class: name });
   }
-  for (const tick of ticks(low, high, 4)) {
+  for (const tick of ticks(low, high, 6)) {
     add(svg, "line", { x1: left, x2: right, y1: y(tick), y2: y(tick), class: "grid" });
     add(svg, "text", { x: left - 5, y: y(tick) + 4, class: "end" }, String(tick).length > 6 ? tick.toPrecision(4) : tick);
   }
