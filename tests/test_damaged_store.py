@@ -59,13 +59,14 @@ def store_in(folder, alarms):
     return closing(storage)
 
 
-@pytest.mark.parametrize(
-    ("damage", "least"), [("halved", 0.35), ("header lost", 1), ("page lost", 0.98)]
-)
-def test_the_rows_on_whole_pages_are_saved(damage, least):
-    """Of 76 pages, the first 14 are the schema and the roots. So a half has 24 of the other 62."""
-    with store_in("run", ALARMS):
+@pytest.mark.parametrize("damage", ["halved", "header lost", "page lost"])
+def test_the_rows_on_whole_pages_are_saved(damage):
+    """The first pages are the schema and the tables' roots, as in a store without alarms."""
+    with store_in("run", ALARMS), store_in("empty", []):
         pass
+    pages, first = (Path(of, "run.sqlite").stat().st_size // 4096 for of in ("run", "empty"))
+    in_first_half = (pages // 2 - first - 1) / (pages - first)  # The last page is not full.
+    least = {"halved": in_first_half, "header lost": 1, "page lost": 0.98}[damage]
     alarms, incidents = reopened("run", damage)
     assert (incidents, len(alarms) >= least * len(ALARMS)) == (1, True)
     assert all(alarm == ALARMS[alarm.slot - 1] for alarm in alarms)
