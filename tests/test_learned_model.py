@@ -177,6 +177,14 @@ def test_a_sensor_that_loses_its_only_neighbour_for_weeks_raises_nothing(fault):
     assert replayed(rooms(50, size=2), {"faults": [away]}).incidents == []
 
 
+def test_a_sensor_that_died_in_an_incident_does_not_bring_it_back():
+    readings = rooms(17)
+    readings[9 * DAY : 9 * DAY + 60, 0] += 2.5
+    readings[9 * DAY + 60 : 11 * DAY, 0] = np.nan
+    [incident] = replayed(readings).incidents
+    assert incident.end_slot < 10 * DAY
+
+
 def test_with_tolerate_one_faulty_sensor_raises_nothing_and_two_that_change_do():
     readings = rooms(13, size=5)
     readings[8 * DAY :, 0] = 20

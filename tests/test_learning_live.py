@@ -8,9 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
+from dsprt.learning.learner import VIEWS
+from dsprt.learning.saving import state_of
 from dsprt.learning.state import LearnedState
 from dsprt.planning.run_plan import make_plan
 from dsprt.plugins import Plugins
@@ -278,3 +281,19 @@ def test_what_was_saved_serves_only_at_the_same_pace_and_from_the_same_fit(
     assert bool(memory.problems) == is_warned
     assert (resumed.state == LearnedState(144, ["attic"], {"mean": [7.0]})) == is_kept
     assert relearn == 6 * is_kept
+
+
+def test_a_reading_after_a_power_cut_is_no_jump_from_the_one_before():
+    """A run that is resumed goes on with its next slot, however long the cut was."""
+    tables = {"model": {"family": "learned", "learn": 560}, "source": {"kind": "w1"}}
+    scenario = load(tables)
+    assignment = replace(lone_assignment(scenario, "hall", Plugins()), run=5)
+    model = Plugins().hypotheses(scenario.model, 10.0)
+    before, wave = model.start().learner, np.sin(np.arange(1020) * np.pi / 20)
+    before.observe(wave[None, :1000], 1)
+    before.compare(np.zeros((1, 0, 1000)))
+    memory = LearnedMemory(Saved(state_of(before, 0), 5, 10.0, 0, 0))
+    after = memory.resumed(model, assignment)[0].start().learner
+    after.observe(wave[None, 1010:], 1001)
+    assert after.slots_to_learn(0) < 0
+    assert after.shares[0, VIEWS.index("jump")].max() < 1

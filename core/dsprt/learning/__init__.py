@@ -11,5 +11,6 @@ A reading is seen in four views. Each is judged against its own peaks in the las
 step of all sensors at once, through the same code as a live node. `tails` turns peaks into limits,
 and `learner` turns the views into LLRs. `saving` keeps its `state` across restarts.
 
+The manual calls a view's limit its bound, to tell it from model.limits.
 Arrays have the sensor on their first axis.
 """

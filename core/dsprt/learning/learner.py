@@ -66,7 +66,8 @@ class Learner:
         self._levels: Floats = np.zeros((sensors, 0))
         self._sent: Floats = self._levels
         self._is_read: Bools = np.zeros((sensors, 0), dtype=bool)
-        self._is_watching: Bools = self._is_read
+        self._counts: Bools = self._is_read
+        """Whether it watches, and has a median that is up to date."""
         self.shares: Floats = np.zeros((sensors, len(VIEWS), 0))
         """[sensor, view, slot], for the slots last observed."""
 
@@ -78,7 +79,7 @@ class Learner:
         count, step, last = readings.shape[1], self.pace.step, int(self.slot[0])
         smoothed = self.smoother.smooth(readings, first)
         self._levels, self._sent = np.empty(readings.shape), np.empty(readings.shape)
-        self._is_read, self._is_watching = ~np.isnan(readings), np.empty(readings.shape, dtype=bool)
+        self._is_read, self._counts = ~np.isnan(readings), ~np.isnan(smoothed.readings)
         excess, self._parts = np.empty((len(readings), 2, count)), []
         starts = sorted({0, *range((1 - first) % step, count, step)})
         for part in (slice(*ends) for ends in pairwise([*starts, count])):
@@ -88,7 +89,7 @@ class Learner:
             levels, excess[..., part] = self.own.judge(smoothed_part, number)
             self._levels[:, part], last = levels, first + part.stop - 1
             self._sent[:, part] = np.where(self.own.has_mean[:, None], levels, STARTING)
-            self._is_watching[:, part] = self.own.is_watching[:, None]
+            self._counts[:, part] &= self.own.is_watching[:, None]
         self.slot[:] = last
         self._sent[~(excess[:, 0] < 0)] = np.nan
         compared = np.repeat(self.compared[..., None], count, axis=2)
@@ -105,12 +106,11 @@ class Learner:
                 self.others.forget_starting(heard[..., part])
             told = self._levels[:, part], self._sent[:, part], heard[..., part]
             excess[..., part] = self.others.judge(*told)
-        standing = _standing(self.compared, _shares(excess), ~np.isnan(excess))
+        standing = _standing(self.compared, _shares(excess), self._is_read[:, None])
         self.shares[:, 2:], self.compared = standing[..., :-1], standing[..., -1]
 
     def llrs(self) -> Floats:
-        counts = self._is_read & self._is_watching
-        shares = self.shares.sum(axis=1)
+        counts, shares = self._counts, self.shares.sum(axis=1)
         is_past = shares >= 1
         given = _standing(self.given, np.where(is_past, 0.0, shares), counts)
         self.given = given[:, -1]

@@ -83,7 +83,7 @@ class NeighbourViews:
 
     def end_step(self, end: StepEnd) -> None:
         count, total = self.sums.T
-        is_moved = end.has_mean & (count > 0)
+        is_moved = end.has_mean & end.ends_step
         self.slow += is_moved * (total / np.maximum(1, count) - self.slow) / self._slow_steps
         self.sums = np.zeros(self.sums.shape)
         if (ends := end.ends_block).any():

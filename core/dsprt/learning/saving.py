@@ -15,7 +15,6 @@ _LASTING = (
     *("products", "squares", "counts", "gain"),
 )
 """The arrays that do not belong to the block under way."""
-_OF_ONE_RUN = ("slot", "last_slots", "last_step", "given")
 
 
 def state_of(learner: Learner, sensor: int, is_whole: bool = True) -> LearnedState:
@@ -83,7 +82,16 @@ def _arrays(learner: Learner) -> dict[str, Floats]:
 
 def for_another_run(state: LearnedState) -> LearnedState:
     """Each run counts its slots from 1, and begins with a statistic of 0."""
-    numbers = {name: of for name, of in state.numbers.items() if name not in _OF_ONE_RUN}
+    return _without(state, "slot", "last_slots", "last_step", "given")
+
+
+def after_an_outage(state: LearnedState) -> LearnedState:
+    """The slots may not show how long it was, so the next reading must not count as a jump."""
+    return _without(state, "last_slots")
+
+
+def _without(state: LearnedState, *names: str) -> LearnedState:
+    numbers = {name: of for name, of in state.numbers.items() if name not in names}
     return LearnedState(state.block, state.neighbours, numbers)
 
 

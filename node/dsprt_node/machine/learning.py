@@ -8,7 +8,7 @@ from math import inf, isnan, nan
 import msgspec
 
 from dsprt.learning.learner import VIEWS
-from dsprt.learning.saving import for_another_run, state_of
+from dsprt.learning.saving import after_an_outage, for_another_run, state_of
 from dsprt.learning.state import LearnedState
 from dsprt.models.learned import Learned, LearnedModel
 from dsprt.wire.control import Assignment
@@ -62,8 +62,11 @@ class LearnedMemory:
                 "model.learn."
             )
             return model, 0
-        is_same_run = saved.run == assignment.run != 0
-        state = saved.state if is_same_run else for_another_run(saved.state)
+        state, is_planned = saved.state, assignment.rejoin and assignment.rejoin.slot
+        if not assignment.run or saved.run != assignment.run:
+            state = for_another_run(state)
+        elif not is_planned:
+            state = after_an_outage(state)
         return replace(model, state=state), saved.relearn
 
 
