@@ -1,7 +1,6 @@
 """The three kinds of failure that are not bugs: the user's, a peer's, and the run's."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 from typing import Final
 
 EXIT_FINISHED: Final = 0
@@ -39,6 +38,8 @@ def listing(names: Iterable[object], most: int = 12) -> str:
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else lists them."""
+    from difflib import get_close_matches  # A node without an error stays light.
+
     by_folded = {name.casefold(): name for name in known}
     if near := get_close_matches(word.casefold()[:100], by_folded, n=1):
         return f"Did you mean {by_folded[near[0]]!r}?"

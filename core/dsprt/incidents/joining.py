@@ -1,6 +1,5 @@
 """Join the nodes' incidents that overlap into the network's, and put those into words."""
 
-import statistics
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
@@ -63,7 +62,7 @@ class IncidentJoiner:
     def _time_of(self, slot: int, known: list[tuple[int, float]]) -> str | None:
         """By the median of the nodes' clocks, since a Pi's can be far off until it has been set."""
         times = [time_s + (slot - then) * self._period_s for then, time_s in known]
-        return iso_time(statistics.median_high(times)) if times else None
+        return iso_time(sorted(times)[len(times) // 2]) if times else None
 
 
 def from_alarms(

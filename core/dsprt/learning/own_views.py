@@ -1,6 +1,5 @@
 """The views that need only the sensor's own readings: its level, and its jumps."""
 
-import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +84,8 @@ class OwnViews:
         for sensor in np.flatnonzero(ends_step & (self.steps <= _FIRST_STEPS)):
             known = self.first_means[sensor, : int(self.steps[sensor])]
             known[-1] = step_means[sensor]
-            self.mean[sensor] = statistics.median(known)
+            ranked, middle = np.sort(known), len(known) // 2
+            self.mean[sensor] = (ranked[middle] + ranked[-1 - middle]) / 2
         self.sums = np.zeros(self.sums.shape)
         ends_block = ends_step & (self.steps % block == 0)
         if ends_block.any():

@@ -5,7 +5,6 @@ what it needs from each.
 """
 
 import mmap
-import tempfile
 import weakref
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
@@ -41,6 +40,8 @@ class SortedRows:
         parts = rows.times[order], rows.values[order], rows.sensors[order].astype(np.int64)
         try:
             if not self._file:
+                import tempfile  # A node that sorts nothing stays light.
+
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             self._file.writelines(part.tobytes() for part in parts)
