@@ -214,14 +214,19 @@ class Steps(Noise):
         return super().reading(row) + 40 * (row in self._rows)
 
 
-@pytest.mark.parametrize(("last", "reason"), [(604, "normal"), (630, "normal"), (9999, "learned")])
-def test_a_notice_gives_the_unusual_reading_and_the_true_reason_for_its_end(last, reason):
+@pytest.mark.mostly_slow(3)
+@pytest.mark.parametrize(
+    ("first", "last", "reason"),
+    [(600, 604, "normal"), (600, 630, "normal"), (600, 9999, "learned"), (560, 9999, "learned")],
+)
+def test_a_notice_gives_the_unusual_reading_and_the_true_reason_for_its_end(first, last, reason):
+    """The last change is there in the first slot that it watches."""
     tables = {"network": {"topology": "ring:3"}, "clock": {"period": 0.1}}
     tables |= {"model": {"family": "learned", "learn": 560}, "test": {"arl": 1e5}}
     plan = make_plan(prepare(load(tables | {"source": {"kind": "file", "path": "x"}})), TRACE_ALL)
 
     def source(process):
-        return Steps(process.name, range(600, last))
+        return Steps(process.name, range(first, last))
 
     world = World(plan, Path("live"), 0, 1e-3, source, action="status")
     for second in range(60, 160, 5):

@@ -49,7 +49,7 @@ def test_the_monitor():
     terminal = cli.Background(["sh", "-ec", start], env=activated(), start_new_session=True)
     log = Path("demo/node-kitchen.log")
     try:
-        cli.wait_for(lambda: b'"state": "quiet"' in monitors.get("127.0.0.1", "/health")[1])
+        cli.wait_for(lambda: monitors.get("127.0.0.1", "/health")[1].count(b'"normal": [') == 3)
         cli.wait_for(lambda: log.exists() and '"well"' in log.read_text(), "the first message")
         shell(warm)
         cli.wait_for(lambda: '"raised"' in log.read_text(), "the action")

@@ -127,8 +127,7 @@ class Learning:
         """Call this after each slot, with whether the sensor's own readings show a change."""
         learner = self.model.learner
         if not is_changed:
-            is_watching = self.slots_to_learn <= 0
-            self._mean, self._share = float(learner.own.mean[0]) if is_watching else nan, 0.0
+            self._mean, self._share = float(learner.own.mean[0]), 0.0
             return
         reading = sorted(learner.smoother.readings[0].tolist())[1]
         if not self._share or abs(reading - self._mean) > abs(self._farthest - self._mean):
@@ -136,7 +135,8 @@ class Learning:
         if max(shares := learner.latest_shares(0)) > self._share or not self._share:
             self.view, self._share = VIEWS[shares.index(max(shares))], max(shares)
             # A breach of model.limits is a change too, but this model may have seen none.
-            self._mean_before = self._mean if self._share >= _LEAST_SHARE else nan
+            has_seen = self._share >= _LEAST_SHARE and self.slots_to_learn <= 0
+            self._mean_before = self._mean if has_seen else nan
 
     def unusual(self, latest: float) -> float:
         """The jump back to normal gives evidence too, but is not the reading to tell of."""
