@@ -158,6 +158,7 @@ def test_tolerate_outvotes_a_stuck_sensor_and_sees_a_change_in_two():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_design_gives_the_run_length_even_without_an_h1():
     found = dsprt.design(monitor("ring:3", arl=50))
     assert (found.chosen.t1, found.chosen.t0 > 50) == (None, True)

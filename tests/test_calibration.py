@@ -82,6 +82,7 @@ def test_plain_simulation_sees_the_rate_on_every_network(network, target, errors
     "network",
     ["g12", "g20", "star", "line", *(pytest.param(n, marks=slow) for n in ("g26", "unequal"))],
 )
+@pytest.mark.long
 def test_fresh_importance_samples_see_the_rate(network, scheme, target):
     ratios = error_rates(*calibrated(NETWORKS[network], scheme, target)).rates / target
     assert 0.8 <= ratios.min() <= ratios.max() <= 1.15
@@ -156,6 +157,7 @@ def test_a_restart_breaks_no_bound(scheme):
 
 @pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("scheme", ["sd", "tree", "ca"])
+@pytest.mark.long
 def test_cusum_keeps_its_run_length(scheme):
     test = {"scheme": scheme, "rule": "cusum", "arl": 300, "max_slots": 10**6}
     found = dsprt.simulate({"truth": "h0", "trials": 1500, "test": test})

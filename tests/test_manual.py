@@ -67,6 +67,7 @@ def shell(script, folder="."):
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
+@pytest.mark.long
 def test_the_gpiozero_recipe_works_in_the_environment_that_the_manual_makes():
     write("light.py", block("python", "gpiozero"))
     [recipe] = re.findall(r"^\| gpiozero.*?\| (.*) \|$", PAGE, re.MULTILINE)
