@@ -91,6 +91,8 @@ class Learning:
         """The view that has had the highest share in the latest change."""
         self._mean = self._mean_before = self._farthest = nan
         """The mean while quiet, the mean before the latest change, and its farthest reading."""
+        self.quiet_range: tuple[float, float] | None = None
+        """The normal range while it was last quiet. A change widens the present one."""
 
     @property
     def slots_to_learn(self) -> int:
@@ -128,6 +130,7 @@ class Learning:
         learner = self.model.learner
         if not is_changed:
             self._mean, self._share = float(learner.own.mean[0]), 0.0
+            self.quiet_range = self.normal_range()
             return
         reading = sorted(learner.smoother.readings[0].tolist())[1]
         if not self._share or abs(reading - self._mean) > abs(self._farthest - self._mean):

@@ -255,8 +255,10 @@ class Participant:
                 counters.reading_slot, counters.reading = latest[0], recordable(latest[1])
         return counters
 
-    def _normal_range(self) -> tuple[float, float] | None:
+    def _normal_range(self, before_change: bool = False) -> tuple[float, float] | None:
         normal = self._learning.normal_range() if self._learning else self._normal
+        if before_change and self._learning:
+            normal = self._learning.quiet_range or normal
         return normal and (max(normal[0], -MAX_READING), min(normal[1], MAX_READING))
 
     def is_muted(self, now_s: float) -> bool:
@@ -313,7 +315,7 @@ class Participant:
             trouble=trouble,
             reading=recordable(own.reading),
             is_reading=own.has_read_within(hold / 2),
-            normal=normal,
+            normal=self._normal_range(before_change=own.is_changed),
             breached=(self.assignment.model.limits or None) if own.is_off_limits else None,
             is_changed=own.is_changed,
             is_unusual=own.is_unusual(normal),
