@@ -24,7 +24,7 @@ def copied(name):
 def test_an_example_is_short_uses_public_names_and_passes_the_check(file):
     text = file.read_text()
     assert len(text.splitlines()) < 100
-    assert set(re.findall(r"\bdsprt\S*", text)) <= {"dsprt", "dsprt.Scheme):", "dsprt.Model):"}
+    assert set(re.findall(r"\bdsprt\S*", text)) <= {"dsprt", "dsprt.ArrayScheme):", "dsprt.Model):"}
     assert "Passed" in cli.dsprt("check", copied(file.parent.name)).stdout
 
 

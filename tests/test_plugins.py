@@ -51,8 +51,9 @@ FAULTS = {
 
 @pytest.mark.parametrize("q", [1, 2])
 @pytest.mark.parametrize("faults", FAULTS)
-def test_a_scheme_and_a_model_with_memory_run_alike_live_and_simulated(faults, q):
-    test = {"scheme": "mine:Gossip", "q": q, "thresholds": [999, 999], "max_slots": 16}
+@pytest.mark.parametrize("scheme", ["mine:Gossip", "mine:ArrayGossip"])
+def test_a_scheme_and_a_model_with_memory_run_alike_live_and_simulated(scheme, faults, q):
+    test = {"scheme": scheme, "q": q, "thresholds": [999, 999], "max_slots": 16}
     tables = {"trials": 3, "test": test | {"params": {"start": 0.5}}, "faults": FAULTS[faults]}
     tables |= {"model": DRIFT, "source": {"valid": [-1, 3]}, "network": {"topology": "ring:4"}}
     scenario = load(tables, {"clock.period": 0.1 * (faults == "delay"), "test.change_at": 5})

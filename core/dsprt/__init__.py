@@ -8,16 +8,27 @@ from dsprt.errors import InputError, RunError
 if TYPE_CHECKING:
     from dsprt.api import check, design, simulate
     from dsprt.models.base import Context, Model
-    from dsprt.schemes.base import Scheme
+    from dsprt.schemes.base import ArrayScheme, Scheme
 
-__all__ = ["Context", "InputError", "Model", "RunError", "Scheme", "check", "design", "simulate"]
+__all__ = [
+    "ArrayScheme",
+    "Context",
+    "InputError",
+    "Model",
+    "RunError",
+    "Scheme",
+    "check",
+    "design",
+    "simulate",
+]
 __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> object:
     # Loaded on first use, because a node daemon imports this package and needs few of them.
     if name in __all__:
-        homes = {"Context": "models.base", "Model": "models.base", "Scheme": "schemes.base"}
+        homes = {"Context": "models.base", "Model": "models.base"}
+        homes |= {"ArrayScheme": "schemes.base", "Scheme": "schemes.base"}
         module = homes.get(name, "api")
         return getattr(import_module(f"dsprt.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,12 +8,12 @@ Both ends of a link move by the difference of their quantised values, so the net
 No message depends on an earlier one, so a lost message does no lasting harm.
 """
 
-import math
+import numpy as np
 
 import dsprt
 
 
-class Quantised(dsprt.Scheme):
+class Quantised(dsprt.ArrayScheme):
     def __init__(self, node, bits=4, limit=1.0, settling=0.1):
         """The quantiser covers -limit to limit, which should be about three times an LLR's sd."""
         super().__init__(node)
@@ -31,8 +31,8 @@ class Quantised(dsprt.Scheme):
         self.quantise()
 
     def quantise(self):
-        level = math.floor((self.recent + self.limit) / self.step)
-        self.level = min(max(level, 0), self.top)
+        level = np.floor((self.recent + self.limit) / self.step)
+        self.level = np.clip(level, 0, self.top)
 
     def message(self, neighbour):
         return self.level
@@ -40,7 +40,8 @@ class Quantised(dsprt.Scheme):
     def receive(self, heard):
         weights = self.node.weights
         for neighbour, level in heard.items():
-            self.recent += weights[neighbour] * (level - self.level) * self.step
+            gap = np.where(np.isnan(level), 0, level - self.level)  # NaN is a lost message.
+            self.recent += weights[neighbour] * gap * self.step
         if self.node.q > 1:  # Another exchange may follow in this slot.
             self.quantise()
 

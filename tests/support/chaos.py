@@ -194,6 +194,7 @@ def check_equals_simulation(run, folder, llr_error=0, plan=None):
         assert [sample.llr for sample in ours] == pytest.approx(llrs, abs=llr_error, rel=0)
         statistics = [sample.statistic for sample in theirs]
         assert [sample.statistic for sample in ours] == pytest.approx(statistics, abs=1e-9)
+        assert summarise(run).traffic == summarise(simulated).traffic
 
 
 def check_seed(seed, show=False):

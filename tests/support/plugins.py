@@ -39,6 +39,69 @@ class Gossip(dsprt.Scheme):
         return self.total + sum(self.known.values())
 
 
+class ArrayGossip(dsprt.ArrayScheme):
+    """Likewise on arrays, with silence, whole numbers, and arrays that it changes in place."""
+
+    uses_late_messages = True
+
+    def __init__(self, node, start=0.0):
+        super().__init__(node)
+        self.total = start + node.restarted + 0.01 * node.random.normal() + 1e-3 * node.trial
+        self.known, self.table = {}, np.linspace(0, 1e-3, 1024)
+
+    def add(self, llr, slot):
+        llr *= 1.01
+        self.total += llr + self.table[(1024 * self.node.random.uniform()).astype(int)]
+
+    def message(self, neighbour):
+        self.total += 1e-4 * neighbour
+        is_silent = self.node.random.uniform() < 0.3
+        whole = np.where(
+            is_silent | (self.total < 0), np.nan, np.round(self.total**9) * (-1) ** neighbour
+        )
+        return np.where(is_silent, np.nan, self.total) if neighbour else self.total, whole
+
+    def receive(self, heard):
+        assert list(heard) == self.node.neighbours
+        for neighbour, (total, whole) in heard.items():
+            total *= 0.5
+            old = self.known.get(neighbour, 0.0)
+            self.known[neighbour] = np.where(np.isnan(total), old, total + 0.1 * np.isnan(whole))
+
+    def neighbour_restarted(self, neighbour):
+        self.total += 0.1 + self.known.pop(neighbour, 0)
+
+    def statistic(self):
+        self.inherited = 0.01 * self.total * self.node.restarted
+        return self.total + sum(self.known.values())
+
+
+class Averaging(dsprt.Scheme):
+    """The paper's consensus on any scale. It may forget, and it skips lost messages."""
+
+    def __init__(self, node, scale=1.0, memory=1.0):
+        super().__init__(node)
+        self.x, self.scale, self.memory = 0.0, scale, memory
+
+    def add(self, llr, slot):
+        self.x = self.memory * self.x + llr
+
+    def message(self, neighbour):
+        return self.x
+
+    def receive(self, heard):
+        self.x += sum(self.node.weights[j] * (x - self.x) for j, x in heard.items())
+
+    def statistic(self):
+        return self.scale * self.node.size * self.x
+
+
+class ArrayAveraging(Averaging, dsprt.ArrayScheme):
+    def receive(self, heard):
+        gaps = {j: np.where(np.isnan(x), 0.0, x - self.x) for j, x in heard.items()}
+        self.x = self.x + sum(self.node.weights[j] * gap for j, gap in gaps.items())
+
+
 class Own(dsprt.Scheme):
     """A node's own sum, times `gain`. It can be made to fail."""
 

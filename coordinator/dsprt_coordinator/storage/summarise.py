@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from dsprt.errors import listing
 from dsprt.health.spells import add_troubles
 from dsprt.incidents.joining import INCIDENTS_LISTED
-from dsprt.results.counts import NOTICED_SHARE, add_counts, fault_summary
+from dsprt.results.counts import NOTICED_SHARE, add_counts, add_traffic, fault_summary
 from dsprt.results.scoring import Scorer, share
 from dsprt.results.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
 from dsprt.results.truth import LabelChange
@@ -51,6 +51,7 @@ def summarise(run: StoredRun) -> Summary:
         summary.incidents = list(deque(run.incidents(), INCIDENTS_LISTED))
     if (lives := run.counters()) or run.is_live:
         add_counts(summary, lives, plan.scheme_facts, plan.links, plan.faults, scorer.longest)
+        add_traffic(summary, lives, summary.trials + int(pruned.get("outcomes", 0)))
     if run.is_live:
         _add_live_figures(summary, run, lives, scorer.slots)
     return summary

@@ -16,6 +16,7 @@ from dsprt.common.arrays import Bits, Floats
 SAMPLES = 0
 FAULTS = 1
 CHOICE_OF_NODES = -2
+SCHEMES = -3
 """Purposes. Fault number i uses FAULTS + i."""
 
 CALIBRATING, CHECKING, PREDICTING, TRANSITIONS, PLAIN_CALIBRATING, PLAIN_CHECKING = range(6)

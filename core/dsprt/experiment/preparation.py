@@ -97,8 +97,21 @@ class Experiment:
     def slot_cost(self) -> int:
         """The work of simulating one slot of one trial, in numbers that NumPy handles."""
         cost = self.scheme.cost(self.wiring.links, self.has_network_faults)
+        cost += (self._message_parts - 1) * 2 * len(self.wiring.links.edges)
         cost += sum(model.cost - 1 for model in self.models)
         return max(cost, len(self.graph) ** 2) if self.tolerate else cost
+
+    @cached_property
+    def _message_parts(self) -> int:
+        """How many arrays a message of an ArrayScheme holds. For other schemes, it is 1."""
+        if not self.scheme.on_arrays:
+            return 1
+        ensemble, size = (
+            self.scheme.on_arrays(self.wiring, 0, np.ones(1, np.int64)),
+            len(self.graph),
+        )
+        ensemble.add(np.zeros((size, 1)), 1, np.ones(size, dtype=bool))
+        return len(ensemble.payloads()[0])
 
     def with_faults(self, planned: Iterable[Fault]) -> Experiment:
         return replace(self, faults=list(planned))

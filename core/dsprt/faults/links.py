@@ -32,7 +32,7 @@ class LinkFaults:
         arcs: tuple[Ints, Ints],
         trials: ArrayLike,
     ) -> None:
-        self._q = q
+        self._q, self._arcs = q, arcs
         self._shape = (len(arcs[0]), np.size(trials))
         self._active = []
         for number, fault in faults:
@@ -43,6 +43,13 @@ class LinkFaults:
 
     def __bool__(self) -> bool:
         return bool(self._active)
+
+    def use_keys(self, keys: Bits) -> None:
+        """From now on, draw from each receiver's stream. `keys` is [node, trial]."""
+        for number, fault, rows, chance in self._active:
+            if fault.rate < 1 or fault.jitter_s:
+                senders, receivers = (ends[rows] for ends in self._arcs)
+                chance.keys = keys[receivers] + streams.keys(0, number, senders, 0)
 
     def effects(self, slot: int, sub_round: int) -> Effects:
         shape = self._shape
@@ -89,17 +96,17 @@ class _GilbertChain:
     """
 
     def __init__(self, fault: Fault, keys: Bits) -> None:
-        self._keys = keys
+        self.keys = keys
         self._rate = fault.rate
         self._renewal = 1 / max(1.0, fault.burst * (1 - fault.rate))
         self._last: tuple[int, Bools] | None = None
 
     def uniform(self, step: int) -> Floats:
-        return streams.uniform(streams.bits(self._keys, step))
+        return streams.uniform(streams.bits(self.keys, step))
 
     def strikes(self, step: int) -> Bools:
         if self._rate == 1:
-            return np.ones(self._keys.shape, dtype=bool)
+            return np.ones(self.keys.shape, dtype=bool)
         u = self.uniform(step)
         struck = u < self._renewal * self._rate
         if self._renewal < 1:
@@ -107,13 +114,13 @@ class _GilbertChain:
             if self._last and self._last[0] == step - 1:
                 struck |= kept & self._last[1]
             else:
-                struck[kept] = self._look_back(self._keys[kept], step)
+                struck[kept] = self._look_back(self.keys[kept], step)
             self._last = (step, struck)
         return struck
 
     def strikes_in(self, steps: Ints) -> Bools:
         """`strikes` for consecutive steps of one trial, as [arc, step]."""
-        u = streams.uniform(streams.bits(self._keys, steps))
+        u = streams.uniform(streams.bits(self.keys, steps))
         struck = u < self._renewal * self._rate
         struck[:, :1] = self.strikes(int(steps[0]))
         last_drawn = np.maximum.accumulate((u < self._renewal) * np.arange(len(steps)), axis=1)
@@ -131,6 +138,6 @@ class _GilbertChain:
         return struck
 
     def keep(self, trials: Ints) -> None:
-        self._keys = self._keys[:, trials]
+        self.keys = self.keys[:, trials]
         if self._last:
             self._last = (self._last[0], self._last[1][:, trials])

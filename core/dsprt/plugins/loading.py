@@ -110,7 +110,7 @@ def _digest(source: bytes) -> str:
 
 
 _HINTS = {
-    r"ValueError: The truth value of an array": "Readings are arrays: use np.where in place of if.",
+    r"ValueError: The truth value of an array": "These are arrays: use np.where in place of if.",
     r"AttributeError: .* has no attribute 'node'": "Call super().__init__(node) in __init__.",
     r"KeyError: \d+$": "If that is a neighbour: `heard` lacks those whose message was lost.",
     r"KeyError: '": "If that is a model's parameter, give it in both model.h0 and model.h1.",

@@ -10,11 +10,13 @@ import msgspec
 import numpy as np
 
 from dsprt.errors import PluginError
-from dsprt.limits import MAX_MESSAGE_BYTES
+from dsprt.limits import MAX_MESSAGE_BYTES, MAX_PLUGIN_NUMBER
+from dsprt.plugins.array_ensemble import ArrayEnsemble
+from dsprt.plugins.array_scheme import MESSAGE_TYPE, OneTrial
 from dsprt.plugins.loading import Plugin
 from dsprt.schemes import Facts, NodeInfo, Scheme, SchemeDefinition
+from dsprt.schemes.base import ArrayScheme
 
-_LARGEST = 1e100
 _NUMBERS = float, int, np.floating, np.integer
 _PERHAPS_NOT_FINITE = re.compile(rb"\xcb[\x7f\xff][\xf0-\xff]")
 """How msgpack starts a float that is NaN or infinite. Other data can hold these bytes too."""
@@ -22,10 +24,16 @@ _PERHAPS_NOT_FINITE = re.compile(rb"\xcb[\x7f\xff][\xf0-\xff]")
 
 def plugin_scheme(plugin: Plugin, params: Mapping[str, Any]) -> SchemeDefinition:
     # Each node gets its own copy, with the same types whether or not it came over the wire.
-    start = partial(_Checked, plugin, msgspec.msgpack.encode(msgspec.to_builtins(params)))
-    return SchemeDefinition(
-        start, Facts.of(plugin.code), message_type=tuple[Any], typical_message=None
-    )
+    packed, facts = msgspec.msgpack.encode(msgspec.to_builtins(params)), Facts.of(plugin.code)
+    definition = partial(SchemeDefinition, typical_message=None, message_bytes=_message_bytes)
+    if not issubclass(plugin.code, ArrayScheme):
+        return definition(partial(_Checked, plugin, packed), facts, tuple[Any])
+    ensemble = partial(ArrayEnsemble, plugin, packed)
+    return definition(partial(OneTrial, plugin, packed), facts, MESSAGE_TYPE, on_arrays=ensemble)
+
+
+def _message_bytes(message: tuple[Any]) -> int:
+    return 0 if message[0] is None else len(msgspec.msgpack.encode(message[0]))
 
 
 class _Checked(Scheme):
@@ -75,7 +83,7 @@ class _Checked(Scheme):
             raise self._plugin.failure(error) from error
 
     def _number(self, value: Any, what: str) -> float:
-        if isinstance(value, _NUMBERS) and abs(float(value)) <= _LARGEST:
+        if isinstance(value, _NUMBERS) and abs(float(value)) <= MAX_PLUGIN_NUMBER:
             return float(value)
         shown = "NaN" if isinstance(value, float) and math.isnan(value) else repr(value)[:60]
         raise PluginError(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
-from dsprt.results.summary import FaultSummary, Summary
+from dsprt.results.summary import FaultSummary, Summary, Traffic
 from dsprt.schemes import Facts
 from dsprt.wire.records import Counters, WildReading
 
@@ -40,6 +40,15 @@ def add_counts(
         summary.warnings.append(
             f"{share:.1%} of the messages came too late for their slot, and {fate}."
         )
+
+
+def add_traffic(summary: Summary, lives: Sequence[Counters], trials: int) -> None:
+    """It stays unknown if a node of an older release took part."""
+    messages = [life.messages for life in lives if life.messages is not None]
+    if lives and len(messages) == len(lives):
+        node_trials = summary.nodes * max(1, trials)
+        size = sum(life.message_bytes for life in lives)
+        summary.traffic = Traffic(sum(messages) / node_trials, size / node_trials)
 
 
 def fault_summary(

@@ -59,6 +59,13 @@ class Messages(Output):
     bytes: int = 0
 
 
+class Traffic(Output):
+    """The mean that one node sends in a trial, up to its decision."""
+
+    messages: float
+    bytes: float
+
+
 class NodeTiming(Output):
     id: str
     mean_slot_time_s: float | None
@@ -134,6 +141,7 @@ class Summary(Output, dict=True):
     miss_rate_ci: Interval | None
     warnings: list[str]
     by_node: list[NodeSummary]
+    traffic: Traffic | None = None
     cusum: CusumSummary | UnsetType = UNSET
     events: EventSummary | UnsetType = UNSET
     incidents: list[Incident] | UnsetType = UNSET

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dsprt.common.arrays import Floats
+from dsprt.common.arrays import Floats, Ints
 from dsprt.schemes.definition import SchemeDefinition
 from dsprt.schemes.ensemble import Wiring
 
@@ -22,8 +22,11 @@ class SlotRunner(Protocol):
     def run(self, llrs: Floats, first: int) -> Floats:
         """The statistics, from slot `first` on. With `by_sensor`, they have a third axis."""
 
-    def count(self, slots: int) -> None:
-        """Count what faults did in the first so many of those slots."""
+    def count(self, slots: int, stops: Ints) -> None:
+        """Count what happened in the first so many of those slots.
+
+        `stops` has the slot in which each node has decided, or 0.
+        """
         return
 
 

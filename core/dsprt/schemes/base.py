@@ -89,6 +89,16 @@ class Scheme:
         """That neighbour is a new process, which remembers nothing."""
 
 
+class ArrayScheme(Scheme):
+    """A `Scheme` for many trials at once, which simulates far faster.
+
+    LLRs and statistics are arrays with an entry for each trial: one, in a live node. A message is
+    such an array or a tuple of them, and NaN is silence. `heard` has every neighbour, with NaN in
+    the trials where nothing arrived. `self.node.random` has `uniform()` and `normal()`, which give
+    arrays.
+    """
+
+
 class BySensor(NamedTuple):
     """A statistic and its inherited part, split by the sensor whose LLRs they are.
 

@@ -29,7 +29,7 @@ from msgspec import Meta
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.schemes.base import NodeInfo, Scheme
-from dsprt.schemes.definition import Accelerator, Facts, Finite, SchemeDefinition
+from dsprt.schemes.definition import FLOAT_BYTES, Accelerator, Facts, Finite, SchemeDefinition
 from dsprt.schemes.ensemble import ArcSums, Ensemble, SteppedNetwork, Wiring, opposite
 
 _DENSE_COST_RATIO = 40
@@ -241,4 +241,5 @@ CA = SchemeDefinition(
     accelerator=Accelerator(ConsensusEnsemble, _fault_free),
     is_consensus=True,
     typical_message=lambda size: (0.0, 0.0),
+    message_bytes=lambda message: 1 + 2 * FLOAT_BYTES,
 )

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from dsprt.common.arrays import Floats
+from dsprt.common.arrays import Floats, Ints
 from dsprt.graphs import Graph
 from dsprt.schemes.base import NodeInfo, Scheme
 from dsprt.schemes.ensemble import Ensemble, SteppedNetwork, Wiring
@@ -14,6 +14,8 @@ from dsprt.schemes.ensemble import Ensemble, SteppedNetwork, Wiring
 Finite = Annotated[float, Meta(ge=-1e100, le=1e100)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 
+FLOAT_BYTES = 9
+"""In msgpack."""
 _INTERPRETER_COST = 40
 """How many numbers NumPy handles while the interpreter handles one."""
 
@@ -49,6 +51,8 @@ class SchemeDefinition:
     """What a message must be, on the wire."""
     links: Callable[[Graph], Graph] = lambda graph: graph
     accelerator: Accelerator | None = None
+    on_arrays: Callable[[Wiring, int, Ints], Ensemble] | None = None
+    """A plug-in's ensemble, if it is an `ArrayScheme`. It takes the seed and the trials too."""
     lags: Callable[[Wiring], Floats] | None = None
     """If the statistic is exactly a sum of LLRs: by how many slots node k's count of node l's lags.
 
@@ -60,6 +64,10 @@ class SchemeDefinition:
     """Whether a node can split its statistic by sensor: see `SeparableScheme`."""
     typical_message: Callable[[int], Any] | None = lambda size: 0.0
     """A message of the usual length, in a network of this size."""
+    message_bytes: Callable[[Any], int] = lambda message: FLOAT_BYTES
+    """What a message adds to the traffic. It is 0 for silence."""
+    relays: bool = False
+    """Whether a message is a list, with an entry for each sensor that the node has heard of."""
 
     @property
     def uses_weights(self) -> bool:
@@ -68,5 +76,7 @@ class SchemeDefinition:
     def cost(self, links: Graph, has_faults: bool) -> int:
         """The work of simulating one slot of one trial, in numbers that NumPy handles."""
         if not self.accelerator:
-            return _INTERPRETER_COST * (len(links) + 2 * len(links.edges))
+            return (1 if self.on_arrays else _INTERPRETER_COST) * (
+                len(links) + 2 * len(links.edges)
+            )
         return self.accelerator.cells(links) if has_faults else len(links)

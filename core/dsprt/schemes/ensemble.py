@@ -1,16 +1,17 @@
 """The forms in which the simulator runs a scheme: all nodes, in many trials at once.
 
-A scheme needs none of its own, since `NodeByNode` runs any. The built-in schemes have vectorised
-ones, which are a hundred times faster, and which a test holds to the plain form.
+`NodeByNode` runs any `Scheme`, and `ArrayEnsemble` any `ArrayScheme`. The built-in schemes have
+vectorised forms of their own, which are faster still, and which a test holds to the plain form.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.arrays import Bits, Bools, Floats, Ints
 from dsprt.graphs import Graph
 from dsprt.graphs.weights import mixing_matrix
 from dsprt.schemes.base import BySensor, NodeInfo, Safeguards
@@ -38,6 +39,15 @@ class Wiring:
     def mixing(self) -> Floats:
         """The paper's W."""
         return mixing_matrix(self.links, self.weights, self.skews)
+
+    @cached_property
+    def entries_lacking(self) -> Ints:
+        """[node, n]: how many sensors it has not yet heard of, summed over its first n sub-rounds."""
+        hops = self.links.hops.astype(np.int64)
+        at_distance = np.array([np.bincount(own, minlength=hops.max() + 1) for own in hops])
+        unheard = len(hops) - at_distance.cumsum(axis=1)
+        lacking: Ints = unheard.cumsum(axis=1) - unheard
+        return lacking
 
     def node_infos(self) -> list[NodeInfo]:
         """For each node's first process."""
@@ -75,6 +85,13 @@ class Ensemble(ABC):
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         """Deliver some of this sub-round's payloads, or of an earlier one's."""
 
+    def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
+        """The messages and bytes of these nodes and trials. Only if the messages' sizes vary."""
+        raise NotImplementedError
+
+    def use_keys(self, keys: Bits) -> None:  # noqa: B027
+        """Take the next slot's random numbers from these streams, and not from the trials' own."""
+
     def end_sub_round(self) -> None:  # noqa: B027
         """Nothing more will be delivered in it."""
 
@@ -93,6 +110,35 @@ class Ensemble(ABC):
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray) and value.ndim > 1:
                 setattr(self, name, value.take(trials, axis=-1))
+
+
+class PluginEnsemble(Ensemble):
+    """What it takes to treat a scheme's own objects as live nodes do."""
+
+    def __init__(self, wiring: Wiring, seed: int) -> None:
+        self._infos = [replace(info, seed=seed) for info in wiring.node_infos()]
+        self._neighbours, (self._senders, receivers) = wiring.links.neighbours, wiring.links.arcs
+        ends = zip(self._senders.tolist(), receivers.tolist(), strict=True)
+        self._arc = {pair: arc for arc, pair in enumerate(ends)}
+        self._awake = list(range(len(self._infos)))
+        self._restarts, self._unannounced = 0, set[tuple[int, int]]()
+
+    def restart(self, node: int) -> None:
+        self._restarts += 1
+        life = node + len(self._infos) * self._restarts
+        self._infos[node] = replace(self._infos[node], restarted=True, life=life)
+        self._unannounced -= {(node, other) for other in self._neighbours[node]}
+        self._unannounced |= {(other, node) for other in self._neighbours[node]}
+
+    def _begin_slot(self, awake: Bools) -> list[tuple[int, int]]:
+        """Each node that now learns of a restart, with the neighbour that has restarted.
+
+        It does so in the first slot that it shares with the new process.
+        """
+        self._awake = np.flatnonzero(awake).tolist()
+        announced = sorted(pair for pair in self._unannounced if awake[list(pair)].all())
+        self._unannounced.difference_update(announced)
+        return announced
 
 
 class SteppedNetwork(Protocol):

@@ -27,6 +27,8 @@ _RETIRED_REMEMBERED = 64
 _MAX_ENTRIES = 8 * MAX_NODES
 """Nodes of the first release relay every life, up to this many."""
 Entry = tuple[int, int, float]
+ENTRY_BYTES = 12
+"""What an entry counts for in the traffic: its size while both whole numbers are below 128."""
 
 
 class Dissemination(SeparableScheme):
@@ -105,6 +107,7 @@ class DisseminationEnsemble(Ensemble):
     def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None:
         size = len(wiring.links)
         self._arcs = list(zip(*wiring.links.arcs, strict=True))
+        self._degrees = np.bincount(wiring.links.arcs[0], minlength=size)
         self._life = np.arange(size)
         self._slot = np.full((size, size + restarts, trials), -1, dtype=np.int64)
         self._total = np.zeros(self._slot.shape)  # [node, origin, trial]
@@ -125,6 +128,12 @@ class DisseminationEnsemble(Ensemble):
             later_ones = known.sum(axis=1, keepdims=True) - known.cumsum(axis=1)
             self._retired[:, lives] = later_ones >= LIVES_RELAYED
         return np.where(self._retired, -1, self._slot), self._total.copy()
+
+    def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
+        entries = ((payloads[0] >= 0) & is_counted[:, None]).reshape(len(is_counted), -1)
+        by_node = [np.count_nonzero(own) for own in entries]
+        messages = self._degrees @ is_counted.sum(axis=1)
+        return int(messages), ENTRY_BYTES * int(self._degrees @ by_node)
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         slots, totals = payloads
@@ -167,4 +176,6 @@ SD = SchemeDefinition(
     lags=relay_lags,
     is_separable=True,
     typical_message=lambda size: [(origin, 1, 0.0) for origin in range(size)],
+    message_bytes=lambda message: ENTRY_BYTES * len(message),
+    relays=True,
 )

@@ -14,6 +14,7 @@ from dsprt.schemes import SteppedNetwork
 from dsprt.sensing.sampler import Sampler
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
+from dsprt.simulation.traffic import is_counted_by_message
 from dsprt.trials.rules import H0, H1, UNDECIDED
 from dsprt.trials.trimming import start_rule
 
@@ -66,6 +67,7 @@ class BlockRunner:
         a, b = (threshold[:, None] for threshold in thresholds)
         self._rule = start_rule(experiment.scenario.test.rule, a, b, experiment.tolerate)
         self._network, self._sampler = network, sampler
+        self._counts_traffic = is_counted_by_message(experiment)
         self._absences = [(k, away) for k in range(size) for away in absences(experiment.faults, k)]
         shape = (size, len(trials))
         self._open = np.ones(shape, dtype=bool)
@@ -108,6 +110,8 @@ class BlockRunner:
         """One slot. With `on_alarm`, which gets the nodes that stop, they re-arm."""
         self.slot = slot = self.slot + 1
         asleep = self._absent(limit)
+        if self._counts_traffic and isinstance(self._network, FaultyNetwork):
+            self._network.count_traffic(self.block.counts, self._open)
         statistics = self._network.step(llrs, slot)
         if isinstance(self._network, FaultyNetwork):
             self._network.count(self.block.counts, self._is_going)

@@ -24,6 +24,8 @@ class Counts:
         self._arcs = list(zip(*links.arcs, strict=True)) if is_delayed else []
         self.expected, self.late = np.zeros((2, len(self._arcs)), dtype=np.int64)
         """Messages by arc, if any are delayed."""
+        self._messages = self._bytes = 0
+        """What the nodes have sent before their decisions."""
         self._missing, self._wild = np.zeros((2, len(links)), dtype=np.int64)
         self._first_wild: dict[int, WildReading] = {}
 
@@ -46,6 +48,10 @@ class Counts:
         for number, _, hit in struck:
             self.applied[number] += int(np.count_nonzero(hit[:, :slots]))
 
+    def add_traffic(self, messages: int, size: int) -> None:
+        self._messages += messages
+        self._bytes += size
+
     def add_missing(self, rows: int) -> None:
         self._missing += rows
 
@@ -62,6 +68,7 @@ class Counts:
     def merge(self, other: "Counts") -> None:
         self._missing += other._missing
         self._wild += other._wild
+        self.add_traffic(other._messages, other._bytes)
         self.applied += other.applied
         self.expected += other.expected
         self.late += other.late
@@ -69,7 +76,7 @@ class Counts:
             self._note_wild(node, wild)
 
     def as_counters(self) -> list[Counters]:
-        """As if each node had been one process. The first one has counted all the faults."""
+        """As if each node had been one process. The first one has counted faults and traffic."""
         lives = [
             Counters(
                 life=node,
@@ -77,6 +84,8 @@ class Counts:
                 missing_samples=int(self._missing[node]),
                 wild_readings=int(self._wild[node]),
                 first_wild=self._first_wild.get(node),
+                messages=self._messages if node == 0 else 0,
+                message_bytes=self._bytes if node == 0 else 0,
             )
             for node in range(len(self._missing))
         ]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.arrays import Bits, Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.links import Effects, LinkFaults
 from dsprt.faults.planned import absences
@@ -17,21 +17,27 @@ from dsprt.simulation.node_by_node import NodeByNode
 from dsprt.trials.pacing import deadline_s
 
 
+def _start_ensemble(experiment: Experiment, seed: int, trials: Ints, restarts: int) -> Ensemble:
+    scheme, wiring = experiment.scheme, experiment.wiring
+    if scheme.accelerator:
+        return scheme.accelerator.ensemble(wiring, len(trials), restarts)
+    if scheme.on_arrays:
+        return scheme.on_arrays(wiring, seed, trials)
+    return NodeByNode(scheme, wiring, seed, trials)
+
+
 class FaultyNetwork:
     """Does to an ensemble what live nodes do to their schemes."""
 
     def __init__(
         self, experiment: Experiment, seed: int, trials: Ints, ensemble: Ensemble | None = None
     ) -> None:
-        """`ensemble` stands in for the scheme's own."""
         wiring, faults = experiment.wiring, experiment.faults
         self._q, self._size = wiring.q, len(wiring.links)
         self._senders, self._receivers = wiring.links.arcs
         self._absences = [(k, away) for k in range(self._size) for away in absences(faults, k)]
         restarts = sum(away.crash for _, away in self._absences)
-        if not ensemble and (accelerator := experiment.scheme.accelerator):
-            ensemble = accelerator.ensemble(wiring, len(trials), restarts)
-        self._ensemble = ensemble or NodeByNode(experiment.scheme, wiring, seed, trials)
+        self._ensemble = ensemble or _start_ensemble(experiment, seed, trials, restarts)
         self._links = LinkFaults(enumerate(faults), seed, wiring.q, wiring.links.arcs, trials)
         delayed = any(fault.kind == "delay" for fault in faults)
         self._period_s = seconds(experiment.scenario.clock.period) if delayed else 0.0
@@ -41,6 +47,19 @@ class FaultyNetwork:
         self._in_flight: deque[tuple[tuple[Any, ...], Floats]] = deque()
         self._by_sensor = bool(experiment.tolerate)
         self.inherited: Floats | float = 0.0
+        self._counted: tuple[Counts, Bools] | None = None
+
+    def count_traffic(self, counts: Counts, is_undecided: Bools) -> None:
+        """Add what these nodes send in the next slot. The array is [node, trial]."""
+        self._counted = counts, is_undecided
+
+    def use_keys(self, keys: Bits) -> None:
+        """Draw the next slot's faults, and the scheme's own random numbers, from these streams.
+
+        There is one for each node and trial. A link's faults follow its receiver's.
+        """
+        self._links.use_keys(keys)
+        self._ensemble.use_keys(keys)
 
     def step(self, llrs: Floats, slot: int) -> Floats:
         awake = np.ones(self._size, dtype=bool)
@@ -54,13 +73,20 @@ class FaultyNetwork:
         clock_s = np.full(llrs.shape, (slot - 1) * self._period_s)
         for sub_round in range(1, self._q + 1):
             effects = self._links.effects(slot, sub_round)
+            payloads = self._ensemble.payloads()
+            if self._counted:
+                counts, is_undecided = self._counted
+                counts.add_traffic(*self._ensemble.traffic(payloads, is_undecided & awake[:, None]))
             if self._period_s:
                 due_s = deadline_s(self._period_s, self._q, slot, sub_round)
                 arrival_s = clock_s[self._senders] + effects.delay_s * ~effects.dropped
-                clock_s = self._exchange_in_time(effects, used, awake, clock_s, arrival_s, due_s)
+                end_s = np.maximum(clock_s, self._into.max(np.minimum(arrival_s, due_s) * used))
+                sent_s = np.where(used & ~effects.dropped, arrival_s, np.inf)
+                self._deliver_until(end_s, payloads, sent_s, awake)
+                clock_s = end_s
                 self._sub_rounds.append((effects, used, arrival_s > due_s))
             else:
-                self._ensemble.absorb(self._ensemble.payloads(), used & ~effects.dropped)
+                self._ensemble.absorb(payloads, used & ~effects.dropped)
                 self._sub_rounds.append((effects, used, None))
             self._ensemble.end_sub_round()
         if self._by_sensor:
@@ -81,22 +107,14 @@ class FaultyNetwork:
                 counts.expected += trials * used[:, 0]
                 counts.late += np.count_nonzero(late & used & is_open, axis=1)
 
-    def _exchange_in_time(
-        self,
-        effects: Effects,
-        used: Bools,
-        awake: Bools,
-        start_s: Floats,
-        arrival_s: Floats,
-        due_s: float,
-    ) -> Floats:
-        """A sub-round that each node ends once all have been heard, or at the deadline."""
-        end_s = np.maximum(start_s, self._into.max(np.minimum(arrival_s, due_s) * used))
+    def _deliver_until(
+        self, end_s: Floats, newest: tuple[Any, ...], arrival_s: Floats, awake: Bools
+    ) -> None:
+        """A node ends a sub-round at `end_s`: once all have been heard, or at the deadline."""
         if not self._takes_late:
             self._in_flight.clear()
-        sent = np.where(used & ~effects.dropped, arrival_s, np.inf)
-        self._in_flight.append((self._ensemble.payloads(), sent))
-        superseded = np.zeros(sent.shape, dtype=bool)
+        self._in_flight.append((newest, arrival_s))
+        superseded = np.zeros(arrival_s.shape, dtype=bool)
         for payloads, arrives_s in reversed(self._in_flight):
             heard = (arrives_s <= end_s[self._receivers]) & awake[self._receivers, None]
             if (heard & ~superseded).any():
@@ -105,7 +123,6 @@ class FaultyNetwork:
             arrives_s[superseded] = np.inf
         while self._in_flight and np.isinf(self._in_flight[0][1]).all():
             self._in_flight.popleft()
-        return end_s
 
     def _restart(self, node: int) -> None:
         self._ensemble.restart(node)

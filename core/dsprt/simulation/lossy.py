@@ -12,6 +12,7 @@ from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.links import LinkFaults
 from dsprt.schemes.along_time import MAX_NODES_BY_SENSOR, SlotRunner
+from dsprt.schemes.sd import ENTRY_BYTES
 from dsprt.simulation.counting import Counts
 
 
@@ -33,7 +34,7 @@ class _Lossy(SlotRunner):
         self._faults = LinkFaults(enumerate(experiment.faults), seed, wiring.q, arcs, [trial])
         self._struck: list[tuple[int, Bools]] = []
 
-    def count(self, slots: int) -> None:
+    def count(self, slots: int, stops: Ints) -> None:
         for number, struck in self._struck:
             self._counts.applied[number] += int(np.count_nonzero(struck[:, : slots * self._q]))
 
@@ -63,7 +64,7 @@ class _LossyTotals(_Lossy):
     def __init__(self, experiment: Experiment, counts: Counts, trial: int) -> None:
         super().__init__(experiment, counts, trial)
         size, self._by_sensor = len(experiment.graph), bool(experiment.tolerate)
-        self._relays = experiment.scenario.test.scheme == "sd"
+        self._relays = experiment.scheme.relays
         self._is_counted = np.isfinite(experiment.lags)
         self._known = np.zeros((size, size))
         self._known_slots = np.zeros((size, size), dtype=np.int64)
@@ -73,10 +74,22 @@ class _LossyTotals(_Lossy):
         for node in range(size):
             own = self._receivers == node
             self._places[own] = 1 + np.arange(own.sum())
+        self._degrees = np.bincount(self._senders, minlength=size)
+        self._first, self._entries = 1, np.zeros((0, size), dtype=np.int64)
+        """[slot, node]: what each node relayed on one link, in the slots from `_first` on."""
+
+    def count(self, slots: int, stops: Ints) -> None:
+        super().count(slots, stops)
+        if self._relays:
+            numbers = self._first + np.arange(slots)[:, None]
+            links = self._degrees * ((stops == 0) | (numbers <= stops))
+            entries = int((links * self._entries[:slots]).sum())
+            self._counts.add_traffic(int(links.sum()) * self._q, ENTRY_BYTES * entries)
 
     def run(self, llrs: Floats, first: int) -> Floats:
         (count, size), nodes = llrs.shape, np.arange(llrs.shape[1])
         dropped, self._struck = self._faults.losses(first, count)
+        self._first = first
         # Each sensor's totals in the order of their slots: those that nodes hold, and the new ones.
         order = np.argsort(self._known_slots, axis=0, kind="stable")
         new = np.cumsum(np.vstack((self._known.diagonal(), llrs)), axis=0)[1:]
@@ -107,9 +120,13 @@ class _LossyTotals(_Lossy):
         heard[:, self._places, self._receivers] = np.where(
             dropped.T, self._receivers, self._senders
         )
+        sent = np.empty((count, self._q, size, size), dtype=np.int32)
         for slot, sub_rounds in enumerate(heard.reshape(count, self._q, -1, size)):
             places.flat[:: size + 1] = size + slot
-            for senders in sub_rounds:
+            for sub_round, senders in enumerate(sub_rounds):
+                sent[slot, sub_round] = places
                 places = np.maximum.reduce(places.take(senders, axis=0))
             found[slot] = places
+        # The first places of a sensor are those of the nodes that had not heard of it.
+        self._entries = (sent >= (self._known_slots == 0).sum(axis=0)).sum(axis=(1, 3))
         return found

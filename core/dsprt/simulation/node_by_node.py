@@ -5,47 +5,45 @@ from typing import Any
 
 import numpy as np
 
-from dsprt.common.arrays import Bools, Floats, Ints
-from dsprt.schemes import Ensemble, Scheme, SchemeDefinition, Wiring
+from dsprt.common.arrays import Bits, Bools, Floats, Ints
+from dsprt.schemes import NodeInfo, Scheme, SchemeDefinition, Wiring
+from dsprt.schemes.ensemble import PluginEnsemble
 
 
-class NodeByNode(Ensemble):
+class NodeByNode(PluginEnsemble):
     def __init__(self, scheme: SchemeDefinition, wiring: Wiring, seed: int, trials: Ints) -> None:
-        self._start, self._seed, self._trials = scheme.start, seed, trials.tolist()
-        self._infos, self._neighbours = wiring.node_infos(), wiring.links.neighbours
-        size = len(self._infos)
-        self._schemes = [[self._new(node, trial) for node in range(size)] for trial in self._trials]
-        """By trial, and then by node."""
-        senders, receivers = wiring.links.arcs
-        self._order = np.lexsort((receivers, senders))
+        super().__init__(wiring, seed)
+        self._definition, size = scheme, len(self._infos)
+        self._own_infos = [[replace(of, trial=t) for of in self._infos] for t in trials.tolist()]
+        self._schemes: list[list[Scheme]] = [[*map(scheme.start, own)] for own in self._own_infos]
+        """Both by trial, and then by node."""
+        self._arcs = sorted(self._arc)
+        self._order = np.array([self._arc[pair] for pair in self._arcs], dtype=np.int64)
         """The arcs, in the order in which nodes write their messages."""
-        self._arcs = list(
-            zip(senders[self._order].tolist(), receivers[self._order].tolist(), strict=True)
-        )
-        self._awake = list(range(size))
-        self._restarts, self._unannounced = 0, set[tuple[int, int]]()
         self._heard: list[list[dict[int, Any]]] = []
         self._deliveries = 0
         self._statistics, self.inherited = np.zeros((2, size, len(trials)))
 
-    def _new(self, node: int, trial: int) -> Scheme:
-        return self._start(replace(self._infos[node], seed=self._seed, trial=trial))
-
     def restart(self, node: int) -> None:
-        self._restarts += 1
-        life = node + len(self._infos) * self._restarts
-        self._infos[node] = replace(self._infos[node], restarted=True, life=life)
-        for schemes, trial in zip(self._schemes, self._trials, strict=True):
-            schemes[node] = self._new(node, trial)
+        super().restart(node)
+        for schemes, infos in zip(self._schemes, self._own_infos, strict=True):
+            infos[node] = replace(self._infos[node], trial=infos[node].trial)
+            schemes[node] = self._definition.start(infos[node])
         self._statistics[node] = self.inherited[node] = 0.0
-        self._unannounced -= {(node, other) for other in self._neighbours[node]}
-        self._unannounced |= {(other, node) for other in self._neighbours[node]}
+
+    def use_keys(self, keys: Bits) -> None:
+        for infos, own in zip(self._own_infos, keys.T.tolist(), strict=True):
+            for info, key in zip(infos, own, strict=True):
+                if _has_drawn(info):
+                    info.random.seed(key)
+
+    def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
+        counted = payloads[0][is_counted[self._senders[self._order]]]
+        sizes = [*map(self._definition.message_bytes, counted.tolist())]
+        return len(sizes) - sizes.count(0), sum(sizes)
 
     def add(self, llrs: Floats, slot: int, awake: Bools) -> None:
-        self._awake = np.flatnonzero(awake).tolist()
-        # A node learns of a restart in the first slot that it shares with the new process.
-        announced = sorted(pair for pair in self._unannounced if awake[list(pair)].all())
-        self._unannounced.difference_update(announced)
+        announced = self._begin_slot(awake)
         for schemes, own in zip(self._schemes, llrs.T.tolist(), strict=True):
             for node in self._awake:
                 schemes[node].add(own[node], slot)
@@ -93,4 +91,9 @@ class NodeByNode(Ensemble):
     def keep(self, trials: Ints) -> None:
         super().keep(trials)
         self._schemes = [self._schemes[column] for column in trials]
-        self._trials = [self._trials[column] for column in trials]
+        self._own_infos = [self._own_infos[column] for column in trials]
+
+
+def _has_drawn(node: NodeInfo) -> bool:
+    """Seeding a generator takes as long as a slot, so only those in use get new seeds."""
+    return "random" in vars(node)

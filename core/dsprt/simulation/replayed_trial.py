@@ -88,7 +88,7 @@ class BulkTrial:
             count, self._stops = len(llrs), (np.zeros(llrs.shape[1], dtype=np.int64), levels[-1])
         else:
             count = self._decide(levels, stops)
-        self._network.count(count)
+        self._network.count(count, self._stops[0])
         if self._number <= self._tracing.trials:
             self.trace += self._traced(llrs, levels[:count])
         self.slot += count

@@ -13,7 +13,7 @@ from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
 from dsprt.health.spells import add_troubles
 from dsprt.incidents.joining import INCIDENTS_LISTED, IncidentJoiner
-from dsprt.results.counts import add_counts
+from dsprt.results.counts import add_counts, add_traffic
 from dsprt.results.scoring import Scorer
 from dsprt.results.summary import Status, Summary
 from dsprt.results.truth import LabelChange
@@ -23,6 +23,7 @@ from dsprt.simulation.block import Alarms, BlockRunner, TrialBlock
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.replay import Replay, SimulationOutput
 from dsprt.simulation.setup import block_size, start_network
+from dsprt.simulation.traffic import is_counted_by_message, traffic_until
 from dsprt.thresholds.hold import hold_slots
 from dsprt.thresholds.llr_bound import llr_bound
 from dsprt.trials.rules import UNDECIDED
@@ -83,6 +84,7 @@ class Simulation:
                 if isinstance(output, TrialBlock):
                     scorer.add_trials(output.decisions, output.slots, output.offsets)
                     self.counts.merge(output.counts)
+                    self._add_traffic(output.slots)
                     alarmed = 0
                 elif isinstance(output, Alarms):
                     alarmed = int(output.slots[-1])
@@ -98,6 +100,7 @@ class Simulation:
             if alarmed:  # A monitor's one trial has lasted at least until its last alarm.
                 slots = np.full((len(self._sensors), 1), alarmed)
                 scorer.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
+                self._add_traffic(slots)
         summary = scorer.summary(status, notes)
         add_troubles(summary, sorted(changes, key=astuple))
         if self._scenario.is_monitor:
@@ -115,7 +118,12 @@ class Simulation:
             experiment.faults,
             scorer.longest,
         )
+        add_traffic(summary, lives, summary.trials)
         return summary
+
+    def _add_traffic(self, slots: Ints) -> None:
+        if not is_counted_by_message(self._experiment):
+            self.counts.add_traffic(*traffic_until(self._experiment, slots))
 
     def outputs(self, workers: int | None = None) -> Iterator[SimulationOutput]:
         if self._experiment.rows is not None:

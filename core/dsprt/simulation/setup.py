@@ -17,19 +17,23 @@ _CELLS_WITH_MESSAGES = 2**16
 """Where each link or each sensor's total is followed too, a node's cell stands for many numbers."""
 _MAX_CELLS_PER_BLOCK = 2**24
 _INTERPRETED_CELLS_PER_BLOCK = 2**19
+_ARRAY_TRIALS, _ARRAY_CELLS = 8000, 2**22
+"""An ArrayScheme's calls handle one node each, so they need many trials to outweigh Python."""
 
 
 def block_size(experiment: Experiment) -> int:
     """How many trials to simulate at once. It depends on nothing but the experiment."""
     size = sum(model.cost for model in experiment.models)
     cells = experiment.slot_cost
-    if not experiment.scheme.accelerator:
+    if not (experiment.scheme.accelerator or experiment.scheme.on_arrays):
         return max(1, _INTERPRETED_CELLS_PER_BLOCK // cells)
     in_flight = 1 + sum(
         round((fault.time_s + fault.jitter_s) / float(experiment.scenario.clock.period))
         for fault in experiment.faults
         if fault.kind == "delay"
     )
+    if experiment.scheme.on_arrays:
+        return max(1, min(_ARRAY_TRIALS, _ARRAY_CELLS // (cells * in_flight)))
     most = _MAX_CELLS_PER_BLOCK // (cells * in_flight * experiment.wiring.q)
     is_plain = not (experiment.has_network_faults or experiment.tolerate)
     wanted = _CELLS_PER_BLOCK if is_plain else _CELLS_WITH_MESSAGES

@@ -214,6 +214,9 @@ class Counters(Struct, array_like=True, tag="counters"):
     slots_to_learn: Annotated[int, Meta(ge=-(2**50), le=2**50)] | None = None
     """Only a learned model has it. Once that watches, it is minus the slots that it has watched."""
     is_muted: bool = False
+    messages: Count | None = None
+    message_bytes: Count = 0
+    """What the scheme has sent before the node's decisions. An older node does not count it."""
 
 
 Record = (

@@ -13,6 +13,10 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
     lines = _of_cusum(summary, plan) if summary.cusum else _of_sprt(summary, plan, optimum)
     if summary.events and summary.events.total:
         lines.append(("Events", events_seen(summary.events)))
+    if traffic := summary.traffic:
+        sent = f"{number(traffic.messages, 1)} messages and {number(traffic.bytes, 0)} bytes"
+        span = "in all" if plan.scenario.is_monitor else "in a trial, up to its decision"
+        lines.append(("Traffic", f"{sent} from each node {span}"))
     if plan.plugins and plan.method == "calibrated":  # That takes long, so they are worth keeping.
         a, b = (math.ceil(100 * max(x or 0.01 for x in side)) / 100 for side in (plan.a, plan.b))
         flag = f"--set test.thresholds=[{a:g},{b:g}]"
@@ -25,9 +29,7 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
         lines.append(("Speed", f"{speed}, {number(summary.slots_per_second, 1)} a second"))
     if (counts := summary.messages) and counts.sent:
         failures = f"{counts.dropped:,} dropped, {counts.late:,} late, {counts.rejected:,} rejected"
-        lines.append(
-            ("Messages", f"{counts.sent:,} sent ({counts.bytes / 1e6:,.1f} MB), {failures}")
-        )
+        lines.append(("Frames", f"{counts.sent:,} sent ({counts.bytes / 1e6:,.1f} MB), {failures}"))
     for fault in summary.faults or ():
         lines.append(("Fault", f"{fault.description}: applied {fault.applied:,} time(s)"))
     return lines

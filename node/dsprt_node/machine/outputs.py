@@ -76,7 +76,7 @@ class Recorder:
 
     def __init__(self, assignment: Assignment, clock: RunClock, log: list[str]) -> None:
         self.outbox = Outbox(assignment.run, assignment.life)
-        self.counters = Counters(assignment.life, assignment.node)
+        self.counters = Counters(assignment.life, assignment.node, messages=0)
         self._clock, self._log = clock, log
         self._events = self._day = 0
 

@@ -1,7 +1,7 @@
 """What a node sends to its neighbours, and what injected link faults do to it on the way."""
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
 from typing import Any
 
@@ -29,6 +29,7 @@ class Sender:
         links: Sequence[NeighbourLink],
         recorder: Recorder,
         out: list[tuple[int, bytes]],
+        message_bytes: Callable[[Any], int],
     ) -> None:
         self._assignment, self._links, self._recorder, self._out = assignment, links, recorder, out
         self._pack = msgspec.msgpack.Encoder().encode
@@ -36,6 +37,9 @@ class Sender:
         self._is_timed = False
         self.level: float | None = None
         """While it is set, it goes with each message."""
+        self._message_bytes = message_bytes
+        self.is_undecided = True
+        """Traffic counts up to the node's decision."""
         due_s = pacing.deadline_s(assignment.period_s, assignment.q, 1, 1)
         self._safe_delay_s = max(0.0, due_s - pacing.latency_s(assignment.period_s))
         self._faults: LinkFaults | None = None
@@ -78,17 +82,25 @@ class Sender:
         self._is_timed = slot % _TIMED_EVERY == 1 or self._assignment.period_s > 0
         if scheme is None:
             self._out += [(link.node, self._frame(link, DROPPED, None, now_s)) for link in links]
-        elif self._faults or len(links) < len(self._links):
-            # The scheme is asked for a message to every neighbour, even one that is away or whose
-            # message will be dropped.
-            messages = {link: scheme.message(link.node) for link in self._links}
+            return
+        # The scheme is asked for a message to every neighbour, even one that is away or whose
+        # message will be dropped.
+        messages = {link: scheme.message(link.node) for link in self._links}
+        if self.is_undecided:
+            self._count(messages.values())
+        if self._faults or len(links) < len(self._links):
             self._send_with_faults(self._faults, {link: messages[link] for link in links}, now_s)
         else:
-            for link in links:
-                frame = self._frame(link, 0, scheme.message(link.node), now_s)
+            for link, message in messages.items():
+                frame = self._frame(link, 0, message, now_s)
                 self._out.append((link.node, frame))
                 link.counters.sent += 1
                 link.counters.bytes += len(frame)
+
+    def _count(self, messages: Iterable[Any]) -> None:
+        counters, sizes = self._recorder.counters, [*map(self._message_bytes, messages)]
+        counters.messages = (counters.messages or 0) + len(sizes) - sizes.count(0)
+        counters.message_bytes += sum(sizes)
 
     def release_delayed(self, now_s: float) -> float:
         """Send the delayed frames that are due. Returns when the next one is."""

@@ -32,7 +32,7 @@ Those taken after the trial's last slot are subtracted from the counts when it c
 this many slots past the last.
 """
 # The slot loop uses these, since reading an enum's member is slow.
-_CLOSED, _UNKNOWN = TrialState.CLOSED, Position.UNKNOWN
+_TESTING, _CLOSED, _UNKNOWN = TrialState.TESTING, TrialState.CLOSED, Position.UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -212,6 +212,7 @@ class Trial:
     def _begin_sub_round(self, sub_round: int, now_s: float) -> None:
         slot, self._sub_round = self.slot + 1, sub_round
         scheme = self.scheme if slot > self.paused_until else None
+        self._exchange.sender.is_undecided = self._state.current is _TESTING
         self._exchange.open(slot, sub_round, scheme, now_s)
         if self._assignment.period_s and now_s > self._schedule.deadline_s(slot, sub_round):
             self._missed = True
