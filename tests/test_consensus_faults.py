@@ -13,10 +13,8 @@ from dsprt.experiment.preparation import prepare
 from dsprt.faults.planned import Fault
 from dsprt.planning.run_plan import make_plan
 from dsprt.scenario import load
-from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.run import Simulation
 from dsprt.thresholds.choice import choose_thresholds
-from dsprt.thresholds.patterns import Patterns
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support import cli
@@ -82,21 +80,6 @@ def test_a_rarer_rate_is_kept_too(fault, family):
 def test_calibrated_sums_allow_for_the_smaller_overshoot_of_a_node_that_is_cut_off():
     check = {"model.h1.mean": 0.8, "test.scheme": "sd", "test.thresholds": "calibrated"}
     check_declared("complete:8", "cut off", 0.01, 300, check)
-
-
-@pytest.mark.parametrize("q", [1, 2])
-def test_the_coefficients_that_calibration_uses_give_the_network_s_statistic(q):
-    faults = [FAULTS[name] for name in ("jitter", "bursts", "partition", "pause")]
-    faults += [{"kind": "crash", "nodes": ["3", "4"], "slots": [4, 6]}]
-    tables = {"test": {"q": q}, "clock": {"period": 0.02 * q}, "faults": faults}
-    experiment = prepare(load(tables, {"network.topology": "line:6"}))
-    llrs, trials = np.random.default_rng(0).normal(size=(14, 6, 50)), np.arange(50)
-    network = FaultyNetwork(experiment, 3, trials)
-    statistics = [network.step(each, slot) for slot, each in enumerate(llrs, 1)][-1]
-    patterns = Patterns(experiment, np.full(50, 14), 3)
-    for node in range(6):
-        summed = (np.array(patterns.coefficients(node)) * llrs).sum(axis=(0, 1))
-        assert summed == pytest.approx(statistics[node], abs=1e-9)
 
 
 @pytest.mark.parametrize("rule", ["sprt", "cusum"])

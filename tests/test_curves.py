@@ -21,8 +21,6 @@ def test_a_curve_is_the_mean_weight_of_the_paths_that_cross():
         terms = weights * (nodes == node) * (low < b) * (b <= high)
         error = stats.sem(terms, ddof=0) / terms.mean()
         assert curves.rate(node, b) == pytest.approx((terms.mean(), error))
-    curves.add_shared(np.full(25, 3.0))
-    assert curves.rate(1, 8.0)[1] == pytest.approx(math.hypot(error, 1 / 5))
 
 
 @pytest.mark.parametrize("paths", [400, 40_000])
@@ -38,7 +36,6 @@ def test_a_threshold_allows_for_the_error_of_its_curve(paths):
 
         return max(0.8, optimize.brentq(over, 0.5, 1))
 
-    assert curves.rough_threshold(0, 0.2) == pytest.approx(0.8, abs=step)
     assert curves.threshold(0, 0.2, False) == pytest.approx(where(2, 0.08), abs=step)
     assert curves.threshold(0, 0.2, True) == pytest.approx(where(3, 0), abs=step)
 
@@ -47,6 +44,6 @@ def test_a_discrete_threshold_lies_just_above_a_height_that_is_reached_too_often
     curves = Curves(np.array([2.0]))
     curves.add(0, np.zeros(2), np.array([1.0, 1.5]), np.array([0.5, 0.01]))
     curves.paths = 1
-    assert 1 < curves.threshold(0, 0.1, True) == curves.rough_threshold(0, 0.1) < 1.0015
-    assert 0 < curves.threshold(0, 0.9, True) == curves.rough_threshold(0, 0.9) < 0.0015
+    assert 1 < curves.threshold(0, 0.1, True) < 1.0015
+    assert 0 < curves.threshold(0, 0.9, True) < 0.0015
     assert curves.rate(0, 1.8) == (0, math.inf)

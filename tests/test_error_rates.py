@@ -1,27 +1,25 @@
 """Estimated error rates and stopping times, against quadrature and plain counting."""
 
 import math
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 from dsprt import simulate
+from dsprt.common.streams import CALIBRATING
 from dsprt.experiment.preparation import prepare
 from dsprt.scenario import load
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.prediction import THOROUGH, stopping_times
-from dsprt.thresholds.calibration import Estimates, calibrate, error_rates
+from dsprt.thresholds.calibration import calibrate, error_rates
 from dsprt.thresholds.curve import Curves
 from dsprt.thresholds.cut_off import rates_of_decisions
-from dsprt.thresholds.faulty import FaultyPaths
-from dsprt.thresholds.martingale import sum_rises
 from dsprt.thresholds.mixture import Mixture
-from dsprt.thresholds.patterns import Patterns
-from dsprt.thresholds.rises import Bounds, curves_from
+from dsprt.thresholds.rounds import calibrate_any, measure_any
 from dsprt.thresholds.run_length import RunLengths
-from dsprt.thresholds.simulated import calibrate_by_simulation, simulated_error_rates
+from dsprt.thresholds.sums import sum_curves
 from support.exact import (
     CRASH,
     LINE,
@@ -35,25 +33,7 @@ from support.exact import (
     walk,
 )
 
-FAULTS = [LOSS, CRASH, {"kind": "pause", "nodes": ["2"], "slots": [5, 6]}]
-TURNING = [[0.5, 0.4, 0.1], [0.1, 0.5, 0.4], [0.4, 0.1, 0.5]]
-
-
-@pytest.mark.parametrize("test", [{"thresholds": [9, 9], "q": 2}, {"weights": TURNING}])
-def test_a_pattern_s_coefficients_give_the_statistic_of_the_network(test):
-    experiment = experiment_of("ring:3", {"faults": FAULTS}, **test)
-    experiment = experiment.with_thresholds(np.array([2.0, 3, 4]), np.full(3, 9.0))
-    lengths, rng = np.repeat([9, 8, 7, 4, 2], 6), np.random.default_rng(0)
-    llrs, paths = rng.normal(size=(9, 3, 30)), np.arange(30)
-    network, patterns = FaultyNetwork(experiment, 5, paths), Patterns(experiment, lengths, 5)
-    history = np.array([network.step(drawn, slot) for slot, drawn in enumerate(llrs, 1)])
-    alive = [drawn[:, lengths >= slot] for slot, drawn in enumerate(llrs, 1)]
-    for node in range(3):
-        terms = zip(patterns.coefficients(node), alive, strict=True)
-        total = sum(np.pad((c * s).sum(axis=0), (0, 30 - s.shape[1])) for c, s in terms)
-        assert total == pytest.approx(history[lengths - 1, node, paths])
-    for found, expected in zip(patterns.statistics(0, paths, iter(alive)), history, strict=True):
-        assert found == pytest.approx(expected[0, : len(found)])
+BOTH = np.ones(2, dtype=bool)
 
 
 def test_the_safe_threshold_is_where_chernoff_s_bounds_add_up_to_the_target():
@@ -90,22 +70,25 @@ def sampled_line(is_poisson, has_faults):
     return experiment_of("line:3", settings, thresholds=[2, 3])
 
 
-@pytest.mark.parametrize("has_faults", [False, True])
 @pytest.mark.parametrize("is_poisson", [False, True])
-def test_importance_sampling_of_consensus_agrees_with_counting(is_poisson, has_faults):
+def test_importance_sampling_of_consensus_agrees_with_counting(is_poisson):
     """It must be at least as sharp as counting its own paths would be."""
-    sampler = (FaultyPaths if has_faults else Mixture)(sampled_line(is_poisson, has_faults), 2)
-    curves = Curves(np.array([6.0]))
+    sampler, curves = Mixture(sampled_line(is_poisson, False), 2), Curves(np.array([6.0]))
     sampler.sample(2.0, 3.0, 12_000, np.random.default_rng(0), curves)
-    assert curves.rate(0, 3.0)[0] == about(counted_alpha(is_poisson, has_faults), 10_000, b=0)
+    assert curves.rate(0, 3.0)[0] == about(counted_alpha(is_poisson, False), 10_000, b=0)
+
+
+@pytest.mark.parametrize("is_poisson", [False, True])
+def test_the_rate_of_consensus_under_faults_agrees_with_counting(is_poisson):
+    found = error_rates(sampled_line(is_poisson, True), np.full(3, 2.0), np.full(3, 3.0))
+    assert found.rates[1, 2] == about(counted_alpha(is_poisson, True), 10_000, b=0)
 
 
 @pytest.mark.parametrize("weight", [1, 0.5])
 def test_the_rates_of_a_sum_solve_wald_s_equation(weight):
     experiment = experiment_of("line:2", {"model.weight": weight}, scheme="sd")
     a, top = np.array([1.0, 2.0]), np.array([4.0, 3.0])
-    bounds = Bounds(-weight * a, weight * top, 0 * top)
-    curves = curves_from(experiment, bounds.top, 5000, partial(sum_rises, experiment, bounds, 0))
+    curves = sum_curves(experiment, weight * a, weight * top, CALIBRATING)
     for node, b in [(0, 1.0), (0, 4.0), (1, 3.0)]:
         expected = exact_alpha(a[node], b, SHIFT * 2**0.5)
         assert curves.rate(node, weight * b)[0] == about(expected, 5000, b)
@@ -123,7 +106,7 @@ def test_error_rates_solve_wald_s_equation(scheme, error, thresholds):
     """`error` is the standard error that each method is to reach."""
     a, b = np.outer(thresholds, np.ones(2))
     if scheme == "any":
-        found = Estimates(simulated_error_rates(experiment_of("line:2", scheme="sd"), a, b))
+        found = measure_any(experiment_of("line:2", scheme="sd"), np.array([a, b]), BOTH)
     else:
         found = error_rates(experiment_of("line:2", scheme=scheme), a, b)
     assert (found.thresholds == [a, b]).all()
@@ -136,9 +119,7 @@ def test_error_rates_solve_wald_s_equation(scheme, error, thresholds):
 def test_calibrated_thresholds_give_the_targets_exact_rates(scheme, error, targets):
     beta, alpha = targets
     if scheme == "any":
-        found = Estimates(
-            calibrate_by_simulation(experiment_of("line:2", scheme="sd"), alpha, beta)
-        )
+        found = calibrate_any(experiment_of("line:2", scheme="sd"), alpha, beta, BOTH)
     else:
         found = calibrate(experiment_of("line:2", scheme=scheme), alpha, beta)
     for thresholds in found.thresholds.T:

@@ -24,8 +24,8 @@ MAX_MESSAGE_PARTS = 10_000
 MAX_PLUGIN_NUMBER = 1e100
 MAX_HEADER_LINE = 1_000
 MIN_CALIBRATED_RATE = 1e-15
-MAX_SIMULATED_WORK = 8e9
-"""For thresholds from plain simulation, in numbers that NumPy handles. It takes a few minutes."""
+MAX_SIMULATED_WORK = 3e9
+"""For one calibration, in numbers that NumPy handles. It takes a minute or two."""
 MAX_LLR = 1e50
 """No model's LLRs are allowed to be larger, so that no sum of them can overflow."""
 

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from dsprt_lab.api import load, run
+    from dsprt_lab.api import load, run, sweep
 
-__all__ = ["load", "run"]
+__all__ = ["load", "run", "sweep"]
 
 
 def __getattr__(name: str) -> object:
-    # `run` and `load` are imported on first use, because a node daemon imports this package too and
+    # These are imported on first use, because a node daemon imports this package too and
     # must stay small.
     if name in __all__:
         return getattr(import_module("dsprt_lab.api"), name)

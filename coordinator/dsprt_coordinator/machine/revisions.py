@@ -38,6 +38,8 @@ def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
             yield "model.limits"
         if sensor.model.is_learned:
             yield 'model.family = "learned"'
+    if is_sink and any(isinstance(side, list) for side in scenario.test.thresholds):
+        yield "test.thresholds for each node"
     for sensor in scenario.sensors if is_sink else ():
         keys = ("max_age", "time", "time_format", "timezone", "start", "end", "unit")
         yield from (f"source.{key}" for key in keys if getattr(sensor.source, key) is not None)

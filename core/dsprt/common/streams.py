@@ -19,10 +19,11 @@ CHOICE_OF_NODES = -2
 SCHEMES = -3
 """Purposes. Fault number i uses FAULTS + i."""
 
-CALIBRATING, CHECKING, PREDICTING, TRANSITIONS, PLAIN_CALIBRATING, PLAIN_CHECKING = range(6)
+CALIBRATING, CHECKING, PREDICTING, TRANSITIONS, FIRST_GUESS = range(5)
 """Side computations, for `derived_seed`."""
 
 _ANGLES = 2**16
+_STEPS_IN_AN_SD = 1024
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -68,6 +69,33 @@ def _cosines() -> Floats:
     """Chebyshev nodes, over which every moment below order 2^17 equals that over the circle."""
     cosines: Floats = np.cos((np.arange(_ANGLES) + 0.5) * (math.pi / _ANGLES))
     return cosines
+
+
+def normal_cdf(z: Floats) -> Floats:
+    """The share of standard normal numbers below z. In each tail it is good to five digits.
+
+    >>> normal_cdf(np.array([-6.0, 1.0])).round(12).tolist()
+    [9.87e-10, 0.841344746069]
+    """
+    tails = _normal_tails()
+    places = np.minimum(np.abs(z) * _STEPS_IN_AN_SD, len(tails) - 2)
+    below = places.astype(np.int64)
+    tail = tails[below] + (places - below) * (tails[below + 1] - tails[below])
+    shares: Floats = np.where(z < 0, tail, 1 - tail)
+    return shares
+
+
+@cache
+def _normal_tails() -> Floats:
+    """Up to 7.9 standard deviations, which is as far as `uniform` reaches."""
+    steps = range(int(7.9 * _STEPS_IN_AN_SD))
+    return np.array([math.erfc(step / _STEPS_IN_AN_SD / math.sqrt(2)) / 2 for step in steps])
+
+
+def bits_of(uniforms: Floats) -> Bits:
+    """The inverse of `uniform`."""
+    result: Bits = (uniforms * 2.0**48).astype(np.uint64) << np.uint64(16)
+    return result
 
 
 def derived_seed(seed: int, *labels: int) -> int:

@@ -90,6 +90,11 @@ class Experiment:
         return not self.scheme.accelerator
 
     @property
+    def is_node_by_node(self) -> bool:
+        """Whether it takes an object for each node in each trial, which is slowest by far."""
+        return self.is_interpreted and not self.scheme.on_arrays
+
+    @property
     def has_network_faults(self) -> bool:
         return not all(fault.alters_readings for fault in self.faults)
 
@@ -241,6 +246,12 @@ def prepare(
         except InputError as error:
             raise InputError(f"Node {plain[0]!r} has no table of its own, so {error}") from None
     test = scenario.test
+    for side in test.thresholds:
+        if isinstance(side, list) and len(side) != len(graph):
+            raise InputError(
+                f"test.thresholds has a list of {len(side):,} number(s), but there are "
+                f"{len(graph):,} node(s). Give one for each, in the graph's order, or one for all."
+            )
     plugins = Plugins.named_by(scenario, graph.ids)
     scheme = plugins.scheme(test.scheme, test.params or {})
     links = scheme.links(graph)

@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 
+from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
 from dsprt.faults.planned import absences
 from dsprt.limits import MAX_LLR
@@ -19,9 +20,10 @@ def worst_cases(experiment: Experiment, towards: int) -> list[Experiment]:
     """Copies in which `tolerate` sensors give endless evidence for the hypothesis `towards`.
 
     Each node meets each mix of models among its faulty sensors in one of the copies. The list is
-    empty if that takes more than MAX_CASES. Without `tolerate`, it holds the experiment itself.
+    empty if that takes more than MAX_CASES. Without `tolerate`, or for an experiment that is one
+    case already, it holds the experiment itself.
     """
-    if not experiment.tolerate:
+    if not experiment.tolerate or experiment.false_llrs is not None:
         return [experiment]
     size = len(experiment.graph)
     choices = [list(islice(_choices(experiment, node), MAX_CASES + 1)) for node in range(size)]
@@ -34,6 +36,19 @@ def worst_cases(experiment: Experiment, towards: int) -> list[Experiment]:
             false_llrs[node, own[number % len(own)]] = MAX_LLR if towards == H1 else -MAX_LLR
         cases.append(replace(experiment, false_llrs=false_llrs))
     return cases
+
+
+def margins(experiment: Experiment) -> Floats:
+    """What test.tolerate adds to each node's Wald thresholds: ln C(K - f, f).
+
+    The trimmed sum is largest if the f faulty sensors are at infinity. It then leaves out the f
+    smallest of the K - f honest totals, so it is the largest of C(K - f, f) sums of honest LLRs.
+    Wald's bound holds for each of those.
+    """
+    if not (tolerate := experiment.tolerate):
+        return np.zeros(len(experiment.graph))
+    counted = np.isfinite(experiment.lags).sum(axis=1).tolist()
+    return np.array([math.log(math.comb(size - tolerate, tolerate)) for size in counted])
 
 
 def _choices(experiment: Experiment, node: int) -> Iterator[list[int]]:

@@ -187,7 +187,7 @@ class AutoregressiveSource(RunningModel):
 
     def draw(self, hypothesis: int, random: RandomNumbers) -> Floats:
         law: Any = self._laws.law(hypothesis)
-        reading: Floats = law.draw(random.bits)
+        reading: Floats = random.reading(law)
         if self._ar and not self._drawn:
             pull = 1 - sum(self._ar)
             level = law.mean / pull if pull >= _LEAST_PULL else 0.0

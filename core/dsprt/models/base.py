@@ -1,13 +1,16 @@
 """A model turns one sensor's readings into LLRs. This is the class that plug-ins derive from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Ints
+
+if TYPE_CHECKING:
+    from dsprt.models.laws import Distribution
 
 MAX_READING = 1e100
 """Larger readings are taken as this, so that no family's formula overflows."""
@@ -17,7 +20,7 @@ class RandomNumbers:
     """One slot's, for each trial. They are the same live and simulated."""
 
     def __init__(self, bits: Bits) -> None:
-        self.bits, self._calls = bits, 0
+        self.bits, self.shape, self._calls = bits, bits.shape, 0
 
     def uniform(self) -> Floats:
         """Strictly between 0 and 1. Each call gives new numbers."""
@@ -27,9 +30,31 @@ class RandomNumbers:
         """With mean 0 and standard deviation 1. Each call gives new numbers."""
         return streams.normal(self._next_bits())
 
+    def reading(self, law: "Distribution") -> Floats:
+        """One of a built-in family. It can be called only once."""
+        return law.draw(self.bits)
+
     def _next_bits(self) -> Bits:
         self._calls += 1
         return streams.bits(self.bits, self._calls)
+
+
+class GivenNumbers(RandomNumbers):
+    """Made from normal numbers, so that calibration can change each reading by a little."""
+
+    def __init__(self, normals: Callable[[int], Floats], shape: tuple[int, ...]) -> None:
+        """`normals` gives the first array of them, the second, and so on."""
+        self._normals, self.shape, self._calls = normals, shape, 0
+
+    def uniform(self) -> Floats:
+        return streams.normal_cdf(self.normal())
+
+    def normal(self) -> Floats:
+        self._calls += 1
+        return self._normals(self._calls - 1)
+
+    def reading(self, law: "Distribution") -> Floats:
+        return law.from_normal(self.normal())
 
 
 class Context(NamedTuple):

@@ -57,6 +57,9 @@ class Gaussian(Distribution, frozen=True):
         x += self.mean
         return x
 
+    def from_normal(self, z: Floats) -> Floats:
+        return self.mean + self.sd * z
+
     def divergence(self, other: Self) -> float:
         ratio, shift = self.sd / other.sd, (self.mean - other.mean) / other.sd
         return shift**2 / 2 + ((ratio**2 - 1) / 2 - math.log(ratio))

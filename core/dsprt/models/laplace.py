@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
-from dsprt.common.streams import uniform
+from dsprt.common.streams import normal_cdf, uniform
 from dsprt.models.laws import (
     FAR_OUT,
     NORMAL_SCALES,
@@ -56,6 +56,9 @@ class Laplace(Distribution, frozen=True):
     def draw(self, bits: Bits) -> Floats:
         side = (bits.view(np.int64) & 1) * (2 * self.scale) - self.scale
         return self.mean + side * np.log(uniform(bits))
+
+    def from_normal(self, z: Floats) -> Floats:
+        return self.mean - self.scale * np.sign(z) * np.log(2 * normal_cdf(-np.abs(z)))
 
     def divergence(self, other: Self) -> float:
         gap, ratio = abs(self.mean - other.mean), self.scale / other.scale

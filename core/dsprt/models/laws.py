@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 import numpy as np
 from msgspec import Meta, Struct
 
+from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 from dsprt.models.base import MAX_READING, Context, Hypotheses, RandomNumbers, RunningModel
 
@@ -69,6 +70,10 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
         """One reading for each 64 random bits."""
         raise NotImplementedError
 
+    def from_normal(self, z: Floats) -> Floats:
+        """One reading for each standard normal number, such that near numbers give near ones."""
+        return self.draw(streams.bits_of(streams.normal_cdf(z)))
+
     def divergence(self, other: Self) -> float:
         """The Kullback-Leibler divergence of this law from the other."""
         raise NotImplementedError
@@ -100,7 +105,7 @@ class _Memoryless(RunningModel):
         return self.llr(readings)
 
     def draw(self, hypothesis: int, random: RandomNumbers) -> Floats:
-        return self._laws[hypothesis].draw(random.bits)
+        return random.reading(self._laws[hypothesis])
 
     def allows(self, reading: Real) -> Any:
         return self._laws[0].allows(reading)

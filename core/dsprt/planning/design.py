@@ -1,6 +1,7 @@
 """What a network will do, worked out before it is wired."""
 
 import math
+from typing import Any
 
 import numpy as np
 from msgspec import UNSET, UnsetType
@@ -15,10 +16,11 @@ from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.graphs.weight_matrix import weights_for
 from dsprt.graphs.weights import mixing_matrix, sigma2
+from dsprt.results.intervals import Interval
 from dsprt.results.summary import Output
 from dsprt.schemes import SCHEMES
 from dsprt.simulation.node_by_node import NodeByNode
-from dsprt.simulation.prediction import THOROUGH, asymptotic_times, centralized, stopping_times
+from dsprt.simulation.prediction import THOROUGH, centralized, stopping_times, usual_times
 from dsprt.thresholds.choice import Thresholds, choose_thresholds, worst_case_obstacle
 from dsprt.thresholds.cut_off import rates_of_decisions
 from dsprt.thresholds.paper import log_c_alpha
@@ -42,6 +44,8 @@ class NodeDesign(Output):
     log_c_beta: float | UnsetType | None = UNSET
     t0_worst: float | UnsetType | None = UNSET
     t1_worst: float | UnsetType | None = UNSET
+    alpha_ci: Interval | None = None
+    beta_ci: Interval | None = None
 
 
 class SchemeDesign(Output):
@@ -105,7 +109,10 @@ def _nodes(experiment: Experiment, thresholds: Thresholds, warnings: list[str]) 
         columns |= _predictions(experiment, thresholds.a, thresholds.b, warnings)
     else:
         warnings.append("A model has no law to draw from, so rates and delays cannot be predicted.")
-    values = {name: _finite(column) for name, column in columns.items()}
+    values: dict[str, list[Any]] = {
+        name: _intervals(column) if name.endswith("_ci") else _finite(column)
+        for name, column in columns.items()
+    }
     return [
         NodeDesign(id=name, **{key: column[node] for key, column in values.items()})
         for node, name in enumerate(experiment.graph.ids)
@@ -128,7 +135,7 @@ def _predictions(
         )
     columns = {
         "t1": stopping_times(declared, (a, b), H1, THOROUGH),
-        "t1_asymptotic": asymptotic_times(declared, b, H1),
+        "t1_asymptotic": usual_times(declared, b, H1),
     }
     if experiment.scenario.watches_any_change and np.isnan(columns["t1"]).all():
         warnings.append("For a delay, give some nodes a model.h1 that differs clearly from h0.")
@@ -137,7 +144,7 @@ def _predictions(
         warnings.append(f"Some trials will be undecided at test.max_slots = {test.max_slots:,}.")
     if np.isnan(columns["t1"]).all():
         warnings.append("Trials are too long to simulate here, so only the asymptotes are given.")
-        return columns | {"t0_asymptotic": asymptotic_times(declared, a, H0)}
+        return columns | {"t0_asymptotic": usual_times(declared, a, H0)}
     if obstacle := worst_case_obstacle(declared):
         warnings.append(f"{obstacle} Only the delay with healthy sensors is given.")
         return columns
@@ -145,14 +152,20 @@ def _predictions(
         columns |= _worst_times(declared, a, b, warnings)
     if test.rule == "cusum":
         return columns | {"t0": _run_lengths(declared.with_thresholds(a, b), b, warnings)}
-    mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
+    mirrored = (
+        np.array_equal(a, b) and is_symmetric(experiment.laws) and not experiment.is_interpreted
+    )
     estimates = rates_of_decisions(declared.on_residuals(), a, b)
     warnings += estimates.warnings()
+    if np.isnan(estimates.rates).all():
+        warnings.append("The error rates are left out: they are too rare, or too costly to find.")
     return columns | {
         "beta": estimates.rates[0],
         "alpha": estimates.rates[1],
+        "beta_ci": estimates.intervals()[:, 0],
+        "alpha_ci": estimates.intervals()[:, 1],
         "t0": columns["t1"] if mirrored else stopping_times(declared, (a, b), H0, THOROUGH),
-        "t0_asymptotic": asymptotic_times(declared, a, H0),
+        "t0_asymptotic": usual_times(declared, a, H0),
     }
 
 
@@ -261,3 +274,7 @@ def _other_lines(
 
 def _finite(values: Floats) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in values.tolist()]
+
+
+def _intervals(ends: Floats) -> list[Interval | None]:
+    return [(low, high) if low > 0 else None for low, high in ends.T.tolist()]

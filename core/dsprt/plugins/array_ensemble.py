@@ -136,7 +136,7 @@ class ArrayEnsemble(PluginEnsemble):
         width = len(self._trials)
         self._columns = np.arange(width)[self._columns][trials]
         narrower = padded_width(max(len(trials), LEAST_WIDTH))
-        # An array with an entry for each node, or for each slot so far, could pass for one by trial.
+        # An array by node, or by slot so far, could pass for one by trial.
         is_unclear = width == len(self._nodes) or abs(width - self._slot) <= 1
         if self._can_narrow and len(trials) and narrower < _NARROW_BELOW * width and not is_unclear:
             self._narrow(np.resize(self._columns, narrower), len(trials))

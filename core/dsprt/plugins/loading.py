@@ -1,5 +1,6 @@
 """Find a plug-in's class, and say where in its code something went wrong."""
 
+import os
 import re
 import sys
 import traceback
@@ -13,6 +14,10 @@ from typing import Any
 from dsprt.errors import PluginError, suggestion
 from dsprt.limits import MAX_SCENARIO_BYTES
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
+from dsprt.scenario.python_objects import given_class
+
+_THIS_PROCESS = os.urandom(4).hex()
+"""A given class has no file to compare, so no other process takes one for the same."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,15 @@ class Plugin:
 
 
 def load_plugin(name: str, role: Role, folder: Path | None) -> Plugin:
-    """`name` is MODULE:NAME, or that of an entry point. Raises PluginError."""
+    """`name` is MODULE:NAME, or that of an entry point or a given class. Raises PluginError."""
+    if given := given_class(name):
+        if not issubclass(given, role.base):
+            base = role.base.__name__
+            raise PluginError(
+                f"{role.key}: the class {given.__name__} must derive from dsprt.{base}."
+            )
+        _check_methods(name, given, role)
+        return Plugin(name, given, f"{_THIS_PROCESS}{id(given):x}", None)
     target = name if is_module_and_name(name) else _entry_point(name, role)
     module_name, _, class_name = target.partition(":")
     file = file_beside(name, folder)
@@ -68,12 +81,16 @@ def load_plugin(name: str, role: Role, folder: Path | None) -> Plugin:
             f"dsprt.{role.base.__name__}."
             + (f" {suggestion(class_name, others)}" if others else "")
         )
-    for method in role.methods:
-        if getattr(code, method) is getattr(role.base, method):
-            raise PluginError(f"Plug-in {name} lacks the method {method}.")
+    _check_methods(name, code, role)
     defining = getattr(sys.modules.get(code.__module__), "__file__", None)
     files = dict.fromkeys(filter(None, [module.__file__, defining]))
     return Plugin(name, code, _digest(b"".join(Path(each).read_bytes() for each in files)), file)
+
+
+def _check_methods(name: str, code: type, role: Role) -> None:
+    for method in role.methods:
+        if getattr(code, method) is getattr(role.base, method):
+            raise PluginError(f"Plug-in {name} lacks the method {method}.")
 
 
 def _entry_point(name: str, role: Role) -> str:

@@ -132,7 +132,7 @@ class _Checked(RunningModel):
         context = self._first.after(slot - 1)
         asked = {"context": context} if _takes_context(self._plugin.code.draw) else {}
         result = self._call(self._model.draw, hypothesis, random, **asked)
-        drawn = self._array("draw", result, random.bits.shape)
+        drawn = self._array("draw", result, random.shape)
         if np.isnan(drawn).any():
             raise PluginError(f"Plug-in {self._plugin.name} returned NaN from draw.")
         return drawn

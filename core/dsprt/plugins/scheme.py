@@ -74,6 +74,8 @@ class _Checked(Scheme):
         except (Exception, SystemExit) as error:
             raise self._plugin.failure(error) from error
         self.inherited = self._number(inherited, "has {} as inherited") if inherited else 0.0
+        if type(statistic) is float and -MAX_PLUGIN_NUMBER <= statistic <= MAX_PLUGIN_NUMBER:
+            return statistic
         return self._number(statistic, "returned {} from statistic")
 
     def neighbour_restarted(self, neighbour: int) -> None:

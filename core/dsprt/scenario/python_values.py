@@ -1,4 +1,4 @@
-"""NumPy numbers and arrays, and networkx graphs, as the plain data that a TOML file gives."""
+"""Objects such as NumPy arrays and networkx graphs, as the plain data that a TOML file gives."""
 
 import sys
 from collections import Counter
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dsprt.errors import InputError
+from dsprt.scenario.python_objects import class_name, frame_file
 
 
 def plain_copy(value: Any) -> Any:
@@ -20,6 +21,12 @@ def plain_copy(value: Any) -> Any:
         return {plain_copy(key): plain_copy(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [plain_copy(item) for item in value]
+    if isinstance(value, type):
+        return class_name(value)
+    if (pandas := sys.modules.get("pandas")) and isinstance(
+        value, pandas.DataFrame | pandas.Series
+    ):
+        return frame_file(value)
     networkx = sys.modules.get("networkx")  # Whoever has a graph has imported it.
     return _inline_graph(value) if networkx and isinstance(value, networkx.Graph) else value
 

@@ -43,6 +43,7 @@ from dsprt.scenario.values import (
     SlotsOrDuration,
     Span,
     Text,
+    Thresholds,
     Unit,
     Weights,
     whole,
@@ -86,10 +87,7 @@ class Test(Section, frozen=True):
     q: Annotated[int, whole(1, limits.MAX_Q)] = 1
     alpha: ErrorRate = 1e-3
     beta: ErrorRate = 1e-3
-    thresholds: Annotated[
-        Literal["auto", "paper", "calibrated"] | tuple[Positive, Positive],
-        Meta(description='"auto", "paper", "calibrated", or two positive numbers [a, b]'),
-    ] = "auto"
+    thresholds: Thresholds = "auto"
     weights: Weights = "best-constant"
     max_slots: Slot = 10_000
     rule: Literal["sprt", "cusum"] = "sprt"

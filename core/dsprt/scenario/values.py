@@ -3,14 +3,14 @@
 A description completes the sentence "it must be ...", and is what the user reads on a mistake.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
 from dsprt import limits
 from dsprt.models.any_change import MAX_CAP
 from dsprt.models.autoregression import MAX_ORDER
-from dsprt.models.laws import Number
+from dsprt.models.laws import Number, Positive
 from dsprt.scenario.durations import TEN_YEARS_S
 
 
@@ -77,6 +77,14 @@ Coefficients = Annotated[
 Distance = Annotated[float, Meta(ge=0, le=1e30, description="a number from 0 to 1e30")]
 Megabytes = Annotated[float, Meta(ge=0.25, le=1e9, description="a number from 0.25 to 1e9")]
 Cap = Annotated[float, Meta(ge=1, le=MAX_CAP, description=f"a number from 1 to {MAX_CAP:g}")]
+Threshold = Positive | Annotated[list[Positive], Meta(min_length=1, max_length=limits.MAX_NODES)]
+Thresholds = Annotated[
+    Literal["auto", "paper", "calibrated"] | tuple[Threshold, Threshold],
+    Meta(
+        description='"auto", "paper", "calibrated", or two positive numbers [a, b], '
+        "each of which may be a list with one for each node"
+    ),
+]
 WEIGHT_METHODS = ("best-constant", "metropolis", "min-variance")
 Weights = Annotated[
     Text | list[list[Number]],

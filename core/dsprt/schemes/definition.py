@@ -73,6 +73,11 @@ class SchemeDefinition:
     def uses_weights(self) -> bool:
         return self.lags is None
 
+    @property
+    def may_forget(self) -> bool:
+        """Whether nothing is known of its statistic: not its scale, nor that it keeps moving."""
+        return not (self.accelerator or self.facts.wald_bound_holds)
+
     def cost(self, links: Graph, has_faults: bool) -> int:
         """The work of simulating one slot of one trial, in numbers that NumPy handles."""
         if not self.accelerator:

@@ -42,7 +42,7 @@ class Wiring:
 
     @cached_property
     def entries_lacking(self) -> Ints:
-        """[node, n]: how many sensors it has not yet heard of, summed over its first n sub-rounds."""
+        """[node, n]: the sensors that it has not yet heard of, summed over n sub-rounds."""
         hops = self.links.hops.astype(np.int64)
         at_distance = np.array([np.bincount(own, minlength=hops.max() + 1) for own in hops])
         unheard = len(hops) - at_distance.cumsum(axis=1)

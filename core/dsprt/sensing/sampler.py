@@ -1,6 +1,7 @@
 """Each node's readings and LLRs, slot by slot, in the simulator and in calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,11 @@ from dsprt.faults.planned import Fault, absence_at, absences
 from dsprt.faults.sensors import SensorFaults, Struck
 from dsprt.limits import MAX_LLR
 from dsprt.models import Hypotheses, groups_of_equal
-from dsprt.models.base import RandomNumbers
+from dsprt.models.base import GivenNumbers, RandomNumbers
 from dsprt.sensing.conversion import USUAL, Converter, Sensing
+
+Normals = Callable[[int], Floats]
+"""In place of the seed's random numbers: see `GivenNumbers`."""
 
 
 class SyntheticSource:
@@ -23,11 +27,13 @@ class SyntheticSource:
         self._model: Any = drawn_from.start()
         self._keys = keys
 
-    def draw(self, slot: int | Ints, hypothesis: int) -> Floats:
+    def draw(self, slot: int | Ints, hypothesis: int, normals: Normals | None = None) -> Floats:
         """With memory, it must be called for each slot in turn."""
-        readings: Floats = self._model.drawn(
-            hypothesis, RandomNumbers(streams.bits(self._keys, slot)), slot
-        )
+        if normals:
+            random: RandomNumbers = GivenNumbers(normals, self._keys.shape)
+        else:
+            random = RandomNumbers(streams.bits(self._keys, slot))
+        readings: Floats = self._model.drawn(hypothesis, random, slot)
         return readings
 
     def keep(self, trials: Ints) -> None:
@@ -63,6 +69,7 @@ class Sampler:
         self, sensors: Sequence[Sensing], faults: Sequence[Fault], seed: int, trials: Ints
     ) -> None:
         self._sensors, self._columns = sensors, np.arange(len(trials))
+        self._first_width = len(trials)
         keys = sample_keys(seed, np.arange(len(sensors)), trials)
         apart = [
             node
@@ -102,13 +109,15 @@ class Sampler:
         sensors = [Sensing(model, model, bound=MAX_LLR) for model in models]
         return cls(sensors, [fault for fault in faults if fault.stops_nodes], seed, trials)
 
-    def take(self, slot: int, hypothesis: int) -> Readings:
+    def take(self, slot: int, hypothesis: int, normals: Normals | None = None) -> Readings:
+        """`normals` give arrays of [node, trial]."""
         shape = len(self._sensors), len(self._columns)
         llrs, values = np.zeros(shape), np.empty(shape)
         unusual: list[tuple[Ints | slice | int, Ints, Floats]] = []
         struck: list[Struck] = []
         for nodes, source, faults, converter in self._groups:
-            drawn, hits = source.draw(slot, hypothesis), list[Struck]()
+            own_normals = normals and partial(_of_group, normals, nodes)
+            drawn, hits = source.draw(slot, hypothesis, own_normals), list[Struck]()
             if faults:
                 drawn, hits = faults.apply(drawn, slot)
                 struck += hits
@@ -116,7 +125,8 @@ class Sampler:
             if found is not None:
                 unusual.append((nodes, found, drawn))
         for node, source in self._sources.items():
-            drawn = source.draw(slot, hypothesis)  # The world goes on while a node is away.
+            own_normals = normals and partial(self._for_all_trials, normals, node)
+            drawn = source.draw(slot, hypothesis, own_normals)  # The world goes on without a node.
             if self._is_awake(node, slot):
                 drawn = self._altered(node, drawn, slot, struck)
                 self._converters[node].move_to(slot, len(drawn))
@@ -140,6 +150,13 @@ class Sampler:
             for part in (source, faults, converter):
                 part.keep(trials)
 
+    def _for_all_trials(self, normals: Normals, node: int, number: int) -> Floats:
+        """For a node that is sampled on its own. A finished trial takes an open one's numbers."""
+        own = normals(number)[node]
+        spread = np.resize(own, self._first_width)
+        spread[self._columns] = own
+        return spread
+
     def _altered(self, node: int, readings: Floats, slot: int, struck: list[Struck]) -> Floats:
         """For a node that is sampled on its own. What its faults did is added to `struck`."""
         if node not in self._faults:
@@ -155,3 +172,7 @@ class Sampler:
         if away and away.crash and away.first == slot:
             self._converters[node] = Converter(self._sensors[node])
         return not away
+
+
+def _of_group(normals: Normals, nodes: Ints | slice, number: int) -> Floats:
+    return normals(number)[nodes]

@@ -29,15 +29,13 @@ def _start_ensemble(experiment: Experiment, seed: int, trials: Ints, restarts: i
 class FaultyNetwork:
     """Does to an ensemble what live nodes do to their schemes."""
 
-    def __init__(
-        self, experiment: Experiment, seed: int, trials: Ints, ensemble: Ensemble | None = None
-    ) -> None:
+    def __init__(self, experiment: Experiment, seed: int, trials: Ints) -> None:
         wiring, faults = experiment.wiring, experiment.faults
         self._q, self._size = wiring.q, len(wiring.links)
         self._senders, self._receivers = wiring.links.arcs
         self._absences = [(k, away) for k in range(self._size) for away in absences(faults, k)]
         restarts = sum(away.crash for _, away in self._absences)
-        self._ensemble = ensemble or _start_ensemble(experiment, seed, trials, restarts)
+        self._ensemble = _start_ensemble(experiment, seed, trials, restarts)
         self._links = LinkFaults(enumerate(faults), seed, wiring.q, wiring.links.arcs, trials)
         delayed = any(fault.kind == "delay" for fault in faults)
         self._period_s = seconds(experiment.scenario.clock.period) if delayed else 0.0

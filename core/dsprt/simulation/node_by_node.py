@@ -1,6 +1,7 @@
 """Run any scheme as live nodes do: one object for each node, in each trial."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -51,13 +52,14 @@ class NodeByNode(PluginEnsemble):
                 schemes[node].neighbour_restarted(restarted)
 
     def payloads(self) -> tuple[Any, ...]:
-        messages, awake = np.empty((len(self._arcs), len(self._schemes)), object), set(self._awake)
-        for column, schemes in enumerate(self._schemes):
-            written = (schemes[k].message(j) if k in awake else None for k, j in self._arcs)
-            messages[:, column] = np.fromiter(written, object, len(self._arcs))
-        self._heard = [[{} for _ in schemes] for schemes in self._schemes]
-        self._deliveries = 0
-        return (messages,)
+        awake = set(self._awake)
+        written = [
+            schemes[k].message(j) if k in awake else None
+            for schemes in self._schemes
+            for k, j in self._arcs
+        ]
+        self._heard, self._deliveries = [[{} for _ in schemes] for schemes in self._schemes], 0
+        return (np.fromiter(written, object, len(written)).reshape(len(self._schemes), -1).T,)
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         self._deliveries += 1
@@ -65,11 +67,10 @@ class NodeByNode(PluginEnsemble):
             self._heard, payloads[0].T.tolist(), heard[self._order].T.tolist(), strict=True
         )
         for inboxes, messages, arrivals in by_trial:
-            for (sender, receiver), message, arrived in zip(
-                self._arcs, messages, arrivals, strict=True
+            for (sender, receiver), message in compress(
+                zip(self._arcs, messages, strict=True), arrivals
             ):
-                if arrived:
-                    inboxes[receiver][sender] = message
+                inboxes[receiver][sender] = message
 
     def end_sub_round(self) -> None:
         """Like a live node, each gets its messages in the order of their senders."""

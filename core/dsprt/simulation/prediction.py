@@ -14,6 +14,7 @@ from dsprt.graphs import Graph
 from dsprt.schemes import Wiring
 from dsprt.schemes.baselines import CENTRAL
 from dsprt.simulation.block import BlockRunner, TrialBlock
+from dsprt.simulation.probing import llr_scale
 from dsprt.simulation.setup import blocks_of, start_network, start_sampler
 from dsprt.trials.rules import H1, UNDECIDED
 
@@ -42,14 +43,20 @@ def asymptotic_times(experiment: Experiment, threshold: Floats, hypothesis: int)
     return times
 
 
+def usual_times(experiment: Experiment, threshold: Floats, hypothesis: int) -> Floats:
+    """The same for a statistic on any scale. It tries a plug-in out, to find that."""
+    return asymptotic_times(experiment, threshold / llr_scale(experiment), hypothesis)
+
+
 def stopping_times(
     experiment: Experiment, thresholds: tuple[Floats, Floats], hypothesis: int, budget: float
 ) -> Floats:
     """Each node's mean stopping time by simulation, or NaN if the budget does not reach."""
     size = len(experiment.graph)
-    slots = asymptotic_times(experiment, thresholds[hypothesis == H1], hypothesis).max() + 3
+    slots = usual_times(experiment, thresholds[hypothesis == H1], hypothesis).max() + 3
     limit = _LONGEST * slots
-    if not experiment.has_only_loss:  # A fault may keep a node waiting, even for ever.
+    # A fault or a plug-in may keep a node waiting, even for ever.
+    if experiment.is_interpreted or not experiment.has_only_loss:
         limit = min(limit, max(experiment.scenario.test.max_slots, _LONGEST))
         slots = max(slots, trial_length(experiment, thresholds, hypothesis, math.ceil(limit)))
     trials = int(min(_MAX_TRIALS, budget / float(slots * experiment.slot_cost)))

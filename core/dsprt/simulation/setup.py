@@ -25,7 +25,7 @@ def block_size(experiment: Experiment) -> int:
     """How many trials to simulate at once. It depends on nothing but the experiment."""
     size = sum(model.cost for model in experiment.models)
     cells = experiment.slot_cost
-    if not (experiment.scheme.accelerator or experiment.scheme.on_arrays):
+    if experiment.is_node_by_node:
         return max(1, _INTERPRETED_CELLS_PER_BLOCK // cells)
     in_flight = 1 + sum(
         round((fault.time_s + fault.jitter_s) / float(experiment.scenario.clock.period))

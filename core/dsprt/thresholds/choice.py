@@ -9,13 +9,12 @@ from msgspec.structs import replace
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
-from dsprt.experiment.worst_cases import worst_cases
+from dsprt.experiment.worst_cases import margins, worst_cases
 from dsprt.limits import MIN_CALIBRATED_RATE
-from dsprt.thresholds.calibration import TooCostlyError, calibrate
+from dsprt.thresholds.calibration import calibrate
 from dsprt.thresholds.cut_off import raised_for_cut_offs
 from dsprt.thresholds.paper import log_c_alpha
 from dsprt.thresholds.regimes import calibrate_run_length
-from dsprt.thresholds.trimmed import margins
 from dsprt.trials.pacing import EXCHANGE_SHARE, latency_s
 from dsprt.trials.rules import H1
 
@@ -72,8 +71,8 @@ def choose_thresholds(experiment: Experiment) -> Thresholds:
     is_cusum, is_sum = test.rule == "cusum", experiment.scheme.facts.wald_bound_holds
     obstacle = worst_case_obstacle(experiment) if test.thresholds == "calibrated" else ""
     if not isinstance(test.thresholds, str):
-        a, b = test.thresholds
-        chosen = Thresholds("given", a * ones, b * ones, [])
+        given_a, given_b = test.thresholds
+        chosen = Thresholds("given", ones * given_a, ones * given_b, [])
     elif is_sum and (test.thresholds != "calibrated" or obstacle):
         b = math.log(test.arl) if is_cusum else -math.log(test.alpha)
         margin = margins(experiment)
@@ -86,6 +85,8 @@ def choose_thresholds(experiment: Experiment) -> Thresholds:
     else:
         calibrated = _for_run_length if is_cusum else _for_error_rates
         chosen = _highest([*map(calibrated, _with_and_without_latency(experiment))])
+        if experiment.plugins.digests:
+            chosen = chosen._replace(a=_rounded(chosen.a), b=_rounded(chosen.b))
     if is_cusum:
         chosen = chosen._replace(a=np.inf * ones)
     uncovered = _uncovered(experiment, chosen.method) + _untolerated(experiment, chosen.method)
@@ -96,11 +97,7 @@ def worst_case_obstacle(experiment: Experiment) -> str:
     """Why the worst that test.tolerate allows for cannot be simulated, if it cannot."""
     if not experiment.tolerate:
         return ""
-    if not all(model.is_builtin for model in experiment.models):
-        why = "a plug-in model"
-    elif experiment.scenario.test.rule == "sprt" and not experiment.on_residuals().laws:
-        why = "these values of model.ar"
-    elif not (cases := worst_cases(experiment, H1)):
+    if not (cases := worst_cases(experiment, H1)):
         why = "so many different models"
     elif len(cases) * experiment.slot_cost > _MAX_WORST_CASE_COST[experiment.scenario.test.rule]:
         why = "so many sensors"
@@ -144,18 +141,15 @@ def _highest(candidates: list[Thresholds]) -> Thresholds:
     return Thresholds("calibrated", np.max(a, axis=0), np.max(b, axis=0), distinct)
 
 
+def _rounded(thresholds: Floats) -> Floats:
+    """Upwards, to four digits, so that a user can give the very same ones."""
+    units = 10 ** (np.floor(np.log10(thresholds)) - 3)
+    return np.array([float(f"{value:.4g}") for value in np.ceil(thresholds / units) * units])
+
+
 def _for_error_rates(experiment: Experiment) -> Thresholds:
     test = experiment.scenario.test
-    try:
-        found = calibrate(experiment, test.alpha, test.beta)
-    except TooCostlyError:
-        if experiment.has_only_loss:
-            raise InputError(
-                f"This network is too large to calibrate ca under loss. {_USE_SD} Or give "
-                "test.thresholds = [a, b]."
-            ) from None
-        fallback = _for_error_rates(experiment.with_loss_only())
-        return fallback._replace(notes=[*fallback.notes, _no_threshold(experiment)])
+    found = calibrate(experiment, test.alpha, test.beta)
     a, b, notes = raised_for_cut_offs(experiment, *found.thresholds)
     if notes and experiment.faults and not experiment.scheme.facts.wald_bound_holds:
         notes[-1] += ' With test.scheme = "sd", early decisions are as reliable as late ones.'
@@ -170,6 +164,8 @@ def _for_run_length(experiment: Experiment) -> Thresholds:
             f"Run lengths were measured up to {reach:,.0f} slots. The threshold for test.arl is "
             "extrapolated from there, on the safe side."
         )
+        if experiment.scheme.may_forget:
+            notes[-1] += " A scheme whose memory fades only after longer than that may fall short."
     return Thresholds("calibrated", b, b, notes)
 
 

@@ -1,7 +1,5 @@
 """A false-alarm rate as a function of the threshold, estimated from weighted paths."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
@@ -9,13 +7,6 @@ from dsprt.common.arrays import Floats, Ints
 _POINTS = 2000
 _TOLERATED_EXCESS = 0.08
 """A threshold is placed so that the rate is within this share of its target, at two sigma."""
-
-
-class Estimate(NamedTuple):
-    threshold: float
-    rate: float
-    error: float
-    """The rate's standard error, as a share of it."""
 
 
 class Curves:
@@ -29,7 +20,6 @@ class Curves:
         self.paths = 0
         self._step = top / _POINTS
         self._changes = np.zeros((2, len(top), _POINTS + 1))
-        self._shared = np.zeros(2)
 
     def add(self, nodes: Ints | int, low: Floats, high: Floats, weights: Floats) -> None:
         step = self._step[nodes] * (1 - 1e-12)
@@ -43,14 +33,6 @@ class Curves:
         """Take in the paths of curves with the same tops."""
         self.paths += other.paths
         self._changes += other._changes
-        self._shared += other._shared
-
-    def add_shared(self, importance: Floats) -> None:
-        """Paths that share a pattern of faults are not independent, which adds to the error.
-
-        `importance` is how much each pattern contributes to the estimate.
-        """
-        self._shared += importance.sum(), importance @ importance
 
     def sums(self, node: int) -> tuple[Floats, Floats, Floats]:
         """The thresholds, with the sums of the weights and of their squares."""
@@ -80,15 +62,8 @@ class Curves:
             return float(grid[min(last + 1, _POINTS - 1)])
         return float(np.interp(-target, -safe[last : last + 2], grid[last : last + 2]))
 
-    def rough_threshold(self, node: int, target: float) -> float:
-        """Where the estimate itself falls to the target, with no margin for its error."""
-        grid, rates, _ = self._estimates(node)
-        return float(grid[min(np.flatnonzero(rates > target).max(initial=-1) + 1, _POINTS - 1)])
-
     def _estimates(self, node: int) -> tuple[Floats, Floats, Floats]:
         grid, sums, squares = self.sums(node)
         rates = sums / self.paths
         variances = (squares / self.paths - rates**2).clip(min=0) / self.paths
-        if self._shared[1]:
-            variances += rates**2 * self._shared[1] / self._shared[0] ** 2
         return grid, rates, np.sqrt(variances)

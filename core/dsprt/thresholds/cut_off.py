@@ -10,8 +10,9 @@ from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import listing
 from dsprt.experiment.preparation import Experiment
 from dsprt.experiment.worst_cases import worst_cases
-from dsprt.simulation.prediction import asymptotic_times, decided_shares
-from dsprt.thresholds.calibration import Estimates, error_rates
+from dsprt.simulation.prediction import decided_shares, usual_times
+from dsprt.thresholds.calibration import error_rates
+from dsprt.thresholds.estimates import Estimates
 from dsprt.thresholds.symmetry import class_means, is_symmetric
 from dsprt.trials.rules import H0, H1
 
@@ -67,19 +68,20 @@ def _given_shares(
     estimates = error_rates(experiment, a, b, wanted)
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = np.minimum(1, estimates.rates / shares)
-    estimates.rates = np.where(shares < _HARDLY_ANY / 2, np.nan, rates)
+    estimates.rates[:] = np.where(shares < _HARDLY_ANY / 2, np.nan, rates)
     return estimates
 
 
 def _shares(experiment: Experiment, a: Floats, b: Floats) -> Floats:
     """The share of trials in which each node decides: first under h1, and then under h0."""
     experiment = experiment.with_effective_faults()
-    usual = max(
-        asymptotic_times(experiment, a, H0).max(), asymptotic_times(experiment, b, H1).max()
-    )
-    if experiment.has_only_loss and 20 * (usual + 3) < experiment.scenario.test.max_slots:
+    usual = max(usual_times(experiment, a, H0).max(), usual_times(experiment, b, H1).max())
+    is_steady = experiment.has_only_loss and not experiment.is_interpreted
+    if is_steady and 20 * (usual + 3) < experiment.scenario.test.max_slots:
         return np.ones((2, len(a)))
-    is_mirrored = np.array_equal(a, b) and is_symmetric(experiment.laws)
+    is_mirrored = (
+        np.array_equal(a, b) and is_symmetric(experiment.laws) and not experiment.is_interpreted
+    )
     shares = [
         np.min(
             [decided_shares(case, (a, b), truth) for case in worst_cases(experiment, 1 - truth)], 0

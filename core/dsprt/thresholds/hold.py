@@ -5,7 +5,7 @@ from dsprt.experiment.preparation import Experiment
 from dsprt.incidents.hold import guessed_delay, hold_for, learned_hold
 from dsprt.models.any_change import AnyChange
 from dsprt.models.learned import Learned
-from dsprt.simulation.prediction import asymptotic_times
+from dsprt.simulation.prediction import asymptotic_times, usual_times
 from dsprt.trials.rules import H1
 
 
@@ -16,7 +16,8 @@ def hold_slots(experiment: Experiment, b: Floats) -> int:
     if len(steps) == len(experiment.models):
         return learned_hold(max(steps), experiment.scenario)
     if experiment.has_laws and not any(isinstance(of, AnyChange) for of in experiment.models):
-        delay = float(asymptotic_times(experiment, b, H1).max())
+        times = usual_times if experiment.scenario.test.rule == "cusum" else asymptotic_times
+        delay = float(times(experiment, b, H1).max())
     else:
         weight = max(model.weight for model in experiment.models)
         delay = guessed_delay(float(b.max()), weight, experiment.scenario)

@@ -1,4 +1,4 @@
-"""The false-alarm rate of one consensus node without loss, by a mixture of tilts.
+"""The false-alarm rate of one consensus node without faults, by a mixture of tilts.
 
 The statistic is linear in the LLRs: Z_t = the sum over u < t of c_u . s_{t-u}, with c_u the node's
 row of K W^{q(u+1)}. For each slot t at which the crossing may fall, tilt each sample by theta_t

@@ -16,7 +16,7 @@ from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import CALIBRATING, TRANSITIONS, derived_seed
 from dsprt.experiment.preparation import Experiment
-from dsprt.experiment.worst_cases import worst_cases
+from dsprt.experiment.worst_cases import margins, worst_cases
 from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
 from dsprt.limits import ENDLESS
@@ -24,7 +24,6 @@ from dsprt.simulation.block import BlockRunner
 from dsprt.simulation.setup import start_network, start_sampler
 from dsprt.thresholds.run_length import RunLengths
 from dsprt.thresholds.symmetry import class_means
-from dsprt.thresholds.trimmed import margins
 from dsprt.trials.rules import H0, H1
 
 _EXTRA_ALARMS = 0.05

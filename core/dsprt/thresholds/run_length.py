@@ -1,12 +1,14 @@
 """A CUSUM's mean run length under h0, as a function of its threshold.
 
 One simulation serves every threshold: each path's record heights say when it would first have
-alarmed at any of them. The run length is the time at risk over the number of alarms, which is
-right for paths that are cut short too, since run lengths are geometric but for their start.
-Beyond the last height that many paths reach, ln(run length) is continued in a straight line.
-"""
+alarmed at any of them. The run length is the time at risk over the number of alarms. That is right
+for paths that are cut short too, if the statistic keeps falling under h0, as a sum of LLRs does.
 
-import math
+A plug-in's statistic may forget, and then stops falling. Its lowest point still creeps down, so its
+alarms come ever faster. Its paths are therefore long enough for most of them to alarm.
+
+Beyond the heights that were seen, ln(run length) is continued in a straight line.
+"""
 
 import numpy as np
 
@@ -14,9 +16,7 @@ from dsprt.common import progress
 from dsprt.common.arrays import Floats
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import derived_seed
-from dsprt.errors import InputError
 from dsprt.experiment.preparation import Experiment
-from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.simulation.setup import block_size, start_network, start_sampler
 from dsprt.thresholds.curve import Curves
 from dsprt.trials.rules import H0
@@ -27,6 +27,11 @@ _MIN_PATHS, _MAX_PATHS = 400, 10_000
 _ENOUGH_ALARMS = 200
 _MIN_SLOTS, _MAX_SLOTS = 1000, 50_000
 _SLOPE_OVER_NATS = 1.5
+_PLAIN_PATHS, _ARRAY_PATHS, _PLUGIN_WORK = 250, 1200, 4e9
+_PLUGIN_RUN_LENGTHS, _MOST_PATHS_SHARE = 2.2, 0.8
+"""A plug-in's paths last so many run lengths. A height counts as seen if this share reach it."""
+_FLATTENING = 0.85
+"""A slope below this share of the one before is taken to go on falling, as that of a cube does."""
 
 
 class RunLengths:
@@ -44,8 +49,15 @@ class RunLengths:
         cells = experiment.slot_cost / (2 if experiment.faults else 1)
         most = _MAX_PATHS // max(model.cost for model in experiment.models)
         paths = int(np.clip(effort * _NODE_SLOTS / cells / self._slots, _MIN_PATHS, most))
-        if experiment.is_interpreted and not experiment.scheme.facts.wald_bound_holds:
-            paths = self._paths_to_see(arl)
+        self._may_forget = experiment.scheme.may_forget
+        self._enough: float = _ENOUGH_ALARMS
+        if self._may_forget:
+            paths = _ARRAY_PATHS if experiment.scheme.on_arrays else _PLAIN_PATHS
+            paths = int(np.clip(_PLUGIN_WORK / _MIN_SLOTS / experiment.slot_cost, 100, paths))
+            longest = np.clip(_PLUGIN_WORK / paths / experiment.slot_cost, _MIN_SLOTS, _MAX_SLOTS)
+            self._slots = int(min(_PLUGIN_RUN_LENGTHS * arl + 20, longest))
+            paths = max(paths, min(_MAX_PATHS, int(paths * _MIN_SLOTS / self._slots)))
+            self._enough = _MOST_PATHS_SHARE * paths
         self._seed = derived_seed(experiment.scenario.seed, purpose)
         blocks = np.array_split(np.arange(paths), max(2, -(-paths // self._block_size())))
         records = []
@@ -60,49 +72,41 @@ class RunLengths:
         self._spared.add(nodes, low, high, self._slots - slots)
         self._time = paths * self._slots
 
-    def _paths_to_see(self, arl: float) -> int:
-        """Nothing is known of how a plug-in's run length grows, so it is not extrapolated."""
-        experiment, alarms = self._experiment, 1.5 * _ENOUGH_ALARMS
-        if alarms * arl * experiment.slot_cost > MAX_SIMULATED_WORK:
-            longest = MAX_SIMULATED_WORK / alarms / experiment.slot_cost
-            raise InputError(
-                f"test.arl = {arl:,.0f} is too rare to see. The thresholds of "
-                f"{experiment.scenario.test.scheme} come from plain simulation, which here can see "
-                f"run lengths up to about {longest:,.0f}. Lower it, or give test.thresholds."
-            )
-        return max(_MIN_PATHS, math.ceil(alarms * arl / self._slots))
-
     def _block_size(self) -> int:
-        """These paths are long, so an interpreted scheme takes fewer at a time."""
+        """These paths are long, so a scheme without arrays takes fewer at a time."""
         size = block_size(self._experiment)
-        return max(1, size // 20) if self._experiment.is_interpreted else size
+        return max(1, size // 20) if self._experiment.is_node_by_node else size
 
     def run_length(self, node: int, b: float) -> float:
-        heights, log_lengths, _, slope = self._curve(node)
-        beyond = max(0.0, b - heights[-1]) * slope
+        heights, log_lengths, _ = self._curve(node)
+        beyond = max(0.0, b - heights[-1]) * _slopes(heights, log_lengths)[0]
         return float(np.exp(min(700, np.interp(b, heights, log_lengths) + beyond)))
 
     def threshold(self, node: int, arl: float) -> float:
         """The least b whose run length is at least `arl`, with a standard error to spare."""
-        heights, log_lengths, errors, slope = self._curve(node)
+        heights, log_lengths, errors = self._curve(node)
         short = np.log(arl) - (log_lengths - errors)
-        if short[-1] > 0:
-            # In theory the slope tends to 1. Taking a steeper one would give too low a threshold.
-            return float(heights[-1] + short[-1] / min(1.0, slope / (1 + 2 * errors[-1])))
-        return float(heights[np.flatnonzero(short > 0).max(initial=-1) + 1])
+        if short[-1] <= 0:
+            return float(heights[np.flatnonzero(short > 0).max(initial=-1) + 1])
+        slope, before = _slopes(heights, log_lengths)
+        rise = short[-1] / slope * (1 + 2 * errors[-1])
+        if not self._may_forget:  # In theory the slope tends to 1. A steeper one would not last.
+            return float(heights[-1] + max(rise, short[-1]))
+        is_flattening = slope < _FLATTENING * before
+        return float(
+            heights[-1] * np.exp(rise / heights[-1]) if is_flattening else heights[-1] + rise
+        )
 
     def reach(self, node: int) -> float:
         """The longest run length that was measured, and not extrapolated."""
         return float(np.exp(self._curve(node)[1][-1]))
 
-    def _curve(self, node: int) -> tuple[Floats, Floats, Floats, float]:
+    def _curve(self, node: int) -> tuple[Floats, Floats, Floats]:
         heights, alarms, _ = self._alarms.sums(node)
-        seen = max(1, int(np.count_nonzero(alarms >= _ENOUGH_ALARMS)))
+        seen = max(1, int(np.count_nonzero(alarms >= self._enough)))
         heights, alarms = heights[:seen], alarms[:seen].clip(min=1)
         log_lengths = np.log((self._time - self._spared.sums(node)[1][:seen]) / alarms)
-        start = max(0, int(np.searchsorted(log_lengths, log_lengths[-1] - _SLOPE_OVER_NATS)) - 1)
-        rise, run = log_lengths[-1] - log_lengths[start], heights[-1] - heights[start]
-        return heights, log_lengths, alarms**-0.5, float(rise / run) if rise > 0 else 1.0
+        return heights, log_lengths, alarms**-0.5
 
     def _records(self, trials: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each new record of a node's CUSUM: the node, both heights, and the slot."""
@@ -119,3 +123,11 @@ class RunLengths:
             found.append((where // len(trials), old, level[where], np.full(len(where), slot)))
             highest.ravel()[where] = level[where]
         return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def _slopes(heights: Floats, log_lengths: Floats) -> list[float]:
+    """Over the last stretch of the curve, and over the one before."""
+    marks = log_lengths[-1] - _SLOPE_OVER_NATS * np.arange(3)
+    places = [len(heights) - 1, *(np.searchsorted(log_lengths, marks[1:]) - 1).clip(min=0)]
+    rises, runs = -np.diff(log_lengths[places]), -np.diff(heights[places])
+    return [float(rise / run) if rise > 0 else 1.0 for rise, run in zip(rises, runs, strict=True)]

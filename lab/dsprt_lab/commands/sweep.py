@@ -9,9 +9,6 @@ import click
 
 from dsprt.common.extras import require
 from dsprt.errors import EXIT_FINISHED, EXIT_INTERRUPTED, InputError, printable
-from dsprt.experiment.preparation import prepare
-from dsprt.simulation.run import check_simulable
-from dsprt.thresholds.choice import check_method
 from dsprt_coordinator.storage.folders import folder_of, new_run_id
 from dsprt_lab.commands.options import (
     ScenarioArgs,
@@ -21,10 +18,9 @@ from dsprt_lab.commands.options import (
     workers_option,
 )
 from dsprt_lab.results.wording import number, rate_within
-from dsprt_lab.running.plans import check_live_size
-from dsprt_lab.sweeping import engines
 from dsprt_lab.sweeping.folder import SweepFolder
-from dsprt_lab.sweeping.grid import GridPoint, grid
+from dsprt_lab.sweeping.grid import GridPoint, grid, parse_axes
+from dsprt_lab.sweeping.running import Sweep
 from dsprt_lab.terminal.console import print_table, say, warn
 from dsprt_lab.terminal.progress import ProgressBar, working
 
@@ -54,37 +50,20 @@ def command(
 
     All points draw the same samples, unless the seed is varied.
     """
-    if scheduler and live:
-        raise InputError("--scheduler spreads simulations. Leave it out, or leave --live out.")
-    if scheduler:
-        require("dask", "--scheduler")
     with working("Checking every point"):
-        points = grid(args.file, args.settings, vary)
-        plugins: dict[str, str] = {}
-        for point in points:
-            try:
-                plugins |= _check(point, live)
-            except InputError as error:
-                raise InputError(f"At {point.name}: {error}") from None
-    sweep = SweepFolder(out or folder_of(new_run_id()), points, live, plugins)
-    todo = {n: point.scenario for n, point in enumerate(points) if n not in sweep.results}
-    if live:
-        results = engines.live(todo, sweep.new_run_folder)
-    elif scheduler:
-        results = engines.on_cluster(todo, scheduler, plugins)
-    else:
-        results = engines.simulated(todo, workers)
+        points = grid(args.file, args.settings, parse_axes(vary))
+        checked = Sweep(points, live, scheduler)
+    sweep = checked.open(out or folder_of(new_run_id()))
     interrupts = _note_interrupts()
     try:
         with (
             closing(sweep),
-            closing(results),
+            closing(checked.run(sweep, workers)) as saved,
             ProgressBar("Points", len(points)) as bar,
             bar.watching(),
         ):
             bar.show("Points", len(sweep.results), len(points))
-            for result in results:
-                sweep.save(*result)
+            for _ in saved:
                 if interrupts:
                     raise KeyboardInterrupt
                 bar.show("Points", len(sweep.results), len(points))
@@ -106,15 +85,6 @@ def _note_interrupts() -> list[int]:
     return numbers
 
 
-def _check(point: GridPoint, live: bool) -> dict[str, str]:
-    """Check that the point can be run, and return the digests of its plug-ins."""
-    check_method(experiment := prepare(point.scenario))
-    if not point.scenario.trials and experiment.rows is None:
-        raise InputError("With trials = 0 a point would never end. Set trials to 1 or more.")
-    (check_live_size if live else check_simulable)(experiment)
-    return experiment.plugins.digests
-
-
 def _finish(sweep: SweepFolder, points: list[GridPoint], as_json: bool) -> int:
     rows, keys = sweep.rows(), list(points[0].values)
     is_whole, warnings = len(rows) == len(points), _warnings(sweep, points)
@@ -134,7 +104,8 @@ def _finish(sweep: SweepFolder, points: list[GridPoint], as_json: bool) -> int:
         click.echo(json.dumps({"status": status, "out": str(sweep.folder), "points": rows}))
     else:
         is_cusum = all("run_length" in row for row in rows)
-        figures = ["detection delay", "run length"] if is_cusum else ["mean slots", "error rate"]
+        figures = ["mean slots", "error rate", "messages", "bytes"]
+        figures = ["detection delay", "run length"] if is_cusum else figures
         print_table([*keys, *figures], [_line(row, keys, is_cusum) for row in rows])
         warn(warnings)
         say(f"{len(rows):,} of {len(points):,} points are in {written}.")
@@ -160,10 +131,12 @@ def _warnings(sweep: SweepFolder, points: list[GridPoint]) -> list[str]:
 
 
 def _line(row: dict[str, Any], keys: list[str], is_cusum: bool) -> list[str]:
-    interval = row["error_rate_high"] and (row["error_rate_low"], row["error_rate_high"])
-    figures = number(row["mean_stopping_time"]), rate_within(row["error_rate"], interval)
+    name = "estimated_error_rate" if row["estimated_error_rate"] else "error_rate"
+    interval = row[f"{name}_high"] and (row[f"{name}_low"], row[f"{name}_high"])
+    figures = [number(row["mean_stopping_time"]), rate_within(row[name], interval)]
+    figures += [number(row["messages"], 1), number(row["bytes"], 0)]
     if is_cusum:
         length, least = row["run_length"], row["run_length_low"]
         bound = f"over {number(least, 0)}" if least else number(None)
-        figures = number(row["mean_detection_delay"]), number(length, 0) if length else bound
+        figures = [number(row["mean_detection_delay"]), number(length, 0) if length else bound]
     return [*(str(row[key]) for key in keys), *figures]

@@ -39,12 +39,20 @@ _SETTINGS: Any = {
 }
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it, even if pyplot has never been used there."""
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=130)
+        return image.getvalue()
+
+
 @contextmanager
 def drawing(width: float, height: float, font_size: float = 10) -> Iterator[Figure]:
     """Save the figure inside this block. Sizes are in inches."""
     with matplotlib.rc_context(_SETTINGS | {"font.size": font_size}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield Figure((width, height), layout="constrained")
+        yield _Figure((width, height), layout="constrained")
 
 
 def legend_entries(figure: Figure) -> dict[str, Any]:

@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from dsprt.common.arrays import Floats
 from dsprt.scenario import Scenario
+from dsprt.schemes import SCHEMES
 from dsprt_lab.figures.style import (
     GREY,
     INK,
-    PALETTE,
     drawing,
     legend_entries,
     log_axis,
     save_for_print,
 )
 from dsprt_lab.figures.sweep_axes import SweptKey, swept_key
-from dsprt_lab.sweeping.grid import GridPoint
+from dsprt_lab.figures.sweep_lines import SweepRow, column, line_style
+from dsprt_lab.figures.tradeoffs import draw_tradeoffs
+from dsprt_lab.sweeping.grid import RATE, GridPoint
 
-SweepRow = dict[str, Any]
 _MAX_NAMED_LINES = 24
-_MARKERS, _DASHES = "osDP<>X*", ["-", "--", "-.", ":"]
-"""Markers and dashes vary too, so that lines stay distinct in grey print."""
 _PAGE_WIDTH, _MAX_WORD_CHARS = 7.2, 30
 
 
@@ -37,15 +37,20 @@ class _Panel(NamedTuple):
     """A panel with targets is logarithmic. NaN is no target."""
 
 
-def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path) -> None:
-    """The numeric key with most values runs along x. Each setting of the others gets a line."""
-    keys = [swept_key(key, points) for key in points[0].values]
-    across = max(reversed(keys), key=_fitness_for_x)
+def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path) -> Figure:
+    """The numeric key with most values runs along x. Each setting of the others gets a line.
+
+    If the error rate is varied, a line joins the rates, and x is what they came to.
+    """
+    by_name = {name: swept_key(name, points) for name in points[0].values}
+    keys = list(by_name.values())
+    across = by_name.get(RATE) or max(reversed(keys), key=_fitness_for_x)
     others = [key for key in keys if key is not across and len(key.distinct) > 1]
     lines: dict[str, list[int]] = defaultdict(list)
     for point in range(len(points)):
         lines[", ".join(_setting(key, point) for key in others)].append(point)
     panels = _panels([point.scenario for point in points], rows)
+    panels = panels[:1] if RATE in by_name else panels
     columns = 2 if len(panels) == 4 else len(panels)
     is_crowded = len(lines) > _MAX_NAMED_LINES
     named = [label for label in lines if label and not is_crowded]
@@ -54,13 +59,12 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
     is_slanted = not across.numbers and len(across.distinct) * _longest(across) > 84 / columns
     height += is_slanted * 0.035 * _longest(across) * len(panels) / columns
     with drawing(_PAGE_WIDTH, height, font_size=8.5) as figure:
-        shape, gaps = (len(panels) // columns, columns), {"wspace": 0.06}
-        grid = figure.subplots(*shape, squeeze=False, gridspec_kw=gaps).ravel()
-        for letter, axes, panel in zip("abcd", grid, panels, strict=False):
-            _draw_panel(axes, panel, across, lines)
-            axes.set_title(f"({letter})", fontsize="medium")
-            for label in axes.get_xticklabels() if is_slanted else ():
-                label.set(rotation=30, horizontalalignment="right")
+        if RATE in by_name:
+            rates = across.numbers or []
+            in_order = {text: sorted(own, key=rates.__getitem__) for text, own in lines.items()}
+            draw_tradeoffs(figure, rows, in_order)
+        else:
+            _draw_panels(figure, panels, columns, across, lines, is_slanted)
         marks = legend_entries(figure)
         texts = [*named, *(text for text in marks if text not in lines)]
         figure.legend(
@@ -72,6 +76,24 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
             + " The lines are too many to name: see sweep.csv." * is_crowded,
         )
         save_for_print(figure, stem)
+    return figure
+
+
+def _draw_panels(
+    figure: Figure,
+    panels: list[_Panel],
+    columns: int,
+    across: SweptKey,
+    lines: dict[str, list[int]],
+    is_slanted: bool,
+) -> None:
+    shape, gaps = (len(panels) // columns, columns), {"wspace": 0.06}
+    grid = figure.subplots(*shape, squeeze=False, gridspec_kw=gaps).ravel()
+    for letter, axes, panel in zip("abcd", grid, panels, strict=False):
+        _draw_panel(axes, panel, across, lines)
+        axes.set_title(f"({letter})", fontsize="medium")
+        for label in axes.get_xticklabels() if is_slanted else ():
+            label.set(rotation=30, horizontalalignment="right")
 
 
 def _fitness_for_x(key: SweptKey) -> tuple[bool, bool, bool, int]:
@@ -88,27 +110,27 @@ def _setting(key: SweptKey, point: int) -> str:
 
 
 def _panels(scenarios: Sequence[Scenario], rows: Sequence[SweepRow]) -> list[_Panel]:
-    def column(name: str) -> Floats:
-        ends = ("", "_low", "_high")
-        return np.array([[row.get(name + end) for row in rows] for end in ends], dtype=float)
-
     targets = np.array([_target(scenario) for scenario in scenarios])
     is_cusum = np.array([scenario.test.rule == "cusum" for scenario in scenarios])
     if is_cusum.all():
         panels = [
-            _Panel("mean detection delay (slots)", column("mean_detection_delay")),
-            _Panel("slots between false alarms", column("run_length"), targets),
+            _Panel("mean detection delay (slots)", column(rows, "mean_detection_delay")),
+            _Panel("slots between false alarms", column(rows, "run_length"), targets),
         ]
     else:
+        estimated = column(rows, "estimated_error_rate")
+        rates = np.where(np.isnan(estimated), column(rows, "error_rate"), estimated)
         panels = [
-            _Panel("mean stopping time (slots)", column("mean_stopping_time")),
-            _Panel("error rate", column("error_rate"), np.where(is_cusum, np.nan, targets)),
+            _Panel("mean stopping time (slots)", column(rows, "mean_stopping_time")),
+            _Panel("error rate", rates, np.where(is_cusum, np.nan, targets)),
         ]
         # The other panels leave out the nodes that never decided, so these must be seen.
         if any(row["undecided"] for row in rows):
-            outcomes = sum(column(name)[0] for name in ("h0", "h1", "undecided"))
-            panels.append(_Panel("share of nodes undecided", column("undecided") / outcomes))
-    panels.append(_Panel("mean time to decide (s)", column("mean_decision_latency_s")))
+            outcomes = sum(column(rows, name)[0] for name in ("h0", "h1", "undecided"))
+            panels.append(_Panel("share of nodes undecided", column(rows, "undecided") / outcomes))
+        elif any(scenario.test.scheme not in SCHEMES for scenario in scenarios):
+            panels.append(_Panel("bytes sent by a node in a trial", column(rows, "bytes")))
+    panels.append(_Panel("mean time to decide (s)", column(rows, "mean_decision_latency_s")))
     return [panel for panel in panels if not np.isnan(panel.values).all()] or panels[:1]
 
 
@@ -132,12 +154,9 @@ def _draw_panel(axes: Axes, panel: _Panel, across: SweptKey, lines: dict[str, li
         line = sorted(points, key=lambda point: xs[point])
         # Words have no order, so their points stand side by side and are not joined.
         aside = 0.0 if across.numbers else 0.5 * (number - (len(lines) - 1) / 2) / len(lines)
-        style = {
-            "label": label,
-            "color": PALETTE[number % len(PALETTE)],
-            "marker": _MARKERS[(number + number // len(PALETTE)) % len(_MARKERS)],
-            "linestyle": _DASHES[number % len(_DASHES)] if across.numbers else "none",
-        }
+        style = line_style(number) | {"label": label}
+        if not across.numbers:
+            style["linestyle"] = "none"
         _draw_line(axes, xs[line] + aside, panel.values[:, line], panel.targets is not None, style)
         if panel.targets is not None:
             _draw_targets(axes, xs[line], panel.targets[line])

@@ -28,6 +28,7 @@ from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.launcher.child import CoordinatorConfig, NodeConfig, SinkConfig
 from dsprt_lab.launcher.placement import placements
 from dsprt_lab.launcher.supervisor import Daemon, Supervisor
+from dsprt_lab.running.classes import with_classes_named
 from dsprt_lab.running.plans import check_notify, live_plan
 from dsprt_lab.running.process import fill_standard_streams
 from dsprt_lab.web.listener import WebListener
@@ -148,7 +149,7 @@ class Launch:
 def run_scenario(scenario: Scenario, out: Path | None, trace: bool = False) -> Summary:
     """Run it live with the default options. Raises InputError, or RunError if the run fails."""
     fill_standard_streams()
-    experiment = prepare(scenario)
+    experiment = prepare(with_classes_named(scenario))
     summary = Launch(live_plan(experiment, trace), experiment.scenario, out, Options()).run()
     if summary.status == "failed":
         raise RunError(" ".join(summary.warnings[:1]))

@@ -1,5 +1,6 @@
 """A summary's main figures, as labelled lines and as a table."""
 
+import json
 import math
 
 from dsprt.experiment.plan import Plan
@@ -17,10 +18,8 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
         sent = f"{number(traffic.messages, 1)} messages and {number(traffic.bytes, 0)} bytes"
         span = "in all" if plan.scenario.is_monitor else "in a trial, up to its decision"
         lines.append(("Traffic", f"{sent} from each node {span}"))
-    if plan.plugins and plan.method == "calibrated":  # That takes long, so they are worth keeping.
-        a, b = (math.ceil(100 * max(x or 0.01 for x in side)) / 100 for side in (plan.a, plan.b))
-        flag = f"--set test.thresholds=[{a:g},{b:g}]"
-        lines.append(("Thresholds", f"calibrated. To skip that next time, add {flag}"))
+    if plan.plugins and plan.method == "calibrated" and not (plan.lone_weights and plan.faults):
+        lines.append(("Thresholds", f"calibrated. To skip that next time, add {_flag_for(plan)}"))
     if summary.mean_decision_latency_s:
         latency = duration(summary.mean_decision_latency_s)
         lines.append(("Decision latency", f"{latency} on average"))
@@ -33,6 +32,13 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
     for fault in summary.faults or ():
         lines.append(("Fault", f"{fault.description}: applied {fault.applied:,} time(s)"))
     return lines
+
+
+def _flag_for(plan: Plan) -> str:
+    """It gives every node the very same thresholds. cusum has no use for a."""
+    sides = [a or b for a, b in zip(plan.a, plan.b, strict=True)], plan.b
+    given = [side[0] if len(set(side)) == 1 else side for side in sides]
+    return "--set test.thresholds=" + json.dumps(given, separators=(",", ":"))
 
 
 def events_seen(events: EventSummary) -> str:

@@ -16,6 +16,11 @@ def number(value: float | None, decimals: int = 2) -> str:
     return f"{value:,.{decimals if abs(value) < 1000 else 0}f}"
 
 
+def threshold(value: float | None) -> str:
+    """A plug-in's may be on any scale."""
+    return f"{value:.4g}" if value and value < 1 else number(value)
+
+
 def rate(value: float | None) -> str:
     return DASH if value is None else f"{value:.3g}"
 
@@ -46,5 +51,9 @@ def headline(scenario: Scenario, nodes: int) -> str:
     if test.rule == "cusum":
         aim = f"cusum, arl = {test.arl:,.0f}"
     if not isinstance(test.thresholds, str):
-        aim = f"{test.rule}, thresholds {test.thresholds[0]:g} and {test.thresholds[1]:g}"
+        a, b = test.thresholds
+        is_shared = not (isinstance(a, list) or isinstance(b, list))
+        aim = f"{test.rule}, " + (
+            f"thresholds {a:g} and {b:g}" if is_shared else "each node's own thresholds"
+        )
     return f"{test.scheme} on {graph}: {nodes:,} node{'s' * (nodes > 1)}, q = {test.q}, {aim}"

@@ -2,15 +2,23 @@
 
 import time
 from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dsprt import __version__, simulate
+from dsprt import __version__
 from dsprt.errors import InputError, RunError
+from dsprt.experiment.plan import TRACE_NONE, Plan
 from dsprt.experiment.preparation import prepare
+from dsprt.planning.real_rate import real_error_rate
+from dsprt.planning.run_plan import make_plan
+from dsprt.results.summary import Summary
 from dsprt.scenario import Scenario, load
 from dsprt.scenario.loading import plain
+from dsprt.scenario.python_objects import given_class, with_objects
+from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.launcher.launch import run_scenario
+from dsprt_lab.running.simulation import simulate_plan
 from dsprt_lab.sweeping.folder import PointSummary
 
 PointSummaries = Generator[tuple[int, PointSummary], None, None]
@@ -22,15 +30,15 @@ _POLL_S = 0.1
 
 def simulated(scenarios: Mapping[int, Scenario], workers: int | None) -> PointSummaries:
     for number, scenario in scenarios.items():
-        yield number, simulate(scenario, workers=workers).to_dict()
+        yield number, _simulate(scenario, workers)
 
 
 def live(scenarios: Mapping[int, Scenario], folder_of: Callable[[int], Path]) -> PointSummaries:
     for number, scenario in scenarios.items():
         summary = run_scenario(load(scenario), folder_of(number))
-        if summary.status == "interrupted":
-            raise KeyboardInterrupt
-        yield number, summary.to_dict()
+        with StoredRun(str(summary.out)) as run:
+            plan = run.plan
+        yield number, _with_estimate(plan, summary)
 
 
 def on_cluster(
@@ -50,7 +58,7 @@ def on_cluster(
         pending = {
             number: client.submit(
                 simulate_on_worker,
-                plain(scenario.without_secrets()),
+                _Packed(with_objects(plain(scenario.without_secrets()))),
                 __version__,
                 plugins,
                 pure=False,
@@ -79,12 +87,29 @@ def on_cluster(
             ) from None
 
 
-def simulate_on_worker(
-    scenario: dict[str, Any], version: str, plugins: dict[str, str]
-) -> PointSummary:
+@dataclass
+class _Packed:
+    """Dask looks for tasks inside a dict, but passes an object on as it is."""
+
+    scenario: dict[str, Any]
+
+
+def simulate_on_worker(packed: _Packed, version: str, plugins: dict[str, str]) -> PointSummary:
     if version != __version__:
         raise InputError(f"A worker has dsprt {__version__}, not {version}. Install the same one.")
-    for name, digest in prepare(load(scenario), read_recordings=False).plugins.digests.items():
-        if digest != plugins.get(name):
+    scenario = load(packed.scenario)
+    for name, digest in prepare(scenario, read_recordings=False).plugins.digests.items():
+        if digest != plugins.get(name) and not given_class(name):
             raise InputError(f"A worker has another version of plug-in {name}. Give it this one.")
-    return simulate(scenario, workers=1).to_dict()
+    return _simulate(scenario, workers=1)
+
+
+def _simulate(scenario: Scenario, workers: int | None) -> PointSummary:
+    plan = make_plan(prepare(scenario), TRACE_NONE)
+    return _with_estimate(plan, simulate_plan(plan, workers=workers))
+
+
+def _with_estimate(plan: Plan, summary: Summary) -> PointSummary:
+    if summary.status == "interrupted":
+        raise KeyboardInterrupt
+    return summary.to_dict() | {"estimated_error_rate": real_error_rate(plan, summary)}

@@ -19,7 +19,7 @@ from dsprt_lab.results.export import escape_formula, write_csv
 from dsprt_lab.sweeping.grid import GridPoint
 
 PointSummary = dict[str, Any]
-"""A summary, as `--json` prints it."""
+"""A summary, as `--json` prints it, with `estimated_error_rate` and its interval."""
 
 _PLAIN = ("status", "nodes", "trials")
 _WITH_INTERVALS = ("error_rate", "mean_stopping_time")
@@ -96,6 +96,10 @@ class SweepFolder:
         row |= {key: figures.get(key) for key in (*rest, *(_LIVE if self._live else ()))}
         if "cusum" in result:
             row |= _run_length(result)
+        estimate = result.get("estimated_error_rate") or [None] * 3
+        for end, value in zip(("", "_low", "_high"), estimate, strict=True):
+            row[f"estimated_error_rate{end}"] = value
+        row |= result.get("traffic") or {"messages": None, "bytes": None}
         return row | {"warnings": " ".join(result["warnings"])}
 
     def _file(self, number: int) -> Path:

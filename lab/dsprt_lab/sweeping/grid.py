@@ -4,15 +4,17 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from itertools import product
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from dsprt.errors import InputError
 from dsprt.limits import MAX_SWEEP_POINTS
-from dsprt.scenario import Scenario, load
+from dsprt.scenario import Scenario, ScenarioLike, load
 from dsprt.scenario.overrides import parse_value
 from dsprt.scenario.writing import toml_value
 
+RATE = "rate"
+"""The axis that sets test.alpha and test.beta together."""
+_NAMED_TWICE = "--vary names one key twice. List all its values in one --vary."
 _SHORT_KEYS = {"topology": "network.topology"} | {
     name: f"test.{name}" for name in ("scheme", "q", "alpha", "beta")
 }
@@ -61,18 +63,33 @@ def parse_axis(text: str) -> tuple[str, list[Any]]:
     return key, [parse_value(part) for part in parts]
 
 
-def grid(file: Path | None, settings: Mapping[str, Any], varied: Sequence[str]) -> list[GridPoint]:
-    """The last axis varies fastest. Raises InputError."""
+def parse_axes(varied: Sequence[str]) -> dict[str, list[Any]]:
     axes = dict(map(parse_axis, varied))
-    keys = [full_key(key) for key in axes]
-    if len(set(keys)) < len(varied):
-        raise InputError("--vary names one key twice. List all its values in one --vary.")
+    if len(axes) < len(varied):
+        raise InputError(_NAMED_TWICE)
+    return axes
+
+
+def grid(
+    scenario: ScenarioLike, settings: Mapping[str, Any], axes: Mapping[str, Sequence[Any]]
+) -> list[GridPoint]:
+    """The last axis varies fastest. Raises InputError."""
+    keys = [key for name in axes for key in _keys_of(name)]
+    if len(set(keys)) < len(keys):
+        raise InputError(_NAMED_TWICE)
     if (size := math.prod(map(len, axes.values()))) > MAX_SWEEP_POINTS:
         raise InputError(f"The grid has {size:,} points, above the limit of {MAX_SWEEP_POINTS:,}.")
-    return [
-        GridPoint(
-            dict(zip(axes, values, strict=True)),
-            load(file, {**settings, **dict(zip(keys, values, strict=True))}),
-        )
-        for values in product(*axes.values())
-    ]
+    points = []
+    for combination in product(*axes.values()):
+        values = dict(zip(axes, combination, strict=True))
+        own = {key: value for name, value in values.items() for key in _keys_of(name)}
+        points.append(GridPoint(values, load(scenario, {**settings, **own})))
+        test = points[-1].scenario.test
+        if RATE in axes and (test.rule == "cusum" or not isinstance(test.thresholds, str)):
+            other = "test.arl" if test.rule == "cusum" else "test.thresholds, which are given"
+            raise InputError(f"Varying {RATE} would change nothing here. Vary {other}.")
+    return points
+
+
+def _keys_of(name: str) -> list[str]:
+    return ["test.alpha", "test.beta"] if name == RATE else [full_key(name)]

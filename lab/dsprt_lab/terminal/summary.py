@@ -13,7 +13,7 @@ from dsprt.scenario import Scenario
 from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
-from dsprt_lab.results.wording import DASH, headline, method, number, rate
+from dsprt_lab.results.wording import DASH, headline, method, number, rate, threshold
 from dsprt_lab.terminal.console import print_json, print_table, say, warn
 
 _INCIDENTS_SHOWN = 5
@@ -62,7 +62,13 @@ def show_design(design: Design, scenario: Scenario) -> None:
         f"{weights} weights. Thresholds: {method(design.chosen.thresholds)}."
     )
     rows = [
-        [node.id, number(node.a), number(node.b), *_figures(node, is_cusum), _asymptotes(node)]
+        [
+            node.id,
+            threshold(node.a),
+            threshold(node.b),
+            *_figures(node, is_cusum),
+            _asymptotes(node),
+        ]
         for node in design.nodes
     ]
     print_table(["node", "a", "b", *figures, "asymptotes"], rows)
@@ -92,6 +98,10 @@ def show_design(design: Design, scenario: Scenario) -> None:
     if design.chosen.t1_worst:
         say(_worst_case(design.chosen, scenario.test.tolerate or 0, is_cusum))
     say("A node raises an alarm at b." if is_cusum else "A node says h1 at b, and h0 at -a.")
+    intervals = [ends for node in design.nodes for ends in (node.alpha_ci, node.beta_ci) if ends]
+    if intervals:
+        widest = max(math.sqrt(high / low) for low, high in intervals) - 1
+        say(f"The nodes' rates are estimates, good to within {widest:.0%} (95% intervals).")
     say("Asymptotes are the paper's formula for the slots, which leaves the overshoot out.")
     say("* is this scenario's. The optimum is a fusion centre. Rates are the worst node's.")
     say("Bytes are what one link carries in one slot, both ways together.")

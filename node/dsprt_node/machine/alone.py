@@ -7,6 +7,8 @@ see a weak change, but it is never blind.
 import math
 from collections import deque
 
+import numpy as np
+
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.incidents.hold import guessed_delay, hold_for, learned_hold
 from dsprt.incidents.joining import iso_time
@@ -34,7 +36,7 @@ def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignme
         return None
     b = math.log(test.arl)
     if not isinstance(test.thresholds, str):  # A user who has asked for more evidence gets that.
-        b = max(b, test.thresholds[1])
+        b = max(b, float(np.max(test.thresholds[1])))
     model = plugins.hypotheses(sensor.model, period_s)
     delay = guessed_delay(b, model.weight, scenario)
     if model.has_law and not sensor.model.change:

@@ -1,0 +1,38 @@
+"""A run's real error rate, also where it is too rare to be counted."""
+
+import numpy as np
+
+from dsprt.experiment.plan import Plan
+from dsprt.experiment.preparation import experiment_of
+from dsprt.planning.run_plan import thresholds_of
+from dsprt.results.summary import Summary
+from dsprt.thresholds.calibration import rates_as_planned
+from dsprt.thresholds.estimates import Estimate, Estimates
+
+_WELL_COUNTED = 1.3
+"""A count serves if its interval's high end is less than this many times its low end."""
+
+
+def real_error_rate(plan: Plan, summary: Summary) -> tuple[float, float, float] | None:
+    """The share of all nodes' decisions that are wrong, and the ends of its 95% interval.
+
+    It can be estimated only for sensors that follow their models. Others' errors must be counted.
+    """
+    counted = None
+    if summary.error_rate and summary.error_rate_ci:
+        counted = summary.error_rate, *summary.error_rate_ci
+    test, decided = plan.scenario.test, summary.decisions["h0"] + summary.decisions["h1"]
+    if test.rule == "cusum" or test.change_at or not (plan.has_ideal_sensors and decided):
+        return counted
+    if counted and counted[2] < _WELL_COUNTED * counted[1]:
+        return counted
+    side = int(plan.scenario.truth == "h0")
+    found = rates_as_planned(experiment_of(plan).on_residuals(), *thresholds_of(plan), side)
+    is_known = found.rates[side] > 0
+    if not is_known.any():
+        return counted
+    rates, errors = found.rates[side, is_known], found.errors[side, is_known]
+    # The nodes' errors go together, so their standard errors add up.
+    mean = Estimate(0, rates.sum() * summary.trials / decided, np.average(errors, weights=rates))
+    low, high = Estimates([(mean, mean)]).intervals()[:, 0, 0].tolist()
+    return float(mean.rate), low, high

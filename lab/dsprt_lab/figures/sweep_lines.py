@@ -1,0 +1,27 @@
+"""What the panels of a sweep's figure share: a line's values, and its look."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dsprt.common.arrays import Floats
+from dsprt_lab.figures.style import PALETTE
+
+SweepRow = dict[str, Any]
+_MARKERS, _DASHES = "osDP<>X*", ["-", "--", "-.", ":"]
+
+
+def column(rows: Sequence[SweepRow], name: str) -> Floats:
+    """Three rows: each point's value, and the two ends of its interval. NaN is unknown."""
+    ends = ("", "_low", "_high")
+    return np.array([[row.get(name + end) for row in rows] for end in ends], dtype=float)
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """Markers and dashes vary too, so that lines stay distinct in grey print."""
+    return {
+        "color": PALETTE[number % len(PALETTE)],
+        "marker": _MARKERS[(number + number // len(PALETTE)) % len(_MARKERS)],
+        "linestyle": _DASHES[number % len(_DASHES)],
+    }
