@@ -37,6 +37,9 @@ from dsprt.schemes.lagged import LaggedTotals
 from dsprt.text.spelling import spelt_as
 from dsprt.trials.pacing import deadline_s
 
+_SUMS_IN_A_DRAW = 30
+"""How many totals NumPy adds up in the time that it takes to simulate one reading."""
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -104,7 +107,16 @@ class Experiment:
         cost = self.scheme.cost(self.wiring.links, self.has_network_faults)
         cost += (self._message_parts - 1) * 2 * len(self.wiring.links.edges)
         cost += sum(model.cost - 1 for model in self.models)
-        return max(cost, len(self.graph) ** 2) if self.tolerate else cost
+        size = len(self.graph)
+        cost += size**2 // _SUMS_IN_A_DRAW if self.slots_remembered > 1 else 0
+        return max(cost, size**2) if self.tolerate else cost
+
+    @cached_property
+    def slots_remembered(self) -> int:
+        """For how many slots the simulator keeps each sensor's totals, for nodes that lag."""
+        if self.has_network_faults or not self.scheme.lags:
+            return 1
+        return 1 + int(self.lags[np.isfinite(self.lags)].max())
 
     @cached_property
     def _message_parts(self) -> int:

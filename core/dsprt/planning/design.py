@@ -143,7 +143,10 @@ def _predictions(
     if columns["t1_asymptotic"].max() > test.max_slots / 3 and not experiment.scenario.is_monitor:
         warnings.append(f"Some trials will be undecided at test.max_slots = {test.max_slots:,}.")
     if np.isnan(columns["t1"]).all():
-        warnings.append("Trials are too long to simulate here, so only the asymptotes are given.")
+        warnings.append(
+            "The trials would take too long to simulate here, so the error rates and stopping "
+            "times are left out. Only the asymptotes are given."
+        )
         return columns | {"t0_asymptotic": usual_times(declared, a, H0)}
     if obstacle := worst_case_obstacle(declared):
         warnings.append(f"{obstacle} Only the delay with healthy sensors is given.")

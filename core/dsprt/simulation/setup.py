@@ -35,6 +35,7 @@ def block_size(experiment: Experiment) -> int:
     if experiment.scheme.on_arrays:
         return max(1, min(_ARRAY_TRIALS, _ARRAY_CELLS // (cells * in_flight)))
     most = _MAX_CELLS_PER_BLOCK // (cells * in_flight * experiment.wiring.q)
+    most = min(most, _MAX_CELLS_PER_BLOCK // (experiment.slots_remembered * len(experiment.graph)))
     is_plain = not (experiment.has_network_faults or experiment.tolerate)
     wanted = _CELLS_PER_BLOCK if is_plain else _CELLS_WITH_MESSAGES
     return max(1, min(wanted // (cells if experiment.tolerate else size), most))

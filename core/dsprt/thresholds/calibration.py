@@ -14,6 +14,8 @@ from dsprt.thresholds.symmetry import is_symmetric
 from dsprt.trials.pacing import EXCHANGE_SHARE
 
 _LEAST_SLOTS = 10_000
+_ROUGH_EFFORT = 0.1
+"""A mean over the nodes, on a logarithmic axis, needs far fewer paths than a threshold."""
 
 
 def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
@@ -50,7 +52,7 @@ def error_rates(
     wanted = np.ones(len(a), dtype=bool) if wanted is None else wanted
     symmetric = np.array_equal(a, b) and is_symmetric(experiment.laws)
     if _is_sum(experiment):
-        return sum_rates(experiment, a, b, symmetric)
+        return sum_rates(experiment, a, b, (0, 1)[symmetric:])
     if _is_plain_consensus(experiment):
         return consensus_rates(experiment, (a, b), wanted, symmetric)
     return measure_any(experiment, np.array([a, b]), wanted)
@@ -60,7 +62,9 @@ def rates_as_planned(experiment: Experiment, a: Floats, b: Floats, side: int) ->
     """The same for one side, with healthy sensors and with crashes as they really are."""
     experiment = experiment.with_effective_faults().with_thresholds(a, b)
     has_crash = any(fault.kind == "crash" for fault in experiment.faults)
-    if (_is_sum(experiment) and not has_crash) or _is_plain_consensus(experiment):
+    if _is_sum(experiment) and not has_crash:
+        return sum_rates(experiment, a, b, (side,), _ROUGH_EFFORT)
+    if _is_plain_consensus(experiment):
         return error_rates(experiment, a, b)
     if experiment.tolerate:
         experiment = replace(experiment, false_llrs=np.zeros((len(a), len(a))))

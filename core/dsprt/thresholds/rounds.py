@@ -32,6 +32,8 @@ _MAX_CELLS = 2**22
 _SETTLED, _NEAR, _MAX_FALSE_STARTS = 0.15, 0.4, 6
 """By what share a round's thresholds may be off for it to count, and for a full one to follow."""
 _WORTH_A_ROUND = 1.3
+_BUDGET_LEFT = 0.7
+"""After a full round has been thrown away."""
 _CHECKING_SLACK, _PLAIN_SLACK = 1.6, 1.5
 """So much rougher may a check be, and the figures of a scheme that has no arrays."""
 _LONGEST, _LEAST_SLOTS = 100, 10_000
@@ -116,6 +118,7 @@ class _Rounds:
             for question in questions:
                 done = sum(sample.plain_trials for sample in question.samples) // CHAIN_LENGTH
                 if is_false_start:
+                    budget *= _BUDGET_LEFT if done > 2 * few else 1
                     question.samples, question.chains = [], question.chains if move < _NEAR else few
                 else:
                     is_worth_it = question.chains > _WORTH_A_ROUND * done

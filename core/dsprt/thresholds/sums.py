@@ -6,6 +6,8 @@ paths simulated under h1 and weighted by exp(-statistic) at the crossing give th
 memory, so a crash is taken as a pause, which is what it looks like to the others.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
@@ -46,16 +48,16 @@ def calibrate_sums(experiment: Experiment, alpha: float, beta: float, symmetric:
     return Estimates(list(zip(*found, strict=True)))
 
 
-def sum_rates(experiment: Experiment, a: Floats, b: Floats, symmetric: bool) -> Estimates:
-    if not affords_sums(experiment, np.maximum(a, b)):
+def sum_rates(
+    experiment: Experiment, a: Floats, b: Floats, sides: Sequence[int], effort: float = 1.0
+) -> Estimates:
+    """A lone side stands for both. Rates that are too costly to find are NaN."""
+    if _FEWEST_PATHS * _work(experiment, np.maximum(a, b)) > MAX_SIMULATED_WORK:
         return Estimates.unknown(np.array([a, b]))
-    sides = [(experiment.mirrored(), b, a), (experiment, a, b)][symmetric:]
-    found = [_estimates(sum_curves(side, other, own, CHECKING), own) for side, other, own in sides]
+    found = []
+    for case, other, own in ([(experiment.mirrored(), b, a), (experiment, a, b)][n] for n in sides):
+        found.append(_estimates(sum_curves(case, other, own, CHECKING, effort), own))
     return Estimates(list(zip(found[0], found[-1], strict=True)))
-
-
-def affords_sums(experiment: Experiment, top: Floats) -> bool:
-    return _FEWEST_PATHS * _work(experiment, top) < MAX_SIMULATED_WORK
 
 
 def _estimates(curves: Curves, thresholds: Floats) -> list[Estimate]:
@@ -64,14 +66,15 @@ def _estimates(curves: Curves, thresholds: Floats) -> list[Estimate]:
 
 def _work(experiment: Experiment, top: Floats) -> float:
     slots = min(asymptotic_times(experiment, top, H1).max(), experiment.scenario.test.max_slots)
-    size = len(experiment.graph)
-    return float(slots + 5) * max(experiment.slot_cost, size * (1 + size / 30))
+    return float(slots + 5) * experiment.slot_cost
 
 
-def sum_curves(experiment: Experiment, a: Floats, top: Floats, purpose: int) -> Curves:
+def sum_curves(
+    experiment: Experiment, a: Floats, top: Floats, purpose: int, effort: float = 1.0
+) -> Curves:
     """Each node's rate of reaching any b up to `top` before -a. A check needs only the top."""
     experiment = experiment.with_faults(fault.as_pause() for fault in experiment.faults)
-    paths = int(np.clip(_SAMPLES / _work(experiment, top), _FEWEST_PATHS, _MOST_PATHS))
+    paths = max(_FEWEST_PATHS, int(effort * min(_SAMPLES / _work(experiment, top), _MOST_PATHS)))
     seed, curves = derived_seed(experiment.scenario.seed, purpose), Curves(top)
     least = top * (0.999 if purpose == CHECKING else 0)
 
