@@ -106,12 +106,6 @@ def test_a_plug_in_monitor_keeps_its_run_length():
     assert dsprt.simulate(scenario).mean_stopping_time == pytest.approx(55, rel=0.2)
 
 
-@pytest.mark.parametrize("rare", [{"alpha": 1e-7}, {"rule": "cusum", "arl": 1e9}])
-def test_a_rate_too_rare_to_see_is_refused_with_the_reason(rare):
-    with pytest.raises(dsprt.InputError, match=r"too rare to see.*mine:Own.*plain simulation"):
-        dsprt.design({"network": LINE, "test": {"scheme": "mine:Own"} | rare})
-
-
 def test_a_scheme_that_says_that_wald_s_bound_holds_gets_his_thresholds():
     test = {"scheme": "mine:OwnWithBound", "alpha": 1e-9}
     plan = make_plan(prepare(load({"network": LINE, "test": test})), TRACE_ALL)

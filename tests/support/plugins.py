@@ -102,6 +102,42 @@ class ArrayAveraging(Averaging, dsprt.ArrayScheme):
         self.x = self.x + sum(self.node.weights[j] * gap for j, gap in gaps.items())
 
 
+class Unfair(ArrayAveraging):
+    """It tells apart nodes that have like places."""
+
+    def statistic(self):
+        return super().statistic() * (1.1 if self.node.index == 1 else 1)
+
+
+class Lopsided(ArrayAveraging):
+    """It tells the hypotheses apart, but only far from 0."""
+
+    def statistic(self):
+        return np.where((value := super().statistic()) < -4, 2 * value + 4, value)
+
+
+class Cubed(ArrayAveraging):
+    def statistic(self):
+        return super().statistic() ** 3
+
+
+class Bounded(ArrayAveraging):
+    def statistic(self):
+        return np.clip(super().statistic(), -2, 2)
+
+
+class Noisy(ArrayAveraging):
+    """Its own random numbers make most of its errors."""
+
+    def statistic(self):
+        return super().statistic() + 2 * self.node.random.normal()
+
+
+class PlainNoisy(Averaging):
+    def statistic(self):
+        return super().statistic() + 2 * self.node.random.gauss()
+
+
 class Own(dsprt.Scheme):
     """A node's own sum, times `gain`. It can be made to fail."""
 

@@ -123,6 +123,11 @@ class _Rounds:
                 else:
                     is_worth_it = question.chains > _WORTH_A_ROUND * done
                     question.chains = question.chains - done if is_worth_it else 0
+        if any(targets) and np.isnan(found.rates[:, self._wanted]).any():
+            # No trial got as high as some threshold. This refuses it if right decisions cannot.
+            for question in questions:
+                question.chains = _FEWEST_CHAINS
+            self._draw(questions, used, derived_seed(experiment.scenario.seed, self._purpose, 0))
         return found
 
     def chains_within(self, work: float, thresholds: Floats) -> float:
