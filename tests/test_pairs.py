@@ -3,6 +3,7 @@
 A new feature gets a line in FEATURES. If it cannot go with another, it gets one in REFUSED too.
 """
 
+import shutil
 from itertools import combinations
 from pathlib import Path
 
@@ -34,7 +35,7 @@ BASE = {
 REPLAY = {"source": {"kind": "replay", "path": "data.csv"}}
 TIMED = {"kind": "replay", "path": "long.csv", "time": "t", "sensor_column": "id"}
 LEARNED = {"model.family": "learned", "model.learn": 50, "test.arl": 20, "test.thresholds": [1, 1]}
-PLUG_IN = "quantised:Quantised"
+PLUG_IN, SILENT = "quantised:Quantised", "triggered:Triggered"
 DAILY = """
 import dsprt
 
@@ -54,6 +55,7 @@ def fault(kind, **keys):
 FEATURES = {
     **{name: {"test.scheme": name} for name in ("ca", "tree", "local", "central")},
     "plug-in": {"test.scheme": PLUG_IN},
+    "silent plug-in": {"test.scheme": SILENT},
     "sprt": {"test.rule": "sprt"},
     "cusum": {"test.rule": "cusum"},
     "monitor": {"test.rule": "cusum", "trials": 0, "test.hold": 4} | REPLAY,
@@ -85,7 +87,7 @@ FEATURES = {
 REFUSED = {
     **{
         (scheme, tolerating): "needs each sensor's own total"
-        for scheme in ("ca", "tree", "plug-in")
+        for scheme in ("ca", "tree", "plug-in", "silent plug-in")
         for tolerating in ("tolerate", "tolerating monitor")
     },
     ("sprt", "any change"): "has no h1 to decide for",
@@ -154,7 +156,7 @@ def check_levels(llrs, levels, links, settings):
     scheme, faults = settings["test.scheme"], settings["faults"]
     kinds = {fault["kind"] for fault in faults}
     is_split = kinds & {"cut", "partition", *plain.STOPS}
-    if scheme == PLUG_IN or kinds & {"loss", "delay"} or (scheme in ("ca", "tree") and is_split):
+    if ":" in scheme or kinds & {"loss", "delay"} or (scheme in ("ca", "tree") and is_split):
         return
     if scheme == "ca":
         totals = oracle.ca(links, llrs, 1)[..., None]
@@ -177,7 +179,8 @@ def test_a_pair_of_features(pair):
     )
     Path("long.csv").write_text("\n".join(["t,id,value", *lines]))
     Path("timed.py").write_text(DAILY)
-    Path("quantised.py").write_text((cli.ROOT / "examples/quantised/quantised.py").read_text())
+    for example in ("quantised", "triggered"):
+        shutil.copy(cli.ROOT / f"examples/{example}/{example}.py", ".")
     settings = settings_of(pair)
     restarts = settings.pop("restarts", [])
     if reason := REFUSED.get(pair):

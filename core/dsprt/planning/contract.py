@@ -25,6 +25,10 @@ _SHARED_STATE = (
     "Keep all state in the object, not in its class or module, and take random numbers only from "
     "self.node.random in a scheme, or from draw's argument in a model."
 )
+_ACROSS_TRIALS = " In an ArrayScheme, never reduce over the trials, as np.mean and np.max do."
+_OTHER_STATE = "Keep each trial's state in arrays that are the object's attributes, or inside them."
+_MANY_TRIALS = 1600
+"""Enough for the simulator to narrow an ArrayScheme's arrays, once most of them have ended."""
 
 Check = tuple[str, Callable[[], str]]
 """What should hold, and a function that returns what is wrong, if anything is."""
@@ -104,9 +108,21 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
         ],
     }
 
+    lossy = fault_free.with_faults(trouble["lost messages"])
+
     def is_alike() -> str:
         together, alone = _paths(fault_free, H1, [1, 2, 3]), _paths(fault_free, H1, [2])
-        return "" if np.array_equal(together[..., 1:2], alone) else _SHARED_STATE
+        return "" if _is_close(together[..., 1:2], alone) else _SHARED_STATE + _ACROSS_TRIALS
+
+    def is_alike_as_trials_end() -> str:
+        trials = list(range(_MANY_TRIALS))
+        whole, ending = (_paths(lossy, H1, trials, kept) for kept in (None, _MANY_TRIALS // 4))
+        return "" if _is_close(whole[..., -_MANY_TRIALS // 4 :], ending) else _OTHER_STATE
+
+    def is_alike_live() -> str:
+        live = replace(lossy, scheme=replace(lossy.scheme, on_arrays=None))
+        paths = (_paths(of, H1, [1, 2, 3]) for of in (lossy, live))
+        return "" if _is_close(*paths) else _SHARED_STATE + _ACROSS_TRIALS
 
     def follows(faults: list[Fault]) -> str:
         under = [
@@ -125,6 +141,9 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
         return f"{seen} Set wald_bound_holds = False."
 
     yield "gives the same statistics for one trial as for many", is_alike
+    if experiment.scheme.on_arrays:
+        yield "gives the same statistics in a live node", is_alike_live
+        yield "gives the same statistics when other trials have ended", is_alike_as_trials_end
     yield "has a statistic that rises under h1 and falls under h0", partial(follows, [])
     for what, faults in trouble.items():
         yield f"still follows the evidence with {what}", partial(follows, faults)
@@ -136,10 +155,20 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
         )
 
 
-def _paths(experiment: Experiment, truth: int, trials: list[int]) -> Floats:
-    """The statistics, as [slot, node, trial]."""
-    numbers = np.array(trials)
+def _is_close(one: Floats, other: Floats) -> bool:
+    """NumPy may round differently in a long array and in a short one."""
+    return bool(np.abs(one - other).max() <= 1e-12 * np.abs(one).max())
+
+
+def _paths(
+    experiment: Experiment, truth: int, trials: list[int], kept: int | None = None
+) -> Floats:
+    """The statistics, as [slot, node, trial]. All but the last `kept` trials end early."""
+    numbers, paths = np.array(trials), []
     sampler, network = start_sampler(experiment, 0, numbers), start_network(experiment, 0, numbers)
-    return np.array(
-        [network.step(sampler.llrs(slot, truth), slot) for slot in range(1, _SLOTS + 1)]
-    )
+    for slot in range(1, _SLOTS + 1):
+        paths.append(network.step(sampler.llrs(slot, truth), slot)[:, -(kept or len(trials)) :])
+        if kept and slot == _SLOTS // 3:
+            sampler.keep(np.arange(len(trials))[-kept:])
+            network.keep(np.arange(len(trials))[-kept:])
+    return np.array(paths)
