@@ -50,7 +50,7 @@ def test_a_sweep_resumes_and_each_row_is_its_own_simulation():
     + [("unfinished", b"")],
 )
 def test_a_point_whose_file_is_damaged_is_worked_out_again(name, content):
-    points = grid(None, {"trials": 5}, ["scheme=sd,local,tree"])
+    points = grid(None, {"trials": 5}, {"scheme": ["sd", "local", "tree"]})
     result = dsprt.simulate(points[0].scenario).to_dict()
     with closing(SweepFolder(Path("grid"), points, False, {})) as folder:
         folder.save(0, result)

@@ -17,7 +17,7 @@ from dsprt_lab.commands.options import (
     scenario_options,
     workers_option,
 )
-from dsprt_lab.results.wording import number, rate_within
+from dsprt_lab.results.wording import number, rate, rate_within
 from dsprt_lab.sweeping.folder import SweepFolder
 from dsprt_lab.sweeping.grid import GridPoint, grid, parse_axes
 from dsprt_lab.sweeping.running import Sweep
@@ -104,7 +104,7 @@ def _finish(sweep: SweepFolder, points: list[GridPoint], as_json: bool) -> int:
         click.echo(json.dumps({"status": status, "out": str(sweep.folder), "points": rows}))
     else:
         is_cusum = all("run_length" in row for row in rows)
-        figures = ["mean slots", "error rate", "messages", "bytes"]
+        figures = ["mean slots", "error rate", "estimate", "messages", "bytes"]
         figures = ["detection delay", "run length"] if is_cusum else figures
         print_table([*keys, *figures], [_line(row, keys, is_cusum) for row in rows])
         warn(warnings)
@@ -131,10 +131,13 @@ def _warnings(sweep: SweepFolder, points: list[GridPoint]) -> list[str]:
 
 
 def _line(row: dict[str, Any], keys: list[str], is_cusum: bool) -> list[str]:
-    name = "estimated_error_rate" if row["estimated_error_rate"] else "error_rate"
-    interval = row[f"{name}_high"] and (row[f"{name}_low"], row[f"{name}_high"])
-    figures = [number(row["mean_stopping_time"]), rate_within(row[name], interval)]
-    figures += [number(row["messages"], 1), number(row["bytes"], 0)]
+    interval = row["error_rate_high"] and (row["error_rate_low"], row["error_rate_high"])
+    figures = [number(row["mean_stopping_time"]), rate_within(row["error_rate"], interval)]
+    figures += [
+        rate(row["estimated_error_rate"]),
+        number(row["messages"], 1),
+        number(row["bytes"], 0),
+    ]
     if is_cusum:
         length, least = row["run_length"], row["run_length_low"]
         bound = f"over {number(least, 0)}" if least else number(None)

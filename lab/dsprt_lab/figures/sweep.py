@@ -118,11 +118,9 @@ def _panels(scenarios: Sequence[Scenario], rows: Sequence[SweepRow]) -> list[_Pa
             _Panel("slots between false alarms", column(rows, "run_length"), targets),
         ]
     else:
-        estimated = column(rows, "estimated_error_rate")
-        rates = np.where(np.isnan(estimated), column(rows, "error_rate"), estimated)
         panels = [
             _Panel("mean stopping time (slots)", column(rows, "mean_stopping_time")),
-            _Panel("error rate", rates, np.where(is_cusum, np.nan, targets)),
+            _Panel("error rate", column(rows, "error_rate"), np.where(is_cusum, np.nan, targets)),
         ]
         # The other panels leave out the nodes that never decided, so these must be seen.
         if any(row["undecided"] for row in rows):
