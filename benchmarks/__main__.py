@@ -13,6 +13,7 @@ import psutil
 
 from benchmarks.commands import design, faulty_replay, long_table, recording, simulator
 from benchmarks.learning import learned_memory, learned_replay
+from benchmarks.plugins import array_memory, array_scheme
 from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours, placed_floor
 from benchmarks.turns import in_turn, ratio
 
@@ -109,10 +110,8 @@ def replay(rounds: int) -> None:
 
 
 _LIVE = speed, scale, memory, paced, costs, replay, learned_memory
-PARTS = {
-    part.__name__: part
-    for part in (*_LIVE, simulator, recording, long_table, faulty_replay, learned_replay, design)
-}
+_SIMULATED = simulator, recording, long_table, faulty_replay, learned_replay, design
+PARTS = {part.__name__: part for part in (*_LIVE, *_SIMULATED, array_scheme, array_memory)}
 
 
 @click.command()

@@ -21,7 +21,7 @@ generator, block = numpy.random.default_rng(0), numpy.empty(2**16)
 for _ in range({samples} // len(block)):
     generator.standard_normal(out=block)
 """
-_PEAK_MEMORY = """
+PEAK_MEMORY = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000)
@@ -151,7 +151,7 @@ def _write_rows(path: Path, rows: int) -> None:
 
 
 def _peak(command: list[str]) -> float:
-    return float(subprocess.check_output([sys.executable, "-c", _PEAK_MEMORY, *command]))
+    return float(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY, *command]))
 
 
 def design(rounds: int) -> None:
