@@ -39,7 +39,11 @@ def test_the_experiment():
 def test_the_own_method():
     assert "Warning" not in follow("own-method.md")
     assert len(cli.records("own-live")) == 600
-    assert column("own-sweep", "error_rate") == pytest.approx([0.05] * 3, abs=0.015)
+    assert column("own-sweep", "error_rate")[::4] == pytest.approx([0.05] * 3, abs=0.015)
+    estimates = column("own-sweep", "estimated_error_rate")
+    assert estimates == pytest.approx(column("own-sweep", "rate"), rel=0.5)
+    figure = Path("own-sweep/sweep.svg").read_text()
+    assert all(text in figure for text in ("real error rate", "bytes per node", "10⁻⁶", "Quiet"))
 
 
 @pytest.mark.slow
