@@ -9,12 +9,18 @@ import pytest
 
 import dsprt
 import dsprt_lab
+from dsprt.experiment.preparation import prepare
 from dsprt.health.comparison import Comparison
 from dsprt.health.own_readings import SensorWatch
 from dsprt.models import TwoLaws
 from dsprt.models.bernoulli import Bernoulli
 from dsprt.models.gaussian import Gaussian
+from dsprt.planning.run_plan import make_plan
+from dsprt.scenario import load
 from dsprt.sensing.conversion import Converter, Sensing
+from dsprt.wire.control import Tick
+from dsprt.wire.records import Windows
+from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_node.sources.command import HangDetector
 from support import cli
@@ -198,6 +204,15 @@ def test_a_recording_s_troubles_are_the_same_live_and_simulated():
         "node 0 was silent from slot 101, and recovered in slot 301"
         in Path("run/report.html").read_text()
     )
+
+
+def test_a_run_s_last_windows_are_compared_even_if_they_come_one_by_one():
+    plan = make_plan(prepare(load(None, {"network.topology": "ring:4", "test.scheme": "sd"})), None)
+    gatherer, ending, named = WindowGatherer(plan, False), Tick(trial=1, ending="complete"), []
+    for node, total in enumerate([-9.0, 9.0, -9.0]):  # The fourth node's never come.
+        gatherer.add(Windows(node, [(window, total) for window in range(12)]), 0.0)
+        named += gatherer.take_changes(ending, 0.1, is_end=node == 2)
+    assert [(change.node, change.trouble) for change in named] == [(1, "at odds")]
 
 
 def test_each_outage_of_a_real_sensor_is_told_while_the_run_goes_on():

@@ -23,10 +23,11 @@ class WindowGatherer:
             if window > self._compared:
                 self._waiting.setdefault(window, (now_s, {}))[1][windows.node] = total
 
-    def take_changes(self, tick: Tick, now_s: float) -> list[HealthChange]:
+    def take_changes(self, tick: Tick, now_s: float, is_end: bool) -> list[HealthChange]:
+        """Nodes send their last windows after the tick that ends the run, so `is_end` is later."""
         for window in sorted(self._waiting):
             since_s, sums = self._waiting[window]
-            if len(sums) < self._size and now_s - since_s < _PATIENCE_S and not tick.ending:
+            if len(sums) < self._size and now_s - since_s < _PATIENCE_S and not is_end:
                 break
             self._comparison.add(window, self._waiting.pop(window)[1])
             self._compared = window

@@ -40,7 +40,7 @@ from dsprt.wire.control import (
 )
 from dsprt.wire.membership import Membership
 from dsprt.wire.parties import node_holder
-from dsprt.wire.records import Counters, End, Event, Outcome, Sample, Windows
+from dsprt.wire.records import Counters, End, Event, Outcome, Record, Sample, Windows
 from dsprt_coordinator.sink.deferral import DeferredRecords
 from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.orders import Order, Storable
@@ -238,7 +238,7 @@ class Sink:
     def _commit(self, now_s: float) -> None:
         pending, self._pending, self._commit_s = self._pending, {}, now_s + _COMMIT_EVERY_S
         records = [record for batch in pending.values() for record in batch.records]
-        self._compare_sensors([record for record in records if isinstance(record, Windows)], now_s)
+        self._compare_sensors(records, now_s)
         records = [record for record in records if not isinstance(record, Windows)]
         try:
             self._store([*self._own, *records], now_s)
@@ -280,12 +280,14 @@ class Sink:
             self.log.append(text)
             self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
 
-    def _compare_sensors(self, received: list[Windows], now_s: float) -> None:
+    def _compare_sensors(self, received: list[Record], now_s: float) -> None:
         if not (self._windows and self.plan):
             return
-        for windows in received:
-            self._windows.add(windows, now_s)
-        for change in self._windows.take_changes(self.tick, now_s):
+        for record in received:
+            if isinstance(record, Windows):
+                self._windows.add(record, now_s)
+        is_end = any(isinstance(record, End) for record in received)
+        for change in self._windows.take_changes(self.tick, now_s, is_end):
             self._own.append(change)
             self.log.append(log_line(change, self.plan.graph.ids[change.node]))
 

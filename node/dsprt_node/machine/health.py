@@ -47,9 +47,13 @@ class HealthReporter:
             self._sums.add(row, llr)
 
     def send_windows(self, has_backlog: bool) -> None:
-        """They are of use only while they are fresh, so none are kept for a sink that is away."""
+        """They are of use only while they are fresh, so none are kept for a sink that is away.
+
+        An unpaced node can outrun a sink that is there, so its backlog shows nothing.
+        """
+        is_away = has_backlog and self._assignment.period_s > 0
         finished, self._sums.finished = self._sums.finished, []
-        if finished and self._sink_stores_health and not has_backlog:
+        if finished and self._sink_stores_health and not is_away:
             self._outbox.add(Windows(self._assignment.node, finished[-_MAX_WINDOWS:]))
 
     def _on_change(self, trouble: Trouble, began: bool, row: int) -> None:
