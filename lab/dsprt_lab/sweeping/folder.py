@@ -47,8 +47,13 @@ class SweepFolder:
             for file in (folder / "points").glob("*.json"):
                 file.rename(file.with_suffix(".old"))  # They may be another sweep's.
             _replace(marker, digest)
-        saved = {number: self._saved(number) for number in range(len(points))}
-        self.results = {number: result for number, result in saved.items() if result}
+        self.results: dict[int, PointSummary] = {}
+        self._add_saved()
+
+    def _add_saved(self) -> None:
+        for number in range(len(self._points)):
+            if number not in self.results and (result := self._saved(number)):
+                self.results[number] = result
 
     def _saved(self, number: int) -> PointSummary | None:
         """None if the point is not done, or its file is damaged. It is then worked out again."""
@@ -74,6 +79,7 @@ class SweepFolder:
 
     def close(self) -> None:
         """Write the table of what is done so far."""
+        self._add_saved()  # An interrupt may have come in the middle of `save`.
         rows, text = self.rows(), io.StringIO()
         columns = list(dict.fromkeys(key for row in rows for key in row))
         cells: list[list[Any]] = [
