@@ -3,6 +3,7 @@
 import re
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from jupyter_client.manager import start_new_kernel
 
 import dsprt
 import dsprt_lab
+from dsprt.scenario.python_objects import frame_file
 from support import cli
 from support.exact import SHIFT, exact_alpha
 from support.manual import DOCS, blocks
@@ -187,3 +189,10 @@ def test_a_data_frame_is_a_recording(frame, keys):
     assert trace["llr"] == pytest.approx(
         np.nan_to_num(SHIFT * (READINGS - SHIFT / 2)).ravel(), abs=1e-12
     )
+
+
+def test_data_frames_that_are_loaded_in_several_threads_stay_apart():
+    frames = [pd.DataFrame({"x": np.full(2000, number)}) for number in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        files = list(pool.map(frame_file, frames))
+    assert all(pd.read_csv(file).equals(of) for file, of in zip(files, frames, strict=True))

@@ -5,6 +5,7 @@ long as this process, so that it is read by the same rules as any recording.
 """
 
 import os
+import threading
 import zlib
 from functools import cache
 from pathlib import Path
@@ -14,6 +15,7 @@ from dsprt.errors import InputError
 
 _objects: dict[str, Any] = {}
 """By the text that stands for each."""
+_writing = threading.Lock()
 
 
 def class_name(code: type) -> str:
@@ -38,9 +40,10 @@ def frame_file(frame: Any) -> str:
         raise InputError("A DataFrame's columns must have one level of names. Join the levels.")
     if frame.index.dtype.kind == "M" and not frame.index.name and "time" not in frame.columns:
         frame = frame.rename_axis("time")
-    folder = Path(_temporary_folder().name)
-    frame.to_csv(folder / "new", index=any(frame.index.names), na_rep="NaN", encoding="utf-8")
-    file = (folder / "new").replace(folder / f"DataFrame-{_digest(folder / 'new')}.csv")
+    with _writing:  # A Dask worker loads scenarios in several threads.
+        folder = Path(_temporary_folder().name)
+        frame.to_csv(folder / "new", index=any(frame.index.names), na_rep="NaN", encoding="utf-8")
+        file = (folder / "new").replace(folder / f"DataFrame-{_digest(folder / 'new')}.csv")
     _objects[str(file)] = frame
     return str(file)
 
