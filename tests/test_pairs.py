@@ -35,6 +35,9 @@ BASE = {
 REPLAY = {"source": {"kind": "replay", "path": "data.csv"}}
 TIMED = {"kind": "replay", "path": "long.csv", "time": "t", "sensor_column": "id"}
 LEARNED = {"model.family": "learned", "model.learn": 50, "test.arl": 20, "test.thresholds": [1, 1]}
+ONE_WAY = {
+    "links": [[0, 1], [1, 2], [2, 3], [3, 4], [4, 0], [1, 0], [2, 1], [3, 2], [4, 3], [1, 3]]
+}
 PLUG_IN, SILENT = "quantised:Quantised", "triggered:Triggered"
 DAILY = """
 import dsprt
@@ -70,6 +73,10 @@ FEATURES = {
     "partition": fault("partition", nodes=[0, 1], slots=[3, 7]),
     "crash": fault("crash", nodes=[1], slots=[5, 7]),
     "pause": fault("pause", nodes=[2], slots=[4, 6]),
+    "corrupt": fault("corrupt", nodes=[0, 3], value=-0.2, sd=0.3, slots=[2, 12]),
+    "trace": {"network.trace": "links.csv", "clock.unpaced_period": 0.5},
+    "one way": {"network.directed": True, "network.topology": ONE_WAY},
+    "moving": {"network.topology": f"geometric:{SIZE},0.5", "network.speed": 0.1},
     "stuck": fault("stuck", nodes=[1], value=-3, slots=[2, 9]),
     "bias": fault("bias", nodes=[2], value=1, slots=[3, 30]),
     "drift": fault("drift", nodes=[3], value=0.1, slots=[2, 20]),
@@ -90,6 +97,7 @@ REFUSED = {
         for scheme in ("ca", "tree", "plug-in", "silent plug-in")
         for tolerating in ("tolerate", "tolerating monitor")
     },
+    ("tree", "moving"): "cannot follow a graph that changes",
     ("sprt", "any change"): "has no h1 to decide for",
     ("ar", "learned"): "is for the gaussian family",
     ("any change", "learned"): "has no built-in law",
@@ -97,6 +105,7 @@ REFUSED = {
     ("any change", "context"): "has no built-in law",
 }
 EXCLUSIVE = ("test.scheme", "test.rule", "model.family")
+NETWORKS = {"trace", "one way", "moving"}
 MONITORS = [
     ("tolerating monitor", "learned"),
     ("tolerating monitor", "limits"),
@@ -107,6 +116,7 @@ PAIRS = [
     for one, other in combinations(FEATURES, 2)
     if not any(key in FEATURES[one] and key in FEATURES[other] for key in EXCLUSIVE)
     or (one, other) in MONITORS
+    if not {one, other} <= NETWORKS
 ]
 
 
@@ -156,7 +166,10 @@ def check_levels(llrs, levels, links, settings):
     scheme, faults = settings["test.scheme"], settings["faults"]
     kinds = {fault["kind"] for fault in faults}
     is_split = kinds & {"cut", "partition", *plain.STOPS}
-    if ":" in scheme or kinds & {"loss", "delay"} or (scheme in ("ca", "tree") and is_split):
+    is_random = kinds & {"loss", "delay", "corrupt"} or {"network.trace", "network.speed"} & {
+        *settings
+    }
+    if ":" in scheme or is_random or (scheme in ("ca", "tree") and is_split):
         return
     if scheme == "ca":
         totals = oracle.ca(links, llrs, 1)[..., None]
@@ -178,6 +191,12 @@ def test_a_pair_of_features(pair):
         f"{0.43 * row},{node},{of}" for (row, node), of in np.ndenumerate(readings) if of > -0.3
     )
     Path("long.csv").write_text("\n".join(["t,id,value", *lines]))
+    rows = (
+        f"{one},{other},{time},{(one + 2 * other + time) % 4 / 3:.2f}"
+        for one, other in ONE_WAY["links"]
+        for time in range(0, 30, 3)
+    )
+    Path("links.csv").write_text("\n".join(["src,dst,time,pdr", *rows]))
     Path("timed.py").write_text(DAILY)
     for example in ("quantised", "triggered"):
         shutil.copy(cli.ROOT / f"examples/{example}/{example}.py", ".")
@@ -188,6 +207,9 @@ def test_a_pair_of_features(pair):
             prepare(load(None, settings))
         return
     plan = make_plan(prepare(load(None, settings)), TRACE_ALL)
+    links = oracle.adjacency(SIZE, plan.links.edges)
+    if "one way" in pair and settings["test.scheme"] in ("sd", "local"):
+        links[0, 4] = links[3, 1] = 0
     run_live(plan, restarts)
     with StoredRun("live") as run:
         # Those models multiply matrices, whose rounding depends on their shape.
@@ -199,4 +221,4 @@ def test_a_pair_of_features(pair):
             llrs, levels = traced(run, first.trial)
             if "source" in settings:
                 check_llrs(llrs, readings[first.offset :][: len(llrs)], settings)
-            check_levels(llrs, levels, oracle.adjacency(SIZE, plan.links.edges), settings)
+            check_levels(llrs, levels, links, settings)

@@ -69,7 +69,7 @@ def sensor_totals(links, llrs, relays, faults):
                 if life not in known[receiver] and lives[receiver][1]:
                     inherited[receiver, life[0]] += news[1]
                 known[receiver][life] = max(news, known[receiver].get(life, news))
-        totals = np.where(links + np.eye(len(links)) + relays, 0.0, np.nan)
+        totals = np.where(links.T + np.eye(len(links)) + relays, 0.0, np.nan)
         for node in nodes:
             for (sensor, _), (_, total) in known[node].items():
                 totals[node, sensor] += total

@@ -30,6 +30,9 @@ class Assignments:
         neighbours = [
             Neighbour(j, ids[j], w, info.skews.get(j, 0.0)) for j, w in info.weights.items()
         ]
+        for neighbour in neighbours:
+            if neighbour.node in info.only_heard | info.only_sent_to:
+                neighbour.only = "heard" if neighbour.node in info.only_heard else "sent to"
         return Assignment(
             run=run,
             experiment=self._members.experiment,
@@ -50,7 +53,7 @@ class Assignments:
             period_s=seconds(scenario.clock.period),
             patience_s=seconds(scenario.clock.patience),
             row_period_s=seconds(scenario.clock.unpaced_period or 0),
-            faults=plan.faults,
+            faults=[fault.sent_by(node, info.neighbours) for fault in plan.faults],
             tracing=plan.tracing,
             rejoin=member.rejoin,
             valid=sensor.source.valid,

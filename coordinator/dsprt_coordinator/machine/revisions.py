@@ -32,7 +32,12 @@ def beyond_revision(plan: Plan, hello: Hello) -> str:
 
 def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
     """A node takes its source and its action from its own file, and the sink is sent all."""
-    is_sink = hello.role == "sink"
+    is_sink, network = hello.role == "sink", scenario.network
+    for key in ("trace", "directed", "speed"):
+        if getattr(network, key) is not UNSET and (is_sink or getattr(network, key) is not False):
+            yield f"network.{key}"
+    if any(fault.kind == "corrupt" for fault in scenario.faults):
+        yield "corrupt messages"
     for sensor in scenario.sensors if is_sink else [scenario.sensor(hello.id)]:
         if sensor.model.limits:
             yield "model.limits"

@@ -199,7 +199,8 @@ def _beyond_calibration(
     ends = [link for life in lives for link in life.links]
     expected, heard = sum(end.expected for end in ends), sum(end.heard for end in ends)
     dropping = (f for f in faults if f.planned and f.kind in ("loss", "cut", "partition"))
-    declared = min(sum(f.applied for f in dropping), sum(end.dropped for end in ends))
+    declared = sum(f.applied for f in dropping) + sum(end.away for end in ends)
+    declared = min(declared, sum(end.dropped for end in ends))
     if all(fault.planned or fault.kind != "delay" for fault in faults):
         declared += sum(end.overdue for end in ends)
     declared = min(declared, expected) * is_calibrated

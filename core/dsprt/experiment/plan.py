@@ -5,6 +5,7 @@ import zlib
 import msgspec
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dsprt.faults.planned import Fault
 from dsprt.graphs import Graph
@@ -89,6 +90,8 @@ class Plan(Struct, frozen=True, kw_only=True):
 
     def digest(self) -> str:
         """Names the experiment, so that a restarted daemon cannot resume another."""
-        parts = (self.scenario, self.graph, *([self.plugins] if self.plugins else []))
+        traces = [fault for fault in self.faults if fault.trace]
+        graph = replace(self.graph, points=[])
+        parts = (self.scenario, graph, *([self.plugins] if self.plugins else []), *traces)
         content = msgspec.json.encode(parts, order="sorted")
         return f"{zlib.crc32(content):08x}{zlib.adler32(content):08x}"

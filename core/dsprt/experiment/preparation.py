@@ -8,16 +8,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
-from msgspec import structs
+from msgspec import UNSET, structs
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError, listing, suggestion
+from dsprt.experiment.network import load_network, used_by
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import SENSOR_FAULTS, Fault, resolve
+from dsprt.faults.planned import SENSOR_FAULTS, Fault, has_corruption, movement_in, resolve
 from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
-from dsprt.graphs.loading import load_graph
+from dsprt.graphs.geometric import Movement
 from dsprt.graphs.weight_matrix import weights_for
 from dsprt.limits import ENDLESS
 from dsprt.models import Hypotheses, TwoLaws
@@ -30,6 +31,7 @@ from dsprt.recordings import survey_all
 from dsprt.scenario import Scenario
 from dsprt.scenario.checks import check_sensor, check_source_kind
 from dsprt.scenario.node_ids import with_ids_of_graph
+from dsprt.scenario.schema import Test
 from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt.schemes import SchemeDefinition, SteppedNetwork, Wiring
 from dsprt.schemes.ca import seeding_rounds, stale_slots
@@ -39,6 +41,7 @@ from dsprt.trials.pacing import deadline_s
 
 _SUMS_IN_A_DRAW = 30
 """How many totals NumPy adds up in the time that it takes to simulate one reading."""
+_WEIGHTS_WHILE_MOVING = ("metropolis", Test().weights)
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,10 @@ class Experiment:
         return not all(fault.alters_readings for fault in self.faults)
 
     @property
+    def movement(self) -> Movement | None:
+        return movement_in(self.faults)
+
+    @property
     def slot_cost(self) -> int:
         """The work of simulating one slot of one trial, in numbers that NumPy handles."""
         cost = self.scheme.cost(self.wiring.links, self.has_network_faults)
@@ -137,13 +144,13 @@ class Experiment:
         return self.with_faults(f for f in self.faults if f.kind == "loss" and f.rate > 0)
 
     def with_effective_faults(self) -> Experiment:
-        """The faults that calibration allows for: those of links and nodes that can matter."""
-        delays_s = sum(fault.time_s + fault.jitter_s for fault in self.faults)
+        """The faults that calibration allows for: those that can keep a message from a node."""
+        delays_s = sum(fault.longest_s for fault in self.faults)
         can_be_late = delays_s > deadline_s(float(self.scenario.clock.period), self.wiring.q, 1, 1)
         return self.with_faults(
             fault
             for fault in self.faults
-            if fault.kind != "duplicate"
+            if fault.kind not in ("duplicate", "corrupt")
             and fault.rate > 0
             and (fault.kind != "delay" or can_be_late)
             and (fault.stops_nodes or fault.covers(*self.wiring.links.arcs).any())
@@ -152,7 +159,8 @@ class Experiment:
     @property
     def has_only_loss(self) -> bool:
         """Whether no other kind of fault can move its decisions."""
-        return all(fault.kind == "loss" for fault in self.with_effective_faults().faults)
+        kinds = {fault.kind for fault in self.with_effective_faults().faults}
+        return kinds <= {"loss"} and not has_corruption(self.faults)
 
     def with_max_slots(self, slots: int) -> Experiment:
         test = structs.replace(self.scenario.test, max_slots=slots)
@@ -189,6 +197,7 @@ class Experiment:
         is_steady = all(
             f.first == 1 and f.last >= ENDLESS for f in self.with_effective_faults().faults
         )
+        is_steady &= not (self.movement and self.movement.speed)
         if len(models) < len(self.models) or len(orders) > 1 or not is_steady:
             return self
         later = self.with_max_slots(max(1, self.scenario.test.max_slots - orders.pop()))
@@ -219,7 +228,7 @@ def _assembled(scenario: Scenario, plugins: Plugins, wiring: Wiring) -> Experime
     period_s = scenario.row_period_s
     models = [
         plugins.hypotheses(sensor.model, period_s).placed(
-            node, links.neighbours[node], links.ids, test.arl, test.tolerate or 0
+            node, links.hears[node], links.ids, test.arl, test.tolerate or 0
         )
         for node, sensor in enumerate(sensors)
     ]
@@ -236,7 +245,8 @@ def _assembled(scenario: Scenario, plugins: Plugins, wiring: Wiring) -> Experime
         wiring = replace(wiring, seeding_rounds=rounds)
     if wiring.seeding_rounds and wiring.lone_weights is not None:
         drift = sum(model.divergence(0) for model in models if model.has_law)
-        wiring = replace(wiring, stale_slots=stale_slots(wiring.weights.max(initial=0), drift))
+        largest = wiring.weights.max(initial=0) if scenario.network.speed is UNSET else 0.5
+        wiring = replace(wiring, stale_slots=stale_slots(largest, drift))
     return Experiment(scenario, links, scheme, wiring, models, drawn_from, [], plugins=plugins)
 
 
@@ -244,8 +254,8 @@ def prepare(
     scenario: Scenario, read_recordings: bool = True, remote: Collection[str] = ()
 ) -> Experiment:
     """Finish checking a scenario. `remote` nodes read their own files. Raises InputError."""
-    graph, notes = load_graph(scenario.network)
-    notes = [*scenario.notes, *notes]
+    network = load_network(scenario)
+    graph, notes = network.graph, [*scenario.notes, *network.notes]
     scenario = with_ids_of_graph(scenario, graph.ids)
     remote = [spelt_as(name, graph.ids) for name in remote]
     for name in scenario.nodes:
@@ -266,13 +276,20 @@ def prepare(
             )
     plugins = Plugins.named_by(scenario, graph.ids)
     scheme = plugins.scheme(test.scheme, test.params or {})
-    links = scheme.links(graph)
+    used = used_by(scheme, network, test.scheme)
+    links, notes = used.graph, notes + used.notes
     if any(fault.kind not in SENSOR_FAULTS for fault in scenario.faults):
         check_size(f"With faults, scheme {test.scheme}", len(links), len(links.edges))
     weights: Floats = np.zeros(0)
     skews = None
+    if used.movement and scheme.uses_weights and test.weights not in _WEIGHTS_WHILE_MOVING:
+        raise InputError(
+            "With network.speed, the weights are Metropolis weights for the links as they stand. "
+            "Remove test.weights."
+        )
     if scheme.uses_weights or test.weights not in WEIGHT_METHODS:
-        found = weights_for(graph, test)  # A matrix is checked even if the scheme ignores it.
+        # A matrix is checked even if the scheme ignores it.
+        found = weights_for(links if scheme.uses_weights else graph, test)
         weights, skews = found if scheme.uses_weights else (weights, skews)
     experiment = _assembled(scenario, plugins, Wiring(links, weights, test.q, skews=skews))
     if test.tolerate:
@@ -292,7 +309,7 @@ def prepare(
         isinstance(of, TwoLaws) and isinstance(of.h0, Histogram) and not of.h0.edges for of in laws
     ):
         raise InputError("Every node's histogram has a single bin, so no node can learn anything.")
-    planned = resolve(scenario.faults, graph, links, scenario.seed)
+    planned = resolve(scenario.faults, graph, links, scenario.seed) + used.faults
     for name in set(remote) - set(graph.ids):
         raise InputError(f"--remote {name}: there is no such node. {suggestion(name, graph.ids)}")
     here = [name for name in graph.ids if name not in remote]

@@ -6,12 +6,14 @@ from typing import Annotated, NamedTuple, get_args
 
 import numpy as np
 from msgspec import Meta, Struct, structs
-from numpy.typing import ArrayLike
 
 from dsprt.common import streams
 from dsprt.common.arrays import Bools, Ints
 from dsprt.errors import InputError, listing, suggestion
 from dsprt.graphs import Graph
+from dsprt.graphs.geometric import Movement
+from dsprt.graphs.graph import arc_number
+from dsprt.graphs.trace import Trace
 from dsprt.limits import ENDLESS, MAX_NODES
 from dsprt.scenario.durations import seconds
 from dsprt.scenario.schema import FaultKind, FaultSpec, SensorFaultKind
@@ -35,6 +37,32 @@ class Fault(Struct, frozen=True, omit_defaults=True):
     links: list[tuple[_Node, _Node]] = []
     nodes: list[_Node] = []
     value: Annotated[float, Meta(ge=-1e30, le=1e30)] = 0.0
+    sd: Annotated[float, Meta(ge=0, le=1e30)] = 0.0
+    trace: Trace | None = None
+    """Each direction's share of lost messages, or its delay."""
+    movement: Movement | None = None
+    one_way: list[tuple[_Node, _Node]] = []
+    """With one of these three, it is no declared fault: it describes the network's own links."""
+
+    @property
+    def is_of_network(self) -> bool:
+        return bool(self.trace or self.removes_links)
+
+    @property
+    def removes_links(self) -> bool:
+        """Nothing is sent on a link that is not there, whereas a lost message was sent."""
+        return bool(self.movement or self.one_way)
+
+    @property
+    def longest_s(self) -> float:
+        """The most that it delays a message."""
+        traced_s = self.trace.values.max() if self.trace and self.kind == "delay" else 0
+        return float(self.time_s + self.jitter_s + traced_s)
+
+    def sent_by(self, node: int, receivers: Sequence[int]) -> "Fault":
+        """Without what that node's own messages do not need."""
+        trace = self.trace and self.trace.only(arc_number(node, receivers))
+        return structs.replace(self, trace=trace)
 
     @property
     def alters_readings(self) -> bool:
@@ -60,6 +88,8 @@ class Fault(Struct, frozen=True, omit_defaults=True):
         elif self.kind == "delay":
             jitter = f" ± {self.jitter_s * 1e3:g}" if self.jitter_s else ""
             what += f" of {self.time_s * 1e3:g}{jitter} ms"
+        elif self.kind == "corrupt":
+            what = f"corruption by {self.value:g}" + (f" ± {self.sd:g}" if self.sd else "")
         elif self.alters_readings:
             what = {
                 "stuck": f"stuck reading of {self.value:g}",
@@ -81,6 +111,10 @@ class Fault(Struct, frozen=True, omit_defaults=True):
         from_listed, to_listed = np.isin(senders, self.nodes), np.isin(receivers, self.nodes)
         if self.stops_nodes or self.alters_readings:
             return np.zeros(len(senders), dtype=bool)
+        if self.one_way:
+            return np.isin(arc_number(receivers, senders), arc_number(*np.array(self.one_way).T))
+        if self.kind == "corrupt":
+            to_listed[:] = False
         if self.kind == "partition":
             return from_listed ^ to_listed
         if not self.links and not self.nodes:
@@ -97,6 +131,14 @@ class Absence(NamedTuple):
     crash: bool
     number: int
     """Of the fault that plans it."""
+
+
+def movement_in(faults: Sequence[Fault]) -> Movement | None:
+    return next((fault.movement for fault in faults if fault.movement), None)
+
+
+def has_corruption(faults: Sequence[Fault]) -> bool:
+    return any(fault.kind == "corrupt" and fault.rate for fault in faults)
 
 
 def absences(faults: Sequence[Fault], node: int) -> list[Absence]:
@@ -141,9 +183,11 @@ def resolve(specs: Sequence[FaultSpec], graph: Graph, links: Graph, seed: int) -
             nodes = _chosen_nodes(spec.count, len(graph), seed, number)
         elif spec.kind in SENSOR_FAULTS:
             nodes = nodes or list(range(len(graph)))
+        if spec.kind == "corrupt" and not (spec.value or spec.sd):
+            rate = 0.0
         if spec.count != 0 or pairs:
-            burst, value = spec.burst or 1.0, spec.value or 0.0
-            faults.append(Fault(spec.kind, first, last, rate, burst, *timing, pairs, nodes, value))
+            burst, sizes = spec.burst or 1.0, (spec.value or 0.0, spec.sd or 0.0)
+            faults.append(Fault(spec.kind, first, last, rate, burst, *timing, pairs, nodes, *sizes))
     for node, name in enumerate(graph.ids):
         planned = absences(faults, node)
         if any(one.last >= next_.first for one, next_ in pairwise(planned)):
@@ -157,7 +201,3 @@ def _chosen_nodes(count: int, size: int, seed: int, number: int) -> list[int]:
         raise InputError(f"faults.{number}.count = {count}, but there are only {size} nodes.")
     ranks = streams.keys(seed, streams.CHOICE_OF_NODES, np.arange(size), number).ravel()
     return sorted(np.argsort(ranks)[:count].tolist())
-
-
-def arc_number(sender: ArrayLike, receiver: ArrayLike) -> Ints:
-    return np.asarray(sender, dtype=np.int64) * (2**16) + np.asarray(receiver, dtype=np.int64)

@@ -33,7 +33,9 @@ def read_structured(text: str) -> RawGraph | None:
 
 def _from_networkx(graph: Any) -> RawGraph:
     nodes, pairs = [str(node) for node in graph], [(str(u), str(v)) for u, v in graph.edges()]
-    return RawGraph(nodes, arcs=pairs) if graph.is_directed() else RawGraph(nodes, pairs)
+    if graph.is_directed():
+        return RawGraph(nodes, arcs=pairs)
+    return RawGraph(nodes, pairs, keeps_order=False)
 
 
 def _graphml(text: str) -> RawGraph:
@@ -48,6 +50,7 @@ def _graphml(text: str) -> RawGraph:
     graph = ElementTree.fromstring(text.strip()).findall("{*}graph")[0]
     by_default = "true" if graph.get("edgedefault") == "directed" else "false"
     known, raw.links = {frozenset(link) for link in raw.links}, []
+    raw.keeps_order = True
     for edge in graph.iterfind(".//{*}edge"):
         # networkx leaves out most nested graphs, and so must this.
         if frozenset(ends := (edge.get("source", ""), edge.get("target", ""))) in known:

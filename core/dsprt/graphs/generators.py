@@ -5,10 +5,17 @@ from collections.abc import Callable, Iterable
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
+import numpy as np
+from msgspec.structs import replace
+
 from dsprt.errors import InputError, suggestion
+from dsprt.graphs.geometric import Movement, Points
 from dsprt.graphs.graph import Edge
 from dsprt.graphs.raw_graph import RawGraph
 from dsprt.limits import MAX_EDGES, MAX_NODES
+
+_FEWEST_DRAWS, _MOST_DRAWS, _PAIRS_TRIED = 20, 5000, 10**8
+"""The search for connected points gives up after about a second."""
 
 
 class GraphGenerator(NamedTuple):
@@ -19,8 +26,7 @@ class GraphGenerator(NamedTuple):
 
 
 def _ring(n: int, m: int = 1) -> Iterable[Edge]:
-    pairs = ((k, (k + step) % n) for k in range(n) for step in range(1, min(m, n // 2) + 1))
-    return {(min(pair), max(pair)) for pair in pairs}
+    return [(k, (k + step) % n) for k in range(n) for step in range(1, min(m, n - 1) + 1)]
 
 
 def _grid(rows: int, columns: int) -> Iterable[Edge]:
@@ -35,6 +41,7 @@ def _small_world(n: int, m: int, seed: int = 1) -> Iterable[Edge]:
     return list(nx.newman_watts_strogatz_graph(n, min(2 * m, n), 0.2, seed).edges)
 
 
+_GEOMETRIC = "geometric:N,RADIUS or geometric:N,RADIUS,SEED"
 GENERATORS = {
     "ring": GraphGenerator("ring:N or ring:N,M", _ring, lambda n, m=1: (n, n * min(m, n // 2))),
     "line": GraphGenerator("line:N", lambda n: pairwise(range(n)), lambda n: (n, n)),
@@ -51,11 +58,62 @@ GENERATORS = {
 }
 
 
-def generate(topology: str) -> RawGraph:
+USAGES = {name: generator.usage for name, generator in GENERATORS.items()} | {
+    "geometric": _GEOMETRIC
+}
+
+
+def parts_of(topology: str) -> tuple[str, str]:
+    """A generator's name, and its arguments."""
+    name, _, arguments = topology.partition(":")
+    return name.strip().lower(), arguments.strip()
+
+
+def geometric_of(topology: str) -> Movement:
+    """The points that `geometric:N,RADIUS,SEED` names. Raises InputError."""
+    try:
+        size, radius, *rest = parts_of(topology)[1].split(",")
+        (seed,) = rest or ["1"]
+        movement = Movement(int(size), float(radius), int(seed))
+        if not (movement.size > 0 and 0 < movement.radius <= 1e6 and 0 <= movement.seed < 2**63):
+            raise ValueError
+    except ValueError:
+        usage = f"write it as {_GEOMETRIC}, such as geometric:30,0.3"
+        raise InputError(f"network.topology = {topology!r}: {usage}.") from None
+    check_size(topology, movement.size, 0)
+    return movement
+
+
+def _geometric(topology: str) -> RawGraph:
+    """The first of the seed's sets of points that is connected."""
+    movement = replace(geometric_of(topology), starts_connected=False)
+    draws = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _PAIRS_TRIED // movement.size**2))
+    for draw in range(draws):
+        if (points := Points(movement, 0, [draw])).are_connected()[0]:
+            is_linked = np.triu(points.in_range(1)[..., 0], 1)
+            check_size(topology, movement.size, int(is_linked.sum()))
+            links = [(str(one), str(other)) for one, other in np.argwhere(is_linked).tolist()]
+            places = [(x, y) for x, y in points.at(1)[..., 0].T.tolist()]
+            return RawGraph([*map(str, range(movement.size))], links, points=places)
+    raise InputError(
+        f"{topology} was not connected in any of {draws:,} draws. {radius_advice(movement.size)}"
+    )
+
+
+def radius_advice(size: int) -> str:
+    """Penrose's threshold for a connected graph, with a margin for the square's edges."""
+    return f"Raise the radius to about {math.sqrt((math.log(size) + 2.5) / math.pi / size):.2g}."
+
+
+def generate(topology: str, directed: bool = False) -> RawGraph:
     """The graph that a topology names, with nodes numbered from 0."""
-    name, _, arguments = (part.strip().lower() for part in topology.partition(":"))
-    if name not in GENERATORS:
-        raise InputError(f"network.topology = {topology!r}: {suggestion(name, GENERATORS)}")
+    name, arguments = parts_of(topology)
+    if name not in USAGES:
+        raise InputError(f"network.topology = {topology!r}: {suggestion(name, USAGES)}")
+    if directed and name != "ring":
+        raise InputError(f"network.directed is for a ring or for given links, not for {topology}.")
+    if name == "geometric":
+        return _geometric(topology)
     generator = GENERATORS[name]
     try:
         numbers = [int(number) for number in arguments.split(",")]
@@ -66,7 +124,10 @@ def generate(topology: str) -> RawGraph:
         usage = f"write it as {generator.usage}, with whole numbers from 1"
         raise InputError(f"network.topology = {topology!r}: {usage}.") from None
     check_size(topology, nodes, edges)
-    links = [(str(one), str(other)) for one, other in generator.make(*numbers)]
+    pairs = generator.make(*numbers)
+    if not directed:
+        pairs = {(min(pair), max(pair)) for pair in pairs}
+    links = [(str(one), str(other)) for one, other in pairs]
     return RawGraph([*map(str, range(nodes))], links)
 
 

@@ -12,6 +12,10 @@ class RawGraph:
     notes: list[str] = field(default_factory=list)
     arcs: list[tuple[str, str]] = field(default_factory=list)
     """Links that the file gives with a direction, from the first node to the second."""
+    points: list[tuple[float, float]] = field(default_factory=list)
+    """Where the `nodes` stand in the unit square, if that is known."""
+    keeps_order: bool = True
+    """Whether the two ends of each of `links` are in the file's order."""
 
     def unify_spellings(self) -> None:
         """Make one node of ids that differ only in their Unicode form."""

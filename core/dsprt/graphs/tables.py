@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from dsprt.common.arrays import Floats
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.matrix import numbers, read_matrix
 from dsprt.graphs.raw_graph import MalformedError, RawGraph
@@ -18,6 +19,7 @@ CellsByLine = dict[int, list[str]]
 
 _ARROW = re.compile(r"\s*(?:--|<?->)\s*|\s+-\s+")
 _DIRECTED = re.compile(r'(?<!<)->|[,;\t]"?directed\b', re.IGNORECASE)
+_BOTH_WAYS = re.compile("<->")
 _TRAILING_COMMENT = re.compile(r"\s(#|//|\{).*")
 _ENDS = re.compile(
     r"(source|src|from|start|target|tgt|dst|dest|destination|to|end|[uvij]|node.?(1|2|a|b)?)(.?id)?",
@@ -32,7 +34,7 @@ def read_table(text: str, radius: float | None) -> RawGraph:
         raise MalformedError("it holds no graph")
     if radius is not None:
         return _positions(rows, radius)
-    return read_matrix(list(rows.values())) or _edge_list(rows, _arrows(text))
+    return read_matrix(list(rows.values())) or _edge_list(rows, text)
 
 
 def _is_bare_header(cells: list[str]) -> bool:
@@ -73,17 +75,17 @@ def _is_spaced(line: str) -> bool:
     return has_decimal_commas(line) and (len(words) > 2 or 1 < len(words) == line.count(","))
 
 
-def _arrows(text: str) -> set[int]:
-    """The lines that give a direction: by an arrow, or in a field as Gephi writes it."""
+def _lines_with(mark: re.Pattern[str], text: str) -> set[int]:
     return {
         number
         for number, line in enumerate(text.split("\n"), 1)
-        if _DIRECTED.search(_TRAILING_COMMENT.sub("", line))
+        if mark.search(_TRAILING_COMMENT.sub("", line))
     }
 
 
-def _edge_list(rows: CellsByLine, directed: set[int]) -> RawGraph:
-    """`directed` are the numbers of the lines that give a direction."""
+def _edge_list(rows: CellsByLine, text: str) -> RawGraph:
+    """A line gives a direction by an arrow, or in a field as Gephi writes it."""
+    directed, both_ways = _lines_with(_DIRECTED, text), _lines_with(_BOTH_WAYS, text)
     ends = _take_header(rows)
     firsts = {cells[0] for cells in rows.values()}
     extras = [cell for cells in rows.values() for cell in cells[2:]]
@@ -100,7 +102,11 @@ def _edge_list(rows: CellsByLine, directed: set[int]) -> RawGraph:
             raw.nodes += cells
         elif len(cells) > other and cells[one] and cells[other]:
             raw.nodes += (cells[one], cells[other])
-            (raw.arcs if number in directed else raw.links).append((cells[one], cells[other]))
+            link = cells[one], cells[other]
+            if number in both_ways:
+                raw.arcs += [link, link[::-1]]
+            else:
+                (raw.arcs if number in directed else raw.links).append(link)
         else:
             raise MalformedError(f"line {number} does not name two nodes")
     if extras:
@@ -150,10 +156,21 @@ def _positions(rows: CellsByLine, radius: float) -> RawGraph:
     if twice := [name for name in names if names.count(name) > 1]:
         raise MalformedError(f"node {twice[0]!r} has two positions")
     points = numbers([[row[field] for field in fields] for row in table])
+    on_map = points[:, :2]
     if len(lat_lon_fields) == 2:
         lat, lon = points.T * (math.pi / 180)
+        on_map = np.column_stack((np.unwrap(lon) * np.cos(lat.mean()), lat))
         around = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)
         points = _EARTH_RADIUS_M * np.column_stack((*around, np.sin(lat)))
     near = np.linalg.norm(points[:, None] - points, axis=2) <= radius * (1 + 1e-12)
     pairs = zip(*np.nonzero(np.triu(near, 1)), strict=True)
-    return RawGraph(names, [(names[i], names[j]) for i, j in pairs])
+    return RawGraph(names, [(names[i], names[j]) for i, j in pairs], points=_in_square(on_map))
+
+
+def _in_square(points: Floats) -> list[tuple[float, float]]:
+    """Scaled and moved to fill the unit square. It is empty if a point is not a number."""
+    if not np.isfinite(points).all():
+        return []
+    centred = points - (points.min(axis=0) / 2 + points.max(axis=0) / 2)
+    scaled = centred / (np.abs(centred).max() or 1) / 2 + 0.5
+    return [(x, y) for x, y in scaled.round(4).tolist()]

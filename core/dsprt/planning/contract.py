@@ -95,7 +95,8 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
     """On the scenario's network, with Gaussian sensors that together give 0.25 of LLR a slot."""
     size = len(experiment.graph)
     models: list[Hypotheses] = [TwoLaws(Gaussian(0.0), Gaussian(math.sqrt(0.5 / size)))] * size
-    fault_free = replace(experiment, models=models, faults=[])
+    own_links = [fault for fault in experiment.faults if fault.is_of_network]
+    fault_free = replace(experiment, models=models, faults=own_links)
     trouble = {
         "lost messages": [Fault("loss", rate=0.4), Fault("cut", 5, 9)],
         "a pause": [
@@ -108,7 +109,7 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
         ],
     }
 
-    lossy = fault_free.with_faults(trouble["lost messages"])
+    lossy = fault_free.with_faults(trouble["lost messages"] + own_links)
 
     def is_alike() -> str:
         together, alone = _paths(fault_free, H1, [1, 2, 3]), _paths(fault_free, H1, [2])
@@ -125,15 +126,14 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
         return "" if _is_close(*paths) else _SHARED_STATE + _ACROSS_TRIALS
 
     def follows(faults: list[Fault]) -> str:
-        under = [
-            _paths(fault_free.with_faults(faults), truth, list(range(40))) for truth in (H0, H1)
-        ]
+        faulty = fault_free.with_faults(faults + own_links)
+        under = [_paths(faulty, truth, list(range(40))) for truth in (H0, H1)]
         low, high = (float(paths[-1].mean()) for paths in under)
         return "" if low < 0 < high else f"It averaged {low:.3g} under h0, and {high:.3g} under h1."
 
     def keeps_bound(faults: list[Fault]) -> str:
         """Wald's bound says that a statistic ever reaches b in at most exp(-b) of h0's trials."""
-        highest = _paths(fault_free.with_faults(faults), H0, list(range(_TRIALS))).max(axis=0)
+        highest = _paths(fault_free.with_faults(faults + own_links), H0, [*range(_TRIALS)]).max(0)
         rate, bound = float((highest >= 2).mean(axis=1).max()), math.exp(-2)
         if rate <= bound + 4 * math.sqrt(bound / _TRIALS):
             return ""

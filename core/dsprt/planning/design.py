@@ -14,6 +14,7 @@ from dsprt.common.streams import CHECKING
 from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.experiment.worst_cases import worst_cases
+from dsprt.faults.planned import has_corruption
 from dsprt.graphs.weight_matrix import weights_for
 from dsprt.graphs.weights import mixing_matrix, sigma2
 from dsprt.results.intervals import Interval
@@ -83,6 +84,12 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     thresholds = choose_thresholds(experiment)
     warnings = experiment.notes + thresholds.notes
     nodes = _nodes(experiment, thresholds, warnings)
+    if experiment.movement:
+        warnings.append(
+            "The links, the diameter, sigma2 and the asymptotes are those of every pair that can "
+            "meet. The other figures are means over networks."
+        )
+    weighted = experiment.wiring.links if experiment.scheme.uses_weights else graph
     unweighted = experiment.on_residuals().unweighted()
     if experiment.scheme.is_consensus and experiment.has_laws and unweighted.laws:
         log_cs = log_c_alpha(unweighted), log_c_alpha(unweighted.mirrored())
@@ -92,7 +99,7 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     return Design(
         edges=len(graph.edges),
         diameter=int(graph.hops.max()),
-        sigma2=sigma2(mixing_matrix(graph, *weights_for(graph, test))),
+        sigma2=sigma2(mixing_matrix(weighted, *weights_for(weighted, test))),
         rule=test.rule,
         chosen=_in_a_line(experiment, thresholds, nodes),
         optimum=optimum,
@@ -128,6 +135,8 @@ def _predictions(
         warnings.append("These figures allow for loss, but for no other fault: simulate those.")
     if any(fault.alters_readings for fault in experiment.faults):
         warnings.append("These figures leave out the planned sensor faults: simulate those.")
+    if has_corruption(experiment.faults):
+        warnings.append("These figures leave out the corrupt messages: simulate those.")
     if any(model.weight < 1 for model in experiment.models):
         warnings.append(
             "These figures are for independent readings, but model.weight says that yours are "
@@ -230,7 +239,8 @@ def _typical_message(experiment: Experiment) -> object:
     llrs = np.full((len(experiment.graph), 1), 0.1)
     for slot in range(1, int(experiment.graph.hops.max()) + 2):
         network.add(llrs, slot, np.ones(len(llrs), dtype=bool))
-        network.absorb(payloads := network.payloads(), np.ones(payloads[0].shape, dtype=bool))
+        payloads = network.payloads()
+        network.absorb(payloads, experiment.wiring.links.carries[:, None])
         network.end_sub_round()
     return max(payloads[0].ravel(), key=frame_bytes, default=None)
 

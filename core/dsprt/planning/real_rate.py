@@ -4,6 +4,7 @@ import numpy as np
 
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import experiment_of
+from dsprt.faults.planned import has_corruption
 from dsprt.planning.run_plan import thresholds_of
 from dsprt.results.summary import Summary
 from dsprt.thresholds.calibration import rates_as_planned
@@ -23,6 +24,8 @@ def real_error_rate(plan: Plan, summary: Summary) -> tuple[float, float, float] 
         counted = summary.error_rate, *summary.error_rate_ci
     test, decided = plan.scenario.test, summary.decisions["h0"] + summary.decisions["h1"]
     if test.rule == "cusum" or test.change_at or not (plan.has_ideal_sensors and decided):
+        return counted
+    if has_corruption(plan.faults):
         return counted
     if counted and counted[2] < _WELL_COUNTED * counted[1]:
         return counted

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dsprt.common.arrays import Bits, Bools, Floats, Ints
+from dsprt.faults.corruption import Noise
 from dsprt.plugins.array_scheme import LARGEST_WHOLE, ArrayNode
 from dsprt.plugins.loading import Plugin
 from dsprt.plugins.narrowing import LEAST_WIDTH, narrowed, padded_width
@@ -37,6 +38,7 @@ class ArrayEnsemble(PluginEnsemble):
             for k, neighbours in enumerate(self._neighbours)
         ]
         """For each node's neighbours: the arc to it, and the arc from it."""
+        self._carries = wiring.links.carries
         self._form: tuple[bool, int] | None = None
         self._inbox: Floats | None = None
         self._slot, self._can_narrow = 0, True
@@ -71,15 +73,18 @@ class ArrayEnsemble(PluginEnsemble):
     def payloads(self) -> tuple[Any, ...]:
         """One array, [part, arc, trial]."""
         self._inbox, messages = None, None
+        all_send = len(self._awake) == len(self._nodes) and bool(self._carries.all())
         for sender in self._awake:
             node = self._nodes[sender]
             for neighbour, arc, _ in self._arcs_of[sender]:
+                if not self._carries[arc]:
+                    continue
                 parts = node.message(neighbour)
                 self._form = self._form or (node.is_tuple, node.parts)
                 if self._form != (node.is_tuple, node.parts):
                     raise node.mixed_forms()
                 if messages is None:
-                    messages = self._silence(is_overwritten=len(self._awake) == len(self._nodes))
+                    messages = self._silence(is_overwritten=all_send)
                 for place, part in enumerate(parts):
                     messages[place, arc] = part
         if messages is None:
@@ -90,7 +95,7 @@ class ArrayEnsemble(PluginEnsemble):
 
     def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
         numbers = payloads[0]
-        is_sent = (numbers == numbers) & is_counted[self._senders]
+        is_sent = (numbers == numbers) & is_counted
         is_message = is_sent.any(axis=0) if len(numbers) > 1 else is_sent
         messages, sent = np.count_nonzero(is_message), np.count_nonzero(is_sent)
         size = FLOAT_BYTES * sent
@@ -101,6 +106,15 @@ class ArrayEnsemble(PluginEnsemble):
             head = 1 if len(numbers) < 16 else 3
             size += (head + len(numbers)) * messages - sent
         return int(messages), int(size)
+
+    def corrupted(self, payloads: tuple[Any, ...], noise: Noise) -> tuple[Any, ...]:
+        return (payloads[0] + [noise.of(place) for place in range(len(payloads[0]))],)
+
+    def use_weights(self, weights: Floats) -> None:
+        padded = np.zeros((len(weights), len(self._trials)))
+        padded[:, self._columns] = weights
+        for node, arcs in zip(self._nodes, self._arcs_of, strict=True):
+            node.weights.update({neighbour: padded[arc] for neighbour, arc, _ in arcs})
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         arrived, inbox = payloads[0], self._inbox
@@ -142,13 +156,13 @@ class ArrayEnsemble(PluginEnsemble):
             self._narrow(np.resize(self._columns, narrower), len(trials))
 
     def _narrow(self, columns: Ints, trials: int) -> None:
-        states = [(node.scheme, node.random) for node in self._nodes]
+        states = [(node.scheme, node.random, node.weights) for node in self._nodes]
         copies = narrowed(states, len(self._trials), columns)
         if copies is None:
             self._can_narrow = False
             return
-        for node, (scheme, random) in zip(self._nodes, copies, strict=True):
-            node.scheme, node.random, node.width = scheme, random, len(columns)
+        for node, state in zip(self._nodes, copies, strict=True):
+            (node.scheme, node.random, node.weights), node.width = state, len(columns)
         self._trials, self._columns = self._trials[columns], slice(trials)
 
     def _silence(self, is_overwritten: bool = False) -> Floats:

@@ -56,6 +56,7 @@ class ArrayNode:
         self.random = ArrayRandom(keys, slot=-1 if node.restarted else 0)
         node = replace(node, trial=trials.copy())  # type: ignore[arg-type]
         vars(node)["random"] = self.random  # In place of the cached property.
+        self.weights = node.weights
         self.scheme = self._call(lambda: plugin.code(node, **msgspec.msgpack.decode(params)))
         self.is_tuple, self.parts = False, 0
         """The form of its messages, once it has written one."""
@@ -145,6 +146,9 @@ class OneTrial(Scheme):
         self._neighbours = node.neighbours
         self._node = ArrayNode(plugin, params, node, np.array([node.trial]))
 
+    def use_weights(self, weights: Mapping[int, float]) -> None:
+        self._node.weights.update({j: np.array([weight]) for j, weight in weights.items()})
+
     @np.errstate(all="ignore")
     def add(self, llr: float, slot: int) -> None:
         self._node.add(np.array([llr]), slot)
@@ -179,6 +183,14 @@ class OneTrial(Scheme):
     @np.errstate(all="ignore")
     def neighbour_restarted(self, neighbour: int) -> None:
         self._node.neighbour_restarted(neighbour)
+
+
+def corrupt_parts(message: tuple[Any], added: Callable[[int], float], size: int) -> tuple[Any]:
+    """Every number counts as a float, even one that is sent as a whole number."""
+    (content,) = message
+    parts = content if isinstance(content, list) else [content]
+    changed = [None if part is None else part + added(place) for place, part in enumerate(parts)]
+    return (changed if isinstance(content, list) else changed[0],)
 
 
 def _as_sent(number: float) -> float | int | None:

@@ -12,7 +12,7 @@ import numpy as np
 from dsprt.errors import PluginError
 from dsprt.limits import MAX_MESSAGE_BYTES, MAX_PLUGIN_NUMBER
 from dsprt.plugins.array_ensemble import ArrayEnsemble
-from dsprt.plugins.array_scheme import MESSAGE_TYPE, OneTrial
+from dsprt.plugins.array_scheme import MESSAGE_TYPE, OneTrial, corrupt_parts
 from dsprt.plugins.loading import Plugin
 from dsprt.schemes import Facts, NodeInfo, Scheme, SchemeDefinition
 from dsprt.schemes.base import ArrayScheme
@@ -29,7 +29,8 @@ def plugin_scheme(plugin: Plugin, params: Mapping[str, Any]) -> SchemeDefinition
     if not issubclass(plugin.code, ArrayScheme):
         return definition(partial(_Checked, plugin, packed), facts, tuple[Any])
     ensemble = partial(ArrayEnsemble, plugin, packed)
-    return definition(partial(OneTrial, plugin, packed), facts, MESSAGE_TYPE, on_arrays=ensemble)
+    one_trial = partial(OneTrial, plugin, packed)
+    return definition(one_trial, facts, MESSAGE_TYPE, on_arrays=ensemble, corrupted=corrupt_parts)
 
 
 def _message_bytes(message: tuple[Any]) -> int:
@@ -40,11 +41,14 @@ class _Checked(Scheme):
     """A message travels in a list of one, so that None is a message too."""
 
     def __init__(self, plugin: Plugin, params: bytes, node: NodeInfo) -> None:
-        self._plugin = plugin
+        self._plugin, self._node = plugin, node
         try:
             self._scheme: Scheme = plugin.code(node, **msgspec.msgpack.decode(params))
         except (Exception, SystemExit) as error:
             raise plugin.failure(error) from error
+
+    def use_weights(self, weights: Mapping[int, float]) -> None:
+        self._node.weights.update(weights)
 
     def add(self, llr: float, slot: int) -> None:
         try:

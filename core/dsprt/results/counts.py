@@ -25,6 +25,8 @@ def add_counts(
     _add_readings(summary, lives)
     summary.faults = []
     for number, fault in enumerate(faults):
+        if fault.is_of_network:
+            continue
         entry = fault_summary(number, fault, fault.describe(links.ids), links.ids, lives)
         if summary.status != "interrupted" and fault.first > longest:
             entry.applied = 0  # Live nodes run a little past a trial's end, to no effect.

@@ -3,6 +3,7 @@
 import msgspec
 
 from dsprt.errors import suggestion
+from dsprt.graphs.generators import parts_of
 from dsprt.learning.pace import LEAST_LEARN_SLOTS, pace_of
 from dsprt.learning.saving import check_state
 from dsprt.limits import MAX_FAULTS
@@ -11,7 +12,15 @@ from dsprt.models.autoregression import growth
 from dsprt.models.histogram import Histogram
 from dsprt.models.learned import LEARNED
 from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import ActionSpec, FaultSpec, ModelSpec, Scenario, Sensor, SourceSpec
+from dsprt.scenario.schema import (
+    ActionSpec,
+    FaultSpec,
+    ModelSpec,
+    Network,
+    Scenario,
+    Sensor,
+    SourceSpec,
+)
 from dsprt.scenario.validation import BadKeyError, Key, bad_value, checked
 from dsprt.sensing.limits import NO_LIMIT
 
@@ -52,6 +61,7 @@ _FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots` a
     "partition": (("nodes",), ()),
     "crash": (("nodes",), ()),
     "pause": (("nodes",), ()),
+    "corrupt": ((), ("value", "sd", "links", "nodes")),
     "stuck": (("value",), ("nodes",)),
     "spike": (("value", "rate"), ("nodes",)),
     "bias": (("value",), ("nodes",)),
@@ -62,6 +72,7 @@ _FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots` a
 
 def check_scenario(scenario: Scenario) -> None:
     """Raise BadKeyError for the first key that contradicts another."""
+    _check_network(scenario.network)
     _check_model(scenario.model, ("model",), complete=not scenario.nodes)
     _check_source(scenario.source, ("source",), complete=not scenario.nodes)
     for node, sensor in scenario.nodes.items():
@@ -87,6 +98,19 @@ def check_scenario(scenario: Scenario) -> None:
         raise BadKeyError(("faults",), f" has more entries than the limit, {MAX_FAULTS}.")
     for number, fault in enumerate(scenario.faults):
         _check_fault(fault, ("faults", str(number)), paced=period_s > 0)
+
+
+def _check_network(network: Network) -> None:
+    if network.radius and (network.trace or network.directed):
+        other = "network.trace" if network.trace else "network.directed"
+        raise BadKeyError(("network", "radius"), f" cannot go with {other}. Remove one.")
+    is_geometric = not network.file and parts_of(str(network.topology))[0] == "geometric"
+    if network.speed is not msgspec.UNSET and (network.directed or not is_geometric):
+        problem = (
+            ' needs a topology such as "geometric:30,0.3", and neither network.trace nor '
+            "network.directed."
+        )
+        raise BadKeyError(("network", "speed"), problem)
 
 
 def check_sensor(sensor: Sensor, at: Key) -> None:
@@ -257,6 +281,8 @@ def _check_fault(fault: FaultSpec, at: Key, paced: bool) -> None:
         if value == []:
             raise BadKeyError((*at, name), " is empty: list at least one, or leave the key out.")
     _check_span(fault.slots, (*at, "slots"))
+    if fault.kind == "corrupt" and fault.value is None and fault.sd is None:
+        raise BadKeyError((*at, "value"), " is missing: a corrupt fault needs value, sd or both.")
     if fault.kind == "delay" and not paced:
         problem = 'it needs a paced clock. Set clock.period, for example to "20ms".'
         raise bad_value((*at, "kind"), "delay", problem)

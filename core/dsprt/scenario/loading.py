@@ -114,6 +114,7 @@ def _anchor_paths(table: Table, folders: list[Path], fallback: Path | None = Non
     for section, name in [
         *places,
         (table.get("network"), "topology"),
+        (table.get("network"), "trace"),
         (table, "plugin_folder"),
         (table.get("test"), "weights"),
     ]:

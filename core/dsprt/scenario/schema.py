@@ -68,18 +68,28 @@ class Network(Section, frozen=True):
         Meta(description='a generator, a file, or a table such as { links = [["a", "b"]] }'),
     ] = "ring:12,2"
     radius: Positive | None = None
+    trace: Text | UnsetType = UNSET
+    directed: bool | UnsetType = UNSET
+    speed: Annotated[float, Meta(ge=0, le=1, description="a number from 0 to 1")] | UnsetType = (
+        UNSET
+    )
 
     @property
     def file(self) -> Path | None:
+        """The one that gives the graph."""
+        if self.trace:
+            return Path(self.trace)
         is_file = isinstance(self.topology, str) and not is_generated(self.topology)
         return Path(str(self.topology)) if is_file else None
 
     @property
     def name(self) -> str:
         """For messages and headings."""
+        if self.file:
+            return self.file.name
         if isinstance(self.topology, InlineGraph):
             return "the given graph"
-        return self.file.name if self.file else self.topology
+        return self.topology if self.speed is UNSET else f"{self.topology} at speed {self.speed:g}"
 
 
 class Test(Section, frozen=True):
@@ -274,7 +284,7 @@ class Clock(Section, frozen=True):
 
 SensorFaultKind = Literal["stuck", "spike", "bias", "drift", "dropout"]
 FaultKind = Literal[
-    "loss", "delay", "duplicate", "cut", "partition", "crash", "pause", SensorFaultKind
+    "loss", "delay", "duplicate", "cut", "partition", "crash", "pause", "corrupt", SensorFaultKind
 ]
 
 
@@ -291,6 +301,7 @@ class FaultSpec(Section, frozen=True, omit_defaults=True):
     slots: Span | None = None
     value: Number | None = None
     count: Annotated[int, whole(0, limits.MAX_NODES)] | None = None
+    sd: Annotated[float, Meta(ge=0, le=1e30, description="from 0 to 1e30")] | None = None
 
 
 class Scenario(Section, frozen=True, dict=True):

@@ -28,7 +28,7 @@ class NodeInfo:
     index: int
     size: int
     """How many nodes the network has."""
-    weights: Mapping[int, float]
+    weights: dict[int, Any]
     """For each neighbour, this node's entry of the consensus matrix W."""
     q: int = 1
     restarted: bool = False
@@ -40,10 +40,21 @@ class NodeInfo:
     skews: Mapping[int, float] = field(default_factory=dict)
     """Half of what each weight exceeds the opposite one by, if W is not symmetric."""
     safeguards: Safeguards = Safeguards()
+    only_heard: frozenset[int] = frozenset()
+    only_sent_to: frozenset[int] = frozenset()
+    """The neighbours whose links work one way: towards this node, or away from it."""
 
     @property
     def neighbours(self) -> list[int]:
         return list(self.weights)
+
+    @property
+    def hears(self) -> list[int]:
+        return [j for j in self.weights if j not in self.only_sent_to]
+
+    @property
+    def sends_to(self) -> list[int]:
+        return [j for j in self.weights if j not in self.only_heard]
 
     @cached_property
     def random(self) -> random.Random:
@@ -54,8 +65,8 @@ class NodeInfo:
 class Scheme:
     """One node's part in one trial.
 
-    In each slot, the node calls `add`. Then, q times, it calls `message` for each neighbour and
-    `receive` once. At the end of the slot it calls `statistic`.
+    In each slot, the node calls `add`. Then, q times, it calls `message` for each neighbour that
+    it sends to, and `receive` once. At the end of the slot it calls `statistic`.
     """
 
     uses_late_messages: ClassVar[bool] = False
@@ -87,6 +98,12 @@ class Scheme:
 
     def neighbour_restarted(self, neighbour: int) -> None:
         """That neighbour is a new process, which remembers nothing."""
+
+    def use_weights(self, weights: Mapping[int, Any]) -> None:
+        """With network.speed, this comes before each `add`. A neighbour out of range has 0.
+
+        It is never called on a plug-in, whose `node.weights` is rewritten instead.
+        """
 
 
 class ArrayScheme(Scheme):

@@ -31,11 +31,16 @@ class Local(Tree, SeparableScheme):
         neighbours = list(self._gained)
         inherited[neighbours] = list(self._inherited_of.values())
         totals[neighbours] = inherited[neighbours] + list(self._gained.values())
+        totals[list(self.node.only_sent_to)] = np.nan
         totals[self.node.index] = self._own
         return BySensor(totals, inherited)
 
 
 class LocalEnsemble(TreeEnsemble):
+    def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None:
+        super().__init__(wiring, trials, restarts)
+        self._is_against = ~wiring.links.carries
+
     def payloads(self) -> tuple[Any, ...]:
         return (self._own[self._senders],)
 
@@ -44,6 +49,7 @@ class LocalEnsemble(TreeEnsemble):
         totals, inherited = np.full(shape, np.nan), np.zeros(shape)
         inherited[self._receivers, :, self._senders] = self._inherited_of
         totals[self._receivers, :, self._senders] = self._inherited_of + self._gained
+        totals[self._receivers[self._is_against], :, self._senders[self._is_against]] = np.nan
         totals[nodes, :, nodes] = self._own
         return BySensor(totals, inherited)
 
@@ -70,12 +76,13 @@ def _at_once(wiring: Wiring) -> Floats:
 
 def _neighbours_only(wiring: Wiring) -> Floats:
     lags = np.where(np.eye(len(wiring.links)), 0.0, np.inf)
-    lags[wiring.links.arcs] = 0.0
+    senders, receivers = (ends[wiring.links.carries] for ends in wiring.links.arcs)
+    lags[receivers, senders] = 0.0
     return lags
 
 
 def _every_pair(graph: Graph) -> Graph:
-    return Graph(graph.ids, list(combinations(range(len(graph)), 2)))
+    return Graph(graph.ids, list(combinations(range(len(graph)), 2)), points=graph.points)
 
 
 LOCAL = SchemeDefinition(
@@ -91,4 +98,5 @@ CENTRAL = replace(
     links=_every_pair,
     accelerator=Accelerator(LocalEnsemble, lambda wiring: FusionCentre),
     lags=_at_once,
+    ignores_graph=True,
 )

@@ -28,6 +28,7 @@ import numpy as np
 from msgspec import Meta
 
 from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.faults.corruption import Noise
 from dsprt.schemes.base import NodeInfo, Scheme
 from dsprt.schemes.definition import FLOAT_BYTES, Accelerator, Facts, Finite, SchemeDefinition
 from dsprt.schemes.ensemble import ArcSums, Ensemble, SteppedNetwork, Wiring, opposite
@@ -49,6 +50,9 @@ class Consensus(Scheme):
         self._unshared = self._withheld = 0.0
         """This slot's LLR until an exchange has shared it, and the sum of those that none did."""
         self._slot = self._in_touch_slot = self._rounds_waited = 0
+
+    def use_weights(self, weights: Mapping[int, float]) -> None:
+        self._weights = dict(weights)
 
     def add(self, llr: float, slot: int) -> None:
         if self._lone_weight is not None:
@@ -134,11 +138,20 @@ class ConsensusEnsemble(Ensemble):
         """Nothing to keep: only messages of the same sub-round are used."""
         return ()
 
+    def corrupted(self, payloads: tuple[Any, ...], noise: Noise) -> tuple[Any, ...]:
+        """Only what is added to the estimates and to the flows."""
+        return noise.of(0), noise.of(1)
+
+    def use_weights(self, weights: Floats) -> None:
+        self._arc_weights = weights, None
+
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
-        theirs = self._eta[self._senders]
+        theirs, their_flows = self._eta[self._senders], opposite(self._flows)
+        if payloads:
+            theirs, their_flows = theirs + payloads[0], their_flows + payloads[1]
         (weights, skews), gaps = self._arc_weights, theirs - self._eta[self._receivers]
         change = weights * gaps
-        change -= (self._flows + opposite(self._flows)) / 2
+        change -= (self._flows + their_flows) / 2
         exchanged = heard if self._seeded.all() else self._seed(theirs, heard)
         change *= exchanged
         self._flows += change
@@ -240,6 +253,7 @@ CA = SchemeDefinition(
     message_type=Annotated[tuple[Finite, ...], Meta(max_length=2)],
     accelerator=Accelerator(ConsensusEnsemble, _fault_free),
     is_consensus=True,
+    needs_two_way=True,
     typical_message=lambda size: (0.0, 0.0),
     message_bytes=lambda message: 1 + 2 * FLOAT_BYTES,
 )

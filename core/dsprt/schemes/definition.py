@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 
 from dsprt.common.arrays import Floats, Ints
+from dsprt.faults.corruption import corrupt_floats
 from dsprt.graphs import Graph
 from dsprt.schemes.base import NodeInfo, Scheme
 from dsprt.schemes.ensemble import Ensemble, SteppedNetwork, Wiring
@@ -68,10 +69,20 @@ class SchemeDefinition:
     """What a message adds to the traffic. It is 0 for silence."""
     relays: bool = False
     """Whether a message is a list, with an entry for each sensor that the node has heard of."""
+    needs_two_way: bool = False
+    needs_fixed_graph: bool = False
+    ignores_graph: bool = False
+    corrupted: Callable[[Any, Callable[[int], float], int], Any] = corrupt_floats
+    """A message after `corrupt`, given what to add to each of its floats and the network's size."""
 
     @property
     def uses_weights(self) -> bool:
         return self.lags is None
+
+    @property
+    def has_fixed_size(self) -> bool:
+        """Whether all of its messages count for as many bytes."""
+        return bool(self.accelerator) and not self.relays
 
     @property
     def may_forget(self) -> bool:

@@ -12,6 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dsprt.common.arrays import Bits, Bools, Floats, Ints
+from dsprt.faults.corruption import Noise
 from dsprt.graphs import Graph
 from dsprt.graphs.weights import mixing_matrix
 from dsprt.schemes.base import BySensor, NodeInfo, Safeguards
@@ -62,9 +63,10 @@ class Wiring:
             own = {j: weights.get((i, j), 0.0) + own_skews.get(j, 0.0) for j in neighbours}
             lone_weight = None if self.lone_weights is None else float(self.lone_weights[i])
             safeguards = Safeguards(lone_weight, self.seeding_rounds, self.stale_slots)
-            infos.append(
-                NodeInfo(i, size, own, self.q, life=i, skews=own_skews, safeguards=safeguards)
-            )
+            info = NodeInfo(i, size, own, self.q, life=i, skews=own_skews, safeguards=safeguards)
+            only_heard = frozenset(neighbours) - set(self.links.sends_to[i])
+            only_sent_to = frozenset(neighbours) - set(self.links.hears[i])
+            infos.append(replace(info, only_heard=only_heard, only_sent_to=only_sent_to))
         return infos
 
 
@@ -86,8 +88,15 @@ class Ensemble(ABC):
         """Deliver some of this sub-round's payloads, or of an earlier one's."""
 
     def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
-        """The messages and bytes of these nodes and trials. Only if the messages' sizes vary."""
+        """The messages and bytes on these arcs in these trials. Only if their sizes vary."""
         raise NotImplementedError
+
+    def corrupted(self, payloads: tuple[Any, ...], noise: Noise) -> tuple[Any, ...]:
+        """This serves if a message is one float."""
+        return (payloads[0] + noise.of(0),)
+
+    def use_weights(self, weights: Floats) -> None:  # noqa: B027
+        """Those of the next slot, by arc, if the nodes move."""
 
     def use_keys(self, keys: Bits) -> None:  # noqa: B027
         """Take the next slot's random numbers from these streams, and not from the trials' own."""

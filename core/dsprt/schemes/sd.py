@@ -9,17 +9,18 @@ older life is retired: its total stays in the statistic, and any further news of
 """
 
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
 from msgspec import Meta
 
 from dsprt.common.arrays import Bools, Floats
+from dsprt.faults.corruption import Noise
 from dsprt.limits import MAX_NODES
 from dsprt.schemes.base import BySensor, NodeInfo, SeparableScheme
 from dsprt.schemes.definition import Accelerator, Count, Facts, Finite, SchemeDefinition
-from dsprt.schemes.ensemble import Ensemble, Wiring
+from dsprt.schemes.ensemble import ArcSums, Ensemble, Wiring
 from dsprt.schemes.lagged import lagged, relay_lags
 
 LIVES_RELAYED = 2
@@ -107,8 +108,8 @@ class DisseminationEnsemble(Ensemble):
     def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None:
         size = len(wiring.links)
         self._arcs = list(zip(*wiring.links.arcs, strict=True))
-        self._degrees = np.bincount(wiring.links.arcs[0], minlength=size)
-        self._life = np.arange(size)
+        self._out_of = ArcSums(wiring.links.arcs[0], size)
+        self._life, self._sensor_of = np.arange(size), np.arange(size + restarts)
         self._slot = np.full((size, size + restarts, trials), -1, dtype=np.int64)
         self._total = np.zeros(self._slot.shape)  # [node, origin, trial]
         self.inherited = np.zeros((size, trials))
@@ -130,24 +131,31 @@ class DisseminationEnsemble(Ensemble):
         return np.where(self._retired, -1, self._slot), self._total.copy()
 
     def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
-        entries = ((payloads[0] >= 0) & is_counted[:, None]).reshape(len(is_counted), -1)
-        by_node = [np.count_nonzero(own) for own in entries]
-        messages = self._degrees @ is_counted.sum(axis=1)
-        return int(messages), ENTRY_BYTES * int(self._degrees @ by_node)
+        messages, entries = self._out_of(is_counted), (payloads[0] >= 0).sum(axis=1, dtype=np.int16)
+        return int(messages.sum()), ENTRY_BYTES * int((messages * entries).sum())
+
+    def corrupted(self, payloads: tuple[Any, ...], noise: Noise) -> tuple[Any, ...]:
+        """Each arc's noise is drawn only as it is delivered, to save memory."""
+        return *payloads, *noise
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
-        slots, totals = payloads
-        for (sender, receiver), arrived in zip(self._arcs, heard, strict=True):
+        slots, all_totals, *noise = payloads
+        for arc in np.flatnonzero(heard.any(axis=1)).tolist():
+            (sender, receiver), arrived = self._arcs[arc], heard[arc]
+            totals = all_totals[sender]
+            if noise:
+                totals = totals + Noise(*noise).on(arc).of(self._sensor_of[:, None])
             newer = (slots[sender] > self._slot[receiver]) & arrived & ~self._retired[receiver]
             if self._life[receiver] != receiver:
                 unknown = newer & (self._slot[receiver] < 0)
-                self.inherited[receiver] += (taken_over := totals[sender] * unknown).sum(axis=0)
+                self.inherited[receiver] += (taken_over := totals * unknown).sum(axis=0)
                 self._inherited_of[receiver] += taken_over
             self._slot[receiver] = np.where(newer, slots[sender], self._slot[receiver])
-            self._total[receiver] = np.where(newer, totals[sender], self._total[receiver])
+            self._total[receiver] = np.where(newer, totals, self._total[receiver])
 
     def restart(self, node: int) -> None:
         self._life[node] = self._life.max() + 1
+        self._sensor_of[self._life[node]] = node
         self._lives_of.setdefault(node, [node]).append(int(self._life[node]))
         self._slot[node], self._total[node], self.inherited[node] = -1, 0.0, 0.0
         self._inherited_of[node] = 0.0
@@ -166,6 +174,11 @@ class DisseminationEnsemble(Ensemble):
         return sums
 
 
+def _corrupted(message: list[Entry], added: Callable[[int], float], size: int) -> list[Entry]:
+    """A total's noise goes by its sensor, since the order of the entries means nothing."""
+    return [(life, slot, total + added(life % size)) for life, slot, total in message]
+
+
 SD = SchemeDefinition(
     start=Dissemination,
     facts=Facts.of(Dissemination),
@@ -178,4 +191,5 @@ SD = SchemeDefinition(
     typical_message=lambda size: [(origin, 1, 0.0) for origin in range(size)],
     message_bytes=lambda message: ENTRY_BYTES * len(message),
     relays=True,
+    corrupted=_corrupted,
 )

@@ -98,4 +98,6 @@ TREE = SchemeDefinition(
     links=short_tree,
     accelerator=Accelerator(TreeEnsemble, lagged(relay_lags)),
     lags=relay_lags,
+    needs_two_way=True,
+    needs_fixed_graph=True,
 )

@@ -31,7 +31,7 @@ class FaultyNetwork:
 
     def __init__(self, experiment: Experiment, seed: int, trials: Ints) -> None:
         wiring, faults = experiment.wiring, experiment.faults
-        self._q, self._size = wiring.q, len(wiring.links)
+        self._q, self._size, self._scheme = wiring.q, len(wiring.links), experiment.scheme
         self._senders, self._receivers = wiring.links.arcs
         self._absences = [(k, away) for k in range(self._size) for away in absences(faults, k)]
         restarts = sum(away.crash for _, away in self._absences)
@@ -65,6 +65,8 @@ class FaultyNetwork:
             awake[node] &= not away.first <= slot <= away.last
             if away.crash and slot == away.first:
                 self._restart(node)
+        if (weights := self._links.weights(slot)) is not None:
+            self._ensemble.use_weights(weights)
         self._ensemble.add(llrs, slot, awake)
         self._slot, self._sub_rounds = slot, []
         used = (awake[self._senders] & awake[self._receivers])[:, None]
@@ -72,9 +74,9 @@ class FaultyNetwork:
         for sub_round in range(1, self._q + 1):
             effects = self._links.effects(slot, sub_round)
             payloads = self._ensemble.payloads()
-            if self._counted:
-                counts, is_undecided = self._counted
-                counts.add_traffic(*self._ensemble.traffic(payloads, is_undecided & awake[:, None]))
+            self._count_traffic(payloads, effects, awake)
+            if effects.noise:
+                payloads = self._ensemble.corrupted(payloads, effects.noise)
             if self._period_s:
                 due_s = deadline_s(self._period_s, self._q, slot, sub_round)
                 arrival_s = clock_s[self._senders] + effects.delay_s * ~effects.dropped
@@ -104,6 +106,19 @@ class FaultyNetwork:
             if late is not None:
                 counts.expected += trials * used[:, 0]
                 counts.late += np.count_nonzero(late & used & is_open, axis=1)
+
+    def _count_traffic(self, payloads: tuple[Any, ...], effects: Effects, awake: Bools) -> None:
+        if not self._counted:
+            return
+        counts, is_undecided = self._counted
+        is_sent = (is_undecided & awake[:, None])[self._senders]
+        if effects.absent is not None:
+            is_sent &= ~effects.absent
+        if self._scheme.has_fixed_size:
+            messages = int(np.count_nonzero(is_sent))
+            counts.add_traffic(messages, messages * self._scheme.message_bytes(None))
+        else:
+            counts.add_traffic(*self._ensemble.traffic(payloads, is_sent))
 
     def _deliver_until(
         self, end_s: Floats, newest: tuple[Any, ...], arrival_s: Floats, awake: Bools

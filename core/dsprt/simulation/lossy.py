@@ -17,11 +17,12 @@ from dsprt.simulation.counting import Counts
 
 
 def lossy_along_time(experiment: Experiment, counts: Counts) -> Callable[[int], SlotRunner] | None:
-    """What starts a trial. None for a plug-in, and for faults that delay or stop a node."""
+    """What starts a trial. None for a plug-in, and for faults that do more than drop or repeat."""
     if not experiment.scheme.accelerator or len(experiment.graph) > MAX_NODES_BY_SENSOR:
         return None
-    if any(fault.stops_nodes or fault.kind == "delay" for fault in experiment.faults):
-        return None
+    for fault in experiment.faults:
+        if fault.stops_nodes or fault.removes_links or fault.kind in ("delay", "corrupt"):
+            return None
     runner = _LossyTotals if experiment.scheme.is_separable else _LossyEnsemble
     return lambda trial: runner(experiment, counts, trial)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dsprt.common.arrays import Bits, Bools, Floats, Ints
+from dsprt.faults.corruption import Noise
 from dsprt.schemes import NodeInfo, Scheme, SchemeDefinition, Wiring
 from dsprt.schemes.ensemble import PluginEnsemble
 
@@ -15,10 +16,10 @@ class NodeByNode(PluginEnsemble):
     def __init__(self, scheme: SchemeDefinition, wiring: Wiring, seed: int, trials: Ints) -> None:
         super().__init__(wiring, seed)
         self._definition, size = scheme, len(self._infos)
-        self._own_infos = [[replace(of, trial=t) for of in self._infos] for t in trials.tolist()]
+        self._own_infos = [[_in_trial(of, t) for of in self._infos] for t in trials.tolist()]
         self._schemes: list[list[Scheme]] = [[*map(scheme.start, own)] for own in self._own_infos]
         """Both by trial, and then by node."""
-        self._arcs = sorted(self._arc)
+        self._arcs = sorted(pair for pair, arc in self._arc.items() if wiring.links.carries[arc])
         self._order = np.array([self._arc[pair] for pair in self._arcs], dtype=np.int64)
         """The arcs, in the order in which nodes write their messages."""
         self._heard: list[list[dict[int, Any]]] = []
@@ -28,7 +29,7 @@ class NodeByNode(PluginEnsemble):
     def restart(self, node: int) -> None:
         super().restart(node)
         for schemes, infos in zip(self._schemes, self._own_infos, strict=True):
-            infos[node] = replace(self._infos[node], trial=infos[node].trial)
+            infos[node] = _in_trial(self._infos[node], infos[node].trial)
             schemes[node] = self._definition.start(infos[node])
         self._statistics[node] = self.inherited[node] = 0.0
 
@@ -39,9 +40,21 @@ class NodeByNode(PluginEnsemble):
                     info.random.seed(key)
 
     def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
-        counted = payloads[0][is_counted[self._senders[self._order]]]
+        counted = payloads[0][is_counted[self._order]]
         sizes = [*map(self._definition.message_bytes, counted.tolist())]
         return len(sizes) - sizes.count(0), sum(sizes)
+
+    def corrupted(self, payloads: tuple[Any, ...], noise: Noise) -> tuple[Any, ...]:
+        messages, size = payloads[0].copy(), len(self._infos)
+        for (row, trial), message in np.ndenumerate(payloads[0]):
+            if message is not None and (added := noise.for_message(int(self._order[row]), trial)):
+                messages[row, trial] = self._definition.corrupted(message, added, size)
+        return (messages,)
+
+    def use_weights(self, weights: Floats) -> None:
+        for schemes, own in zip(self._schemes, weights.T.tolist(), strict=True):
+            for node, (scheme, others) in enumerate(zip(schemes, self._neighbours, strict=True)):
+                scheme.use_weights({j: own[self._arc[node, j]] for j in others})
 
     def add(self, llrs: Floats, slot: int, awake: Bools) -> None:
         announced = self._begin_slot(awake)
@@ -93,6 +106,11 @@ class NodeByNode(PluginEnsemble):
         super().keep(trials)
         self._schemes = [self._schemes[column] for column in trials]
         self._own_infos = [self._own_infos[column] for column in trials]
+
+
+def _in_trial(node: NodeInfo, trial: int) -> NodeInfo:
+    """Each trial has weights of its own, which change if the nodes move."""
+    return replace(node, trial=trial, weights=dict(node.weights))
 
 
 def _has_drawn(node: NodeInfo) -> bool:

@@ -49,7 +49,8 @@ def llr_scale(experiment: Experiment) -> float:
     if not experiment.scheme.may_forget:
         return 1.0
     slots = _central_slots(experiment, rate=1e-3)
-    in_turn = _statistics(experiment.with_faults([]), _FEW_TRIALS, lambda slot: H0)
+    own_links = (fault for fault in experiment.faults if fault.removes_links)
+    in_turn = _statistics(experiment.with_faults(own_links), _FEW_TRIALS, lambda slot: H0)
     fall = -float(next(islice(in_turn, slots - 1, None)).mean())
     scale = fall / (slots * _drift(experiment))
     return scale if scale > 0 and not 1 / _GROSS < scale < _GROSS else 1.0

@@ -16,6 +16,8 @@ _CELLS_PER_BLOCK = 2**18
 _CELLS_WITH_MESSAGES = 2**16
 """Where each link or each sensor's total is followed too, a node's cell stands for many numbers."""
 _MAX_CELLS_PER_BLOCK = 2**24
+_MOVING_CELLS = 2**21
+"""Where nodes move, every pair has a link, and each link takes a dozen arrays."""
 _INTERPRETED_CELLS_PER_BLOCK = 2**19
 _ARRAY_TRIALS, _ARRAY_CELLS = 8000, 2**22
 """An ArrayScheme's calls handle one node each, so they need many trials to outweigh Python."""
@@ -28,7 +30,7 @@ def block_size(experiment: Experiment) -> int:
     if experiment.is_node_by_node:
         return max(1, _INTERPRETED_CELLS_PER_BLOCK // cells)
     in_flight = 1 + sum(
-        round((fault.time_s + fault.jitter_s) / float(experiment.scenario.clock.period))
+        round(fault.longest_s / float(experiment.scenario.clock.period))
         for fault in experiment.faults
         if fault.kind == "delay"
     )
@@ -36,6 +38,8 @@ def block_size(experiment: Experiment) -> int:
         return max(1, min(_ARRAY_TRIALS, _ARRAY_CELLS // (cells * in_flight)))
     most = _MAX_CELLS_PER_BLOCK // (cells * in_flight * experiment.wiring.q)
     most = min(most, _MAX_CELLS_PER_BLOCK // (experiment.slots_remembered * len(experiment.graph)))
+    if experiment.movement:
+        most = min(most, _MOVING_CELLS // cells)
     is_plain = not (experiment.has_network_faults or experiment.tolerate)
     wanted = _CELLS_PER_BLOCK if is_plain else _CELLS_WITH_MESSAGES
     return max(1, min(wanted // (cells if experiment.tolerate else size), most))

@@ -10,7 +10,9 @@ from dsprt.faults.planned import absences
 def is_counted_by_message(experiment: Experiment) -> bool:
     """Whether only the messages themselves can tell, so that `traffic_until` does not serve."""
     scheme = experiment.scheme
-    return not scheme.accelerator or (scheme.relays and experiment.has_network_faults)
+    if not scheme.accelerator or any(fault.removes_links for fault in experiment.faults):
+        return True
+    return scheme.relays and experiment.has_network_faults
 
 
 def traffic_until(experiment: Experiment, slots: Ints) -> tuple[int, int]:

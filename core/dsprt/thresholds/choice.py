@@ -10,6 +10,7 @@ from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
 from dsprt.experiment.worst_cases import margins, worst_cases
+from dsprt.faults.planned import has_corruption
 from dsprt.limits import MIN_CALIBRATED_RATE
 from dsprt.thresholds.calibration import calibrate
 from dsprt.thresholds.cut_off import raised_for_cut_offs
@@ -90,7 +91,24 @@ def choose_thresholds(experiment: Experiment) -> Thresholds:
     if is_cusum:
         chosen = chosen._replace(a=np.inf * ones)
     uncovered = _uncovered(experiment, chosen.method) + _untolerated(experiment, chosen.method)
+    if has_corruption(experiment.faults):
+        uncovered.append(
+            "No bound or calibration covers corrupt messages, so the nodes may err far more often "
+            "than their targets."
+        )
+    if chosen.method == "calibrated" and _is_averaged(experiment):
+        uncovered.append(
+            "The run length is calibrated as a mean over the network's links at all times and "
+            f"places. While the links are poor, false alarms may come more often. {_USE_SD}"
+        )
     return chosen._replace(notes=chosen.notes + uncovered)
+
+
+def _is_averaged(experiment: Experiment) -> bool:
+    """Whether a monitor may stay for long on links that are not the usual ones."""
+    changes = any(fault.trace and fault.trace.span_ms for fault in experiment.faults)
+    stands = bool(experiment.movement and not experiment.movement.speed)
+    return experiment.scenario.is_monitor and (changes or stands)
 
 
 def worst_case_obstacle(experiment: Experiment) -> str:

@@ -19,7 +19,8 @@ def equivalent_nodes(experiment: Experiment) -> tuple[Ints, Ints]:
     set of voltages, which for unlike nodes would be a coincidence of seven digits at every node.
     """
     rng, links = np.random.default_rng(0), experiment.wiring.links
-    if experiment.wiring.skews is not None:
+    is_measured = any(fault.trace for fault in experiment.faults)
+    if experiment.wiring.skews is not None or links.one_way or is_measured:
         return np.arange(len(links)), np.arange(len(links))
     conductance = np.ones(len(links.edges))
     if experiment.scenario.test.weights not in WEIGHT_METHODS:  # Those follow from the graph alone.

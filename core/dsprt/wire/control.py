@@ -140,6 +140,8 @@ class Neighbour(Struct, omit_defaults=True):
     id: ShortText
     weight: Finite
     skew: Finite = 0.0
+    only: Literal["heard", "sent to"] | None = None
+    """If the link works one way."""
 
 
 class Rejoin(Struct):
@@ -205,6 +207,8 @@ class Assignment(Message, kw_only=True):
             trial=trial,
             skews={each.node: each.skew for each in self.neighbours if each.skew},
             safeguards=Safeguards(self.lone_weight, self.seeding_rounds, self.stale_slots),
+            only_heard=frozenset(of.node for of in self.neighbours if of.only == "heard"),
+            only_sent_to=frozenset(of.node for of in self.neighbours if of.only == "sent to"),
         )
 
 

@@ -20,6 +20,8 @@ BEACON = 2
 """A sign of life, which repeats the position of the last message sent."""
 CATCH_UP = 4
 """The sender went on without the receiver, which should skip to the sender's slot."""
+AWAY = 8
+"""With DROPPED: the scenario's own network has no link here now, or its trace lost the message."""
 
 
 class Evidence(Struct, Generic[Payload], array_like=True, gc=False):

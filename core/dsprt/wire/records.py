@@ -169,6 +169,8 @@ class LinkCounters(Struct):
     round_trip_max_s: Seconds = 0.0
     overdue: Count = 0
     """How many sent messages had an injected delay long enough to risk missing their deadline."""
+    away: Count = 0
+    """How many expected messages did not come because the link was away by plan."""
 
 
 class WildReading(Struct, frozen=True):

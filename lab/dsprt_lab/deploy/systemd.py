@@ -118,7 +118,10 @@ def _write_scenario(
         else {"clock": as_table(scenario.clock), "nodes": {}}
     )
     if whole and scenario.network.file:
-        table["network"]["topology"] = files.take(scenario.network.file)
+        if scenario.network.trace:
+            del table["network"]["topology"]
+        key = "trace" if scenario.network.trace else "topology"
+        table["network"][key] = files.take(scenario.network.file)
     if whole and scenario.test.weights_file:
         table["test"]["weights"] = files.take(scenario.test.weights_file)
     if scenario.test.scheme in plugins.digests:

@@ -40,6 +40,7 @@ _FAULT_COLOURS = {
     "partition": PALETTE[6],
     "crash": RED,
     "pause": PALETTE[5],
+    "corrupt": PALETTE[1],
     **dict(zip(SENSOR_FAULTS, (PALETTE[3], AMBER, PALETTE[2], PALETTE[6], GREY), strict=True)),
 }
 
@@ -123,11 +124,13 @@ def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -
 
 def fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int, int]]:
     """Each fault with its first and last slot, in a trial that is shown up to `last`."""
-    spans = [(fault, fault.first, fault.last) for fault in run.plan.faults]
+    spans = [
+        (fault, fault.first, fault.last) for fault in run.plan.faults if not fault.is_of_network
+    ]
     for order in (order for order in run.orders() if order.from_trial <= trial):
         first = order.from_slot + 1 if order.from_trial == trial else 1
         if order.fault.stops_nodes:
-            passed = sum(_last_stop(run, earlier) for earlier in range(order.from_trial, trial))
+            passed = sum(last_stop(run, earlier) for earlier in range(order.from_trial, trial))
             spans.append((order.fault, first, order.from_slot + order.fault.last - passed))
         elif trial <= (order.until_trial or trial):
             until = order.until_slot if order.until_trial == trial else last
@@ -136,7 +139,7 @@ def fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int,
     return [(fault, first, until) for fault, first, until in shown if first <= until]
 
 
-def _last_stop(run: StoredRun, trial: int) -> int:
+def last_stop(run: StoredRun, trial: int) -> int:
     """The slot in which the trial's last node stopped, or 0 if no outcome is stored."""
     return max((outcome.slot for outcome in run.outcomes_of(trial)), default=0)
 

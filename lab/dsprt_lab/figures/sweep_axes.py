@@ -12,6 +12,8 @@ _DURATIONS = ("time", "jitter", "period", "patience", "interval")
 _NAMES = {
     "network.topology": "network",
     "network.radius": "link radius",
+    "network.trace": "trace",
+    "network.speed": "speed (share of the square's side per slot)",
     "test.q": "exchanges per slot, q",
     "test.alpha": "target false-alarm rate",
     "test.beta": "target miss rate",
@@ -29,6 +31,9 @@ _NAMES = {
     "crash.count": "crashed nodes",
     "pause.count": "paused nodes",
     "partition.count": "nodes split off",
+    "corrupt.count": "nodes that corrupt messages",
+    "corrupt.value": "shift of the numbers in messages",
+    "corrupt.sd": "noise on the numbers in messages",
     "stuck.count": "stuck sensors",
     "stuck.value": "stuck reading",
     "spike.count": "spiking sensors",

@@ -110,7 +110,7 @@ def _model_table(spec: ModelSpec | dict[str, Any]) -> dict[str, Any]:
 def _node_ids(scenario: dict[str, Any], names: Sequence[str], hint: str) -> list[str]:
     """The node of each column: by name if the names all match the graph's ids, or else in order."""
     network = load({"network": scenario["network"]}).network
-    if network.file:
+    if network.file and not network.trace:
         scenario["network"]["topology"] = network.topology
     ids = load_graph(network)[0].ids
     if len(ids) != len(names):

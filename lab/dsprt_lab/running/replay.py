@@ -48,6 +48,9 @@ def plan_replay(
             nodes[name] = replace(sensor, model=replace(sensor.model, learned=state))
     test = replace(scenario.test, hold=plan.hold) if scenario.is_monitor else scenario.test
     notes = [*plan.notes, *_notes(run, stored, bool(settings))]
+    traces = [[fault.trace for fault in of.faults if fault.trace] for of in (plan, before)]
+    if not settings and traces[0] != traces[1]:
+        notes.append(f"{scenario.network.name} has changed since the run, so the links differ.")
     if not is_steady and any(scenario.sensor(name).model.is_plugin for name in nodes):
         notes.append(
             "The run's slots were not evenly spaced, but the replay's are. A plug-in model that "
@@ -66,9 +69,13 @@ def _pace(sensor: Sensor, scenario: Scenario) -> tuple[object, float]:
 def _table_of(plan: Plan) -> dict[str, Any]:
     """The stored scenario. Its nodes repeat no shared key, so that a setting reaches them."""
     table, ids = as_table(plan.scenario), plan.graph.ids
-    if plan.scenario.network.file:
-        links = [[ids[i], ids[j]] for i, j in plan.graph.edges]
-        table["network"] = {"topology": {"nodes": ids, "links": links}}
+    network, graph = plan.scenario.network, plan.graph
+    if network.file and not network.trace:
+        pairs = graph.edges
+        if network.directed:
+            pairs = [(i, j) for i, receivers in enumerate(graph.sends_to) for j in receivers]
+        table["network"].pop("radius", None)
+        table["network"]["topology"] = {"nodes": ids, "links": [[ids[i], ids[j]] for i, j in pairs]}
     for sensor in table["nodes"].values():
         for section, selector in (("model", "family"), ("source", "kind")):
             if sensor[section].get(selector) == table[section].get(selector):

@@ -32,7 +32,7 @@ class Exchange:
             NeighbourLink(n, absences(assignment.faults, n.node)) for n in assignment.neighbours
         ]
         self.by_node = {link.node: link for link in self.links}
-        self.sender = Sender(assignment, self.links, recorder, out, definition.message_bytes)
+        self.sender = Sender(assignment, self.links, recorder, out, definition)
         self.awaited: set[NeighbourLink] = set()
         self.restarted: set[NeighbourLink] = set()
         """Neighbours with a new process, of which the scheme has not yet been told."""

@@ -8,7 +8,7 @@ from dsprt.errors import ProtocolError
 from dsprt.faults.planned import Absence
 from dsprt.models.learned import is_level
 from dsprt.wire.control import Neighbour, Tick
-from dsprt.wire.evidence import BEACON, DROPPED, Evidence
+from dsprt.wire.evidence import AWAY, BEACON, DROPPED, Evidence
 from dsprt.wire.parties import node_holder
 from dsprt.wire.records import LinkCounters
 
@@ -17,6 +17,7 @@ _MAX_INBOX = 512
 _MAX_LEVELS = 16
 _MAX_ROUND_TRIP_S = 1e6
 _MAX_CLOCK_S = 1e11
+_AWAY = object()
 
 
 class NeighbourLink:
@@ -28,10 +29,13 @@ class NeighbourLink:
     def __init__(self, neighbour: Neighbour, absences: Sequence[Absence]) -> None:
         self.node, self.id = neighbour.node, neighbour.id
         self.holder, self.absences = node_holder(neighbour.id), absences
+        self.is_sent_to = neighbour.only != "heard"
         self.counters = LinkCounters(neighbour.node)
         self.life: int | None = None
         self.inbox: dict[int, Any] = {}
-        """Payloads by position. None is one that an injected fault dropped."""
+        """Payloads by position. None is one that an injected fault dropped, and _AWAY one that
+        the scenario's own network did.
+        """
         self.levels: deque[tuple[int, float]] = deque(maxlen=_MAX_LEVELS)
         """The latest of its learned model, each with its slot."""
         self.reached = 0
@@ -58,7 +62,8 @@ class NeighbourLink:
                 raise ProtocolError("evidence is stale or repeated")
             if not message.sub_round or (message.payload is None and not dropped):
                 raise ProtocolError("evidence is empty")
-            inbox[there] = None if dropped else message.payload
+            stand_in = _AWAY if message.flags & AWAY else None
+            inbox[there] = stand_in if dropped else message.payload
             if (level := message.level) is not None and is_level(level):
                 self.levels.append((message.slot, level))
             if len(inbox) > _MAX_INBOX:
@@ -78,7 +83,8 @@ class NeighbourLink:
         inbox = self.inbox
         payload = inbox.pop(here, None)
         older = self._take_older(oldest, here) if inbox and min(inbox) < here else None
-        if payload is None:
+        if payload is None or payload is _AWAY:
+            self.counters.away += payload is _AWAY
             return older
         self.consumed = here
         self.counters.heard += 1
@@ -100,7 +106,9 @@ class NeighbourLink:
         for position in sorted(self.inbox):
             if position > here:
                 break
-            if (payload := self.inbox.pop(position)) is not None:
+            payload = self.inbox.pop(position)
+            self.counters.away += payload is _AWAY
+            if payload is not None and payload is not _AWAY:
                 newest, self.consumed = payload if position >= oldest else None, position
         return newest
 

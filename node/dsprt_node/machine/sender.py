@@ -1,19 +1,19 @@
 """What a node sends to its neighbours, and what injected link faults do to it on the way."""
 
 import heapq
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from math import inf
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from dsprt.faults.links import LinkFaults
-from dsprt.schemes import Scheme
+from dsprt.faults.links import Effects, LinkFaults
+from dsprt.schemes import Scheme, SchemeDefinition
 from dsprt.trials import pacing
 from dsprt.wire.codec import VERSION
 from dsprt.wire.control import HEARTBEAT_S, Assignment, Bulletin, Injected
-from dsprt.wire.evidence import BEACON, CATCH_UP, DROPPED
+from dsprt.wire.evidence import AWAY, BEACON, CATCH_UP, DROPPED
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Recorder
 
@@ -29,7 +29,7 @@ class Sender:
         links: Sequence[NeighbourLink],
         recorder: Recorder,
         out: list[tuple[int, bytes]],
-        message_bytes: Callable[[Any], int],
+        definition: SchemeDefinition,
     ) -> None:
         self._assignment, self._links, self._recorder, self._out = assignment, links, recorder, out
         self._pack = msgspec.msgpack.Encoder().encode
@@ -37,7 +37,7 @@ class Sender:
         self._is_timed = False
         self.level: float | None = None
         """While it is set, it goes with each message."""
-        self._message_bytes = message_bytes
+        self._definition = definition
         self.is_undecided = True
         """Traffic counts up to the node's decision."""
         due_s = pacing.deadline_s(assignment.period_s, assignment.q, 1, 1)
@@ -62,6 +62,13 @@ class Sender:
                 LinkFaults(faults, assignment.seed, assignment.q, arcs, [self._trial]) or None
             )
 
+    def weights(self, slot: int) -> dict[int, float] | None:
+        """By neighbour, for the links as they stand. None unless the nodes move."""
+        weights = self._faults.weights(slot) if self._faults else None
+        if weights is None:
+            return None
+        return dict(zip((link.node for link in self._links), weights[:, 0].tolist(), strict=True))
+
     def pass_over(self, slot: int) -> None:
         """Nothing will be sent up to the end of this slot. The next beacon says so."""
         self.slot, self._sub_round = slot, self._assignment.q
@@ -85,11 +92,12 @@ class Sender:
             return
         # The scheme is asked for a message to every neighbour, even one that is away or whose
         # message will be dropped.
-        messages = {link: scheme.message(link.node) for link in self._links}
+        messages = {link: scheme.message(link.node) for link in self._links if link.is_sent_to}
+        effects = self._faults.effects(slot, sub_round) if self._faults else None
         if self.is_undecided:
-            self._count(messages.values())
-        if self._faults or len(links) < len(self._links):
-            self._send_with_faults(self._faults, {link: messages[link] for link in links}, now_s)
+            self._count(messages, effects)
+        if effects or len(links) < len(self._links):
+            self._send_with_faults(effects, {link: messages.get(link) for link in links}, now_s)
         else:
             for link, message in messages.items():
                 frame = self._frame(link, 0, message, now_s)
@@ -97,8 +105,12 @@ class Sender:
                 link.counters.sent += 1
                 link.counters.bytes += len(frame)
 
-    def _count(self, messages: Iterable[Any]) -> None:
-        counters, sizes = self._recorder.counters, [*map(self._message_bytes, messages)]
+    def _count(self, messages: dict[NeighbourLink, Any], effects: Effects | None) -> None:
+        sent: Iterable[Any] = messages.values()
+        if effects and effects.absent is not None:
+            by_link = zip(self._links, effects.absent[:, 0], strict=True)
+            sent = [messages[link] for link, is_absent in by_link if not is_absent]
+        counters, sizes = self._recorder.counters, [*map(self._definition.message_bytes, sent)]
         counters.messages = (counters.messages or 0) + len(sizes) - sizes.count(0)
         counters.message_bytes += sum(sizes)
 
@@ -122,21 +134,23 @@ class Sender:
                 self._out.append((link.node, self._pack([*items, bulletin])))
 
     def _send_with_faults(
-        self, faults: LinkFaults | None, messages: dict[NeighbourLink, Any], now_s: float
+        self, effects: Effects | None, messages: dict[NeighbourLink, Any], now_s: float
     ) -> None:
-        if not faults:
+        if not effects:
             for link, message in messages.items():
                 self._enqueue(link, self._frame(link, 0, message, now_s), 0.0, now_s)
             return
-        effects = faults.effects(self.slot, self._sub_round)
         for number, _, struck in effects.struck:
             self._recorder.count_fault(number, int(np.count_nonzero(struck)))
         for link, message in messages.items():
             arc = self._links.index(link), 0
             if effects.dropped[arc] or len(self._delayed) >= _MAX_DELAYED:
                 link.counters.dropped += 1
-                self._enqueue(link, self._frame(link, DROPPED, None, now_s), 0.0, now_s)
+                flags = DROPPED | (AWAY if effects.away is not None and effects.away[arc] else 0)
+                self._enqueue(link, self._frame(link, flags, None, now_s), 0.0, now_s)
                 continue
+            if effects.noise and (added := effects.noise.for_message(*arc)):
+                message = self._definition.corrupted(message, added, self._assignment.size)
             link.counters.overdue += bool(effects.delay_s[arc] > self._safe_delay_s)
             frame = self._frame(link, 0, message, now_s)
             for _ in range(2 if effects.repeated[arc] else 1):

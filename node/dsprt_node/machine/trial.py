@@ -198,6 +198,8 @@ class Trial:
         if reading == reading:  # It is not NaN.
             self.latest_reading = slot, reading
         self._reading, self._kind, self._llr = reading, kind, llr
+        if weights := self._exchange.sender.weights(slot):
+            self.scheme.use_weights(weights)
         self.scheme.add(llr, slot)
 
     def _count_wild(self, wild: WildReading, now_s: float) -> None:
