@@ -143,12 +143,15 @@ def _link(plan: Plan, counters: RecentCounters, edge: tuple[int, int], now_s: fl
         counters.traffic(*edge, of, now_s) for of in (counters.short_s, counters.long_s)
     )
     is_lossy = min(lately.loss, longer.loss) > _LOSSY and longer.expected >= _LEAST_MESSAGES
-    return LinkStatus(
-        nodes=(plan.graph.ids[edge[0]], plan.graph.ids[edge[1]]),
-        state="down" if lately.is_down else "lossy" if is_lossy else "up",
-        loss=round(longer.loss, 4),
-        latency_s=lately.latency_s,
-    )
+    ends = plan.graph.ids[edge[0]], plan.graph.ids[edge[1]]
+    status = LinkStatus(ends, "up", round(longer.loss, 4), lately.latency_s)
+    if lately.is_down:
+        status.state = "down"
+    elif lately.is_away:
+        status.state = "away"
+    elif is_lossy:
+        status.state = "lossy"
+    return status
 
 
 def _problems(

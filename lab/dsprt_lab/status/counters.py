@@ -14,6 +14,8 @@ class LinkTraffic(NamedTuple):
     """Both directions together, over a window of time."""
 
     expected: int
+    """The messages, without those that were away by plan."""
+    away: int
     loss: float
     latency_s: float | None
     is_given_up: bool
@@ -21,6 +23,10 @@ class LinkTraffic(NamedTuple):
     @property
     def is_down(self) -> bool:
         return self.is_given_up or (self.loss > 0.99 and self.expected >= 4)
+
+    @property
+    def is_away(self) -> bool:
+        return bool(self.away and not self.expected)
 
 
 class RecentCounters:
@@ -52,7 +58,7 @@ class RecentCounters:
         return self._history[node][-1][1] if self._history[node] else None
 
     def traffic(self, one: int, other: int, window_s: float, now_s: float) -> LinkTraffic:
-        expected = heard = trips = 0
+        expected = away = heard = trips = 0
         trip_s, is_given_up = 0.0, False
         for end, neighbour in ((one, other), (other, one)):
             if not (history := self._history[end]):
@@ -62,12 +68,14 @@ class RecentCounters:
                 _end(of, neighbour) for of in (next(earlier, history[0][1]), history[-1][1])
             )
             expected += new.expected - old.expected
+            away += new.away - old.away
             heard += new.heard - old.heard
             trips += new.round_trips - old.round_trips
             trip_s += new.round_trip_sum_s - old.round_trip_sum_s
             is_given_up |= neighbour in history[-1][1].given_up
+        expected = max(heard, expected - away)
         loss = 1 - heard / expected if expected else 0.0
-        return LinkTraffic(expected, loss, trip_s / trips / 2 if trips else None, is_given_up)
+        return LinkTraffic(expected, away, loss, trip_s / trips / 2 if trips else None, is_given_up)
 
 
 def _end(counters: Counters, neighbour: int) -> LinkCounters:

@@ -47,7 +47,7 @@ class NodeStatus(Output):
 
 class LinkStatus(Output):
     nodes: tuple[str, str]
-    state: Literal["up", "lossy", "down"]
+    state: Literal["up", "lossy", "down", "away"]
     loss: float
     latency_s: float | None
 
