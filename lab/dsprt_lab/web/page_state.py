@@ -7,6 +7,8 @@ from math import inf
 from typing import Any
 
 from dsprt.experiment.plan import Plan
+from dsprt.faults.planned import movement_in
+from dsprt.graphs.geometric import Points
 from dsprt.health.spells import describe
 from dsprt.results.summary import Summary
 from dsprt.scenario import Sensor
@@ -19,7 +21,7 @@ from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 from dsprt_lab.status.stored import StoredStatus
-from dsprt_lab.web.layout import is_ring, positions
+from dsprt_lab.web.layout import is_ring, on_screen, positions
 
 _PATH_SLOTS = 200
 _SILENT_S = 1.5
@@ -36,7 +38,7 @@ class _NodeHistory:
 class PageState:
     def __init__(self, plan: Plan, run: int, counters: RecentCounters) -> None:
         self._plan, self._run, self._period_s = plan, run, float(plan.scenario.clock.period)
-        self._counters = counters
+        self._counters, self._movement = counters, movement_in(plan.faults)
         self._nodes = [_NodeHistory() for _ in plan.graph.ids]
 
     def setup(self) -> dict[str, Any]:
@@ -46,8 +48,10 @@ class PageState:
             "headline": headline(plan.scenario, len(plan.graph)),
             "ids": plan.graph.ids,
             "links": [sorted(edge) for edge in plan.links.edges],
+            "one_way": plan.links.one_way,
+            "usual_links": len(plan.links.edges) * self._share_in_range(),
             "positions": positions(plan.graph),
-            "on_circle": is_ring(plan.graph),
+            "on_circle": is_ring(plan.graph) and not self._movement,
             "monitor": plan.scenario.is_monitor,
             "period_s": self._period_s,
             "sensors": [_sensor_setup(plan.scenario.sensor(name)) for name in plan.graph.ids],
@@ -99,6 +103,7 @@ class PageState:
             "links": links,
             "orders": [order.describe(plan.graph.ids) for order in sink.orders[-_ORDERS_SHOWN:]],
         }
+        self._add_places(state, trial)
         if plan.scenario.is_monitor:
             status = status_of(sink, self._counters, stored, now_s)
             state["monitor"], state["tiles"] = (
@@ -106,6 +111,23 @@ class PageState:
                 _monitor_tiles(status, usual_s),
             )
         return state
+
+    def _share_in_range(self) -> float:
+        return min(1.0, 3 * self._movement.radius**2) if self._movement else 1.0
+
+    def _add_places(self, state: dict[str, Any], trial: int) -> None:
+        """Moving nodes stand where they are in the latest slot, which also says who is in range."""
+        if not self._movement:
+            return
+        paths = (seen.path for seen in self._nodes if seen.update and seen.update.trial == trial)
+        slot = max([1, *(path[-1][0] for path in paths if path)])
+        points = Points(self._movement, self._plan.scenario.seed, [trial])
+        state["positions"], near = on_screen(points.at(slot)[..., 0]), points.in_range(slot)
+        for link, edge in zip(state["links"], self._plan.links.edges, strict=True):
+            if not near[edge][0]:
+                link["health"] = "absent"
+            elif link["health"] == "absent":
+                link["health"] = ""
 
     def _monitor(self, status: NetworkStatus) -> dict[str, Any]:
         incidents = wording.incident_rows(
@@ -135,10 +157,15 @@ class PageState:
 
     def _link(self, one: int, other: int, now_s: float) -> dict[str, Any]:
         traffic = self._counters.traffic(one, other, self._counters.short_s, now_s)
+        health = "absent" if traffic.is_away else "lossy" if traffic.loss > 0.02 else ""
+        details = f"{traffic.loss:.0%} lost or late, latency {duration(traffic.latency_s)}"
+        if traffic.away:
+            share = traffic.away / (traffic.away + traffic.expected)
+            details = f"{share:.0%} away by plan. Of the rest, {details}"
         return {
-            "health": "down" if traffic.is_down else "lossy" if traffic.loss > 0.02 else "",
+            "health": "down" if traffic.is_down else health,
             "latency_s": traffic.latency_s,
-            "details": f"{traffic.loss:.0%} lost or late, latency {duration(traffic.latency_s)}",
+            "details": details,
         }
 
 

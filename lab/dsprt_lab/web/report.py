@@ -15,6 +15,7 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.figures import run as figures
 from dsprt_lab.figures.incident import incident_figure
+from dsprt_lab.figures.network import network_figure
 from dsprt_lab.figures.style import NARROW, WIDE
 from dsprt_lab.results import wording
 from dsprt_lab.results.assessment import assess
@@ -47,6 +48,7 @@ def report(run: StoredRun) -> str:
         headings=headings,
         rows=rows,
         stopping_times=has_times and _drawn(figures.stopping_times, summary, theory, headings[-1]),
+        network=_drawn(network_figure, plan, figures.last_stop(run, 1) or run.last_slot()),
         trajectories=_drawn(figures.trajectories, run),
         latency=has_links and _drawn(figures.latency, summary),
         traffic=has_links and _drawn(figures.traffic, summary),
