@@ -16,13 +16,16 @@ from dsprt_lab.results.export import open_run
 @click.option("--trace", is_flag=True, help="Each slot's LLR and statistic, instead.")
 @click.option("--incidents", is_flag=True, help="A monitor's incidents, instead.")
 @click.option("--readings", is_flag=True, help="What the real sensors read in each slot, instead.")
-def command(folder: Path, trace: bool, incidents: bool, readings: bool) -> None:
+@click.option("--links", is_flag=True, help="A live run's links, for network.trace, instead.")
+def command(folder: Path, trace: bool, incidents: bool, readings: bool, links: bool) -> None:
     """Print a run's decisions as CSV. RUN is its folder, or runs/ for the newest."""
-    if trace + incidents + readings > 1:
-        raise InputError("Give --trace or --incidents or --readings, but only one of them.")
+    if trace + incidents + readings + links > 1:
+        raise InputError(
+            "Give --trace or --incidents or --readings or --links, but only one of them."
+        )
     with open_run(folder) as run:
-        if incidents:
-            export.write_table(export.incidents(run), sys.stdout)
+        if incidents or links:
+            export.write_table(export.links(run) if links else export.incidents(run), sys.stdout)
             return
         tables = {"readings"} if readings else {"samples"} if trace else {"alarms", "outcomes"}
         if run.pruned().keys() & tables:

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -93,6 +94,29 @@ def incidents(run: StoredRun) -> ResultTable:
 
 def trace(run: StoredRun) -> ResultTable:
     return trace_table(run.plan, run.samples())
+
+
+def links(run: StoredRun) -> ResultTable:
+    """Each direction as its receiver saw it. A message that came late did arrive."""
+    ids, ends = run.plan.graph.ids, defaultdict(list)
+    for life in run.counters() if run.is_live else ():
+        for end in life.links:
+            if end.neighbour in run.plan.links.hears[life.node]:
+                ends[end.neighbour, life.node].append(end)
+    rows = []
+    for (sender, receiver), own in sorted(ends.items()):
+        expected, trips = sum(end.expected for end in own), sum(end.round_trips for end in own)
+        if expected:
+            share = min(1.0, sum(end.heard + end.late for end in own) / expected)
+            delay_s = sum(end.round_trip_sum_s for end in own) / trips / 2 if trips else None
+            row = ids[sender], ids[receiver], round(share, 6), delay_s and round(delay_s, 6)
+            rows.append((*row, expected))
+    if not rows:
+        raise InputError(f"{run.folder} has measured no link. That takes a live run with links.")
+    if not run.plan.scenario.clock.period:
+        _tell("Note: the run had no clock.period, so its delays include waiting for a core.")
+    types = {"src": str, "dst": str, "pdr": float, "delay": float, "messages": int}
+    return ResultTable(types, iter(rows))
 
 
 def reading_rows(stored: StoredReadings, period_s: float) -> Iterator[CsvRow]:
