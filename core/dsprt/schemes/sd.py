@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta
 
-from dsprt.common.arrays import Bools, Floats
+from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.faults.corruption import Noise
 from dsprt.limits import MAX_NODES
 from dsprt.schemes.base import BySensor, NodeInfo, SeparableScheme
@@ -27,6 +27,8 @@ LIVES_RELAYED = 2
 _RETIRED_REMEMBERED = 64
 _MAX_ENTRIES = 8 * MAX_NODES
 """Nodes of the first release relay every life, up to this many."""
+_FEW_HEARD = 0.3
+"""Below this share of the arcs, as among moving nodes, it pays to skip those that are silent."""
 Entry = tuple[int, int, float]
 ENTRY_BYTES = 12
 """What an entry counts for in the traffic: its size while both whole numbers are below 128."""
@@ -107,7 +109,7 @@ class Dissemination(SeparableScheme):
 class DisseminationEnsemble(Ensemble):
     def __init__(self, wiring: Wiring, trials: int, restarts: int) -> None:
         size = len(wiring.links)
-        self._arcs = list(zip(*wiring.links.arcs, strict=True))
+        self._arcs = wiring.links.arcs
         self._out_of = ArcSums(wiring.links.arcs[0], size)
         self._life, self._sensor_of = np.arange(size), np.arange(size + restarts)
         self._slot = np.full((size, size + restarts, trials), -1, dtype=np.int64)
@@ -140,8 +142,12 @@ class DisseminationEnsemble(Ensemble):
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         slots, all_totals, *noise = payloads
+        is_plain = not (noise or self._lives_of)
+        if is_plain and np.count_nonzero(heard) < _FEW_HEARD * heard.size:
+            self._absorb_few(slots, all_totals, heard)
+            return
         for arc in np.flatnonzero(heard.any(axis=1)).tolist():
-            (sender, receiver), arrived = self._arcs[arc], heard[arc]
+            sender, receiver, arrived = self._arcs[0][arc], self._arcs[1][arc], heard[arc]
             totals = all_totals[sender]
             if noise:
                 totals = totals + Noise(*noise).on(arc).of(self._sensor_of[:, None])
@@ -152,6 +158,26 @@ class DisseminationEnsemble(Ensemble):
                 self._inherited_of[receiver] += taken_over
             self._slot[receiver] = np.where(newer, slots[sender], self._slot[receiver])
             self._total[receiver] = np.where(newer, totals, self._total[receiver])
+
+    def _absorb_few(self, slots: Ints, totals: Floats, heard: Bools) -> None:
+        """The same, message by message. Here an array has a row for each node in each trial."""
+        size, origins, width = slots.shape
+        their_slots, their_totals, own_slots, own_totals = (
+            np.ascontiguousarray(of.transpose(0, 2, 1)).reshape(-1, origins)
+            for of in (slots, totals, self._slot, self._total)
+        )
+        arcs, trials = np.nonzero(heard)
+        sources, targets = (ends[arcs] * width + trials for ends in self._arcs)
+        order = np.argsort(targets, kind="stable")
+        sources, targets = sources[order], targets[order]
+        turns = np.arange(len(targets)) - np.searchsorted(targets, targets)
+        for turn in range(turns.max(initial=-1) + 1):  # In a turn, a row takes one message at most.
+            source, target = sources[turns == turn], targets[turns == turn]
+            theirs, own = their_slots[source], own_slots[target]
+            own_totals[target] = np.where(theirs > own, their_totals[source], own_totals[target])
+            own_slots[target] = np.maximum(theirs, own)
+        self._slot[:] = own_slots.reshape(size, width, origins).transpose(0, 2, 1)
+        self._total[:] = own_totals.reshape(size, width, origins).transpose(0, 2, 1)
 
     def restart(self, node: int) -> None:
         self._life[node] = self._life.max() + 1
