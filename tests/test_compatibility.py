@@ -104,12 +104,20 @@ def test_a_released_sink_and_node_join_the_default_scenario(released):
     assert cli.records("live") == cli.records("simulated")
 
 
-def test_a_released_node_is_refused_where_it_would_be_wrong(released):
+@pytest.mark.parametrize(
+    ("setting", "key"),
+    [
+        ("source.valid=[0,1]", "source.valid"),
+        ("network.directed=true", "network.directed"),
+        ('faults=[{kind="corrupt", sd=1}]', "corrupt messages"),
+    ],
+)
+def test_a_released_node_is_refused_where_it_would_be_wrong(released, setting, key):
     host = cli.own_host()
-    cli.start("coordinator", "--scheme", "sd", "--set", "source.valid=[0,1]", "--listen", host)
+    cli.start("coordinator", "--scheme", "sd", "--set", setting, "--listen", host)
     node = released("node", "--id", 0, "--coordinator", host)
     node.finish(2)
-    assert "The scenario uses source.valid, but node 0 runs an older dsprt" in node.log
+    assert f"The scenario uses {key}, but node 0 runs an older dsprt" in node.log
 
 
 def test_a_run_warns_of_a_released_node_that_lacks_a_safeguard(released):

@@ -115,6 +115,20 @@ def test_compose_for_a_scenario_with_files():
 
 @pytest.mark.compose
 @pytest.mark.timeout(1800)
+def test_compose_on_a_trace_with_corrupt_messages():
+    Path("traces").mkdir()
+    Path("traces/links.csv").write_text("src,dst,pdr\na,b,0.7\nb,c,0.9\nc,a,0.5\n")
+    faults, network = [{"kind": "corrupt", "sd": 0.2}], {"trace": "traces/links.csv"}
+    file = cli.scenario(trials=10, network=network, test={"scheme": "sd"}, faults=faults)
+    cli.dsprt("deploy", "compose", file, "--context", cli.ROOT, "--out", "stack")
+    try:
+        assert up_and_export("stack/docker-compose.yml")[1] == simulated(file)
+    finally:
+        compose("-f", "stack/docker-compose.yml", "down", "--volumes", "--rmi", "local")
+
+
+@pytest.mark.compose
+@pytest.mark.timeout(1800)
 def test_compose_takes_a_plug_in_along():
     shutil.copytree(cli.ROOT / "examples/quantised", "own")
     flags = ["own/scenario.toml", "--topology", "ring:3", "--set", "test.thresholds=[4,4]"]

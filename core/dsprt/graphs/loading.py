@@ -80,7 +80,7 @@ def _checked(raw: RawGraph, where: str, directed: bool, advice: str) -> tuple[Gr
 
 def _give_directions(raw: RawGraph, where: str) -> None:
     if raw.arcs and raw.links:
-        raw.notes.append(f"{len(raw.links):,} link(s) without a direction work both ways")
+        raw.notes.append(f"{len(raw.links):,} link(s) have no one direction, so work both ways")
     elif not raw.keeps_order:
         raise InputError(f"{where} is undirected. For network.directed, save a directed graph.")
     elif raw.links:

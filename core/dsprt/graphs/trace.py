@@ -58,8 +58,8 @@ class Trace(Struct, frozen=True, dict=True):
         known, keys, _ = self.index
         order = np.argsort(times_ms)  # NumPy finds ascending keys several times faster.
         wanted = np.searchsorted(known, arcs)[:, None] * (self.span_ms + 1) + times_ms[order]
-        values = np.empty(wanted.shape)
-        values[:, order] = self.values[np.searchsorted(keys, wanted, side="right")]
+        places = np.searchsorted(keys, wanted, side="right")
+        values: Floats = self.values.take(places).take(np.argsort(order), axis=1)
         values[~np.isin(arcs, known)] = 0
         return values
 
@@ -98,9 +98,11 @@ class TraceValues:
         """[arc, trial]. The next call overwrites it."""
         trace, times_ms = self._trace, self._times_ms(slot)
         passed = np.searchsorted(trace.index[2], times_ms, side="right")
-        if len(stale := np.flatnonzero(passed != self._changes_passed)):
+        stale, self._changes_passed = np.flatnonzero(passed != self._changes_passed), passed
+        if len(stale) == len(passed):
+            self._values = trace.at(self._arcs, times_ms)
+        elif len(stale):
             self._values[:, stale] = trace.at(self._arcs, times_ms[stale])
-            self._changes_passed = passed
         return self._values
 
     def along(self, slots: Ints) -> Floats:

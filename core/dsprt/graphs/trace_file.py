@@ -6,18 +6,20 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.errors import InputError
 from dsprt.graphs.generators import check_size
-from dsprt.limits import MAX_TRACE_BYTES, MAX_TRACE_ROWS
+from dsprt.limits import MAX_HEADER_LINE, MAX_TRACE_BYTES, MAX_TRACE_ROWS
 from dsprt.recordings.cells import is_missing_mark
 from dsprt.recordings.layout import folded
+from dsprt.recordings.lines import read_lines
 from dsprt.recordings.recording import Recording, sensor_key
 from dsprt.recordings.time_column import TimeColumn
 from dsprt.recordings.times import TimeReader
@@ -26,6 +28,7 @@ from dsprt.text.encodings import open_text
 from dsprt.text.spelling import one_spelling
 
 _COLUMNS = "A trace has the columns src, dst and pdr, and may have time, delay and channel."
+_HEADER = re.compile(r"(?![{#])(?=.*\bsrc\b)(?=.*\bdst\b).*\bpdr\b", re.IGNORECASE)
 _NEARLY_OPTIONAL = re.compile(r"time|date|delay|latency|chan")
 _UNIT = re.compile(r"[\d\s(\[](%|[mμµu]?s)[)\]]?$")
 _SCALES = {
@@ -97,10 +100,18 @@ def _check_length(path: Path) -> None:
         )
 
 
+def _header_delimiter(path: Path) -> Literal[",", ";"] | None:
+    """The header shows it best, since ids may hold such marks too."""
+    lines = (line.text for line in islice(read_lines(path, None), MAX_HEADER_LINE))
+    header = next((text for text in lines if _HEADER.match(text)), "")
+    return ";" if header.count(";") > 1 else "," if header.count(",") > 1 else None
+
+
 class _TraceTable:
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._recording = recording = Recording(SourceSpec(path=str(path)), ["src", "dst", "pdr"])
+        spec = SourceSpec(path=str(path), delimiter=_header_delimiter(path))
+        self._recording = recording = Recording(spec, ["src", "dst", "pdr"])
         layout = recording.layout
         self._fields = dict(zip(("src", "dst", "pdr"), recording.fields, strict=True))
         for key, *others in (("time", "datetime"), ("delay",), ("channel",)):
