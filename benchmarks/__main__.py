@@ -13,6 +13,7 @@ import psutil
 
 from benchmarks.commands import design, faulty_replay, long_table, recording, simulator
 from benchmarks.learning import learned_memory, learned_replay
+from benchmarks.links import moving_memory, trace
 from benchmarks.plugins import array_memory, array_scheme
 from benchmarks.runners import DSPRT, disropt, floor, helics, one_long_trial, ours, placed_floor
 from benchmarks.turns import in_turn, ratio
@@ -111,7 +112,8 @@ def replay(rounds: int) -> None:
 
 _LIVE = speed, scale, memory, paced, costs, replay, learned_memory
 _SIMULATED = simulator, recording, long_table, faulty_replay, learned_replay, design
-PARTS = {part.__name__: part for part in (*_LIVE, *_SIMULATED, array_scheme, array_memory)}
+_RESEARCH = array_scheme, array_memory, trace, moving_memory
+PARTS = {part.__name__: part for part in (*_LIVE, *_SIMULATED, *_RESEARCH)}
 
 
 @click.command()

@@ -4,10 +4,13 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import dsprt
 from benchmarks.runners import DSPRT, TIMEOUT_S
@@ -21,7 +24,7 @@ generator, block = numpy.random.default_rng(0), numpy.empty(2**16)
 for _ in range({samples} // len(block)):
     generator.standard_normal(out=block)
 """
-PEAK_MEMORY = """
+_PEAK_MEMORY = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1000)
@@ -151,7 +154,20 @@ def _write_rows(path: Path, rows: int) -> None:
 
 
 def _peak(command: list[str]) -> float:
-    return float(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY, *command]))
+    return float(subprocess.check_output([sys.executable, "-c", _PEAK_MEMORY, *command]))
+
+
+def peak_of_all(command: list[str]) -> float:
+    """Megabytes of a command and its workers together. Memory that they share counts once."""
+    process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(member.memory_full_info().pss for member in family))
+        time.sleep(0.05)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return peak / 1e6
 
 
 def design(rounds: int) -> None:

@@ -1,11 +1,9 @@
 """A scheme of one's own, beside the built-in consensus."""
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.commands import PEAK_MEMORY, whole
+from benchmarks.commands import peak_of_all, whole
 from benchmarks.runners import DSPRT
 from benchmarks.turns import in_turn, ratio
 
@@ -62,9 +60,7 @@ def array_scheme(rounds: int) -> None:
 
 
 def array_memory(rounds: int) -> None:
-    """Peak megabytes of the largest process, for 100 nodes at 1e-6 (target: 1,000 for all)"""
+    """Peak megabytes to calibrate 100 nodes at 1e-6, and simulate them (target: 1,000)"""
     with tempfile.TemporaryDirectory() as folder:
         command = _simulate(20_000, None, *_own(folder), *_RARE, "--topology", "grid:10,10")
-        print(
-            f"  {float(subprocess.check_output([sys.executable, '-c', PEAK_MEMORY, *command])):.0f}"
-        )
+        print(f"  {peak_of_all(command):.0f}")
