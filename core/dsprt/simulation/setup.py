@@ -16,7 +16,7 @@ _CELLS_PER_BLOCK = 2**18
 _CELLS_WITH_MESSAGES = 2**16
 """Where each link or each sensor's total is followed too, a node's cell stands for many numbers."""
 _MAX_CELLS_PER_BLOCK = 2**24
-_MOVING_CELLS = 2**21
+_MOVING_CELLS = 2**19
 """Where nodes move, every pair has a link, and each link takes a dozen arrays."""
 _INTERPRETED_CELLS_PER_BLOCK = 2**19
 _ARRAY_TRIALS, _ARRAY_CELLS = 8000, 2**22

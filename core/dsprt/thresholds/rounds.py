@@ -27,7 +27,7 @@ from dsprt.thresholds.symmetry import equivalent_nodes, is_symmetric
 from dsprt.trials.rules import H0, H1
 
 _FEWEST_CHAINS, _FIRST_CHAINS, _MOST_CHAINS = 60, 300, 6000
-_MAX_CELLS = 2**22
+_MAX_CELLS = 2**21
 """Of random numbers in one step of the chains. A process holds about ten such steps."""
 _SETTLED, _NEAR, _MAX_FALSE_STARTS = 0.15, 0.4, 6
 """By what share a round's thresholds may be off for it to count, and for a full one to follow."""
