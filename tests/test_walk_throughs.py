@@ -25,7 +25,7 @@ def column(folder, name):
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_experiment():
-    follow("experiment.md")
+    assert "sd on links.csv: 12 nodes" in follow("experiment.md")
     assert "Latency" in Path("live/report.html").read_text()
     times = column("delay", "mean_stopping_time")
     assert times[0] == times[1] < times[2] < times[5]

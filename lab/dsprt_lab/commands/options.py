@@ -20,7 +20,7 @@ _KEY_FLAGS = {
         "network.topology",
         "GRAPH",
         "ring:N,M (N nodes, each linked to M on either side), line:N, star:N, complete:N, "
-        "grid:R,C, small-world:N,M, or a graph file.",
+        "grid:R,C, small-world:N,M, geometric:N,RADIUS, or a graph file.",
     ),
     "--scheme": (
         "test.scheme",
