@@ -13,6 +13,7 @@ from dsprt.graphs.geometric import Movement, Points
 from dsprt.graphs.graph import Edge
 from dsprt.graphs.raw_graph import RawGraph
 from dsprt.limits import MAX_EDGES, MAX_NODES
+from dsprt.scenario.topology_names import parts_of
 
 _FEWEST_DRAWS, _MOST_DRAWS, _PAIRS_TRIED = 20, 5000, 10**8
 """The search for connected points gives up after about a second."""
@@ -61,12 +62,6 @@ GENERATORS = {
 USAGES = {name: generator.usage for name, generator in GENERATORS.items()} | {
     "geometric": _GEOMETRIC
 }
-
-
-def parts_of(topology: str) -> tuple[str, str]:
-    """A generator's name, and its arguments."""
-    name, _, arguments = topology.partition(":")
-    return name.strip().lower(), arguments.strip()
 
 
 def geometric_of(topology: str) -> Movement:

@@ -3,7 +3,6 @@
 import msgspec
 
 from dsprt.errors import suggestion
-from dsprt.graphs.generators import parts_of
 from dsprt.learning.pace import LEAST_LEARN_SLOTS, pace_of
 from dsprt.learning.saving import check_state
 from dsprt.limits import MAX_FAULTS
@@ -21,6 +20,7 @@ from dsprt.scenario.schema import (
     Sensor,
     SourceSpec,
 )
+from dsprt.scenario.topology_names import parts_of
 from dsprt.scenario.validation import BadKeyError, Key, bad_value, checked
 from dsprt.sensing.limits import NO_LIMIT
 

@@ -10,7 +10,6 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import InputError
-from dsprt.graphs import is_generated
 from dsprt.limits import MAX_SCENARIO_BYTES
 from dsprt.scenario.checks import check_scenario, takes_any_change
 from dsprt.scenario.clock import settle_durations, with_clock_settled
@@ -20,6 +19,7 @@ from dsprt.scenario.overrides import merged, set_key, split_key
 from dsprt.scenario.plugin_names import file_beside, is_module_and_name
 from dsprt.scenario.python_values import plain_copy
 from dsprt.scenario.schema import Scenario
+from dsprt.scenario.topology_names import is_generated
 from dsprt.scenario.validation import BadKeyError, Key, Table, checked, checked_table
 from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt.sensing.limits import NO_LIMIT

@@ -13,13 +13,13 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from msgspec.structs import replace
 
 from dsprt import limits
-from dsprt.graphs import is_generated
 from dsprt.learning.state import LearnedState
 from dsprt.models import FAMILIES, Distribution, Hypotheses, TwoLaws
 from dsprt.models.any_change import MAX_CAP, AnyChange
 from dsprt.models.autoregression import Autoregression
 from dsprt.models.laws import Number, Positive
 from dsprt.models.learned import LEARNED
+from dsprt.scenario.topology_names import is_generated
 from dsprt.scenario.values import (
     WEIGHT_METHODS,
     Addresses,
