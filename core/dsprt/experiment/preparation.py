@@ -12,10 +12,11 @@ from msgspec import UNSET, structs
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError, listing, suggestion
+from dsprt.experiment.declared_faults import resolve
 from dsprt.experiment.network import load_network, used_by
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import SENSOR_FAULTS, Fault, has_corruption, movement_in, resolve
+from dsprt.faults.planned import SENSOR_FAULTS, Fault, has_corruption, movement_in
 from dsprt.graphs import Graph
 from dsprt.graphs.generators import check_size
 from dsprt.graphs.geometric import Movement

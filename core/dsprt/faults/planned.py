@@ -1,23 +1,22 @@
-"""Faults with their nodes and links looked up, and the slots in which they keep a node away."""
+"""The kinds of fault, what each covers, and the slots in which one keeps a node away."""
 
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Annotated, NamedTuple, get_args
+from typing import Annotated, Literal, NamedTuple, get_args
 
 import numpy as np
 from msgspec import Meta, Struct, structs
 
-from dsprt.common import streams
 from dsprt.common.arrays import Bools, Ints
-from dsprt.errors import InputError, listing, suggestion
-from dsprt.graphs import Graph
+from dsprt.errors import listing
 from dsprt.graphs.geometric import Movement
 from dsprt.graphs.graph import arc_number
 from dsprt.graphs.trace import Trace
 from dsprt.limits import ENDLESS, MAX_NODES
-from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import FaultKind, FaultSpec, SensorFaultKind
 
+SensorFaultKind = Literal["stuck", "spike", "bias", "drift", "dropout"]
+FaultKind = Literal[
+    "loss", "delay", "duplicate", "cut", "partition", "crash", "pause", "corrupt", SensorFaultKind
+]
 SENSOR_FAULTS: tuple[str, ...] = get_args(SensorFaultKind)
 _Slot = Annotated[int, Meta(ge=1, le=ENDLESS)]
 _Node = Annotated[int, Meta(ge=0, lt=MAX_NODES)]
@@ -157,47 +156,3 @@ def leaving_for_good(faults: Sequence[Fault], slot: int, last_slot: int) -> list
 
 def absence_at(planned: Sequence[Absence], slot: int) -> Absence | None:
     return next((away for away in planned if away.first <= slot <= away.last), None)
-
-
-def resolve(specs: Sequence[FaultSpec], graph: Graph, links: Graph, seed: int) -> list[Fault]:
-    """Look up the faults' nodes and links. `links` are those that the scheme uses."""
-    index = {name: node for node, name in enumerate(graph.ids)}
-    faults = []
-    for number, spec in enumerate(specs):
-        for name in [*(spec.nodes or ()), *(name for link in spec.links or () for name in link)]:
-            if str(name) not in index:
-                hint = suggestion(str(name), graph.ids)
-                raise InputError(f"faults.{number} names node {name!r}, which is not there. {hint}")
-        pairs = [(index[str(one)], index[str(other)]) for one, other in spec.links or ()]
-        for one, other in pairs:
-            if other not in graph.neighbours[one] and other not in links.neighbours[one]:
-                raise InputError(
-                    f"faults.{number}.links: {graph.ids[one]!r} and {graph.ids[other]!r} are not "
-                    "neighbours. Name a link of the graph."
-                )
-        first, last = spec.slots or (1, ENDLESS)
-        rate = 1.0 if spec.rate is None else spec.rate
-        timing = seconds(spec.time), seconds(spec.jitter)
-        nodes = sorted({index[str(name)] for name in spec.nodes or ()})
-        if spec.count is not None:
-            nodes = _chosen_nodes(spec.count, len(graph), seed, number)
-        elif spec.kind in SENSOR_FAULTS:
-            nodes = nodes or list(range(len(graph)))
-        if spec.kind == "corrupt" and not (spec.value or spec.sd):
-            rate = 0.0
-        if spec.count != 0 or pairs:
-            burst, sizes = spec.burst or 1.0, (spec.value or 0.0, spec.sd or 0.0)
-            faults.append(Fault(spec.kind, first, last, rate, burst, *timing, pairs, nodes, *sizes))
-    for node, name in enumerate(graph.ids):
-        planned = absences(faults, node)
-        if any(one.last >= next_.first for one, next_ in pairwise(planned)):
-            raise InputError(f"faults: node {name!r} is stopped twice at once. Part the slots.")
-    return faults
-
-
-def _chosen_nodes(count: int, size: int, seed: int, number: int) -> list[int]:
-    """A larger count takes the same nodes and more, so that a sweep over it changes one thing."""
-    if count > size:
-        raise InputError(f"faults.{number}.count = {count}, but there are only {size} nodes.")
-    ranks = streams.keys(seed, streams.CHOICE_OF_NODES, np.arange(size), number).ravel()
-    return sorted(np.argsort(ranks)[:count].tolist())

@@ -13,6 +13,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 from msgspec.structs import replace
 
 from dsprt import limits
+from dsprt.faults.planned import FaultKind
 from dsprt.learning.state import LearnedState
 from dsprt.models import FAMILIES, Distribution, Hypotheses, TwoLaws
 from dsprt.models.any_change import MAX_CAP, AnyChange
@@ -280,12 +281,6 @@ class Clock(Section, frozen=True):
     patience: Duration = 3.0
     unpaced_period: Annotated[float, Meta(gt=0, le=limits.DAY_S)] | UnsetType = UNSET
     """Where source.paced sets the period to 0, `load` keeps it here for what needs the times."""
-
-
-SensorFaultKind = Literal["stuck", "spike", "bias", "drift", "dropout"]
-FaultKind = Literal[
-    "loss", "delay", "duplicate", "cut", "partition", "crash", "pause", "corrupt", SensorFaultKind
-]
 
 
 class FaultSpec(Section, frozen=True, omit_defaults=True):
