@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
-from dsprt.schemes import SCHEMES
+from dsprt.inputs.scenario import load
+from dsprt.pipeline.schemes import SCHEMES
 from dsprt.simulation.setup import start_network
 
 FAULTS = {

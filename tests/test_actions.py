@@ -12,7 +12,7 @@ import pytest
 from paho.mqtt.client import CallbackAPIVersion, Client
 from paho.mqtt.publish import single
 
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 from dsprt_node.actions.runner import ActionRunner
 from dsprt_node.actions.waiting import ActionMessage, Problems, WaitingMessages
 from dsprt_node.machine import DecisionNotice, IncidentNotice

@@ -11,12 +11,12 @@ from scipy import optimize, stats
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.thresholds.calibration import error_rates
+from dsprt.planning.thresholds.choice import choose_thresholds
+from dsprt.planning.thresholds.rounds import measure_any
+from dsprt.planning.thresholds.subset import Goal, sample_heights
 from dsprt.simulation.paths import Side
-from dsprt.thresholds.calibration import error_rates
-from dsprt.thresholds.choice import choose_thresholds
-from dsprt.thresholds.rounds import measure_any
-from dsprt.thresholds.subset import Goal, sample_heights
 from support import cli
 from support.exact import LOSS, POISSON, exact_run_length, experiment_of
 
@@ -164,7 +164,7 @@ def test_a_statistic_that_forgets_keeps_its_run_length(arl):
 def test_a_run_length_beyond_what_is_seen_is_on_the_safe_side_on_any_scale(
     scheme, scale, monkeypatch
 ):
-    monkeypatch.setattr("dsprt.thresholds.run_length._MAX_SLOTS", 2000)
+    monkeypatch.setattr("dsprt.planning.thresholds.run_length._MAX_SLOTS", 2000)
     test = {"scheme": f"mine:{scheme}", "rule": "cusum", "arl": 1e5, "params": {"scale": scale}}
     found = choose_thresholds(experiment_of("line:1", **test))
     assert ["extrapolated" in note for note in found.notes] == [True]

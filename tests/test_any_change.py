@@ -8,11 +8,11 @@ import pytest
 import dsprt
 from dsprt.common import streams
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
-from dsprt.sensing.conversion import Converter, Sensing
-from dsprt.sensing.rows import RowConverter
-from dsprt.sensing.sampler import SyntheticSource
-from dsprt.thresholds.choice import choose_thresholds
+from dsprt.inputs.scenario import load
+from dsprt.pipeline.sensing.conversion import Converter, Sensing
+from dsprt.pipeline.sensing.rows import RowConverter
+from dsprt.pipeline.sensing.sampler import SyntheticSource
+from dsprt.planning.thresholds.choice import choose_thresholds
 from support import cli
 
 FAMILIES = {

@@ -8,7 +8,7 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
 from dsprt.simulation.setup import start_network
 from support.plugins import ArrayAveraging, ArrayGossip, Averaging, Own
 

@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from scipy.stats import multivariate_normal, norm
 
 import dsprt
-from dsprt.scenario import load
-from dsprt.sensing.conversion import WILD, Converter, Sensing
+from dsprt.inputs.scenario import load
+from dsprt.pipeline.sensing.conversion import WILD, Converter, Sensing
 from support import cli
 
 AR = [0.8, 0.1]

@@ -7,7 +7,7 @@ import pytest
 
 from dsprt import InputError
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
 from support import cli
 
 REPLAY = 'source = { kind = "replay", path = "data.csv" }\n'

@@ -7,11 +7,11 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.thresholds.calibration import error_rates
+from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.prediction import stopping_times
 from dsprt.simulation.run import Simulation
-from dsprt.thresholds.calibration import error_rates
-from dsprt.thresholds.choice import choose_thresholds
 
 UNEQUAL = {
     "network.topology": "line:4",

@@ -15,10 +15,10 @@ import dsprt
 import dsprt_lab
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
-from dsprt.faults.links import LinkFaults
-from dsprt.graphs.geometric import Points
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.network.faults.links import LinkFaults
+from dsprt.network.geometric import Points
+from dsprt.planning.make_plan import make_plan
 from dsprt.simulation.setup import start_network
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.status.assessment import status_of

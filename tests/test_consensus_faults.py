@@ -10,11 +10,11 @@ import pytest
 import dsprt
 from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.faults.planned import Fault
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.network.faults.fault import Fault
+from dsprt.planning.make_plan import make_plan
+from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.run import Simulation
-from dsprt.thresholds.choice import choose_thresholds
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support import cli

@@ -8,8 +8,8 @@ import pytest
 import dsprt
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_node.sources import open_source
 from support import cli

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dsprt.thresholds.curve import Curves
+from dsprt.planning.thresholds.curve import Curves
 
 
 def test_a_curve_is_the_mean_weight_of_the_paths_that_cross():

@@ -11,10 +11,10 @@ import pytest
 
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.wire.control import SinkAssignment
-from dsprt.wire.records import Alarm, NodeIncident
+from dsprt.inputs.scenario import load
+from dsprt.outputs.wire.control import SinkAssignment
+from dsprt.outputs.wire.records import Alarm, NodeIncident
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.storage.reader import StoredRun
 from support import cli, monitors, site

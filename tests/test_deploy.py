@@ -15,8 +15,8 @@ from pathlib import Path
 
 import pytest
 
-from dsprt.plugins import Plugins
-from dsprt.scenario import load
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.scenario import load
 from dsprt_node.machine.alone import lone_assignment
 from support import cli, site, webhook
 

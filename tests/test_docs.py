@@ -7,10 +7,10 @@ import msgspec
 import pytest
 
 from dsprt.experiment.preparation import prepare
-from dsprt.results.summary import Summary
-from dsprt.scenario import load, schema
-from dsprt.scenario.writing import as_table, toml_text
-from dsprt.wire import control
+from dsprt.inputs.scenario import load, schema
+from dsprt.inputs.scenario.writing import as_table, toml_text
+from dsprt.outputs.results.summary import Summary
+from dsprt.outputs.wire import control
 from support import cli
 from support.manual import DOCS, blocks, save_files, shell
 

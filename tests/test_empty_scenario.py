@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 import dsprt
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
 from support import cli
 
 WARNING = "s.toml is empty"

@@ -10,16 +10,16 @@ from scipy import optimize, stats
 from dsprt import simulate
 from dsprt.common.streams import CALIBRATING
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.thresholds.calibration import calibrate, error_rates
+from dsprt.planning.thresholds.curve import Curves
+from dsprt.planning.thresholds.cut_off import rates_of_decisions
+from dsprt.planning.thresholds.mixture import Mixture
+from dsprt.planning.thresholds.rounds import calibrate_any, measure_any
+from dsprt.planning.thresholds.run_length import RunLengths
+from dsprt.planning.thresholds.sums import sum_curves
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.prediction import THOROUGH, stopping_times
-from dsprt.thresholds.calibration import calibrate, error_rates
-from dsprt.thresholds.curve import Curves
-from dsprt.thresholds.cut_off import rates_of_decisions
-from dsprt.thresholds.mixture import Mixture
-from dsprt.thresholds.rounds import calibrate_any, measure_any
-from dsprt.thresholds.run_length import RunLengths
-from dsprt.thresholds.sums import sum_curves
 from support.exact import (
     CRASH,
     LINE,

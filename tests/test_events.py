@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
 from support import cli
 
 

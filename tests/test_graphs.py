@@ -7,8 +7,8 @@ import networkx as nx
 import pytest
 
 from dsprt import InputError
-from dsprt.graphs.loading import load_graph
-from dsprt.scenario.schema import Network
+from dsprt.inputs.graphs.loading import load_graph
+from dsprt.inputs.scenario.schema import Network
 
 LINKS = [("a", "b"), ("b", "c"), ("c", "d"), ("b", "d")]
 KITE = nx.Graph(LINKS)

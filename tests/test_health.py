@@ -10,16 +10,16 @@ import pytest
 import dsprt
 import dsprt_lab
 from dsprt.experiment.preparation import prepare
-from dsprt.health.comparison import Comparison
-from dsprt.health.own_readings import SensorWatch
-from dsprt.models import TwoLaws
-from dsprt.models.bernoulli import Bernoulli
-from dsprt.models.gaussian import Gaussian
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.sensing.conversion import Converter, Sensing
-from dsprt.wire.control import Tick
-from dsprt.wire.records import Windows
+from dsprt.inputs.scenario import load
+from dsprt.outputs.health.comparison import Comparison
+from dsprt.outputs.health.own_readings import SensorWatch
+from dsprt.outputs.wire.control import Tick
+from dsprt.outputs.wire.records import Windows
+from dsprt.pipeline.models import TwoLaws
+from dsprt.pipeline.models.bernoulli import Bernoulli
+from dsprt.pipeline.models.gaussian import Gaussian
+from dsprt.pipeline.sensing.conversion import Converter, Sensing
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_node.sources.command import HangDetector

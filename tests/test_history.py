@@ -7,9 +7,9 @@ import numpy as np
 
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.wire.records import Counters, Readings, packed
+from dsprt.inputs.scenario import load
+from dsprt.outputs.wire.records import Counters, Readings, packed
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.store import Store
 from dsprt_lab.web.history import History
 

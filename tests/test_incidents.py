@@ -9,11 +9,11 @@ import pytest
 
 from dsprt.experiment.plan import TRACE_FIRST
 from dsprt.experiment.preparation import prepare
-from dsprt.incidents.joining import IncidentJoiner
-from dsprt.incidents.tracking import IncidentTracker
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.wire.records import NodeIncident
+from dsprt.inputs.scenario import load
+from dsprt.outputs.incidents.joining import IncidentJoiner
+from dsprt.outputs.incidents.tracking import IncidentTracker
+from dsprt.outputs.wire.records import NodeIncident
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support import cli, monitors

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dsprt.results.intervals import Ratio
+from dsprt.outputs.results.intervals import Ratio
 
 Z = stats.norm.ppf(0.975)
 

@@ -10,14 +10,14 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.learning.learner import Learner, Target
-from dsprt.learning.neighbour_views import STARTING
-from dsprt.learning.pace import pace_of
-from dsprt.learning.regression import regress
-from dsprt.learning.saving import restore, state_of
-from dsprt.learning.tails import Tails
-from dsprt.scenario import load
-from dsprt.thresholds.hold import hold_slots
+from dsprt.inputs.scenario import load
+from dsprt.pipeline.learning.learner import Learner, Target
+from dsprt.pipeline.learning.neighbour_views import STARTING
+from dsprt.pipeline.learning.pace import pace_of
+from dsprt.pipeline.learning.regression import regress
+from dsprt.pipeline.learning.saving import restore, state_of
+from dsprt.pipeline.learning.tails import Tails
+from dsprt.simulation.hold import hold_slots
 from dsprt_lab.fitting.fit import fit
 from dsprt_lab.fitting.request import FitRequest
 from dsprt_lab.fitting.text import scenario_text

@@ -12,13 +12,13 @@ from msgspec.structs import replace
 
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
-from dsprt.learning.learner import VIEWS
-from dsprt.learning.saving import state_of
-from dsprt.learning.state import LearnedState
-from dsprt.planning.run_plan import make_plan
-from dsprt.plugins import Plugins
-from dsprt.scenario import SourceSpec, load
-from dsprt.wire.control import Upkeep
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.scenario import SourceSpec, load
+from dsprt.outputs.wire.control import Upkeep
+from dsprt.pipeline.learning.learner import VIEWS
+from dsprt.pipeline.learning.saving import state_of
+from dsprt.pipeline.learning.state import LearnedState
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_node.learned_file import LearnedFile
 from dsprt_node.machine.alone import lone_assignment

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from dsprt.thresholds.llr_bound import llr_bound
+from dsprt.experiment.llr_bound import llr_bound
 from support.exact import (
     POISSON,
     SHIFT,

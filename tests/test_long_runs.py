@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
-from dsprt.wire.records import HealthChange
+from dsprt.inputs.scenario import load
+from dsprt.outputs.wire.records import HealthChange
 from dsprt_coordinator.storage.pruning import trim_logs
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.store import Store

@@ -6,12 +6,12 @@ import pytest
 
 from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.faults.planned import Fault
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.wire import outbox
-from dsprt.wire.records import Alarm, Sample
-from dsprt.wire.states import TRANSITIONS, IllegalTransitionError, StateMachine, TrialState
+from dsprt.inputs.scenario import load
+from dsprt.network.faults.fault import Fault
+from dsprt.outputs.wire import outbox
+from dsprt.outputs.wire.records import Alarm, Sample
+from dsprt.outputs.wire.states import TRANSITIONS, IllegalTransitionError, StateMachine, TrialState
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support.chaos import check_trials

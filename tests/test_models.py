@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from dsprt.common import streams
-from dsprt.scenario import ModelSpec, load
-from dsprt.sensing.conversion import MISSING, USUAL, WILD, Converter, Sensing
-from dsprt.sensing.sampler import SyntheticSource
+from dsprt.inputs.scenario import ModelSpec, load
+from dsprt.pipeline.sensing.conversion import MISSING, USUAL, WILD, Converter, Sensing
+from dsprt.pipeline.sensing.sampler import SyntheticSource
 
 CASES = {
     "shift": ("gaussian", {"mean": 1.0, "sd": 2.0}, {"mean": 2.0, "sd": 2.0}),

@@ -14,7 +14,7 @@ from jupyter_client.manager import start_new_kernel
 
 import dsprt
 import dsprt_lab
-from dsprt.scenario.python_objects import frame_file
+from dsprt.inputs.scenario.python_objects import frame_file
 from support import cli
 from support.exact import SHIFT, exact_alpha
 from support.manual import DOCS, blocks

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from dsprt.wire.control import Bulletin
-from dsprt.wire.reports import Report
+from dsprt.outputs.wire.control import Bulletin
+from dsprt.outputs.wire.reports import Report
 from dsprt_coordinator.storage.reader import StoredRun
 from support.world import COORDINATOR, SINK, Conditions
 from support.world_site import SiteWorld

@@ -13,8 +13,8 @@ import pytest
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.running.replay import plan_replay
 from dsprt_node.sources import open_source

@@ -13,8 +13,8 @@ import dsprt
 from dsprt.common import progress
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from support import cli
 from support.chaos import check_equals_simulation

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from dsprt import InputError, limits
-from dsprt.recordings import Recording, replayed
-from dsprt.recordings.cursor import rows_of
-from dsprt.results.truth import LabelChange, Truth
-from dsprt.scenario import SourceSpec, load
+from dsprt.inputs.recordings import Recording
+from dsprt.inputs.recordings.cursor import rows_of
+from dsprt.inputs.replay import replayed
+from dsprt.inputs.scenario import SourceSpec, load
+from dsprt.outputs.results.truth import LabelChange, Truth
 from dsprt_node.sources.text import Parser
 
 CLEAN = "time,temp,höhe\n1,20.5,3\n2,-1.25,4\n3,1200.5,5\n"

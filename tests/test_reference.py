@@ -7,11 +7,11 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.graphs import weights
-from dsprt.scenario import load
+from dsprt.inputs.graphs import weights
+from dsprt.inputs.scenario import load
+from dsprt.pipeline.rules import H1, UNDECIDED
+from dsprt.planning.thresholds.paper import log_c_alpha
 from dsprt.simulation.run import Simulation
-from dsprt.thresholds.paper import log_c_alpha
-from dsprt.trials.rules import H1, UNDECIDED
 from support.sampling import standard_error
 
 LAPLACE = {"model.family": "laplace", "model.h1.mean": 0.2}

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.recordings import Recording, recording
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.recordings import Recording, recording
+from dsprt.inputs.scenario import SourceSpec
 from dsprt.simulation import replayed_trial, rows
 
 

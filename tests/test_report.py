@@ -9,9 +9,9 @@ import pytest
 
 from dsprt.experiment.plan import TRACE_FIRST, TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.faults.planned import Fault
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.network.faults.fault import Fault
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.store import Store

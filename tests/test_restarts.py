@@ -7,10 +7,10 @@ import pytest
 
 from dsprt.experiment.plan import TRACE_ALL
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.schemes import NodeInfo
-from dsprt.schemes.sd import Dissemination
+from dsprt.inputs.scenario import load
+from dsprt.pipeline.schemes import NodeInfo
+from dsprt.pipeline.schemes.sd import Dissemination
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from support.chaos import check_equals_simulation
 from support.world import World

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dsprt.trials.rules import DECISIONS, H0, H1, RULES, UNDECIDED, UNKNOWN, Cusum, Sprt
+from dsprt.pipeline.rules import DECISIONS, H0, H1, RULES, UNDECIDED, UNKNOWN, Cusum, Sprt
 
 
 def test_codes_name_their_decisions():

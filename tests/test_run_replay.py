@@ -11,10 +11,10 @@ import pytest
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import Alarm, Readings, packed
+from dsprt.inputs.scenario import load
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import Alarm, Readings, packed
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.readings import StoredReadings
 from dsprt_coordinator.storage.store import Store

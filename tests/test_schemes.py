@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from dsprt.experiment.preparation import prepare
-from dsprt.graphs import Graph
-from dsprt.scenario import load
-from dsprt.schemes import SCHEMES, Facts, NodeInfo, Safeguards, Scheme, Wiring
-from dsprt.schemes.ca import seeding_rounds, slot_mixer, stale_slots
-from dsprt.schemes.ensemble import ArcSums
+from dsprt.inputs.scenario import load
+from dsprt.network import Graph
+from dsprt.pipeline.schemes import SCHEMES, Facts, NodeInfo, Safeguards, Scheme, Wiring
+from dsprt.pipeline.schemes.ca import seeding_rounds, slot_mixer, stale_slots
+from dsprt.pipeline.schemes.ensemble import ArcSums
 from dsprt.simulation.faulty import FaultyNetwork
 from support import oracle
 

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dsprt.faults.planned import Fault
-from dsprt.graphs import Graph
-from dsprt.results.counts import add_counts
-from dsprt.results.intervals import Ratio
-from dsprt.results.scoring import Scorer
-from dsprt.results.truth import LabelChange, Truth
-from dsprt.scenario import load
-from dsprt.schemes import SCHEMES
-from dsprt.trials.rules import H0, H1, UNDECIDED, UNKNOWN
-from dsprt.wire.records import Counters, LinkCounters, WildReading
+from dsprt.inputs.scenario import load
+from dsprt.network import Graph
+from dsprt.network.faults.fault import Fault
+from dsprt.outputs.results.counts import add_counts
+from dsprt.outputs.results.intervals import Ratio
+from dsprt.outputs.results.scoring import Scorer
+from dsprt.outputs.results.truth import LabelChange, Truth
+from dsprt.outputs.wire.records import Counters, LinkCounters, WildReading
+from dsprt.pipeline.rules import H0, H1, UNDECIDED, UNKNOWN
+from dsprt.pipeline.schemes import SCHEMES
 
 IDS = ["a", "b", "c"]
 REPLAY = {"kind": "replay", "path": "data.csv", "label": "state"}

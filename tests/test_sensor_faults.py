@@ -8,8 +8,8 @@ import pytest
 import dsprt
 import dsprt_lab
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
-from dsprt.schemes import SCHEMES
+from dsprt.inputs.scenario import load
+from dsprt.pipeline.schemes import SCHEMES
 from support import cli
 
 LLR_MODEL = {"h0": {"mean": -0.5}, "h1": {"mean": 0.5}}

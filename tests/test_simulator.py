@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import dsprt
-from dsprt.faults.links import LinkFaults
-from dsprt.faults.planned import Fault
-from dsprt.results.intervals import Ratio
+from dsprt.network.faults.fault import Fault
+from dsprt.network.faults.links import LinkFaults
+from dsprt.outputs.results.intervals import Ratio
 from support import cli
 
 

@@ -14,7 +14,7 @@ import pytest
 
 from dsprt import InputError
 from dsprt.common import extras
-from dsprt.scenario import SourceSpec, load
+from dsprt.inputs.scenario import SourceSpec, load
 from dsprt_node.sources import iio, open_source
 from dsprt_node.sources.text import LineSplitter, Parser
 from support import cli

@@ -7,10 +7,10 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.recordings import replayed
-from dsprt.recordings.cursor import rows_of
-from dsprt.scenario import load
-from dsprt.wire.parties import node_holder
+from dsprt.inputs.recordings.cursor import rows_of
+from dsprt.inputs.replay import replayed
+from dsprt.inputs.scenario import load
+from dsprt.outputs.wire.parties import node_holder
 from dsprt_lab.fitting.fit import FitRequest, fit
 from dsprt_transport.keys import Keyring, make_keys
 from support import cli

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from dsprt.scenario import SourceSpec, load
+from dsprt.inputs.scenario import SourceSpec, load
 from dsprt_node.sources import open_source
 from dsprt_node.sources.device import DeviceSource, Driver
 from dsprt_node.sources.file import FileAge

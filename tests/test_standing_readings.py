@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from dsprt.health.own_readings import SensorWatch
-from dsprt.scenario import ModelSpec, SourceSpec
-from dsprt.sensing.conversion import MISSING, USUAL, Sensing
+from dsprt.inputs.scenario import ModelSpec, SourceSpec
+from dsprt.outputs.health.own_readings import SensorWatch
+from dsprt.pipeline.sensing.conversion import MISSING, USUAL, Sensing
 from dsprt_node.sources import device
 from dsprt_node.sources.text import Parser
 from support import cli

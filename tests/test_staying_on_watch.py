@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 from dsprt_node.actions.command import CommandAction
 from dsprt_node.actions.notify import NotifyAction, digests
 from dsprt_node.actions.runner import ActionRunner

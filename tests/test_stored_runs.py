@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from msgspec.structs import replace
 
-from dsprt.wire.records import HealthChange
+from dsprt.outputs.wire.records import HealthChange
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.store import Store
 from dsprt_coordinator.storage.summarise import summarise

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from dsprt import InputError
-from dsprt.thresholds.calibration import calibrate
-from dsprt.thresholds.choice import check_method, choose_thresholds
-from dsprt.thresholds.estimates import Estimate, Estimates
-from dsprt.thresholds.paper import log_c_alpha
-from dsprt.thresholds.symmetry import class_means, equivalent_nodes, is_symmetric
+from dsprt.planning.thresholds.calibration import calibrate
+from dsprt.planning.thresholds.choice import check_method, choose_thresholds
+from dsprt.planning.thresholds.estimates import Estimate, Estimates
+from dsprt.planning.thresholds.paper import log_c_alpha
+from dsprt.planning.thresholds.symmetry import class_means, equivalent_nodes, is_symmetric
 from support.exact import (
     CRASH,
     LINE,

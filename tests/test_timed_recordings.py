@@ -9,8 +9,9 @@ import pytest
 
 import dsprt
 from dsprt.errors import InputError
-from dsprt.recordings import replayed, survey_all, timed, timed_table
-from dsprt.scenario import load
+from dsprt.inputs.recordings import timed, timed_table
+from dsprt.inputs.replay import replayed, survey_all
+from dsprt.inputs.scenario import load
 from dsprt.simulation import replay, rows
 from support import cli
 
@@ -58,7 +59,7 @@ def test_each_spelling_gives_the_slots_of_the_rule_in_any_order(spelling, max_ag
     monkeypatch.setattr(timed_table, "_CELLS_IN_RUN", 1)
     monkeypatch.setattr(timed, "_CELLS_IN_BLOCK", 0)
     monkeypatch.setattr(timed, "_LEAST_SLOTS", 7)
-    monkeypatch.setattr("dsprt.recordings.recording._CHARS_FOR_BLOCKS", 300)
+    monkeypatch.setattr("dsprt.inputs.recordings.recording._CHARS_FOR_BLOCKS", 300)
     rng = np.random.default_rng(1)
     readings = [
         (START + int(time), IDS[rng.integers(3)], "unavailable" if k % 9 == 8 else k + 0.5)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 from dsprt_node.broker import connected
 from support import cli
 from support.devices import Mqtt

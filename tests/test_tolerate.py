@@ -7,9 +7,9 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.setup import start_network
-from dsprt.thresholds.choice import choose_thresholds
 from support import cli
 
 LLR_MODEL = {"h0": {"mean": -0.5}, "h1": {"mean": 0.5}}

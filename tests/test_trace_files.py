@@ -8,8 +8,8 @@ import pytest
 
 import dsprt
 from dsprt.experiment.network import load_network
-from dsprt.graphs.graph import arc_number
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.network.graph import arc_number
 
 PLAIN = "src,dst,pdr,delay\na,b,0.5,0.25\nb,a,1,0.002\nb,c,0.75,\nc,a,0.25,1.5\n"
 LINKS = {"ab": (0.5, 0.25), "ba": (1, 0.002), "bc": (0.75, 0), "ca": (0.25, 1.5)}

@@ -7,7 +7,7 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
 from support import cli
 
 SYMMETRIC = np.array(

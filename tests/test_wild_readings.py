@@ -8,10 +8,10 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.block import Alarms
 from dsprt.simulation.run import Simulation
-from dsprt.thresholds.choice import choose_thresholds
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support import cli

@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 from dsprt.errors import ProtocolError
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.wire import control
-from dsprt.wire.codec import decode, encode
-from dsprt.wire.records import Counters, Event, Outcome
+from dsprt.inputs.scenario import load
+from dsprt.outputs.wire import control
+from dsprt.outputs.wire.codec import decode, encode
+from dsprt.outputs.wire.records import Counters, Event, Outcome
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.machine import Origin
 from support.world import COORDINATOR, SINK, World
 

@@ -6,8 +6,8 @@ import time
 import zmq
 
 from dsprt.experiment.plan import Plan
-from dsprt.wire.control import Dismiss
-from dsprt.wire.parties import COORDINATOR
+from dsprt.outputs.wire.control import Dismiss
+from dsprt.outputs.wire.parties import COORDINATOR
 from dsprt_coordinator.machine import Coordinator, Origin
 from dsprt_transport.logs import RateLimitedLog
 from dsprt_transport.options import Options

@@ -7,16 +7,16 @@ from typing import Any
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
 from dsprt.experiment.preparation import prepare
+from dsprt.inputs.scenario import ScenarioLike, load
 from dsprt.limits import MAX_RECORDS_IN_MEMORY
+from dsprt.outputs.results.summary import Summary
+from dsprt.outputs.results.tables import decision_table, trace_table
+from dsprt.outputs.wire.records import Alarm, Outcome, Sample
 from dsprt.planning.contract import check_plugins
 from dsprt.planning.design import Design, design_of
-from dsprt.planning.run_plan import make_plan, thresholds_of
-from dsprt.results.summary import Summary
-from dsprt.results.tables import decision_table, trace_table
-from dsprt.scenario import ScenarioLike, load
+from dsprt.planning.make_plan import make_plan, thresholds_of
 from dsprt.simulation.records import RecordBuffer
 from dsprt.simulation.run import Simulation, check_simulable
-from dsprt.wire.records import Alarm, Outcome, Sample
 
 
 def simulate(

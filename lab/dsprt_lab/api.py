@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 from dsprt.common.extras import require
 from dsprt.errors import InputError
-from dsprt.results.summary import Summary
-from dsprt.scenario import ScenarioLike
-from dsprt.scenario import load as load_scenario
-from dsprt.scenario.python_values import plain_copy
+from dsprt.inputs.scenario import ScenarioLike
+from dsprt.inputs.scenario import load as load_scenario
+from dsprt.inputs.scenario.python_values import plain_copy
+from dsprt.outputs.results.summary import Summary
 from dsprt_coordinator.storage.folders import folder_of, new_run_id
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.launcher.launch import run_scenario

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dsprt.errors import InputError
-from dsprt.scenario import ActionSpec, SourceSpec
-from dsprt.text.encodings import read_text
+from dsprt.inputs.scenario import ActionSpec, SourceSpec
+from dsprt.inputs.text.encodings import read_text
 from dsprt_transport.addresses import parse_address
 
 if TYPE_CHECKING:

@@ -6,11 +6,11 @@ from contextlib import ExitStack, closing, suppress
 import zmq
 from msgspec.structs import replace
 
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.scenario import ModelSpec, Scenario
 from dsprt.limits import MAX_NAME_CHARS
-from dsprt.plugins import Plugins
-from dsprt.scenario import ModelSpec, Scenario
-from dsprt.wire.control import NO_SINK, Assignment, Dismiss, Hello, Peer, Roster
-from dsprt.wire.parties import SINK, node_holder
+from dsprt.outputs.wire.control import NO_SINK, Assignment, Dismiss, Hello, Peer, Roster
+from dsprt.outputs.wire.parties import SINK, node_holder
 from dsprt_node.actions.notify import check_addresses
 from dsprt_node.actions.runner import ActionRunner
 from dsprt_node.learned_file import LearnedFile

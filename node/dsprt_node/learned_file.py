@@ -4,8 +4,8 @@ import zlib
 
 import msgspec
 
-from dsprt.learning.saving import check_state
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.pipeline.learning.saving import check_state
 from dsprt_node.machine.learning import LearnedMemory, Saved
 from dsprt_node.sources.device import explain
 from dsprt_node.state_files import STATE_FOLDER, StateFile, digest

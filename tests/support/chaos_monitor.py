@@ -13,8 +13,8 @@ from scipy import stats
 
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World

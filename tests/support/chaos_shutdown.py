@@ -7,10 +7,10 @@ from pathlib import Path
 
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.faults.planned import Fault
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
-from dsprt.wire.control import WAIT_S
+from dsprt.inputs.scenario import load
+from dsprt.network.faults.fault import Fault
+from dsprt.outputs.wire.control import WAIT_S
+from dsprt.planning.make_plan import make_plan
 from dsprt_coordinator.storage.reader import StoredRun
 from support.world import COORDINATOR, IN_MEMORY, SINK, Conditions, World
 

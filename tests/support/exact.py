@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from dsprt.experiment.preparation import prepare
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
 
 SHIFT = 1.2
 """Of each sensor's mean. Its LLR is Gaussian with this sd, and a mean of half its square."""

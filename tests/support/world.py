@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dsprt.errors import InputError, RunError
-from dsprt.plugins import Plugins
-from dsprt.wire.control import WAIT_S, Hello
+from dsprt.inputs.plugins import Plugins
+from dsprt.outputs.wire.control import WAIT_S, Hello
 from dsprt_coordinator.machine import Coordinator, Origin
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink

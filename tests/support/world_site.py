@@ -6,8 +6,8 @@ from functools import cache
 
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.experiment.preparation import prepare
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.planning.make_plan import make_plan
 from support.world import COORDINATOR, SINK, World
 
 NEVER = 1e9

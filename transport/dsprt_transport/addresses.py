@@ -5,7 +5,7 @@ import socket
 from typing import NamedTuple
 
 from dsprt.errors import InputError
-from dsprt.wire.parties import is_loopback
+from dsprt.outputs.wire.parties import is_loopback
 
 LOOPBACK = "127.0.0.1"
 EVERYWHERE = "0.0.0.0"

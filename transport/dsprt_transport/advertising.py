@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 
 from dsprt.errors import InputError
-from dsprt.wire.parties import is_loopback
+from dsprt.outputs.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, Address
 
 _LOOK_UP_EVERY_S = 3.0

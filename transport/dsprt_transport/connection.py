@@ -10,8 +10,8 @@ from contextlib import suppress
 import zmq
 
 from dsprt.errors import EXIT_FAILED, InputError
-from dsprt.wire.control import Dismiss
-from dsprt.wire.parties import COORDINATOR
+from dsprt.outputs.wire.control import Dismiss
+from dsprt.outputs.wire.parties import COORDINATOR
 from dsprt_transport.addresses import Address
 from dsprt_transport.keys import PUBLIC_FILE
 from dsprt_transport.polling import PolledSocket

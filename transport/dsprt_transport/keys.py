@@ -11,9 +11,9 @@ import msgspec
 import zmq
 
 from dsprt.errors import InputError
-from dsprt.text.encodings import read_text
-from dsprt.text.spelling import composed, spelt_as
-from dsprt.wire.parties import COORDINATOR, SINK, node_holder
+from dsprt.inputs.text.encodings import read_text
+from dsprt.inputs.text.spelling import composed, spelt_as
+from dsprt.outputs.wire.parties import COORDINATOR, SINK, node_holder
 
 PUBLIC_FILE = "public.json"
 

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from dsprt.errors import InputError
-from dsprt.wire.control import WAIT_S
+from dsprt.outputs.wire.control import WAIT_S
 from dsprt_transport.addresses import COORDINATOR_PORT, LOOPBACK, Address
 
 

@@ -10,7 +10,7 @@ import zmq
 from zmq.utils import z85
 
 from dsprt.errors import InputError
-from dsprt.wire.codec import MAX_PLAN_BYTES
+from dsprt.outputs.wire.codec import MAX_PLAN_BYTES
 from dsprt_transport.addresses import Address
 from dsprt_transport.advertising import AdvertisedAddress
 from dsprt_transport.keys import Keyring

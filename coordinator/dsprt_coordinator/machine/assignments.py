@@ -4,10 +4,10 @@ import zlib
 from functools import cached_property
 
 from dsprt.experiment.plan import Plan
-from dsprt.scenario.durations import seconds
-from dsprt.schemes import NodeInfo
-from dsprt.wire.codec import encode
-from dsprt.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster
+from dsprt.inputs.scenario.durations import seconds
+from dsprt.outputs.wire.codec import encode
+from dsprt.outputs.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster
+from dsprt.pipeline.schemes import NodeInfo
 from dsprt_coordinator.machine.members import ASSUMED_SINK_REVISION, Member, Members
 
 

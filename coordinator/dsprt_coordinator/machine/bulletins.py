@@ -3,9 +3,9 @@
 from math import inf
 
 from dsprt.experiment.plan import Plan
-from dsprt.wire.codec import encode
-from dsprt.wire.control import Bulletin
-from dsprt.wire.reports import Board, HubTrouble, Report
+from dsprt.outputs.wire.codec import encode
+from dsprt.outputs.wire.control import Bulletin
+from dsprt.outputs.wire.reports import Board, HubTrouble, Report
 from dsprt_coordinator.machine.members import CoordinatorOutputs, Member, Members
 
 _EVERY_S = 0.45

@@ -13,8 +13,8 @@ from dsprt.errors import (
     listing,
 )
 from dsprt.experiment.plan import Plan
-from dsprt.wire.codec import MAX_TEXT_CHARS, VERSION, VersionError, decode, encode
-from dsprt.wire.control import (
+from dsprt.outputs.wire.codec import MAX_TEXT_CHARS, VERSION, VersionError, decode, encode
+from dsprt.outputs.wire.control import (
     HEARTBEAT_S,
     SILENCE_S,
     START_WAIT_S,
@@ -25,7 +25,7 @@ from dsprt.wire.control import (
     Message,
     Wait,
 )
-from dsprt.wire.parties import is_loopback
+from dsprt.outputs.wire.parties import is_loopback
 from dsprt_coordinator.machine.members import (
     SINK_INDEX,
     CoordinatorOutputs,

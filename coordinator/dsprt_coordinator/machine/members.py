@@ -8,11 +8,19 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError, ProtocolError, capitalised, listing, suggestion
 from dsprt.experiment.plan import Plan
-from dsprt.scenario.durations import seconds
-from dsprt.text.spelling import spelt_as
-from dsprt.wire import parties
-from dsprt.wire.codec import MAX_TEXT_CHARS, encode
-from dsprt.wire.control import HEARTBEAT_S, SILENCE_S, Hello, MemberStatus, Message, Rejoin, Tick
+from dsprt.inputs.scenario.durations import seconds
+from dsprt.inputs.text.spelling import spelt_as
+from dsprt.outputs.wire import parties
+from dsprt.outputs.wire.codec import MAX_TEXT_CHARS, encode
+from dsprt.outputs.wire.control import (
+    HEARTBEAT_S,
+    SILENCE_S,
+    Hello,
+    MemberStatus,
+    Message,
+    Rejoin,
+    Tick,
+)
 from dsprt_coordinator.machine.revisions import beyond_revision, plugin_problem
 
 SINK_INDEX = -1

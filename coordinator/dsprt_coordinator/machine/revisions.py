@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from msgspec import UNSET
 
 from dsprt.experiment.plan import Plan
-from dsprt.scenario import Scenario
-from dsprt.wire.control import Hello
+from dsprt.inputs.scenario import Scenario
+from dsprt.outputs.wire.control import Hello
 
 
 def beyond_revision(plan: Plan, hello: Hello) -> str:

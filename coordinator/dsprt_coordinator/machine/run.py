@@ -5,8 +5,8 @@ from typing import Literal
 
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED
 from dsprt.experiment.plan import Plan
-from dsprt.wire.codec import MAX_TEXT_CHARS, encode
-from dsprt.wire.control import (
+from dsprt.outputs.wire.codec import MAX_TEXT_CHARS, encode
+from dsprt.outputs.wire.control import (
     HEARTBEAT_S,
     SILENCE_S,
     Ack,
@@ -16,8 +16,8 @@ from dsprt.wire.control import (
     Message,
     SinkAssignment,
 )
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import End, Ending, Event
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import End, Ending, Event
 from dsprt_coordinator.machine.assignments import Assignments
 from dsprt_coordinator.machine.bulletins import BulletinRelay
 from dsprt_coordinator.machine.members import SINK_INDEX, CoordinatorOutputs, Member, Members

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from dsprt.experiment import trial_end
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import Absence, absences
-from dsprt.scenario.durations import seconds
-from dsprt.trials import trial_end
-from dsprt.wire.control import CLOCK_LAG_S, SLOTS_AHEAD, MemberStatus, Rejoin, Tick
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import Ending, Outcome
+from dsprt.inputs.scenario.durations import seconds
+from dsprt.network.faults.fault import Absence, absences
+from dsprt.outputs.wire.control import CLOCK_LAG_S, SLOTS_AHEAD, MemberStatus, Rejoin, Tick
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import Ending, Outcome
 from dsprt_coordinator.machine.members import Member
 
 _FIRST_LEAD_S = 0.25

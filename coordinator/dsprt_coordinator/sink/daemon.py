@@ -7,8 +7,8 @@ from pathlib import Path
 
 import zmq
 
-from dsprt.wire.control import Dismiss, Hello
-from dsprt.wire.parties import SINK
+from dsprt.outputs.wire.control import Dismiss, Hello
+from dsprt.outputs.wire.parties import SINK
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_transport.connection import CoordinatorConnection

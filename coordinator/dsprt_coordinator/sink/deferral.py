@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from math import inf
 
 from dsprt.experiment.plan import TRACE_ALL, Plan
-from dsprt.wire.records import Counters, Record, Sample
+from dsprt.outputs.wire.records import Counters, Record, Sample
 from dsprt_coordinator.storage.orders import Storable
 
 _SLOTS_HELD = 30

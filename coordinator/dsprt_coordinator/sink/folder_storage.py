@@ -8,10 +8,10 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from dsprt.errors import InputError, RunError
+from dsprt.experiment import trial_end
 from dsprt.experiment.plan import Plan
-from dsprt.trials import trial_end
-from dsprt.wire.control import Hello, SinkAssignment, Tick, Upkeep
-from dsprt.wire.records import End
+from dsprt.outputs.wire.control import Hello, SinkAssignment, Tick, Upkeep
+from dsprt.outputs.wire.records import End
 from dsprt_coordinator.sink.machine import RunIsOverError
 from dsprt_coordinator.storage import damage
 from dsprt_coordinator.storage.folders import UnwritableError, claim, disk_trouble, folder_of

@@ -1,9 +1,9 @@
 """Gather the nodes' windows of evidence, and compare the sensors once a window is complete."""
 
 from dsprt.experiment.plan import Plan
-from dsprt.health.comparison import Comparison
-from dsprt.wire.control import Tick
-from dsprt.wire.records import HealthChange, Windows
+from dsprt.outputs.health.comparison import Comparison
+from dsprt.outputs.wire.control import Tick
+from dsprt.outputs.wire.records import HealthChange, Windows
 
 _PATIENCE_S = 3.0
 """After this long, a window is compared without the nodes that have not sent it."""

@@ -19,11 +19,11 @@ from dsprt.errors import (
     RunError,
 )
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import Fault
-from dsprt.health.spells import log_line
 from dsprt.limits import ENDLESS, MAX_FAULTS
-from dsprt.wire.codec import decode, encode
-from dsprt.wire.control import (
+from dsprt.network.faults.fault import Fault
+from dsprt.outputs.health.spells import log_line
+from dsprt.outputs.wire.codec import decode, encode
+from dsprt.outputs.wire.control import (
     HEARTBEAT_S,
     REVISION,
     Ack,
@@ -38,9 +38,9 @@ from dsprt.wire.control import (
     Upkeep,
     Wait,
 )
-from dsprt.wire.membership import Membership
-from dsprt.wire.parties import node_holder
-from dsprt.wire.records import Counters, End, Event, Outcome, Record, Sample, Windows
+from dsprt.outputs.wire.membership import Membership
+from dsprt.outputs.wire.parties import node_holder
+from dsprt.outputs.wire.records import Counters, End, Event, Outcome, Record, Sample, Windows
 from dsprt_coordinator.sink.deferral import DeferredRecords
 from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.orders import Order, Storable

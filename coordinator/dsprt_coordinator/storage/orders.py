@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dsprt.faults.planned import Fault
 from dsprt.limits import ENDLESS
-from dsprt.wire.control import Upkeep
-from dsprt.wire.records import Record
+from dsprt.network.faults.fault import Fault
+from dsprt.outputs.wire.control import Upkeep
+from dsprt.outputs.wire.records import Record
 
 _DELIVERY_S = 2.0
 """An ordered crash or pause happens once, so it is sent only for long enough to reach the node."""

@@ -13,14 +13,13 @@ from typing import Any, Self, TypeVar
 import msgspec
 
 from dsprt.errors import InputError
+from dsprt.experiment import trial_end
 from dsprt.experiment.plan import Plan
-from dsprt.incidents.joining import IncidentJoiner, from_alarms
-from dsprt.learning.state import LearnedState
 from dsprt.limits import ENDLESS
-from dsprt.results.summary import Incident
-from dsprt.trials import trial_end
-from dsprt.wire.control import Upkeep
-from dsprt.wire.records import (
+from dsprt.outputs.incidents.joining import IncidentJoiner, from_alarms
+from dsprt.outputs.results.summary import Incident
+from dsprt.outputs.wire.control import Upkeep
+from dsprt.outputs.wire.records import (
     Alarm,
     Counters,
     Ending,
@@ -33,6 +32,7 @@ from dsprt.wire.records import (
     Readings,
     Sample,
 )
+from dsprt.pipeline.learning.state import LearnedState
 from dsprt_coordinator.storage.orders import Order
 from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
 

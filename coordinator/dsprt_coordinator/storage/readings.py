@@ -8,7 +8,7 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError
 from dsprt.limits import ENDLESS
-from dsprt.wire.records import MAX_READINGS, Readings
+from dsprt.outputs.wire.records import MAX_READINGS, Readings
 from dsprt_coordinator.storage.reader import StoredRun
 
 _ROWS_AT_ONCE = 2 * MAX_READINGS

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
-from dsprt.results.summary import Incident
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.outputs.results.summary import Incident
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME
 

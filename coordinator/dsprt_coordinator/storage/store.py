@@ -15,8 +15,8 @@ from msgspec.structs import astuple
 from dsprt import __version__
 from dsprt.errors import RunError
 from dsprt.experiment.plan import Plan
-from dsprt.wire.control import Upkeep
-from dsprt.wire.records import (
+from dsprt.outputs.wire.control import Upkeep
+from dsprt.outputs.wire.records import (
     Alarm,
     Counters,
     End,

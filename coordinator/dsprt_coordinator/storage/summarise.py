@@ -9,15 +9,22 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.errors import listing
-from dsprt.health.spells import add_troubles
-from dsprt.incidents.joining import INCIDENTS_LISTED
-from dsprt.results.counts import NOTICED_SHARE, add_counts, add_traffic, fault_summary
-from dsprt.results.scoring import Scorer, share
-from dsprt.results.summary import FaultSummary, LinkSummary, Messages, NodeTiming, Status, Summary
-from dsprt.results.truth import LabelChange
-from dsprt.trials.rules import DECISIONS
-from dsprt.trials.trial_end import ABSENT, LOST
-from dsprt.wire.records import Counters, LinkCounters
+from dsprt.experiment.trial_end import ABSENT, LOST
+from dsprt.outputs.health.spells import add_troubles
+from dsprt.outputs.incidents.joining import INCIDENTS_LISTED
+from dsprt.outputs.results.counts import NOTICED_SHARE, add_counts, add_traffic, fault_summary
+from dsprt.outputs.results.scoring import Scorer, share
+from dsprt.outputs.results.summary import (
+    FaultSummary,
+    LinkSummary,
+    Messages,
+    NodeTiming,
+    Status,
+    Summary,
+)
+from dsprt.outputs.results.truth import LabelChange
+from dsprt.outputs.wire.records import Counters, LinkCounters
+from dsprt.pipeline.rules import DECISIONS
 from dsprt_coordinator.storage.reader import StoredRun
 
 _EVENTS_SHOWN = 20

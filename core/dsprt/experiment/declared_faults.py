@@ -7,11 +7,11 @@ import numpy as np
 
 from dsprt.common import streams
 from dsprt.errors import InputError, suggestion
-from dsprt.faults.planned import SENSOR_FAULTS, Fault, absences
-from dsprt.graphs import Graph
+from dsprt.inputs.scenario.durations import seconds
+from dsprt.inputs.scenario.schema import FaultSpec
 from dsprt.limits import ENDLESS
-from dsprt.scenario.durations import seconds
-from dsprt.scenario.schema import FaultSpec
+from dsprt.network import Graph
+from dsprt.network.faults.fault import SENSOR_FAULTS, Fault, absences
 
 
 def resolve(specs: Sequence[FaultSpec], graph: Graph, links: Graph, seed: int) -> list[Fault]:

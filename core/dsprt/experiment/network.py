@@ -13,16 +13,16 @@ from msgspec.structs import replace
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.errors import InputError, listing
-from dsprt.faults.planned import Fault, movement_in
-from dsprt.graphs import Graph
-from dsprt.graphs.generators import geometric_of, radius_advice
-from dsprt.graphs.geometric import Movement, connected_share
-from dsprt.graphs.graph import arc_number
-from dsprt.graphs.loading import load_graph
-from dsprt.graphs.trace import MAX_SPAN_MS, Trace, pack
-from dsprt.graphs.trace_file import TraceRows, read_trace
-from dsprt.scenario import Scenario
-from dsprt.schemes import SchemeDefinition
+from dsprt.inputs.graphs.generators import geometric_of, radius_advice
+from dsprt.inputs.graphs.loading import load_graph
+from dsprt.inputs.graphs.trace_file import TraceRows, read_trace
+from dsprt.inputs.scenario import Scenario
+from dsprt.network import Graph
+from dsprt.network.faults.fault import Fault, movement_in
+from dsprt.network.geometric import Movement, connected_share
+from dsprt.network.graph import arc_number
+from dsprt.network.trace import MAX_SPAN_MS, Trace, pack
+from dsprt.pipeline.schemes import SchemeDefinition
 
 _PILOT_DRAWS, _LEAST_CONNECTED_SHARE = 400, 0.02
 """Each trial's points are drawn until they are connected, unless that takes over 50 draws."""

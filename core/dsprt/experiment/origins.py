@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from dsprt.errors import listing
-from dsprt.scenario import Scenario
+from dsprt.inputs.scenario import Scenario
 
 _NOT_REAL = {
     "synthetic": "have no real source, so their readings are invented",

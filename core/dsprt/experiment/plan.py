@@ -7,12 +7,12 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dsprt.faults.planned import Fault
-from dsprt.graphs import Graph
+from dsprt.inputs.scenario import Scenario, SourceSpec
 from dsprt.limits import ENDLESS
-from dsprt.scenario import Scenario, SourceSpec
-from dsprt.schemes import SCHEMES, Facts, Wiring
-from dsprt.sensing.conversion import LEAST_BOUND
+from dsprt.network import Graph
+from dsprt.network.faults.fault import Fault
+from dsprt.pipeline.schemes import SCHEMES, Facts, Wiring
+from dsprt.pipeline.sensing.conversion import LEAST_BOUND
 
 
 class Tracing(Struct, frozen=True):

@@ -16,29 +16,29 @@ from dsprt.experiment.declared_faults import resolve
 from dsprt.experiment.network import load_network, used_by
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import SENSOR_FAULTS, Fault, has_corruption, movement_in
-from dsprt.graphs import Graph
-from dsprt.graphs.generators import check_size
-from dsprt.graphs.geometric import Movement
-from dsprt.graphs.weight_matrix import weights_for
+from dsprt.inputs.graphs.generators import check_size
+from dsprt.inputs.graphs.weight_matrix import weights_for
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.replay import survey_all
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.checks import check_sensor, check_source_kind
+from dsprt.inputs.scenario.node_ids import with_ids_of_graph
+from dsprt.inputs.scenario.schema import Test
+from dsprt.inputs.scenario.values import WEIGHT_METHODS
+from dsprt.inputs.text.spelling import spelt_as
 from dsprt.limits import ENDLESS
-from dsprt.models import Hypotheses, TwoLaws
-from dsprt.models.any_change import AnyChange
-from dsprt.models.autoregression import Autoregression
-from dsprt.models.histogram import Histogram
-from dsprt.models.learned import Learned
-from dsprt.plugins import Plugins
-from dsprt.recordings import survey_all
-from dsprt.scenario import Scenario
-from dsprt.scenario.checks import check_sensor, check_source_kind
-from dsprt.scenario.node_ids import with_ids_of_graph
-from dsprt.scenario.schema import Test
-from dsprt.scenario.values import WEIGHT_METHODS
-from dsprt.schemes import SchemeDefinition, SteppedNetwork, Wiring
-from dsprt.schemes.ca import seeding_rounds, stale_slots
-from dsprt.schemes.lagged import LaggedTotals
-from dsprt.text.spelling import spelt_as
-from dsprt.trials.pacing import deadline_s
+from dsprt.network import Graph
+from dsprt.network.faults.fault import SENSOR_FAULTS, Fault, has_corruption, movement_in
+from dsprt.network.geometric import Movement
+from dsprt.pipeline.models import Hypotheses, TwoLaws
+from dsprt.pipeline.models.any_change import AnyChange
+from dsprt.pipeline.models.autoregression import Autoregression
+from dsprt.pipeline.models.histogram import Histogram
+from dsprt.pipeline.models.learned import Learned
+from dsprt.pipeline.pacing import deadline_s
+from dsprt.pipeline.schemes import SchemeDefinition, SteppedNetwork, Wiring
+from dsprt.pipeline.schemes.ca import seeding_rounds, stale_slots
+from dsprt.pipeline.schemes.lagged import LaggedTotals
 
 _SUMS_IN_A_DRAW = 30
 """How many totals NumPy adds up in the time that it takes to simulate one reading."""

@@ -9,9 +9,9 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import absences
 from dsprt.limits import MAX_LLR
-from dsprt.trials.rules import H1
+from dsprt.network.faults.fault import absences
+from dsprt.pipeline.rules import H1
 
 MAX_CASES = 12
 

@@ -11,13 +11,13 @@ from dsprt.common import streams
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import Fault
-from dsprt.models import Hypotheses, TwoLaws
-from dsprt.models.gaussian import Gaussian
-from dsprt.sensing.conversion import Converter, Sensing
-from dsprt.sensing.sampler import SyntheticSource, sample_keys
+from dsprt.network.faults.fault import Fault
+from dsprt.pipeline.models import Hypotheses, TwoLaws
+from dsprt.pipeline.models.gaussian import Gaussian
+from dsprt.pipeline.rules import H0, H1
+from dsprt.pipeline.sensing.conversion import Converter, Sensing
+from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.simulation.setup import start_network, start_sampler
-from dsprt.trials.rules import H0, H1
 
 _SLOTS = 30
 _TRIALS = 300

@@ -14,21 +14,21 @@ from dsprt.common.streams import CHECKING
 from dsprt.errors import InputError, PluginError
 from dsprt.experiment.preparation import Experiment, prepare
 from dsprt.experiment.worst_cases import worst_cases
-from dsprt.faults.planned import has_corruption
-from dsprt.graphs.weight_matrix import weights_for
-from dsprt.graphs.weights import mixing_matrix, sigma2
-from dsprt.results.intervals import Interval
-from dsprt.results.summary import Output
-from dsprt.schemes import SCHEMES
+from dsprt.inputs.graphs.weight_matrix import weights_for
+from dsprt.network.faults.fault import has_corruption
+from dsprt.network.weights import mixing_matrix, sigma2
+from dsprt.outputs.results.intervals import Interval
+from dsprt.outputs.results.summary import Output
+from dsprt.outputs.wire.evidence import frame_bytes
+from dsprt.pipeline.rules import H0, H1
+from dsprt.pipeline.schemes import SCHEMES
+from dsprt.planning.thresholds.choice import Thresholds, choose_thresholds, worst_case_obstacle
+from dsprt.planning.thresholds.cut_off import rates_of_decisions
+from dsprt.planning.thresholds.paper import log_c_alpha
+from dsprt.planning.thresholds.run_length import RunLengths
+from dsprt.planning.thresholds.symmetry import is_symmetric
 from dsprt.simulation.node_by_node import NodeByNode
 from dsprt.simulation.prediction import THOROUGH, centralized, stopping_times, usual_times
-from dsprt.thresholds.choice import Thresholds, choose_thresholds, worst_case_obstacle
-from dsprt.thresholds.cut_off import rates_of_decisions
-from dsprt.thresholds.paper import log_c_alpha
-from dsprt.thresholds.run_length import RunLengths
-from dsprt.thresholds.symmetry import is_symmetric
-from dsprt.trials.rules import H0, H1
-from dsprt.wire.evidence import frame_bytes
 
 
 class NodeDesign(Output):

@@ -4,11 +4,11 @@ import numpy as np
 
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import experiment_of
-from dsprt.faults.planned import has_corruption
-from dsprt.planning.run_plan import thresholds_of
-from dsprt.results.summary import Summary
-from dsprt.thresholds.calibration import rates_as_planned
-from dsprt.thresholds.estimates import Estimate, Estimates
+from dsprt.network.faults.fault import has_corruption
+from dsprt.outputs.results.summary import Summary
+from dsprt.planning.make_plan import thresholds_of
+from dsprt.planning.thresholds.calibration import rates_as_planned
+from dsprt.planning.thresholds.estimates import Estimate, Estimates
 
 _WELL_COUNTED = 1.3
 """A count serves if its interval's high end is less than this many times its low end."""

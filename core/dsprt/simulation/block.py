@@ -9,14 +9,14 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import absences
-from dsprt.schemes import SteppedNetwork
-from dsprt.sensing.sampler import Sampler
+from dsprt.network.faults.fault import absences
+from dsprt.pipeline.rules import H0, H1, UNDECIDED
+from dsprt.pipeline.schemes import SteppedNetwork
+from dsprt.pipeline.sensing.sampler import Sampler
+from dsprt.pipeline.trimming import start_rule
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.traffic import is_counted_by_message
-from dsprt.trials.rules import H0, H1, UNDECIDED
-from dsprt.trials.trimming import start_rule
 
 _KEEP_BELOW = 0.8
 """Finished trials are removed from the arrays once less than this share is still open."""

@@ -8,11 +8,11 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.sensors import Struck
-from dsprt.sensing.conversion import MISSING, WILD
-from dsprt.sensing.sampler import Readings
+from dsprt.network.faults.sensors import Struck
+from dsprt.outputs.wire.records import Counters, LinkCounters, WildReading
+from dsprt.pipeline.sensing.conversion import MISSING, WILD
+from dsprt.pipeline.sensing.sampler import Readings
 from dsprt.simulation.rows import RowBlock
-from dsprt.wire.records import Counters, LinkCounters, WildReading
 
 
 class Counts:

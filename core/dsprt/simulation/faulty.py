@@ -7,14 +7,14 @@ import numpy as np
 
 from dsprt.common.arrays import Bits, Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.links import Effects, LinkFaults
-from dsprt.faults.planned import absences
-from dsprt.scenario.durations import seconds
-from dsprt.schemes import Ensemble
-from dsprt.schemes.ensemble import ArcSums
+from dsprt.inputs.scenario.durations import seconds
+from dsprt.network.faults.fault import absences
+from dsprt.network.faults.links import Effects, LinkFaults
+from dsprt.pipeline.pacing import deadline_s
+from dsprt.pipeline.schemes import Ensemble
+from dsprt.pipeline.schemes.ensemble import ArcSums
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.node_by_node import NodeByNode
-from dsprt.trials.pacing import deadline_s
 
 
 def _start_ensemble(experiment: Experiment, seed: int, trials: Ints, restarts: int) -> Ensemble:

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from dsprt.health.comparison import WINDOW_ROWS, Comparison
-from dsprt.health.own_readings import SensorWatch
-from dsprt.sensing.conversion import Sensing
+from dsprt.outputs.health.comparison import WINDOW_ROWS, Comparison
+from dsprt.outputs.health.own_readings import SensorWatch
+from dsprt.outputs.wire.records import HealthChange, Trouble
+from dsprt.pipeline.sensing.conversion import Sensing
 from dsprt.simulation.rows import AWAY, RowBlock
-from dsprt.wire.records import HealthChange, Trouble
 
 
 class NetworkWatch:

@@ -7,9 +7,9 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.experiment.preparation import Experiment
-from dsprt.incidents.tracking import SLOTS_AFTER, SLOTS_BEFORE, IncidentTracker, recordable
+from dsprt.outputs.incidents.tracking import SLOTS_AFTER, SLOTS_BEFORE, IncidentTracker, recordable
+from dsprt.outputs.wire.records import Excerpt, NodeIncident
 from dsprt.simulation.rows import AWAY, RowBlock
-from dsprt.wire.records import Excerpt, NodeIncident
 
 
 class ReplayedIncidents:

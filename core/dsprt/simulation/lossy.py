@@ -10,9 +10,9 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.links import LinkFaults
-from dsprt.schemes.along_time import MAX_NODES_BY_SENSOR, SlotRunner
-from dsprt.schemes.sd import ENTRY_BYTES
+from dsprt.network.faults.links import LinkFaults
+from dsprt.pipeline.schemes.along_time import MAX_NODES_BY_SENSOR, SlotRunner
+from dsprt.pipeline.schemes.sd import ENTRY_BYTES
 from dsprt.simulation.counting import Counts
 
 

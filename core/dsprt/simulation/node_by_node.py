@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dsprt.common.arrays import Bits, Bools, Floats, Ints
-from dsprt.faults.corruption import Noise
-from dsprt.schemes import NodeInfo, Scheme, SchemeDefinition, Wiring
-from dsprt.schemes.ensemble import PluginEnsemble
+from dsprt.network.faults.corruption import Noise
+from dsprt.pipeline.schemes import NodeInfo, Scheme, SchemeDefinition, Wiring
+from dsprt.pipeline.schemes.ensemble import PluginEnsemble
 
 
 class NodeByNode(PluginEnsemble):

@@ -17,11 +17,11 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import absences
+from dsprt.network.faults.fault import absences
+from dsprt.pipeline.rules import H0
+from dsprt.pipeline.trimming import start_rule
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.setup import start_network, start_sampler
-from dsprt.trials.rules import H0
-from dsprt.trials.trimming import start_rule
 
 _KEYS = -1
 """Names the keys among a slot's random numbers. The normal ones are numbered from 0."""

@@ -10,13 +10,13 @@ from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import PREDICTING, derived_seed
 from dsprt.experiment.preparation import Experiment
-from dsprt.graphs import Graph
-from dsprt.schemes import Wiring
-from dsprt.schemes.baselines import CENTRAL
+from dsprt.network import Graph
+from dsprt.pipeline.rules import H1, UNDECIDED
+from dsprt.pipeline.schemes import Wiring
+from dsprt.pipeline.schemes.baselines import CENTRAL
 from dsprt.simulation.block import BlockRunner, TrialBlock
 from dsprt.simulation.probing import llr_scale
 from dsprt.simulation.setup import blocks_of, start_network, start_sampler
-from dsprt.trials.rules import H1, UNDECIDED
 
 QUICK, THOROUGH = 3e6, 4e7
 """Budgets of work, in samples."""

@@ -11,9 +11,9 @@ from dsprt.common.parallel import checkpoint
 from dsprt.common.streams import FIRST_GUESS, derived_seed
 from dsprt.errors import InputError
 from dsprt.experiment.preparation import Experiment
+from dsprt.pipeline.rules import H0, H1
+from dsprt.pipeline.trimming import start_rule
 from dsprt.simulation.setup import block_size, start_network, start_sampler
-from dsprt.trials.rules import H0, H1
-from dsprt.trials.trimming import start_rule
 
 _TRIALS, _FEW_TRIALS = 60, 8
 _MAX_SLOTS = 5000

@@ -6,13 +6,21 @@ from typing import Any
 import numpy as np
 from msgspec.structs import astuple
 
+from dsprt.experiment import trial_end
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import absences
+from dsprt.network.faults.fault import absences
+from dsprt.outputs.wire.records import (
+    Alarm,
+    Excerpt,
+    HealthChange,
+    Label,
+    NodeIncident,
+    Outcome,
+    Sample,
+)
+from dsprt.pipeline.rules import DECISIONS, UNDECIDED
 from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
 from dsprt.simulation.replay import SimulationOutput
-from dsprt.trials import trial_end
-from dsprt.trials.rules import DECISIONS, UNDECIDED
-from dsprt.wire.records import Alarm, Excerpt, HealthChange, Label, NodeIncident, Outcome, Sample
 
 
 class RecordBuffer:

@@ -12,20 +12,20 @@ from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
-from dsprt.recordings import replayed
-from dsprt.results.truth import LabelChange
-from dsprt.sensing.conversion import Sensing
-from dsprt.sensing.limits import LimitWatch
+from dsprt.experiment.trial_end import has_trial, slot_limit
+from dsprt.inputs.replay import replayed
+from dsprt.outputs.results.truth import LabelChange
+from dsprt.outputs.wire.records import Excerpt, HealthChange, NodeIncident
+from dsprt.pipeline.sensing.conversion import Sensing
+from dsprt.pipeline.sensing.limits import LimitWatch
 from dsprt.simulation.block import Alarms, TracedSlot, TrialBlock
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.health import NetworkWatch
+from dsprt.simulation.hold import hold_slots
 from dsprt.simulation.incidents import ReplayedIncidents
 from dsprt.simulation.replayed_sensors import ReplayedSensors
 from dsprt.simulation.replayed_trial import Ending, trial_starter
 from dsprt.simulation.rows import RowBlock, joined, read_blocks
-from dsprt.thresholds.hold import hold_slots
-from dsprt.trials.trial_end import has_trial, slot_limit
-from dsprt.wire.records import Excerpt, HealthChange, NodeIncident
 
 _SETTLING_SLOTS = 2000
 """After this long without a reading, and test.hold, more such slots change nothing."""

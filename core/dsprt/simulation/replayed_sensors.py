@@ -7,14 +7,14 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.links import LinkFaults
-from dsprt.faults.planned import Absence, Fault, absences
-from dsprt.faults.sensors import SensorFaults, Struck
-from dsprt.sensing.conversion import MAX_SLOTS_SKIPPED, Sensing
-from dsprt.sensing.rows import RowConverter
-from dsprt.sensing.sampler import SyntheticSource, sample_keys
+from dsprt.network.faults.fault import Absence, Fault, absences
+from dsprt.network.faults.links import LinkFaults
+from dsprt.network.faults.sensors import SensorFaults, Struck
+from dsprt.pipeline.pacing import deadline_s
+from dsprt.pipeline.sensing.conversion import MAX_SLOTS_SKIPPED, Sensing
+from dsprt.pipeline.sensing.rows import RowConverter
+from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.simulation.rows import AWAY, RowBlock
-from dsprt.trials.pacing import deadline_s
 
 TimeOf = Mapping[int, Callable[[int], float]]
 """For each node that replays a recording, the time of a row."""

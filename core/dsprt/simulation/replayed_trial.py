@@ -12,13 +12,13 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.plan import Tracing
 from dsprt.experiment.preparation import Experiment
-from dsprt.schemes.along_time import SlotRunner, along_time
+from dsprt.pipeline.rules import H0, H1, UNDECIDED
+from dsprt.pipeline.schemes.along_time import SlotRunner, along_time
+from dsprt.pipeline.trimming import start_rule
 from dsprt.simulation.block import BlockRunner, TracedSlot
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.lossy import lossy_along_time
 from dsprt.simulation.setup import start_network
-from dsprt.trials.rules import H0, H1, UNDECIDED
-from dsprt.trials.trimming import start_rule
 
 Thresholds = tuple[Floats, Floats]
 

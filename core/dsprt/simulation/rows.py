@@ -7,10 +7,10 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.errors import RunError
-from dsprt.health.comparison import WINDOW_ROWS
-from dsprt.recordings import AnyRecording
-from dsprt.results.truth import LabelChange
-from dsprt.trials.rules import H0, H1, UNKNOWN
+from dsprt.inputs.replay import AnyRecording
+from dsprt.outputs.health.comparison import WINDOW_ROWS
+from dsprt.outputs.results.truth import LabelChange
+from dsprt.pipeline.rules import H0, H1, UNKNOWN
 
 AWAY = -1
 """In place of a reading's kind, where its node is crashed or paused."""

@@ -9,25 +9,25 @@ from msgspec.structs import astuple
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.errors import InputError
+from dsprt.experiment.llr_bound import llr_bound
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
-from dsprt.health.spells import add_troubles
-from dsprt.incidents.joining import INCIDENTS_LISTED, IncidentJoiner
-from dsprt.results.counts import add_counts, add_traffic
-from dsprt.results.scoring import Scorer
-from dsprt.results.summary import Status, Summary
-from dsprt.results.truth import LabelChange
-from dsprt.sensing.conversion import Sensing
-from dsprt.sensing.sampler import Sampler
+from dsprt.outputs.health.spells import add_troubles
+from dsprt.outputs.incidents.joining import INCIDENTS_LISTED, IncidentJoiner
+from dsprt.outputs.results.counts import add_counts, add_traffic
+from dsprt.outputs.results.scoring import Scorer
+from dsprt.outputs.results.summary import Status, Summary
+from dsprt.outputs.results.truth import LabelChange
+from dsprt.outputs.wire.records import HealthChange, NodeIncident
+from dsprt.pipeline.rules import UNDECIDED
+from dsprt.pipeline.sensing.conversion import Sensing
+from dsprt.pipeline.sensing.sampler import Sampler
 from dsprt.simulation.block import Alarms, BlockRunner, TrialBlock
 from dsprt.simulation.counting import Counts
+from dsprt.simulation.hold import hold_slots
 from dsprt.simulation.replay import Replay, SimulationOutput
 from dsprt.simulation.setup import block_size, start_network
 from dsprt.simulation.traffic import is_counted_by_message, traffic_until
-from dsprt.thresholds.hold import hold_slots
-from dsprt.thresholds.llr_bound import llr_bound
-from dsprt.trials.rules import UNDECIDED
-from dsprt.wire.records import HealthChange, NodeIncident
 
 
 def check_simulable(experiment: Experiment) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from dsprt.common.arrays import Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.schemes import SteppedNetwork
-from dsprt.sensing.sampler import Sampler
+from dsprt.pipeline.schemes import SteppedNetwork
+from dsprt.pipeline.sensing.sampler import Sampler
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.worst_case import WorstCaseNetwork
 

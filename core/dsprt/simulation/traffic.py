@@ -4,7 +4,7 @@ import numpy as np
 
 from dsprt.common.arrays import Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.faults.planned import absences
+from dsprt.network.faults.fault import absences
 
 
 def is_counted_by_message(experiment: Experiment) -> bool:

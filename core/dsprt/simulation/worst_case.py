@@ -1,7 +1,7 @@
 """A network in which the sensors that test.tolerate allows for do their worst."""
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.schemes import SteppedNetwork
+from dsprt.pipeline.schemes import SteppedNetwork
 
 
 class WorstCaseNetwork:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dsprt.wire.control import WAIT_S
+from dsprt.outputs.wire.control import WAIT_S
 from dsprt_lab.commands.options import CommandFunction, RangedOption, stacked
 from dsprt_transport.addresses import COORDINATOR_PORT, WEB_PORT, Address, parse_address
 from dsprt_transport.options import Options

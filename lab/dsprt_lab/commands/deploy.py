@@ -9,10 +9,10 @@ import click
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.recordings.replay import with_span
-from dsprt.scenario import Scenario, Sensor
-from dsprt.scenario.writing import toml_value
-from dsprt.text.spelling import spelt_as
+from dsprt.inputs.replay import with_span
+from dsprt.inputs.scenario import Scenario, Sensor
+from dsprt.inputs.scenario.writing import toml_value
+from dsprt.inputs.text.spelling import spelt_as
 from dsprt_coordinator.storage.folders import claim
 from dsprt_lab.commands.addresses import web_address, web_option
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, scenario_options

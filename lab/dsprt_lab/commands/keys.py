@@ -4,8 +4,8 @@ import click
 
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment.preparation import prepare
-from dsprt.text.spelling import spelt_as
-from dsprt.wire.parties import node_holder
+from dsprt.inputs.text.spelling import spelt_as
+from dsprt.outputs.wire.parties import node_holder
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, graph_options
 from dsprt_transport.keys import PUBLIC_FILE, all_holders, make_keys
 

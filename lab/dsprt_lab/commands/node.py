@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from dsprt.scenario.overrides import parse_setting
-from dsprt.text.spelling import spelt_as
+from dsprt.inputs.scenario.overrides import parse_setting
+from dsprt.inputs.text.spelling import spelt_as
 from dsprt_lab.commands.addresses import network_options
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, set_option
 from dsprt_lab.running.process import exit_status_of

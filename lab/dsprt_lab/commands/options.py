@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import click
 
 from dsprt.errors import printable
-from dsprt.scenario import Scenario, load
-from dsprt.scenario.overrides import parse_setting, parse_value
+from dsprt.inputs.scenario import Scenario, load
+from dsprt.inputs.scenario.overrides import parse_setting, parse_value
 
 CommandFunction = Callable[..., Any]
 FilePath = click.Path(path_type=Path)

@@ -8,9 +8,9 @@ from typing import TextIO
 import click
 
 from dsprt.errors import EXIT_FINISHED, InputError, RunError, listing, printable, suggestion
-from dsprt.scenario import Scenario
-from dsprt.scenario.overrides import parse_setting
-from dsprt.text.spelling import spelt_as
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.overrides import parse_setting
+from dsprt.inputs.text.spelling import spelt_as
 from dsprt_lab.commands.options import FilePath, RangedOption, ScenarioArgs, set_option
 from dsprt_lab.results.export import escape_formula, write_csv
 from dsprt_lab.running.probe import ProbeSlot, ProbeTotals, period_of, probe

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import prepare
-from dsprt.text.spelling import spelt_as
+from dsprt.inputs.text.spelling import spelt_as
 from dsprt_lab.commands.addresses import network_options, web_address, web_option
 from dsprt_lab.commands.options import (
     ScenarioArgs,

@@ -7,7 +7,7 @@ import click
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_NONE, Plan
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.planning.run_plan import make_plan
+from dsprt.planning.make_plan import make_plan
 from dsprt.simulation.run import check_simulable
 from dsprt_lab.commands.options import (
     FilePath,

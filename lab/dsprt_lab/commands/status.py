@@ -5,7 +5,7 @@ import click
 import msgspec
 
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED
-from dsprt.incidents.joining import describe
+from dsprt.outputs.incidents.joining import describe
 from dsprt_lab.commands.options import json_option
 from dsprt_lab.status.schema import NetworkStatus
 from dsprt_lab.status.wording import (

@@ -6,10 +6,10 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from dsprt.plugins import Plugins
-from dsprt.scenario import Scenario, Sensor
-from dsprt.scenario.writing import toml_key, toml_value
-from dsprt.text.spelling import node_path
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.scenario import Scenario, Sensor
+from dsprt.inputs.scenario.writing import toml_key, toml_value
+from dsprt.inputs.text.spelling import node_path
 from dsprt_lab.deploy import DEPLOYED_WAIT_S
 from dsprt_lab.deploy.access import ContainerAccess
 from dsprt_node.state_files import STATE_FOLDER

@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dsprt.plugins import Plugins
-from dsprt.scenario import Scenario
-from dsprt.scenario.writing import as_table, toml_text
-from dsprt.text.spelling import node_path
-from dsprt.wire.parties import COORDINATOR, SINK, node_holder
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.writing import as_table, toml_text
+from dsprt.inputs.text.spelling import node_path
+from dsprt.outputs.wire.parties import COORDINATOR, SINK, node_holder
 from dsprt_lab.deploy import DEPLOYED_WAIT_S
 from dsprt_lab.deploy.installer import SITE
 from dsprt_transport.addresses import FIRST_NODE_PORT, SINK_PORT, WEB_PORT, Address

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dsprt.experiment.plan import Plan
-from dsprt.results.summary import Incident
-from dsprt.wire.records import Excerpt
+from dsprt.outputs.results.summary import Incident
+from dsprt.outputs.wire.records import Excerpt
 from dsprt_lab.figures.style import AMBER, PALETTE, as_svg, drawing, legend_above
 from dsprt_lab.figures.thresholds import draw_thresholds, scaler, statistic_label
 

@@ -6,11 +6,11 @@ from matplotlib.collections import LineCollection
 
 from dsprt.common.arrays import Floats
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import movement_in
-from dsprt.graphs import Graph
-from dsprt.graphs.geometric import Movement, Points
-from dsprt.graphs.graph import arc_number
 from dsprt.limits import MAX_LIVE_NODES
+from dsprt.network import Graph
+from dsprt.network.faults.fault import movement_in
+from dsprt.network.geometric import Movement, Points
+from dsprt.network.graph import arc_number
 from dsprt_lab.figures.style import AMBER, GREY, INK, PALETTE, WIDE, as_svg, drawing
 from dsprt_lab.web.layout import positions
 

@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dsprt.experiment.plan import TRACE_FIRST
-from dsprt.faults.planned import SENSOR_FAULTS, Fault
-from dsprt.results.summary import LinkSummary, Summary
-from dsprt.wire.records import Sample
+from dsprt.network.faults.fault import SENSOR_FAULTS, Fault
+from dsprt.outputs.results.summary import LinkSummary, Summary
+from dsprt.outputs.wire.records import Sample
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.figures.style import (
     AMBER,

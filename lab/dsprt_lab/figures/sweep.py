@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dsprt.common.arrays import Floats
-from dsprt.scenario import Scenario
-from dsprt.schemes import SCHEMES
+from dsprt.inputs.scenario import Scenario
+from dsprt.pipeline.schemes import SCHEMES
 from dsprt_lab.figures.style import (
     GREY,
     INK,

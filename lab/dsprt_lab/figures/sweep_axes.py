@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from dsprt.scenario import Scenario
-from dsprt.scenario.durations import seconds
-from dsprt.scenario.overrides import split_key
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.durations import seconds
+from dsprt.inputs.scenario.overrides import split_key
 from dsprt_lab.sweeping.grid import GridPoint, full_key, value_text
 
 _DURATIONS = ("time", "jitter", "period", "patience", "interval")

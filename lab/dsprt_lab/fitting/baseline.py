@@ -21,9 +21,9 @@ from msgspec.structs import replace
 
 from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats
-from dsprt.scenario import ModelSpec
-from dsprt.sensing.conversion import Sensing
-from dsprt.sensing.rows import RowConverter
+from dsprt.inputs.scenario import ModelSpec
+from dsprt.pipeline.sensing.conversion import Sensing
+from dsprt.pipeline.sensing.rows import RowConverter
 from dsprt_lab.fitting import dynamics
 from dsprt_lab.fitting.data import MIN_ROWS
 from dsprt_lab.fitting.dynamics import rounded

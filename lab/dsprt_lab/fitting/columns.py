@@ -8,10 +8,10 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
-from dsprt.recordings import Recording
-from dsprt.recordings.cells import is_missing_mark
-from dsprt.recordings.layout import folded
-from dsprt.recordings.time_column import TimeColumn
+from dsprt.inputs.recordings import Recording
+from dsprt.inputs.recordings.cells import is_missing_mark
+from dsprt.inputs.recordings.layout import folded
+from dsprt.inputs.recordings.time_column import TimeColumn
 
 ID_NAME = re.compile(r"(.*[\s_.-])?(id|serial|mac|uid)|(sensor|device|node|mote|station)id")
 _COUNTER_NAME = re.compile(r"(.*[\s_.-])?(seq|sequence|counter|index|row|uptime|millis|slot)")

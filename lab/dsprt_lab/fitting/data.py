@@ -15,11 +15,11 @@ from msgspec.structs import replace
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.errors import InputError
+from dsprt.inputs.recordings import Recording
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.inputs.scenario.durations import time_span
+from dsprt.inputs.text.spelling import composed
 from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
-from dsprt.recordings import Recording
-from dsprt.scenario import SourceSpec
-from dsprt.scenario.durations import time_span
-from dsprt.text.spelling import composed
 from dsprt_lab.fitting.columns import choose_fields, why_no_sensor
 from dsprt_lab.fitting.outliers import outlier_note
 from dsprt_lab.fitting.times import Timing, find_timing, is_surely_time, time_columns

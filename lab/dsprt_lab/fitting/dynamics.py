@@ -7,7 +7,7 @@ from typing import SupportsFloat
 import numpy as np
 
 from dsprt.common.arrays import Floats
-from dsprt.models.autoregression import growth
+from dsprt.pipeline.models.autoregression import growth
 
 _ROWS_PER_COEFFICIENT = 20
 _LEAST_COMPLETE_SHARE = 0.2

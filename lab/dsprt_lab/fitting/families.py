@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.scenario import ModelSpec
-from dsprt.sensing.conversion import Converter, Sensing
+from dsprt.inputs.scenario import ModelSpec
+from dsprt.pipeline.sensing.conversion import Converter, Sensing
 from dsprt_lab.fitting.dynamics import rounded
 from dsprt_lab.fitting.spells import FOLDS
 

@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from dsprt import simulate
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
-from dsprt.models.learned import LEARNED
-from dsprt.scenario import Scenario, load
-from dsprt.scenario.durations import time_span
-from dsprt.scenario.overrides import set_key, split_key
-from dsprt.schemes import SCHEMES
+from dsprt.inputs.scenario import Scenario, load
+from dsprt.inputs.scenario.durations import time_span
+from dsprt.inputs.scenario.overrides import set_key, split_key
+from dsprt.pipeline.models.learned import LEARNED
+from dsprt.pipeline.schemes import SCHEMES
 from dsprt_lab.fitting.baseline import CAP
 from dsprt_lab.fitting.data import FitData, drop_non_sensors, joined, read_fit_data, read_like
 from dsprt_lab.fitting.learned import fit_learned, is_long, rows_read

@@ -10,19 +10,19 @@ from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.errors import InputError
 from dsprt.experiment.preparation import Experiment
-from dsprt.learning.learner import Learner
-from dsprt.learning.pace import LEAST_LEARN_SLOTS
-from dsprt.learning.saving import state_of
-from dsprt.learning.smoothing import guessed_resolution
-from dsprt.learning.state import LearnedState
-from dsprt.learning.tails import ASIDE, PEAKS_TO_SET_ASIDE
+from dsprt.inputs.scenario.durations import time_span
+from dsprt.inputs.scenario.writing import as_table
 from dsprt.limits import DAY_S
-from dsprt.models.learned import Learned
-from dsprt.scenario.durations import time_span
-from dsprt.scenario.writing import as_table
-from dsprt.sensing.conversion import Converter, Sensing
-from dsprt.sensing.learners import Learners
-from dsprt.thresholds.choice import check_method
+from dsprt.pipeline.learning.learner import Learner
+from dsprt.pipeline.learning.pace import LEAST_LEARN_SLOTS
+from dsprt.pipeline.learning.saving import state_of
+from dsprt.pipeline.learning.smoothing import guessed_resolution
+from dsprt.pipeline.learning.state import LearnedState
+from dsprt.pipeline.learning.tails import ASIDE, PEAKS_TO_SET_ASIDE
+from dsprt.pipeline.models.learned import Learned
+from dsprt.pipeline.sensing.conversion import Converter, Sensing
+from dsprt.pipeline.sensing.learners import Learners
+from dsprt.planning.thresholds.choice import check_method
 from dsprt_lab.fitting.data import FitData, check_enough
 from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers

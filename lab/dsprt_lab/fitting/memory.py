@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsprt.common.arrays import Floats
-from dsprt.scenario import ModelSpec
-from dsprt.sensing.conversion import Converter, Sensing
+from dsprt.inputs.scenario import ModelSpec
+from dsprt.pipeline.sensing.conversion import Converter, Sensing
 from dsprt_lab.fitting import dynamics
 from dsprt_lab.fitting.dynamics import rounded
 from dsprt_lab.fitting.families import RELAY_ONLY, SensorFit, tells_apart

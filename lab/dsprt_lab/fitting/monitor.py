@@ -15,14 +15,14 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
-from dsprt.models.any_change import ENTER
-from dsprt.models.autoregression import MAX_OUTLIERS_IN_A_ROW
-from dsprt.models.laws import SHIFTS
-from dsprt.scenario import Scenario
-from dsprt.scenario.durations import time_span
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.durations import time_span
+from dsprt.pipeline.models.any_change import ENTER
+from dsprt.pipeline.models.autoregression import MAX_OUTLIERS_IN_A_ROW
+from dsprt.pipeline.models.laws import SHIFTS
+from dsprt.pipeline.trimming import start_rule
+from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.setup import start_network
-from dsprt.thresholds.choice import choose_thresholds
-from dsprt.trials.trimming import start_rule
 from dsprt_lab.fitting.baseline import CAP, Baseline, NormalSensor
 from dsprt_lab.fitting.data import FitData, check_enough
 from dsprt_lab.fitting.learned import LONG_ROWS

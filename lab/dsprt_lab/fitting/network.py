@@ -7,18 +7,18 @@ from typing import Any
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.graphs.loading import load_graph
-from dsprt.learning.state import MAX_NEIGHBOURS
+from dsprt.inputs.graphs.loading import load_graph
+from dsprt.inputs.recordings.layout import folded
+from dsprt.inputs.scenario import ModelSpec, Scenario, load
+from dsprt.inputs.scenario.checks import MIN_PERIOD_S
+from dsprt.inputs.scenario.clock import period_in
+from dsprt.inputs.scenario.overrides import merged
+from dsprt.inputs.scenario.schema import Network
+from dsprt.inputs.scenario.writing import as_table
+from dsprt.inputs.text.spelling import spelt_as
 from dsprt.limits import DAY_S
-from dsprt.models.learned import LEARNED
-from dsprt.recordings.layout import folded
-from dsprt.scenario import ModelSpec, Scenario, load
-from dsprt.scenario.checks import MIN_PERIOD_S
-from dsprt.scenario.clock import period_in
-from dsprt.scenario.overrides import merged
-from dsprt.scenario.schema import Network
-from dsprt.scenario.writing import as_table
-from dsprt.text.spelling import spelt_as
+from dsprt.pipeline.learning.state import MAX_NEIGHBOURS
+from dsprt.pipeline.models.learned import LEARNED
 from dsprt_lab.fitting.data import FitData
 from dsprt_lab.fitting.request import FitRequest
 

@@ -10,13 +10,13 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.errors import InputError, listing
+from dsprt.inputs.recordings import Recording
+from dsprt.inputs.recordings.layout import folded
+from dsprt.inputs.recordings.time_column import TimeColumn
+from dsprt.inputs.recordings.timed_table import timed_table
+from dsprt.inputs.replay import VALUE_NAMES
+from dsprt.inputs.scenario import SourceSpec
 from dsprt.limits import MAX_FIT_CELLS
-from dsprt.recordings import Recording
-from dsprt.recordings.layout import folded
-from dsprt.recordings.replay import VALUE_NAMES
-from dsprt.recordings.time_column import TimeColumn
-from dsprt.recordings.timed_table import timed_table
-from dsprt.scenario import SourceSpec
 from dsprt_lab.fitting.columns import ID_NAME, choose_fields
 from dsprt_lab.fitting.times import VAGUE, is_dated, is_surely_time, read_times, time_columns
 

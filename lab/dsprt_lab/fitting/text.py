@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dsprt.errors import printable
-from dsprt.scenario.writing import toml_key, toml_value
+from dsprt.inputs.scenario.writing import toml_key, toml_value
 from dsprt_lab.fitting.request import Fit
 
 _PATH_KEYS = (

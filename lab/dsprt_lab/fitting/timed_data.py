@@ -8,15 +8,15 @@ from msgspec.structs import replace
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
+from dsprt.inputs.recordings.timed import TimedRecording
+from dsprt.inputs.replay import replayed, survey_all
+from dsprt.inputs.scenario import Scenario, Sensor, SourceSpec
+from dsprt.inputs.scenario.durations import time_span
+from dsprt.inputs.scenario.schema import Clock
+from dsprt.inputs.scenario.writing import as_table
 from dsprt.limits import MAX_FIT_CELLS, MAX_NAME_CHARS
-from dsprt.recordings import replayed, survey_all
-from dsprt.recordings.timed import TimedRecording
-from dsprt.scenario import Scenario, Sensor, SourceSpec
-from dsprt.scenario.durations import time_span
-from dsprt.scenario.schema import Clock
-from dsprt.scenario.writing import as_table
+from dsprt.pipeline.rules import UNKNOWN
 from dsprt.simulation.rows import read_blocks
-from dsprt.trials.rules import UNKNOWN
 from dsprt_lab.fitting.columns import why_no_sensor
 from dsprt_lab.fitting.data import FitData, check_width, drop_overflowing
 from dsprt_lab.fitting.shapes import TimedSources

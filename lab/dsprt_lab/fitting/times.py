@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.recordings import Recording, times
-from dsprt.recordings.time_column import TimeColumn
+from dsprt.inputs.recordings import Recording, times
+from dsprt.inputs.recordings.time_column import TimeColumn
 
 _NAME = re.compile(
     r"(unix|epoch|elapsed)?[ _]?"

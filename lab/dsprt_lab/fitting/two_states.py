@@ -7,7 +7,7 @@ import numpy as np
 from dsprt.common import progress
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
-from dsprt.scenario.schema import Test
+from dsprt.inputs.scenario.schema import Test
 from dsprt_lab.fitting.data import FitData, check_enough
 from dsprt_lab.fitting.families import SensorFit, fit_sensor
 from dsprt_lab.fitting.memory import fit_with_memory

@@ -21,8 +21,8 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.experiment.preparation import Experiment
+from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.setup import start_network
-from dsprt.thresholds.choice import choose_thresholds
 
 WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])
 _MARGIN = 0.75

@@ -16,7 +16,7 @@ import msgspec
 
 from dsprt.errors import EXIT_INTERRUPTED
 from dsprt.experiment.plan import Plan
-from dsprt.scenario import Scenario
+from dsprt.inputs.scenario import Scenario
 from dsprt_lab.launcher.linux import set_process_name, wake_when_orphaned
 from dsprt_lab.launcher.placement import Placement
 from dsprt_lab.running.process import exit_after, exit_status_of

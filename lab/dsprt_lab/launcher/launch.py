@@ -13,13 +13,13 @@ from dsprt.common.parallel import usable_cores
 from dsprt.errors import RunError
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import prepare
-from dsprt.recordings.replay import with_span
-from dsprt.results.scoring import Scorer
-from dsprt.results.summary import Status, Summary
-from dsprt.scenario import Scenario
-from dsprt.scenario.schema import Test
-from dsprt.wire.parties import COORDINATOR, SINK, node_holder
-from dsprt.wire.records import End
+from dsprt.inputs.replay import with_span
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.schema import Test
+from dsprt.outputs.results.scoring import Scorer
+from dsprt.outputs.results.summary import Status, Summary
+from dsprt.outputs.wire.parties import COORDINATOR, SINK, node_holder
+from dsprt.outputs.wire.records import End
 from dsprt_coordinator.storage.folders import claim, folder_of, new_run_id
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME

@@ -4,8 +4,8 @@ import math
 from typing import Literal, NamedTuple
 
 from dsprt.experiment.plan import Plan
-from dsprt.results.intervals import Interval, run_length
-from dsprt.results.summary import Summary
+from dsprt.outputs.results.intervals import Interval, run_length
+from dsprt.outputs.results.summary import Summary
 from dsprt_lab.results.wording import number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]

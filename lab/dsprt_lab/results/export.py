@@ -16,7 +16,7 @@ import numpy as np
 
 from dsprt.errors import InputError, printable
 from dsprt.limits import MAX_NODES
-from dsprt.results.tables import ResultTable, decision_table, incident_table, trace_table
+from dsprt.outputs.results.tables import ResultTable, decision_table, incident_table, trace_table
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.readings import StoredReadings
 from dsprt_coordinator.storage.schema import FILE_NAME

@@ -4,8 +4,8 @@ import json
 import math
 
 from dsprt.experiment.plan import Plan
-from dsprt.results.summary import EventSummary, NodeSummary, Summary
-from dsprt.trials.rules import DECISIONS
+from dsprt.outputs.results.summary import EventSummary, NodeSummary, Summary
+from dsprt.pipeline.rules import DECISIONS
 from dsprt_lab.results.wording import duration, number, rate_within, slots_within
 
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.graphs.weights import sigma2
-from dsprt.scenario import load
+from dsprt.inputs.scenario import load
+from dsprt.network.weights import sigma2
+from dsprt.pipeline.rules import H1
+from dsprt.planning.thresholds.calibration import calibrate
+from dsprt.planning.thresholds.paper import log_c_alpha
 from dsprt.simulation.prediction import asymptotic_times, stopping_times
-from dsprt.thresholds.calibration import calibrate
-from dsprt.thresholds.paper import log_c_alpha
-from dsprt.trials.rules import H1
 
 TARGETS = (3e-2, 3e-3, 3e-4, 3e-5, 3e-6)
 _T0 = 10

@@ -9,10 +9,10 @@ from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import Experiment, experiment_of
 from dsprt.limits import ENDLESS
-from dsprt.planning.run_plan import thresholds_of
+from dsprt.pipeline.rules import H0, H1
+from dsprt.planning.make_plan import thresholds_of
+from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.prediction import QUICK, centralized, stopping_times
-from dsprt.thresholds.choice import choose_thresholds
-from dsprt.trials.rules import H0, H1
 
 
 class Theory(NamedTuple):

@@ -2,8 +2,8 @@
 
 import math
 
-from dsprt.results.intervals import Interval
-from dsprt.scenario import Scenario
+from dsprt.inputs.scenario import Scenario
+from dsprt.outputs.results.intervals import Interval
 
 DASH = "-"
 

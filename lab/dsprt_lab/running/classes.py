@@ -4,9 +4,9 @@ import sys
 from pathlib import Path
 
 from dsprt.errors import InputError
-from dsprt.scenario import Scenario, load
-from dsprt.scenario.loading import plain
-from dsprt.scenario.python_objects import given_class
+from dsprt.inputs.scenario import Scenario, load
+from dsprt.inputs.scenario.loading import plain
+from dsprt.inputs.scenario.python_objects import given_class
 
 
 def with_classes_named(scenario: Scenario) -> Scenario:

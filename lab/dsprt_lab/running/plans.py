@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL, TRACE_FIRST, Plan
 from dsprt.experiment.preparation import Experiment
+from dsprt.inputs.scenario import Scenario
 from dsprt.limits import MAX_LIVE_LINKS, MAX_LIVE_NODES, MAX_STORED_RECORDS
-from dsprt.planning.run_plan import make_plan
-from dsprt.scenario import Scenario
+from dsprt.planning.make_plan import make_plan
 from dsprt_node.actions.notify import check_addresses
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
-from dsprt.plugins import Plugins
-from dsprt.scenario import Scenario
-from dsprt.sensing.conversion import MISSING, WILD, Converter, Sensing
-from dsprt.sensing.sampler import SyntheticSource, sample_keys
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.scenario import Scenario
+from dsprt.pipeline.sensing.conversion import MISSING, WILD, Converter, Sensing
+from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
 from dsprt_node.sources import DeviceSource, Replay
 
 _DEFAULT_PERIOD_S = 0.1

@@ -18,7 +18,7 @@ from dsprt.errors import (
 )
 
 if TYPE_CHECKING:
-    from dsprt.wire.control import Dismiss
+    from dsprt.outputs.wire.control import Dismiss
 
 
 def fill_standard_streams() -> None:

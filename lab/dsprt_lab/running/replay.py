@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from dsprt.errors import InputError, listing
 from dsprt.experiment.plan import Plan
 from dsprt.experiment.preparation import Experiment, prepare
-from dsprt.scenario import Scenario, Sensor, SourceSpec, load
-from dsprt.scenario.writing import as_table
+from dsprt.inputs.scenario import Scenario, Sensor, SourceSpec, load
+from dsprt.inputs.scenario.writing import as_table
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.readings import StoredReadings
 from dsprt_lab.results.export import write_csv

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from dsprt.experiment.plan import TRACE_NONE, Plan
 from dsprt.experiment.preparation import experiment_of
-from dsprt.planning.run_plan import thresholds_of
-from dsprt.results.summary import Summary
+from dsprt.outputs.results.summary import Summary
+from dsprt.outputs.wire.records import End
+from dsprt.planning.make_plan import thresholds_of
 from dsprt.simulation.records import RecordBuffer
 from dsprt.simulation.replay import SimulationOutput
 from dsprt.simulation.run import Simulation
-from dsprt.wire.records import End
 from dsprt_coordinator.storage.folders import claim, new_run_id
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.store import Store

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from dsprt.wire.control import Dismiss
+from dsprt.outputs.wire.control import Dismiss
 from dsprt_coordinator.sink.daemon import serve_sink
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_lab.web.listener import WebListener

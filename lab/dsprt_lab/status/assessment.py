@@ -7,8 +7,8 @@ from math import inf
 from dsprt.errors import listing
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
-from dsprt.health.spells import describe
-from dsprt.incidents.joining import iso_time
+from dsprt.outputs.health.spells import describe
+from dsprt.outputs.incidents.joining import iso_time
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import LinkStatus, NetworkStatus, NodeStatus

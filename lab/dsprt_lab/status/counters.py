@@ -4,7 +4,7 @@ from collections import deque
 from math import inf
 from typing import NamedTuple
 
-from dsprt.wire.records import Counters, LinkCounters
+from dsprt.outputs.wire.records import Counters, LinkCounters
 
 _SPACING = 1 / 40
 """Counters that come closer together than this share of the long window replace each other."""

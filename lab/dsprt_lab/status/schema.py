@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import field
 
-from dsprt.results.summary import Incident, Output
+from dsprt.outputs.results.summary import Incident, Output
 
 
 class NodeStatus(Output):

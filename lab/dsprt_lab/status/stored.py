@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dsprt.errors import InputError
-from dsprt.health.spells import spells
-from dsprt.incidents.joining import iso_time
-from dsprt.results.summary import Incident, SensorTrouble
+from dsprt.outputs.health.spells import spells
+from dsprt.outputs.incidents.joining import iso_time
+from dsprt.outputs.results.summary import Incident, SensorTrouble
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.storage.reader import DamagedStoreError, StoredRun
 from dsprt_coordinator.storage.recent import RecentIncidents, earlier_incidents

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from dsprt.errors import listing
-from dsprt.incidents.joining import when
-from dsprt.results.summary import Incident
-from dsprt.scenario.durations import time_span
+from dsprt.inputs.scenario.durations import time_span
+from dsprt.outputs.incidents.joining import when
+from dsprt.outputs.results.summary import Incident
 from dsprt_lab.results.wording import DASH
 from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 

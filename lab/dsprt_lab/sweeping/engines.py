@@ -10,12 +10,12 @@ from dsprt import __version__
 from dsprt.errors import InputError, RunError
 from dsprt.experiment.plan import TRACE_NONE, Plan
 from dsprt.experiment.preparation import prepare
+from dsprt.inputs.scenario import Scenario, load
+from dsprt.inputs.scenario.loading import plain
+from dsprt.inputs.scenario.python_objects import given_class, with_objects
+from dsprt.outputs.results.summary import Summary
+from dsprt.planning.make_plan import make_plan
 from dsprt.planning.real_rate import real_error_rate
-from dsprt.planning.run_plan import make_plan
-from dsprt.results.summary import Summary
-from dsprt.scenario import Scenario, load
-from dsprt.scenario.loading import plain
-from dsprt.scenario.python_objects import given_class, with_objects
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_lab.launcher.launch import run_scenario
 from dsprt_lab.running.simulation import simulate_plan

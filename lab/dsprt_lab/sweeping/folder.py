@@ -12,8 +12,8 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import InputError
-from dsprt.results.intervals import run_length
-from dsprt.scenario.writing import toml_value
+from dsprt.inputs.scenario.writing import toml_value
+from dsprt.outputs.results.intervals import run_length
 from dsprt_coordinator.storage.folders import claim, lock
 from dsprt_lab.results.export import escape_formula, write_csv
 from dsprt_lab.sweeping.grid import GridPoint

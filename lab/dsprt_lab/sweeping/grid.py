@@ -7,10 +7,10 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from dsprt.errors import InputError
+from dsprt.inputs.scenario import Scenario, ScenarioLike, load
+from dsprt.inputs.scenario.overrides import parse_value
+from dsprt.inputs.scenario.writing import toml_value
 from dsprt.limits import MAX_SWEEP_POINTS
-from dsprt.scenario import Scenario, ScenarioLike, load
-from dsprt.scenario.overrides import parse_value
-from dsprt.scenario.writing import toml_value
 
 RATE = "rate"
 """The axis that sets test.alpha and test.beta together."""

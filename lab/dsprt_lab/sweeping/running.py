@@ -7,8 +7,8 @@ from pathlib import Path
 from dsprt.common.extras import require
 from dsprt.errors import InputError
 from dsprt.experiment.preparation import prepare
+from dsprt.planning.thresholds.choice import check_method
 from dsprt.simulation.run import check_simulable
-from dsprt.thresholds.choice import check_method
 from dsprt_lab.running.classes import with_classes_named
 from dsprt_lab.running.plans import check_live_size
 from dsprt_lab.sweeping import engines

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 
 from dsprt.errors import printable
-from dsprt.results.summary import Output
+from dsprt.outputs.results.summary import Output
 
 MAX_ROWS = 30
 _WIDTH_OFF_TERMINAL = 120

@@ -19,8 +19,8 @@ from rich.text import Text
 from dsprt.common import progress
 from dsprt.errors import printable
 from dsprt.experiment.plan import Plan
-from dsprt.health.spells import describe, spells
-from dsprt.incidents import joining
+from dsprt.outputs.health.spells import describe, spells
+from dsprt.outputs.incidents import joining
 from dsprt.simulation.block import TrialBlock
 from dsprt.simulation.replay import SimulationOutput
 from dsprt_coordinator.storage.reader import StoredRun

@@ -6,11 +6,11 @@ import click
 
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED, printable
 from dsprt.experiment.plan import Plan
-from dsprt.incidents.joining import describe
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.values import WEIGHT_METHODS
+from dsprt.outputs.incidents.joining import describe
+from dsprt.outputs.results.summary import Summary
 from dsprt.planning.design import Design, NodeDesign, SchemeDesign
-from dsprt.results.summary import Summary
-from dsprt.scenario import Scenario
-from dsprt.scenario.values import WEIGHT_METHODS
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
 from dsprt_lab.results.wording import DASH, headline, method, number, rate, threshold

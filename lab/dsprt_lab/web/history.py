@@ -15,8 +15,8 @@ from dsprt.common.arrays import Floats
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.limits import DAY_S
-from dsprt.models.base import MAX_READING
-from dsprt.wire.records import Counters, Readings
+from dsprt.outputs.wire.records import Counters, Readings
+from dsprt.pipeline.models.base import MAX_READING
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.recent import earlier_runs, shared_sensors
 

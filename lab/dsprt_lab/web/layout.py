@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsprt.common.arrays import Floats
-from dsprt.graphs import Graph
+from dsprt.network import Graph
 
 _STEPS = 150
 

@@ -12,7 +12,7 @@ import click
 
 from dsprt.common.extras import require
 from dsprt.errors import InputError
-from dsprt.wire.parties import is_loopback
+from dsprt.outputs.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, LOOPBACK, WEB_PORT, Address
 from dsprt_transport.socket_factory import cannot_listen
 

@@ -8,9 +8,9 @@ from msgspec.structs import replace
 
 from dsprt.errors import InputError, listing
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import SENSOR_FAULTS, Fault, SensorFaultKind
+from dsprt.inputs.scenario.durations import time_span
 from dsprt.limits import DAY_S
-from dsprt.scenario.durations import time_span
+from dsprt.network.faults.fault import SENSOR_FAULTS, Fault, SensorFaultKind
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.status.assessment import SILENT_S
 

@@ -7,13 +7,13 @@ from math import inf
 from typing import Any
 
 from dsprt.experiment.plan import Plan
-from dsprt.faults.planned import movement_in
-from dsprt.graphs.geometric import Points
-from dsprt.health.spells import describe
-from dsprt.results.summary import Summary
-from dsprt.scenario import Sensor
-from dsprt.sensing.limits import NO_LIMIT
-from dsprt.wire.control import LiveUpdate
+from dsprt.inputs.scenario import Sensor
+from dsprt.network.faults.fault import movement_in
+from dsprt.network.geometric import Points
+from dsprt.outputs.health.spells import describe
+from dsprt.outputs.results.summary import Summary
+from dsprt.outputs.wire.control import LiveUpdate
+from dsprt.pipeline.sensing.limits import NO_LIMIT
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.results.wording import duration, headline, number, rate
 from dsprt_lab.status import wording

@@ -8,9 +8,9 @@ from typing import Any
 
 import jinja2
 
-from dsprt.incidents.joining import describe, when
-from dsprt.results.summary import Summary
-from dsprt.scenario.writing import as_table, toml_text
+from dsprt.inputs.scenario.writing import as_table, toml_text
+from dsprt.outputs.incidents.joining import describe, when
+from dsprt.outputs.results.summary import Summary
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
 from dsprt_lab.figures import run as figures

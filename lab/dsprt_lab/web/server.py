@@ -24,7 +24,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from dsprt.wire.parties import is_loopback
+from dsprt.outputs.wire.parties import is_loopback
 from dsprt_coordinator.sink.daemon import LoopCallback
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink

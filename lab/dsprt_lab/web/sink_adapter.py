@@ -16,8 +16,8 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import InputError
-from dsprt.results.summary import Summary
-from dsprt.wire.records import Counters
+from dsprt.outputs.results.summary import Summary
+from dsprt.outputs.wire.records import Counters
 from dsprt_coordinator.sink.folder_storage import FolderStorage
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_coordinator.storage.reader import StoredRun

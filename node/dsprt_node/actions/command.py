@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any
 
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 from dsprt_node.actions.waiting import Problems, WaitingMessages
 from dsprt_node.programs import run_for
 from dsprt_node.sources.device import explain

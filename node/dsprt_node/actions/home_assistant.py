@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from urllib.parse import quote, unquote
 
 from dsprt import __version__
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 
 ONLINE, OFFLINE = "online", "offline"
 

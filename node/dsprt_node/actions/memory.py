@@ -5,7 +5,7 @@ The file exists only during an incident.
 
 import msgspec
 
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 from dsprt_node.actions.waiting import Problems
 from dsprt_node.machine.notices.own_incidents import OpenIncident
 from dsprt_node.state_files import StateFile, digest

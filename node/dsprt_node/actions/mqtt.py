@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 from dsprt_node.actions.home_assistant import OFFLINE, ONLINE, StateTopics
 from dsprt_node.actions.waiting import Problems, WaitingMessages
 from dsprt_node.broker import Connection, connected

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from dsprt.common.extras import require
 from dsprt.errors import InputError
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
 from dsprt_node.actions.notify_host import PARTLY_SENT
 from dsprt_node.actions.waiting import Problems
 from dsprt_node.machine.outputs import Notification

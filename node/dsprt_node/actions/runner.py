@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from math import inf
 from typing import Any
 
-from dsprt.incidents.joining import iso_time
-from dsprt.scenario import ActionSpec
+from dsprt.inputs.scenario import ActionSpec
+from dsprt.outputs.incidents.joining import iso_time
 from dsprt_node.actions.command import CommandAction
 from dsprt_node.actions.memory import IncidentMemory
 from dsprt_node.actions.mqtt import MqttAction

@@ -10,14 +10,14 @@ from collections import deque
 import numpy as np
 
 from dsprt.experiment.plan import TRACE_NONE
-from dsprt.incidents.hold import guessed_delay, hold_for, learned_hold
-from dsprt.incidents.joining import iso_time
+from dsprt.inputs.plugins import Plugins
+from dsprt.inputs.scenario import Scenario
 from dsprt.limits import ENDLESS
-from dsprt.models.learned import Learned
-from dsprt.plugins import Plugins
-from dsprt.scenario import Scenario
-from dsprt.wire.control import NO_SINK, Assignment, Roster, Tick
-from dsprt.wire.records import Event, NodeIncident
+from dsprt.outputs.incidents.hold import guessed_delay, hold_for, learned_hold
+from dsprt.outputs.incidents.joining import iso_time
+from dsprt.outputs.wire.control import NO_SINK, Assignment, Roster, Tick
+from dsprt.outputs.wire.records import Event, NodeIncident
+from dsprt.pipeline.models.learned import Learned
 from dsprt_node.machine.participant import Participant
 
 SILENT_COORDINATOR_S = 10.0

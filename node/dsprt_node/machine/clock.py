@@ -2,8 +2,8 @@
 
 from collections import deque
 
-from dsprt.trials import pacing
-from dsprt.wire.control import CLOCK_LAG_S, Assignment, Tick
+from dsprt.outputs.wire.control import CLOCK_LAG_S, Assignment, Tick
+from dsprt.pipeline import pacing
 
 _TICKS_REMEMBERED = 32
 

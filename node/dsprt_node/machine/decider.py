@@ -5,14 +5,14 @@ from math import inf
 
 import numpy as np
 
-from dsprt.schemes import Scheme
-from dsprt.schemes.base import SeparableScheme
-from dsprt.sensing.limits import LimitWatch
-from dsprt.trials.trimming import start_rule
-from dsprt.wire.control import Assignment, Tick
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import Alarm, Decision, Outcome, Sample
-from dsprt.wire.states import StateMachine, TrialState
+from dsprt.outputs.wire.control import Assignment, Tick
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import Alarm, Decision, Outcome, Sample
+from dsprt.outputs.wire.states import StateMachine, TrialState
+from dsprt.pipeline.schemes import Scheme
+from dsprt.pipeline.schemes.base import SeparableScheme
+from dsprt.pipeline.sensing.limits import LimitWatch
+from dsprt.pipeline.trimming import start_rule
 from dsprt_node.machine.clock import SlotSchedule
 from dsprt_node.machine.incidents import IncidentReporter
 from dsprt_node.machine.outputs import DecisionNotice

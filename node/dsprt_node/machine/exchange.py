@@ -8,11 +8,11 @@ from typing import Any
 import msgspec
 
 from dsprt.errors import ProtocolError
-from dsprt.faults.planned import absence_at, absences
-from dsprt.schemes import Scheme, SchemeDefinition
-from dsprt.wire.codec import MAX_FRAME_BYTES, unpack
-from dsprt.wire.control import Assignment, Bulletin
-from dsprt.wire.evidence import BEACON, CATCH_UP, Evidence, position
+from dsprt.network.faults.fault import absence_at, absences
+from dsprt.outputs.wire.codec import MAX_FRAME_BYTES, unpack
+from dsprt.outputs.wire.control import Assignment, Bulletin
+from dsprt.outputs.wire.evidence import BEACON, CATCH_UP, Evidence, position
+from dsprt.pipeline.schemes import Scheme, SchemeDefinition
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Recorder
 from dsprt_node.machine.sender import Sender

@@ -1,12 +1,12 @@
 """Watch this node's sensor, and tell the log and the sink."""
 
-from dsprt.health.comparison import WindowSums
-from dsprt.health.own_readings import SensorWatch
-from dsprt.health.spells import log_line
-from dsprt.sensing.conversion import Sensing
-from dsprt.wire.control import Assignment, Roster, Tick
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import HealthChange, Trouble, Windows
+from dsprt.outputs.health.comparison import WindowSums
+from dsprt.outputs.health.own_readings import SensorWatch
+from dsprt.outputs.health.spells import log_line
+from dsprt.outputs.wire.control import Assignment, Roster, Tick
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import HealthChange, Trouble, Windows
+from dsprt.pipeline.sensing.conversion import Sensing
 
 _MAX_WINDOWS = 1000
 """In one record. Only an unpaced node with hardly a neighbour gets through more in a second."""

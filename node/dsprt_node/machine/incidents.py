@@ -7,18 +7,18 @@ from math import ceil, isnan, log, nan
 import numpy as np
 
 from dsprt.common.arrays import Floats
-from dsprt.incidents.tracking import (
+from dsprt.outputs.incidents.tracking import (
     SLOTS_AFTER,
     SLOTS_BEFORE,
     IncidentTracker,
     named_sensors,
     recordable,
 )
-from dsprt.schemes import Scheme
-from dsprt.schemes.base import SeparableScheme
-from dsprt.wire.control import Assignment, Roster
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import Excerpt, NodeIncident
+from dsprt.outputs.wire.control import Assignment, Roster
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import Excerpt, NodeIncident
+from dsprt.pipeline.schemes import Scheme
+from dsprt.pipeline.schemes.base import SeparableScheme
 from dsprt_node.machine.notices.own_sensor import OwnEvidence
 from dsprt_node.machine.outputs import IncidentNotice, Outputs
 

@@ -7,11 +7,11 @@ from math import inf, isnan, nan
 
 import msgspec
 
-from dsprt.learning.learner import VIEWS
-from dsprt.learning.saving import after_an_outage, for_another_run, state_of
-from dsprt.learning.state import LearnedState
-from dsprt.models.learned import Learned, LearnedModel
-from dsprt.wire.control import Assignment
+from dsprt.outputs.wire.control import Assignment
+from dsprt.pipeline.learning.learner import VIEWS
+from dsprt.pipeline.learning.saving import after_an_outage, for_another_run, state_of
+from dsprt.pipeline.learning.state import LearnedState
+from dsprt.pipeline.models.learned import Learned, LearnedModel
 
 _SAVED_SHARE, _LONGEST_UNSAVED_S, _SHORTEST_UNSAVED_S = 0.1, 600.0, 1.0
 """After a step, the state is saved if a tenth of all its learning, or ten minutes, is at stake."""

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from dsprt.errors import ProtocolError
-from dsprt.faults.planned import Absence
-from dsprt.models.learned import is_level
-from dsprt.wire.control import Neighbour, Tick
-from dsprt.wire.evidence import AWAY, BEACON, DROPPED, Evidence
-from dsprt.wire.parties import node_holder
-from dsprt.wire.records import LinkCounters
+from dsprt.network.faults.fault import Absence
+from dsprt.outputs.wire.control import Neighbour, Tick
+from dsprt.outputs.wire.evidence import AWAY, BEACON, DROPPED, Evidence
+from dsprt.outputs.wire.parties import node_holder
+from dsprt.outputs.wire.records import LinkCounters
+from dsprt.pipeline.models.learned import is_level
 
 _LIVES_REMEMBERED = 64
 _MAX_INBOX = 512
@@ -23,7 +23,7 @@ _AWAY = object()
 class NeighbourLink:
     """What is known of one neighbour.
 
-    A position is a trial, a slot and a sub-round in one number: see `dsprt.wire.evidence`.
+    A position is a trial, a slot and a sub-round in one number: see `dsprt.outputs.wire.evidence`.
     """
 
     def __init__(self, neighbour: Neighbour, absences: Sequence[Absence]) -> None:

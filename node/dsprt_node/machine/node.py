@@ -14,9 +14,9 @@ from dsprt.errors import (
     PluginError,
     ProtocolError,
 )
-from dsprt.plugins import Plugins
-from dsprt.wire.codec import decode, encode
-from dsprt.wire.control import (
+from dsprt.inputs.plugins import Plugins
+from dsprt.outputs.wire.codec import decode, encode
+from dsprt.outputs.wire.control import (
     HEARTBEAT_S,
     REVISION,
     SLOTS_AHEAD,
@@ -29,8 +29,8 @@ from dsprt.wire.control import (
     Roster,
     Tick,
 )
-from dsprt.wire.membership import Membership
-from dsprt.wire.states import ProcessState, StateMachine
+from dsprt.outputs.wire.membership import Membership
+from dsprt.outputs.wire.states import ProcessState, StateMachine
 from dsprt_node.machine.alone import LONGEST_WAIT_S, SILENT_COORDINATOR_S, LoneWatch
 from dsprt_node.machine.incidents import TimeOfDay
 from dsprt_node.machine.learning import LearnedMemory
@@ -51,7 +51,7 @@ _RUNNING = ProcessState.RUNNING  # The slot loop uses this, since reading an enu
 class Node:
     """After `stop` or any of the `from_` methods, call `advance`, and carry out what is in `out`.
 
-    Once `advance` leaves `exit` set, the process must end. `dsprt.wire.states` lists the states.
+    Once `advance` leaves `exit` set, the process must end. `wire/states.py` lists the states.
     """
 
     def __init__(

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from dsprt.limits import DAY_S
-from dsprt.wire.codec import MAX_TEXT_CHARS
-from dsprt.wire.control import Assignment
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import Counters, Event
+from dsprt.outputs.wire.codec import MAX_TEXT_CHARS
+from dsprt.outputs.wire.control import Assignment
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import Counters, Event
 from dsprt_node.machine.clock import RunClock
 
 _MAX_EVENTS = 1000

@@ -5,17 +5,17 @@ from math import inf
 from msgspec.structs import replace
 
 from dsprt.errors import PluginError
-from dsprt.incidents.tracking import recordable
+from dsprt.inputs.plugins import Plugins
 from dsprt.limits import ENDLESS
-from dsprt.models.base import MAX_READING
-from dsprt.models.learned import Learned, LearnedModel
-from dsprt.plugins import Plugins
-from dsprt.sensing.conversion import Sensing
-from dsprt.wire.codec import MAX_TEXT_CHARS
-from dsprt.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tick
-from dsprt.wire.records import Counters, Label, LearnedAtStart, NodeIncident
-from dsprt.wire.reports import Report
-from dsprt.wire.states import ProcessState, StateMachine, Supervision
+from dsprt.outputs.incidents.tracking import recordable
+from dsprt.outputs.wire.codec import MAX_TEXT_CHARS
+from dsprt.outputs.wire.control import Assignment, LiveUpdate, MemberStatus, Roster, Tick
+from dsprt.outputs.wire.records import Counters, Label, LearnedAtStart, NodeIncident
+from dsprt.outputs.wire.reports import Report
+from dsprt.outputs.wire.states import ProcessState, StateMachine, Supervision
+from dsprt.pipeline.models.base import MAX_READING
+from dsprt.pipeline.models.learned import Learned, LearnedModel
+from dsprt.pipeline.sensing.conversion import Sensing
 from dsprt_node.machine.clock import RunClock
 from dsprt_node.machine.exchange import Exchange
 from dsprt_node.machine.health import HealthReporter

@@ -6,9 +6,9 @@ are short at first, so that a short run has little to lose, and grow to about tw
 
 from collections.abc import Callable
 
-from dsprt.wire.control import NO_SINK, Assignment, Roster
-from dsprt.wire.outbox import Outbox
-from dsprt.wire.records import MAX_READINGS, Readings, packed
+from dsprt.outputs.wire.control import NO_SINK, Assignment, Roster
+from dsprt.outputs.wire.outbox import Outbox
+from dsprt.outputs.wire.records import MAX_READINGS, Readings, packed
 
 NormalRange = Callable[[], tuple[float, float] | None]
 _LONGEST_S, _SHORTEST_S = 128.0, 1.0

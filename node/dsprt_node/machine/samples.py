@@ -8,11 +8,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.common.arrays import Ints
-from dsprt.faults.sensors import SensorFaults
-from dsprt.models.base import RunningModel
-from dsprt.sensing.conversion import USUAL, Converter, Sensing
-from dsprt.sensing.sampler import SyntheticSource, sample_keys
-from dsprt.wire.control import Assignment, Injected
+from dsprt.network.faults.sensors import SensorFaults
+from dsprt.outputs.wire.control import Assignment, Injected
+from dsprt.pipeline.models.base import RunningModel
+from dsprt.pipeline.sensing.conversion import USUAL, Converter, Sensing
+from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
 from dsprt_node.machine.reading_log import ReadingLog
 
 _CLOCK_SLACK_S = 1.0

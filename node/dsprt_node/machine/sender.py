@@ -8,12 +8,12 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from dsprt.faults.links import Effects, LinkFaults
-from dsprt.schemes import Scheme, SchemeDefinition
-from dsprt.trials import pacing
-from dsprt.wire.codec import VERSION
-from dsprt.wire.control import HEARTBEAT_S, Assignment, Bulletin, Injected
-from dsprt.wire.evidence import AWAY, BEACON, CATCH_UP, DROPPED
+from dsprt.network.faults.links import Effects, LinkFaults
+from dsprt.outputs.wire.codec import VERSION
+from dsprt.outputs.wire.control import HEARTBEAT_S, Assignment, Bulletin, Injected
+from dsprt.outputs.wire.evidence import AWAY, BEACON, CATCH_UP, DROPPED
+from dsprt.pipeline import pacing
+from dsprt.pipeline.schemes import Scheme, SchemeDefinition
 from dsprt_node.machine.link import NeighbourLink
 from dsprt_node.machine.outputs import Recorder
 

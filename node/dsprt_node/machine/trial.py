@@ -4,15 +4,15 @@ from collections import deque
 from dataclasses import dataclass
 from math import inf, nan
 
-from dsprt.faults.planned import Absence, absence_at, absences
+from dsprt.experiment import trial_end
 from dsprt.limits import ENDLESS
-from dsprt.results.counts import wild_warning
-from dsprt.schemes import SchemeDefinition
-from dsprt.sensing.conversion import MISSING, USUAL, WILD
-from dsprt.trials import trial_end
-from dsprt.wire.control import Assignment, Tick
-from dsprt.wire.records import WildReading
-from dsprt.wire.states import Position, StateMachine, TrialState
+from dsprt.network.faults.fault import Absence, absence_at, absences
+from dsprt.outputs.results.counts import wild_warning
+from dsprt.outputs.wire.control import Assignment, Tick
+from dsprt.outputs.wire.records import WildReading
+from dsprt.outputs.wire.states import Position, StateMachine, TrialState
+from dsprt.pipeline.schemes import SchemeDefinition
+from dsprt.pipeline.sensing.conversion import MISSING, USUAL, WILD
 from dsprt_node.machine.clock import RunClock, SlotSchedule
 from dsprt_node.machine.decider import Decider
 from dsprt_node.machine.exchange import Exchange

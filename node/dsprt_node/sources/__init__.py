@@ -1,8 +1,8 @@
 """Real sources. A new kind of device is one driver, and one entry in DRIVERS."""
 
 from dsprt.common.extras import require
-from dsprt.scenario import Scenario, Sensor
-from dsprt.scenario.durations import seconds
+from dsprt.inputs.scenario import Scenario, Sensor
+from dsprt.inputs.scenario.durations import seconds
 from dsprt_node.sources import command, file, iio, mqtt, python, serial, w1
 from dsprt_node.sources.device import DeviceSource, Driver
 from dsprt_node.sources.replay import Replay

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 from dsprt.errors import InputError
-from dsprt.scenario import SourceSpec
-from dsprt.scenario.durations import seconds
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.inputs.scenario.durations import seconds
 from dsprt_node.programs import descendants
 from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.text import MAX_MESSAGE_BYTES, LineSplitter, Parser

@@ -9,8 +9,8 @@ from contextlib import closing
 from typing import NamedTuple
 
 from dsprt.errors import InputError
-from dsprt.scenario import SourceSpec
-from dsprt.scenario.durations import seconds
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.inputs.scenario.durations import seconds
 
 IDLE_S = 0.2
 """A driver that is waiting yields None this often, so that it can be stopped."""

@@ -5,7 +5,7 @@ import stat
 import time
 from pathlib import Path
 
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.scenario import SourceSpec
 from dsprt_node.sources.device import AgedReading, DriverOutput, polled
 from dsprt_node.sources.text import MAX_MESSAGE_BYTES, Parser
 

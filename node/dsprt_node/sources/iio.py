@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from dsprt.errors import listing
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.scenario import SourceSpec
 from dsprt_node.sources import iio_units
 from dsprt_node.sources.device import IDLE_S, DriverOutput, polled
 from dsprt_node.sources.file import contents

@@ -4,7 +4,7 @@ from collections import deque
 from typing import Any
 
 from dsprt.errors import InputError
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.scenario import SourceSpec
 from dsprt_node.broker import Connection, connected
 from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.text import Parser

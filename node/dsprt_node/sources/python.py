@@ -10,8 +10,8 @@ from pathlib import Path
 import msgspec
 
 from dsprt.errors import InputError
-from dsprt.scenario import SourceSpec
-from dsprt.scenario.checks import SOURCE_PLUGINS, check_source_kind
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.inputs.scenario.checks import SOURCE_PLUGINS, check_source_kind
 from dsprt_node.sources.command import lines_of, running
 from dsprt_node.sources.device import DriverOutput
 

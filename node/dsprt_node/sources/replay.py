@@ -3,9 +3,10 @@
 import math
 
 from dsprt.errors import InputError, RunError
-from dsprt.recordings import Survey, replayed
-from dsprt.recordings.cursor import Cursor
-from dsprt.scenario import Scenario
+from dsprt.inputs.recordings import Survey
+from dsprt.inputs.recordings.cursor import Cursor
+from dsprt.inputs.replay import replayed
+from dsprt.inputs.scenario import Scenario
 
 
 class Replay:

@@ -2,7 +2,7 @@
 
 import time
 
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.scenario import SourceSpec
 from dsprt_node.sources.device import IDLE_S, DriverOutput
 from dsprt_node.sources.serial_lock import reserved
 from dsprt_node.sources.text import LineSplitter, Parser

@@ -5,8 +5,8 @@ import math
 import re
 from typing import Any
 
-from dsprt.recordings.cells import CellReader
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.recordings.cells import CellReader
+from dsprt.inputs.scenario import SourceSpec
 from dsprt_node.sources.device import IS_MISSING
 
 MAX_MESSAGE_BYTES = 2**16

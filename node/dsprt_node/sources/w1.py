@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from dsprt.errors import listing
-from dsprt.scenario import SourceSpec
+from dsprt.inputs.scenario import SourceSpec
 from dsprt_node.sources.device import DriverOutput, polled
 from dsprt_node.sources.file import contents
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from dsprt.wire.control import Bulletin
-from dsprt.wire.reports import Board, Claim, HubTrouble, Report, Subject, Told
+from dsprt.outputs.wire.control import Bulletin
+from dsprt.outputs.wire.reports import Board, Claim, HubTrouble, Report, Subject, Told
 from dsprt_node.machine.notices import wording
 from dsprt_node.machine.notices.changes import Change, ChangeFinder
 from dsprt_node.machine.notices.own_incidents import OpenIncident, OwnIncidents

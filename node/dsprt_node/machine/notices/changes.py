@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from msgspec.structs import replace
 
-from dsprt.wire.reports import Told
+from dsprt.outputs.wire.reports import Told
 from dsprt_node.machine.notices.situation import Reason, Situation
 
 TROUBLE_S = 5.0

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
-from dsprt.wire.reports import HubTrouble, Report, Subject
+from dsprt.outputs.wire.reports import HubTrouble, Report, Subject
 
 Reason = Literal["", "normal", "silent", "outweighed", "learned", "restart"]
 """Why an incident was cleared."""

@@ -10,7 +10,7 @@ from math import inf
 
 from msgspec.structs import replace
 
-from dsprt.wire.reports import Board, Claim, Told
+from dsprt.outputs.wire.reports import Board, Claim, Told
 from dsprt_node.machine.notices.changes import Change, ChangeFinder
 from dsprt_node.machine.notices.situation import Situation
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Sequence
 
 from dsprt.errors import listing
-from dsprt.scenario.durations import time_span
-from dsprt.wire.reports import Report, Subject
+from dsprt.inputs.scenario.durations import time_span
+from dsprt.outputs.wire.reports import Report, Subject
 from dsprt_node.machine.notices.changes import Change
 from dsprt_node.machine.notices.situation import Reason, Situation
 

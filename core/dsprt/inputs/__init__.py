@@ -1,0 +1,1 @@
+"""What users write: scenarios, graphs, recordings and plug-ins."""

@@ -1,0 +1,1 @@
+"""Read or generate a scenario's graph. Start at `loading`."""

@@ -1,0 +1,70 @@
+"""A live node's way through a recording, one row at a time."""
+
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dsprt.errors import RunError
+from dsprt.inputs.recordings.labels import hypothesis_of
+from dsprt.inputs.recordings.recording import Recording
+from dsprt.inputs.replay import AnyRecording
+from dsprt.pipeline.rules import UNKNOWN
+
+_ROWS_REMEMBERED = 256
+_CHARS_AT_ONCE = 2**12
+"""A node reads rows within its slots, so it takes only a few at a time."""
+
+
+class RecordingRow(NamedTuple):
+    readings: list[float]
+    label: float
+    """A missing reading, or a missing label, is NaN."""
+
+
+def rows_of(recording: AnyRecording, skip: int = 0) -> Iterator[RecordingRow]:
+    if isinstance(recording, Recording):
+        blocks = recording.blocks(skip, _CHARS_AT_ONCE)
+    else:
+        blocks = recording.blocks(skip)
+    for block in blocks:
+        for row in block:
+            values = row.tolist()
+            yield RecordingRow(values, values.pop())
+
+
+class Cursor:
+    """Gives a recording's rows by number, in constant memory.
+
+    A node may read past the end of a trial, and the next trial then starts at an earlier row. The
+    most recent rows are kept for that, and going further back reads the file again.
+    """
+
+    def __init__(self, recording: AnyRecording) -> None:
+        self._recording = recording
+        self._rows: Iterator[RecordingRow] = rows_of(recording)
+        self._recent: deque[RecordingRow] = deque(maxlen=_ROWS_REMEMBERED)
+        self._read = 0
+        self._labelled, self._label = 0, UNKNOWN
+        self._label_changes: list[tuple[int, int]] = []
+
+    def row(self, number: int) -> RecordingRow:
+        """Row `number` of the selection, from 1."""
+        if number <= self._read - len(self._recent):
+            self._rows, self._read = rows_of(self._recording, number - 1), number - 1
+            self._recent.clear()
+        while self._read < number:
+            if (row := next(self._rows, None)) is None:
+                raise RunError(f"{self._recording.spec.path} became shorter during the run.")
+            self._recent.append(row)
+            self._read += 1
+            if self._read > self._labelled:
+                self._labelled, label = self._read, hypothesis_of(row.label)
+                if label != self._label:
+                    self._label = label
+                    self._label_changes.append((self._read, label))
+        return self._recent[number - self._read - 1]
+
+    def take_label_changes(self) -> list[tuple[int, int]]:
+        """Each (row, new hypothesis) that has been read since the last call."""
+        changes, self._label_changes = self._label_changes, []
+        return changes

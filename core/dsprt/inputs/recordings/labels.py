@@ -1,0 +1,92 @@
+"""Which hypothesis a label's cell stands for."""
+
+import json
+import math
+
+from dsprt.errors import listing
+from dsprt.inputs.recordings.cells import CellReader, is_missing_mark
+from dsprt.inputs.recordings.layout import folded
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.pipeline.rules import H0, H1, UNKNOWN
+
+_MAX_LABELS_REMEMBERED = 100
+
+
+def hypothesis_of(label: float) -> int:
+    return UNKNOWN if math.isnan(label) else H1 if label else H0
+
+
+class LabelReader:
+    """Gives 0 for h0, another number for h1, and NaN where the label is missing.
+
+    >>> read = LabelReader(SourceSpec(label_h0="idle"), CellReader([], ".", []))
+    >>> read("Idle "), read("busy"), read("NA")
+    (0.0, 1.0, nan)
+    """
+
+    def __init__(self, spec: SourceSpec, number: CellReader) -> None:
+        given = [] if spec.label_h0 is None else spec.label_h0
+        self._h0 = [str(label) for label in (given if isinstance(given, list) else [given])]
+        self._h0_words = set(map(folded, self._h0))
+        self._h0_numbers = set(map(_number_in, self._h0_words))
+        self._missing = {folded(mark) for mark in spec.missing}
+        self._missing_numbers = set(map(_number_in, self._missing))
+        self._number = number
+        self._seen: dict[str, float] = {}
+        self.has_seen_h0 = False
+
+    def __call__(self, cell: str) -> float:
+        if (value := self._seen.get(cell)) is None:
+            value = self._listed(cell) if self._h0 else self._number(cell)
+            self.has_seen_h0 |= value == 0
+            if len(self._seen) < _MAX_LABELS_REMEMBERED:
+                self._seen[cell] = value
+        return value
+
+    def _listed(self, cell: str) -> float:
+        word = folded(cell)
+        if word in self._h0_words:
+            return 0.0
+        if is_missing_mark(word) or is_missing_mark(cell.strip()) or word in self._missing:
+            return math.nan
+        if (number := _number_in(word)) is None:
+            return 1.0
+        return (
+            math.nan if number in self._missing_numbers else float(number not in self._h0_numbers)
+        )
+
+    def h1_labels(self) -> list[str]:
+        """The different labels so far that count as h1."""
+        return _distinct([cell for cell, value in self._seen.items() if abs(value) > 0])
+
+    def advice_on_words(self) -> str:
+        """Advice to set source.label_h0, if it is unset and some labels were words. Else empty."""
+        unread = _distinct([cell for cell, value in self._seen.items() if math.isnan(value)])
+        if self._h0 or all(is_missing_mark(w) or folded(w) in self._missing for w in unread):
+            return ""
+        labels = _distinct(list(self._seen))
+        example = json.dumps(labels[0], ensure_ascii=False)
+        return (
+            f" Its labels are {quoted(labels)}. Say which of them mean h0 with source.label_h0, "
+            f"as in --set 'source.label_h0={example}'."
+        )
+
+
+def quoted(labels: list[str]) -> str:
+    return listing(repr(label[:30]) for label in labels)
+
+
+def _number_in(word: str) -> float | None:
+    """The label as a number, if it is one, so that 1, 1.0 and 1,0 count as the same label."""
+    try:
+        return float(word.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _distinct(cells: list[str]) -> list[str]:
+    """The cells without those that repeat another in a different case or padding."""
+    spellings: dict[str, str] = {}
+    for cell in cells:
+        spellings.setdefault(folded(cell), cell.strip())
+    return list(spellings.values())

@@ -1,0 +1,359 @@
+"""Stream some columns of a recording, and count each cell or row that cannot be used."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from dsprt.common.arrays import Floats
+from dsprt.errors import InputError, listing
+from dsprt.inputs.recordings.cells import AmbiguousNumberError, CellReader, decimal_mark
+from dsprt.inputs.recordings.labels import LabelReader, quoted
+from dsprt.inputs.recordings.layout import Layout, find_layout, folded
+from dsprt.inputs.recordings.lines import TextLine, extent, lines_of, read_lines, read_pages, split
+from dsprt.inputs.recordings.plain_pages import plain_cells, plain_numbers
+from dsprt.inputs.recordings.standing import standing
+from dsprt.inputs.recordings.time_column import TimeColumn, given_time
+from dsprt.inputs.scenario import SourceSpec
+from dsprt.limits import ENDLESS
+
+_SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
+_MAX_SENSORS_LISTED = 10_000
+_CHARS_FOR_BLOCKS = 2**16
+
+
+class Survey(NamedTuple):
+    rows: int
+    notes: list[str]
+
+
+class Recording:
+    """The rows that a replay source's keys select.
+
+    If no `columns` are given, all the columns that hold numbers are read.
+    """
+
+    def __init__(
+        self, spec: SourceSpec, columns: Sequence[str | int] = (), period_s: float = 0.0
+    ) -> None:
+        self.spec, self._columns, self._period_s = spec, columns, period_s
+        naming = (
+            spec.sensor_column if isinstance(spec.sensor_column, list) else [spec.sensor_column]
+        )
+        named = [*columns, spec.label, *naming, spec.time]
+        self.layout: Layout = find_layout(spec, [name for name in named if isinstance(name, str)])
+        self.label_field = self._find(spec.label, "source.label")
+        self.sensor_fields = [
+            self.layout.find(name, "source.sensor_column") for name in naming if name is not None
+        ]
+        self._sensor = next(iter(self.sensor_fields), None)
+        time = self._find(spec.time, "source.time")
+        self.time_column = None if time is None else TimeColumn(self.layout, time)
+        others = [self.label_field, *self.sensor_fields]
+        others += self.time_column.fields if self.time_column else []
+        self.fields = [self.layout.find(column, "source.column") for column in columns] or [
+            field for field in self.layout.numeric() if field not in others
+        ]
+        if self.label_field in self.fields:
+            raise InputError(
+                f"{spec.path}: {self.name(self.label_field)} is both source.label and "
+                "source.column. A label scores decisions, and must not feed them."
+            )
+        self._label_numbers = self._reader(self.label_field or 0)
+        self._labels = None if self.label_field is None else LabelReader(spec, self._label_numbers)
+        self._start_s, self._rows_before = given_time(spec, "start", 0.0), (spec.rows or [1])[0] - 1
+        self._readers: dict[int, CellReader] = {}
+        self._problem_counts: Counter[str] = Counter()
+        self._first_seen: dict[str, str] = {}
+
+    def name(self, field: int) -> str:
+        names = self.layout.names
+        return f"column {names[field]!r}" if names and names[field] else f"column {field + 1}"
+
+    @property
+    def series(self) -> list[int]:
+        """What each of its columns of readings is."""
+        return self.fields
+
+    def time_of(self, row: int) -> float:
+        """In seconds. `row` counts within the selection, from 1."""
+        return self._start_s + (self._rows_before + row - 1) * (self._period_s or 1.0)
+
+    def next_reading(self, row: int) -> int:
+        """Only a recording with times knows where it has gaps."""
+        return row
+
+    def blocks(self, skip: int = 0, chars: int = _CHARS_FOR_BLOCKS) -> Iterator[Floats]:
+        """The selected rows, without the first `skip` of them. The last column has the labels."""
+        if not (self.spec.max_age and self._period_s):
+            yield from self._blocks(skip, chars)
+            return
+        slots = int(float(self.spec.max_age) / self._period_s + 1e-9)
+        extra = min(skip, slots)
+        for block in standing(self._blocks(skip - extra, chars), slots):
+            if len(block) > extra:
+                yield block[extra:]
+            extra = max(0, extra - len(block))
+
+    def pages(self, fields: Sequence[int]) -> Iterator[tuple[Sequence[int], list[list[str]]]]:
+        """Some columns of all the file's rows, a page at a time, with the rows' line numbers."""
+        layout = self.layout
+        for number, page in read_pages(Path(layout.path), self.spec.encoding, _CHARS_FOR_BLOCKS):
+            if number >= layout.first_line and (cells := plain_cells(page, layout)):
+                lines = range(number, number + len(cells) // layout.width)
+                yield lines, [cells[field :: layout.width] for field in fields]
+            elif rows := [row for row in self._all_cells(lines_of(number, page)) if row[1]]:
+                yield [row[0] for row in rows], [[row[1][of] for row in rows] for of in fields]
+
+    def numbers(self, field: int, cells: list[str], lines: Sequence[int]) -> Floats:
+        """What these cells of a column hold, or NaN."""
+        if field == self.label_field and self._labels:
+            return np.array([self._labels(cell) for cell in cells])
+        read = self._readers.get(field) or self._readers.setdefault(field, self._reader(field))
+        with suppress(ValueError):
+            if read.reads_plainly(plain := np.array(cells, dtype=float)) and "_" not in "".join(
+                cells
+            ):
+                return plain
+        try:
+            return np.array([read(cell) if cell else math.nan for cell in cells])
+        except AmbiguousNumberError as error:
+            raise self._ambiguous(lines[cells.index(str(error))], error) from None
+
+    def _ambiguous(self, line: int, error: AmbiguousNumberError) -> InputError:
+        return InputError(
+            f"{self.spec.path}, line {line}: the comma in {str(error)!r} may mark "
+            'decimals or thousands. Set source.decimal to "," or ".".'
+        )
+
+    def _blocks(self, skip: int, chars: int) -> Iterator[Floats]:
+        first, last = self.spec.rows or (1, ENDLESS)
+        readers = [self._reader(field) for field in self.fields]
+        unwanted, wanted = first - 1 + skip, last - (first - 1 + skip)
+        for number, page in read_pages(Path(self.layout.path), self.spec.encoding, chars):
+            if (block := self._plain_block(number, page, readers)) is not None:
+                block, seen = block[unwanted : unwanted + wanted], len(block)
+            else:
+                rows = self._cells(lines_of(number, page))
+                seen = sum(1 for _ in islice(rows, unwanted))
+                values = [self._values(*row, readers) for row in islice(rows, wanted)]
+                block = np.array(values).reshape(-1, len(readers) + 1)
+            unwanted, wanted = max(0, unwanted - seen), wanted - len(block)
+            if len(block):
+                yield block
+            if wanted <= 0:
+                return
+
+    def _plain_block(self, number: int, page: str, readers: list[CellReader]) -> Floats | None:
+        if number < self.layout.first_line or self._sensor is not None:
+            return None
+        fields = self.fields
+        if self.label_field is not None:
+            if self.spec.label_h0 is not None:
+                return None
+            fields, readers = [*fields, self.label_field], [*readers, self._label_numbers]
+        table = plain_numbers(page, self.layout, fields)
+        if table is None or not all(map(CellReader.reads_plainly, readers, table.T)):
+            return None
+        return (
+            np.column_stack((table, np.full(len(table), np.nan)))
+            if self.label_field is None
+            else table
+        )
+
+    def _values(self, number: int, cells: list[str], readers: list[CellReader]) -> list[float]:
+        """A row's readings, and then its label."""
+        if not cells:
+            return [math.nan] * (len(readers) + 1)
+        try:
+            values = [read(cells[field]) for field, read in zip(self.fields, readers, strict=True)]
+            if self.label_field is not None and self._labels:
+                values.append(self._labels(cells[self.label_field]))
+        except AmbiguousNumberError as error:
+            raise self._ambiguous(number, error) from None
+        if math.isnan(sum(values)):
+            fields = self.fields if self.label_field is None else [*self.fields, self.label_field]
+            self._note_unusable(number, cells, fields, values)
+        return [*values, math.nan] if self.label_field is None else values
+
+    def texts(self, fields: Sequence[int]) -> Iterator[list[str]]:
+        """Some cells of each selected row, as they are written."""
+        first, last = self.spec.rows or (1, None)
+        for _, cells in islice(self._cells(), first - 1, last):
+            yield [cells[field].strip() if cells else "" for field in fields]
+
+    def survey(self, dead_columns: bool = False) -> Survey:
+        """Read the whole recording once, to count its rows and note its problems.
+
+        Raises InputError if it has no rows, or if a column has no usable number and `dead_columns`
+        does not allow that.
+        """
+        self.forget_problems()
+        path, count = self.spec.path, sum(map(len, self.blocks()))
+        first, last = self.spec.rows or (1, 0)
+        if not count:
+            raise InputError(self._why_empty(first))
+        needed = [] if dead_columns else self.fields
+        for field in [*needed, *([] if self.label_field is None else [self.label_field])]:
+            if self._problem_counts[kind := self._unusable(field)] == count:
+                if field != self.label_field and self._has_other_rows_of(field):
+                    continue
+                problem = f"{self.name(field)} holds no usable number"
+                hint = (
+                    self.label_advice() * (field == self.label_field)
+                    + self.layout.transposed_hint()
+                )
+                raise InputError(f"{path}: {problem}, from {self._first_seen[kind]} on.{hint}")
+        name, notes = Path(str(path)).name, self.notes()
+        if first + count - 1 < last:
+            notes.append(f"{name} ends at row {first + count - 1:,}, before source.rows does.")
+        if not self._is_read_by_name() and (hint := self.layout.transposed_hint()):
+            notes.append(f"{name} is wider than it is long.{hint}")
+        return Survey(count, notes)
+
+    def _has_other_rows_of(self, field: int) -> bool:
+        """Whether the column holds a number outside the selected rows."""
+        whole = Recording(replace(self.spec, rows=None), [field + 1])
+        return bool(self.spec.rows) and any(np.isfinite(of[:, 0]).any() for of in whole.blocks())
+
+    def forget_problems(self) -> None:
+        self._problem_counts.clear()
+
+    def notes(self) -> list[str]:
+        """On the rows read so far, and on the file's layout."""
+        name, notes = Path(str(self.spec.path)).name, []
+        for kind, times in self._problem_counts.items():
+            notes.append(f"{name}: {times:,} {kind}; the first is on {self._first_seen[kind]}.")
+        notes += self._label_notes(name)
+        if self.layout.skipped:
+            notes.append(f"{name}: skipped above the data: line {listing(self.layout.skipped)}.")
+        if problem := self.layout.surplus_problem():
+            notes.append(f"{name}: {problem}")
+        return notes
+
+    def label_advice(self) -> str:
+        """If the rows read so far have labels that need source.label_h0, sentences that say so."""
+        return self._labels.advice_on_words() if self._labels else ""
+
+    def _label_notes(self, name: str) -> list[str]:
+        """Notes on the labels, without which a misspelt one would silently count as h1.
+
+        Raises InputError if there are several labels and none is the one that source.label_h0
+        names.
+        """
+        if self.label_field is None or not (labels := self._labels):
+            return []
+        column, h0 = self.name(self.label_field), self.spec.label_h0
+        if advice := self.label_advice():
+            return [f"{name}: {column} holds words, which are not scored.{advice}"]
+        if h0 is None:
+            return []
+        # The label of h0 may occur only outside the selected rows, so the whole file is searched.
+        for _, cells in self._all_cells():
+            if labels.has_seen_h0:
+                break
+            if cells:
+                labels(cells[self.label_field])
+        h1 = labels.h1_labels()
+        if not labels.has_seen_h0:
+            problem = f"source.label_h0 is {h0!r}, but {column} holds only {quoted(h1)}."
+            if len(h1) > 1:
+                raise InputError(f"{self.spec.path}: {problem} Name those that mean h0.")
+            return [f"{name}: {problem} No row counts as h0."]
+        return [f"{name}: the labels {quoted(h1)} all count as h1."] if len(h1) > 1 else []
+
+    def sensors(self) -> list[str]:
+        """The sensors of a table in long format, in order of appearance."""
+        found: dict[str, str] = {}
+        for _, cells in self._all_cells():
+            if cells and self._sensor is not None and len(found) < _MAX_SENSORS_LISTED:
+                found.setdefault(sensor_key(cells[self._sensor]), cells[self._sensor].strip())
+        return list(found.values())
+
+    def _is_read_by_name(self) -> bool:
+        """Whether the columns were asked for by name, which shows that the file is not transposed.
+
+        The names must be words, or else be the ids of nodes for more than half of the columns.
+        """
+        names = self.layout.names
+        asked = [column for column in self._columns if isinstance(column, str)]
+        has_words = any(re.search(r"[^\W\d_]", name) for name in asked)
+        return has_words or 2 * len(asked) > len(names) > 0
+
+    def _cells(self, lines: Iterable[TextLine] | None = None) -> Iterator[tuple[int, list[str]]]:
+        if self._sensor is None:
+            return self._all_cells(lines)
+        field, wanted = self._sensor, sensor_key(self.spec.sensor)
+        rows = self._all_cells(lines)
+        return (row for row in rows if row[1] and sensor_key(row[1][field]) == wanted)
+
+    def _all_cells(
+        self, lines: Iterable[TextLine] | None = None
+    ) -> Iterator[tuple[int, list[str]]]:
+        """Each data row's line number and cells: none if they cannot be matched to columns."""
+        layout = self.layout
+        header = layout.header.text if layout.header and layout.header.text[:1].isalpha() else None
+        for line in read_lines(Path(layout.path), self.spec.encoding) if lines is None else lines:
+            if line.number < layout.first_line or line.is_comment or not line.text.strip():
+                continue
+            cells = split(line.text, layout.delimiter)
+            if line.is_blank:
+                self.note("row(s) of bare separators skipped", line.number)
+            elif line.text == header or (cells and self._is_summary(cells)):
+                self.note("repeated header or summary row(s) skipped", line.number)
+            elif len(cells) == layout.width:
+                yield line.number, cells
+            elif layout.least <= len(cells) and extent(cells) <= layout.width:
+                yield line.number, cells + [""] * (layout.width - len(cells))
+            else:
+                self.note(f"row(s) without {layout.width} fields count as missing", line.number)
+                yield line.number, []
+
+    def _is_summary(self, cells: list[str]) -> bool:
+        is_name = self._sensor == 0 or (self.label_field == 0 and self.spec.label_h0 is not None)
+        return not is_name and _SUMMARY_ROW.fullmatch(cells[0].strip()) is not None
+
+    def _find(self, column: str | int | None, key: str) -> int | None:
+        return None if column is None else self.layout.find(column, key)
+
+    def _reader(self, field: int) -> CellReader:
+        sample = self.layout.sample
+        decimal = self.spec.decimal or decimal_mark(sample[field])
+        decimal = decimal or decimal_mark(cell for column in sample[:50] for cell in column)
+        return CellReader(sample[field], decimal, self.spec.missing)
+
+    def _unusable(self, field: int) -> str:
+        return f"cell(s) of {self.name(field)} count as missing"
+
+    def _note_unusable(
+        self, number: int, cells: list[str], fields: list[int], values: list[float]
+    ) -> None:
+        for field, value in dict(zip(fields, values, strict=True)).items():
+            if math.isnan(value):
+                self.note(self._unusable(field), number, f" ({cells[field].strip()[:30]!r})")
+
+    def note(self, kind: str, number: int, detail: str = "") -> None:
+        self._problem_counts[kind] += 1
+        self._first_seen.setdefault(kind, f"line {number}{detail}")
+
+    def _why_empty(self, first: int) -> str:
+        spec, total = self.spec, sum(1 for _ in self._cells())
+        if self._sensor is not None and not total:
+            return (
+                f"{spec.path} has no row for sensor {spec.sensor!r}. Set source.sensor to one of: "
+                f"{listing(self.sensors())}."
+            )
+        problem = f"{spec.path} has {total:,} data rows, but source.rows starts at {first:,}."
+        return problem + self.layout.transposed_hint()
+
+
+def sensor_key(cell: object) -> str:
+    """A sensor's name as it is compared. A final .0 is dropped, as spreadsheets write 3 as 3.0."""
+    return folded(cell).removesuffix(".0")

@@ -1,0 +1,73 @@
+"""What faults do to readings: a pure function of (seed, trial, node, slot)."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dsprt.common import streams
+from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.network.faults.fault import Fault
+
+
+class Struck(NamedTuple):
+    """The readings that one fault acted on in one slot."""
+
+    number: int
+    nodes: Ints
+    readings: Bools
+    """[one of these nodes, trial]"""
+
+
+class SensorFaults:
+    """The faults of some sensors in some trials. A live node and the simulator both ask this.
+
+    >>> faults = [Fault("drift", first=3, nodes=[7], value=0.5)]
+    >>> SensorFaults(enumerate(faults), 0, [6, 7], [1]).apply(np.ones((2, 1)), slot=4)[0].tolist()
+    [[1.0], [2.0]]
+    """
+
+    def __init__(
+        self, faults: Iterable[tuple[int, Fault]], seed: int, nodes: ArrayLike, trials: ArrayLike
+    ) -> None:
+        self._nodes = np.asarray(nodes)
+        self._active = [
+            (number, fault, rows)
+            for number, fault in faults
+            if fault.alters_readings and len(rows := np.flatnonzero(np.isin(nodes, fault.nodes)))
+        ]
+        self._keys = [
+            streams.keys(seed, streams.FAULTS + number, self._nodes[rows], trials)
+            for number, _, rows in self._active
+        ]
+
+    def __bool__(self) -> bool:
+        return bool(self._active)
+
+    def apply(self, readings: Floats, slot: int | Ints) -> tuple[Floats, list[Struck]]:
+        """`readings` is [node, trial], or [node, slot] for several slots of one trial.
+
+        Faults act in their order, and only where there is a reading.
+        """
+        readings, struck = readings.astype(float), []
+        for (number, fault, rows), keys in zip(self._active, self._keys, strict=True):
+            if np.any(is_on := (fault.first <= slot) & (slot <= fault.last)):
+                hit = np.isfinite(own := readings[rows]) & is_on
+                if fault.rate < 1:
+                    hit &= streams.uniform(streams.bits(keys, slot)) < fault.rate
+                readings[rows] = np.where(hit, _altered(own, fault, slot), own)
+                struck.append(Struck(number, self._nodes[rows], hit))
+        return readings, struck
+
+    def keep(self, trials: Ints) -> None:
+        self._keys = [keys.take(trials, axis=1) for keys in self._keys]
+
+
+def _altered(readings: Floats, fault: Fault, slot: int | Ints) -> Floats | float:
+    if fault.kind == "dropout":
+        return np.nan
+    if fault.kind in ("stuck", "spike"):
+        return fault.value
+    times = slot - fault.first + 1 if fault.kind == "drift" else 1
+    return readings + times * fault.value

@@ -1,0 +1,71 @@
+"""Join the records of sensors' troubles into spells, and put them into words."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from dsprt.outputs.results.summary import SensorTrouble, Summary
+from dsprt.outputs.wire.records import HealthChange, Trouble
+
+_SPELLS_LISTED = 1000
+_WARNINGS_SHOWN = 12
+_MEANINGS: dict[Trouble, str] = {
+    "silent": "silent",
+    "frozen": "frozen at one value",
+    "out of range": "out of range",
+    "at odds": "at odds with the other sensors",
+}
+
+
+def spells(changes: Iterable[HealthChange], ids: Sequence[str]) -> list[SensorTrouble]:
+    """`changes` are in the order of their rows. One that changes nothing is from a restart."""
+    found: list[SensorTrouble] = []
+    ongoing: dict[tuple[int, str], SensorTrouble] = {}
+    for change in changes:
+        key = change.node, change.trouble
+        if change.began and key not in ongoing:
+            ongoing[key] = SensorTrouble(
+                ids[change.node], change.trouble, change.row, change.clock_s
+            )
+            found.append(ongoing[key])
+        elif not change.began and (spell := ongoing.pop(key, None)):
+            spell.until_slot, spell.until_s = change.row, change.clock_s
+    return found
+
+
+def add_troubles(summary: Summary, changes: Iterable[HealthChange]) -> None:
+    """It lists the latest spells, and every one that still lasts."""
+    found = spells(changes, [node.id for node in summary.by_node])
+    older, recent = found[:-_SPELLS_LISTED], found[-_SPELLS_LISTED:]
+    summary.sensor_troubles = [of for of in older if of.until_slot is None] + recent
+    counts = Counter((spell.id, spell.trouble) for spell in found)
+    latest = {(spell.id, spell.trouble): spell for spell in found}
+    ordered = sorted(latest, key=lambda key: latest[key].until_slot is not None)
+    for key in ordered[:_WARNINGS_SHOWN]:
+        earlier = f" That happened {counts[key] - 1:,} time(s) before." * (counts[key] > 1)
+        summary.warnings.append(describe(latest[key]) + earlier)
+    if more := {name for name, _ in ordered[_WARNINGS_SHOWN:]}:
+        summary.warnings.append(f"The JSON's sensor_troubles has more, on {len(more)} sensor(s).")
+
+
+def describe(spell: SensorTrouble) -> str:
+    """In words.
+
+    >>> describe(SensorTrouble("3", "silent", 51, 10.0))
+    'The sensor of node 3 has been silent since slot 51 (10.0 s into the run).'
+    """
+    who, what = f"The sensor of node {spell.id}", _MEANINGS[spell.trouble]
+    since = _when(spell.since_slot, spell.since_s)
+    if spell.until_slot is None:
+        return f"{who} has been {what} since {since}."
+    until = _when(spell.until_slot, spell.until_s)
+    return f"{who} was {what} from {since}, and recovered in {until}."
+
+
+def log_line(change: HealthChange, name: str) -> str:
+    verb = "has been" if change.began else "has not been"
+    when = _when(change.row, change.clock_s)
+    return f"The sensor of node {name} {verb} {_MEANINGS[change.trouble]} since {when}."
+
+
+def _when(slot: int, clock_s: float | None) -> str:
+    return f"slot {slot:,}" + ("" if clock_s is None else f" ({clock_s:,.1f} s into the run)")

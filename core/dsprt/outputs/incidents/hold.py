@@ -1,0 +1,41 @@
+"""The default of test.hold: how long an incident outlasts its last alarm."""
+
+import math
+
+from dsprt.experiment.plan import LEAST_HOLD
+from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario.durations import seconds
+from dsprt.limits import MAX_SLOTS
+
+_USUAL_DRIFT = 0.5
+"""The evidence in each slot from one sensor that has shifted by one standard deviation."""
+_DELAYS_HELD = 5
+_LONGEST_GUESSED_HOLD_S = 12 * 3600
+_LEARNED_HOLD_S, _LEARNED_HOLD_SLOTS = 1800, 6
+
+
+def guessed_delay(b: float, weight: float, scenario: Scenario) -> float:
+    """For a model that cannot say its detection delay. A mere guess must not hold for days."""
+    delay, period_s = b / _USUAL_DRIFT / weight, float(scenario.clock.period)
+    return min(delay, _LONGEST_GUESSED_HOLD_S / period_s / _DELAYS_HELD) if period_s else delay
+
+
+def hold_for(delay: float, scenario: Scenario) -> int:
+    """Several times the detection delay. Alarms within one event come about that often."""
+    if period_s := float(scenario.clock.period):  # A slow sensor gives evidence slowly.
+        interval_s = max(seconds(sensor.source.interval) for sensor in scenario.sensors)
+        delay = max(delay, max(delay, 1.0) * interval_s / period_s)
+    return max(LEAST_HOLD, math.ceil(min(_DELAYS_HELD * delay, MAX_SLOTS)))
+
+
+def learned_hold(step: int, scenario: Scenario) -> int:
+    """Past a limit, each reading is an alarm. So the hold need only bridge a reading's wavering.
+
+    It is half an hour, or six slots if that is more. A model that learns faster holds for one step.
+    """
+    hold = max(step, LEAST_HOLD)
+    if period_s := scenario.row_period_s:
+        hold = min(hold, max(_LEARNED_HOLD_SLOTS, round(_LEARNED_HOLD_S / period_s)))
+        interval_s = max(seconds(sensor.source.interval) for sensor in scenario.sensors)
+        hold = max(hold, math.ceil(_LEARNED_HOLD_SLOTS * interval_s / period_s))
+    return hold

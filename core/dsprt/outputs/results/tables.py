@@ -1,0 +1,84 @@
+"""A run's records as tables: streams of rows for CSV, and columns of arrays for Python."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from msgspec.structs import astuple
+from numpy.typing import NDArray
+
+from dsprt.experiment.plan import Plan
+from dsprt.outputs.results.summary import Incident
+from dsprt.outputs.wire.records import Alarm, Outcome, Sample
+
+Columns = dict[str, NDArray[Any]]
+_ROWS_AT_ONCE = 100_000
+_DECISION = {"trial": int, "node": str, "decision": str, "stopping_time": int, "statistic": float}
+
+
+class ResultTable(NamedTuple):
+    types: dict[str, type]
+    """Of each column, by its name."""
+    rows: Iterator[tuple[Any, ...]]
+
+    def columns(self) -> Columns:
+        """An empty cell becomes NaN in a column of numbers, and "" in one of text."""
+        parts: dict[str, list[NDArray[Any]]] = {
+            name: [np.zeros(0, kind)] for name, kind in self.types.items()
+        }
+        while chunk := list(islice(self.rows, _ROWS_AT_ONCE)):
+            for (name, kind), cells in zip(
+                self.types.items(), zip(*chunk, strict=True), strict=True
+            ):
+                filled = [cell or "" for cell in cells] if kind is str else cells
+                parts[name].append(np.array(filled, kind))
+        return {name: np.concatenate(arrays) for name, arrays in parts.items()}
+
+
+def decision_table(plan: Plan, outcomes: Iterable[Outcome], alarms: Iterable[Alarm]) -> ResultTable:
+    """One row for each trial and node or, for a monitor, for each alarm."""
+    if plan.scenario.is_monitor:
+        return ResultTable(_DECISION | {"alarm": int, "seconds": float}, _alarm_rows(plan, alarms))
+    ids, is_replay = plan.graph.ids, plan.rows is not None
+    first_row = (plan.scenario.sensor(ids[0]).source.rows or (1, 1))[0]
+    rows = (
+        (
+            *(of.trial, ids[of.node], of.decision, of.slot, of.statistic, of.reason),
+            first_row + of.offset if is_replay else None,
+        )
+        for of in outcomes
+    )
+    return ResultTable(_DECISION | {"reason": str, "first_row": int if is_replay else float}, rows)
+
+
+def _alarm_rows(plan: Plan, alarms: Iterable[Alarm]) -> Iterator[tuple[Any, ...]]:
+    counts: Counter[int] = Counter()
+    for alarm in alarms:
+        counts[node := alarm.node] += 1
+        yield (
+            1,
+            plan.graph.ids[node],
+            "h1",
+            alarm.slot,
+            alarm.statistic,
+            counts[node],
+            alarm.seconds,
+        )
+
+
+def incident_table(incidents: Iterable[Incident]) -> ResultTable:
+    types = {"incident": int, "start_slot": int, "end_slot": float, "start_time": str}
+    types |= {"end_time": str, "alarms": int, "nodes": str, "sensors": str}
+    rows = (
+        (*astuple(incident)[:-2], ";".join(incident.nodes), ";".join(incident.sensors))
+        for incident in incidents
+    )
+    return ResultTable(types, rows)
+
+
+def trace_table(plan: Plan, samples: Iterable[Sample]) -> ResultTable:
+    types = {"trial": int, "slot": int, "node": str, "llr": float, "statistic": float}
+    ids = plan.graph.ids
+    return ResultTable(types, ((s.trial, s.slot, ids[s.node], s.llr, s.statistic) for s in samples))

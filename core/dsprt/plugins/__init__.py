@@ -1,5 +1,0 @@
-"""Users' own schemes and model families. Only a process's own scenario can name their code."""
-
-from dsprt.plugins.registry import Plugins
-
-__all__ = ["Plugins"]

@@ -1,6 +1,0 @@
-"""The scenario: one TOML file that describes a whole experiment."""
-
-from dsprt.scenario.loading import ScenarioLike, load
-from dsprt.scenario.schema import ActionSpec, ModelSpec, Scenario, Sensor, SourceSpec
-
-__all__ = ["ActionSpec", "ModelSpec", "Scenario", "ScenarioLike", "Sensor", "SourceSpec", "load"]

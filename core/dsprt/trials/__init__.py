@@ -1,1 +1,0 @@
-"""The course of a trial: its timetable, its stopping rule and its end."""
