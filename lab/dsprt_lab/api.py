@@ -67,7 +67,7 @@ def sweep(
 ) -> SweepResult:
     """What `dsprt sweep` does. A simulated one keeps no files without `out`. Raises InputError."""
     require("plot", "The sweep's figure")
-    from dsprt_lab.figures.sweep import draw_sweep
+    from dsprt_lab.sweeping.figure import draw_sweep
 
     # Each DataFrame is written once, and not for each point.
     scenario = plain_copy(scenario) if isinstance(scenario, Mapping) else scenario

@@ -9,12 +9,11 @@ from dsprt.errors import InputError, listing, suggestion
 from dsprt.inputs.recordings.layout import folded
 from dsprt.inputs.recordings.recording import Recording, Survey
 from dsprt.inputs.recordings.time_column import given_time
-from dsprt.inputs.recordings.timed import Series, TimedRecording, Timeline
+from dsprt.inputs.recordings.timed import AnyRecording, Series, TimedRecording, Timeline
 from dsprt.inputs.recordings.timed_table import TimedTable, timed_table
 from dsprt.inputs.scenario import Scenario, SourceSpec
 from dsprt.inputs.text.spelling import node_path
 
-AnyRecording = Recording | TimedRecording
 VALUE_NAMES = ("state", "_value", "value")
 """The usual headings of the readings in a long table."""
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.errors import RunError
-from dsprt.inputs.replay import AnyRecording
+from dsprt.inputs.recordings.timed import AnyRecording
 from dsprt.outputs.health.comparison import WINDOW_ROWS
 from dsprt.outputs.results.truth import LabelChange
 from dsprt.pipeline.rules import H0, H1, UNKNOWN

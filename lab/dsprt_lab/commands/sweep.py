@@ -94,7 +94,7 @@ def _finish(sweep: SweepFolder, points: list[GridPoint], as_json: bool) -> int:
     except InputError as error:
         warnings.append(str(error))
     else:
-        from dsprt_lab.figures.sweep import draw_sweep
+        from dsprt_lab.sweeping.figure import draw_sweep
 
         if rows:
             draw_sweep([points[number] for number in sorted(sweep.results)], rows, sweep.table)

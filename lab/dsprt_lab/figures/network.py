@@ -11,8 +11,8 @@ from dsprt.network import Graph
 from dsprt.network.faults.fault import movement_in
 from dsprt.network.geometric import Movement, Points
 from dsprt.network.graph import arc_number
+from dsprt_lab.figures.layout import positions
 from dsprt_lab.figures.style import AMBER, GREY, INK, PALETTE, WIDE, as_svg, drawing
-from dsprt_lab.web.layout import positions
 
 _MAX_LABELS, _MAX_LABEL_CHARS = 60, 16
 

@@ -15,13 +15,13 @@ from dsprt.outputs.results.summary import Summary
 from dsprt.outputs.wire.control import LiveUpdate
 from dsprt.pipeline.sensing.limits import NO_LIMIT
 from dsprt_coordinator.sink.machine import Sink
+from dsprt_lab.figures.layout import is_ring, on_screen, positions
 from dsprt_lab.results.wording import duration, headline, number, rate
 from dsprt_lab.status import wording
 from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 from dsprt_lab.status.stored import StoredStatus
-from dsprt_lab.web.layout import is_ring, on_screen, positions
 
 _PATH_SLOTS = 200
 _SILENT_S = 1.5

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dsprt.errors import RunError
 from dsprt.inputs.recordings.labels import hypothesis_of
 from dsprt.inputs.recordings.recording import Recording
-from dsprt.inputs.replay import AnyRecording
+from dsprt.inputs.recordings.timed import AnyRecording
 from dsprt.pipeline.rules import UNKNOWN
 
 _ROWS_REMEMBERED = 256

@@ -12,7 +12,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.errors import InputError, listing
-from dsprt.inputs.recordings.recording import Survey
+from dsprt.inputs.recordings.recording import Recording, Survey
 from dsprt.inputs.recordings.standing import latest_rows
 from dsprt.inputs.recordings.timed_table import UNUSABLE, TimedTable
 from dsprt.inputs.recordings.times import time_text
@@ -218,3 +218,6 @@ class TimedRecording:
         if not sensor:
             return column
         return f"{column} of {sensor}" if len(self._table.recording.fields) > 1 else sensor
+
+
+AnyRecording = Recording | TimedRecording

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from dsprt.common.arrays import Floats
 from dsprt_lab.figures.style import log_axis
-from dsprt_lab.figures.sweep_lines import SweepRow, column, line_style
+from dsprt_lab.sweeping.figure_lines import SweepRow, column, line_style
 
 _ACROSS = {
     "estimated_error_rate": "real error rate",

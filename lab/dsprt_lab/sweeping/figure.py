@@ -20,10 +20,10 @@ from dsprt_lab.figures.style import (
     log_axis,
     save_for_print,
 )
-from dsprt_lab.figures.sweep_axes import SweptKey, swept_key
-from dsprt_lab.figures.sweep_lines import SweepRow, column, line_style
-from dsprt_lab.figures.tradeoffs import draw_tradeoffs
+from dsprt_lab.sweeping.figure_axes import SweptKey, swept_key
+from dsprt_lab.sweeping.figure_lines import SweepRow, column, line_style
 from dsprt_lab.sweeping.grid import RATE, GridPoint
+from dsprt_lab.sweeping.tradeoffs import draw_tradeoffs
 
 _MAX_NAMED_LINES = 24
 _PAGE_WIDTH, _MAX_WORD_CHARS = 7.2, 30
