@@ -12,7 +12,7 @@ from support.manual import DOCS, activated, blocks, save_files, shell
 
 
 def follow(name):
-    """Up to the containers, which tests/test_compose.py tries."""
+    """Up to the containers, which tests/lab/test_compose.py tries."""
     save_files(page := DOCS / name)
     return shell(*(block for block in blocks(page, "sh") if "docker" not in block))
 
