@@ -21,7 +21,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 @pytest.fixture
 def data():
-    """Published recordings and graphs, which are not in the repository: see docs/development.md."""
+    """Published data, which is not in the repository: see docs/contributing/development.md."""
     folder = cli.ROOT / os.environ.get("DSPRT_DATA", "../shared/data")
     if not folder.is_dir():
         pytest.skip("the published data sets are absent: set DSPRT_DATA to their folder")

@@ -14,7 +14,7 @@ from dsprt.outputs.wire import control
 from support import cli
 from support.manual import DOCS, blocks, save_files, shell
 
-PAGES = [cli.ROOT / "README.md", *sorted(cli.ROOT.glob("docs/*.md"))]
+PAGES = [cli.ROOT / "README.md", *sorted(cli.ROOT.glob("docs/**/*.md"))]
 SCENARIOS = sorted(cli.ROOT.glob("topologies/*.toml"))
 
 
@@ -22,7 +22,7 @@ SCENARIOS = sorted(cli.ROOT.glob("topologies/*.toml"))
 def test_the_fits_give_the_figures_on_their_page(data):
     Path("pump.csv").symlink_to(data / "pump" / "11.csv")
     Path("Occupancy_Estimation.csv").symlink_to(data / "recordings" / "Occupancy_Estimation.csv")
-    said = shell(*blocks(DOCS / "fitting.md", "sh"))
+    said = shell(*blocks(DOCS / "reference/fitting.md", "sh"))
     assert all(part in said for part in ("0.0034", "Stopping time: 8.29", "3 has been at odds"))
     for part in ("vouch for 120 slots", "3,300 normal rows", "1 of 1 seen", "False alarms: 0"):
         assert part in said

@@ -25,7 +25,7 @@ def column(folder, name):
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_experiment():
-    assert "sd on links.csv: 12 nodes" in follow("experiment.md")
+    assert "sd on links.csv: 12 nodes" in follow("walk-throughs/fault-experiment.md")
     assert "Latency" in Path("live/report.html").read_text()
     times = column("delay", "mean_stopping_time")
     assert times[0] == times[1] < times[2] < times[5]
@@ -37,7 +37,7 @@ def test_the_experiment():
 
 @pytest.mark.slow
 def test_the_own_method():
-    assert "Warning" not in follow("own-method.md")
+    assert "Warning" not in follow("walk-throughs/own-method.md")
     assert len(cli.records("own-live")) == 600
     assert column("own-sweep", "error_rate")[::4] == pytest.approx([0.05] * 3, abs=0.015)
     estimates = column("own-sweep", "estimated_error_rate")
@@ -48,7 +48,7 @@ def test_the_own_method():
 
 @pytest.mark.slow
 def test_the_monitor():
-    save_files(page := DOCS / "monitor.md")
+    save_files(page := DOCS / "walk-throughs/monitor.md")
     start, warm, ask, init, deploy = blocks(page, "sh")
     terminal = cli.Background(["sh", "-ec", start], env=activated(), start_new_session=True)
     log = Path("demo/node-kitchen.log")

@@ -141,7 +141,9 @@ def test_compose_takes_a_plug_in_along():
 
 @pytest.mark.compose
 @pytest.mark.timeout(1800)
-@pytest.mark.parametrize("name", ["experiment.md", "own-method.md"])
+@pytest.mark.parametrize(
+    "name", ["walk-throughs/fault-experiment.md", "walk-throughs/own-method.md"]
+)
 def test_a_walk_through_s_containers(name):
     save_files(DOCS / name)
     deploy, up = blocks(DOCS / name, "sh")[-1].splitlines()

@@ -201,7 +201,7 @@ def test_a_host_whose_name_gets_a_new_address_is_back_within_10_s(hosts):
 
 @pytest.mark.slow
 def test_sensors_are_added_replaced_and_removed_in_under_a_minute_and_history_stays(hosts):
-    """The steps are those of docs/deploying.md. `tend` does what systemd would."""
+    """The steps are those of docs/reference/several-hosts.md. `tend` does what systemd would."""
     Path("old.txt").write_text("0 1\n1 2\n2 3\n")
     Path("new.txt").write_text("0 1\n1 2\n2 4\n")
     cli.dsprt("keys", file := busy_monitor("old.txt"))

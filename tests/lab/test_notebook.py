@@ -43,7 +43,7 @@ def run_cell():
 
 @pytest.mark.slow
 def test_the_notebook_s_steps_in_a_real_kernel(run_cell):
-    cells = blocks(DOCS / "notebook.md", "python")
+    cells = blocks(DOCS / "reference/python.md", "python")
     shown = {}
     for cell in cells:
         shown |= run_cell(cell)

@@ -65,7 +65,7 @@ class SchemeDesign(Output):
 
 
 class Design(Output):
-    """The keys are described in docs/outputs.md."""
+    """The keys are described in docs/reference/commands-and-outputs.md."""
 
     edges: int
     diameter: int

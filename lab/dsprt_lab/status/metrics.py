@@ -1,4 +1,4 @@
-"""A network's status as Prometheus metrics. docs/operating.md lists them."""
+"""A network's status as Prometheus metrics. docs/reference/operating-a-monitor.md lists them."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""What /health answers, and `dsprt status --json` prints. docs/outputs.md describes the keys."""
+"""What /health answers, and `dsprt status --json` prints. The manual describes the keys."""
 
 from typing import Literal
 

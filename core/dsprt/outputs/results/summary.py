@@ -124,7 +124,7 @@ class Incident(Output):
 
 
 class Summary(Output, dict=True):
-    """The result of a run. The keys are described in docs/outputs.md."""
+    """The result of a run. The keys are described in docs/reference/commands-and-outputs.md."""
 
     status: Status
     nodes: int

@@ -1,1 +1,1 @@
-"""The wire protocol, as docs/protocol.md specifies it."""
+"""The wire protocol, as docs/contributing/protocol.md specifies it."""

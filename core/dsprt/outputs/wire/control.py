@@ -27,7 +27,7 @@ WAIT_S = 60.0
 START_WAIT_S = 20.0
 """How long a monitor waits for all of its members, before it starts with those that are there."""
 REVISION = 5
-"""Counts the additions to the protocol that this node obeys. docs/protocol.md lists them."""
+"""Counts the additions to the protocol that this node obeys. The protocol's page lists them."""
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
 """A numeric HOST:PORT. An empty host stands for the host of the message's sender."""
