@@ -21,7 +21,7 @@ __all__ = [
     "design",
     "simulate",
 ]
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 
 def __getattr__(name: str) -> object:

@@ -181,3 +181,36 @@ def test_a_released_sink_stores_a_monitor_of_new_nodes(last_released):
     monitor.daemons["coordinator"].terminate()
     assert [incident["sensors"] for incident in sink.result(130)["incidents"]] == [["attic"]]
     assert "Rejected" not in sink.log
+
+
+def test_a_running_site_is_upgraded_hub_first_and_then_node_by_node(last_released):
+    monitor = site.Site(present=[])
+    dial = ["--coordinator", monitor.host]
+
+    def start_old_nodes():
+        return {name: last_released("node", monitor.file, "--id", name, *dial) for name in site.IDS}
+
+    hub = last_released("coordinator", monitor.file, "--listen", monitor.host)
+    sink = last_released("sink", *dial, "--web", f"{monitor.host}:7780")
+    old = start_old_nodes()
+    monitor.wait_until_well()
+    earlier = monitor.store().parent
+    hub.terminate()
+    for process in (hub, sink, *old.values()):
+        process.finish(130)
+
+    monitor.start("coordinator", "sink")
+    old = start_old_nodes()  # As systemd would.
+    monitor.wait_until_well()
+    said = cli.dsprt("status", monitor.host).stdout
+    assert "hall, attic, cellar run dsprt 0.1.0, but the sink runs 1." in " ".join(said.split())
+    for number, name in enumerate(site.IDS):
+        old[name].terminate()
+        old[name].wait()
+        monitor.start(name)
+        monitor.wait_until(lambda status, k=number: status["nodes"][k]["version"] != "0.1.0")
+    assert monitor.wait_until_well()["warnings"] == []
+    site.set_reading("attic", site.HOT)
+    assert site.wait_for_state("hall", "raised")["sensors"] == ["attic"]
+    assert monitor.store().parent != earlier
+    cli.dsprt("report", earlier)

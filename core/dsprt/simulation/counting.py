@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dsprt import __version__
 from dsprt.common.arrays import Bools, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.network.faults.sensors import Struck
@@ -81,6 +82,7 @@ class Counts:
             Counters(
                 life=node,
                 node=node,
+                version=__version__,
                 missing_samples=int(self._missing[node]),
                 wild_readings=int(self._wild[node]),
                 first_wild=self._first_wild.get(node),

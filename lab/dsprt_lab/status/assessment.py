@@ -4,7 +4,8 @@ import time
 from collections.abc import Iterator
 from math import inf
 
-from dsprt.errors import listing
+from dsprt import __version__
+from dsprt.errors import listing, printable
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.health.spells import describe
@@ -39,6 +40,7 @@ def status_of(
         store_bytes=stored.store_bytes,
         disk_free_bytes=stored.disk_free_bytes,
     )
+    status.warnings += _other_versions(nodes)
     if sink.end:
         status.state, status.blind, status.since = "ended", True, None
         status.problems = [f"The run has ended: {sink.end.status}."]
@@ -57,6 +59,12 @@ def status_of(
     status.problems = list(_problems(sink, status, stored, now_s))
     status.ok = not status.problems
     return status
+
+
+def _other_versions(nodes: list[NodeStatus]) -> Iterator[str]:
+    for version in sorted({node.version for node in nodes if node.version} - {__version__}):
+        names = listing(node.id for node in nodes if node.version == version)
+        yield f"Node(s) {names} run dsprt {printable(version)}, but the sink runs {__version__}."
 
 
 def _add_learning(status: NetworkStatus, sink: Sink, plan: Plan, counters: RecentCounters) -> None:
@@ -122,6 +130,7 @@ def _node(
     if latest := counters.latest(node):
         status.slot, status.reading, status.statistic = latest.slot, latest.reading, latest.level
         status.missing_samples, status.normal = latest.missing_samples, latest.normal
+        status.version = latest.version
         status.learning_slots = max(0, latest.slots_to_learn or 0)
         if status.learning_slots and period_s:
             waited_s = min(now_s - counters.advanced_s[node], period_s)

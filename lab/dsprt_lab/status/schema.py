@@ -27,6 +27,7 @@ class NodeStatus(Output):
     learning_until: str | None = None
     """If readings keep coming."""
     learning_slots: int = 0
+    version: str | None = None
 
     @property
     def title(self) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from dsprt import __version__
 from dsprt.limits import DAY_S
 from dsprt.outputs.wire.codec import MAX_TEXT_CHARS
 from dsprt.outputs.wire.control import Assignment
@@ -76,7 +77,7 @@ class Recorder:
 
     def __init__(self, assignment: Assignment, clock: RunClock, log: list[str]) -> None:
         self.outbox = Outbox(assignment.run, assignment.life)
-        self.counters = Counters(assignment.life, assignment.node, messages=0)
+        self.counters = Counters(assignment.life, assignment.node, messages=0, version=__version__)
         self._clock, self._log = clock, log
         self._events = self._day = 0
 

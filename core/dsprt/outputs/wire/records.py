@@ -219,6 +219,8 @@ class Counters(Struct, array_like=True, tag="counters"):
     messages: Count | None = None
     message_bytes: Count = 0
     """What the scheme has sent before the node's decisions. An older node does not count it."""
+    version: Annotated[str, Meta(max_length=40)] = "0.1.0"
+    """Of dsprt. The nodes that do not give it all have that one."""
 
 
 Record = (
