@@ -14,7 +14,8 @@ import pytest
 from support import cli
 from support.devices import write
 
-PAGE = "".join((cli.ROOT / f"docs/{name}.md").read_text() for name in ("hardware", "deploying"))
+PAGES = "reference/real-sensors.md", "reference/several-hosts.md"
+PAGE = "".join((cli.ROOT / "docs" / name).read_text() for name in PAGES)
 STAND_INS = {
     "sudo": 'exec "$@"',
     "ssh": 'shift; sed -E "s#(^| )/(opt|etc)/#\\1$ROOT/\\2/#g" | "$@"',

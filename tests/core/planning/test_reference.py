@@ -7,8 +7,8 @@ import pytest
 
 import dsprt
 from dsprt.experiment.preparation import prepare
-from dsprt.inputs.graphs import weights
 from dsprt.inputs.scenario import load
+from dsprt.network import weights
 from dsprt.pipeline.rules import H1, UNDECIDED
 from dsprt.planning.thresholds.paper import log_c_alpha
 from dsprt.simulation.run import Simulation
