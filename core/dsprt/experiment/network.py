@@ -74,7 +74,8 @@ def used_by(scheme: SchemeDefinition, network: LoadedNetwork, name: str) -> Load
             f"{name} leaves out the {len(graph.one_way):,} link(s) that work one way only."
         )
         graph = graph.without_one_way()
-        if len(parts := graph.parts()) > 1:
+        parts = graph.parts()
+        if len(parts) > 1:
             apart = listing(graph.ids[node] for part in parts[1:] for node in part)
             raise InputError(
                 f"Scheme {name} needs links that work both ways, but those do not reach node(s) "
@@ -104,7 +105,8 @@ def _measured(path: Path, scenario: Scenario, notes: list[str]) -> list[Fault]:
         raise InputError(f"{path}: its times span more than the limit, 300 years.")
     times_ms = np.rint((rows.times_s - rows.times_s.min()) * 1000).astype(np.int64)
     arcs, changes_ms, shares, delays_s = _over_channels(rows, times_ms)
-    if repeats := _repeats(rows, times_ms):
+    repeats = _repeats(rows, times_ms)
+    if repeats:
         notes.append(
             f"{path.name}: {repeats:,} row(s) repeat the direction, channel and time of another. "
             "The last one counts."

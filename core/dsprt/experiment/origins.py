@@ -18,6 +18,7 @@ def unreal_sources(scenario: Scenario, ids: Sequence[str], is_deployed: bool = F
         return []
     warnings = []
     for origin, problem in _NOT_REAL.items():
-        if names := [name for name in ids if origins[name] == origin]:
+        names = [name for name in ids if origins[name] == origin]
+        if names:
             warnings.append(f"Node(s) {listing(names)} {problem}. They watch nothing on the site.")
     return warnings

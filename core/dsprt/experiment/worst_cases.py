@@ -27,7 +27,8 @@ def worst_cases(experiment: Experiment, towards: int) -> list[Experiment]:
         return [experiment]
     size = len(experiment.graph)
     choices = [list(islice(_choices(experiment, node), MAX_CASES + 1)) for node in range(size)]
-    if (count := max(map(len, choices))) > MAX_CASES:
+    count = max(map(len, choices))
+    if count > MAX_CASES:
         return []
     cases = []
     for number in range(count):
@@ -45,7 +46,8 @@ def margins(experiment: Experiment) -> Floats:
     smallest of the K - f honest totals, so it is the largest of C(K - f, f) sums of honest LLRs.
     Wald's bound holds for each of those.
     """
-    if not (tolerate := experiment.tolerate):
+    tolerate = experiment.tolerate
+    if not tolerate:
         return np.zeros(len(experiment.graph))
     counted = np.isfinite(experiment.lags).sum(axis=1).tolist()
     return np.array([math.log(math.comb(size - tolerate, tolerate)) for size in counted])
