@@ -8,7 +8,7 @@ from dsprt.errors import InputError
 from dsprt.experiment.plan import TRACE_ALL, TRACE_NONE
 from dsprt.experiment.preparation import prepare
 from dsprt.inputs.scenario import ScenarioLike, load
-from dsprt.limits import MAX_RECORDS_IN_MEMORY
+from dsprt.limits import MAX_RECORDS_IN_MEMORY, MAX_TRACED_RECORDS_IN_MEMORY
 from dsprt.outputs.results.summary import Summary
 from dsprt.outputs.results.tables import decision_table, trace_table
 from dsprt.outputs.wire.records import Alarm, Outcome, Sample
@@ -37,16 +37,15 @@ def simulate(
     experiment = prepare(load(scenario, settings))
     check_simulable(experiment)
     count = experiment.scenario.trials * len(experiment.graph)
-    if (records or trace) and count > (limit := MAX_RECORDS_IN_MEMORY // (20 if trace else 1)):
+    limit = MAX_TRACED_RECORDS_IN_MEMORY if trace else MAX_RECORDS_IN_MEMORY
+    if (records or trace) and count > limit:
         raise InputError(
             f"These trials make {count:,} records, above the limit of {limit:,} for "
             f"{'trace' if trace else 'records'}=True. Lower trials."
         )
     plan = make_plan(experiment, TRACE_ALL if trace else TRACE_NONE)
-    simulation, buffer = (
-        Simulation(experiment, thresholds_of(plan), plan.tracing),
-        RecordBuffer(plan),
-    )
+    simulation = Simulation(experiment, thresholds_of(plan), plan.tracing)
+    buffer = RecordBuffer(plan)
     summary = simulation.summarise(plan.notes, workers, buffer.add if records or trace else None)
     if summary.status == "interrupted":
         raise KeyboardInterrupt

@@ -41,7 +41,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     from difflib import get_close_matches  # A node without an error stays light.
 
     by_folded = {name.casefold(): name for name in known}
-    if near := get_close_matches(word.casefold()[:100], by_folded, n=1):
+    near = get_close_matches(word.casefold()[:100], by_folded, n=1)
+    if near:
         return f"Did you mean {by_folded[near[0]]!r}?"
     return f"Choose from: {listing(by_folded.values(), most=24)}."
 

@@ -97,7 +97,8 @@ class _Reader:
         is_directed = self._take("digraph") or not self._take("graph")
         if self._next.kind == "id":
             self._id()
-        self._statements(whole := _Scope(), "forward" if is_directed else "none")
+        whole = _Scope()
+        self._statements(whole, "forward" if is_directed else "none")
         self._raw.nodes = list(whole.nodes)
         self._take(";")
         if self._next.kind != "end":
@@ -175,7 +176,8 @@ class _Reader:
         return text
 
     def _take(self, kind: str) -> bool:
-        if is_next := self._next.kind == kind:
+        is_next = self._next.kind == kind
+        if is_next:
             self._next = next(self._tokens)
         return is_next
 

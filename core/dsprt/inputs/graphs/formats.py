@@ -53,7 +53,8 @@ def _graphml(text: str) -> RawGraph:
     raw.keeps_order = True
     for edge in graph.iterfind(".//{*}edge"):
         # networkx leaves out most nested graphs, and so must this.
-        if frozenset(ends := (edge.get("source", ""), edge.get("target", ""))) in known:
+        ends = edge.get("source", ""), edge.get("target", "")
+        if frozenset(ends) in known:
             is_arc = edge.get("directed", by_default) in ("true", "1")
             (raw.arcs if is_arc else raw.links).append(ends)
     return raw
@@ -84,7 +85,8 @@ def _json(text: str) -> RawGraph:
     if nodes and any(composed(str(end)) not in known for pair in pairs for end in pair):
         # D3 links nodes by their position in the list.
         positions = range(len(nodes))
-        if unmatched := [end for pair in pairs for end in pair if end not in positions]:
+        unmatched = [end for pair in pairs for end in pair if end not in positions]
+        if unmatched:
             unknown = (end for end in unmatched if composed(str(end)) not in known)
             example = next(unknown, unmatched[0])
             raise MalformedError(f"a link names {example!r}, which is not among the nodes")

@@ -84,7 +84,8 @@ def _geometric(topology: str) -> RawGraph:
     movement = replace(geometric_of(topology), starts_connected=False)
     draws = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _PAIRS_TRIED // movement.size**2))
     for draw in range(draws):
-        if (points := Points(movement, 0, [draw])).are_connected()[0]:
+        points = Points(movement, 0, [draw])
+        if points.are_connected()[0]:
             is_linked = np.triu(points.in_range(1)[..., 0], 1)
             check_size(topology, movement.size, int(is_linked.sum()))
             links = [(str(one), str(other)) for one, other in np.argwhere(is_linked).tolist()]

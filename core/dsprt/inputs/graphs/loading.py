@@ -120,11 +120,13 @@ def _simplified(raw: RawGraph, where: str, directed: bool) -> Graph:
                 f"{where}: the node id {name[:40]!r} must be 1 to {MAX_NAME_CHARS} printable "
                 "characters."
             )
-    if loops := len(given) - len(pairs):
+    loops = len(given) - len(pairs)
+    if loops:
         raw.notes.append(f"dropped {loops} self-loop(s)")
     arcs = dict.fromkeys((one, other) for one, other in raw.arcs if one != other)
     opposite_pairs = sum(arc[::-1] in arcs for arc in arcs) // 2
-    if parallel := len(pairs) - opposite_pairs - len(edges):
+    parallel = len(pairs) - opposite_pairs - len(edges)
+    if parallel:
         raw.notes.append(f"merged {parallel} parallel link(s)")
     ways = {*arcs, *raw.links, *(link[::-1] for link in raw.links)}
     one_way = [(one, other) for one, other in arcs if (other, one) not in ways]
@@ -135,7 +137,8 @@ def _simplified(raw: RawGraph, where: str, directed: bool) -> Graph:
             "but links carry messages both ways, unless network.directed is true"
         )
     spellings = Counter(unicodedata.normalize("NFKC", name).casefold().strip(". ") for name in ids)
-    if duplicates := [name for name, count in spellings.items() if count > 1]:
+    duplicates = [name for name, count in spellings.items() if count > 1]
+    if duplicates:
         raw.notes.append(
             f"{listing(duplicates)} is spelt in several ways, and each is its own node"
         )
@@ -144,9 +147,10 @@ def _simplified(raw: RawGraph, where: str, directed: bool) -> Graph:
 
 
 def _check_connected(graph: Graph, where: str, advice: str) -> None:
-    if len(parts := graph.parts()) > 1:
+    parts = graph.parts()
+    if len(parts) > 1:
         described = [
-            f"{len(part)} node{'s' * (len(part) > 1)} "
+            f"{len(part)} {'nodes' if len(part) > 1 else 'node'} "
             f"({listing((graph.ids[node] for node in part), most=15)})"
             for part in parts
         ]
@@ -159,7 +163,8 @@ def _check_connected(graph: Graph, where: str, advice: str) -> None:
 def _check_all_reach_all(graph: Graph, where: str, advice: str) -> None:
     for next_nodes, what in ((graph.sends_to, "hear from"), (graph.hears, "get a message to")):
         reached = hops_from(0, next_nodes)
-        if others := [name for node, name in enumerate(graph.ids) if node not in reached]:
+        others = [name for node, name in enumerate(graph.ids) if node not in reached]
+        if others:
             raise InputError(
                 f"{where}: node(s) {listing(others, most=15)} cannot {what} node {graph.ids[0]}, "
                 f"by any path. {advice}, so that each node can reach every other."

@@ -153,7 +153,8 @@ def _positions(rows: CellsByLine, radius: float) -> RawGraph:
         if len(fields) < 2 or not all(f < len(cells) and is_number(cells[f]) for f in fields):
             raise MalformedError(f"line {number} is not a position, which network.radius asks for")
     names = [str(n) if 0 in fields else row[0] for n, row in enumerate(table)]
-    if twice := [name for name in names if names.count(name) > 1]:
+    twice = [name for name in names if names.count(name) > 1]
+    if twice:
         raise MalformedError(f"node {twice[0]!r} has two positions")
     points = numbers([[row[field] for field in fields] for row in table])
     on_map = points[:, :2]

@@ -86,7 +86,8 @@ def _unpacked(path: Path) -> Iterator[Path]:
         yield path
         return
     with TemporaryDirectory() as folder:
-        (table := Path(folder, path.name)).write_bytes(content)
+        table = Path(folder, path.name)
+        table.write_bytes(content)
         yield table
 
 
@@ -115,7 +116,8 @@ class _TraceTable:
         layout = recording.layout
         self._fields = dict(zip(("src", "dst", "pdr"), recording.fields, strict=True))
         for key, *others in (("time", "datetime"), ("delay",), ("channel",)):
-            if names := [name for name in (key, *others) if layout.has_column(name)]:
+            names = [name for name in (key, *others) if layout.has_column(name)]
+            if names:
                 self._fields[key] = layout.find(names[0], "source.column")
         self._time = TimeColumn(layout, self._fields["time"]) if "time" in self._fields else None
         self._used = [*self._fields.values(), *(self._time.fields if self._time else ())]
@@ -176,12 +178,14 @@ class _TraceTable:
         usual = scales.get(bracket[1], 1.0) if bracket else 1.0
         scale_of, bare = dict.fromkeys(cells, usual), {cell: cell for cell in cells}
         for cell in scale_of:
-            if (unit := _UNIT.search(cell)) and unit[1] in scales:
+            unit = _UNIT.search(cell)
+            if unit and unit[1] in scales:
                 scale_of[cell], bare[cell] = scales[unit[1]], cell[: unit.start(1)].strip()
         values = self._recording.numbers(field, [bare[cell] for cell in cells], self._lines)
         values = values * [scale_of[cell] for cell in cells]
         most, wanted = _RANGES[key]
-        if len(wrong := np.flatnonzero((values < 0) | (values > most))):
+        wrong = np.flatnonzero((values < 0) | (values > most))
+        if len(wrong):
             line, cell = self._lines[wrong[0]], cells[wrong[0]][:30]
             raise InputError(f"{self._path}, line {line}: {key} is {cell}, but must be {wanted}.")
         is_given = [not is_missing_mark(cell) for cell in cells]
@@ -189,11 +193,14 @@ class _TraceTable:
         return values
 
     def _channels(self) -> Ints:
-        if "channel" not in self._fields or not any(cells := self._column("channel")):
+        cells = self._column("channel") if "channel" in self._fields else []
+        if not any(cells):
             return np.zeros(len(self._lines), dtype=np.int64)
         self._leave_out("channel", [not cell for cell in cells])
         codes: dict[str, int] = {}
-        code_of = {of: codes.setdefault(sensor_key(of), len(codes)) for of in dict.fromkeys(cells)}
+        code_of = {
+            cell: codes.setdefault(sensor_key(cell), len(codes)) for cell in dict.fromkeys(cells)
+        }
         return np.array([code_of[cell] for cell in cells])
 
     def _times(self) -> Floats:

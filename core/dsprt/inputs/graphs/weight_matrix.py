@@ -66,10 +66,10 @@ def _read(path: Path, ids: list[str]) -> Floats:
     row_order, column_order = _order(beside or above, ids), _order(above or beside, ids)
     fractions = [[_FRACTION.fullmatch(cell) for cell in row] for row in rows]
     matrix = numbers([["" if _FRACTION.fullmatch(cell) else cell for cell in row] for row in rows])
-    for (i, j), value in np.ndenumerate(matrix) if np.isnan(matrix).any() else ():
-        if np.isnan(value):
-            raise MalformedError(f"row {i + 1} holds {rows[i][j][:30]!r}, which is not a number")
-    matrix += [[int(of[1]) / int(of[2]) if of else 0 for of in row] for row in fractions]
+    if np.isnan(matrix).any():
+        i, j = np.argwhere(np.isnan(matrix))[0]
+        raise MalformedError(f"row {i + 1} holds {rows[i][j][:30]!r}, which is not a number")
+    matrix += [[int(cell[1]) / int(cell[2]) if cell else 0 for cell in row] for row in fractions]
     return matrix[np.ix_(row_order, column_order)]
 
 
@@ -77,10 +77,13 @@ def _order(names: list[str] | None, ids: list[str]) -> list[int]:
     """Where each node of the graph stands in the file."""
     known = set(ids)
     places = {spelt_as(name, known): place for place, name in enumerate(names or ids)}
-    for name in (name for name in places if name not in known):
-        raise MalformedError(f"{name[:40]!r} is no node of the graph. {suggestion(name, ids)[:-1]}")
-    for name in (name for name in ids if name not in places):
-        raise MalformedError(f"node {name!r} is missing from the ids along its edges")
+    for name in places:
+        if name not in known:
+            hint = suggestion(name, ids).rstrip(".?")
+            raise MalformedError(f"{name[:40]!r} is no node of the graph. {hint}")
+    for name in ids:
+        if name not in places:
+            raise MalformedError(f"node {name!r} is missing from the ids along its edges")
     return [places[name] for name in ids]
 
 
@@ -95,19 +98,23 @@ def _check_shape(lengths: list[int], size: int) -> None:
 def _check_conditions(matrix: Floats, graph: Graph) -> None:
     ids, may_weigh = graph.ids, np.eye(len(graph), dtype=bool)
     may_weigh[graph.arcs] = True
-    for i, j in np.argwhere((np.abs(matrix) > _ROUNDING) & ~may_weigh)[:1].tolist():
+    stray = np.argwhere((np.abs(matrix) > _ROUNDING) & ~may_weigh)
+    if len(stray):
+        i, j = stray[0]
         raise MalformedError(
             f"the entry in row {ids[i]!r} and column {ids[j]!r} is {matrix[i, j]:g}, but the graph "
             "does not link those nodes. Make it 0, or add the link"
         )
     for axis, line in ((1, "row"), (0, "column")):
         sums = matrix.sum(axis=axis)
-        if abs(sums[worst := int(np.abs(sums - 1).argmax())] - 1) > _SUM_TOLERANCE:
+        worst = int(np.abs(sums - 1).argmax())
+        if abs(sums[worst] - 1) > _SUM_TOLERANCE:
             raise MalformedError(
                 f"the {line} of node {ids[worst]!r} sums to {sums[worst]:.9g}. Each row and each "
                 "column must sum to 1, to six decimals. A file may hold fractions, such as 1/3"
             )
-    if (second := sigma2(matrix)) > 1 - 1e-9:
+    second = sigma2(matrix)
+    if second > 1 - 1e-9:
         raise MalformedError(
             f"its second largest singular value, sigma2, is {second:.6g}. It must be below 1, or "
             "the nodes would never agree"

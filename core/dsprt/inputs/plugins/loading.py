@@ -47,7 +47,8 @@ class Plugin:
 
 def load_plugin(name: str, role: Role, folder: Path | None) -> Plugin:
     """`name` is MODULE:NAME, or that of an entry point or a given class. Raises PluginError."""
-    if given := given_class(name):
+    given = given_class(name)
+    if given:
         if not issubclass(given, role.base):
             base = role.base.__name__
             raise PluginError(

@@ -120,7 +120,8 @@ class _Checked(RunningModel):
         llrs = self._array(
             "llr", self._call(self._model.llr, reading.copy(), **asked), reading.shape
         )
-        if (is_bad := np.isnan(llrs) & ~np.isnan(reading)).any():
+        is_bad = np.isnan(llrs) & ~np.isnan(reading)
+        if is_bad.any():
             raise PluginError(
                 f"Plug-in {self._plugin.name} returned NaN from llr, for the reading "
                 f"{reading[is_bad][0]:.10g}. If that reading cannot occur, say so in allows. If "

@@ -76,7 +76,8 @@ class Plugins:
 
     def drawn_from(self, spec: ModelSpec, period_s: float, changes: dict[str, Any]) -> Hypotheses:
         """What a synthetic source draws from. Raises PluginError."""
-        if not (hypotheses := self.hypotheses(spec.as_drawn(), period_s, changes)).has_law:
+        hypotheses = self.hypotheses(spec.as_drawn(), period_s, changes)
+        if not hypotheses.has_law:
             raise PluginError(
                 f"Plug-in {spec.family} lacks the method draw, which a synthetic source needs. Add "
                 'it, or give a real source, such as source.kind = "replay".'

@@ -16,6 +16,7 @@ from dsprt.inputs.scenario.schema import (
 from dsprt.inputs.scenario.topology_names import parts_of
 from dsprt.inputs.scenario.validation import BadKeyError, Key, bad_value, checked
 from dsprt.limits import MAX_FAULTS
+from dsprt.network.faults.fault import FAULT_KEYS
 from dsprt.pipeline.learning.pace import LEAST_LEARN_SLOTS, pace_of
 from dsprt.pipeline.learning.saving import check_state
 from dsprt.pipeline.models import FAMILIES
@@ -53,21 +54,6 @@ _SOURCE_KEYS = {  # What each kind needs, and what else it takes.
     "python": (("call",), ("path", "params", *_ANY_DEVICE)),
 }
 _PLUGIN_KEYS = ((), ("params", *_ANY_DEVICE))
-_FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots` and `count`.
-    "loss": (("rate",), ("burst", "links", "nodes")),
-    "delay": (("time",), ("jitter", "links", "nodes")),
-    "duplicate": (("rate",), ("links", "nodes")),
-    "cut": ((), ("links", "nodes")),
-    "partition": (("nodes",), ()),
-    "crash": (("nodes",), ()),
-    "pause": (("nodes",), ()),
-    "corrupt": ((), ("value", "sd", "links", "nodes")),
-    "stuck": (("value",), ("nodes",)),
-    "spike": (("value", "rate"), ("nodes",)),
-    "bias": (("value",), ("nodes",)),
-    "drift": (("value",), ("nodes",)),
-    "dropout": (("rate",), ("nodes",)),
-}
 
 
 def check_scenario(scenario: Scenario) -> None:
@@ -85,8 +71,9 @@ def check_scenario(scenario: Scenario) -> None:
     if not scenario.is_monitor and scenario.learns:
         problem = f"it is only for a monitor. {_MAKE_A_MONITOR}"
         raise bad_value(("model", "family"), LEARNED, problem)
-    for node, sensor in scenario.nodes.items() if scenario.nodes else [("", scenario.sensor(""))]:
-        _check_learned(sensor.model, ("nodes", node, "model") if node else ("model",), scenario)
+    _check_learned(scenario.model, ("model",), scenario)
+    for node, sensor in scenario.nodes.items():
+        _check_learned(sensor.model, ("nodes", node, "model"), scenario)
     if not scenario.is_monitor and any(sensor.model.limits for sensor in scenario.sensors):
         raise BadKeyError(("model", "limits"), f" is only for a monitor. {_MAKE_A_MONITOR}")
     period_s, patience_s = seconds(scenario.clock.period), seconds(scenario.clock.patience)
@@ -125,7 +112,8 @@ def check_sensor(sensor: Sensor, at: Key) -> None:
     if model.family == "llr":
         problem = 'it has no law to draw from. Give a real source, such as source.kind = "replay".'
         raise bad_value((*at, "model", "family"), "llr", problem)
-    if (model := model.as_drawn()).is_plugin:
+    model = model.as_drawn()
+    if model.is_plugin:
         return
     drawn = {**msgspec.structs.asdict(model.law(1)), **source.params}
     checked(drawn, FAMILIES[model.family], (*at, "source", "params"))
@@ -156,8 +144,9 @@ def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
     family = FAMILIES[spec.family]
     h0 = checked(spec.parameters(0), family, (*at, "h0"))
     h1 = checked(spec.parameters(1), family, (*at, "h1"))
-    for name in (name for name in family.shared if getattr(h0, name) != getattr(h1, name)):
-        raise BadKeyError((*at, "h1", name), " differs from h0's. Give it in h0 alone.")
+    for name in family.shared:
+        if getattr(h0, name) != getattr(h1, name):
+            raise BadKeyError((*at, "h1", name), " differs from h0's. Give it in h0 alone.")
     only_relays = isinstance(h0, Histogram) and not h0.edges
     may_be_equal = only_relays or spec.family == "llr" or spec.change
     if not may_be_equal and h0.divergence(h1) < _LEAST_DIVERGENCE:
@@ -229,10 +218,13 @@ def _check_source(spec: SourceSpec, at: Key, complete: bool) -> None:
         problem = 'a synthetic source reads no file. Add kind = "replay" to replay it.'
         raise bad_value((*at, "path"), spec.path, problem)
     given = msgspec.to_builtins(spec).keys() - {"kind"}
-    for name in (name for name in needed if name not in given):
-        raise BadKeyError((*at, name), f" is missing: a {spec.kind} source needs it.")
+    for name in needed:
+        if name not in given:
+            raise BadKeyError((*at, name), f" is missing: a {spec.kind} source needs it.")
     # A scenario for real sensors can be simulated by changing nothing but the kind.
-    for name in sorted(given - {*needed, *optional}) if spec.kind != "synthetic" else ():
+    unknown = given - {*needed, *optional}
+    if unknown and spec.kind != "synthetic":
+        name = min(unknown)
         if spec.kind not in _SOURCE_KEYS:
             check_source_kind(spec.kind, at)
         takes = ", ".join((*needed, *optional))
@@ -255,7 +247,8 @@ def check_source_kind(kind: str, at: Key = ("source",)) -> None:
     if kind not in _SOURCE_KEYS:
         from importlib.metadata import entry_points
 
-        if kind not in (plugins := entry_points(group=SOURCE_PLUGINS).names):
+        plugins = entry_points(group=SOURCE_PLUGINS).names
+        if kind not in plugins:
             raise bad_value((*at, "kind"), kind, suggestion(kind, [*_SOURCE_KEYS, *plugins]))
 
 
@@ -269,7 +262,7 @@ def _check_action(spec: ActionSpec, at: Key) -> None:
 
 
 def _check_fault(fault: FaultSpec, at: Key, paced: bool) -> None:
-    needed, optional = _FAULT_KEYS[fault.kind]
+    needed, optional = FAULT_KEYS[fault.kind]
     if fault.count is not None and fault.nodes is not None:
         raise BadKeyError((*at, "count"), " stands in place of nodes. Give only one of them.")
     for name, value in msgspec.structs.asdict(fault).items():

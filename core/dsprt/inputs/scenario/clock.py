@@ -21,8 +21,9 @@ def settle_durations(table: Table) -> None:
     for name, sensor in table["nodes"].items():
         places.append((("nodes", name, "model", "learn"), sensor["model"]))
     for key, section in places:
-        if isinstance(section, dict) and isinstance(duration := section.get(key[-1]), str):
-            section[key[-1]] = _in_slots(key, duration, period_in(table))
+        name = key[-1]
+        if isinstance(section, dict) and isinstance(section.get(name), str):
+            section[name] = _in_slots(key, section[name], period_in(table))
 
 
 def period_in(table: Table) -> float:

@@ -41,7 +41,8 @@ def graph_of(ids: list[str]) -> Table:
 
 
 def _section(table: Table, name: str) -> Table:
-    return section if isinstance(section := table.get(name), dict) else {}
+    section = table.get(name)
+    return section if isinstance(section, dict) else {}
 
 
 def _each(sensors: list[Table], name: str) -> Iterator[Table]:
@@ -49,5 +50,6 @@ def _each(sensors: list[Table], name: str) -> Iterator[Table]:
 
 
 def _fill(table: Table, name: str, **defaults: Any) -> None:
-    if isinstance(section := table.get(name, {}), dict):
+    section = table.get(name, {})
+    if isinstance(section, dict):
         table[name] = defaults | section

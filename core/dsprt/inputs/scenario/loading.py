@@ -73,7 +73,9 @@ def load(scenario: ScenarioLike = None, settings: Mapping[str, Any] | None = Non
 def plain(section: msgspec.Struct) -> Table:
     """As plain data that loads to the same: a node keeps the defaults that it went back to."""
     table: Table = msgspec.to_builtins(section)
-    for name, sensor in section.nodes.items() if isinstance(section, Scenario) else ():
+    if not isinstance(section, Scenario):
+        return table
+    for name, sensor in section.nodes.items():
         for part, key in (("source", "kind"), ("source", "missing"), ("action", "on")):
             if key in table[part]:
                 table["nodes"][name][part][key] = getattr(getattr(sensor, part), key)
@@ -136,9 +138,13 @@ def _anchor_paths(table: Table, folders: list[Path], fallback: Path | None = Non
 
 def _settle_limits(table: Table) -> None:
     finite = {math.inf: NO_LIMIT, -math.inf: -NO_LIMIT}
-    for model in (sensor.get("model") for sensor in (table, *table["nodes"].values())):
-        if isinstance(model, dict) and isinstance(ends := model.get("limits"), list | tuple):
-            model["limits"] = [finite.get(of, of) if isinstance(of, float) else of for of in ends]
+    for sensor in (table, *table["nodes"].values()):
+        model = sensor.get("model")
+        ends = model.get("limits") if isinstance(model, dict) else None
+        if isinstance(ends, list | tuple):
+            sensor["model"]["limits"] = [
+                finite.get(end, end) if isinstance(end, float) else end for end in ends
+            ]
 
 
 def _settle_paths(table: Table, folder: Path) -> None:
@@ -158,7 +164,8 @@ def _settle_plugin_folder(table: Table, folder: Path) -> None:
     models = [sensor.get("model") for sensor in (table, *table["nodes"].values())]
     named = [(table.get("test"), "scheme"), *((model, "family") for model in models)]
     names = {str(section.get(key)) for section, key in named if isinstance(section, dict)}
-    if "plugin_folder" not in table and (names := set(filter(is_module_and_name, names))):
+    names = set(filter(is_module_and_name, names))
+    if names and "plugin_folder" not in table:
         holding = (at for at in (folder, Path()) if any(file_beside(name, at) for name in names))
         table["plugin_folder"] = str(next(holding, folder).absolute())
 

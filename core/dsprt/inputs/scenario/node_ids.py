@@ -12,7 +12,8 @@ from dsprt.inputs.text.spelling import one_spelling, spelt_as
 
 def join_node_tables(table: Table) -> None:
     """Make one table of those whose ids differ only in their spelling. Raises BadKeyError."""
-    if isinstance(nodes := table.get("nodes"), dict):
+    nodes = table.get("nodes")
+    if isinstance(nodes, dict):
         spelling = one_spelling(map(str, nodes))
         joined: Table = {}
         for given, own in nodes.items():
@@ -33,7 +34,8 @@ def _joined(one: Any, other: Any, at: Key) -> Any:
 
 def key_as_spelt(key: Key, table: Table) -> Key:
     """A setting's key, with a node's id as the table spells it."""
-    if key[0] == "nodes" and len(key) > 1 and isinstance(nodes := table.get("nodes"), dict):
+    nodes = table.get("nodes")
+    if key[0] == "nodes" and len(key) > 1 and isinstance(nodes, dict):
         return ("nodes", spelt_as(key[1], nodes), *key[2:])
     return key
 

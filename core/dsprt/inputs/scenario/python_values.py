@@ -23,9 +23,8 @@ def plain_copy(value: Any) -> Any:
         return [plain_copy(item) for item in value]
     if isinstance(value, type):
         return class_name(value)
-    if (pandas := sys.modules.get("pandas")) and isinstance(
-        value, pandas.DataFrame | pandas.Series
-    ):
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(value, pandas.DataFrame | pandas.Series):
         return frame_file(value)
     networkx = sys.modules.get("networkx")  # Whoever has a graph has imported it.
     return _inline_graph(value) if networkx and isinstance(value, networkx.Graph) else value
@@ -34,7 +33,8 @@ def plain_copy(value: Any) -> Any:
 def _inline_graph(graph: Any) -> dict[str, Any]:
     """Nodes keep their order, which is that of the rows of networkx's own matrices."""
     nodes = [str(node) for node in graph]
-    for name in (name for name, count in Counter(nodes).items() if count > 1):
-        raise InputError(f"network.topology: two nodes of the graph are both written {name!r}.")
+    for name, count in Counter(nodes).items():
+        if count > 1:
+            raise InputError(f"network.topology: two nodes of the graph are both written {name!r}.")
     links = [[str(one), str(other)] for one, other in graph.edges()]
     return {"nodes": nodes, "links": links, "directed": graph.is_directed()}

@@ -176,10 +176,14 @@ class ModelSpec(Section, frozen=True):
 
     def _by_key(self) -> dict[str, Any]:
         tables = map(self.parameters, (0, 1)) if self.family in FAMILIES else (self.h0, self.h1)
-        keyed = {f"h{n}.{name}": value for n, of in enumerate(tables) for name, value in of.items()}
+        keyed = {
+            f"h{hypothesis}.{name}": value
+            for hypothesis, table in enumerate(tables)
+            for name, value in table.items()
+        }
         by_key: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(keyed))
         others = ("weight", "change", "ar", "wander", "cap", "limits", "learn")
-        return by_key | {key: value for key in others if (value := getattr(self, key))}
+        return by_key | {key: getattr(self, key) for key in others if getattr(self, key)}
 
     def build(self, changes: dict[str, Any] | None = None) -> Hypotheses:
         """For a built-in family. `changes` replace parameters of both hypotheses."""

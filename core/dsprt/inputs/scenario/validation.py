@@ -63,7 +63,8 @@ def _converted(value: Any, kind: Any, key: Key) -> Any:
     if get_origin(kind) is dict:
         entries = checked_table(value, key).items()
         return {name: checked(entry, get_args(kind)[1], (*key, name)) for name, entry in entries}
-    if get_origin(kind) is list and _is_struct(entry_kind := get_args(kind)[0]):
+    if get_origin(kind) is list and _is_struct(get_args(kind)[0]):
+        entry_kind = get_args(kind)[0]
         if not isinstance(value, list):
             raise BadKeyError(key, f" is a list of tables: start each with [[{key[-1]}]].")
         return [checked(entry, entry_kind, (*key, str(i))) for i, entry in enumerate(value)]

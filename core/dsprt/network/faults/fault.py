@@ -18,6 +18,21 @@ FaultKind = Literal[
     "loss", "delay", "duplicate", "cut", "partition", "crash", "pause", "corrupt", SensorFaultKind
 ]
 SENSOR_FAULTS: tuple[str, ...] = get_args(SensorFaultKind)
+FAULT_KEYS = {  # What each kind needs, and what else it takes beside `slots` and `count`.
+    "loss": (("rate",), ("burst", "links", "nodes")),
+    "delay": (("time",), ("jitter", "links", "nodes")),
+    "duplicate": (("rate",), ("links", "nodes")),
+    "cut": ((), ("links", "nodes")),
+    "partition": (("nodes",), ()),
+    "crash": (("nodes",), ()),
+    "pause": (("nodes",), ()),
+    "corrupt": ((), ("value", "sd", "links", "nodes")),
+    "stuck": (("value",), ("nodes",)),
+    "spike": (("value", "rate"), ("nodes",)),
+    "bias": (("value",), ("nodes",)),
+    "drift": (("value",), ("nodes",)),
+    "dropout": (("rate",), ("nodes",)),
+}
 _Slot = Annotated[int, Meta(ge=1, le=ENDLESS)]
 _Node = Annotated[int, Meta(ge=0, lt=MAX_NODES)]
 _Time = Annotated[float, Meta(ge=0, le=86_400)]
@@ -81,29 +96,33 @@ class Fault(Struct, frozen=True, omit_defaults=True):
         >>> Fault("loss", rate=0.2, links=[(0, 1)], first=5).describe("ab")
         'loss of 20% on a - b from slot 5'
         """
-        what: str = self.kind
-        if self.kind in ("loss", "duplicate"):
-            what += f" of {self.rate * 100:g}%" + f" in bursts of {self.burst:g}" * (self.burst > 1)
-        elif self.kind == "delay":
-            jitter = f" ± {self.jitter_s * 1e3:g}" if self.jitter_s else ""
-            what += f" of {self.time_s * 1e3:g}{jitter} ms"
-        elif self.kind == "corrupt":
-            what = f"corruption by {self.value:g}" + (f" ± {self.sd:g}" if self.sd else "")
-        elif self.alters_readings:
-            what = {
-                "stuck": f"stuck reading of {self.value:g}",
-                "spike": f"spike to {self.value:g} in {self.rate * 100:g}% of the readings",
-                "bias": f"bias of {self.value:g}",
-                "drift": f"drift of {self.value:g} a slot",
-                "dropout": f"dropout of {self.rate * 100:g}%",
-            }[self.kind]
+        what = self._effect()
         places = [f"{ids[one]} - {ids[other]}" for one, other in self.links]
         places += [f"node {ids[node]}" for node in self.nodes]
         of_nodes = self.stops_nodes or self.kind == "partition"
         where = f"{'of' if of_nodes else 'on'} {listing(places, most=6) or 'every link'}"
         if self.last < ENDLESS:
             return f"{what} {where} in slots {self.first} to {self.last}"
-        return f"{what} {where}" + f" from slot {self.first}" * (self.first > 1)
+        if self.first > 1:
+            return f"{what} {where} from slot {self.first}"
+        return f"{what} {where}"
+
+    def _effect(self) -> str:
+        percent = f"{self.rate * 100:g}%"
+        bursts = f" in bursts of {self.burst:g}" if self.burst > 1 else ""
+        jitter = f" ± {self.jitter_s * 1e3:g}" if self.jitter_s else ""
+        noise = f" ± {self.sd:g}" if self.sd else ""
+        return {
+            "loss": f"loss of {percent}{bursts}",
+            "delay": f"delay of {self.time_s * 1e3:g}{jitter} ms",
+            "duplicate": f"duplicate of {percent}",
+            "corrupt": f"corruption by {self.value:g}{noise}",
+            "stuck": f"stuck reading of {self.value:g}",
+            "spike": f"spike to {self.value:g} in {percent} of the readings",
+            "bias": f"bias of {self.value:g}",
+            "drift": f"drift of {self.value:g} a slot",
+            "dropout": f"dropout of {percent}",
+        }.get(self.kind, self.kind)
 
     def covers(self, senders: Ints, receivers: Ints) -> Bools:
         """Which of these arcs the fault acts on."""

@@ -53,7 +53,8 @@ class LinkFaults:
         """The arcs that run against a one-way link."""
         self._noise_keys: Bits | None = None
         for number, fault in faults:
-            if not len(rows := np.flatnonzero(fault.covers(*arcs))):
+            rows = np.flatnonzero(fault.covers(*arcs))
+            if not len(rows):
                 continue
             if fault.movement:
                 self._points = Points(fault.movement, seed, trials)
@@ -103,7 +104,8 @@ class LinkFaults:
                 struck = np.full((len(rows), shape[1]), fault.rate > 0)
             else:
                 outcome = effects.repeated if fault.kind == "duplicate" else effects.dropped
-                outcome[rows] |= (struck := chance.strikes(step))
+                struck = chance.strikes(step)
+                outcome[rows] |= struck
             if not fault.trace:
                 struck = struck if effects.absent is None else struck & ~effects.absent[rows]
                 effects.struck.append((number, rows, struck))
@@ -127,7 +129,8 @@ class LinkFaults:
                 dropped[rows] |= hit & (fault.kind != "duplicate")
                 struck.append((number, hit))
         for place, slot in enumerate(slots.tolist()):
-            if (absent := self._absent(slot)) is None:
+            absent = self._absent(slot)
+            if absent is None:
                 break
             dropped[:, place] |= absent[:, 0]
         return dropped, struck

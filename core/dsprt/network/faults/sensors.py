@@ -32,11 +32,12 @@ class SensorFaults:
         self, faults: Iterable[tuple[int, Fault]], seed: int, nodes: ArrayLike, trials: ArrayLike
     ) -> None:
         self._nodes = np.asarray(nodes)
-        self._active = [
-            (number, fault, rows)
-            for number, fault in faults
-            if fault.alters_readings and len(rows := np.flatnonzero(np.isin(nodes, fault.nodes)))
-        ]
+        self._active: list[tuple[int, Fault, Ints]] = []
+        for number, fault in faults:
+            if fault.alters_readings:
+                rows = np.flatnonzero(np.isin(nodes, fault.nodes))
+                if len(rows):
+                    self._active.append((number, fault, rows))
         self._keys = [
             streams.keys(seed, streams.FAULTS + number, self._nodes[rows], trials)
             for number, _, rows in self._active
@@ -52,8 +53,10 @@ class SensorFaults:
         """
         readings, struck = readings.astype(float), []
         for (number, fault, rows), keys in zip(self._active, self._keys, strict=True):
-            if np.any(is_on := (fault.first <= slot) & (slot <= fault.last)):
-                hit = np.isfinite(own := readings[rows]) & is_on
+            is_on = (fault.first <= slot) & (slot <= fault.last)
+            if np.any(is_on):
+                own = readings[rows]
+                hit = np.isfinite(own) & is_on
                 if fault.rate < 1:
                     hit &= streams.uniform(streams.bits(keys, slot)) < fault.rate
                 readings[rows] = np.where(hit, _altered(own, fault, slot), own)

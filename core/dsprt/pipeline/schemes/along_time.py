@@ -41,7 +41,8 @@ def along_time(
     if not scheme.lags:
         return None
     lags = scheme.lags(wiring)
-    if (depth := int(lags[np.isfinite(lags)].max()) + 1) * size**2 > _MAX_COEFFICIENTS:
+    depth = int(lags[np.isfinite(lags)].max()) + 1
+    if depth * size**2 > _MAX_COEFFICIENTS:
         return None
     start = np.zeros((depth, size))
     if by_sensor:

@@ -41,6 +41,12 @@ from dsprt.pipeline.schemes.ensemble import ArcSums, Ensemble, SteppedNetwork, W
 
 _DENSE_COST_RATIO = 40
 """A sparse product costs about this many times a dense one, for each non-zero entry."""
+_ROUNDS_FOR_EACH_NODE, _MAX_CROSSING_ROUNDS = 4, 100
+"""An estimate crosses even a line that loses three messages in four, if that is not very long."""
+_RISE_LOST_IN_NOISE = 1.5
+"""Of the statistic. It is small beside any threshold of a monitor."""
+_FEWEST_STALE, _MOST_STALE = 2, 20
+"""In slots. One lost exchange never makes an estimate stale, and a long silence always does."""
 
 
 class Consensus(Scheme):
@@ -202,7 +208,9 @@ class ConsensusEnsemble(Ensemble):
 
 def seeding_rounds(size: int, q: int, period_s: float, patience_s: float) -> int:
     """Long enough for an estimate to cross a lossy network, and for a live link to connect."""
-    return max(min(4 * size, 100), q * math.ceil(patience_s / period_s) if period_s else 0)
+    crossing = min(_ROUNDS_FOR_EACH_NODE * size, _MAX_CROSSING_ROUNDS)
+    connecting = q * math.ceil(patience_s / period_s) if period_s else 0
+    return max(crossing, connecting)
 
 
 def stale_slots(largest_weight: float, drift: float) -> int:
@@ -212,7 +220,8 @@ def stale_slots(largest_weight: float, drift: float) -> int:
     the node lifts a neighbour by n times that and the link's weight. The slot's own fall hides
     most of this, and a little more is lost in the noise.
     """
-    return int(np.clip((1 + 1.5 / max(drift, 1e-9)) / max(largest_weight, 1e-9), 2, 20))
+    hidden_slots = 1 + _RISE_LOST_IN_NOISE / max(drift, 1e-9)
+    return int(np.clip(hidden_slots / max(largest_weight, 1e-9), _FEWEST_STALE, _MOST_STALE))
 
 
 def slot_mixer(wiring: Wiring, transposed: bool = False) -> Callable[[Floats], Floats]:

@@ -71,24 +71,30 @@ class Dissemination(SeparableScheme):
         for entry in [entry for entry in entries if not self._is_retired(entry)]:
             life, slot, total = entry
             if life not in newest:
-                self._lives[node := life % self._size].append(life)
+                node = life % self._size
+                self._lives[node].append(life)
                 if self._restarted:
                     self.inherited += total
                     self._inherited_of[node] += total
-                crowded |= {node} if len(self._lives[node]) > LIVES_RELAYED else set()
+                if len(self._lives[node]) > LIVES_RELAYED:
+                    crowded.add(node)
             if life not in newest or slot > newest[life][1]:
                 newest[life] = entry
         for node in crowded:
-            lives = sorted(self._lives[node], key=lambda of: (of == self._life, newest[of][1]))
+            lives = sorted(
+                self._lives[node], key=lambda life: (life == self._life, newest[life][1])
+            )
             self._lives[node], older = lives[-LIVES_RELAYED:], lives[:-LIVES_RELAYED]
             self._retired.setdefault(node, deque(maxlen=_RETIRED_REMEMBERED)).extend(older)
-            self._retired_total += (retired := sum(newest.pop(life)[2] for life in older))
+            retired = sum(newest.pop(life)[2] for life in older)
+            self._retired_total += retired
             self._retired_of[node] += retired
 
     def _is_retired(self, entry: Entry) -> bool:
         """Its slot shows that, unless two processes of one node have overlapped."""
         life, slot, _ = entry
-        lives = self._lives[node := life % self._size]
+        node = life % self._size
+        lives = self._lives[node]
         if len(lives) < LIVES_RELAYED:
             return False
         is_older = all(slot <= self._newest[other][1] for other in lives)
@@ -126,7 +132,9 @@ class DisseminationEnsemble(Ensemble):
         self._total[own] += llrs[awake]
 
     def payloads(self) -> tuple[Any, ...]:
-        for lives in (lives for lives in self._lives_of.values() if len(lives) > LIVES_RELAYED):
+        for lives in self._lives_of.values():
+            if len(lives) <= LIVES_RELAYED:
+                continue
             known = self._slot[:, lives] >= 0
             later_ones = known.sum(axis=1, keepdims=True) - known.cumsum(axis=1)
             self._retired[:, lives] = later_ones >= LIVES_RELAYED
@@ -154,7 +162,8 @@ class DisseminationEnsemble(Ensemble):
             newer = (slots[sender] > self._slot[receiver]) & arrived & ~self._retired[receiver]
             if self._life[receiver] != receiver:
                 unknown = newer & (self._slot[receiver] < 0)
-                self.inherited[receiver] += (taken_over := totals * unknown).sum(axis=0)
+                taken_over = totals * unknown
+                self.inherited[receiver] += taken_over.sum(axis=0)
                 self._inherited_of[receiver] += taken_over
             self._slot[receiver] = np.where(newer, slots[sender], self._slot[receiver])
             self._total[receiver] = np.where(newer, totals, self._total[receiver])
@@ -163,8 +172,8 @@ class DisseminationEnsemble(Ensemble):
         """The same, message by message. Here an array has a row for each node in each trial."""
         size, origins, width = slots.shape
         their_slots, their_totals, own_slots, own_totals = (
-            np.ascontiguousarray(of.transpose(0, 2, 1)).reshape(-1, origins)
-            for of in (slots, totals, self._slot, self._total)
+            np.ascontiguousarray(array.transpose(0, 2, 1)).reshape(-1, origins)
+            for array in (slots, totals, self._slot, self._total)
         )
         arcs, trials = np.nonzero(heard)
         sources, targets = (ends[arcs] * width + trials for ends in self._arcs)
