@@ -121,6 +121,21 @@ class Experiment:
     def with_faults(self, planned: Iterable[Fault]) -> Experiment:
         return replace(self, faults=list(planned))
 
+    def at_telling_times(self) -> list[Experiment]:
+        """Copies on links that stay as a trace has them at one time. Without one, it is itself."""
+        traces = [fault.trace for fault in self.faults if fault.trace and fault.trace.span_ms]
+        if not traces:
+            return [self]
+        copies: list[Experiment] = []
+        for time_ms in sorted({time for trace in traces for time in trace.telling_times_ms()}):
+            held = [
+                structs.replace(fault, trace=fault.trace.held_at(time_ms)) if fault.trace else fault
+                for fault in self.faults
+            ]
+            if all(held != copy.faults for copy in copies):
+                copies.append(self.with_faults(held))
+        return copies
+
     def with_loss_only(self) -> Experiment:
         return self.with_faults(f for f in self.faults if f.kind == "loss" and f.rate > 0)
 

@@ -26,6 +26,8 @@ from dsprt.pipeline.schemes import SchemeDefinition
 
 _PILOT_DRAWS, _LEAST_CONNECTED_SHARE = 400, 0.02
 """Each trial's points are drawn until they are connected, unless that takes over 50 draws."""
+_FEW_TIMES = 10
+"""In a trace with no more times than this, users will miss the last one."""
 _SOME_LOSS = 0.5
 """The `rate` of a loss that has no one rate. It only says that some messages arrive."""
 
@@ -116,6 +118,11 @@ def _measured(path: Path, scenario: Scenario, notes: list[str]) -> list[Fault]:
     if scenario.is_monitor and span_ms and not period_s:
         notes.append(f"Without clock.period, a monitor stays at the start of {path.name}.")
         is_kept, span_ms = changes_ms == 0, 0
+    elif span_ms and not period_s and len(np.unique(times_ms)) <= _FEW_TIMES:
+        notes.append(
+            f"Without clock.period, no trial gets to the last time in {path.name}. To give its "
+            "rows a share of the trials, repeat one of them at a later time."
+        )
 
     def trace_of(values: Floats) -> Trace:
         packed = pack(arcs[is_kept], changes_ms[is_kept], values[is_kept])

@@ -16,6 +16,7 @@ MAX_SPAN_MS = 10**13
 """About 300 years. With the number of an arc, a time still fits in 63 bits."""
 _UNITS = 1_000_000
 """Values are kept in millionths: of a share, or of a second."""
+_TIMES_SAMPLED = 200
 _MAX_BYTES = 3 * 8 * 2 * MAX_TRACE_ROWS
 
 
@@ -65,8 +66,22 @@ class Trace(Struct, frozen=True, dict=True):
 
     def means(self, arcs: Ints) -> Floats:
         """Of each arc, over evenly spaced times."""
-        means: Floats = self.at(arcs, np.linspace(0, self.span_ms, 50).astype(np.int64)).mean(1)
+        means: Floats = self.at(arcs, self._spaced_times_ms()).mean(axis=1)
         return means
+
+    def telling_times_ms(self) -> list[int]:
+        """The start, the end, and the times at which the mean over the arcs is least and most."""
+        times_ms = self._spaced_times_ms()
+        means = self.at(self.index[0], times_ms).mean(axis=0)
+        return sorted({0, self.span_ms, *times_ms[[means.argmin(), means.argmax()]].tolist()})
+
+    def held_at(self, time_ms: int) -> "Trace":
+        arcs = self.index[0]
+        values = self.at(arcs, np.array([time_ms]))[:, 0]
+        return Trace(pack(arcs, 0 * arcs, values), 0, self.period_s, self.begins_at_start)
+
+    def _spaced_times_ms(self) -> Ints:
+        return np.linspace(0, self.span_ms, _TIMES_SAMPLED).astype(np.int64)
 
 
 def pack(arcs: Ints, times_ms: Ints, values: Floats) -> bytes:

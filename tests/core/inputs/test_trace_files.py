@@ -4,6 +4,7 @@ import gzip
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dsprt
@@ -39,7 +40,7 @@ def links_at(network, time_s=0):
         PLAIN.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("utf-16"),
         "# measured in May\n" + PLAIN.replace(",", "\t").replace("src", " SRC "),
         "pdr (%),dst,src,delay (ms)\n50,b,a,250\n100,a,b,2\n75,c,b,n/a\n25,a,c,1500\n",
-        "src,dst,pdr,delay\na,b,50%,250 ms\nb,a,100 %,2000us\nb,c,75%,\nc,a,0.25,1.5 s\n",
+        "src,dst,pdr,delay\na,b,50%,2.5e2 MS\nb,a,100 %,2000us\nb,c,75%,\nc,a,0.25,1.5 s\n",
         PLAIN + "a,c,0,\n",
     ],
     ids=["plain", "k7", "spreadsheet", "tabs", "units above", "units beside", "a dead direction"],
@@ -84,10 +85,12 @@ def test_a_row_that_cannot_be_used_is_named(row, note):
     ("content", "problem"),
     [
         (PLAIN + "a,c,95,0\n", r"links.csv, line 6: pdr is 95, but must be a share from 0 to 1"),
+        (PLAIN + "a,c,1,4 msec\n", "line 6: delay is '4 msec', but its unit can only be s, ms"),
+        (PLAIN + "a,c,1,4%\n", "line 6: delay is '4%'"),
         (PLAIN + "a,c,1,-2\n", r"line 6: delay is -2"),
         (gzip.compress((PLAIN + "a,c,2,0\n").encode()), r"\d/links.csv, line 6: pdr is 2"),
         (gzip.compress(PLAIN.encode())[:-9], "links.csv cannot be read"),
-        (PLAIN.replace("pdr", "share"), "no column is named 'pdr'"),
+        (PLAIN.replace("pdr", "share"), "no column is named 'pdr'. A trace has the columns"),
         (PLAIN.replace("delay", "delay (min)"), "give delay in s, ms or us"),
         (PLAIN.replace("c,a,0.25", "c,a,0"), r"node\(s\) c cannot get a message to node a"),
         (PLAIN + "x,y,1,0\n", "is disconnected"),
@@ -109,11 +112,19 @@ def test_a_bad_trace_is_refused_with_its_cause(content, problem):
     [
         (PLAIN.replace("delay", "delay_ms"), {}, "column 'delay_ms' is ignored"),
         (PLAIN, {"clock.period": 0}, "the delays in links.csv have no effect"),
+        ("src,dst,pdr,time\na,b,1,0\nb,a,1,9\n", {"clock.period": 0}, "no trial gets to the last"),
         (PLAIN, {"network.topology": "ring:3"}, "network.topology is not used"),
     ],
 )
 def test_what_has_no_effect_is_noted(content, settings, note):
     assert [note in text for text in network_of(content, **settings).notes] == [True]
+
+
+def test_a_data_frame_with_a_missing_id_keeps_its_other_ids():
+    frame = pd.DataFrame({"src": [0, 1, None], "dst": [1, 0, 1], "pdr": [0.5, 1, 1]})
+    network = load_network(load(None, {"network.trace": frame}))
+    assert links_at(network) == {"01": (0.5, 0), "10": (1, 0)}
+    assert "without a src" in network.notes[0]
 
 
 def test_the_grenoble_trace_has_its_published_shape(data):

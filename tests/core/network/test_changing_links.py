@@ -308,7 +308,7 @@ def test_a_link_that_is_away_by_plan_is_no_trouble_but_a_cut_one_is(network):
 
 
 def test_a_live_run_on_its_own_network_is_within_its_calibration():
-    settings = TRACE | {"test.alpha": 0.1, "test.beta": 0.1, "trials": 10}
+    settings = TRACE | {"clock.period": 0.5, "test.alpha": 0.1, "test.beta": 0.1, "trials": 10}
     with closing(live_world(settings)) as world:
         world.run(600)
     assert dsprt_lab.load("live").warnings == [

@@ -73,7 +73,7 @@ def geometric_of(topology: str) -> Movement:
         if not (movement.size > 0 and 0 < movement.radius <= 1e6 and 0 <= movement.seed < 2**63):
             raise ValueError
     except ValueError:
-        usage = f"write it as {_GEOMETRIC}, such as geometric:30,0.3"
+        usage = f"write it as {_GEOMETRIC}, with numbers above 0, such as geometric:30,0.3"
         raise InputError(f"network.topology = {topology!r}: {usage}.") from None
     check_size(topology, movement.size, 0)
     return movement

@@ -30,13 +30,19 @@ from dsprt.limits import MAX_HEADER_LINE, MAX_TRACE_BYTES, MAX_TRACE_ROWS
 _COLUMNS = "A trace has the columns src, dst and pdr, and may have time, delay and channel."
 _HEADER = re.compile(r"(?![{#])(?=.*\bsrc\b)(?=.*\bdst\b).*\bpdr\b", re.IGNORECASE)
 _NEARLY_OPTIONAL = re.compile(r"time|date|delay|latency|chan")
-_UNIT = re.compile(r"[\d\s(\[](%|[mμµu]?s)[)\]]?$")
+_UNIT = re.compile(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?\s*([^\W\d_]+|%)")
 _SCALES = {
     "pdr": {"%": 0.01},
-    "delay": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6},
+    "delay": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9},
 }
-_RANGES = {"pdr": (1.0, "a share from 0 to 1"), "delay": (3600.0, "from 0 to 3,600 seconds")}
+_RANGES = {
+    "pdr": (1.0, "a share from 0 to 1. For per cent, name the column pdr (%)"),
+    "delay": (3600.0, "from 0 to 3,600 seconds"),
+}
+_AS_FLOAT = re.compile(r"(\d+\.0|NaN)?")
+"""pandas writes a column of whole numbers so, once one is missing."""
 _ESCAPED_FORMULA = re.compile(r"(^|;)'(?=[\s\"]*[-+=@])")
+_OTHER_COLUMNS = re.compile(r" (Did you mean|Choose from).*")
 _ADVICE_ON_KEYS = re.compile(r" (Give|Set|If [^.]*, set) source\..*")
 """A recording's messages name keys that a trace lacks."""
 
@@ -68,6 +74,7 @@ def _read_trace(path: Path, version: object) -> TraceRows:
             return _TraceTable(table).rows()
         except InputError as error:
             text = _ADVICE_ON_KEYS.sub(f" {_COLUMNS}", str(error)).replace(" (source.column)", "")
+            text = _OTHER_COLUMNS.sub(f" {_COLUMNS}", text)
             raise InputError(text.replace(str(table), str(path))) from None
 
 
@@ -163,7 +170,9 @@ class _TraceTable:
         """`export` puts a quote before an id that a spreadsheet would take for a formula."""
         usual = one_spelling([*self._column("src"), *self._column("dst")])
         usual = {cell: _ESCAPED_FORMULA.sub(r"\1", name) for cell, name in usual.items()}
-        self._leave_out(key, [not cell for cell in self._column(key)])
+        if all(map(_AS_FLOAT.fullmatch, set(self._column(key)))):
+            usual = {cell: name.removesuffix(".0") for cell, name in usual.items()}
+        self._leave_out(key, [cell in ("", "NaN") for cell in self._column(key)])
         return [usual[cell] for cell in self._column(key)]
 
     def _numbers(self, key: str) -> Floats:
@@ -178,9 +187,14 @@ class _TraceTable:
         usual = scales.get(bracket[1], 1.0) if bracket else 1.0
         scale_of, bare = dict.fromkeys(cells, usual), {cell: cell for cell in cells}
         for cell in scale_of:
-            unit = _UNIT.search(cell)
-            if unit and unit[1] in scales:
-                scale_of[cell], bare[cell] = scales[unit[1]], cell[: unit.start(1)].strip()
+            unit = _UNIT.fullmatch(cell)
+            if unit and folded(unit[1]) not in scales:
+                raise InputError(
+                    f"{self._path}, line {self._lines[cells.index(cell)]}: {key} is {cell[:30]!r}, "
+                    f"but its unit can only be {', '.join(scales)}."
+                )
+            if unit:
+                scale_of[cell], bare[cell] = scales[folded(unit[1])], cell[: unit.start(1)].strip()
         values = self._recording.numbers(field, [bare[cell] for cell in cells], self._lines)
         values = values * [scale_of[cell] for cell in cells]
         most, wanted = _RANGES[key]
