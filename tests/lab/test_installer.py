@@ -113,5 +113,5 @@ def test_deploying_again_replaces_everything_but_the_stored_runs_and_what_was_le
     units = {name: text for name, text in second.items() if name.endswith(".service")}
     assert files_in("root/etc/systemd/system") == units | other_unit
     assert files_in("root/running") == dict.fromkeys(units, first["scenario.toml"])
-    shell(block("sh", "systemctl restart"))
+    shell(block("sh", "systemctl restart dsprt-coordinator"))
     assert files_in("root/running") == dict.fromkeys(units, second["scenario.toml"])
