@@ -12,7 +12,7 @@ UNKNOWN = 2
 DECISIONS: tuple[str, ...] = ("h0", "h1", "undecided")
 
 _SLOTS_AT_ONCE = 128
-_REACHED = 1 - 1e-12
+REACHED = 1 - 1e-12
 """A sum that should equal a threshold counts as reaching it, even if rounding left it below."""
 
 
@@ -20,8 +20,8 @@ class Sprt(Generic[Real]):
     """Wald's rule: h1 once the statistic is at least b, h0 once it is at most -a."""
 
     def __init__(self, a: Real, b: Real) -> None:
-        self._lower: Real = -a * _REACHED
-        self._upper: Real = b * _REACHED
+        self._lower: Real = -a * REACHED
+        self._upper: Real = b * REACHED
 
     def level(self, statistic: Real, inherited: Real | float) -> Real:
         """Take one slot's statistic, and return what is compared with the thresholds."""

@@ -18,7 +18,7 @@ from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
 from dsprt.network.faults.fault import absences
-from dsprt.pipeline.rules import H0
+from dsprt.pipeline.rules import H0, REACHED
 from dsprt.pipeline.trimming import start_rule
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.setup import start_network, start_sampler
@@ -118,7 +118,7 @@ class PathRunner:
             lengths[trials[rises.any(axis=0)]] = slot
             passes = (rises & (values > levels[:, None])).any(axis=0)
             passed[trials[passes & (passed[trials] == 0)]] = slot
-            is_open &= ~(counts & (values <= -bottoms[:, None] * (1 - 1e-12)))
+            is_open &= ~(counts & (values <= -bottoms[:, None] * REACHED))
 
             kept = np.flatnonzero(is_open.any(axis=0))
             if len(kept) < _KEEP_BELOW * len(trials):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
+from dsprt.pipeline.rules import REACHED
 
 _POINTS = 2000
 _TOLERATED_EXCESS = 0.08
@@ -22,7 +23,7 @@ class Curves:
         self._changes = np.zeros((2, len(top), _POINTS + 1))
 
     def add(self, nodes: Ints | int, low: Floats, high: Floats, weights: Floats) -> None:
-        step = self._step[nodes] * (1 - 1e-12)
+        step = self._step[nodes] * REACHED
         first, last = (np.clip(end / step, 0, _POINTS).astype(np.int64) for end in (low, high))
         weights = weights * (last > first)
         for changes, values in zip(self._changes, (weights, weights**2), strict=True):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
+from dsprt.pipeline.rules import REACHED
 
 SAME = 1e-9
 """Heights that differ by less than this share differ only by rounding."""
@@ -38,7 +39,7 @@ class Heights(NamedTuple):
 
     def by_family(self, nodes: Ints, thresholds: Floats | float) -> Floats:
         """What each family adds to the mean rate at which these nodes reach their thresholds."""
-        least = np.reshape(thresholds, (-1, 1)) * (1 - 1e-12)
+        least = np.reshape(thresholds, (-1, 1)) * REACHED
         shares = (self.heights[nodes] >= least).mean(axis=0)
         sums = np.bincount(self.families, self.weights * shares, self.plain_trials)
         return sums / self.plain_trials

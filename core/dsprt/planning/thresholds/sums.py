@@ -16,7 +16,7 @@ from dsprt.common.streams import CALIBRATING, CHECKING, derived_seed
 from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.network.faults.fault import leaving_for_good
-from dsprt.pipeline.rules import H1
+from dsprt.pipeline.rules import H1, REACHED
 from dsprt.planning.thresholds.curve import Curves
 from dsprt.planning.thresholds.estimates import Estimate, Estimates
 from dsprt.simulation.prediction import asymptotic_times
@@ -107,7 +107,7 @@ def _follow(experiment: Experiment, seed: int, trials: Ints, bounds: Floats) -> 
         nodes, high = cells // highest.shape[1], heights.take(cells)
         curves.add(nodes, highest.take(cells), high, np.exp(-ratios.take(cells).clip(min=-50)))
         highest.put(cells, np.where(high >= top[nodes, 0], np.inf, high))
-        np.putmask(highest, heights <= bottom * (1 - 1e-12), np.inf)
+        np.putmask(highest, heights <= bottom * REACHED, np.inf)
         if not len(kept := np.flatnonzero(highest.min(axis=0) < np.inf)):
             break
         if len(kept) < 0.8 * highest.shape[1]:
