@@ -8,12 +8,13 @@ from dsprt.common.arrays import Bools, Floats
 from dsprt.experiment.preparation import Experiment
 from dsprt.pipeline.pacing import EXCHANGE_SHARE
 from dsprt.planning.thresholds.consensus import calibrate_consensus, consensus_rates
-from dsprt.planning.thresholds.estimates import Estimates
+from dsprt.planning.thresholds.estimates import ALPHA, BOTH_SIDES, Estimates
 from dsprt.planning.thresholds.rounds import calibrate_any, measure_any
 from dsprt.planning.thresholds.sums import calibrate_sums, sum_rates
-from dsprt.planning.thresholds.symmetry import is_symmetric
+from dsprt.planning.thresholds.symmetry import is_even, is_symmetric
 
 _LEAST_SLOTS = 10_000
+"""A lower test.max_slots is raised to this while thresholds are found."""
 _ROUGH_EFFORT = 0.1
 """A mean over the nodes, on a logarithmic axis, needs far fewer paths than a threshold."""
 
@@ -32,12 +33,14 @@ def calibrate(experiment: Experiment, alpha: float, beta: float) -> Estimates:
         return calibrate_sums(experiment, alpha, beta, symmetric)
     if _is_plain_consensus(experiment):
         return calibrate_consensus(experiment, alpha, beta, symmetric)
-    is_alone, targets = _never_hears(experiment), np.array([[beta], [alpha]])
+    is_alone = _never_hears(experiment)
     found = Estimates.unknown(np.ones((2, len(is_alone))))
     if not is_alone.all():
         found = calibrate_any(experiment, alpha, beta, ~is_alone)
     # Such a node runs Wald's test: see `with_thresholds`.
-    found.thresholds[:, is_alone], found.rates[:, is_alone] = -np.log(targets), targets
+    targets = np.array([[beta], [alpha]])
+    found.thresholds[:, is_alone] = -np.log(targets)
+    found.rates[:, is_alone] = targets
     return found
 
 
@@ -50,9 +53,9 @@ def error_rates(
     """
     experiment = experiment.with_effective_faults().with_thresholds(a, b)
     wanted = np.ones(len(a), dtype=bool) if wanted is None else wanted
-    symmetric = np.array_equal(a, b) and is_symmetric(experiment.laws)
+    symmetric = is_even(experiment, a, b)
     if _is_sum(experiment):
-        return sum_rates(experiment, a, b, (0, 1)[symmetric:])
+        return sum_rates(experiment, a, b, (ALPHA,) if symmetric else BOTH_SIDES)
     if _is_plain_consensus(experiment):
         return consensus_rates(experiment, (a, b), wanted, symmetric)
     return measure_any(experiment, np.array([a, b]), wanted)
@@ -81,6 +84,8 @@ def _is_plain_consensus(experiment: Experiment) -> bool:
 
 def _never_hears(experiment: Experiment) -> Bools:
     """For each `ca` node: whether faults take every message to it, in every slot."""
+    if not experiment.faults or experiment.wiring.lone_weights is None:
+        return np.zeros(len(experiment.graph), dtype=bool)
     senders, receivers = experiment.wiring.links.arcs
     is_dead = np.zeros(len(senders), dtype=bool)
     due_s = EXCHANGE_SHARE * float(experiment.scenario.clock.period)
@@ -89,5 +94,4 @@ def _never_hears(experiment: Experiment) -> Bools:
         is_late = fault.time_s - fault.jitter_s > due_s
         if lasts and (is_late if fault.kind == "delay" else fault.rate == 1):
             is_dead |= fault.covers(senders, receivers)
-    hears = np.isin(np.arange(len(experiment.graph)), receivers[~is_dead])
-    return ~hears & bool(experiment.faults) & (experiment.wiring.lone_weights is not None)
+    return ~np.isin(np.arange(len(experiment.graph)), receivers[~is_dead])

@@ -6,8 +6,11 @@ from dsprt.common.arrays import Floats, Ints
 from dsprt.pipeline.rules import REACHED
 
 _POINTS = 2000
+"""The thresholds on each node's curve, which sets how finely one can be placed."""
 _TOLERATED_EXCESS = 0.08
 """A threshold is placed so that the rate is within this share of its target, at two sigma."""
+_DISCRETE_SIGMAS = 3
+"""Where LLRs lie on a lattice, a threshold a step too low misses by much: so a wider margin."""
 
 
 class Curves:
@@ -47,13 +50,17 @@ class Curves:
     def rate(self, node: int, threshold: float) -> tuple[float, float]:
         """The estimate, and its standard error as a share of it."""
         grid, rates, errors = self._estimates(node)
-        rate, error = (float(np.interp(threshold, grid, values)) for values in (rates, errors))
+        rate = float(np.interp(threshold, grid, rates))
+        error = float(np.interp(threshold, grid, errors))
         return rate, error / rate if rate else np.inf
 
     def threshold(self, node: int, target: float, discrete: bool) -> float:
         """The least threshold from which on the rate is safely at or below the target."""
         grid, rates, errors = self._estimates(node)
-        margin = 3 * errors if discrete else np.maximum(0, 2 * errors - _TOLERATED_EXCESS * rates)
+        if discrete:
+            margin = _DISCRETE_SIGMAS * errors
+        else:
+            margin = np.maximum(0, 2 * errors - _TOLERATED_EXCESS * rates)
         safe = rates + margin
         above = np.flatnonzero(safe > target)
         if not len(above):

@@ -7,7 +7,20 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 
+BETA, ALPHA = 0, 1
+"""The two sides of a test: misses at the threshold -a, and false alarms at b."""
+BOTH_SIDES = (BETA, ALPHA)
+
+_LEAST_WANTED_ERROR = 0.03
+"""No rate is sought more precisely than this, as a share of it."""
+_THRESHOLD_ERROR = 0.006
+"""The standard error that a threshold may have, as a share of it."""
 _ROUGH_ERROR = 0.1
+_ROUGH_FACTOR = 3
+"""An estimate is warned of if its error is above that share, and this many times the one wanted."""
+_ERRORS_FOR_95 = 1.96
+_MAX_ERROR = 10
+"""An error may be infinite. It is taken as this, so that its interval still has ends."""
 
 
 class Estimate(NamedTuple):
@@ -18,16 +31,16 @@ class Estimate(NamedTuple):
 
 
 def wanted_error(rates: Any) -> Any:
-    """It grows with the threshold, so that this is good to about 0.6% at any rate."""
-    return np.maximum(0.03, 0.006 * -np.log(rates))
+    """As a share of each rate. A threshold grows as -ln(rate), so a rarer rate may be rougher."""
+    return np.maximum(_LEAST_WANTED_ERROR, _THRESHOLD_ERROR * -np.log(rates))
 
 
 class Estimates:
-    """Each node's thresholds and their error rates. Index 0 is a and beta, 1 is b and alpha."""
+    """Each node's thresholds and their error rates. The arrays are [side, node]."""
 
     def __init__(self, by_node: Sequence[tuple[Estimate, Estimate]]) -> None:
-        self.table = np.array(by_node, dtype=float).transpose(2, 1, 0)
-        self.thresholds, self.rates, self.errors = self.table
+        table = np.array(by_node, dtype=float).transpose(2, 1, 0)
+        self.thresholds, self.rates, self.errors = table
 
     @classmethod
     def unknown(cls, thresholds: Floats) -> "Estimates":
@@ -35,13 +48,13 @@ class Estimates:
 
     def intervals(self) -> Floats:
         """The low ends of the rates' 95% intervals, and the high ends."""
-        factors = np.exp(1.96 * np.minimum(self.errors, 10))
+        factors = np.exp(_ERRORS_FOR_95 * np.minimum(self.errors, _MAX_ERROR))
         return np.array([self.rates / factors, np.minimum(1, self.rates * factors)])
 
     def warnings(self) -> list[str]:
         """Sentences about the estimates that are not to be trusted."""
         errors, rates = self.errors[self.rates > 0], self.rates[self.rates > 0]
-        rough = errors[errors > np.maximum(_ROUGH_ERROR, 3 * wanted_error(rates))]
+        rough = errors[errors > np.maximum(_ROUGH_ERROR, _ROUGH_FACTOR * wanted_error(rates))]
         notes = []
         if np.isnan(self.errors).any():
             notes.append(

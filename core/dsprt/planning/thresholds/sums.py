@@ -18,33 +18,49 @@ from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.network.faults.fault import leaving_for_good
 from dsprt.pipeline.rules import H1, REACHED
 from dsprt.planning.thresholds.curve import Curves
-from dsprt.planning.thresholds.estimates import Estimate, Estimates
+from dsprt.planning.thresholds.estimates import ALPHA, BETA, BOTH_SIDES, Estimate, Estimates
 from dsprt.simulation.prediction import asymptotic_times
 from dsprt.simulation.setup import blocks_of, start_network, start_sampler
 
 _SAMPLES = 1e8
 """A budget of work. It counts samples, not seconds, so that results are the same everywhere."""
 _FEWEST_PATHS, _MOST_PATHS = 200, 20_000
+"""The paths that are followed, however far that budget reaches."""
+_SMALL_RATE = 0.01
+_PASSES = 3
+"""One threshold changes the other's error rate by a share of about its own. So unless both rates
+are small, and the LLRs lie on no lattice, the two are found in turn so many times."""
+_EXTRA_SLOTS = 5
+"""Added to a path's asymptotic length, which leaves out the overshoot."""
+_CHECKED_FROM = 0.999
+"""A check notes only the rises above this share of the threshold, which saves most of the work."""
+_LEAST_LOG_RATIO = -50
+"""A lower one is taken as this, so that a path's weight and its square stay finite."""
+_KEEP_BELOW = 0.8
+"""Ended paths are removed from the arrays once less than this share is still open."""
 
 
 def calibrate_sums(experiment: Experiment, alpha: float, beta: float, symmetric: bool) -> Estimates:
     """Wald's thresholds hold, but ignore the overshoot. Lower them until the rates are met."""
-    discrete, size = any(model.is_discrete for model in experiment.models), len(experiment.graph)
-    sides = [(experiment.mirrored(), beta), (experiment, alpha)]
-    tops = [np.full(size, -np.log(target)) for _, target in sides]
-    current, found = list(tops), list[list[Estimate]]([[], []])
-    # One threshold changes the other's error rate by a share of about its own. So if both rates
-    # are small, one pass is enough.
-    for _ in range(1 if max(alpha, beta) <= 0.01 and not discrete else 3):
-        for index, (side, target) in list(enumerate(sides))[symmetric:]:
-            curves = sum_curves(side, current[1 - index], tops[index], CALIBRATING)
+    discrete = any(model.is_discrete for model in experiment.models)
+    cases = experiment.mirrored(), experiment
+    targets = beta, alpha
+    tops = [np.full(len(experiment.graph), -np.log(target)) for target in targets]
+    thresholds = list(tops)
+    found: list[list[Estimate]] = [[], []]
+    passes = 1 if max(targets) <= _SMALL_RATE and not discrete else _PASSES
+    for _ in range(passes):
+        for side in (ALPHA,) if symmetric else BOTH_SIDES:
+            curves = sum_curves(cases[side], thresholds[1 - side], tops[side], CALIBRATING)
             lowered = [
-                curves.threshold(k, target, discrete) if curves.has_crossings(k) else top
-                for k, top in enumerate(tops[index])
+                curves.threshold(k, targets[side], discrete) if curves.has_crossings(k) else top
+                for k, top in enumerate(tops[side])
             ]
-            current[index], found[index] = np.array(lowered), _estimates(curves, np.array(lowered))
+            thresholds[side] = np.array(lowered)
+            found[side] = _estimates(curves, thresholds[side])
         if symmetric:
-            current[0], found[0] = current[1], found[1]
+            thresholds[BETA] = thresholds[ALPHA]
+            found[BETA] = found[ALPHA]
     return Estimates(list(zip(*found, strict=True)))
 
 
@@ -55,7 +71,9 @@ def sum_rates(
     if _FEWEST_PATHS * _work(experiment, np.maximum(a, b)) > MAX_SIMULATED_WORK:
         return Estimates.unknown(np.array([a, b]))
     found = []
-    for case, other, own in ([(experiment.mirrored(), b, a), (experiment, a, b)][n] for n in sides):
+    for side in sides:
+        case = experiment if side == ALPHA else experiment.mirrored()
+        own, other = (b, a) if side == ALPHA else (a, b)
         found.append(_estimates(sum_curves(case, other, own, CHECKING, effort), own))
     return Estimates(list(zip(found[0], found[-1], strict=True)))
 
@@ -66,7 +84,7 @@ def _estimates(curves: Curves, thresholds: Floats) -> list[Estimate]:
 
 def _work(experiment: Experiment, top: Floats) -> float:
     slots = min(asymptotic_times(experiment, top, H1).max(), experiment.scenario.test.max_slots)
-    return float(slots + 5) * experiment.slot_cost
+    return float(slots + _EXTRA_SLOTS) * experiment.slot_cost
 
 
 def sum_curves(
@@ -75,12 +93,13 @@ def sum_curves(
     """Each node's rate of reaching any b up to `top` before -a. A check needs only the top."""
     experiment = experiment.with_faults(fault.as_pause() for fault in experiment.faults)
     paths = max(_FEWEST_PATHS, int(effort * min(_SAMPLES / _work(experiment, top), _MOST_PATHS)))
-    seed, curves = derived_seed(experiment.scenario.seed, purpose), Curves(top)
-    least = top * (0.999 if purpose == CHECKING else 0)
+    seed = derived_seed(experiment.scenario.seed, purpose)
+    least = top * (_CHECKED_FROM if purpose == CHECKING else 0)
 
     def block(trials: Ints) -> Curves:
         return _follow(experiment, seed, trials, np.array([-a, least, top])[..., None])
 
+    curves = Curves(top)
     for part in in_order(block, blocks_of(experiment, np.arange(paths))):
         curves.merge(part)
     return curves
@@ -91,9 +110,11 @@ def _follow(experiment: Experiment, seed: int, trials: Ints, bounds: Floats) -> 
     bottom, least, top = bounds
     weights = np.array([[model.weight] for model in experiment.models])
     sampler = start_sampler(experiment.unweighted(), seed, trials)
-    # With model.weight the node's statistic is no longer the likelihood ratio: follow both.
-    networks = [start_network(experiment, seed, trials) for _ in range(1 + (weights < 1).any())]
-    curves, limit = Curves(top[:, 0]), experiment.scenario.test.max_slots
+    networks = [start_network(experiment, seed, trials)]
+    if (weights < 1).any():  # Then the statistic is no longer the likelihood ratio: follow both.
+        networks.append(start_network(experiment, seed, trials))
+    limit = experiment.scenario.test.max_slots
+    curves = Curves(top[:, 0])
     curves.paths = len(trials)
     highest = np.tile(least, len(trials))  # It is infinite for a path that has ended.
     for slot in range(1, limit + 1):
@@ -104,13 +125,16 @@ def _follow(experiment: Experiment, seed: int, trials: Ints, bounds: Floats) -> 
         if len(networks) > 1:
             heights = networks[1].step(weights * llrs, slot)
         cells = np.flatnonzero(heights > highest)
-        nodes, high = cells // highest.shape[1], heights.take(cells)
-        curves.add(nodes, highest.take(cells), high, np.exp(-ratios.take(cells).clip(min=-50)))
+        nodes = cells // highest.shape[1]
+        high = heights.take(cells)
+        path_weights = np.exp(-ratios.take(cells).clip(min=_LEAST_LOG_RATIO))
+        curves.add(nodes, highest.take(cells), high, path_weights)
         highest.put(cells, np.where(high >= top[nodes, 0], np.inf, high))
         np.putmask(highest, heights <= bottom * REACHED, np.inf)
-        if not len(kept := np.flatnonzero(highest.min(axis=0) < np.inf)):
+        kept = np.flatnonzero(highest.min(axis=0) < np.inf)
+        if not len(kept):
             break
-        if len(kept) < 0.8 * highest.shape[1]:
+        if len(kept) < _KEEP_BELOW * highest.shape[1]:
             highest = highest.take(kept, axis=1)
             sampler.keep(kept)
             for network in networks:
