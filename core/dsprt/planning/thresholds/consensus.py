@@ -19,12 +19,27 @@ from dsprt.planning.thresholds.estimates import Estimate, Estimates
 from dsprt.planning.thresholds.mixture import Mixture
 from dsprt.planning.thresholds.symmetry import equivalent_nodes
 
-_SAMPLES_FOR_ALL, _SAMPLES_FOR_ONE = 3e9, 3e8
-"""Budgets of work. They count samples, not seconds, so that results are the same everywhere."""
+_SAMPLES_FOR_ALL = 3e9
+_SAMPLES_FOR_ONE = 3e8
+"""Budgets of work, for all final estimates together and for each. They count samples, not seconds,
+so that results are the same everywhere."""
+_MIN_PATHS = 500
+"""If the budget does not reach to so many, a bound takes the place of the estimate."""
+_MAX_PATHS = 1e6
+_WANTED_ERROR = 0.015
+"""Sampling ends after so many paths, or once the rate's standard error is this share of it."""
+_FIRST_BATCH = 4000
+"""The paths before that error is first looked at. Later batches grow with the sample."""
+
+_FIRST_GUESS_FACTOR = 20
+_MAX_GUESSED_RATE = 0.5
+"""Chernoff's bound is loose, so the first guess is where it gives so many times the target."""
 _PILOT_PATHS = 2000
 _MAX_PILOTS = 8
-_MIN_PATHS = 500
-_WANTED_ERROR = 0.015
+_SETTLED_NATS = 0.3
+"""Pilots end once the latest has moved ln(rate) by less than about this."""
+_LEAST_NATS = 2
+"""In judging that, a threshold is taken to stand for -ln(target) nats, but at least so many."""
 
 
 class NodeCalibration:
@@ -34,10 +49,14 @@ class NodeCalibration:
         """`budget` is how many samples, roughly, the final estimate may draw."""
         self._sampler = Mixture(experiment, node)
         self._discrete = any(model.is_discrete for model in experiment.models)
-        self._rng, self._budget = np.random.default_rng(seed), budget
+        self._rng = np.random.default_rng(seed)
+        self._budget = budget
 
     def bound(self, target: float) -> float:
         return self._sampler.bound(target)
+
+    def first_guess(self, target: float) -> float:
+        return self.bound(min(_MAX_GUESSED_RATE, _FIRST_GUESS_FACTOR * target))
 
     def affords(self, b: float) -> bool:
         return self._budget / self._sampler.cost(b) >= _MIN_PATHS
@@ -48,7 +67,8 @@ class NodeCalibration:
         if not curves.has_crossings(0):  # It never gets that high, so any will do.
             return b, True
         better = max(b / 2, curves.threshold(0, target, self._discrete))
-        return better, abs(better / b - 1) * max(2, -math.log(target)) < 0.3
+        moved_nats = abs(better / b - 1) * max(_LEAST_NATS, -math.log(target))
+        return better, moved_nats < _SETTLED_NATS
 
     def calibrate(self, a: float, b: float, target: float) -> Estimate:
         curves = self._sample(a, b, math.inf)
@@ -62,9 +82,9 @@ class NodeCalibration:
 
     def _sample(self, a: float, b: float, most: float) -> Curves:
         curves = Curves(np.array([2 * b]))
-        most = max(_MIN_PATHS, min(most, self._budget / self._sampler.cost(b), 1e6))
+        most = max(_MIN_PATHS, min(most, self._budget / self._sampler.cost(b), _MAX_PATHS))
         while curves.paths < int(most):
-            paths = min(int(most) - curves.paths, max(2 * _PILOT_PATHS, curves.paths // 2))
+            paths = min(int(most) - curves.paths, max(_FIRST_BATCH, curves.paths // 2))
             self._sampler.sample(a, b, paths, self._rng, curves)
             rate, error = curves.rate(0, b)
             if error <= _WANTED_ERROR or not rate:
@@ -73,16 +93,19 @@ class NodeCalibration:
 
 
 _Pair = tuple[Estimate, Estimate]
+"""One node's, for a and for b."""
 
 
 def calibrate_consensus(
     experiment: Experiment, alpha: float, beta: float, symmetric: bool
 ) -> Estimates:
     def one(node: int, alarms: NodeCalibration, misses: NodeCalibration | None) -> _Pair:
-        if estimates := _calibrate_node(alarms, misses, alpha, beta):
+        estimates = _calibrate_node(alarms, misses, alpha, beta)
+        if estimates:
             return estimates
         upper = Estimate(alarms.bound(alpha), alpha, np.nan)
-        return Estimate(misses.bound(beta), beta, np.nan) if misses else upper, upper
+        lower = Estimate(misses.bound(beta), beta, np.nan) if misses else upper
+        return lower, upper
 
     return _for_each_class(experiment, symmetric, CALIBRATING, one)
 
@@ -95,7 +118,8 @@ def consensus_rates(
         if not wanted[node]:
             return Estimate(a, np.nan, 0), Estimate(b, np.nan, 0)
         upper = alarms.measure(a, b)
-        return misses.measure(b, a) if misses else upper, upper
+        lower = misses.measure(b, a) if misses else upper
+        return lower, upper
 
     return _for_each_class(experiment, symmetric, CHECKING, one)
 
@@ -107,7 +131,8 @@ def _for_each_class(
     work: Callable[[int, NodeCalibration, NodeCalibration | None], _Pair],
 ) -> Estimates:
     representatives, class_of = equivalent_nodes(experiment)
-    budget = min(_SAMPLES_FOR_ONE, _SAMPLES_FOR_ALL / len(representatives) / (2 - symmetric))
+    sides = 1 if symmetric else 2
+    budget = min(_SAMPLES_FOR_ONE, _SAMPLES_FOR_ALL / len(representatives) / sides)
     mirrored = experiment.mirrored()
 
     def for_class(node: int) -> _Pair:
@@ -115,10 +140,10 @@ def _for_each_class(
         misses = None if symmetric else NodeCalibration(mirrored, node, seeds[1], budget)
         return work(node, NodeCalibration(experiment, node, seeds[0], budget), misses)
 
+    what = "Calibrating nodes" if purpose == CALIBRATING else "Measuring nodes' error rates"
     results = []
     for result in in_order(for_class, representatives.tolist()):
         results.append(result)
-        what = "Calibrating nodes" if purpose == CALIBRATING else "Measuring nodes' error rates"
         progress.report(what, len(results), len(representatives))
     return Estimates([results[index] for index in class_of])
 
@@ -131,16 +156,21 @@ def _calibrate_node(
     Each threshold stops some paths that would have reached the other, so they are found in turn.
     Without `misses`, the test is symmetric.
     """
-    b = alarms.bound(min(0.5, 20 * alpha))
-    a = misses.bound(min(0.5, 20 * beta)) if misses else b
-    if not (alarms.affords(b) and (not misses or misses.affords(a))):
+
+    def is_affordable(a: float, b: float) -> bool:
+        return alarms.affords(b) and (not misses or misses.affords(a))
+
+    b = alarms.first_guess(alpha)
+    a = misses.first_guess(beta) if misses else b
+    if not is_affordable(a, b):
         return None
     for _ in range(_MAX_PILOTS):
         b, b_settled = alarms.pilot(a, b, alpha)
         a, a_settled = misses.pilot(b, a, beta) if misses else (b, True)
-        if not (alarms.affords(b) and (not misses or misses.affords(a))):
+        if not is_affordable(a, b):
             return None
         if a_settled and b_settled:
             break
     upper = alarms.calibrate(a, b, alpha)
-    return misses.calibrate(upper.threshold, a, beta) if misses else upper, upper
+    lower = misses.calibrate(upper.threshold, a, beta) if misses else upper
+    return lower, upper

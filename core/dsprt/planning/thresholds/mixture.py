@@ -9,27 +9,48 @@ times its coefficient in Z_t, so that Z_t lands near b. Drawing t with probabili
 where Lambda_t is the log-MGF of Z_t. So the weight of a path needs nothing but its statistics.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
-from dsprt.pipeline.models import groups_of_equal
+from dsprt.pipeline.models import TwoLaws, groups_of_equal
 from dsprt.pipeline.models.gaussian import Gaussian
 from dsprt.pipeline.schemes.ca import slot_mixer
 from dsprt.planning.thresholds.curve import Curves
 
 _THETAS = np.geomspace(1e-5, 1e3, 200)
+"""Each slot's tilt is the best of these. Any tilt is unbiased, so a grid serves."""
+_FIRST_SLOTS = 32
+"""Lambda is worked out for so many slots at first, and for half as many again when need be."""
 _NEGLIGIBLE = 7.0
 """Slots whose bound on a crossing is this many nats below the largest are left out."""
+_BOUND_PRECISION = 2e-3
+_LEAST_BOUND = 1e-6
+"""The search for a bound ends when it is known to this share, or is as good as 0."""
 _MAX_GAUSSIAN_SLOTS = 1500
+"""The shortcut for Gaussian shifts factors a matrix of [slot, slot], at the cost of its cube."""
 _PATHS_AT_ONCE = 2000
-_CELLS = 2**22
+_CELLS_AT_ONCE = 2**22
+"""Both limit the memory of one batch, whose arrays are [slot, path]."""
+
+
+class _Tilts(NamedTuple):
+    """For each slot that matters."""
+
+    theta: Floats
+    log_mgf: Floats
+    """Lambda at that theta."""
+    log_bound: Floats
+    """ln of Chernoff's bound on a crossing."""
 
 
 class Mixture:
     def __init__(self, experiment: Experiment, node: int) -> None:
-        self._node, self._groups = node, groups_of_equal(experiment.laws)
+        self._node = node
+        self._groups = groups_of_equal(experiment.laws)
         self._weights = np.array([[model.weight] for model in experiment.laws])
         self._mix = slot_mixer(experiment.wiring)
         self._next_row = slot_mixer(experiment.wiring, transposed=True)
@@ -38,43 +59,42 @@ class Mixture:
         self._row: Floats = size * np.eye(size, 1, -node)
         self._coefficients = np.zeros((size, 0))  # [node, u]
         self._log_mgf = np.zeros((len(_THETAS), 0))  # [theta, t]
-        self.has_gaussian_shifts = all(
-            isinstance(m.h0, Gaussian) and isinstance(m.h1, Gaussian) and m.h0.sd == m.h1.sd
-            for m, _ in self._groups
-        )
-        self._drifts = np.array([m.divergence(0) for m in experiment.laws])
-        self._extend(32)
+        self._has_gaussian_shifts = all(_is_gaussian_shift(model) for model, _ in self._groups)
+        self._drifts = np.array([model.divergence(0) for model in experiment.laws])
+        self._extend(_FIRST_SLOTS)
 
     def cost(self, b: float) -> int:
         """Roughly how many samples one path takes."""
-        slots = len(self._tilts(b)[0])
+        slots = len(self._tilts(b).theta)
         return slots * (1 if self._is_gaussian(slots) else self._size)
 
     def bound(self, target: float) -> float:
         """A safe threshold, at which Chernoff's bound, summed over slots, meets the target."""
-        low, high = 0.0, 1.0
-        while np.logaddexp.reduce(self._tilts(high)[2]) > np.log(target):
-            low, high = high, 2 * high
-        while high - low > 2e-3 * high and high > 1e-6:
-            middle = (low + high) / 2
-            holds = np.logaddexp.reduce(self._tilts(middle)[2]) <= np.log(target)
-            low, high = (low, middle) if holds else (middle, high)
-        return high
 
-    def slot_chances(self, b: float) -> Floats:
-        """How likely a crossing is to fall in each slot, going by Chernoff's bound."""
-        log_bound = self._tilts(b)[2]
-        chance: Floats = np.exp(log_bound - np.logaddexp.reduce(log_bound))
-        return chance
+        def log_rate(b: float) -> float:
+            return float(np.logaddexp.reduce(self._tilts(b).log_bound))
+
+        low, high = 0.0, 1.0
+        while log_rate(high) > np.log(target):
+            low, high = high, 2 * high
+        while high - low > _BOUND_PRECISION * high and high > _LEAST_BOUND:
+            middle = (low + high) / 2
+            if log_rate(middle) <= np.log(target):
+                high = middle
+            else:
+                low = middle
+        return high
 
     def sample(self, a: float, b: float, paths: int, rng: np.random.Generator, to: Curves) -> None:
         """Add paths that are aimed at b."""
-        (theta, log_mgf, _), chance = self._tilts(b), self.slot_chances(b)
-        most = max(1, min(_PATHS_AT_ONCE, _CELLS // len(theta)))
-        for count in np.diff([*range(0, paths, most), paths]):
+        theta, log_mgf, log_bound = self._tilts(b)
+        chance = np.exp(log_bound - np.logaddexp.reduce(log_bound))  # The p_t.
+        draw = self._gaussian_paths if self._is_gaussian(len(theta)) else self._paths
+        most = max(1, min(_PATHS_AT_ONCE, _CELLS_AT_ONCE // len(theta)))
+        for first in range(0, paths, most):
+            count = min(most, paths - first)
             strata = (np.arange(count) + rng.random()) / count
             aims = np.searchsorted(np.cumsum(chance)[:-1], strata)
-            draw = self._gaussian_paths if self._is_gaussian(len(theta)) else self._paths
             statistics = draw(theta, aims, rng)
             with np.errstate(divide="ignore"):
                 terms = theta[:, None] * statistics + (np.log(chance) - log_mgf)[:, None]
@@ -84,15 +104,15 @@ class Mixture:
             to.add(0, np.zeros(count), statistics.max(axis=0), weights)
         to.paths += paths
 
-    def _tilts(self, b: float) -> tuple[Floats, Floats, Floats]:
-        """For each slot that matters: the best theta, Lambda there, and ln of Chernoff's bound."""
+    def _tilts(self, b: float) -> _Tilts:
         while True:
             exponents = self._log_mgf - _THETAS[:, None] * b
             best, log_bound = exponents.argmin(axis=0), exponents.min(axis=0)
             slots = np.flatnonzero(log_bound >= log_bound.max() - _NEGLIGIBLE)[-1] + 1
             if slots < len(best) or len(best) >= self._max_slots:
                 best = best[:slots]
-                return _THETAS[best], self._log_mgf[best, np.arange(slots)], log_bound[:slots]
+                log_mgf = self._log_mgf[best, np.arange(slots)]
+                return _Tilts(_THETAS[best], log_mgf, log_bound[:slots])
             self._extend(len(best) // 2)
 
     def _extend(self, slots: int) -> None:
@@ -102,7 +122,7 @@ class Mixture:
             self._row = self._next_row(self._row)
             rows.append(self._row * self._weights)
         new = np.hstack(rows)
-        if self.has_gaussian_shifts:
+        if self._has_gaussian_shifts:
             terms = np.outer(_THETAS**2, self._drifts @ new**2)
             terms -= np.outer(_THETAS, self._drifts @ new)
         else:
@@ -131,7 +151,7 @@ class Mixture:
         return statistics
 
     def _is_gaussian(self, slots: int) -> bool:
-        return self.has_gaussian_shifts and slots <= _MAX_GAUSSIAN_SLOTS
+        return self._has_gaussian_shifts and slots <= _MAX_GAUSSIAN_SLOTS
 
     def _gaussian_paths(self, theta: Floats, aims: Ints, rng: np.random.Generator) -> Floats:
         """With Gaussian shifts Z is a Gaussian process, and a tilt only moves its mean."""
@@ -143,3 +163,8 @@ class Mixture:
         noise = np.linalg.cholesky(covariance) @ rng.standard_normal((len(theta), len(aims)))
         statistics: Floats = noise + (mean[:, None] + covariance * theta)[:, aims]
         return statistics
+
+
+def _is_gaussian_shift(model: TwoLaws) -> bool:
+    h0, h1 = model.h0, model.h1
+    return isinstance(h0, Gaussian) and isinstance(h1, Gaussian) and h0.sd == h1.sd

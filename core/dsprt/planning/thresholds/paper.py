@@ -16,7 +16,14 @@ from dsprt.pipeline.schemes.ca import slot_mixer
 from dsprt.planning.thresholds.symmetry import equivalent_nodes
 
 _NEGLIGIBLE = 1e-10
+"""The sum ends once every term is smaller."""
 _MAX_EVALUATIONS = 2e8
+_LEAST_TERMS = 10
+"""It also ends when this budget of log-MGFs is spent, but never before so many terms."""
+_TERM_OVERHEAD = 2000
+"""What a term costs in Python, counted in log-MGFs, however small the network is."""
+_THETA_STEP = 1e-2
+"""For the finite difference that gives an LLR's variance."""
 
 
 def log_c_alpha(experiment: Experiment, t0: int | None = None) -> Floats:
@@ -26,17 +33,20 @@ def log_c_alpha(experiment: Experiment, t0: int | None = None) -> Floats:
     mixes slowly that takes millions of terms, so the quadratic part of each is summed in closed
     form, and only the remainder, which is 0 for Gaussian shifts, term by term.
     """
-    size, groups = len(experiment.graph), groups_of_equal(experiment.laws)
+    size = len(experiment.graph)
+    groups = groups_of_equal(experiment.laws)
     representatives, class_of = equivalent_nodes(experiment)
     has_closed_form = t0 is None and experiment.wiring.skews is None
-    moments = np.array([_moments(model) for model in experiment.laws]) * has_closed_form
-    mean, variance = moments[:, :1], moments[:, 1:]
+    mean, variance = np.zeros((2, size, 1))
     total: Floats = np.zeros(len(representatives))
     if has_closed_form:
+        moments = np.array([_moments(model) for model in experiment.laws])
+        mean, variance = moments[:, :1], moments[:, 1:]
         total = _quadratic_sum(experiment, mean[:, 0], variance[:, 0])[representatives]
     mix = slot_mixer(experiment.wiring, transposed=True)
     coefficients: Floats = size * np.eye(size)[:, representatives] - 1
-    for _ in range(t0 or max(10, int(_MAX_EVALUATIONS / (coefficients.size + 2000)))):
+    affordable = int(_MAX_EVALUATIONS / (coefficients.size + _TERM_OVERHEAD))
+    for _ in range(t0 or max(_LEAST_TERMS, affordable)):
         coefficients = mix(coefficients)
         remainder = -coefficients * (mean + variance * coefficients / 2)
         for model, nodes in groups:
@@ -52,8 +62,9 @@ def _moments(model: TwoLaws) -> tuple[float, float]:
 
     The variance may be approximate, since the term-by-term remainder corrects any error in it.
     """
-    mean, step = model.divergence(1), 1e-2
-    return mean, 2 * (float(model.log_mgf(np.array([1 - step]))[0]) + step * mean) / step**2
+    mean = model.divergence(1)
+    log_mgf = float(model.log_mgf(np.array([1 - _THETA_STEP]))[0])
+    return mean, 2 * (log_mgf + _THETA_STEP * mean) / _THETA_STEP**2
 
 
 def _quadratic_sum(experiment: Experiment, mean: Floats, variance: Floats) -> Floats:
