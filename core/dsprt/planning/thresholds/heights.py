@@ -10,10 +10,14 @@ from dsprt.pipeline.rules import REACHED
 
 SAME = 1e-9
 """Heights that differ by less than this share differ only by rounding."""
+_CLEARLY_ABOVE = 1e3 * SAME
+"""A threshold lies this share above the highest height that must not reach it."""
 _LEEWAY = 1.2
 """Rounds end when the error is about as wanted, so a little more is no cause for a margin."""
 _UNLIKE_ERRORS = 4.0
 """Nodes count as alike unless their rates differ by so many standard errors."""
+_COMMON_RATES = (0.1, 0.01)
+"""The rates at which nodes are compared, beside the one at issue."""
 
 
 class Heights(NamedTuple):
@@ -29,10 +33,11 @@ class Heights(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence["Heights"]) -> "Heights":
         counts = np.cumsum([0, *(part.plain_trials for part in parts)])
+        families = [part.families + first for part, first in zip(parts, counts[:-1], strict=True)]
         return cls(
             np.hstack([part.heights for part in parts]),
             np.hstack([part.weights for part in parts]),
-            np.hstack([of.families + first for of, first in zip(parts, counts, strict=False)]),
+            np.hstack(families),
             int(counts[-1]),
             sum(part.slots for part in parts),
         )
@@ -57,19 +62,22 @@ class Heights(NamedTuple):
         totals = np.cumsum(self.weights[order % len(self.weights)])
         place = np.searchsorted(totals, rate * self.plain_trials * len(nodes), side="right")
         too_low = float(heights[order[min(int(place), len(order) - 1)]])
-        return too_low + 1e3 * SAME * abs(too_low) if np.isfinite(too_low) else too_low
+        return too_low + _CLEARLY_ABOVE * abs(too_low) if np.isfinite(too_low) else too_low
 
     def safe_threshold(self, nodes: Ints, target: float, allowed_error: float) -> float:
         """It is raised by twice the amount by which the estimate is rougher than allowed."""
         error = min(1.0, self.rate(nodes, self.threshold(nodes, target))[1])
-        return self.threshold(nodes, target / (1 + 2 * max(0.0, error - _LEEWAY * allowed_error)))
+        excess = max(0.0, error - _LEEWAY * allowed_error)
+        return self.threshold(nodes, target / (1 + 2 * excess))
 
     def are_alike(self, nodes: Ints, rare_rate: float) -> bool:
         """Nodes with like places can be pooled, unless a plug-in tells them apart.
 
         A common rate shows a small difference best, and a rare one a difference in the tail.
         """
-        for rate in (0.1, 0.01, rare_rate) if len(nodes) > 1 else ():
+        if len(nodes) == 1:
+            return True
+        for rate in (*_COMMON_RATES, rare_rate):
             height = self.threshold(nodes, rate)
             terms = np.array([self.by_family(node, height) for node in nodes[:, None]])
             gaps = terms - terms.mean(axis=0)
