@@ -21,16 +21,22 @@ from dsprt.limits import ENDLESS
 from dsprt.network import Graph
 from dsprt.network.faults.fault import Fault
 from dsprt.pipeline.rules import H0, H1
-from dsprt.planning.thresholds.run_length import RunLengths
+from dsprt.planning.thresholds.run_length import FAR_BEYOND, RunLengths
 from dsprt.planning.thresholds.symmetry import class_means
 from dsprt.simulation.block import BlockRunner
 from dsprt.simulation.setup import start_network, start_sampler
 
 _EXTRA_ALARMS = 0.05
 """Faults that pass may cost each node this many false alarms, in a run of at least `arl` slots."""
+_LEAST_RUN_LENGTH = 2.0
+"""The least that is asked of a regime, however soon it is over."""
 _SETTLING_SLOTS = 100
+"""Between two transitions, a regime is simulated for no longer than this."""
 _PATHS = 400
 _MAX_CELLS = 1e9
+"""The transitions are simulated so many times, or not at all if that is more work than this."""
+_SPLITTING_RATE = 0.9
+"""A link that a fault strikes more often than this counts as cut."""
 
 
 class Regime(NamedTuple):
@@ -48,45 +54,49 @@ class Calibrated(NamedTuple):
 
 
 def calibrate_run_length(experiment: Experiment) -> Calibrated:
-    experiment, arl = experiment.with_effective_faults().unweighted(), experiment.scenario.test.arl
+    experiment = experiment.with_effective_faults().unweighted()
+    arl = experiment.scenario.test.arl
     regimes = _regimes(experiment)
     lasting = tuple(sorted(set.intersection(*(set(regime.faults) for regime in regimes))))
     passing = sum(regime.slots for regime in regimes if regime.faults != lasting)
     horizon = min(arl, sum(regime.slots for regime in regimes))
     # A regime that is over soon can do with a shorter run length.
-    while_passing = max(2.0, arl * min(1, passing / horizon / _EXTRA_ALARMS))
+    while_passing = max(_LEAST_RUN_LENGTH, arl * min(1, passing / horizon / _EXTRA_ALARMS))
     targets = {regime.faults: while_passing for regime in regimes} | {lasting: arl}
-    b, reach = np.zeros(len(experiment.graph)), math.inf
+    b = np.zeros(len(experiment.graph))
+    reach = math.inf
     for numbers, target in targets.items():
         faults = (experiment.faults[number].as_pause() for number in numbers)
-        steady = experiment.with_faults(replace(f, first=1, last=ENDLESS) for f in faults)
-        for case in (cases := worst_cases(steady, H1)):
+        steady = experiment.with_faults(replace(fault, first=1, last=ENDLESS) for fault in faults)
+        cases = worst_cases(steady, H1)
+        for case in cases:
             found, measured = _steady_thresholds(case, target, 1 / len(targets) / len(cases))
             b = np.maximum(b, found)
-            reach = min(reach, measured) if target > 2 * measured else reach
+            if target > FAR_BEYOND * measured:
+                reach = min(reach, measured)
     if len(regimes) == 1 or experiment.scheme.facts.wald_bound_holds:
         return Calibrated(b, reach, True)
     swings = _highest_swings(experiment, regimes, _EXTRA_ALARMS * horizon / arl)
-    return Calibrated(b if swings is None else np.maximum(b, swings), reach, swings is not None)
+    if swings is None:
+        return Calibrated(b, reach, False)
+    return Calibrated(np.maximum(b, swings), reach, True)
 
 
 def _regimes(experiment: Experiment) -> list[Regime]:
     scenario, faults = experiment.scenario, experiment.faults
     end = 1 + (ENDLESS if scenario.is_monitor else scenario.test.max_slots)
     edges = {1, end, *(edge for fault in faults for edge in (fault.first, fault.last + 1))}
-    return [
-        Regime(
-            first,
-            following - first,
-            tuple(n for n, fault in enumerate(faults) if fault.first <= first <= fault.last),
-        )
-        for first, following in pairwise(sorted(edge for edge in edges if edge <= end))
-    ]
+    regimes = []
+    for first, following in pairwise(sorted(edge for edge in edges if edge <= end)):
+        acting = tuple(n for n, fault in enumerate(faults) if fault.first <= first <= fault.last)
+        regimes.append(Regime(first, following - first, acting))
+    return regimes
 
 
 def _steady_thresholds(experiment: Experiment, arl: float, effort: float) -> tuple[Floats, float]:
     """With the longest run length that every node that takes part was seen to have."""
-    lengths, nodes = RunLengths(experiment, arl, CALIBRATING, effort), range(len(experiment.graph))
+    lengths = RunLengths(experiment, arl, CALIBRATING, effort)
+    nodes = range(len(experiment.graph))
     b = np.array([lengths.threshold(node, arl) for node in nodes])
     if experiment.scheme.facts.wald_bound_holds:
         b = b.clip(max=math.log(arl) + margins(experiment))
@@ -131,10 +141,15 @@ def _shortened(experiment: Experiment, regimes: list[Regime]) -> tuple[Experimen
     Parts of a split network drift apart, so a split keeps its length. If a part restarts during a
     split, it forgets all that came before, so then the earlier regimes keep theirs too.
     """
-    faults, slot = experiment.faults, 1
-    splits = [r for r in regimes[:-1] if _is_split(experiment, [faults[n] for n in r.faults])]
+    faults = experiment.faults
+    splits = [
+        regime
+        for regime in regimes[:-1]
+        if _is_split(experiment, [faults[number] for number in regime.faults])
+    ]
     has_crash = any(fault.kind == "crash" for fault in faults)
     starts = {}
+    slot = 1
     for regime in regimes:
         is_whole = regime in splits or (has_crash and splits and regime.first < splits[-1].first)
         starts[regime.first] = slot
@@ -154,7 +169,7 @@ def _is_split(experiment: Experiment, faults: list[Fault]) -> bool:
     for fault in faults:
         if fault.stops_nodes:
             is_cut |= np.isin(senders, fault.nodes) | np.isin(receivers, fault.nodes)
-        elif fault.rate > 0.9:
+        elif fault.rate > _SPLITTING_RATE:
             is_cut |= fault.covers(senders, receivers)
     left = list(zip(senders[~is_cut].tolist(), receivers[~is_cut].tolist(), strict=True))
     return sum(len(part) > 1 for part in Graph(experiment.graph.ids, left).parts()) > 1
