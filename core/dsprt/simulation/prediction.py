@@ -20,20 +20,34 @@ from dsprt.simulation.setup import blocks_of, start_network, start_sampler
 
 QUICK, THOROUGH = 3e6, 4e7
 """Budgets of work, in samples."""
-_FEW_TRIALS, _MIN_TRIALS, _MAX_TRIALS = 8, 50, 60_000
+OVERSHOOT_SLOTS = 3
+"""Added to an asymptote, which leaves out the overshoot, for a guess at a trial's length."""
+_MIN_TRIALS, _MAX_TRIALS = 50, 60_000
+"""The trials of an estimate, however far its budget reaches."""
+_MAX_OVERSPEND = 4
+"""An estimate is given up if even the fewest trials would take so many times the budget."""
+_SLOT_OVERHEAD = 2000
+"""What a slot costs in Python, counted in samples, however few trials it has."""
 _LONGEST = 1000
 """Trials run to this many times their asymptote, whatever test.max_slots says."""
-_PILOT_TRIALS, _PILOT_MARGIN = 3000, 1.2
+_FEW_TRIALS = 8
+"""For a rough length of a trial."""
+_SCREENING_TRIALS = 500
+"""If a node decides in all of so many trials, it is taken always to."""
+_PILOT_TRIALS = 3000
+_PILOT_MARGIN = 1.2
+"""So many trials tell how many more a control variate needs. That is taken times this margin."""
 
 
 def asymptotic_times(experiment: Experiment, threshold: Floats, hypothesis: int) -> Floats:
     """The paper's formula, without the overshoot: (threshold + sum of lag D) / sum of D."""
-    drifts = np.array([model.weight * model.divergence(hypothesis) for model in experiment.models])
+    drifts = _drifts(experiment, hypothesis)
     if not experiment.scheme.lags:
         return threshold / float(drifts.sum())
     lags = experiment.lags
     counted = np.isfinite(lags)
-    if tolerate := experiment.tolerate:  # In the long run, the totals rank as their drifts do.
+    tolerate = experiment.tolerate
+    if tolerate:  # In the long run, the totals rank as their drifts do.
         false_llrs = 0.0 if experiment.false_llrs is None else experiment.false_llrs
         rates = np.where(counted, drifts + (1 if hypothesis == H1 else -1) * false_llrs, np.inf)
         ranks = rates.argsort(axis=1).argsort(axis=1)
@@ -52,21 +66,26 @@ def stopping_times(
     experiment: Experiment, thresholds: tuple[Floats, Floats], hypothesis: int, budget: float
 ) -> Floats:
     """Each node's mean stopping time by simulation, or NaN if the budget does not reach."""
-    size = len(experiment.graph)
-    slots = usual_times(experiment, thresholds[hypothesis == H1], hypothesis).max() + 3
+    threshold = thresholds[1] if hypothesis == H1 else thresholds[0]
+    slots = usual_times(experiment, threshold, hypothesis).max() + OVERSHOOT_SLOTS
     limit = _LONGEST * slots
     # A fault or a plug-in may keep a node waiting, even for ever.
     if experiment.is_interpreted or not experiment.has_only_loss:
         limit = min(limit, max(experiment.scenario.test.max_slots, _LONGEST))
-        slots = max(slots, trial_length(experiment, thresholds, hypothesis, math.ceil(limit)))
+        slots = max(slots, _trial_length(experiment, thresholds, hypothesis, math.ceil(limit)))
     trials = int(min(_MAX_TRIALS, budget / float(slots * experiment.slot_cost)))
-    if slots > budget / 2000 or 4 * trials < _MIN_TRIALS:
-        return np.full(size, np.nan)
-    arguments = experiment, thresholds, hypothesis, max(trials, _MIN_TRIALS), math.ceil(limit)
+    if slots > budget / _SLOT_OVERHEAD or _MAX_OVERSPEND * trials < _MIN_TRIALS:
+        return np.full(len(experiment.graph), np.nan)
+    trials = max(trials, _MIN_TRIALS)
     if _has_known_drift(experiment):
-        return _controlled_times(*arguments)
-    decided, slot_sums = _decisions(*arguments)
+        return _controlled_times(experiment, thresholds, hypothesis, trials, math.ceil(limit))
+    decided, slot_sums = _decisions(experiment, thresholds, hypothesis, trials, math.ceil(limit))
     return np.where(decided > 0, slot_sums / decided.clip(min=1), np.nan)
+
+
+def _drifts(experiment: Experiment, hypothesis: int) -> Floats:
+    """Each sensor's mean LLR, counted towards the true hypothesis."""
+    return np.array([model.weight * model.divergence(hypothesis) for model in experiment.models])
 
 
 def _has_known_drift(experiment: Experiment) -> bool:
@@ -89,13 +108,15 @@ def _controlled_times(
     control variate.
     """
     sign = 1 if hypothesis == H1 else -1
-    drifts = sign * np.array([of.weight * of.divergence(hypothesis) for of in experiment.models])
+    drifts = sign * _drifts(experiment, hypothesis)
     lags = experiment.lags
     drift_at = {lag: (lags == lag) @ drifts for lag in np.unique(lags[np.isfinite(lags)])}
 
     def sample(numbers: Ints) -> Floats:
         block = _block(experiment, thresholds, hypothesis, limit, numbers)
-        expected = sum(of[:, None] * (block.slots - lag).clip(0) for lag, of in drift_at.items())
+        expected = sum(
+            drift[:, None] * (block.slots - lag).clip(0) for lag, drift in drift_at.items()
+        )
         return np.array([block.slots, block.statistics - expected])
 
     def corrected_times(samples: Floats) -> Floats:
@@ -105,11 +126,13 @@ def _controlled_times(
         return found
 
     pilot = min(trials, _PILOT_TRIALS)
-    samples = [*map(sample, blocks_of(experiment, np.arange(pilot)))]
+    samples = [sample(numbers) for numbers in blocks_of(experiment, np.arange(pilot))]
     first = np.concatenate(samples, axis=2)
     variances = first[0].var(axis=1)
-    left = corrected_times(first).var(axis=1) / np.where(variances > 0, variances, np.inf)
-    needed = math.ceil(trials * min(1.0, _PILOT_MARGIN * left.max() if variances.all() else 1.0))
+    needed = trials
+    if variances.all():
+        unexplained = corrected_times(first).var(axis=1) / variances
+        needed = math.ceil(trials * min(1.0, _PILOT_MARGIN * unexplained.max()))
     if needed > pilot:
         samples += in_order(sample, blocks_of(experiment, np.arange(pilot, needed)))
     means: Floats = corrected_times(np.concatenate(samples, axis=2)).mean(axis=1)
@@ -121,8 +144,8 @@ def decided_shares(
 ) -> Floats:
     """The share of trials in which each node decides within test.max_slots."""
     limit = experiment.scenario.test.max_slots
-    work = trial_length(experiment, thresholds, hypothesis, limit) * experiment.slot_cost
-    trials = int(np.clip(QUICK / work, _MIN_TRIALS, 500))
+    work = _trial_length(experiment, thresholds, hypothesis, limit) * experiment.slot_cost
+    trials = int(np.clip(QUICK / work, _MIN_TRIALS, _SCREENING_TRIALS))
     decided, _ = _decisions(experiment, thresholds, hypothesis, trials, limit)
     if decided.min() < trials:
         trials = int(np.clip(THOROUGH / work, trials, _MAX_TRIALS))
@@ -130,7 +153,7 @@ def decided_shares(
     return decided / trials
 
 
-def trial_length(
+def _trial_length(
     experiment: Experiment, thresholds: tuple[Floats, Floats], hypothesis: int, limit: int
 ) -> float:
     """Roughly, from a few trials."""
@@ -169,9 +192,8 @@ def _block(
         experiment = experiment.with_thresholds(*thresholds)
     seed = derived_seed(experiment.scenario.seed, PREDICTING, hypothesis)
     sampler = start_sampler(experiment, seed, trials)
-    runner = BlockRunner(
-        experiment, thresholds, start_network(experiment, seed, trials), sampler, trials
-    )
+    network = start_network(experiment, seed, trials)
+    runner = BlockRunner(experiment, thresholds, network, sampler, trials)
     while not runner.finished:
         checkpoint()
         runner.step(hypothesis, limit)

@@ -13,47 +13,58 @@ from dsprt.experiment.worst_cases import worst_cases
 from dsprt.pipeline.rules import H0, H1
 from dsprt.planning.thresholds.calibration import error_rates
 from dsprt.planning.thresholds.estimates import Estimates
-from dsprt.planning.thresholds.symmetry import class_means, is_symmetric
-from dsprt.simulation.prediction import decided_shares, usual_times
+from dsprt.planning.thresholds.symmetry import class_means, has_mirrored_trials
+from dsprt.simulation.prediction import OVERSHOOT_SLOTS, decided_shares, usual_times
 
+_AMPLE_TIMES = 20
+"""No trial is taken to be cut off if test.max_slots is so many times their usual length."""
 _NEARLY_ALL = 0.98
+"""A node that decides in this share of the trials keeps its thresholds."""
 _HARDLY_ANY = 0.002
+"""One that decides in fewer than this gives too few decisions to check."""
 _TOLERATED_EXCESS = 1.06
+"""A rate is too high if it is this many times its target. Less may be the estimate's own error."""
+_LEAST_RAISE, _MOST_RAISE = 1.02, 2
+"""The factors by which one round may raise a threshold."""
+_LEAST_RATE, _MOST_RATE = 1e-300, 0.5
+"""In choosing that factor, rates are held within these. An unknown one is taken as the most."""
 _MAX_ROUNDS = 8
+"""A node whose rate is still too high after so many is kept from deciding."""
 
 
 def rates_of_decisions(experiment: Experiment, a: Floats, b: Floats) -> Estimates:
     """Each node's error rates. They are NaN for one that hardly ever decides."""
-    return _given_shares(experiment, a, b, shares=_shares(experiment, a, b))
+    return _given_shares(experiment, a, b, _shares(experiment, a, b))
 
 
 def raised_for_cut_offs(
     experiment: Experiment, a: Floats, b: Floats
 ) -> tuple[Floats, Floats, list[str]]:
     """Thresholds, at least a and b, at which the error rates still hold; and any notes."""
-    experiment, test = experiment.unweighted(), experiment.scenario.test
-    targets, thresholds = np.array([[test.beta], [test.alpha]]), np.array([a, b])
-    is_undecided = is_over = np.zeros(len(a), dtype=bool)
+    experiment = experiment.unweighted()
+    test = experiment.scenario.test
+    targets = np.array([[test.beta], [test.alpha]])
+    thresholds = np.array([a, b])
     for _ in range(_MAX_ROUNDS):
-        shares = _shares(experiment, *thresholds)
+        a, b = thresholds
+        shares = _shares(experiment, a, b)
         is_undecided = shares.max(axis=0) < _HARDLY_ANY
-        if not (is_cut := (shares < _NEARLY_ALL) & ~is_undecided).any():
-            is_over = np.zeros(len(a), dtype=bool)
-            break
-        rates = _given_shares(
-            experiment, *thresholds, shares=shares, wanted=is_cut.any(axis=0)
-        ).rates
-        too_high = is_cut & ~(rates <= _TOLERATED_EXCESS * targets)
-        if not (is_over := too_high.any(axis=0)).any():
+        is_cut = (shares < _NEARLY_ALL) & ~is_undecided
+        is_too_high = np.zeros_like(is_cut)
+        if is_cut.any():
+            rates = _given_shares(experiment, a, b, shares, wanted=is_cut.any(axis=0)).rates
+            is_too_high = is_cut & ~(rates <= _TOLERATED_EXCESS * targets)  # NaN is too high.
+        if not is_too_high.any():
             break
         # The logarithm of an error rate is about proportional to its threshold.
-        factors = np.log(targets) / np.log(np.nan_to_num(rates, nan=0.5).clip(1e-300, 0.5))
-        thresholds *= np.where(too_high, factors.clip(1.02, 2), 1)
-    if not (never_decides := is_undecided | is_over).any():
+        rates = np.nan_to_num(rates, nan=_MOST_RATE).clip(_LEAST_RATE, _MOST_RATE)
+        factors = (np.log(targets) / np.log(rates)).clip(_LEAST_RAISE, _MOST_RAISE)
+        thresholds *= np.where(is_too_high, factors, 1)
+    never_decides = is_undecided | is_too_high.any(axis=0)
+    if not never_decides.any():
         return thresholds[0], thresholds[1], []
-    thresholds[:, never_decides] *= (
-        2  # Their few decisions could not be checked, so they make none.
-    )
+    # Their few decisions could not be checked, so they make none.
+    thresholds[:, never_decides] *= _MOST_RAISE
     names = listing(np.array(experiment.graph.ids)[never_decides])
     note = (
         f"Node(s) {names} will hardly ever decide: test.max_slots or a fault leaves too few slots "
@@ -63,7 +74,7 @@ def raised_for_cut_offs(
 
 
 def _given_shares(
-    experiment: Experiment, a: Floats, b: Floats, *, shares: Floats, wanted: Bools | None = None
+    experiment: Experiment, a: Floats, b: Floats, shares: Floats, wanted: Bools | None = None
 ) -> Estimates:
     estimates = error_rates(experiment, a, b, wanted)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -77,17 +88,15 @@ def _shares(experiment: Experiment, a: Floats, b: Floats) -> Floats:
     experiment = experiment.with_effective_faults()
     usual = max(usual_times(experiment, a, H0).max(), usual_times(experiment, b, H1).max())
     is_steady = experiment.has_only_loss and not experiment.is_interpreted
-    if is_steady and 20 * (usual + 3) < experiment.scenario.test.max_slots:
+    if is_steady and _AMPLE_TIMES * (usual + OVERSHOOT_SLOTS) < experiment.scenario.test.max_slots:
         return np.ones((2, len(a)))
-    is_mirrored = (
-        np.array_equal(a, b) and is_symmetric(experiment.laws) and not experiment.is_interpreted
-    )
-    shares = [
-        np.min(
-            [decided_shares(case, (a, b), truth) for case in worst_cases(experiment, 1 - truth)], 0
-        )
-        for truth in (H1, H0)[is_mirrored:]
-    ]
-    # Nodes that are alike must keep the same thresholds, since one is calibrated for all.
-    shares = [class_means(experiment, each) for each in shares]
-    return np.array([shares[0], shares[-1]])
+
+    def under(truth: int) -> Floats:
+        cases = worst_cases(experiment, 1 - truth)
+        least = np.min([decided_shares(case, (a, b), truth) for case in cases], axis=0)
+        # Nodes that are alike must keep the same thresholds, since one is calibrated for all.
+        return class_means(experiment, least)
+
+    if has_mirrored_trials(experiment, a, b):
+        return np.array([under(H0)] * 2)
+    return np.array([under(H1), under(H0)])
