@@ -21,6 +21,9 @@ from dsprt.planning.thresholds.regimes import calibrate_run_length
 
 _USE_SD = 'Use test.scheme = "sd", whose error bounds hold under any loss, delay or split.'
 _MAX_WORST_CASE_COST = {"sprt": 50_000, "cusum": 3_000}
+"""The most work that one slot of all the worst cases of test.tolerate may take, by rule."""
+_LEAST_THRESHOLD = 1e-9
+"""The paper's formula may give less, but a threshold must be above 0."""
 
 
 class Thresholds(NamedTuple):
@@ -33,7 +36,8 @@ class Thresholds(NamedTuple):
 
 def check_method(experiment: Experiment) -> None:
     """Raise InputError if test.thresholds plainly cannot serve. It takes no time."""
-    experiment, test = experiment.on_residuals(), experiment.scenario.test
+    test = experiment.scenario.test
+    experiment = experiment.on_residuals()
     needs_laws = test.thresholds == "calibrated" or not experiment.scheme.facts.wald_bound_holds
     if not (needs_laws and isinstance(test.thresholds, str)):
         return
@@ -67,41 +71,59 @@ def check_method(experiment: Experiment) -> None:
 
 def choose_thresholds(experiment: Experiment) -> Thresholds:
     """Each node's a and b. Raises InputError if the method cannot serve this experiment."""
-    check_method(experiment := experiment.on_residuals())
-    test, ones = experiment.scenario.test, np.ones(len(experiment.graph))
-    is_cusum, is_sum = test.rule == "cusum", experiment.scheme.facts.wald_bound_holds
-    obstacle = worst_case_obstacle(experiment) if test.thresholds == "calibrated" else ""
-    if not isinstance(test.thresholds, str):
-        given_a, given_b = test.thresholds
-        chosen = Thresholds("given", ones * given_a, ones * given_b, [])
-    elif is_sum and (test.thresholds != "calibrated" or obstacle):
-        b = math.log(test.arl) if is_cusum else -math.log(test.alpha)
-        margin = margins(experiment)
-        notes = [f"{obstacle} The proved thresholds are used, which decide a little later."]
-        chosen = Thresholds(
-            "wald", margin - math.log(test.beta), margin + b, notes * bool(obstacle)
-        )
-    elif test.thresholds == "paper":
-        chosen = _paper(experiment)
-    else:
-        calibrated = _for_run_length if is_cusum else _for_error_rates
-        chosen = _highest([*map(calibrated, _with_and_without_latency(experiment))])
-        if experiment.plugins.digests:
-            chosen = chosen._replace(a=_rounded(chosen.a), b=_rounded(chosen.b))
-    if is_cusum:
-        chosen = chosen._replace(a=np.inf * ones)
-    uncovered = _uncovered(experiment, chosen.method) + _untolerated(experiment, chosen.method)
+    experiment = experiment.on_residuals()
+    check_method(experiment)
+    chosen = _by_method(experiment)
+    if experiment.scenario.test.rule == "cusum":
+        chosen = chosen._replace(a=np.full(len(experiment.graph), np.inf))
+    return chosen._replace(notes=chosen.notes + _caveats(experiment, chosen.method))
+
+
+def _by_method(experiment: Experiment) -> Thresholds:
+    method = experiment.scenario.test.thresholds
+    if not isinstance(method, str):
+        a, b = method
+        ones = np.ones(len(experiment.graph))
+        return Thresholds("given", ones * a, ones * b, [])
+    if experiment.scheme.facts.wald_bound_holds:
+        if method != "calibrated":
+            return _wald(experiment, notes=[])
+        obstacle = worst_case_obstacle(experiment)
+        if obstacle:
+            note = f"{obstacle} The proved thresholds are used, which decide a little later."
+            return _wald(experiment, notes=[note])
+    return _paper(experiment) if method == "paper" else _calibrated(experiment)
+
+
+def _wald(experiment: Experiment, notes: list[str]) -> Thresholds:
+    test = experiment.scenario.test
+    b = math.log(test.arl) if test.rule == "cusum" else -math.log(test.alpha)
+    margin = margins(experiment)
+    return Thresholds("wald", margin - math.log(test.beta), margin + b, notes)
+
+
+def _calibrated(experiment: Experiment) -> Thresholds:
+    find = _for_run_length if experiment.scenario.test.rule == "cusum" else _for_error_rates
+    chosen = _highest([find(case) for case in _with_and_without_latency(experiment)])
+    if experiment.plugins.digests:
+        return chosen._replace(a=_rounded(chosen.a), b=_rounded(chosen.b))
+    return chosen
+
+
+def _caveats(experiment: Experiment, method: str) -> list[str]:
+    """What the thresholds do not promise."""
+    notes = _uncovered(experiment, method) + _untolerated(experiment, method)
     if has_corruption(experiment.faults):
-        uncovered.append(
+        notes.append(
             "No bound or calibration covers corrupt messages, so the nodes may err far more often "
             "than their targets."
         )
-    if chosen.method == "calibrated" and _is_averaged(experiment):
-        uncovered.append(
+    if method == "calibrated" and _is_averaged(experiment):
+        notes.append(
             "The run length is calibrated as a mean over the network's links at all times and "
             f"places. While the links are poor, false alarms may come more often. {_USE_SD}"
         )
-    return chosen._replace(notes=chosen.notes + uncovered)
+    return notes
 
 
 def _is_averaged(experiment: Experiment) -> bool:
@@ -115,7 +137,8 @@ def worst_case_obstacle(experiment: Experiment) -> str:
     """Why the worst that test.tolerate allows for cannot be simulated, if it cannot."""
     if not experiment.tolerate:
         return ""
-    if not (cases := worst_cases(experiment, H1)):
+    cases = worst_cases(experiment, H1)
+    if not cases:
         why = "so many different models"
     elif len(cases) * experiment.slot_cost > _MAX_WORST_CASE_COST[experiment.scenario.test.rule]:
         why = "so many sensors"
@@ -134,7 +157,7 @@ def _paper(experiment: Experiment) -> Thresholds:
             '"calibrated".'
         )
     a, b = log_cs - np.log([[test.beta], [test.alpha]])
-    return Thresholds("paper", a.clip(min=1e-9), b.clip(min=1e-9), [])
+    return Thresholds("paper", a.clip(min=_LEAST_THRESHOLD), b.clip(min=_LEAST_THRESHOLD), [])
 
 
 def _with_and_without_latency(experiment: Experiment) -> list[Experiment]:
@@ -148,7 +171,7 @@ def _with_and_without_latency(experiment: Experiment) -> list[Experiment]:
         for fault in experiment.faults
     )
     delays = [fault for fault in slower.with_effective_faults().faults if fault.kind == "delay"]
-    is_close = any(f.time_s - f.jitter_s < EXCHANGE_SHARE * period_s for f in delays)
+    is_close = any(delay.time_s - delay.jitter_s < EXCHANGE_SHARE * period_s for delay in delays)
     loses_them = not experiment.scheme.facts.uses_late_messages
     return [experiment, slower] if is_close and loses_them else [experiment]
 
@@ -205,7 +228,9 @@ def _uncovered(experiment: Experiment, method: str) -> list[str]:
             "rate is bounded by twice the target. The other nodes' bounds hold."
         )
         test = experiment.scenario.test
-        restarts = any(of.kind == "crash" and of.last < test.max_slots for of in experiment.faults)
+        restarts = any(
+            fault.kind == "crash" and fault.last < test.max_slots for fault in experiment.faults
+        )
         return [crashes] if restarts and "crash" in kinds and test.rule == "sprt" else []
     if kinds and method == "paper":
         planned = listing(sorted(kinds))
