@@ -20,15 +20,28 @@ from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.simulation.setup import start_network, start_sampler
 
 _SLOTS = 30
-_TRIALS = 300
+"""The length of each check's trials."""
+_LLR_PER_SLOT = 0.25
+"""What the sensors of a scheme's checks give together, on average."""
+_TRIALS_FOR_DRIFT = 40
+"""For the sign of the mean statistic."""
+_TRIALS_FOR_BOUND = 300
+_BOUND_HEIGHT = 2
+"""Wald's bound is checked at a height that is low enough for so few trials to reach."""
+_BOUND_ERRORS = 4
+"""It fails only if it is passed by so many standard errors, so that chance does not fail it."""
+_MANY_TRIALS = 1600
+_TRIALS_LEFT = _MANY_TRIALS // 4
+"""Enough for the simulator to narrow an ArrayScheme's arrays, once all but these have ended."""
+_ROUNDING = 1e-12
+"""NumPy may round differently in a long array and in a short one."""
+
 _SHARED_STATE = (
     "Keep all state in the object, not in its class or module, and take random numbers only from "
     "self.node.random in a scheme, or from draw's argument in a model."
 )
 _ACROSS_TRIALS = " In an ArrayScheme, never reduce over the trials, as np.mean and np.max do."
 _OTHER_STATE = "Keep each trial's state in arrays that are the object's attributes, or inside them."
-_MANY_TRIALS = 1600
-"""Enough for the simulator to narrow an ArrayScheme's arrays, once most of them have ended."""
 
 Check = tuple[str, Callable[[], str]]
 """What should hold, and a function that returns what is wrong, if anything is."""
@@ -72,19 +85,20 @@ def _model_checks(model: Hypotheses) -> Iterator[Check]:
 
     def is_alike(readings: Floats) -> str:
         apart = np.hstack([llrs(readings[:, [trial]]) for trial in range(readings.shape[1])])
-        return "" if np.allclose(llrs(readings), apart, rtol=1e-12, atol=1e-12) else _SHARED_STATE
+        is_close = np.allclose(llrs(readings), apart, rtol=_ROUNDING, atol=_ROUNDING)
+        return "" if is_close else _SHARED_STATE
+
+    def draws_alike() -> str:
+        return "" if np.allclose(drawn([1, 2, 3])[:, 1:2], drawn([2])) else _SHARED_STATE
 
     def with_odd_ones(*values: float) -> Floats:
+        """In every other slot of the first trial, after three usual ones."""
         readings = drawn([1, 2, 3])
         readings[3 : 3 + 2 * len(values) : 2, 0] = values
         return readings
 
     if model.has_law:
-        same = "draws the same readings for one trial as for many"
-        yield (
-            same,
-            lambda: "" if np.allclose(drawn([1, 2, 3])[:, 1:2], drawn([2])) else _SHARED_STATE,
-        )
+        yield "draws the same readings for one trial as for many", draws_alike
         yield "gives the LLRs of the readings that it draws", lambda: " ".join(model.warnings())
     yield "gives the same LLRs for one trial as for many", lambda: is_alike(drawn([1, 2, 3]))
     yield "carries on after missing readings", lambda: is_alike(with_odd_ones(np.nan, np.nan))
@@ -92,24 +106,15 @@ def _model_checks(model: Hypotheses) -> Iterator[Check]:
 
 
 def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
-    """On the scenario's network, with Gaussian sensors that together give 0.25 of LLR a slot."""
+    """On the scenario's network, with Gaussian sensors."""
     size = len(experiment.graph)
-    models: list[Hypotheses] = [TwoLaws(Gaussian(0.0), Gaussian(math.sqrt(0.5 / size)))] * size
+    shift = math.sqrt(2 * _LLR_PER_SLOT / size)
+    models: list[Hypotheses] = [TwoLaws(Gaussian(0.0), Gaussian(shift))] * size
     own_links = [fault for fault in experiment.faults if fault.is_of_network]
     fault_free = replace(experiment, models=models, faults=own_links)
-    trouble = {
-        "lost messages": [Fault("loss", rate=0.4), Fault("cut", 5, 9)],
-        "a pause": [
-            Fault("pause", 1, 6, nodes=[0]),
-            Fault("pause", 4, 12, nodes=[size - 1][: size - 1]),
-        ],
-        "restarts": [
-            Fault("crash", 3, 4, nodes=[0]),
-            Fault("crash", 9, 12, nodes=[*range(size)][:2]),
-        ],
-    }
-
-    lossy = fault_free.with_faults(trouble["lost messages"] + own_links)
+    trouble = _troubles(size)
+    losses = trouble["lost messages"]
+    lossy = fault_free.with_faults(losses + own_links)
 
     def is_alike() -> str:
         together, alone = _paths(fault_free, H1, [1, 2, 3]), _paths(fault_free, H1, [2])
@@ -117,28 +122,32 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
 
     def is_alike_as_trials_end() -> str:
         trials = list(range(_MANY_TRIALS))
-        whole, ending = (_paths(lossy, H1, trials, kept) for kept in (None, _MANY_TRIALS // 4))
-        return "" if _is_close(whole[..., -_MANY_TRIALS // 4 :], ending) else _OTHER_STATE
+        whole, ending = _paths(lossy, H1, trials), _paths(lossy, H1, trials, _TRIALS_LEFT)
+        return "" if _is_close(whole[..., -_TRIALS_LEFT:], ending) else _OTHER_STATE
 
     def is_alike_live() -> str:
         live = replace(lossy, scheme=replace(lossy.scheme, on_arrays=None))
-        paths = (_paths(of, H1, [1, 2, 3]) for of in (lossy, live))
-        return "" if _is_close(*paths) else _SHARED_STATE + _ACROSS_TRIALS
+        simulated, in_nodes = _paths(lossy, H1, [1, 2, 3]), _paths(live, H1, [1, 2, 3])
+        return "" if _is_close(simulated, in_nodes) else _SHARED_STATE + _ACROSS_TRIALS
 
     def follows(faults: list[Fault]) -> str:
         faulty = fault_free.with_faults(faults + own_links)
-        under = [_paths(faulty, truth, list(range(40))) for truth in (H0, H1)]
+        under = [_paths(faulty, truth, list(range(_TRIALS_FOR_DRIFT))) for truth in (H0, H1)]
         low, high = (float(paths[-1].mean()) for paths in under)
         return "" if low < 0 < high else f"It averaged {low:.3g} under h0, and {high:.3g} under h1."
 
     def keeps_bound(faults: list[Fault]) -> str:
         """Wald's bound says that a statistic ever reaches b in at most exp(-b) of h0's trials."""
-        highest = _paths(fault_free.with_faults(faults + own_links), H0, [*range(_TRIALS)]).max(0)
-        rate, bound = float((highest >= 2).mean(axis=1).max()), math.exp(-2)
-        if rate <= bound + 4 * math.sqrt(bound / _TRIALS):
+        faulty = fault_free.with_faults(faults + own_links)
+        highest = _paths(faulty, H0, list(range(_TRIALS_FOR_BOUND))).max(axis=0)
+        rate = float((highest >= _BOUND_HEIGHT).mean(axis=1).max())
+        bound = math.exp(-_BOUND_HEIGHT)
+        if rate <= bound + _BOUND_ERRORS * math.sqrt(bound / _TRIALS_FOR_BOUND):
             return ""
-        seen = f"A node reached 2 in {rate:.0%} of the trials, and the bound is {bound:.0%}."
-        return f"{seen} Set wald_bound_holds = False."
+        return (
+            f"A node reached {_BOUND_HEIGHT} in {rate:.0%} of the trials, and the bound is "
+            f"{bound:.0%}. Set wald_bound_holds = False."
+        )
 
     yield "gives the same statistics for one trial as for many", is_alike
     if experiment.scheme.on_arrays:
@@ -149,25 +158,36 @@ def _scheme_checks(experiment: Experiment) -> Iterator[Check]:
         yield f"still follows the evidence with {what}", partial(follows, faults)
     if experiment.scheme.facts.wald_bound_holds:
         yield "keeps Wald's bound", partial(keeps_bound, [])
-        yield (
-            "keeps Wald's bound with lost messages",
-            partial(keeps_bound, trouble["lost messages"]),
-        )
+        yield "keeps Wald's bound with lost messages", partial(keeps_bound, losses)
+
+
+def _troubles(size: int) -> dict[str, list[Fault]]:
+    """The faults that a scheme must get over, by the words for them."""
+    last_node = [size - 1] if size > 1 else []
+    first_two = [0, 1] if size > 1 else [0]
+    return {
+        "lost messages": [Fault("loss", rate=0.4), Fault("cut", 5, 9)],
+        "a pause": [Fault("pause", 1, 6, nodes=[0]), Fault("pause", 4, 12, nodes=last_node)],
+        "restarts": [Fault("crash", 3, 4, nodes=[0]), Fault("crash", 9, 12, nodes=first_two)],
+    }
 
 
 def _is_close(one: Floats, other: Floats) -> bool:
-    """NumPy may round differently in a long array and in a short one."""
-    return bool(np.abs(one - other).max() <= 1e-12 * np.abs(one).max())
+    return bool(np.abs(one - other).max() <= _ROUNDING * np.abs(one).max())
 
 
 def _paths(
     experiment: Experiment, truth: int, trials: list[int], kept: int | None = None
 ) -> Floats:
     """The statistics, as [slot, node, trial]. All but the last `kept` trials end early."""
-    numbers, paths = np.array(trials), []
-    sampler, network = start_sampler(experiment, 0, numbers), start_network(experiment, 0, numbers)
+    numbers = np.array(trials)
+    sampler = start_sampler(experiment, 0, numbers)
+    network = start_network(experiment, 0, numbers)
+    shown = kept or len(trials)
+    paths = []
     for slot in range(1, _SLOTS + 1):
-        paths.append(network.step(sampler.llrs(slot, truth), slot)[:, -(kept or len(trials)) :])
+        statistics = network.step(sampler.llrs(slot, truth), slot)
+        paths.append(statistics[:, -shown:])
         if kept and slot == _SLOTS // 3:
             sampler.keep(np.arange(len(trials))[-kept:])
             network.keep(np.arange(len(trials))[-kept:])

@@ -25,10 +25,15 @@ from dsprt.pipeline.schemes import SCHEMES
 from dsprt.planning.thresholds.choice import Thresholds, choose_thresholds, worst_case_obstacle
 from dsprt.planning.thresholds.cut_off import rates_of_decisions
 from dsprt.planning.thresholds.paper import log_c_alpha
-from dsprt.planning.thresholds.run_length import RunLengths
-from dsprt.planning.thresholds.symmetry import is_symmetric
+from dsprt.planning.thresholds.run_length import FAR_BEYOND, RunLengths
+from dsprt.planning.thresholds.symmetry import has_mirrored_trials
 from dsprt.simulation.node_by_node import NodeByNode
 from dsprt.simulation.prediction import THOROUGH, centralized, stopping_times, usual_times
+
+_LONG_TRIALS = 3
+"""Some trials are expected to last so many times their asymptote."""
+_TYPICAL_LLR = 0.1
+"""What each node adds while a plug-in's messages are measured."""
 
 
 class NodeDesign(Output):
@@ -92,8 +97,9 @@ def design_of(experiment: Experiment, compare: bool) -> Design:
     weighted = experiment.wiring.links if experiment.scheme.uses_weights else graph
     unweighted = experiment.on_residuals().unweighted()
     if experiment.scheme.is_consensus and experiment.has_laws and unweighted.laws:
-        log_cs = log_c_alpha(unweighted), log_c_alpha(unweighted.mirrored())
-        for node, for_alpha, for_beta in zip(nodes, *map(_finite, log_cs), strict=True):
+        for_alphas = _finite(log_c_alpha(unweighted))
+        for_betas = _finite(log_c_alpha(unweighted.mirrored()))
+        for node, for_alpha, for_beta in zip(nodes, for_alphas, for_betas, strict=True):
             node.log_c_alpha, node.log_c_beta = for_alpha, for_beta
     optimum, alternatives = _other_lines(experiment, compare, warnings)
     return Design(
@@ -129,19 +135,12 @@ def _nodes(experiment: Experiment, thresholds: Thresholds, warnings: list[str]) 
 def _predictions(
     experiment: Experiment, a: Floats, b: Floats, warnings: list[str]
 ) -> dict[str, Floats]:
-    test, declared = experiment.scenario.test, experiment.with_effective_faults()
+    test = experiment.scenario.test
+    declared = experiment.with_effective_faults()
     if test.rule == "cusum" and not experiment.has_only_loss:
         declared = experiment.with_loss_only()
         warnings.append("These figures allow for loss, but for no other fault: simulate those.")
-    if any(fault.alters_readings for fault in experiment.faults):
-        warnings.append("These figures leave out the planned sensor faults: simulate those.")
-    if has_corruption(experiment.faults):
-        warnings.append("These figures leave out the corrupt messages: simulate those.")
-    if any(model.weight < 1 for model in experiment.models):
-        warnings.append(
-            "These figures are for independent readings, but model.weight says that yours are "
-            "not. To see the real error rates, replay a labelled recording with `dsprt simulate`."
-        )
+    warnings += _left_out(experiment)
     columns = {
         "t1": stopping_times(declared, (a, b), H1, THOROUGH),
         "t1_asymptotic": usual_times(declared, b, H1),
@@ -149,7 +148,8 @@ def _predictions(
     if experiment.scenario.watches_any_change and np.isnan(columns["t1"]).all():
         warnings.append("For a delay, give some nodes a model.h1 that differs clearly from h0.")
         return {"t0": _run_lengths(declared.with_thresholds(a, b), b, warnings)}
-    if columns["t1_asymptotic"].max() > test.max_slots / 3 and not experiment.scenario.is_monitor:
+    is_long = columns["t1_asymptotic"].max() > test.max_slots / _LONG_TRIALS
+    if is_long and not experiment.scenario.is_monitor:
         warnings.append(f"Some trials will be undecided at test.max_slots = {test.max_slots:,}.")
     if np.isnan(columns["t1"]).all():
         warnings.append(
@@ -157,16 +157,15 @@ def _predictions(
             "times are left out. Only the asymptotes are given."
         )
         return columns | {"t0_asymptotic": usual_times(declared, a, H0)}
-    if obstacle := worst_case_obstacle(declared):
+    obstacle = worst_case_obstacle(declared)
+    if obstacle:
         warnings.append(f"{obstacle} Only the delay with healthy sensors is given.")
         return columns
     if test.tolerate:
         columns |= _worst_times(declared, a, b, warnings)
     if test.rule == "cusum":
         return columns | {"t0": _run_lengths(declared.with_thresholds(a, b), b, warnings)}
-    mirrored = (
-        np.array_equal(a, b) and is_symmetric(experiment.laws) and not experiment.is_interpreted
-    )
+    mirrored = has_mirrored_trials(experiment, a, b)
     estimates = rates_of_decisions(declared.on_residuals(), a, b)
     warnings += estimates.warnings()
     if np.isnan(estimates.rates).all():
@@ -181,10 +180,26 @@ def _predictions(
     }
 
 
+def _left_out(experiment: Experiment) -> list[str]:
+    """Warnings about what no prediction allows for."""
+    warnings = []
+    if any(fault.alters_readings for fault in experiment.faults):
+        warnings.append("These figures leave out the planned sensor faults: simulate those.")
+    if has_corruption(experiment.faults):
+        warnings.append("These figures leave out the corrupt messages: simulate those.")
+    if any(model.weight < 1 for model in experiment.models):
+        warnings.append(
+            "These figures are for independent readings, but model.weight says that yours are "
+            "not. To see the real error rates, replay a labelled recording with `dsprt simulate`."
+        )
+    return warnings
+
+
 def _run_lengths(experiment: Experiment, b: Floats, warnings: list[str]) -> Floats:
     lengths = RunLengths(experiment, experiment.scenario.test.arl, CHECKING)
     t0 = np.array([lengths.run_length(node, height) for node, height in enumerate(b)])
-    if t0.max() > 2 * (reach := min(map(lengths.reach, range(len(b))))):
+    reach = min(lengths.reach(node) for node in range(len(b)))
+    if t0.max() > FAR_BEYOND * reach:
         warnings.append(f"Run lengths above {reach:,.0f} slots are extrapolated.")
     return t0
 
@@ -213,7 +228,8 @@ def _in_a_line(
     known = np.ma.masked_invalid(table)  # A node that a fault keeps from deciding has no figures.
     alpha, beta = _finite(known[:, :2].max(axis=0).filled(np.nan))
     t0, t1 = _finite(known[:, 2:].mean(axis=0).filled(np.nan))
-    test, links = experiment.scenario.test, len(experiment.wiring.links.edges)
+    test = experiment.scenario.test
+    links = len(experiment.wiring.links.edges)
     one_way = frame_bytes(_typical_message(experiment)) * test.q
     line = SchemeDesign(
         scheme=test.scheme,
@@ -236,7 +252,7 @@ def _typical_message(experiment: Experiment) -> object:
     if experiment.scheme.typical_message:
         return experiment.scheme.typical_message(len(experiment.graph))
     network = NodeByNode(experiment.scheme, experiment.wiring, 0, np.ones(1, dtype=np.int64))
-    llrs = np.full((len(experiment.graph), 1), 0.1)
+    llrs = np.full((len(experiment.graph), 1), _TYPICAL_LLR)
     for slot in range(1, int(experiment.graph.hops.max()) + 2):
         network.add(llrs, slot, np.ones(len(llrs), dtype=bool))
         payloads = network.payloads()
@@ -267,6 +283,7 @@ def _other_lines(
     names = [name for name in SCHEMES if compare and name != scenario.test.scheme]
 
     def line(name: str | None) -> SchemeDesign | str | None:
+        """None names the optimum. A scheme that cannot serve gives a warning."""
         if name is None:
             return _optimum(experiment)
         other = replace(scenario, test=replace(scenario.test, scheme=name))
@@ -275,7 +292,8 @@ def _other_lines(
         except InputError as error:
             return f"Scheme {name} is left out. {error}"
 
-    tasks, lines = [None, *names], list[SchemeDesign | str | None]()
+    tasks = [None, *names]
+    lines: list[SchemeDesign | str | None] = []
     # A plug-in's work forks processes of its own, which is not safe from a thread.
     for found in map(line, tasks) if experiment.plugins.digests else in_order(line, tasks):
         lines.append(found)

@@ -8,7 +8,7 @@ from dsprt.network.faults.fault import has_corruption
 from dsprt.outputs.results.summary import Summary
 from dsprt.planning.make_plan import thresholds_of
 from dsprt.planning.thresholds.calibration import rates_as_planned
-from dsprt.planning.thresholds.estimates import Estimate, Estimates
+from dsprt.planning.thresholds.estimates import ALPHA, BETA, Estimate, Estimates
 
 _WELL_COUNTED = 1.3
 """A count serves if its interval's high end is less than this many times its low end."""
@@ -22,14 +22,15 @@ def real_error_rate(plan: Plan, summary: Summary) -> tuple[float, float, float] 
     counted = None
     if summary.error_rate and summary.error_rate_ci:
         counted = summary.error_rate, *summary.error_rate_ci
-    test, decided = plan.scenario.test, summary.decisions["h0"] + summary.decisions["h1"]
+    test = plan.scenario.test
+    decided = summary.decisions["h0"] + summary.decisions["h1"]
     if test.rule == "cusum" or test.change_at or not (plan.has_ideal_sensors and decided):
         return counted
     if has_corruption(plan.faults):
         return counted
     if counted and counted[2] < _WELL_COUNTED * counted[1]:
         return counted
-    side = int(plan.scenario.truth == "h0")
+    side = ALPHA if plan.scenario.truth == "h0" else BETA
     found = rates_as_planned(experiment_of(plan).on_residuals(), *thresholds_of(plan), side)
     is_known = found.rates[side] > 0
     if not is_known.any():
