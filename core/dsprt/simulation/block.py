@@ -9,11 +9,11 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
-from dsprt.network.faults.fault import absences
 from dsprt.pipeline.rules import H0, H1, UNDECIDED
 from dsprt.pipeline.schemes import SteppedNetwork
 from dsprt.pipeline.sensing.sampler import Sampler
 from dsprt.pipeline.trimming import start_rule
+from dsprt.simulation.absences import all_absences
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.traffic import is_counted_by_message
@@ -68,7 +68,7 @@ class BlockRunner:
         self._rule = start_rule(experiment.scenario.test.rule, a, b, experiment.tolerate)
         self._network, self._sampler = network, sampler
         self._counts_traffic = is_counted_by_message(experiment)
-        self._absences = [(k, away) for k in range(size) for away in absences(experiment.faults, k)]
+        self._absences = all_absences(experiment)
         shape = (size, len(trials))
         self._open = np.ones(shape, dtype=bool)
         self._columns = np.arange(len(trials))

@@ -8,11 +8,11 @@ import numpy as np
 from dsprt.common.arrays import Bits, Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
 from dsprt.inputs.scenario.durations import seconds
-from dsprt.network.faults.fault import absences
 from dsprt.network.faults.links import Effects, LinkFaults
 from dsprt.pipeline.pacing import deadline_s
 from dsprt.pipeline.schemes import Ensemble
 from dsprt.pipeline.schemes.ensemble import ArcSums
+from dsprt.simulation.absences import all_absences
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.node_by_node import NodeByNode
 
@@ -33,7 +33,7 @@ class FaultyNetwork:
         wiring, faults = experiment.wiring, experiment.faults
         self._q, self._size, self._scheme = wiring.q, len(wiring.links), experiment.scheme
         self._senders, self._receivers = wiring.links.arcs
-        self._absences = [(k, away) for k in range(self._size) for away in absences(faults, k)]
+        self._absences = all_absences(experiment)
         restarts = sum(away.crash for _, away in self._absences)
         self._ensemble = _start_ensemble(experiment, seed, trials, restarts)
         self._links = LinkFaults(enumerate(faults), seed, wiring.q, wiring.links.arcs, trials)

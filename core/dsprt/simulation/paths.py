@@ -17,9 +17,9 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.common.parallel import checkpoint
 from dsprt.experiment.preparation import Experiment
-from dsprt.network.faults.fault import absences
 from dsprt.pipeline.rules import H0, REACHED
 from dsprt.pipeline.trimming import start_rule
+from dsprt.simulation.absences import all_absences
 from dsprt.simulation.faulty import FaultyNetwork
 from dsprt.simulation.setup import start_network, start_sampler
 
@@ -70,10 +70,11 @@ class Paths:
 
 class PathRunner:
     def __init__(self, side: Side, seed: int) -> None:
-        self._side, self._seed, self.rng = side, seed, np.random.default_rng(seed)
-        self._size = size = len(side.wanted)
-        faults = side.experiment.faults
-        self._absences = [(node, away) for node in range(size) for away in absences(faults, node)]
+        self._side = side
+        self._seed = seed
+        self.rng = np.random.default_rng(seed)
+        self._size = len(side.wanted)
+        self._absences = all_absences(side.experiment)
         self.slots = 0
         """How many it has simulated, over all trials."""
         self.undecided = 0.0

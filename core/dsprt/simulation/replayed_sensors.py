@@ -14,6 +14,7 @@ from dsprt.pipeline.pacing import deadline_s
 from dsprt.pipeline.sensing.conversion import MAX_SLOTS_SKIPPED, Sensing
 from dsprt.pipeline.sensing.rows import RowConverter
 from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
+from dsprt.simulation.absences import all_absences
 from dsprt.simulation.rows import AWAY, RowBlock
 
 TimeOf = Mapping[int, Callable[[int], float]]
@@ -41,9 +42,12 @@ class ReplayedSensors:
             for node, sensor in enumerate(sensors)
             if sensor.drawn_from
         }
-        by_node = {node: absences(experiment.faults, node) for node in nodes.tolist()}
-        self._absences = [(node, away) for node, own in by_node.items() for away in own]
-        self._restarts = [(node, slot) for node, own in by_node.items() for slot in _restarts(own)]
+        self._absences = all_absences(experiment)
+        self._restarts = [
+            (node, slot)
+            for node in range(len(sensors))
+            for slot in _restarts(absences(experiment.faults, node))
+        ]
 
     def take(self, recorded: Floats, row: int, slot: int) -> tuple[RowBlock, list[Struck]]:
         """`recorded` is [node, row], from this row and this slot on."""
