@@ -7,14 +7,13 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.preparation import Experiment
-from dsprt.network.faults.fault import Absence, Fault, absences
-from dsprt.network.faults.links import LinkFaults
+from dsprt.network.faults.fault import Absence, absences
 from dsprt.network.faults.sensors import SensorFaults, Struck
-from dsprt.pipeline.pacing import deadline_s
 from dsprt.pipeline.sensing.conversion import MAX_SLOTS_SKIPPED, Sensing
 from dsprt.pipeline.sensing.rows import RowConverter
 from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
 from dsprt.simulation.absences import all_absences
+from dsprt.simulation.heard_levels import HeardLevels
 from dsprt.simulation.rows import AWAY, RowBlock
 
 TimeOf = Mapping[int, Callable[[int], float]]
@@ -25,17 +24,13 @@ class ReplayedSensors:
     def __init__(
         self, experiment: Experiment, sensors: Sequence[Sensing], times: TimeOf, trial: int
     ) -> None:
-        seed, nodes = experiment.scenario.seed, np.arange(len(sensors))
+        seed = experiment.scenario.seed
+        nodes = np.arange(len(sensors))
         self._sensors, self._times = sensors, times
         self._h1_from = experiment.scenario.h1_from
         self._converter = RowConverter(sensors)
         self._faults = SensorFaults(enumerate(experiment.faults), seed, nodes, [trial])
-        self._arcs = arcs = self._converter.learners.arcs
-        self._q, self._period_s = experiment.wiring.q, float(experiment.scenario.clock.period)
-        self._losses, self._delays = (
-            LinkFaults(_numbered(experiment.faults, are_delays), seed, self._q, arcs, [trial])
-            for are_delays in (False, True)
-        )
+        self._heard = HeardLevels(experiment, self._converter.learners.arcs, trial)
         keys = sample_keys(seed, nodes, [trial])
         self._sources = {
             node: SyntheticSource(sensor.drawn_from, keys[node])
@@ -51,7 +46,8 @@ class ReplayedSensors:
 
     def take(self, recorded: Floats, row: int, slot: int) -> tuple[RowBlock, list[Struck]]:
         """`recorded` is [node, row], from this row and this slot on."""
-        readings, slots = recorded.copy(), np.arange(slot, slot + recorded.shape[1])
+        readings = recorded.copy()
+        slots = np.arange(slot, slot + recorded.shape[1])
         for node in self._sources:
             readings[node] = self._drawn(node, slots)
         is_away: Bools = np.zeros(readings.shape, dtype=bool)
@@ -59,23 +55,15 @@ class ReplayedSensors:
             is_away[node] |= (away.first <= slots) & (slots <= away.last)
         readings[is_away] = np.nan
         readings, struck = self._faults.apply(readings, slots)
-        llrs, kinds = self._converted(readings, row, slot, self._heard(slots, is_away))
+        llrs, kinds = self._converted(readings, row, slot, self._heard.in_slots(slots, is_away))
         kinds[is_away] = AWAY
         return RowBlock(row, readings, llrs, kinds), struck
 
-    def _heard(self, slots: Ints, is_away: Bools) -> Bools:
-        """[arc, slot]: which levels of learned models arrive. They go in the first sub-round."""
-        is_heard: Bools = ~(is_away[self._arcs[0]] | is_away[self._arcs[1]])
-        if self._losses:
-            is_heard &= ~self._losses.losses(int(slots[0]), len(slots))[0][:, :: self._q]
-        due_s = deadline_s(self._period_s, self._q, 1, 1)
-        for place, slot in enumerate(slots.tolist()) if self._delays else ():
-            is_heard[:, place] &= self._delays.effects(slot, 1).delay_s[:, 0] <= due_s
-        return is_heard
-
     def _drawn(self, node: int, slots: Ints) -> Floats:
-        source, is_h1 = self._sources[node], slots >= self._h1_from
-        if (drawn_from := self._sensors[node].drawn_from) and drawn_from.has_memory:
+        source = self._sources[node]
+        is_h1 = slots >= self._h1_from
+        drawn_from = self._sensors[node].drawn_from
+        if drawn_from and drawn_from.has_memory:
             in_turn = zip(slots.tolist(), is_h1.tolist(), strict=True)
             return np.concatenate([source.draw(slot, int(truth)) for slot, truth in in_turn])
         return np.where(is_h1, source.draw(slots, 1), source.draw(slots, 0))
@@ -83,32 +71,33 @@ class ReplayedSensors:
     def _converted(
         self, readings: Floats, row: int, slot: int, is_heard: Bools
     ) -> tuple[Floats, Ints]:
-        count, parts = readings.shape[1], []
+        count = readings.shape[1]
+        parts = []
         cuts = {first - slot for _, first in self._restarts if 0 < first - slot < count}
         for start, end in pairwise(sorted({0, count, *cuts})):
-            for node in (node for node, first in self._restarts if first == slot + start):
-                self._converter.restart(node)
+            for node, first in self._restarts:
+                if first == slot + start:
+                    self._converter.restart(node)
             for node, converter in enumerate(self._converter.converters):
                 if not self._sensors[node].model.is_builtin:
                     time = self._times[node](row + start) if node in self._times else None
                     converter.move_to(slot + start, time=time)
-            part = readings[:, start:end], slot + start, is_heard[:, start:end]
-            parts.append(self._converter.convert(*part))
+            part = slice(start, end)
+            parts.append(
+                self._converter.convert(readings[:, part], slot + start, is_heard[:, part])
+            )
         llrs, kinds = zip(*parts, strict=True)
         return np.hstack(llrs), np.hstack(kinds)
-
-
-def _numbered(faults: Sequence[Fault], are_delays: bool) -> list[tuple[int, Fault]]:
-    return [(number, of) for number, of in enumerate(faults) if (of.kind == "delay") == are_delays]
 
 
 def _restarts(planned: Sequence[Absence]) -> list[int]:
     """The slots in which a node comes back with a model that remembers nothing."""
     joined: list[Absence] = []
     for away in planned:
-        if joined and away.first <= (earlier := joined[-1]).last + 1:
-            last, crash = max(earlier.last, away.last), earlier.crash or away.crash
-            joined[-1] = earlier._replace(last=last, crash=crash)
+        if joined and away.first <= joined[-1].last + 1:
+            earlier = joined[-1]
+            last = max(earlier.last, away.last)
+            joined[-1] = earlier._replace(last=last, crash=earlier.crash or away.crash)
         else:
             joined.append(away)
     return [
