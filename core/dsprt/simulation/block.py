@@ -9,6 +9,7 @@ import numpy as np
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.experiment.plan import TRACE_NONE, Tracing
 from dsprt.experiment.preparation import Experiment
+from dsprt.network.faults.fault import Absence
 from dsprt.pipeline.rules import H0, H1, UNDECIDED
 from dsprt.pipeline.schemes import SteppedNetwork
 from dsprt.pipeline.sensing.sampler import Sampler
@@ -67,6 +68,8 @@ class BlockRunner:
         a, b = (threshold[:, None] for threshold in thresholds)
         self._rule = start_rule(experiment.scenario.test.rule, a, b, experiment.tolerate)
         self._network, self._sampler = network, sampler
+        self._faulty = network if isinstance(network, FaultyNetwork) else None
+        """Only such a network has messages and faults to count."""
         self._counts_traffic = is_counted_by_message(experiment)
         self._absences = all_absences(experiment)
         shape = (size, len(trials))
@@ -75,9 +78,13 @@ class BlockRunner:
         self._is_going: Any = np.ones(len(trials), dtype=bool)
         self._level = np.zeros(shape)
         self.slot = 0
-        slots, offsets = np.zeros(shape, dtype=np.int64), np.zeros_like(trials)
         self.block = TrialBlock(
-            trials, slots + UNDECIDED, slots, np.zeros(shape), offsets, Counts(experiment)
+            trials=trials,
+            decisions=np.full(shape, UNDECIDED, dtype=np.int64),
+            slots=np.zeros(shape, dtype=np.int64),
+            statistics=np.zeros(shape),
+            offsets=np.zeros_like(trials),
+            counts=Counts(experiment),
         )
 
     @property
@@ -96,7 +103,7 @@ class BlockRunner:
         readings = self._sampler.take(slot, hypothesis)
         if readings.kinds is not None or readings.struck:
             taken = np.tile(self._is_going, (len(readings.llrs), 1))
-            taken[[k for k, away in self._absences if away.first <= slot <= away.last]] = False
+            taken[[node for node, _ in self._away_in(slot)]] = False
             self.block.counts.add_readings(readings, taken, self.block.trials[self._columns], slot)
         self.add(readings.llrs, limit, tracing)
 
@@ -110,11 +117,11 @@ class BlockRunner:
         """One slot. With `on_alarm`, which gets the nodes that stop, they re-arm."""
         self.slot = slot = self.slot + 1
         asleep = self._absent(limit)
-        if self._counts_traffic and isinstance(self._network, FaultyNetwork):
-            self._network.count_traffic(self.block.counts, self._open)
+        if self._faulty and self._counts_traffic:
+            self._faulty.count_traffic(self.block.counts, self._open)
         statistics = self._network.step(llrs, slot)
-        if isinstance(self._network, FaultyNetwork):
-            self._network.count(self.block.counts, self._is_going)
+        if self._faulty:
+            self._faulty.count(self.block.counts, self._is_going)
         for node, away in self._absences:
             if away.crash and slot == away.first:
                 self._rule.forget(node)
@@ -123,18 +130,21 @@ class BlockRunner:
             self._trace(llrs, asleep, tracing.trials)
         stops = self._rule.stops(level) & self._open
         stops[asleep] = False
-        if on_alarm and stops.any():
+        if not on_alarm:
+            self._record(stops, slot, decided=True)
+        elif stops.any():
             on_alarm(stops)
             self._rule.rearm(stops)
-        elif not on_alarm:
-            self._record(stops, slot, decided=True)
         if slot == limit:
             self._record(self._open.copy(), slot, decided=False)
         self._drop_finished()
 
+    def _away_in(self, slot: int) -> list[tuple[int, Absence]]:
+        return [(node, away) for node, away in self._absences if away.first <= slot <= away.last]
+
     def _absent(self, limit: int) -> list[int]:
         """The nodes that are away. One that will not be back in time is undecided at once."""
-        away_now = [(k, away) for k, away in self._absences if away.first <= self.slot <= away.last]
+        away_now = self._away_in(self.slot)
         for node, away in away_now:
             if away.first == self.slot and away.last >= limit:
                 down = self._open & (np.arange(len(self._open)) == node)[:, None]
@@ -163,8 +173,10 @@ class BlockRunner:
         self._is_going = np.any(self._open, axis=0)
         kept = np.flatnonzero(self._is_going)
         if len(kept) < _KEEP_BELOW * len(self._columns):
-            self._columns, self._is_going = self._columns[kept], self._is_going[kept]
-            self._open, self._level = self._open.take(kept, 1), self._level.take(kept, 1)
+            self._columns = self._columns[kept]
+            self._is_going = self._is_going[kept]
+            self._open = self._open.take(kept, axis=1)
+            self._level = self._level.take(kept, axis=1)
             for part in (self._network, self._sampler, self._rule):
                 if part:
                     part.keep(kept)

@@ -34,7 +34,8 @@ class Counts:
         """Only those count that were `taken`: by a node that is awake, in a trial that is open."""
         for number, nodes, hit in readings.struck:
             self.applied[number] += int(np.count_nonzero(hit & taken[nodes]))
-        if (kinds := readings.kinds) is None:
+        kinds = readings.kinds
+        if kinds is None:
             return
         self._missing += ((kinds == MISSING) & taken).sum(axis=1)
         wild = (kinds == WILD) & taken
@@ -59,9 +60,11 @@ class Counts:
     def add_rows(self, rows: RowBlock, trials: Sequence[int], offsets: Sequence[int]) -> None:
         """`trials` are those that the rows belong to, and `offsets` the rows before each."""
         self._missing += (rows.kinds == MISSING).sum(axis=1)
-        self._wild += (wild := rows.kinds == WILD).sum(axis=1)
+        wild = rows.kinds == WILD
+        self._wild += wild.sum(axis=1)
         for node in np.flatnonzero(wild.any(axis=1)).tolist():
-            row = rows.first + (column := int(wild[node].argmax()))
+            column = int(wild[node].argmax())
+            row = rows.first + column
             place = bisect_left(offsets, row) - 1
             reading = float(rows.readings[node, column])
             self._note_wild(node, WildReading(trials[place], row - offsets[place], reading))

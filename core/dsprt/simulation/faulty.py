@@ -1,7 +1,7 @@
 """A network under planned faults, message by message."""
 
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from dsprt.pipeline.schemes.ensemble import ArcSums
 from dsprt.simulation.absences import all_absences
 from dsprt.simulation.counting import Counts
 from dsprt.simulation.node_by_node import NodeByNode
+
+
+class _SubRound(NamedTuple):
+    """What became of its messages. The arrays are [arc, trial]."""
+
+    effects: Effects
+    used: Bools
+    """Whether both ends were awake."""
+    late: Bools | None
 
 
 def _start_ensemble(experiment: Experiment, seed: int, trials: Ints, restarts: int) -> Ensemble:
@@ -31,7 +40,9 @@ class FaultyNetwork:
 
     def __init__(self, experiment: Experiment, seed: int, trials: Ints) -> None:
         wiring, faults = experiment.wiring, experiment.faults
-        self._q, self._size, self._scheme = wiring.q, len(wiring.links), experiment.scheme
+        self._q = wiring.q
+        self._size = len(wiring.links)
+        self._scheme = experiment.scheme
         self._senders, self._receivers = wiring.links.arcs
         self._absences = all_absences(experiment)
         restarts = sum(away.crash for _, away in self._absences)
@@ -41,8 +52,10 @@ class FaultyNetwork:
         self._period_s = seconds(experiment.scenario.clock.period) if delayed else 0.0
         self._takes_late = experiment.scheme.facts.uses_late_messages
         self._into = ArcSums(self._receivers, self._size)
-        self._slot, self._sub_rounds = 0, list[tuple[Effects, Bools, Bools | None]]()
+        self._slot = 0
+        self._sub_rounds: list[_SubRound] = []
         self._in_flight: deque[tuple[tuple[Any, ...], Floats]] = deque()
+        """Each sub-round's payloads, and when they arrive. Infinity stands for never."""
         self._by_sensor = bool(experiment.tolerate)
         self.inherited: Floats | float = 0.0
         self._counted: tuple[Counts, Bools] | None = None
@@ -65,10 +78,12 @@ class FaultyNetwork:
             awake[node] &= not away.first <= slot <= away.last
             if away.crash and slot == away.first:
                 self._restart(node)
-        if (weights := self._links.weights(slot)) is not None:
+        weights = self._links.weights(slot)
+        if weights is not None:
             self._ensemble.use_weights(weights)
         self._ensemble.add(llrs, slot, awake)
-        self._slot, self._sub_rounds = slot, []
+        self._slot = slot
+        self._sub_rounds = []
         used = (awake[self._senders] & awake[self._receivers])[:, None]
         clock_s = np.full(llrs.shape, (slot - 1) * self._period_s)
         for sub_round in range(1, self._q + 1):
@@ -84,22 +99,23 @@ class FaultyNetwork:
                 sent_s = np.where(used & ~effects.dropped, arrival_s, np.inf)
                 self._deliver_until(end_s, payloads, sent_s, awake)
                 clock_s = end_s
-                self._sub_rounds.append((effects, used, arrival_s > due_s))
+                self._sub_rounds.append(_SubRound(effects, used, arrival_s > due_s))
             else:
                 self._ensemble.absorb(payloads, used & ~effects.dropped)
-                self._sub_rounds.append((effects, used, None))
+                self._sub_rounds.append(_SubRound(effects, used, None))
             self._ensemble.end_sub_round()
         if self._by_sensor:
             statistics, self.inherited = self._ensemble.by_sensor()
         else:
-            statistics, self.inherited = self._ensemble.statistics(), self._ensemble.inherited
+            statistics = self._ensemble.statistics()
+            self.inherited = self._ensemble.inherited
         return statistics
 
     def count(self, counts: Counts, is_open: Bools) -> None:
         """Add what the faults did in the last slot, in the trials that were open."""
         trials = int(np.count_nonzero(is_open))
         for _, away in self._absences:
-            counts.applied[away.number] += trials * (away.first == self._slot)
+            counts.applied[away.number] += trials if away.first == self._slot else 0
         for effects, used, late in self._sub_rounds:
             for number, arcs, struck in effects.struck:
                 counts.applied[number] += int(np.count_nonzero(struck & used[arcs] & is_open))

@@ -29,8 +29,10 @@ def lossy_along_time(experiment: Experiment, counts: Counts) -> Callable[[int], 
 
 class _Lossy(SlotRunner):
     def __init__(self, experiment: Experiment, counts: Counts, trial: int) -> None:
-        wiring, seed = experiment.wiring, experiment.scenario.seed
-        self._q, self._counts = wiring.q, counts
+        wiring = experiment.wiring
+        seed = experiment.scenario.seed
+        self._q = wiring.q
+        self._counts = counts
         self._senders, self._receivers = arcs = wiring.links.arcs
         self._faults = LinkFaults(enumerate(experiment.faults), seed, wiring.q, arcs, [trial])
         self._struck: list[tuple[int, Bools]] = []
@@ -48,7 +50,8 @@ class _LossyEnsemble(_Lossy):
 
     def run(self, llrs: Floats, first: int) -> Floats:
         """Only cusum inherits anything without a restart, and it leaves that out."""
-        ensemble, awake = self._ensemble, np.ones(llrs.shape[1], dtype=bool)
+        ensemble = self._ensemble
+        awake = np.ones(llrs.shape[1], dtype=bool)
         dropped, self._struck = self._faults.losses(first, len(llrs))
         heard = (~dropped.T).reshape(len(llrs), self._q, len(dropped), 1)
         statistics = np.empty((*llrs.shape, 1))
@@ -64,7 +67,8 @@ class _LossyEnsemble(_Lossy):
 class _LossyTotals(_Lossy):
     def __init__(self, experiment: Experiment, counts: Counts, trial: int) -> None:
         super().__init__(experiment, counts, trial)
-        size, self._by_sensor = len(experiment.graph), bool(experiment.tolerate)
+        size = len(experiment.graph)
+        self._by_sensor = bool(experiment.tolerate)
         self._relays = experiment.scheme.relays
         self._is_counted = np.isfinite(experiment.lags)
         self._known = np.zeros((size, size))
@@ -76,7 +80,8 @@ class _LossyTotals(_Lossy):
             own = self._receivers == node
             self._places[own] = 1 + np.arange(own.sum())
         self._degrees = np.bincount(self._senders, minlength=size)
-        self._first, self._entries = 1, np.zeros((0, size), dtype=np.int64)
+        self._first = 1
+        self._entries = np.zeros((0, size), dtype=np.int64)
         """[slot, node]: what each node relayed on one link, in the slots from `_first` on."""
 
     def count(self, slots: int, stops: Ints) -> None:
@@ -88,7 +93,8 @@ class _LossyTotals(_Lossy):
             self._counts.add_traffic(int(links.sum()) * self._q, ENTRY_BYTES * entries)
 
     def run(self, llrs: Floats, first: int) -> Floats:
-        (count, size), nodes = llrs.shape, np.arange(llrs.shape[1])
+        count, size = llrs.shape
+        nodes = np.arange(size)
         dropped, self._struck = self._faults.losses(first, count)
         self._first = first
         # Each sensor's totals in the order of their slots: those that nodes hold, and the new ones.
@@ -99,7 +105,8 @@ class _LossyTotals(_Lossy):
         slots = np.vstack((self._known_slots[order, nodes], new_slots))
         places = self._newest(np.argsort(order, axis=0), dropped)
         known: Floats = totals[places, nodes]
-        self._known, self._known_slots = known[-1], slots[places[-1], nodes]
+        self._known = known[-1]
+        self._known_slots = slots[places[-1], nodes]
         if self._by_sensor:
             return np.where(self._is_counted, known, np.nan)
         statistics: Floats = known.sum(axis=2)
@@ -107,8 +114,10 @@ class _LossyTotals(_Lossy):
 
     def _newest(self, places: Ints, dropped: Bools) -> Ints:
         """[slot, node, sensor]: the place of the newest total that the node has after that slot."""
-        size, count = len(places), dropped.shape[1] // self._q
-        nodes, own = np.arange(size), size + np.arange(count)
+        size = len(places)
+        count = dropped.shape[1] // self._q
+        nodes = np.arange(size)
+        own = size + np.arange(count)  # The places of the new totals.
         found = np.zeros((count, size, size), dtype=np.int64)
         if not self._relays:
             is_heard = ~dropped.reshape(-1, count, self._q).all(axis=2)
@@ -123,7 +132,7 @@ class _LossyTotals(_Lossy):
         )
         sent = np.empty((count, self._q, size, size), dtype=np.int32)
         for slot, sub_rounds in enumerate(heard.reshape(count, self._q, -1, size)):
-            places.flat[:: size + 1] = size + slot
+            places.flat[:: size + 1] = size + slot  # The diagonal: each node's own new total.
             for sub_round, senders in enumerate(sub_rounds):
                 sent[slot, sub_round] = places
                 places = np.maximum.reduce(places.take(senders, axis=0))

@@ -15,16 +15,20 @@ from dsprt.pipeline.schemes.ensemble import PluginEnsemble
 class NodeByNode(PluginEnsemble):
     def __init__(self, scheme: SchemeDefinition, wiring: Wiring, seed: int, trials: Ints) -> None:
         super().__init__(wiring, seed)
-        self._definition, size = scheme, len(self._infos)
-        self._own_infos = [[_in_trial(of, t) for of in self._infos] for t in trials.tolist()]
-        self._schemes: list[list[Scheme]] = [[*map(scheme.start, own)] for own in self._own_infos]
+        self._definition = scheme
+        self._own_infos = [
+            [_in_trial(info, trial) for info in self._infos] for trial in trials.tolist()
+        ]
+        self._schemes: list[list[Scheme]] = [
+            [scheme.start(info) for info in infos] for infos in self._own_infos
+        ]
         """Both by trial, and then by node."""
         self._arcs = sorted(pair for pair, arc in self._arc.items() if wiring.links.carries[arc])
         self._order = np.array([self._arc[pair] for pair in self._arcs], dtype=np.int64)
         """The arcs, in the order in which nodes write their messages."""
         self._heard: list[list[dict[int, Any]]] = []
         self._deliveries = 0
-        self._statistics, self.inherited = np.zeros((2, size, len(trials)))
+        self._statistics, self.inherited = np.zeros((2, len(self._infos), len(trials)))
 
     def restart(self, node: int) -> None:
         super().restart(node)
@@ -41,13 +45,17 @@ class NodeByNode(PluginEnsemble):
 
     def traffic(self, payloads: tuple[Any, ...], is_counted: Bools) -> tuple[int, int]:
         counted = payloads[0][is_counted[self._order]]
-        sizes = [*map(self._definition.message_bytes, counted.tolist())]
+        sizes = list(map(self._definition.message_bytes, counted.tolist()))
         return len(sizes) - sizes.count(0), sum(sizes)
 
     def corrupted(self, payloads: tuple[Any, ...], noise: Noise) -> tuple[Any, ...]:
-        messages, size = payloads[0].copy(), len(self._infos)
+        messages = payloads[0].copy()
+        size = len(self._infos)
         for (row, trial), message in np.ndenumerate(payloads[0]):
-            if message is not None and (added := noise.for_message(int(self._order[row]), trial)):
+            if message is None:
+                continue
+            added = noise.for_message(int(self._order[row]), trial)
+            if added:
                 messages[row, trial] = self._definition.corrupted(message, added, size)
         return (messages,)
 
@@ -71,8 +79,10 @@ class NodeByNode(PluginEnsemble):
             for schemes in self._schemes
             for k, j in self._arcs
         ]
-        self._heard, self._deliveries = [[{} for _ in schemes] for schemes in self._schemes], 0
-        return (np.fromiter(written, object, len(written)).reshape(len(self._schemes), -1).T,)
+        self._heard = [[{} for _ in schemes] for schemes in self._schemes]
+        self._deliveries = 0
+        by_trial = np.fromiter(written, object, len(written)).reshape(len(self._schemes), -1)
+        return (by_trial.T,)
 
     def absorb(self, payloads: tuple[Any, ...], heard: Bools) -> None:
         self._deliveries += 1
@@ -80,9 +90,8 @@ class NodeByNode(PluginEnsemble):
             self._heard, payloads[0].T.tolist(), heard[self._order].T.tolist(), strict=True
         )
         for inboxes, messages, arrivals in by_trial:
-            for (sender, receiver), message in compress(
-                zip(self._arcs, messages, strict=True), arrivals
-            ):
+            sent = zip(self._arcs, messages, strict=True)
+            for (sender, receiver), message in compress(sent, arrivals):
                 inboxes[receiver][sender] = message
 
     def end_sub_round(self) -> None:
@@ -95,11 +104,14 @@ class NodeByNode(PluginEnsemble):
                 )
 
     def statistics(self) -> Floats:
-        if awake := self._awake:
+        awake = self._awake
+        if awake:
             self._statistics[awake] = [
-                [of[node].statistic() for of in self._schemes] for node in awake
+                [schemes[node].statistic() for schemes in self._schemes] for node in awake
             ]
-            self.inherited[awake] = [[of[node].inherited for of in self._schemes] for node in awake]
+            self.inherited[awake] = [
+                [schemes[node].inherited for schemes in self._schemes] for node in awake
+            ]
         return self._statistics.copy()
 
     def keep(self, trials: Ints) -> None:

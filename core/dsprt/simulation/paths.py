@@ -26,6 +26,7 @@ from dsprt.simulation.setup import start_network, start_sampler
 _KEYS = -1
 """Names the keys among a slot's random numbers. The normal ones are numbered from 0."""
 _KEEP_BELOW = 0.85
+"""Finished trials are removed from the arrays once less than this share is still open."""
 _NEW_NUMBER_SHARE = 0.2
 """A plug-in may seed itself with its trial's number. That is a large change, so it is rare."""
 
@@ -88,15 +89,21 @@ class PathRunner:
     def changed(self, old: Paths, levels: Floats, share: float) -> Paths:
         """`share` is how much of the random numbers is new, up to where a level is passed."""
         experiment, truth, bottoms, wanted = self._side
-        count, limit = len(old.numbers), experiment.scenario.test.max_slots
+        count = len(old.numbers)
+        limit = experiment.scenario.test.max_slots
         is_renumbered = self.rng.random(count) < _NEW_NUMBER_SHARE * share
         numbers = np.where(is_renumbered, self._new_numbers(count), old.numbers)
         sampler = start_sampler(experiment, self._seed, numbers)
         network = start_network(experiment, self._seed, numbers)
         rule = start_rule("sprt", 0.0, 0.0, experiment.tolerate)
-        heights, (passed, lengths) = np.full(old.heights.shape, -np.inf), np.zeros((2, count), int)
-        trials, highest, is_open = np.arange(count), heights.copy(), np.tile(wanted[:, None], count)
-        old_rows, drawn = old.first_rows, []
+        heights = np.full(old.heights.shape, -np.inf)
+        passed, lengths = np.zeros((2, count), dtype=int)
+        old_rows = old.first_rows
+        drawn = []
+        # These three shrink as trials end.
+        trials = np.arange(count)
+        highest = heights.copy()
+        is_open = np.tile(wanted[:, None], count)
         for slot in range(1, limit + 1):
             checkpoint()
             tied = np.flatnonzero((slot <= old.passed[trials]) & (passed[trials] == 0))
@@ -135,22 +142,18 @@ class PathRunner:
 
     def joined(self, parts: Sequence[Paths]) -> Paths:
         """Numbers that a part lacks had no effect on it, so it may as well have had fresh ones."""
-        random = {
-            name: np.concatenate(
-                [
-                    part.random[name]
-                    if name in part.random
-                    else self.draw(name, part.lengths.sum())
-                    for part in parts
-                ]
-            )
-            for name in sorted({name for part in parts for name in part.random})
-        }
-        by_trial = zip(
-            *((of.heights, of.numbers, of.passed, of.lengths) for of in parts), strict=True
+
+        def numbers_in(part: Paths, name: int) -> Any:
+            return part.random[name] if name in part.random else self.draw(name, part.lengths.sum())
+
+        names = sorted({name for part in parts for name in part.random})
+        return Paths(
+            heights=np.hstack([part.heights for part in parts]),
+            numbers=np.hstack([part.numbers for part in parts]),
+            passed=np.hstack([part.passed for part in parts]),
+            lengths=np.hstack([part.lengths for part in parts]),
+            random={name: np.vstack([numbers_in(part, name) for part in parts]) for name in names},
         )
-        heights, numbers, passed, lengths = (np.concatenate(of, axis=-1) for of in by_trial)
-        return Paths(heights, numbers, passed, lengths, random)
 
     def draw(self, name: int, rows: int) -> Any:
         if name == _KEYS:
@@ -161,7 +164,9 @@ class PathRunner:
         return self.rng.integers(1, 2**31, count)
 
     def _by_trial(self, drawn: list[tuple[Ints, dict[int, Any]]], lengths: Ints) -> dict[int, Any]:
-        first_rows, random = np.cumsum(lengths) - lengths, {}
+        """From each slot's open trials and their random numbers, to `Paths.random`."""
+        first_rows = np.cumsum(lengths) - lengths
+        random = {}
         for slot, (trials, by_name) in enumerate(drawn[: lengths.max()]):
             needed = np.flatnonzero(lengths[trials] > slot)
             for name, values in by_name.items():
@@ -177,7 +182,8 @@ class _Noise:
     def __init__(
         self, runner: PathRunner, count: int, old: Paths, tied: Ints, rows: Ints, share: float
     ) -> None:
-        self._runner, self._count, self._old = runner, count, old.random
+        self._runner, self._count = runner, count
+        self._old = old.random
         self._tied, self._rows, self._share = tied, rows, share
         self.drawn: dict[int, Any] = {}
 
@@ -195,7 +201,6 @@ class _Noise:
             new = self.drawn[number] = self._runner.draw(number, self._count)
             if len(self._tied) and number in self._old:
                 old = self._old[number][self._rows]
-                new[self._tied] = (1 - self._share) ** 0.5 * old + self._share**0.5 * new[
-                    self._tied
-                ]
+                fresh = new[self._tied]
+                new[self._tied] = (1 - self._share) ** 0.5 * old + self._share**0.5 * fresh
         return np.array(self.drawn[number].T, dtype=float, order="C")
