@@ -31,6 +31,13 @@ _SETTLING_SLOTS = 2000
 """After this long without a reading, and test.hold, more such slots change nothing."""
 _LOOK_AHEAD = 1.5
 """Each step takes this many times the usual trial's slots. Any past its end are wasted."""
+_LEAST_GROWTH = 0.5
+_EXTRA_SLOTS = 2
+"""A trial that lasts longer goes on by this share of its slots so far. Any step has a few more."""
+_FIRST_USUAL_SLOTS = 8.0
+_TRIALS_AVERAGED = 8
+"""The usual length is a moving mean, which starts at that guess and has this memory."""
+
 SimulationOutput = (
     TrialBlock | Alarms | TracedSlot | LabelChange | HealthChange | NodeIncident | Excerpt
 )
@@ -48,7 +55,8 @@ class Replay:
     ) -> None:
         self._experiment, self._scenario = experiment, experiment.scenario
         self._sensors = sensors
-        self._rows, self._counts = experiment.rows or 0, counts
+        self._rows = experiment.rows or 0
+        self._counts = counts
         self._tables = replayed(self._scenario, experiment.graph.ids)
         self._changes: list[HealthChange] = []
         self._watch = NetworkWatch(
@@ -61,7 +69,9 @@ class Replay:
                 experiment, thresholds[1], hold, tracing != TRACE_NONE
             )
         models = (self._scenario.sensor(name).model for name in experiment.graph.ids)
-        self._limits = {k: LimitWatch(of.limits) for k, of in enumerate(models) if of.limits}
+        self._limits = {
+            node: LimitWatch(model.limits) for node, model in enumerate(models) if model.limits
+        }
         self._times = {node: table.time_of for table, own in self._tables for node in own}
         self._start_trial = trial_starter(experiment, thresholds, tracing, counts)
         self._llrs_differ_by_trial = not self._scenario.is_monitor and (
@@ -69,7 +79,10 @@ class Replay:
             or any(sensor.drawn_from or sensor.model.has_memory for sensor in sensors)
         )
         self._settling = hold + _SETTLING_SLOTS if _can_skip_gaps(experiment, tracing) else None
-        self._number, self._offset, self._usual_slots = 1, 0, 8.0
+        self._number = 1
+        self._offset = 0
+        """Of the trial under way: its number, and the rows before it."""
+        self._usual_slots = _FIRST_USUAL_SLOTS
         self._ended: list[tuple[int, int, Ending]] = []
         self._trace: list[TracedSlot] = []
         self._begin_trial()
@@ -77,12 +90,9 @@ class Replay:
     def outputs(self) -> Iterator[SimulationOutput]:
         blocks = read_blocks(self._tables, len(self._sensors), self._rows, self._settling)
         for first, recorded, labels in blocks:
-            if skipped := first - 1 - self._offset - self._trial.slot:
-                self._trial.slot += skipped
-                self._counts.add_missing(skipped)
-                self._watch.skip(skipped)
-                for watch in self._limits.values():
-                    watch.skip(skipped)
+            skipped = first - 1 - self._offset - self._trial.slot
+            if skipped:
+                self._skip(skipped)
             progress.report("Rows", first - 1, self._rows)
             yield from labels
             rows, levels, alarms = self._run(first, recorded)
@@ -98,11 +108,21 @@ class Replay:
             yield from self._changes
             if self._ended:
                 yield self._ended_trials()
-            del self._trace[:], self._changes[:], self._ended[:]
+            self._trace.clear()
+            self._changes.clear()
+            self._ended.clear()
             if self._is_over:
                 break
         if self._incidents:
             yield from self._incidents.finish()
+
+    def _skip(self, rows: int) -> None:
+        """Go over a gap in the recording."""
+        self._trial.slot += rows
+        self._counts.add_missing(rows)
+        self._watch.skip(rows)
+        for watch in self._limits.values():
+            watch.skip(rows)
 
     def _breaches(self, rows: RowBlock) -> Bools:
         breaches = np.zeros(rows.kinds.shape, dtype=bool)
@@ -122,14 +142,17 @@ class Replay:
 
     def _run(self, first: int, recorded: Floats) -> tuple[RowBlock, Floats, Bools]:
         """The rows that were used, as the nodes got them, and a monitor's levels and alarms."""
-        count, used, parts = recorded.shape[1], 0, list[RowBlock]()
+        count = recorded.shape[1]
+        used = 0
+        parts: list[RowBlock] = []
         trials, offsets = [self._number], [self._offset]
         if not self._llrs_differ_by_trial:
             rows, struck = self._own.take(recorded, first, first)
             self._counts.add_struck(struck, count)
             llrs = np.ascontiguousarray(rows.llrs.T)
         while used < count:
-            trial, wanted = self._trial, self._slots_wanted()
+            trial = self._trial
+            wanted = self._slots_wanted()
             if self._llrs_differ_by_trial:
                 ahead = recorded[:, used : used + wanted]
                 rows, struck = self._own.take(ahead, first + used, trial.slot + 1)
@@ -157,14 +180,16 @@ class Replay:
         slot = self._trial.slot
         if self._incidents:
             return self._limit - slot
-        wanted = max(_LOOK_AHEAD * self._usual_slots + 2 - slot, slot / 2 + 2)
+        to_usual_end = _LOOK_AHEAD * self._usual_slots + _EXTRA_SLOTS - slot
+        wanted = max(to_usual_end, _LEAST_GROWTH * slot + _EXTRA_SLOTS)
         return min(int(wanted), self._limit - slot)
 
     def _end_trial(self, ending: Ending) -> None:
         slots = self._trial.slot
         self._ended.append((self._number, self._offset, ending))
-        self._usual_slots += (slots - self._usual_slots) / 8
-        self._number, self._offset = self._number + 1, self._offset + slots
+        self._usual_slots += (slots - self._usual_slots) / _TRIALS_AVERAGED
+        self._number += 1
+        self._offset += slots
 
     def _ended_trials(self) -> TrialBlock:
         trials, offsets, endings = zip(*self._ended, strict=True)

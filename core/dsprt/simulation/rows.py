@@ -15,6 +15,8 @@ from dsprt.pipeline.rules import H0, H1, UNKNOWN
 AWAY = -1
 """In place of a reading's kind, where its node is crashed or paused."""
 _CELLS_IN_BLOCK = 50_000
+_LEAST_ROWS = 256
+"""A block's size limits a replay's memory. It has enough rows for NumPy to outweigh Python."""
 
 
 class RowBlock(NamedTuple):
@@ -38,7 +40,7 @@ def joined(blocks: Sequence[RowBlock]) -> RowBlock:
 
 
 def rows_in_block(nodes: int) -> int:
-    return max(256, _CELLS_IN_BLOCK // nodes)
+    return max(_LEAST_ROWS, _CELLS_IN_BLOCK // nodes)
 
 
 def read_blocks(
@@ -49,17 +51,24 @@ def read_blocks(
     Readings are NaN for a node that replays nothing. After `settling` rows without any reading,
     whole blocks of a gap are left out. Raises RunError if a file has become shorter.
     """
-    size, first, empty = rows_in_block(nodes), 1, 0
+    size = rows_in_block(nodes)
+    first = 1
+    empty = 0
     streams = [_in_equal_blocks(recording, size, rows) for recording, _ in tables]
     labels = [UNKNOWN] * len(tables)
     while first <= rows:
         if settling is not None and empty >= settling:
             due = min(rows, *(recording.next_reading(first) for recording, _ in tables))
-            if skipped := max(0, (due - first) // size - 1) * size // WINDOW_ROWS * WINDOW_ROWS:
+            spare_rows = max(0, (due - first) // size - 1) * size
+            skipped = spare_rows - spare_rows % WINDOW_ROWS  # Health is judged in whole windows.
+            if skipped:
                 first += skipped
-                streams = [_in_equal_blocks(of, size, rows, first - 1) for of, _ in tables]
+                streams = [
+                    _in_equal_blocks(recording, size, rows, first - 1) for recording, _ in tables
+                ]
         blocks = [next(stream) for stream in streams]
-        readings, changes = np.full((nodes, len(blocks[0])), np.nan), list[LabelChange]()
+        readings = np.full((nodes, len(blocks[0])), np.nan)
+        changes = []
         for table, ((_, own), block) in enumerate(zip(tables, blocks, strict=True)):
             readings[own] = block[:, :-1].T
             truth = np.where(np.isnan(block[:, -1]), UNKNOWN, np.where(block[:, -1], H1, H0))
@@ -77,9 +86,11 @@ def _in_equal_blocks(
     blocks = recording.blocks(skip)
     rest: Floats = np.zeros((0, len(recording.series) + 1))
     for first in range(skip, rows, size):
-        parts, wanted = [rest], min(size, rows - first)
+        parts = [rest]
+        wanted = min(size, rows - first)
         while sum(map(len, parts)) < wanted:
-            if (block := next(blocks, None)) is None:
+            block = next(blocks, None)
+            if block is None:
                 raise RunError(f"{recording.spec.path} became shorter during the run.")
             parts.append(block)
         block, rest = np.vsplit(np.vstack(parts), [wanted])

@@ -19,7 +19,7 @@ from dsprt.outputs.results.scoring import Scorer
 from dsprt.outputs.results.summary import Status, Summary
 from dsprt.outputs.results.truth import LabelChange
 from dsprt.outputs.wire.records import HealthChange, NodeIncident
-from dsprt.pipeline.rules import UNDECIDED
+from dsprt.pipeline.rules import H0, H1, UNDECIDED
 from dsprt.pipeline.sensing.conversion import Sensing
 from dsprt.pipeline.sensing.sampler import Sampler
 from dsprt.simulation.block import Alarms, BlockRunner, TrialBlock
@@ -29,11 +29,15 @@ from dsprt.simulation.replay import Replay, SimulationOutput
 from dsprt.simulation.setup import block_size, start_network
 from dsprt.simulation.traffic import is_counted_by_message, traffic_until
 
+_TRACED_BLOCK_DIVISOR = 64
+"""A trace holds every slot, so many traced trials go in blocks that are so many times smaller."""
+
 
 def check_simulable(experiment: Experiment) -> None:
     scenario = experiment.scenario
     for name in experiment.graph.ids:
-        if (source := scenario.sensor(name).source).is_real:
+        source = scenario.sensor(name).source
+        if source.is_real:
             raise InputError(
                 f"Node {name!r} reads a {source.kind} source, which cannot be simulated. Set its "
                 'source.kind to "synthetic" or "replay", or use `dsprt run`, and then --replay.'
@@ -55,8 +59,8 @@ class Simulation:
         self._experiment = experiment.with_thresholds(*thresholds)
         self._scenario = experiment.scenario
         self._thresholds, self._tracing = thresholds, tracing
-        bound, ids = llr_bound(experiment, *thresholds), experiment.graph.ids
-        sources = [self._scenario.sensor(name).source for name in ids]
+        bound = llr_bound(experiment, *thresholds)
+        sources = [self._scenario.sensor(name).source for name in experiment.graph.ids]
         period_s = self._scenario.row_period_s or 1.0
         self._sensors = [
             Sensing(model, drawn_from, source.valid, bound, source.stands_s / period_s)
@@ -76,7 +80,9 @@ class Simulation:
         hold = hold_slots(self._experiment, self._thresholds[1])
         scorer = Scorer(self._scenario, self._experiment.graph.ids, hold)
         status: Status = "complete"
-        alarmed, changes, incidents = 0, [], []
+        alarmed = 0
+        changes: list[HealthChange] = []
+        incidents: list[NodeIncident] = []
         try:
             for output in self.outputs(workers):
                 if observe:
@@ -99,17 +105,18 @@ class Simulation:
             status = "interrupted"
             if alarmed:  # A monitor's one trial has lasted at least until its last alarm.
                 slots = np.full((len(self._sensors), 1), alarmed)
-                scorer.add_trials(slots * 0 + UNDECIDED, slots, slots[0] * 0)
+                offsets = np.zeros(1, dtype=np.int64)
+                scorer.add_trials(np.full_like(slots, UNDECIDED), slots, offsets)
                 self._add_traffic(slots)
         summary = scorer.summary(status, notes)
         add_troubles(summary, sorted(changes, key=astuple))
         if self._scenario.is_monitor:
             parts = sorted(incidents, key=lambda part: (part.raised, part.node))
-            joined = IncidentJoiner(self._experiment.graph.ids, hold, 0.0).join(
-                parts, scorer.longest
-            )
-            summary.incidents = list(deque(joined, INCIDENTS_LISTED))
-        experiment, lives = self._experiment, self.counts.as_counters()
+            joiner = IncidentJoiner(self._experiment.graph.ids, hold, 0.0)
+            latest = deque(joiner.join(parts, scorer.longest), maxlen=INCIDENTS_LISTED)
+            summary.incidents = list(latest)
+        experiment = self._experiment
+        lives = self.counts.as_counters()
         add_counts(
             summary,
             lives,
@@ -127,25 +134,30 @@ class Simulation:
 
     def outputs(self, workers: int | None = None) -> Iterator[SimulationOutput]:
         if self._experiment.rows is not None:
-            parts = self._experiment, self._thresholds, self._sensors, self._tracing, self.counts
-            return Replay(*parts).outputs()
+            replay = Replay(
+                self._experiment, self._thresholds, self._sensors, self._tracing, self.counts
+            )
+            return replay.outputs()
         return in_order(self._block, self._trial_blocks(), workers, self._experiment.is_interpreted)
 
     def _trial_blocks(self) -> Iterator[Ints]:
-        size, first, end = block_size(self._experiment), 1, self._scenario.trials + 1
+        size = block_size(self._experiment)
+        traced_size = size // _TRACED_BLOCK_DIVISOR
+        first, end = 1, self._scenario.trials + 1
         while first < end:
-            # A trace holds every slot, so many traced trials go in smaller blocks.
-            count = max(1, size // 64) if first + size // 64 <= self._tracing.trials else size
+            count = max(1, traced_size) if first + traced_size <= self._tracing.trials else size
             yield np.arange(first, min(first + count, end))
             first += count
 
     def _block(self, trials: Ints) -> TrialBlock:
-        experiment, seed, h1_from = self._experiment, self._scenario.seed, self._scenario.h1_from
+        experiment = self._experiment
+        seed = self._scenario.seed
+        h1_from = self._scenario.h1_from
         sampler = Sampler(self._sensors, experiment.faults, seed, trials)
         network = start_network(experiment, seed, trials)
         runner = BlockRunner(experiment, self._thresholds, network, sampler, trials)
         while not runner.finished:
             checkpoint()
-            hypothesis = int(runner.slot + 1 >= h1_from)
+            hypothesis = H1 if runner.slot + 1 >= h1_from else H0
             runner.step(hypothesis, self._scenario.test.max_slots, self._tracing)
         return runner.block

@@ -16,11 +16,15 @@ _CELLS_PER_BLOCK = 2**18
 _CELLS_WITH_MESSAGES = 2**16
 """Where each link or each sensor's total is followed too, a node's cell stands for many numbers."""
 _MAX_CELLS_PER_BLOCK = 2**24
+"""It limits the memory for messages in flight, and for the totals that lagging nodes need."""
 _MOVING_CELLS = 2**19
 """Where nodes move, every pair has a link, and each link takes a dozen arrays."""
 _INTERPRETED_CELLS_PER_BLOCK = 2**19
+"""For a scheme without arrays, which takes an object for each node in each trial."""
 _ARRAY_TRIALS, _ARRAY_CELLS = 8000, 2**22
 """An ArrayScheme's calls handle one node each, so they need many trials to outweigh Python."""
+_SPARE_BLOCKS = 0.6
+"""Added before rounding up, so that over 40% of a block is split in two, for a second core."""
 
 
 def block_size(experiment: Experiment) -> int:
@@ -46,9 +50,9 @@ def block_size(experiment: Experiment) -> int:
 
 
 def blocks_of(experiment: Experiment, trials: Ints) -> list[Ints]:
-    """Split the trials evenly. More than 40% of a block is split in two, to use a second core."""
+    """Split the trials evenly."""
     shares = len(trials) / block_size(experiment)
-    return np.array_split(trials, min(len(trials), math.ceil(shares + 0.6)))
+    return np.array_split(trials, min(len(trials), math.ceil(shares + _SPARE_BLOCKS)))
 
 
 def start_network(experiment: Experiment, seed: int, trials: Ints) -> SteppedNetwork:
