@@ -17,9 +17,8 @@ class NetworkWatch:
         self, sensors: Sequence[Sensing], period_s: float, report: Callable[[HealthChange], None]
     ) -> None:
         def on_change(node: int, trouble: Trouble, began: bool, row: int) -> None:
-            report(
-                HealthChange(row, node, trouble, began, (row - 1) * period_s if period_s else None)
-            )
+            time_s = (row - 1) * period_s if period_s else None
+            report(HealthChange(row, node, trouble, began, time_s))
 
         self._watches = [
             SensorWatch(
@@ -27,7 +26,8 @@ class NetworkWatch:
             )
             for node, sensor in enumerate(sensors)
         ]
-        self._window, self._unsummed = 0, np.zeros((len(sensors), 0))
+        self._window = 0
+        self._unsummed = np.zeros((len(sensors), 0))
         self._comparison = Comparison(
             len(sensors), lambda node, began, row: on_change(node, "at odds", began, row)
         )
@@ -39,15 +39,16 @@ class NetworkWatch:
             watch.skip(rows)
 
     def add(self, rows: RowBlock) -> None:
-        for watch, readings, llrs, kinds in zip(self._watches, *rows[1:], strict=True):
+        by_node = zip(self._watches, rows.readings, rows.llrs, rows.kinds, strict=True)
+        for watch, readings, llrs, kinds in by_node:
             # A node that is away does not watch its sensor.
             edges = np.flatnonzero(np.diff(kinds != AWAY, prepend=False, append=False))
-            for part in (slice(*ends) for ends in edges.reshape(-1, 2).tolist()):
-                watch.add_many(rows.first + part.start, readings[part], llrs[part], kinds[part])
+            for start, end in edges.reshape(-1, 2).tolist():
+                part = slice(start, end)
+                watch.add_many(rows.first + start, readings[part], llrs[part], kinds[part])
         llrs = np.hstack((self._unsummed, rows.llrs))
-        windows = (
-            llrs.shape[1] - 1
-        ) // WINDOW_ROWS  # Like a node's, one ends when the next begins.
+        # Like a node's, a window ends when the next begins.
+        windows = (llrs.shape[1] - 1) // WINDOW_ROWS
         whole, self._unsummed = np.hsplit(llrs, [windows * WINDOW_ROWS])
         sums = whole.reshape(len(llrs), windows, WINDOW_ROWS).sum(axis=2)
         self._comparison.add_many(self._window, sums.T)

@@ -55,18 +55,12 @@ class RecordBuffer:
             self.tables[HealthChange].append(astuple(output))
         elif isinstance(output, TracedSlot):
             columns, nodes = np.nonzero(~np.isnan(output.statistics.T))
-            values = output.llrs[nodes, columns], output.statistics[nodes, columns]
-            self._extend(
-                Sample, output.trials[columns], np.full(len(nodes), output.slot), nodes, *values
-            )
+            slots = np.full(len(nodes), output.slot)
+            llrs, statistics = output.llrs[nodes, columns], output.statistics[nodes, columns]
+            self._extend(Sample, output.trials[columns], slots, nodes, llrs, statistics)
         elif isinstance(output, Alarms):
-            self._extend(
-                Alarm,
-                output.slots,
-                output.nodes,
-                output.statistics,
-                np.full(len(output.nodes), None),
-            )
+            no_times = np.full(len(output.nodes), None)
+            self._extend(Alarm, output.slots, output.nodes, output.statistics, no_times)
         else:
             self.tables[Label].append((output.row, output.node, output.hypothesis))
 

@@ -5,6 +5,7 @@ others. Both give the same records.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -50,7 +51,7 @@ def trial_starter(
     else:
         start = along_time(experiment.scheme, experiment.wiring, bool(experiment.tolerate))
     if not start:
-        return lambda *trial: SteppedTrial(experiment, thresholds, tracing, counts, *trial)
+        return partial(SteppedTrial, experiment, thresholds, tracing, counts)
     scenario = experiment.scenario
     rule = start_rule(scenario.test.rule, *thresholds, experiment.tolerate)
 
@@ -82,11 +83,14 @@ class BulkTrial:
     def advance(self, llrs: Floats) -> tuple[Floats, Bools]:
         statistics = self._network.run(llrs, self.slot + 1)
         rule = self._rule
-        levels = rule.rearmed_levels(statistics) if self._is_monitor else rule.levels(statistics)
-        stops = rule.stops(levels)
         if self._is_monitor:
-            count, self._stops = len(llrs), (np.zeros(llrs.shape[1], dtype=np.int64), levels[-1])
+            levels = rule.rearmed_levels(statistics)
+            stops = rule.stops(levels)
+            count = len(llrs)
+            self._stops = np.zeros(llrs.shape[1], dtype=np.int64), levels[-1]
         else:
+            levels = rule.levels(statistics)
+            stops = rule.stops(levels)
             count = self._decide(levels, stops)
         self._network.count(count, self._stops[0])
         if self._number <= self._tracing.trials:
@@ -101,13 +105,16 @@ class BulkTrial:
 
     def _decide(self, levels: Floats, stops: Bools) -> int:
         """Returns how many of these slots belong to the trial."""
-        first, nodes = stops.argmax(axis=0), np.arange(levels.shape[1])
-        slots, at_stops = stops[first, nodes] * (first + (self.slot + 1)), levels[first, nodes]
+        first = stops.argmax(axis=0)
+        nodes = np.arange(levels.shape[1])
+        slots = stops[first, nodes] * (first + (self.slot + 1))  # It is 0 without a stop.
+        at_stops = levels[first, nodes]
         if self._stops:
             is_new = self._stops[0] == 0
             slots = np.where(is_new, slots, self._stops[0])
             at_stops = np.where(is_new, at_stops, self._stops[1])
-        self._stops, listed = (slots, at_stops), slots.tolist()
+        self._stops = slots, at_stops
+        listed = slots.tolist()
         if not all(listed):
             return len(levels)
         self.ending = Ending(np.where(at_stops > 0, H1, H0), slots, at_stops)
@@ -136,16 +143,21 @@ class SteppedTrial:
         self._runner.block.counts = counts
         self._tracing, self._limit = tracing, limit
         self._is_monitor = experiment.scenario.is_monitor
-        self.slot, self.trace = 0, self._runner.block.trace
+        self.slot = 0
+        self.trace = self._runner.block.trace
         self.ending: Ending | None = None
 
     def advance(self, llrs: Floats) -> tuple[Floats, Bools]:
-        runner, block, before = self._runner, self._runner.block, self.slot
+        runner = self._runner
+        block = runner.block
+        before = self.slot
         runner.slot = before
-        levels, alarms = np.zeros(llrs.shape), np.zeros(llrs.shape, dtype=bool)
+        levels = np.zeros(llrs.shape)
+        alarms = np.zeros(llrs.shape, dtype=bool)
         raised: list[Bools] = []
+        on_alarm = raised.append if self._is_monitor else None
         for place, own in enumerate(llrs[:, :, None]):
-            runner.add(own, self._limit, self._tracing, raised.append if self._is_monitor else None)
+            runner.add(own, self._limit, self._tracing, on_alarm)
             if raised:
                 alarms[place] = raised.pop()[:, 0]
             levels[place] = (block.statistics if runner.finished else runner.level)[:, 0]

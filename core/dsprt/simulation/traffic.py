@@ -17,7 +17,8 @@ def is_counted_by_message(experiment: Experiment) -> bool:
 
 def traffic_until(experiment: Experiment, slots: Ints) -> tuple[int, int]:
     """The messages and bytes of all nodes, each up to its slot. `slots` is [node, trial]."""
-    links, q, scheme = experiment.wiring.links, experiment.wiring.q, experiment.scheme
+    links, q = experiment.wiring.links, experiment.wiring.q
+    scheme = experiment.scheme
     degrees = np.array([len(own) for own in links.neighbours], dtype=float)
     awake = slots.sum(axis=1)
     for node in {node for fault in experiment.faults if fault.stops_nodes for node in fault.nodes}:
