@@ -80,6 +80,7 @@ class AnyChange(Hypotheses):
     """The most that one reading adds. With `ar`, it also sets which readings are outliers."""
     weight: float = 1.0
     has_memory: bool = field(default=True, init=False)
+    has_fixed_h1 = False
     cost = 5
 
     @cached_property

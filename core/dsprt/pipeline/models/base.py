@@ -130,6 +130,8 @@ class Hypotheses(ABC):
     has_memory: bool
     """Without memory, one model serves any number of nodes, slots and trials at once."""
     is_builtin = True
+    has_fixed_h1 = True
+    """Whether its LLR is that of one known change, and so has a drift that predicts the delay."""
     follows_slots = False
     """Whether it sees from the context which slots it has missed, and outlasts any gap."""
     period_s = 1.0

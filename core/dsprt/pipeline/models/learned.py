@@ -27,6 +27,7 @@ class Learned(Hypotheses):
     neighbours: dict[int, str] = field(default_factory=dict)
     """The number and the id of each node that it is compared with. `placed` sets these two."""
     has_memory: bool = field(default=True, init=False)
+    has_fixed_h1 = False
     follows_slots = True
 
     @property
