@@ -2,18 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Ints
 
-if TYPE_CHECKING:
-    from dsprt.pipeline.models.laws import Distribution
-
 MAX_READING = 1e100
 """Larger readings are taken as this, so that no family's formula overflows."""
+
+
+class Drawable(Protocol):
+    """What is needed of a law to draw from it. Each built-in `Distribution` has it."""
+
+    def draw(self, bits: Bits) -> Floats: ...
+
+    def from_normal(self, z: Floats) -> Floats: ...
 
 
 class RandomNumbers:
@@ -30,7 +35,7 @@ class RandomNumbers:
         """With mean 0 and standard deviation 1. Each call gives new numbers."""
         return streams.normal(self._next_bits())
 
-    def reading(self, law: "Distribution") -> Floats:
+    def reading(self, law: Drawable) -> Floats:
         """One of a built-in family. It can be called only once."""
         return law.draw(self.bits)
 
@@ -53,7 +58,7 @@ class GivenNumbers(RandomNumbers):
         self._calls += 1
         return self._normals(self._calls - 1)
 
-    def reading(self, law: "Distribution") -> Floats:
+    def reading(self, law: Drawable) -> Floats:
         return law.from_normal(self.normal())
 
 
