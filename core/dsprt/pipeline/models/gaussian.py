@@ -8,35 +8,23 @@ from msgspec.structs import replace
 
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Real, Rng
-from dsprt.pipeline.models.laws import (
-    FAR_OUT,
-    NORMAL_SDS,
-    SHIFTS,
-    WIDER,
-    Distribution,
-    Number,
-    Positive,
-    where_positive,
-)
+from dsprt.pipeline.models.laws import NORMAL_SDS, SHIFTS, WIDER, Centred, Positive, where_positive
 
 
-class Gaussian(Distribution, frozen=True):
+class Gaussian(Centred, frozen=True):
     """s = ln(sd0 / sd1) + (z0^2 - z1^2) / 2, with zi = (x - mean_i) / sd_i.
 
     >>> round(Gaussian(0.0).llr(Gaussian(0.3), 1.0), 12)
     0.255
     """
 
-    mean: Number
     sd: Positive = 1.0
 
-    defaults: ClassVar = ({"mean": 0.0}, {"mean": 0.3})
+    normal_spreads: ClassVar = NORMAL_SDS
 
-    def plausible(self) -> tuple[float, float]:
-        return self.mean - FAR_OUT * self.sd, self.mean + FAR_OUT * self.sd
-
-    def normal_range(self) -> tuple[float, float]:
-        return self.mean - NORMAL_SDS * self.sd, self.mean + NORMAL_SDS * self.sd
+    @property
+    def spread(self) -> float:
+        return self.sd
 
     def llr(self, h1: Self, reading: Real) -> Real:
         if self.sd == h1.sd:

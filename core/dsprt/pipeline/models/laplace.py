@@ -9,18 +9,16 @@ from msgspec.structs import replace
 from dsprt.common.arrays import Bits, Floats, Ints, Real, Rng
 from dsprt.common.streams import normal_cdf, uniform
 from dsprt.pipeline.models.laws import (
-    FAR_OUT,
     NORMAL_SCALES,
     SHIFTS,
     WIDER,
-    Distribution,
-    Number,
+    Centred,
     Positive,
     where_positive,
 )
 
 
-class Laplace(Distribution, frozen=True):
+class Laplace(Centred, frozen=True):
     """s = ln(scale0 / scale1) + |x - mean0| / scale0 - |x - mean1| / scale1.
 
     The paper prints the outer signs swapped: s is -mu below 0, and +mu above mu.
@@ -29,16 +27,13 @@ class Laplace(Distribution, frozen=True):
     -0.25
     """
 
-    mean: Number
     scale: Positive = 1.0
 
-    defaults: ClassVar = ({"mean": 0.0}, {"mean": 0.3})
+    normal_spreads: ClassVar = NORMAL_SCALES
 
-    def plausible(self) -> tuple[float, float]:
-        return self.mean - FAR_OUT * self.scale, self.mean + FAR_OUT * self.scale
-
-    def normal_range(self) -> tuple[float, float]:
-        return self.mean - NORMAL_SCALES * self.scale, self.mean + NORMAL_SCALES * self.scale
+    @property
+    def spread(self) -> float:
+        return self.scale
 
     def llr(self, h1: Self, reading: Real) -> Real:
         if self.scale == h1.scale:

@@ -94,6 +94,30 @@ class Distribution(Struct, frozen=True, forbid_unknown_fields=True):
         return self.llr(h1, self.draw_tilted(h1, theta[:, which], rng))
 
 
+class Centred(Distribution, frozen=True):
+    """A law that is symmetric about its mean."""
+
+    mean: Number
+
+    defaults: ClassVar = ({"mean": 0.0}, {"mean": 0.3})
+    normal_spreads: ClassVar[float]
+    """So many times `spread` on either side hold its normal range."""
+
+    @property
+    def spread(self) -> float:
+        """The parameter that scales it."""
+        raise NotImplementedError
+
+    def plausible(self) -> tuple[float, float]:
+        return self._within(FAR_OUT)
+
+    def normal_range(self) -> tuple[float, float]:
+        return self._within(self.normal_spreads)
+
+    def _within(self, spreads: float) -> tuple[float, float]:
+        return self.mean - spreads * self.spread, self.mean + spreads * self.spread
+
+
 class _Memoryless(RunningModel):
     def __init__(self, laws: TwoLaws) -> None:
         self._laws = laws.h0, laws.h1
