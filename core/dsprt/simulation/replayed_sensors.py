@@ -78,7 +78,7 @@ class ReplayedSensors:
             for node, first in self._restarts:
                 if first == slot + start:
                     self._converter.restart(node)
-            for node, converter in enumerate(self._converter.converters):
+            for node, converter in self._converter.converters.items():
                 if not self._sensors[node].model.is_builtin:
                     time = self._times[node](row + start) if node in self._times else None
                     converter.move_to(slot + start, time=time)

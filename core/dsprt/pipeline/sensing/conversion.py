@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dsprt.common.arrays import Floats, Ints
+from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.pipeline.models.base import MAX_READING, Context, Hypotheses
 
 USUAL, MISSING, WILD = 0, 1, 2
@@ -44,9 +44,32 @@ class Sensing:
         """Whether readings come from a built-in model itself, so that none is missing or wild."""
         return self.drawn_from == self.model and not (self.valid or self.model.has_memory)
 
+    @cached_property
+    def usual_range(self) -> tuple[float, float]:
+        """The readings that are both valid and plausible."""
+        low, high = self.model.plausible()
+        if not self.valid:
+            return low, high
+        return max(low, self.valid[0]), min(high, self.valid[1])
+
+    def screened(self, readings: Floats, is_allowed: Bools | bool = True) -> Floats:
+        """The readings as a model gets them: NaN for each that is missing."""
+        usable = np.isfinite(readings) & is_allowed
+        if self.valid:
+            usable &= (readings >= self.valid[0]) & (readings <= self.valid[1])
+        return np.where(usable, readings.clip(-MAX_READING, MAX_READING), np.nan)
+
+    def finished(self, readings: Floats, screened: Floats, llrs: Floats) -> tuple[Floats, Ints]:
+        """The model's LLRs, weighted and bounded, and what each reading is."""
+        low, high = self.usual_range
+        is_missing = np.isnan(screened)
+        llrs = np.where(is_missing, 0.0, self.model.weight * llrs)
+        is_wild = (readings < low) | (readings > high) | (np.abs(llrs) > self.bound)
+        return llrs.clip(-self.bound, self.bound), np.where(is_missing, MISSING, WILD * is_wild)
+
 
 class Converter:
-    """The only way from a reading to an LLR, for one sensor in one trial or in an array of them.
+    """From a reading to an LLR, for one sensor in one trial or in an array of them.
 
     >>> from dsprt.pipeline.models import TwoLaws
     >>> from dsprt.pipeline.models.gaussian import Gaussian
@@ -56,11 +79,11 @@ class Converter:
     """
 
     def __init__(self, sensing: Sensing) -> None:
-        self._sensing, self._weight, self._bound = sensing, sensing.model.weight, sensing.bound
+        self._sensing = sensing
+        self._weight = sensing.model.weight
+        self._bound = sensing.bound
+        self._usual = sensing.usual_range
         self.model: Any = sensing.model.start()
-        self._valid = sensing.valid or (-math.inf, math.inf)
-        low, high = sensing.model.plausible()
-        self._usual = max(low, self._valid[0]), min(high, self._valid[1])
         self._takes_floats = not sensing.model.has_memory
         self._context = Context(0, -sensing.model.period_s, sensing.model.period_s)
         """That of the last slot which the model has seen."""
@@ -77,7 +100,9 @@ class Converter:
         period_s = self._context.period
         is_told = self._has_begun and not self._sensing.model.follows_slots
         skipped = slot - self._context.slot - 1 if is_told else 0
-        before = Context(slot, (slot - 1) * period_s if time is None else time, period_s).after(-1)
+        if time is None:
+            time = (slot - 1) * period_s
+        before = Context(slot, time, period_s).after(-1)
         if skipped > MAX_SLOTS_SKIPPED:
             self.model = self._sensing.model.start()
         elif skipped > 0:
@@ -111,22 +136,15 @@ class Converter:
 
     def block(self, readings: Floats) -> tuple[Floats, Ints]:
         """The same for the next slots, which are on the first axis."""
-        screened, first = self.screened(readings), self._context.after(1)
-        self._context, self._has_begun = self._context.after(len(readings)), True
+        screened = self.screened(readings)
+        first = self._context.after(1)
+        self._context = self._context.after(len(readings))
+        self._has_begun = True
         with np.errstate(all="ignore"):
-            return self.finished(readings, screened, self.model.llrs(screened, first))
+            return self._sensing.finished(readings, screened, self.model.llrs(screened, first))
 
     def screened(self, readings: Floats) -> Floats:
-        """The readings as a model gets them: NaN for each that is missing."""
+        """NaN for each reading that is missing, as are those that the model does not allow."""
         with np.errstate(all="ignore"):
-            usable = np.isfinite(readings) & self.model.allows(readings)
-        usable &= (readings >= self._valid[0]) & (readings <= self._valid[1])
-        return np.where(usable, readings.clip(-MAX_READING, MAX_READING), np.nan)
-
-    def finished(self, readings: Floats, screened: Floats, llrs: Floats) -> tuple[Floats, Ints]:
-        """The model's LLRs, weighted and bounded, and what each reading is."""
-        is_missing = np.isnan(screened)
-        llrs = np.where(is_missing, 0.0, self._weight * llrs)
-        is_wild = (readings < self._usual[0]) | (readings > self._usual[1])
-        is_wild |= np.abs(llrs) > self._bound
-        return llrs.clip(-self._bound, self._bound), np.where(is_missing, MISSING, WILD * is_wild)
+            is_allowed = self.model.allows(readings)
+        return self._sensing.screened(readings, is_allowed)

@@ -14,20 +14,27 @@ from dsprt.pipeline.sensing.conversion import Converter, Sensing
 from dsprt.pipeline.sensing.learners import Learners
 
 _CELLS_AT_ONCE = 2**16
+_LEAST_ROWS = 256
+"""A step's size limits the memory. It has enough rows for NumPy to outweigh Python."""
 
 
 class RowConverter:
     def __init__(self, sensors: Sequence[Sensing]) -> None:
         self._sensors = sensors
-        self.converters = [Converter(sensor) for sensor in sensors]
+        self.converters: dict[int, Converter] = {}
+        """By sensor, for all but the learned models. Those hear each other, so they go together."""
+        learned = {}
         by_count = defaultdict(list)
-        for sensor, model in enumerate(sensor.model for sensor in sensors):
-            if isinstance(model, AnyChange):
-                by_count[len(model.changes)].append(sensor)
+        for k, sensor in enumerate(sensors):
+            if isinstance(sensor.model, Learned):
+                learned[k] = sensor.model
+            else:
+                self.converters[k] = Converter(sensor)
+            if isinstance(sensor.model, AnyChange):
+                by_count[len(sensor.model.changes)].append(k)
+        self.learners = Learners(learned)
         self._filters = [(ChangeFilter(count), own) for count, own in by_count.items()]
         """A filter must go slot by slot, so each serves all the sensors with as many states."""
-        models = enumerate(sensor.model for sensor in sensors)
-        self.learners = Learners({k: of for k, of in models if isinstance(of, Learned)})
 
     def convert(
         self, readings: Floats, slot: int = 1, is_heard: Bools | None = None
@@ -36,18 +43,21 @@ class RowConverter:
 
         Only learned models need the first row's `slot`, and what `is_heard` on each of their arcs.
         """
-        llrs, kinds = np.empty(readings.shape), np.empty(readings.shape, dtype=np.int64)
-        step = max(256, _CELLS_AT_ONCE // len(readings))
-        for rows in (slice(first, first + step) for first in range(0, readings.shape[1], step)):
+        llrs = np.empty(readings.shape)
+        kinds = np.empty(readings.shape, dtype=np.int64)
+        step = max(_LEAST_ROWS, _CELLS_AT_ONCE // len(readings))
+        for first in range(0, readings.shape[1], step):
+            rows = slice(first, first + step)
             heard = True if is_heard is None else is_heard[:, rows]
             with np.errstate(all="ignore"):
-                found = self._convert(readings[:, rows], slot + rows.start, heard)
+                found = self._convert(readings[:, rows], slot + first, heard)
             llrs[:, rows], kinds[:, rows] = zip(*found, strict=True)
         return llrs, kinds
 
     def restart(self, sensor: int) -> None:
         """Its model forgets all earlier readings, unless it is a learned one."""
-        self.converters[sensor] = Converter(self._sensors[sensor])
+        if sensor in self.converters:
+            self.converters[sensor] = Converter(self._sensors[sensor])
         for change_filter, own in self._filters:
             if sensor in own:
                 change_filter.restart(own.index(sensor))
@@ -62,10 +72,15 @@ class RowConverter:
             ratios = [converters[k].model.ratios_of_run(screened[k]) for k in sensors]
             totals = change_filter.run(np.ascontiguousarray(np.transpose(ratios)))
             for k, llrs in zip(sensors, np.log(totals).T, strict=True):
-                found[k] = converters[k].finished(readings[k], screened[k], llrs)
+                found[k] = self._sensors[k].finished(readings[k], screened[k], llrs)
         if self.learners.nodes:
-            usable = np.array([of.screened(readings[k]) for k, of in enumerate(converters)])
+            usable = np.array(
+                [sensor.screened(readings[k]) for k, sensor in enumerate(self._sensors)]
+            )
             learned = self.learners.llrs(usable, slot, is_heard)
             for k in self.learners.nodes:
-                found[k] = converters[k].finished(readings[k], usable[k], learned[k])
-        return [found.get(k) or of.block(readings[k]) for k, of in enumerate(converters)]
+                found[k] = self._sensors[k].finished(readings[k], usable[k], learned[k])
+        for k, converter in converters.items():
+            if k not in found:
+                found[k] = converter.block(readings[k])
+        return [found[k] for k in range(len(readings))]
