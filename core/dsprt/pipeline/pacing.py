@@ -2,6 +2,9 @@
 
 EXCHANGE_SHARE = 0.9
 """The share of a slot that its sub-rounds may use. The rest is for deciding, and waking on time."""
+_MOST_LATENCY_S = 0.004
+_MOST_LATENCY_SHARE = 0.25
+"""A live message is expected within this time, or within this share of a slot if that is less."""
 
 
 def start_s(period_s: float, slot: int) -> float:
@@ -10,7 +13,7 @@ def start_s(period_s: float, slot: int) -> float:
 
 def latency_s(period_s: float) -> float:
     """The most that a live message is expected to take, without any injected delay."""
-    return min(0.004, period_s / 4)
+    return min(_MOST_LATENCY_S, _MOST_LATENCY_SHARE * period_s)
 
 
 def deadline_s(period_s: float, q: int, slot: int, sub_round: int) -> float:

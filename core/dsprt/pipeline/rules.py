@@ -12,6 +12,7 @@ UNKNOWN = 2
 DECISIONS: tuple[str, ...] = ("h0", "h1", "undecided")
 
 _SLOTS_AT_ONCE = 128
+"""A monitor's levels are tried in stretches this long, so that an alarm slows down only its own."""
 REACHED = 1 - 1e-12
 """A sum that should equal a threshold counts as reaching it, even if rounding left it below."""
 
@@ -78,12 +79,14 @@ class Cusum(Sprt[Real]):
         """Likewise for a monitor, whose nodes start again after each alarm."""
         levels = np.empty(statistics.shape)
         for first in range(0, len(statistics), _SLOTS_AT_ONCE):
-            part, lowest = slice(first, first + _SLOTS_AT_ONCE), self._lowest
+            part = slice(first, first + _SLOTS_AT_ONCE)
+            lowest = self._lowest
             levels[part] = self.levels(statistics[part])
             if (levels[part] >= self._upper).any():  # From an alarm on, it must go slot by slot.
                 lowest = lowest + np.zeros(statistics.shape[1])
                 for statistic, level in zip(statistics[part], levels[part], strict=True):
-                    np.subtract(statistic, np.minimum(lowest, statistic, out=lowest), out=level)
+                    np.minimum(lowest, statistic, out=lowest)
+                    np.subtract(statistic, lowest, out=level)
                     np.putmask(lowest, level >= self._upper, statistic)
                 self._lowest = lowest
         return levels

@@ -68,7 +68,8 @@ class TrimmedCusum(TrimmedSprt):
 
     def _in_turn(self, statistics: Floats, rearm_at: Any) -> Floats:
         """`level` for each slot, with as little as possible in the loop."""
-        heights, at_zero = np.empty(statistics.shape[:2]), self._at_zero + 0 * statistics[0]
+        heights = np.empty(statistics.shape[:2])
+        at_zero = self._at_zero + 0 * statistics[0]  # A full array, with NaN where they have it.
         places = np.arange(statistics.shape[2])
         counted = (~np.isnan(at_zero)).sum(axis=1, keepdims=True)
         is_kept = (places >= self._tolerate) & (places < counted - self._tolerate)

@@ -14,10 +14,13 @@ class Learners:
     def __init__(self, models: Mapping[int, Learned]) -> None:
         """`models` are by node."""
         self.nodes = list(models)
-        arcs = [(k, node) for node, of in models.items() for k in of.neighbours if k in models]
+        arcs = [
+            (k, node) for node, model in models.items() for k in model.neighbours if k in models
+        ]
         senders, receivers = np.array(arcs, dtype=np.int64).reshape(-1, 2).T
         self.arcs: tuple[Ints, Ints] = senders, receivers
-        numbers, by_pace = {arc: number for number, arc in enumerate(arcs)}, defaultdict(list)
+        numbers = {arc: number for number, arc in enumerate(arcs)}
+        by_pace = defaultdict(list)
         for node, model in models.items():
             by_pace[model.pace].append(node)
         self.groups: list[tuple[list[int], Learner, Ints]] = []

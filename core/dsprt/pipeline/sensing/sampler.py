@@ -9,7 +9,7 @@ import numpy as np
 from dsprt.common import streams
 from dsprt.common.arrays import Bits, Floats, Ints
 from dsprt.limits import MAX_LLR
-from dsprt.network.faults.fault import Fault, absence_at, absences
+from dsprt.network.faults.fault import Absence, Fault, absence_at, absences
 from dsprt.network.faults.sensors import SensorFaults, Struck
 from dsprt.pipeline.models import Hypotheses, groups_of_equal
 from dsprt.pipeline.models.base import GivenNumbers, RandomNumbers
@@ -57,6 +57,15 @@ class Readings(NamedTuple):
     struck: list[Struck]
 
 
+class _Group(NamedTuple):
+    """Synthetic nodes that are alike."""
+
+    nodes: Ints | slice
+    source: SyntheticSource
+    faults: SensorFaults
+    converter: Converter
+
+
 class Sampler:
     """It gives the very LLRs that live nodes get.
 
@@ -68,19 +77,32 @@ class Sampler:
     def __init__(
         self, sensors: Sequence[Sensing], faults: Sequence[Fault], seed: int, trials: Ints
     ) -> None:
-        self._sensors, self._columns = sensors, np.arange(len(trials))
+        self._sensors = sensors
+        self._columns = np.arange(len(trials))
         self._first_width = len(trials)
-        keys = sample_keys(seed, np.arange(len(sensors)), trials)
-        apart = [
-            node
-            for node, of in enumerate(sensors)
-            if not of.model.is_builtin or (of.model.has_memory and absences(faults, node))
-        ]
-        self._converters = {node: Converter(sensors[node]) for node in apart}
-        together = (None if node in self._converters else of for node, of in enumerate(sensors))
         indices = np.arange(len(sensors))
+        keys = sample_keys(seed, indices, trials)
+
+        # These four are by node, for those that are sampled on their own.
+        self._converters: dict[int, Converter] = {}
+        self._sources: dict[int, SyntheticSource] = {}
+        self._faults: dict[int, SensorFaults] = {}
+        self._absences: dict[int, list[Absence]] = {}
+        for node, sensor in enumerate(sensors):
+            if not sensor.model.is_builtin or (sensor.model.has_memory and absences(faults, node)):
+                self._converters[node] = Converter(sensor)
+                self._absences[node] = absences(faults, node)
+                if sensor.drawn_from:
+                    self._sources[node] = SyntheticSource(sensor.drawn_from, keys[node])
+                own_faults = SensorFaults(enumerate(faults), seed, [node], trials)
+                if own_faults:
+                    self._faults[node] = own_faults
+
+        together = [
+            None if node in self._converters else sensor for node, sensor in enumerate(sensors)
+        ]
         self._groups = [
-            (
+            _Group(
                 nodes,
                 SyntheticSource(sensor.drawn_from, keys[nodes]),
                 SensorFaults(enumerate(faults), seed, indices[nodes], trials),
@@ -89,17 +111,6 @@ class Sampler:
             for sensor, nodes in groups_of_equal(together)
             if sensor and sensor.drawn_from
         ]
-        self._sources = {
-            node: SyntheticSource(drawn_from, keys[node])
-            for node in apart
-            if (drawn_from := sensors[node].drawn_from)
-        }
-        self._faults = {
-            node: own
-            for node in apart
-            if (own := SensorFaults(enumerate(faults), seed, [node], trials))
-        }
-        self._absences = {node: away for node in apart if (away := absences(faults, node))}
 
     @classmethod
     def of_models(
@@ -116,8 +127,9 @@ class Sampler:
         unusual: list[tuple[Ints | slice | int, Ints, Floats]] = []
         struck: list[Struck] = []
         for nodes, source, faults, converter in self._groups:
-            own_normals = normals and partial(_of_group, normals, nodes)
-            drawn, hits = source.draw(slot, hypothesis, own_normals), list[Struck]()
+            own_normals = partial(_of_group, normals, nodes) if normals else None
+            drawn = source.draw(slot, hypothesis, own_normals)
+            hits: list[Struck] = []
             if faults:
                 drawn, hits = faults.apply(drawn, slot)
                 struck += hits
@@ -125,7 +137,7 @@ class Sampler:
             if found is not None:
                 unusual.append((nodes, found, drawn))
         for node, source in self._sources.items():
-            own_normals = normals and partial(self._for_all_trials, normals, node)
+            own_normals = partial(self._for_all_trials, normals, node) if normals else None
             drawn = source.draw(slot, hypothesis, own_normals)  # The world goes on without a node.
             if self._is_awake(node, slot):
                 drawn = self._altered(node, drawn, slot, struck)
@@ -168,7 +180,7 @@ class Sampler:
 
     def _is_awake(self, node: int, slot: int) -> bool:
         """A crash takes the model's memory with it."""
-        away = absence_at(self._absences.get(node, ()), slot)
+        away = absence_at(self._absences[node], slot)
         if away and away.crash and away.first == slot:
             self._converters[node] = Converter(self._sensors[node])
         return not away
