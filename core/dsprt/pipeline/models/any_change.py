@@ -28,6 +28,9 @@ from dsprt.pipeline.models.base import Hypotheses, RunningModel
 from dsprt.pipeline.models.laws import Distribution, TwoLaws
 
 ENTER = LEAVE = 0.01
+"""The chances that, in one slot, an unaffected sensor changes, and a changed one changes back."""
+_LEAST_DRIFT = 1e-9
+"""Under an h1 that no state fits. It is above 0, since delays are divided by it."""
 MAX_CAP = 500.0
 """No ln r_j is larger, so that r_j is finite."""
 
@@ -37,7 +40,8 @@ class ChangeFilter:
 
     def __init__(self, changes: int) -> None:
         self._moves = (1 - LEAVE) * np.eye(changes + 1)
-        self._moves[0], self._moves[:, 0] = LEAVE, ENTER / changes
+        self._moves[0] = LEAVE
+        self._moves[:, 0] = ENTER / changes
         self._moves[0, 0] = 1 - ENTER
         self._chances: Floats = np.eye(changes + 1, 1)
 
@@ -52,8 +56,10 @@ class ChangeFilter:
 
     def run(self, ratios: Floats) -> Floats:
         """`step` for many slots, with as little as possible in the loop: [slot, state, sensor]."""
-        chances, totals = self._chances, np.empty((len(ratios), ratios.shape[2]))
-        move, add_up = self._moves.dot, np.ones(ratios.shape[1]).dot
+        chances = self._chances
+        totals = np.empty((len(ratios), ratios.shape[2]))
+        move = self._moves.dot
+        add_up = np.ones(ratios.shape[1]).dot
         for after, total in zip(ratios, totals, strict=True):
             after *= move(chances)
             after /= add_up(after, total)
@@ -106,7 +112,7 @@ class AnyChange(Hypotheses):
             return ENTER / 2
         truth = self.residual.h1
         best = max(truth.divergence(normal) - truth.divergence(law) for normal, law in self.changes)
-        return max(min(best, self.cap) - LEAVE, 1e-9)
+        return max(min(best, self.cap) - LEAVE, _LEAST_DRIFT)
 
     def unweighted(self) -> Self:
         return replace(self, weight=1.0)
@@ -161,7 +167,8 @@ class AnyChangeModel(AutoregressiveSource):
         logs = np.zeros((len(self._changes) + 1, *residual.shape))
         for state, (normal, law) in enumerate(self._changes, 1):
             logs[state] = normal.llr(law, residual)
-        if (is_missing := np.isnan(residual)).any():
+        is_missing = np.isnan(residual)
+        if is_missing.any():
             logs[:, is_missing] = 0.0
         np.clip(logs, -MAX_CAP, self._cap, out=logs)
         return np.exp(logs, out=logs)

@@ -22,8 +22,11 @@ MAX_ORDER = 16
 _UNKNOWN_VARIANCE = 1e6
 """That of the readings before the first one, in units of the residual's variance."""
 _LEAST_PULL = 1e-9
+"""Readings have a level to return to only if the weights add up to this much less than 1."""
 MAX_OUTLIERS_IN_A_ROW = 8
+"""After so many, the readings are taken to have jumped, and are remembered again."""
 _ROWS_AT_ONCE = 2048
+"""So many rows are tried in one go. The work on those after a gap is wasted."""
 _MAX_STATIONARY_GROWTH, _EFFECT_SLOTS = 0.999, 3000
 """With that growth, 99.7% of the variance comes from the residuals of so many slots."""
 
@@ -36,9 +39,11 @@ def growth(ar: tuple[float, ...]) -> float:
 def plausible_readings(ar: tuple[float, ...], laws: TwoLaws) -> tuple[float, float]:
     """Readings that have no level to return to, as in a random walk, may be anywhere."""
     low, high = laws.plausible()
-    if (pull := 1 - sum(ar)) < _LEAST_PULL:
+    pull = 1 - sum(ar)
+    if pull < _LEAST_PULL:
         return -MAX_READING, MAX_READING
-    centre, reach = (low + high) / 2 / pull, (high - low) / 2 / min(1.0, pull)
+    centre = (low + high) / 2 / pull
+    reach = (high - low) / 2 / min(1.0, pull)
     return centre - reach, centre + reach
 
 
@@ -46,7 +51,7 @@ def normal_readings(
     ar: tuple[float, ...], residual: Distribution, wander: float = 0.0
 ) -> tuple[float, float] | None:
     """The residual's normal range, carried over to the readings. A random walk has none."""
-    normal, pull = residual.normal_range(), 1 - sum(ar)
+    normal = residual.normal_range()
     if not normal or growth(ar) > _MAX_STATIONARY_GROWTH:
         return None
     effects = [1.0]  # Of one residual, on its own reading and on each later one.
@@ -55,8 +60,10 @@ def normal_readings(
             sum(weight * effects[-lag] for lag, weight in enumerate(ar[: len(effects)], 1))
         )
     widening = math.hypot(*effects)
-    centre, reach = (normal[0] + normal[1]) / 2, (normal[1] - normal[0]) / 2
-    reach = reach * widening + wander / pull
+    low, high = normal
+    pull = 1 - sum(ar)
+    centre = (low + high) / 2
+    reach = (high - low) / 2 * widening + wander / pull
     return centre / pull - reach, centre / pull + reach
 
 
@@ -80,7 +87,9 @@ class Predictor:
         `usual`, which is a mean and a distance from it. A spike then gives one large residual, and
         a jump that lasts gives several. Otherwise a spike would give two, and a jump only one.
         """
-        self._ar, self._plausible, (self._mean, self._reach) = np.array(ar), plausible, usual
+        self._ar = np.array(ar)
+        self._plausible = plausible
+        self._mean, self._reach = usual
         self._past: Any = None
         """[lag, ...]: the latest readings. Missing ones are estimated as if the mean were 0."""
         self._bias: Any = None
@@ -99,20 +108,22 @@ class Predictor:
         """
         if self._is_certain:
             residual: Floats = reading - self._weighted(self._past)
-            if (self._is_plausible(reading) & (abs(residual - self._mean) <= self._reach)).all():
+            if self._is_usual(reading, residual).all():
                 self._past = np.concatenate((reading[None], self._past[:-1]))
                 return residual, 1.0
         return self._filter(reading)
 
     def run(self, readings: Floats) -> tuple[Floats, Floats]:
         """`step` for consecutive readings of one sensor. Stretches without a gap go at once."""
-        residuals, factors, row = np.empty(len(readings)), np.ones(len(readings)), 0
+        residuals, factors = np.empty(len(readings)), np.ones(len(readings))
+        row = 0
         while row < len(readings):
             if self._is_certain:
                 found = self._while_usual(readings[row : row + _ROWS_AT_ONCE])
                 residuals[row : row + len(found)] = found
                 row += len(found)
-            if (here := slice(row, row + 1)).start < len(readings):
+            if row < len(readings):
+                here = slice(row, row + 1)
                 residuals[here], factors[here] = self.step(readings[here])
             row += 1
         return residuals, factors
@@ -125,11 +136,15 @@ class Predictor:
     def _is_plausible(self, reading: Floats) -> Bools:
         return (reading >= self._plausible[0]) & (reading <= self._plausible[1])
 
+    def _is_usual(self, reading: Floats, residual: Floats) -> Bools:
+        return self._is_plausible(reading) & (abs(residual - self._mean) <= self._reach)
+
     def _while_usual(self, readings: Floats) -> Floats:
         """The residuals up to the first reading that will be remembered as missing."""
-        order, known = len(self._ar), np.concatenate((self._past[::-1, 0], readings))
+        order = len(self._ar)
+        known = np.concatenate((self._past[::-1, 0], readings))
         residuals: Floats = readings - np.convolve(known[:-1], self._ar, "valid")
-        is_usual = self._is_plausible(readings) & (abs(residuals - self._mean) <= self._reach)
+        is_usual = self._is_usual(readings, residuals)
         count = len(readings) if is_usual.all() else int(is_usual.argmin())
         self._past = known[count : count + order][::-1, None]
         return residuals[:count]
@@ -144,7 +159,8 @@ class Predictor:
             self._past, self._bias = np.zeros((2, order, *reading.shape))
             self._covariance = np.zeros((order, order, *reading.shape))
             self._count, self._outliers = np.zeros((2, *reading.shape), dtype=np.int64)
-        predicted, factor = self._weighted(self._past), 1 + self._weighted(self._bias)
+        predicted = self._weighted(self._past)
+        factor = 1 + self._weighted(self._bias)
         cross = self._weighted(self._covariance)
         variance = 1 + np.maximum(self._weighted(cross), 0)
         error = reading - predicted
@@ -153,7 +169,7 @@ class Predictor:
         is_outlier = abs(residual - scaled_factor * self._mean) > self._reach
         is_outlier &= self._outliers < MAX_OUTLIERS_IN_A_ROW
         is_seen = self._is_plausible(reading) & ~is_outlier
-        self._outliers = (self._outliers + is_outlier) * ~is_seen
+        self._outliers = np.where(is_seen, 0, self._outliers + is_outlier)
 
         # Move everything one lag back, and put the prediction in front.
         past = np.concatenate((predicted[None], self._past[:-1]))
@@ -166,8 +182,10 @@ class Predictor:
         past += gain * np.where(is_seen, error, 0.0)
         bias -= gain * factor
         covariance -= gain[:, None] * gain * variance
-        if (is_first := is_seen & (self._count == 0)).any():
-            past[:, is_first], bias[:, is_first] = reading[is_first], 0.0
+        is_first = is_seen & (self._count == 0)
+        if is_first.any():
+            past[:, is_first] = reading[is_first]
+            bias[:, is_first] = 0.0
             covariance[:, :, is_first] = _UNKNOWN_VARIANCE * np.eye(order)[..., None]
         past[0, is_seen] = reading[is_seen]
         covariance[0][:, is_seen] = covariance[:, 0][:, is_seen] = 0.0

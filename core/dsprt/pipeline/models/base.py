@@ -25,7 +25,9 @@ class RandomNumbers:
     """One slot's, for each trial. They are the same live and simulated."""
 
     def __init__(self, bits: Bits) -> None:
-        self.bits, self.shape, self._calls = bits, bits.shape, 0
+        self.bits = bits
+        self.shape = bits.shape
+        self._calls = 0
 
     def uniform(self) -> Floats:
         """Strictly between 0 and 1. Each call gives new numbers."""
@@ -49,7 +51,9 @@ class GivenNumbers(RandomNumbers):
 
     def __init__(self, normals: Callable[[int], Floats], shape: tuple[int, ...]) -> None:
         """`normals` gives the first array of them, the second, and so on."""
-        self._normals, self.shape, self._calls = normals, shape, 0
+        self._normals = normals
+        self.shape = shape
+        self._calls = 0
 
     def uniform(self) -> Floats:
         return streams.normal_cdf(self.normal())

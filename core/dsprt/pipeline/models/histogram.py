@@ -56,7 +56,8 @@ class Histogram(Distribution, frozen=True):
         ranks = np.arange(len(p)) - p @ np.arange(len(p))
         ranks /= np.sqrt(p @ ranks**2) or 1.0
         tilted = (p * np.exp(shift * ranks.clip(-2 * WIDER, 2 * WIDER)) for shift in SHIFTS)
-        return [type(self)(self.edges, tuple(of.tolist())) for of in (*tilted, p ** (WIDER**-2))]
+        evened = p ** (WIDER**-2)
+        return [type(self)(self.edges, tuple(masses.tolist())) for masses in (*tilted, evened)]
 
     def draw(self, bits: Bits) -> Floats:
         edges, log_p = _arrays(self)

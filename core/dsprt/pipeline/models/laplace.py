@@ -69,9 +69,11 @@ class Laplace(Centred, frozen=True):
     def draw_tilted(self, h1: Self, theta: Floats, rng: Rng) -> Floats:
         tail_rate, rise, log_masses = self._pieces(h1, theta)
         near, between, far = np.exp(log_masses - log_masses.max(axis=0))
-        piece, u = rng.random(theta.shape) * (near + between + far), rng.random(theta.shape)
-        gap, tail = abs(h1.mean - self.mean), -np.log1p(-u) / tail_rate
-        from_top = -np.log1p(u * np.expm1(-np.abs(rise))) / np.abs(rise)
+        piece = rng.random(theta.shape) * (near + between + far)
+        u = rng.random(theta.shape)
+        gap = abs(h1.mean - self.mean)
+        tail = -np.log1p(-u) / tail_rate
+        from_top = _from_top(u, rise)
         inside = gap * np.where(rise > 0, 1 - from_top, from_top)
         offset = np.where(piece < near, -tail, np.where(piece < near + between, inside, gap + tail))
         return self.mean + math.copysign(1, h1.mean - self.mean) * offset
@@ -82,13 +84,14 @@ class Laplace(Centred, frozen=True):
         # s is constant in both tails, so only the few readings between the means take any work.
         _, rise, log_masses = self._pieces(h1, theta)
         near, between, _ = np.exp(log_masses - np.logaddexp.reduce(log_masses))
-        most, u = abs(h1.mean - self.mean) / self.scale, rng.random((len(theta), len(which)))
+        most = abs(h1.mean - self.mean) / self.scale
+        u = rng.random((len(theta), len(which)))
         u -= near[:, which]
         llrs: Floats = np.copysign(most, u)
         rows, columns = inside = np.nonzero((u >= 0) & (u < between[:, which]))
-        rise, share = rise[rows, which[columns]], u[inside] / between[rows, which[columns]]
-        from_top = -np.log1p(share * np.expm1(-np.abs(rise))) / np.abs(rise)
-        llrs[inside] = most * np.sign(rise) * (1 - 2 * from_top)
+        rise = rise[rows, which[columns]]
+        share = u[inside] / between[rows, which[columns]]
+        llrs[inside] = most * np.sign(rise) * (1 - 2 * _from_top(share, rise))
         return llrs
 
     def _pieces(self, h1: Self, theta: Floats) -> tuple[Floats, Floats, Floats]:
@@ -97,11 +100,19 @@ class Laplace(Centred, frozen=True):
         Returns the rate of both tails, the rise of the log-density from mean0 to mean1, and the
         log of each piece's mass.
         """
-        gap, rate0, rate1 = abs(h1.mean - self.mean), (1 - theta) / self.scale, theta / h1.scale
-        at_mean0, at_mean1, tail_rate = -rate1 * gap, -rate0 * gap, rate0 + rate1
-        rise = np.where(at_mean0 == at_mean1, 1e-100, at_mean1 - at_mean0)
+        gap = abs(h1.mean - self.mean)
+        rate0, rate1 = (1 - theta) / self.scale, theta / h1.scale
+        at_mean0, at_mean1 = -rate1 * gap, -rate0 * gap
+        tail_rate = rate0 + rate1
+        rise = np.where(at_mean0 == at_mean1, 1e-100, at_mean1 - at_mean0)  # It is divided by.
         with np.errstate(divide="ignore", invalid="ignore"):
             width = np.log(-gap * np.expm1(-np.abs(rise)) / np.abs(rise))
             tail = -np.log(tail_rate)
         masses = [at_mean0 + tail, np.maximum(at_mean0, at_mean1) + width, at_mean1 + tail]
         return tail_rate, rise, np.array(masses)
+
+
+def _from_top(share: Floats, rise: Floats) -> Floats:
+    """The quantile of the piece between the means: 0 at its denser end, and 1 at the other."""
+    places: Floats = -np.log1p(share * np.expm1(-np.abs(rise))) / np.abs(rise)
+    return places

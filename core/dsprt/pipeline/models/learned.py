@@ -46,8 +46,13 @@ class Learned(Hypotheses):
         With test.tolerate it takes none, or one faulty sensor would make several look unusual.
         """
         size = len(ids)
-        nearest = sorted(neighbours, key=lambda k: (min((k - node) % size, (node - k) % size), k))
-        compared = {k: ids[k] for k in sorted(nearest[: 0 if tolerate else MAX_NEIGHBOURS])}
+
+        def distance(other: int) -> int:
+            return min((other - node) % size, (node - other) % size)
+
+        nearest = sorted(neighbours, key=lambda k: (distance(k), k))
+        chosen = [] if tolerate else nearest[:MAX_NEIGHBOURS]
+        compared = {k: ids[k] for k in sorted(chosen)}
         return replace(self, target=Target(arl, size), neighbours=compared)
 
     def start(self) -> "LearnedModel":
@@ -80,7 +85,8 @@ class LearnedModel(RunningModel):
     """One live sensor. After each slot's LLR, pass on `level`, and call `compare`."""
 
     def __init__(self, hypotheses: Learned) -> None:
-        self.hypotheses, self.learner = hypotheses, start_learner([hypotheses])
+        self.hypotheses = hypotheses
+        self.learner = start_learner([hypotheses])
         self.level: float | None = None
 
     def llrs(self, readings: Floats, context: Context) -> Floats:
