@@ -49,13 +49,15 @@ class Learner:
 
     def __init__(self, pace: Pace, target: Target, neighbours: Sequence[Sequence[str]]) -> None:
         """`neighbours` has the ids that each sensor is compared with."""
-        self.pace, self.neighbours, sensors = pace, neighbours, len(neighbours)
+        self.pace, self.neighbours = pace, neighbours
+        sensors = len(neighbours)
         self.width = max(map(len, neighbours))
         rarity = target.arl / pace.block * target.sensors * len(VIEWS)
         depth = max(_LEAST_DEPTH, math.log(rarity * TAIL_SHARE))
         self._unit = math.log(target.arl)
         self._fading = 1 / (_FADING_BLOCKS * pace.block * target.sensors)
-        self.smoother, self.own = Smoother(sensors), OwnViews(sensors, pace, depth)
+        self.smoother = Smoother(sensors)
+        self.own = OwnViews(sensors, pace, depth)
         self.others = NeighbourViews(sensors, self.width, pace, depth)
         self.slot: Floats = np.zeros(sensors)
         self.given: Floats = np.zeros(sensors)
@@ -76,18 +78,26 @@ class Learner:
 
         A level past its limit is withheld as NaN, or it would make the neighbours look unusual.
         """
-        count, step, last = readings.shape[1], self.pace.step, int(self.slot[0])
+        count = readings.shape[1]
+        step = self.pace.step
+        last = int(self.slot[0])
         smoothed = self.smoother.smooth(readings, first)
         self._levels, self._sent = np.empty(readings.shape), np.empty(readings.shape)
-        self._is_read, self._counts = ~np.isnan(readings), ~np.isnan(smoothed.readings)
-        excess, self._parts = np.empty((len(readings), 2, count)), []
+        self._is_read = ~np.isnan(readings)
+        self._counts = ~np.isnan(smoothed.readings)
+        excess = np.empty((len(readings), 2, count))
+        self._parts = []
         starts = sorted({0, *range((1 - first) % step, count, step)})
-        for part in (slice(*ends) for ends in pairwise([*starts, count])):
-            number, before = (first + part.start - 1) // step + 1, (last - 1) // step + 1
-            self._parts.append((part, self.own.end_step(before) if 0 < before != number else None))
-            smoothed_part = Smoothed(*(of[:, part] for of in smoothed))
+        for start, end in pairwise([*starts, count]):
+            part = slice(start, end)
+            number = (first + start - 1) // step + 1
+            before = (last - 1) // step + 1  # The step of the last slot seen, or 0 for none.
+            is_new_step = before > 0 and before != number
+            self._parts.append((part, self.own.end_step(before) if is_new_step else None))
+            smoothed_part = Smoothed(*(values[:, part] for values in smoothed))
             levels, excess[..., part] = self.own.judge(smoothed_part, number)
-            self._levels[:, part], last = levels, first + part.stop - 1
+            self._levels[:, part] = levels
+            last = first + end - 1
             self._sent[:, part] = np.where(self.own.has_mean[:, None], levels, STARTING)
             self._counts[:, part] &= self.own.is_watching[:, None]
         self.slot[:] = last
@@ -98,19 +108,22 @@ class Learner:
 
     def compare(self, heard: Floats) -> None:
         """Take what the neighbours told, as [sensor, neighbour, slot], with NaN for nothing."""
-        excess, has_starters = np.empty((len(heard), 2, heard.shape[2])), np.isinf(heard).any()
+        excess = np.empty((len(heard), 2, heard.shape[2]))
+        has_starters = np.isinf(heard).any()
         for part, end in self._parts:
             if end:
                 self.others.end_step(end)
             if has_starters:
                 self.others.forget_starting(heard[..., part])
-            told = self._levels[:, part], self._sent[:, part], heard[..., part]
-            excess[..., part] = self.others.judge(*told)
+            levels, sent = self._levels[:, part], self._sent[:, part]
+            excess[..., part] = self.others.judge(levels, sent, heard[..., part])
         standing = _standing(self.compared, _shares(excess), self._is_read[:, None])
-        self.shares[:, 2:], self.compared = standing[..., :-1], standing[..., -1]
+        self.shares[:, 2:] = standing[..., :-1]
+        self.compared = standing[..., -1]
 
     def llrs(self) -> Floats:
-        counts, shares = self._counts, self.shares.sum(axis=1)
+        counts = self._counts
+        shares = self.shares.sum(axis=1)
         is_past = shares >= 1
         given = _standing(self.given, np.where(is_past, 0.0, shares), counts)
         self.given = given[:, -1]
@@ -123,7 +136,8 @@ class Learner:
 
     def normal_range(self, sensor: int) -> tuple[float, float] | None:
         """The readings that the level view takes for normal just now, once it has a limit."""
-        mean, limit = float(self.own.mean[sensor]), float(self.own.tails.limit[sensor, 0, 0])
+        mean = float(self.own.mean[sensor])
+        limit = float(self.own.tails.limit[sensor, 0, 0])
         return (mean - limit, mean + limit) if limit < math.inf else None
 
     def sensitivity(self, sensor: int) -> tuple[float, float]:
@@ -137,11 +151,13 @@ class Learner:
 
     def slots_to_learn(self, sensor: int) -> int:
         """If readings keep coming. Once it watches, this is minus the slots that it has watched."""
-        steps, step = self.pace.steps_to_learn - int(self.own.steps[sensor]), self.pace.step
+        steps = self.pace.steps_to_learn - int(self.own.steps[sensor])
+        step = self.pace.step
         return steps * step - max(0, int(self.slot[sensor]) - 1) % step
 
 
 def _shares(excess: Floats) -> Floats:
+    """An excess of NaN has no share."""
     shares: Floats = np.exp(np.minimum(np.fmax(excess, -np.inf), 1.0))
     return shares
 

@@ -33,7 +33,8 @@ class NeighbourViews:
     """In each vector and matrix, the sensor itself comes first, and then its neighbours."""
 
     def __init__(self, sensors: int, neighbours: int, pace: Pace, depth: float) -> None:
-        self.tails, size = Tails(sensors, 2, depth), neighbours + 1
+        self.tails = Tails(sensors, 2, depth)
+        size = neighbours + 1
         self._slow_steps = max(1.0, _SLOW_BLOCKS * pace.steps_in_block)
         self.products, self.squares, self.new_products, self.new_squares = np.zeros(
             (4, sensors, size, size)
@@ -42,8 +43,9 @@ class NeighbourViews:
         squared. The new ones are of the block under way.
         """
         self.counts, self.new_counts = np.zeros((2, sensors, size))
-        self.slow, self.sums = np.zeros(sensors), np.zeros((sensors, 2))
-        """`sums` are the count and the total of the errors in the step under way."""
+        self.slow = np.zeros(sensors)
+        self.sums = np.zeros((sensors, 2))
+        """The count and the total of the errors in the step under way."""
         self.gain: Floats = np.zeros(sensors)
         """By how much the errors are scaled up, if all the neighbours are heard."""
         self._weights = np.zeros((sensors, size, 1))
@@ -61,8 +63,10 @@ class NeighbourViews:
         weights = self._weights * is_known
         weights[:, 0] = 1.0
         errors = levels + (weights[:, 1:] * known[:, 1:]).sum(axis=1)
-        errors *= (gains := self._gains(weights))
-        sizes = np.abs(np.stack((errors, self.slow[:, None] + 0 * errors), axis=1))
+        gains = self._gains(weights)
+        errors *= gains
+        slow = self.slow[:, None] + 0 * errors  # In each slot, and NaN where the error is.
+        sizes = np.abs(np.stack((errors, slow), axis=1))
         excess = self.tails.judge(sizes)
 
         is_usual = (excess[:, 0] < 0) & (gains >= _NEARLY * self.gain[:, None])
@@ -86,7 +90,8 @@ class NeighbourViews:
         is_moved = end.has_mean & end.ends_step
         self.slow += is_moved * (total / np.maximum(1, count) - self.slow) / self._slow_steps
         self.sums = np.zeros(self.sums.shape)
-        if (ends := end.ends_block).any():
+        ends = end.ends_block
+        if ends.any():
             is_absent = (self.new_counts == 0) & (self.new_counts[:, :1] > 0)
             kept = (1 - 1 / BLOCKS_KEPT) * np.where(is_absent, _ABSENT_SHARE, 1.0)[ends]
             by_pair = np.minimum(kept[:, None], kept[..., None])
@@ -95,7 +100,8 @@ class NeighbourViews:
                 (self.products, self.new_products, by_pair),
                 (self.squares, self.new_squares, by_pair),
             ):
-                old[ends], new[ends] = share * old[ends] + new[ends], 0.0
+                old[ends] = share * old[ends] + new[ends]
+                new[ends] = 0.0
             self.tails.end_block(ends, end.has_mean, end.was_watching)
             self.fit(end.resolution)
 
@@ -124,11 +130,14 @@ class NeighbourViews:
 
     def _carry_peaks_over(self, gain: Floats) -> None:
         """When a neighbour that matters comes or goes, the old peaks must err on the safe side."""
-        peaks, before, self.gain = self.tails.peaks, self.gain, gain
+        peaks = self.tails.peaks
+        before = self.gain
+        self.gain = gain
         is_worse = gain < _SUDDEN * before
         peaks[is_worse, 1] = peaks[is_worse, 0]  # The slow view is an average of the errors.
         for sensor in np.flatnonzero((_SUDDEN * gain > before) & (before > 0)):
-            own, is_peak = peaks[sensor], peaks[sensor] != NO_PEAK
+            own = peaks[sensor]
+            is_peak = own != NO_PEAK
             if is_peak[0].sum() > 1:
                 own[is_peak] *= gain[sensor] / before[sensor]  # The same, in the sensor's units.
             else:

@@ -32,7 +32,8 @@ class StepEnd(NamedTuple):
 
 class OwnViews:
     def __init__(self, sensors: int, pace: Pace, depth: float) -> None:
-        self._pace, self.tails = pace, Tails(sensors, 2, depth)
+        self._pace = pace
+        self.tails = Tails(sensors, 2, depth)
         self.steps, self.mean, self.unusual_steps = np.zeros((3, sensors))
         self.last_step, self.unsettled_steps = np.zeros((2, sensors))
         """The run's last step with a reading, and the steps until the mean has caught up."""
@@ -61,9 +62,11 @@ class OwnViews:
         block = self._pace.steps_in_block
         was_away = (self.last_step > 0) & (step - self.last_step > _LONG_GAP_BLOCKS * block)
         self.unsettled_steps[was_away] = _SETTLING_BLOCKS * block
-        levels, limit = smoothed.readings - self.mean[:, None], self.tails.limit[:, 0]
+        levels = smoothed.readings - self.mean[:, None]
+        limit = self.tails.limit[:, 0]
         excess = self.tails.judge(np.stack((np.abs(levels), smoothed.jumps), axis=1))
-        is_read, is_past = ~np.isnan(levels), excess[:, 0] >= 0
+        is_read = ~np.isnan(levels)
+        is_past = excess[:, 0] >= 0
         clipped = np.where(is_read, np.minimum(np.maximum(levels, -limit), limit), 0.0)
         self.sums += np.array((is_read, is_past, clipped, clipped * is_past)).sum(axis=2).T
         np.fmin(self.least_change, np.fmin.reduce(smoothed.changes, axis=1), out=self.least_change)
@@ -72,7 +75,8 @@ class OwnViews:
 
     def end_step(self, step: int) -> StepEnd:
         count, past, total, past_total = self.sums.T
-        has_mean, was_watching, ends_step = self.has_mean, self.is_watching, count > 0
+        has_mean, was_watching = self.has_mean, self.is_watching
+        ends_step = count > 0
         block = self._pace.steps_in_block
         self.unusual_steps = np.where(ends_step & (past == 0), 0, self.unusual_steps + ends_step)
         total = np.where(self.unusual_steps > _PATIENT_BLOCKS * block, total, total - past_total)
@@ -84,7 +88,8 @@ class OwnViews:
         for sensor in np.flatnonzero(ends_step & (self.steps <= _FIRST_STEPS)):
             known = self.first_means[sensor, : int(self.steps[sensor])]
             known[-1] = step_means[sensor]
-            ranked, middle = np.sort(known), len(known) // 2
+            ranked = np.sort(known)
+            middle = len(known) // 2
             self.mean[sensor] = (ranked[middle] + ranked[-1 - middle]) / 2
         self.sums = np.zeros(self.sums.shape)
         ends_block = ends_step & (self.steps % block == 0)

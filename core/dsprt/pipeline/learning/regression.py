@@ -19,7 +19,8 @@ def regress(correlation: Floats) -> tuple[Floats, Floats]:
     >>> slopes.round(3).tolist(), mended[0, 0].round(3).tolist()
     ([[0.495, 0.0]], [1.0, 0.5, 0.0])
     """
-    size, turned = correlation.shape[1], correlation[:, ::-1, ::-1]  # The first comes last.
+    size = correlation.shape[1]
+    turned = correlation[:, ::-1, ::-1]  # The first comes last.
     lower, inverse = np.zeros(turned.shape), np.zeros(turned.shape)
     for k in range(size):
         row = (inverse * turned[:, None, k]).sum(axis=2)

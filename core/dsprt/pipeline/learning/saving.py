@@ -11,38 +11,51 @@ _BY_PAIR = ("products", "squares", "new_products", "new_squares")
 _BY_NEIGHBOUR = {"counts": 1, "new_counts": 1} | dict.fromkeys(_BY_PAIR, 2)
 """The arrays that have an entry for each neighbour, with how many such axes they have."""
 _LASTING = (
-    *("steps", "mean", "resolution", "own_peaks", "neighbour_peaks"),
-    *("products", "squares", "counts", "gain"),
+    "steps",
+    "mean",
+    "resolution",
+    "own_peaks",
+    "neighbour_peaks",
+    "products",
+    "squares",
+    "counts",
+    "gain",
 )
 """The arrays that do not belong to the block under way."""
 
 
 def state_of(learner: Learner, sensor: int, is_whole: bool = True) -> LearnedState:
     """Unless it `is_whole`, the block under way is left out."""
-    size, numbers = len(learner.neighbours[sensor]) + 1, {}
+    size = len(learner.neighbours[sensor]) + 1
+    numbers = {}
     is_learning = not learner.own.is_watching[sensor]
     for name, array in _arrays(learner).items():
         if is_whole or name in _LASTING or (name == "first_means" and is_learning):
-            own = array[sensor][(slice(size),) * _BY_NEIGHBOUR.get(name, 0)]
+            axes = _BY_NEIGHBOUR.get(name, 0)
+            own = array[sensor][(slice(size),) * axes]  # Other sensors may have more neighbours.
             numbers[name] = own.ravel().tolist()
     return LearnedState(learner.pace.block, list(learner.neighbours[sensor]), numbers)
 
 
 def restore(learner: Learner, sensor: int, state: LearnedState) -> None:
     """Neighbours may have come and gone since. Raises ValueError if the numbers do not fit."""
-    arrays, then = _arrays(learner), ["", *state.neighbours]
+    arrays = _arrays(learner)
+    then = ["", *state.neighbours]  # The sensor itself comes first.
     now = ["", *learner.neighbours[sensor]]
     kept = [name for name in now if name in then]
-    old, new = ([names.index(name) for name in kept] for names in (then, now))
+    old = [then.index(name) for name in kept]
+    new = [now.index(name) for name in kept]
     for name, numbers in state.numbers.items():
         if name not in arrays:
             raise ValueError(f"{name} is not known")
-        if axes := _BY_NEIGHBOUR.get(name):
+        axes = _BY_NEIGHBOUR.get(name)
+        if axes:
             saved = np.reshape(numbers, [len(then)] * axes)
             arrays[name][sensor][np.ix_(*[new] * axes)] = saved[np.ix_(*[old] * axes)]
         else:
             arrays[name][sensor] = np.reshape(numbers, arrays[name].shape[1:])
-    own, least = learner.own, min(learner.others.squares.min(), learner.others.counts.min())
+    own = learner.own
+    least = min(learner.others.squares.min(), learner.others.counts.min())
     if own.resolution[sensor] <= 0 or own.steps[sensor] % 1 or least < 0:
         raise ValueError("a number is out of its range")
     np.minimum(own.least_change, own.resolution, out=own.least_change)
@@ -91,7 +104,7 @@ def after_an_outage(state: LearnedState) -> LearnedState:
 
 
 def _without(state: LearnedState, *names: str) -> LearnedState:
-    numbers = {name: of for name, of in state.numbers.items() if name not in names}
+    numbers = {name: values for name, values in state.numbers.items() if name not in names}
     return LearnedState(state.block, state.neighbours, numbers)
 
 

@@ -11,8 +11,9 @@ NO_CHANGE = 1e200
 _SWITCH_RESOLUTION = 0.2
 """A flip between 0 and 1 is no rounding, so it must be several times the resolution."""
 _LEAST_GUESS_SHARE = 0.005
+"""A guessed resolution is at least this share of the value, however many digits that has."""
 _LONG_GAP = 2
-"""As a multiple of the gap before it."""
+"""A gap between readings is long if it is this many times the gap before it."""
 
 
 class Smoothed(NamedTuple):
@@ -32,7 +33,8 @@ class Smoother:
 
     def smooth(self, readings: Floats, first: int) -> Smoothed:
         """`readings` are those of consecutive slots from `first` on."""
-        is_missing, rows = np.isnan(readings), np.arange(len(readings))[:, None]
+        is_missing = np.isnan(readings)
+        rows = np.arange(len(readings))[:, None]
         order = np.argsort(is_missing, axis=1, kind="stable")
         values = np.concatenate((self.readings, readings[rows, order]), axis=1)
         slots = np.concatenate((self.slots, first + order), axis=1)

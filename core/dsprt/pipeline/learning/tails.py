@@ -11,6 +11,7 @@ BLOCKS_KEPT = 21
 TAIL_SHARE = 1 / 3
 NO_PEAK = -1.0
 _LEAST_PEAKS = 2
+"""With fewer, a view has no limit yet."""
 _LEAST_SCALE = 1 / 3
 """As a share of where the tail starts. A real site has rare days that three weeks do not show."""
 _STEADY_SCALE, _SCALE_BY_RANGE = 0.15, 0.4
@@ -18,6 +19,7 @@ _STEADY_SCALE, _SCALE_BY_RANGE = 0.15, 0.4
 _CALM_BLOCKS, _LONGEST_EVENT_BLOCKS = 2, 14
 """An event is over after so many blocks with the peaks of before. A longer one is normal."""
 PEAKS_TO_SET_ASIDE = 5
+"""No peak is set aside until there are so many."""
 ASIDE = 2.5
 """A peak is no part of the tail if it is this many times the third highest."""
 
@@ -32,7 +34,8 @@ class Tails:
         """That of the block under way."""
         self.event_blocks = np.zeros((sensors, views))
         """How many of the newest peaks are those of an event, and of what followed it."""
-        self.limit, self._scale = np.full((sensors, views, 1), np.inf), np.ones((sensors, views, 1))
+        self.limit = np.full((sensors, views, 1), np.inf)
+        self._scale = np.ones((sensors, views, 1))
         self.has_set_aside: Bools = np.zeros(sensors, dtype=bool)
         self._depth = depth
 
@@ -58,7 +61,8 @@ class Tails:
         """Each day of an event raises the limit. Afterwards only its first counts, or the sensor
         would stay deaf for weeks.
         """
-        peaks, blocks = self.peaks[sensor, view], int(self.event_blocks[sensor, view])
+        peaks = self.peaks[sensor, view]
+        blocks = int(self.event_blocks[sensor, view])
         usual = peaks[:-blocks].max(initial=NO_PEAK)
         is_calm = blocks > _CALM_BLOCKS and peaks[-_CALM_BLOCKS:].max() <= usual
         if is_calm:
