@@ -41,10 +41,12 @@ def in_order(
     holds that lock, and gets forked processes on Linux. Neither kind needs an
     `if __name__ == "__main__"` in a user's script.
     """
-    workers, abandoned = workers or len(usable_cores()), Event()
+    workers = workers or len(usable_cores())
+    abandoned = Event()
     pending: deque[Future[Result]] = deque()
     _keep_freed_memory()
-    forks, is_forked = Forks(work), is_interpreted and workers > 1 and can_fork()
+    forks = Forks(work)
+    is_forked = is_interpreted and workers > 1 and can_fork()
     threads = 1 if is_interpreted and not is_forked else workers
     events = (*_abandoned.get(), abandoned)
     pool = ThreadPoolExecutor(threads, initializer=_abandoned.set, initargs=(events,))

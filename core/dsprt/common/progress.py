@@ -7,5 +7,6 @@ watcher: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("watche
 
 
 def report(what: str, done: int, total: int) -> None:
-    if show := watcher.get():
+    show = watcher.get()
+    if show:
         show(what, done, total)

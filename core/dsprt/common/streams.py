@@ -26,7 +26,9 @@ CALIBRATING, CHECKING, PREDICTING, TRANSITIONS, FIRST_GUESS = range(5)
 """Side computations, for `derived_seed`."""
 
 _ANGLES = 2**16
+"""The cosines in `normal`'s table: one for each value of the bits that `uniform` leaves."""
 _STEPS_IN_AN_SD = 1024
+"""In `normal_cdf`'s table, which it interpolates."""
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
