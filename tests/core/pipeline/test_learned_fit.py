@@ -18,7 +18,8 @@ BOTH_WAYS = pytest.mark.parametrize("way", ["learn", "fit"])
 
 def fitted(readings, baseline, settings):
     request = FitRequest(save(readings), [], settings, rows=(1, baseline), shift="any")
-    Path("fitted.toml").write_text(scenario_text(found := fit(request)))
+    found = fit(request)
+    Path("fitted.toml").write_text(scenario_text(found))
     return found
 
 
@@ -127,6 +128,5 @@ def test_rows_without_readings_teach_nothing():
 @pytest.mark.parametrize("rows", [500, 2000])
 def test_fit_says_if_normal_readings_break_the_limits(rows):
     found = fitted(rooms(15, size=2), rows, {"nodes.1.model.limits": [0, 20]})
-    assert [
-        text[-31:] for text in found.cautions if "model.limits." in text and "outside" in text
-    ] == ["1 are outside its model.limits."]
+    cautions = [text for text in found.cautions if "model.limits." in text and "outside" in text]
+    assert [text[-31:] for text in cautions] == ["1 are outside its model.limits."]

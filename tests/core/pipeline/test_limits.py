@@ -37,10 +37,10 @@ def test_one_sensor_that_stays_outside_is_enough_and_two_spikes_are_not(model, t
     readings[40:44, 3] = 8.01, np.nan, 8.01, 8.01
     readings[70:80, 2] = 1.99
     found = replayed(readings, MODELS[model], **test).incidents
-    assert [(of.start_slot, of.end_slot, of.sensors[0]) for of in found[-2:]] == [
-        (44, 49, "3"),
-        (73, 85, "2"),
+    latest = [
+        (incident.start_slot, incident.end_slot, incident.sensors[0]) for incident in found[-2:]
     ]
+    assert latest == [(44, 49, "3"), (73, 85, "2")]
     assert len(found) == 2 or model == "any change"  # That model itself sees a reading of 1e6.
 
 
@@ -87,5 +87,5 @@ def test_every_node_acts_on_one_node_s_breach_although_tolerate_outvotes_it():
         assert "attic reads 12 °C, above its limit of 10 °C" in told["text"]
     assert monitor.wait_for_state("incident")["incidents"][0]["sensors"] == ["attic"]
     site.set_reading("attic", 8)
-    cli.wait_for(lambda: all(site.states(of) == ["raised", "cleared"] for of in site.IDS))
+    cli.wait_for(lambda: all(site.states(name) == ["raised", "cleared"] for name in site.IDS))
     assert monitors.actions("hall")[-1]["reason"] == "normal"

@@ -43,7 +43,8 @@ def test_cusum_follows_page_s_recursion_through_alarms_restarts_and_dropped_tria
             rule.forget(1)
             statistic[1] = page[1] = 0
         if slot == 30:
-            rule.keep(kept := np.array([1, 4, 6]))
+            kept = np.array([1, 4, 6])
+            rule.keep(kept)
             statistic, page = statistic[:, kept], page[:, kept]
         step = rng.normal(size=page.shape)
         statistic, page = statistic + step, np.maximum(0, page + step)

@@ -53,7 +53,8 @@ def test_the_totals_add_up_to_the_untrimmed_statistic_in_every_form(scheme, has_
     whole = start_network(fast.without_tolerance(), 1, np.arange(3))
     split, rng = start_network(fast, 1, np.arange(3)), np.random.default_rng(0)
     for slot in range(1, 40):
-        totals = split.step(llrs := rng.normal(size=(9, 3)), slot)
+        llrs = rng.normal(size=(9, 3))
+        totals = split.step(llrs, slot)
         assert np.nansum(totals, axis=-1) == pytest.approx(whole.step(llrs, slot))
         assert np.allclose((split.inherited + np.zeros(totals.shape)).sum(-1), whole.inherited)
 

@@ -68,9 +68,9 @@ def test_consensus_as_a_plug_in_gets_the_thresholds_of_ca(topology, mean, rate, 
         {"model.ar": [0.6], "faults": [{"kind": "cut", "nodes": [0], "slots": [3, 5]}]},
         *(
             pytest.param(
-                of | {"network.topology": "ring:12,2", "model.h1.mean": 0.3}, marks=[slow, long]
+                keys | {"network.topology": "ring:12,2", "model.h1.mean": 0.3}, marks=[slow, long]
             )
-            for of in ({}, {"faults": [LOSS]}, {"model.ar": [0.6]})
+            for keys in ({}, {"faults": [LOSS]}, {"model.ar": [0.6]})
         ),
     ],
 )

@@ -56,7 +56,8 @@ def counted_alpha(is_poisson, has_faults):
             llrs[0] = rng.poisson(1.0, shape[1]) * math.log(2.5) - 1.5
         statistic = network.step(0.8 * llrs, slot)[2]
         alarms += (statistic >= 3).sum()
-        if not (is_open := (statistic > -2) & (statistic < 3)).any():
+        is_open = (statistic > -2) & (statistic < 3)
+        if not is_open.any():
             break
         network.keep(np.flatnonzero(is_open))
         is_open = is_open[is_open]

@@ -49,17 +49,19 @@ def test_nodes_are_equivalent_if_a_symmetry_swaps_them(topology, settings, marke
     experiment = experiment_of(topology, settings)
     graph, size = nx.Graph(experiment.graph.edges), len(experiment.graph)
     symmetries = nx.isomorphism.GraphMatcher(graph, graph).isomorphisms_iter()
-    symmetries = [of for of in symmetries if {of[node] for node in marked} == set(marked)]
-    orbits = [sorted({of[node] for of in symmetries}) for node in range(size)]
+    symmetries = [image for image in symmetries if {image[node] for node in marked} == set(marked)]
+    orbits = [sorted({image[node] for image in symmetries}) for node in range(size)]
     representatives, class_of = equivalent_nodes(experiment)
     assert representatives[class_of].tolist() == [orbit[0] for orbit in orbits]
     values = 2.0 ** np.arange(size)
-    assert class_means(experiment, values) == pytest.approx([values[of].mean() for of in orbits])
+    assert class_means(experiment, values) == pytest.approx(
+        [values[orbit].mean() for orbit in orbits]
+    )
 
 
 def test_a_shift_is_symmetric_and_a_count_is_not():
     laws = experiment_of("line:2", {"nodes.1.model": POISSON}).laws
-    assert [is_symmetric(of) for of in (laws[:1], laws, [])] == [True, False, False]
+    assert [is_symmetric(models) for models in (laws[:1], laws, [])] == [True, False, False]
 
 
 def test_given_thresholds_and_wald_s_and_the_paper_s():
