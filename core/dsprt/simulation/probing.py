@@ -77,9 +77,8 @@ def llr_scale(experiment: Experiment) -> float:
 
 
 def _drift(experiment: Experiment) -> float:
-    return max(
-        _LEAST_DRIFT, sum(model.weight * model.divergence(H0) for model in experiment.models)
-    )
+    drift = sum(model.weight * model.divergence(H0) for model in experiment.models)
+    return max(_LEAST_DRIFT, drift)
 
 
 def _central_slots(experiment: Experiment, rate: float) -> int:
