@@ -26,18 +26,40 @@ from dsprt.pipeline.sensing.conversion import Sensing
 from dsprt.pipeline.sensing.rows import RowConverter
 from dsprt_lab.fitting import dynamics
 from dsprt_lab.fitting.data import MIN_ROWS
-from dsprt_lab.fitting.dynamics import rounded
+from dsprt_lab.fitting.dynamics import LEAST_SPREAD, rounded
 from dsprt_lab.fitting.families import RELAY_ONLY
 
 CAP = 4.0
 """One spike must not raise an alarm, since real sensors give far more of them than a Gaussian."""
 _BLOCKS = 3
+"""Each is held out in turn, so a held-out model is fitted to two thirds of the rows."""
+_LEAST_OTHER_ROWS = MIN_ROWS / 2
+"""If the other blocks have fewer complete rows, a block's model is fitted to all rows."""
 _MAX_ORDER = 4
-_SHORTEST_WINDOW = 40
-_WIDENING, _MAX_WIDENINGS = 1.25, 20
+"""A reading is predicted from at most this many before it."""
 _ROWS_IN_PIECE = 5000
+"""A longer run of rows is cut up, so that its pieces can be converted side by side."""
+
+_TAIL_QUANTILE = 0.99
+"""Where the tail of a sensor's readings, or of its errors, is measured."""
+_GAUSSIAN_TAIL, _GAUSSIAN_TAIL_ERROR = 2.576, 3.44
+"""That quantile of |N(0, 1)|, and its standard error times the root of the number of rows."""
 _SPIKE = 5
-"""A spike is this many times farther from the median than 99% of the readings are."""
+"""A spike is this many times farther from the median than the tail of the readings is."""
+
+_LEAST_WINDOWS = 10
+"""The longest window in which wander is measured fits this many times into the errors."""
+_WINDOW_RATIO, _SHORTEST_WINDOW = 4, 40
+"""Each further window is this many times shorter, down to this many rows."""
+_WANDER_SDS, _WANDER_STANDARD_ERRORS = 3, 2
+"""How much of the mean's own movement, and of its uncertainty, is not taken for a change."""
+
+_ALARM_MARGIN = 2
+"""Together, the sensors may raise by themselves 1 / this of the alarms that test.arl allows."""
+_WIDENING, _MAX_WIDENINGS = 1.25, 20
+"""The sd of a sensor that raises more grows by this factor, at most this many times."""
+_SWITCH_SD = 0.25
+"""It makes a flip between 0 and 1 a shift of four standard deviations."""
 
 
 @dataclass
@@ -92,7 +114,7 @@ class Baseline:
             sensors.append(self._learn_one(np.where(is_spike, np.nan, readings)))
             sensors[-1].spikes = np.flatnonzero(is_spike).tolist()
         llrs, unsteady = np.zeros((len(sensors), self.rows)), list(range(len(sensors)))
-        allowed = self.rows // (2 * arl * len(sensors))
+        allowed = self.rows // (_ALARM_MARGIN * arl * len(sensors))
         for attempt in range(_MAX_WIDENINGS + 1):
             llrs[unsteady] = self._held_out_llrs(unsteady, sensors)
             unsteady = [k for k in unsteady if _alarms(llrs[k], math.log(arl)) > allowed]
@@ -118,7 +140,7 @@ class Baseline:
         table = table[:, : dynamics.choose_order([table]) + 1]
         errors, specs = np.full(len(readings), np.nan), []
         for is_held in (self._block_of == block for block in range(_BLOCKS)):
-            has_others = len(dynamics.complete(table[~is_held])) >= MIN_ROWS / 2
+            has_others = len(dynamics.complete(table[~is_held])) >= _LEAST_OTHER_ROWS
             specs.append(spec := _fitted(table[~is_held] if has_others else table, least_sd))
             held = dynamics.residuals(table[is_held], spec.ar or ())
             errors[is_held] = (held - spec.h0["mean"]) / spec.h0["sd"]
@@ -166,20 +188,22 @@ def _spikes(readings: Floats) -> Bools:
     if len(known := readings[~np.isnan(readings)]) < MIN_ROWS:
         return np.zeros(len(readings), dtype=bool)
     middle = float(np.quantile(known, 0.5, method="lower"))
-    spread = np.quantile(np.abs(known - middle), 0.99, method="lower") or _last_digit(middle)
+    tail = np.quantile(np.abs(known - middle), _TAIL_QUANTILE, method="lower")
+    spread = tail or _last_digit(middle)
     is_spike: Bools = np.abs(readings - middle) > _SPIKE * spread
     return is_spike
 
 
 def _last_digit(value: float) -> float:
     digits = -int(Decimal(f"{value:.10g}").normalize().as_tuple().exponent)
-    return max(10.0 ** -max(digits, 0), 1e-25)
+    return max(10.0 ** -max(digits, 0), LEAST_SPREAD)
 
 
 def _constant(value: float) -> NormalSensor:
     """Its step is not known, and is taken to be one unit of its last digit."""
     if value in (0, 1):
-        sd, wander, rule = 0.25, 0.0, "it is taken for a switch, and any lasting flip is a change"
+        sd, wander = _SWITCH_SD, 0.0
+        rule = "it is taken for a switch, and any lasting flip is a change"
     else:
         sd = wander = _last_digit(value)
         rule = f"only a move by more than {sd:g} is taken for a change"
@@ -189,19 +213,23 @@ def _constant(value: float) -> NormalSensor:
 
 def _scale(errors: Floats) -> float:
     """The factor that brings the errors' spread, and their tail, within those of N(0, 1)."""
-    gaussian_tail = 2.576 + 3.44 / math.sqrt(len(errors))  # Its 99% point, plus a standard error.
-    tail = float(np.quantile(np.abs(errors), 0.99)) / gaussian_tail
+    gaussian_tail = _GAUSSIAN_TAIL + _GAUSSIAN_TAIL_ERROR / math.sqrt(len(errors))
+    tail = float(np.quantile(np.abs(errors), _TAIL_QUANTILE)) / gaussian_tail
     return max(1.0, math.sqrt(np.mean(errors**2)), tail)
 
 
 def _wander(errors: Floats) -> float:
     """In standard deviations. Of windows of several lengths, it takes those that vary most."""
-    totals, window, excess = np.cumsum(np.append(0, errors)), max(2, len(errors) // 10), 0.0
+    totals = np.cumsum(np.append(0, errors))
+    window = max(2, len(errors) // _LEAST_WINDOWS)
+    excess = 0.0
     while True:
         means = (totals[window:] - totals[:-window]) / window
         excess = max(excess, float(np.mean(means**2)) - 1 / window)
-        if (window := window // 4) < _SHORTEST_WINDOW:
-            return 3 * math.sqrt(excess) + 2 / math.sqrt(len(errors))
+        window //= _WINDOW_RATIO
+        if window < _SHORTEST_WINDOW:
+            break
+    return _WANDER_SDS * math.sqrt(excess) + _WANDER_STANDARD_ERRORS / math.sqrt(len(errors))
 
 
 def _heights(llrs: Floats) -> Floats:

@@ -9,7 +9,14 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.pipeline.models.autoregression import growth
 
+LEAST_SPREAD = 1e-25
+"""No spread or step is taken to be smaller, so that it is safe to divide by."""
+_LEAST_VARIANCE = 1e-60
+"""It keeps the logarithm finite for readings that are predicted exactly."""
+_DECIMALS = 4
+"""Coefficients are rounded to this many, so that the scenario is easy to read."""
 _ROWS_PER_COEFFICIENT = 20
+"""An order is tried only with this many complete rows for each coefficient, and for the mean."""
 _LEAST_COMPLETE_SHARE = 0.2
 """An order is tried only if this share of the readings have all of their predecessors."""
 
@@ -24,7 +31,7 @@ def rounding_sd(values: Floats) -> float:
 
     `values` are its distinct readings, in order.
     """
-    return max(float(np.diff(values).min(initial=np.ptp(values))) / math.sqrt(12), 1e-25)
+    return max(float(np.diff(values).min(initial=np.ptp(values))) / math.sqrt(12), LEAST_SPREAD)
 
 
 def with_lags(readings: Floats, stretches: Sequence[slice], order: int) -> Floats:
@@ -51,7 +58,7 @@ def choose_order(tables: Sequence[Floats]) -> int:
 
     def criterion(order: int) -> float:
         ar = coefficients([table[:, : order + 1] for table in usable])
-        misfit = sum(len(of) * math.log(residuals(of, ar).var() + 1e-60) for of in usable)
+        misfit = sum(len(of) * math.log(residuals(of, ar).var() + _LEAST_VARIANCE) for of in usable)
         return misfit + order * math.log(sum(map(len, usable)))
 
     return min(range(most + 1), key=criterion) if most else 0
@@ -60,9 +67,9 @@ def choose_order(tables: Sequence[Floats]) -> int:
 def coefficients(tables: Sequence[Floats]) -> list[float]:
     """Those that all the states share. Each state has a mean of its own."""
     centred = np.vstack([rows - rows.mean(axis=0) for rows in map(complete, tables) if len(rows)])
-    ar = np.linalg.lstsq(centred[:, 1:], centred[:, 0])[0].round(4)
+    ar = np.linalg.lstsq(centred[:, 1:], centred[:, 0])[0].round(_DECIMALS)
     while (factor := growth(tuple(ar))) > 1:  # A trend can make the readings seem to explode.
-        ar = (ar / (factor + 1e-4) ** np.arange(1, len(ar) + 1)).round(4)
+        ar = (ar / (factor + 10**-_DECIMALS) ** np.arange(1, len(ar) + 1)).round(_DECIMALS)
     found: list[float] = ar.tolist()
     return found
 

@@ -15,17 +15,27 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.inputs.scenario import ModelSpec
 from dsprt.pipeline.sensing.conversion import Converter, Sensing
-from dsprt_lab.fitting.dynamics import rounded
-from dsprt_lab.fitting.spells import FOLDS
+from dsprt_lab.fitting.dynamics import LEAST_SPREAD, rounded
+from dsprt_lab.fitting.spells import FOLDS, LEAST_READINGS
 
 _CELLS = 64
+"""Families are scored on about this many cells: several for each bin of the finest histogram."""
 _BINS = (4, 8, 16)
+"""The sizes of histogram that are tried."""
+_COMPLEXITY_COST = 2
+"""What each step down a list of candidates, simplest first, costs in log-likelihood. Without it,
+a more complex one would win by chance half the time.
+"""
 _MAX_POISSON_COUNT = 10_000
+"""Scoring a Poisson law takes a term for each count, so it is not tried on larger ones."""
 _MIN_STANDARD_ERRORS = 2.0
 """By how many standard errors a histogram must beat the best parametric family to be chosen, and
 the mean LLR under h1 must exceed that under h0 for a sensor to be used.
 """
 _LEAST_CHANCE = 1e-9
+"""No cell counts as less likely, so that one stray reading cannot make a score infinite."""
+_LEAST_SPREAD_SHARE = 1e-3
+"""A fitted law is at least this share as wide as the narrowest state that varies at all."""
 
 Parameters = dict[str, Any]
 Folds = list[list[Ints]]
@@ -56,7 +66,7 @@ def fit_sensor(h0: Floats, h1: Floats, fold_of: Sequence[Ints], is_shifted: bool
     """
     states, nothing = (h0, h1), (np.zeros(len(h0)), np.zeros(len(h1)))
     known = [readings[~np.isnan(readings)] for readings in states]
-    if min(map(len, known)) < 2 * FOLDS:
+    if min(map(len, known)) < LEAST_READINGS:
         return SensorFit(RELAY_ONLY, nothing, "has too few readings in one of the states")
     values = np.unique(np.concatenate(known))
     if not np.ptp(known[0] if is_shifted else values):
@@ -116,9 +126,9 @@ def _best(
                 chances = np.diff(below, prepend=0.0, append=1.0).clip(min=_LEAST_CHANCE)
                 scores.append(np.log(chances[np.searchsorted(cells, readings[fold], side="right")]))
         scored.append((candidate, np.concatenate(scores)))
-    # Candidates are listed simplest first, and each step down the list costs 2 in log-likelihood.
-    # Without that penalty, a more complex one would win by chance half the time.
-    return max(scored, key=lambda pair: pair[1].sum() - 2 * candidates.index(pair[0]))
+    return max(
+        scored, key=lambda pair: pair[1].sum() - _COMPLEXITY_COST * candidates.index(pair[0])
+    )
 
 
 def _held_out_llrs(
@@ -182,7 +192,7 @@ def _least_spread(known: list[Floats], values: Floats) -> float:
     Without it, a state whose readings are all equal would give infinite LLRs.
     """
     spread = min(np.ptp(values), *(state.std() or np.inf for state in known))
-    return float(max(np.diff(values).min() / 2, 1e-3 * spread, 1e-25))
+    return float(max(np.diff(values).min() / 2, _LEAST_SPREAD_SHARE * spread, LEAST_SPREAD))
 
 
 def _gaussian(known: list[Floats], values: Floats) -> _Candidate:
@@ -242,7 +252,7 @@ def _histogram(known: list[Floats], values: Floats, cells: Floats, bins: int) ->
     within = shares / np.bincount(bin_of, shares)[bin_of].clip(min=_LEAST_CHANCE)
     gaps = values[np.searchsorted(values, edges).clip(max=len(values) - 1)] - edges
     rounded_edges = [
-        rounded(edge, 100 * max(gap, 1e-25)) for edge, gap in zip(edges, gaps, strict=True)
+        rounded(edge, 100 * max(gap, LEAST_SPREAD)) for edge, gap in zip(edges, gaps, strict=True)
     ]
 
     def fit(readings: Floats) -> Parameters:

@@ -15,7 +15,7 @@ from dsprt.pipeline.sensing.conversion import Converter, Sensing
 from dsprt_lab.fitting import dynamics
 from dsprt_lab.fitting.dynamics import rounded
 from dsprt_lab.fitting.families import RELAY_ONLY, SensorFit, tells_apart
-from dsprt_lab.fitting.spells import FOLDS, State
+from dsprt_lab.fitting.spells import FOLDS, LEAST_READINGS, State
 
 _MAX_ORDER = 2
 """Each trial loses this many slots while the memory fills."""
@@ -33,7 +33,7 @@ def fit_with_memory(sensor: int, states: Sequence[State]) -> SensorFit | None:
     for fold in range(FOLDS):
         held = [state.folds() == fold for state in states]
         others = [dynamics.complete(of[~rows]) for of, rows in zip(tables, held, strict=True)]
-        if min(map(len, others)) < 2 * FOLDS:
+        if min(map(len, others)) < LEAST_READINGS:
             return None
         spec = _fitted(others, least_sd)
         converter = Converter(Sensing(ModelSpec(h0=spec.h0, h1=spec.h1).build()))

@@ -12,10 +12,11 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.errors import listing
 
-_GAPS = ((0.01, 100.0), (0.25, 1e6))
-"""Pairs of (share, factor). The farthest `share` of a state's readings may be outliers, if they are
-`factor` times as far out as the reading before them. The more there are, the wider the gap must be,
-because a sensor may really have frequent large bursts."""
+_NARROW_GAP, _WIDE_GAP = 100.0, 1e6
+"""How many times as far out an outlier is as the reading before it."""
+_GAPS = ((0.25, _WIDE_GAP), (0.01, _NARROW_GAP))
+"""The share of a state's readings that may be outliers beyond each gap. The more there are, the
+wider the gap must be, because a sensor may really have frequent large bursts."""
 
 
 def drop_outliers(
@@ -33,7 +34,7 @@ def drop_outliers(
                 f"{name} has {invalid.size:,} reading(s) outside source.valid, which count as "
                 "missing."
             )
-        for share, factor in reversed(_GAPS):
+        for share, factor in _GAPS:
             if (outliers := _drop_outside(own, *_usual_range(own, share, factor))).size:
                 notes.append(outlier_note(name, outliers))
     return notes
@@ -73,7 +74,8 @@ def _usual_range(states: list[Floats], share: float, factor: float) -> tuple[flo
     if not usual:
         # A sensor that nearly always reads the same has no spread to compare with. Its rare other
         # readings may well be the events to detect, so only the widest gap is applied.
-        usual, factor = max(abs(low), abs(high), 1.0), _GAPS[-1][1]
+        usual = max(abs(low), abs(high), 1.0)
+        factor = _WIDE_GAP
     pooled = np.concatenate(distances)
     steps = np.append(usual, np.unique(pooled[pooled > usual]))
     gaps = np.flatnonzero(steps[1:] > factor * steps[:-1])

@@ -13,6 +13,9 @@ from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt_lab.fitting.data import FitData
 
 FOLDS = 5
+"""A state's rows are cut into this many consecutive parts, and each is held out in turn."""
+LEAST_READINGS = 2 * FOLDS
+"""No model is fitted to fewer readings of a state, which is two for each fold."""
 _FLICKER = 0.02
 """A run of one label is no spell if it is shorter than this share of a typical row's run."""
 

@@ -19,7 +19,9 @@ from dsprt_lab.fitting.weight import ReplayStats, WeightChoice, choose_weight
 _ERRORS_TO_TRUST = 3
 """The rule of three: n trials without an error only show that the rate is below about 3 / n."""
 _FEW_SPELLS = 3
+"""With fewer spells of a state, the user is told not to rely on the error rates."""
 _MAX_CHOICES = 4
+"""How many sets of sensors are tried with memory. Each takes a search for its weight."""
 _CLEARLY_SOONER = 0.8
 """The best of several choices looks better than it is, so it must win by this much."""
 

@@ -25,12 +25,33 @@ from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.setup import start_network
 
 WEIGHTS = np.array([float(f"{0.9**step:.2g}") for step in range(66)])
+"""The weights that are tried: from 1 down to 0.001, each a tenth below the one before."""
 _MARGIN = 0.75
+"""The share of its target that a held-out error rate may reach, since new rows may be harder."""
 _MAX_CAUTION = 3.0
+"""The first estimate may lie this many times below the second."""
 _VISIBLE_RATE = 0.01
 """The lowest error rate that a recording of the usual length can show."""
-_MAX_SLOTS = 2000
-_CELLS = 2e7
+
+_LEAST_SLOTS, _MAX_SLOTS = 200, 2000
+"""A trial is followed for as many slots as there are rows, within these limits."""
+_TRIALS_IN_REPLAY = 4
+"""At the least weight, this many trials of the usual length fit into those slots."""
+_MAX_WORK, _LEAST_STARTS = 2e7, 50
+"""Trials start from as many rows as this much `slot_cost` pays for, but from no fewer than this."""
+_LEAST_DRIFT = 1e-9
+"""It stands in for a mean evidence that is zero or negative, so that trials have a length."""
+
+_TRIALS_IN_STRETCH = 2
+"""Wald's condition is checked on stretches up to this many usual trials long."""
+_LENIENCE = 0.9
+"""It is checked at this share of the weight. That allows for noise in the mean, and Wald's bounds
+are loose enough to absorb it.
+"""
+_MAX_EXPONENT = 50
+"""It keeps exp from overflowing. One term of this size fails the condition anyway."""
+_LEAST_STRETCHES, _STRETCHES_FOR_VARIANCE = 4, 30
+"""How many times a stretch must fit into the rows: always, and for its variance to be measured."""
 
 
 class ReplayStats(NamedTuple):
@@ -102,15 +123,16 @@ class _HeldOutRows:
         self._evidence, self._total = evidence, evidence.sum(axis=0)
         self._right, self._wrong = right[:, None], wrong[:, None]
         self._rows = evidence.shape[1]
-        self._drift = max(float(self._total.mean()), 1e-9)
-        slots = min(_MAX_SLOTS, max(self._rows, 200))
-        self.least_weight = min(1.0, max(WEIGHTS[-1], 4 * right.max() / self._drift / slots))
+        self._drift = max(float(self._total.mean()), _LEAST_DRIFT)
+        slots = min(_MAX_SLOTS, max(self._rows, _LEAST_SLOTS))
+        checkable = _TRIALS_IN_REPLAY * right.max() / self._drift / slots
+        self.least_weight = min(1.0, max(WEIGHTS[-1], checkable))
         """With a smaller weight, a trial would need more rows than there are."""
-        count = int(
-            np.clip(_CELLS / (experiment.with_faults([]).slot_cost * slots), 50, self._rows)
-        )
+        faultless = experiment.with_faults([])
+        affordable = _MAX_WORK / (faultless.slot_cost * slots)
+        count = int(np.clip(affordable, _LEAST_STARTS, self._rows))
         starts = np.arange(count) * self._rows // count
-        network = start_network(experiment.with_faults([]), 0, np.arange(count))
+        network = start_network(faultless, 0, np.arange(count))
         # A model with memory gives nothing in the first slots of a trial.
         silent = np.array([[len(getattr(model, "ar", ()))] for model in experiment.models])
         llrs = (evidence[:, (starts + t) % self._rows] * (t >= silent) for t in range(slots))
@@ -138,16 +160,15 @@ class _HeldOutRows:
 
     def is_bounded(self, weight: float) -> bool:
         trial = float(self._right.max()) / (weight * self._drift)
-        for length in self._lengths(2 * trial):
-            terms = np.exp((-weight * self._sums(length)).clip(max=50))
-            # The power 0.9 tests a weight that is a tenth smaller. That allows for noise in the
-            # mean, and Wald's bounds are loose enough to absorb it.
-            if np.mean(terms**0.9) > 1:
+        for length in self._lengths(_TRIALS_IN_STRETCH * trial):
+            terms = np.exp((-weight * self._sums(length)).clip(max=_MAX_EXPONENT))
+            if np.mean(terms**_LENIENCE) > 1:
                 return False
         return True
 
     def in_time(self) -> float:
-        variances = [self._sums(length).var() / length for length in self._lengths(self._rows / 30)]
+        lengths = self._lengths(self._rows / _STRETCHES_FOR_VARIANCE)
+        variances = [self._sums(length).var() / length for length in lengths]
         return float(max(variances) / variances[0]) if variances[0] else 1.0
 
     def between_sensors(self) -> float:
@@ -155,7 +176,8 @@ class _HeldOutRows:
         return float(self._total.var() / alone) if alone else 1.0
 
     def _lengths(self, most: float) -> list[int]:
-        return [2**power for power in range(int(math.log2(max(1, min(most, self._rows / 4)))) + 1)]
+        longest = max(1, min(most, self._rows / _LEAST_STRETCHES))
+        return [2**power for power in range(int(math.log2(longest)) + 1)]
 
     def _sums(self, length: int) -> Floats:
         running: Floats = np.cumsum(np.concatenate(([0.0], self._total, self._total[: length - 1])))
