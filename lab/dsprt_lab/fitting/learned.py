@@ -30,9 +30,16 @@ from dsprt_lab.fitting.request import Fit
 
 LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
 """A baseline with fewer rows and less time has too few peaks in it for the learned model."""
+_LEAST_WEEK_ROWS = 2 * LEAST_LEARN_SLOTS
+"""A week counts as long only with this many rows, which is twice the fewest to learn from."""
 _ROWS_AT_ONCE = 5000
+"""The learners take this many rows between two reports of progress."""
+_USUAL_PEAK_RANK = 3
+"""As in the learner, a reading is compared with the third highest of the blocks' peaks."""
 _USELESS_RANGES = 3.0
+"""A sensor is of little use if the least shift that it sees is this many times its whole range."""
 _DIGITS, _MEAN_DIGITS = 5, 10
+"""The digits that the scenario keeps. A mean needs more, as it may be large beside its spread."""
 
 
 def rows_read(data: FitData, is_normal: Bools) -> int:
@@ -41,13 +48,13 @@ def rows_read(data: FitData, is_normal: Bools) -> int:
 
 
 def is_long(rows: int, period_s: float) -> bool:
-    return rows >= LONG_ROWS or (rows * period_s >= WEEK_S and rows >= 2 * LEAST_LEARN_SLOTS)
+    return rows >= LONG_ROWS or (rows * period_s >= WEEK_S and rows >= _LEAST_WEEK_ROWS)
 
 
 def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools) -> Fit:
     check_enough(rows := rows_read(data, is_normal), "normal readings", data.hint)
     week = math.ceil(WEEK_S / draft.period_s) if draft.period_s else math.inf
-    has_week = 2 * LEAST_LEARN_SLOTS <= week <= int(is_normal.sum()) and rows > week / 2
+    has_week = _LEAST_WEEK_ROWS <= week <= int(is_normal.sum()) and rows > week / 2
     draft.learn_for("7d" if has_week else rows)
     experiment = draft.with_models([{}] * len(data.names))
     check_method(experiment)
@@ -95,7 +102,7 @@ def _set_aside(readings: Floats, block: int) -> Ints:
             peaks.append(distances[first : first + block].max())
     if len(peaks) < PEAKS_TO_SET_ASIDE:
         return np.zeros(0, dtype=np.int64)
-    usual = sorted(peaks)[-3] or guessed_resolution(float(np.nanmedian(readings)))
+    usual = sorted(peaks)[-_USUAL_PEAK_RANK] or guessed_resolution(float(np.nanmedian(readings)))
     readings[rows := np.flatnonzero(distances > ASIDE * usual)] = np.nan
     return rows
 

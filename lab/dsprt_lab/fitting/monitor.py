@@ -32,9 +32,17 @@ from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.weight import WEIGHTS
 
 _ROWS_IN_REPLAY = 5000
+"""A longer baseline is replayed in pieces, side by side, which takes fewer steps."""
 _OUTAGE_GAPS = 20
+"""A silence of all sensors is an outage if it is this many times the usual gap between readings."""
+_HALF_Z_95 = 0.82
+"""Half the 95% point of N(0, 1), since the root of a Poisson count has an sd of about a half."""
+_LEAST_PULL = 1e-3
+"""A sensor that returns to its mean by less than this share in each slot has no steady level."""
 _NOTICED_WIDENING = 2.0
+"""The user is told of a sensor that was made at least this many times less sensitive."""
 _DEAF_SDS = 10.0
+"""The user is told of a sensor that misses a lasting shift of this many times its spread."""
 
 
 def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal: Bools) -> Fit:
@@ -79,7 +87,7 @@ def _outages(readings: Floats) -> Bools:
 
 def _most_alarms(seen: int) -> float:
     """The 95% upper limit of a Poisson mean, to within a tenth."""
-    return (math.sqrt(seen + 1) + 0.82) ** 2
+    return (math.sqrt(seen + 1) + _HALF_Z_95) ** 2
 
 
 class _HeldOutReplay:
@@ -91,7 +99,7 @@ class _HeldOutReplay:
         pieces = math.ceil(self.rows / _ROWS_IN_REPLAY)
         padded = np.pad(llrs, ((0, 0), (0, -self.rows % pieces)))
         self._llrs = padded.reshape(len(llrs), pieces, -1)
-        """[node, piece, slot]. A long baseline is replayed in pieces, side by side."""
+        """[node, piece, slot]"""
         self.alarms = cache(self._alarms)
 
     def largest_safe_weight(self, arl: float) -> float:
@@ -158,7 +166,7 @@ def _lasting_shift(sensor: NormalSensor) -> float:
     """The shift in the readings that takes the residual a standard deviation past its wander."""
     spec = sensor.spec
     pull = 1 - sum(spec.ar or ())
-    return float((spec.wander or 0) + spec.h0["sd"]) / pull if pull > 1e-3 else math.inf
+    return float((spec.wander or 0) + spec.h0["sd"]) / pull if pull > _LEAST_PULL else math.inf
 
 
 def _sudden_jump(sensor: NormalSensor, b: float) -> float:
