@@ -15,6 +15,10 @@ from dsprt.inputs.recordings.time_column import TimeColumn
 
 ID_NAME = re.compile(r"(.*[\s_.-])?(id|serial|mac|uid)|(sensor|device|node|mote|station)id")
 _COUNTER_NAME = re.compile(r"(.*[\s_.-])?(seq|sequence|counter|index|row|uptime|millis|slot)")
+_COUNTER_RISING = 0.8
+"""This share of rising steps is enough for a column that is named like a counter."""
+ALWAYS_RISING = 0.98
+"""Any column that rises in more than this share of its steps is a clock or a counter."""
 
 
 def choose_fields(recording: Recording, clocks: Sequence[TimeColumn]) -> list[str]:
@@ -44,7 +48,7 @@ def why_no_sensor(name: str, readings: Floats) -> str:
     if not len(known):
         return "is empty"
     steps = np.diff(known)
-    least_rising = 0.8 if _COUNTER_NAME.fullmatch(folded(name)) else 0.98
+    least_rising = _COUNTER_RISING if _COUNTER_NAME.fullmatch(folded(name)) else ALWAYS_RISING
     if len(steps) and np.mean(steps > 0) > least_rising:
         return "only ever rises, like a clock or a row number"
     return "is a constant id" if not steps.any() and ID_NAME.fullmatch(folded(name)) else ""

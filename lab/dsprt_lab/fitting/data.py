@@ -26,6 +26,8 @@ from dsprt_lab.fitting.times import Timing, find_timing, is_surely_time, time_co
 
 MIN_ROWS = 20
 """The fewest rows of each hypothesis that a fit accepts."""
+_PACE_TOLERANCE = 0.1
+"""The user is told if two recordings' periods differ by more than this share."""
 
 _TIME_NAME = re.compile(r"^\s*(date|time|date.?time|time.?stamp)\b", re.IGNORECASE)
 
@@ -110,7 +112,11 @@ def read_like(first: FitData, spec: SourceSpec, path: Path) -> FitData:
     other = read_fit_data(replace(spec, path=str(path)), columns)
     if composed(str(other.sources)) != composed(str(first.sources)):
         raise InputError(f"{path} must hold the same sensors as {spec.path}.")
-    if first.period_s and other.period_s and abs(other.period_s / first.period_s - 1) > 0.1:
+    if (
+        first.period_s
+        and other.period_s
+        and abs(other.period_s / first.period_s - 1) > _PACE_TOLERANCE
+    ):
         other.notes.append(
             f"{path.name} has a row every {time_span(other.period_s)}, but the first recording "
             f"every {time_span(first.period_s)}. A fit is right for one pace only."

@@ -25,7 +25,14 @@ _SENSOR_NAME = re.compile(
     r"|metric|measurement|quantity|field|tag)s?([\s_]?name)?|name"
 )
 _INFLUX_OWN = ("", "result", "table", "_start", "_stop", "_time", "_value")
-_MAX_SENSORS, _LEAST_ROWS_EACH = 10_000, 3
+_MAX_SENSORS = 10_000
+"""The search for a long table's sensors reads no further once it has seen this many."""
+_LEAST_ROWS_EACH = 3
+"""A column names sensors only if they have this many rows each, on average."""
+_REPEATED_TIMES_SHARE = 0.4
+"""A table may be long if this share of its rows repeat a time. Two sensors in step give a half."""
+_TURNS_SHARE = 0.25
+"""Sensors take turns in a column that differs from the row before in this share of the rows."""
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".log")
 
 
@@ -180,9 +187,11 @@ def _sensor_fields(
         is_id = ID_NAME.fullmatch(names[field]) or field not in numeric
         is_likely = is_influx or bool(is_named[field] and is_id)
         if is_varied and not (is_likely or chosen):
-            may_be_long = repeats > 0.4 * rows or (field not in numeric and len(numeric) == 1)
+            may_be_long = repeats > _REPEATED_TIMES_SHARE * rows or (
+                field not in numeric and len(numeric) == 1
+            )
             is_likely = may_be_long and (
-                4 * turns[place] > rows or _times_back(recording, clocks[0]) >= count - 1
+                turns[place] > _TURNS_SHARE * rows or _times_back(recording, clocks[0]) >= count - 1
             )
         has_gaps = any(not of[place] for of in series) and not is_influx
         if is_varied and is_likely and not has_gaps and count * _LEAST_ROWS_EACH <= rows:

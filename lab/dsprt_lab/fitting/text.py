@@ -16,6 +16,7 @@ _PATH_KEYS = (
     ("test", "weights"),
     ("", "plugin_folder"),
 )
+_COMMENT_CHARS = 96
 _COMMENTS = {
     "paced": "A replay does not wait for clock.period, but real sensors do.",
     "ar": "With this, mean and sd describe the error in predicting a reading.",
@@ -25,7 +26,7 @@ _COMMENTS = {
 def scenario_text(fit: Fit, folder: Path | None = None) -> str:
     """`folder` is where it will be saved. The default is the working folder."""
     paragraphs = ["Made by `dsprt fit`.", *fit.findings, *map("Note: ".__add__, fit.cautions)]
-    wrapped = (textwrap.wrap(printable(paragraph), 96) for paragraph in paragraphs)
+    wrapped = (textwrap.wrap(printable(paragraph), _COMMENT_CHARS) for paragraph in paragraphs)
     lines = ["\n#\n".join("\n".join(f"# {line}" for line in part) for part in wrapped), ""]
     shared = deepcopy({key: value for key, value in fit.scenario.items() if key != "nodes"})
     for section, key in _PATH_KEYS:

@@ -28,12 +28,25 @@ _ROUND_S = np.concatenate(
         3600 * np.array([1, 2, 3, 6, 12, 24]),
     )
 )
+"""The spans that a period or a max_age is rounded to."""
 _NEAR = 0.03
+"""A pace within this share of a round span is taken to be that span."""
+_STEADY_SHARE = 0.75
+"""A sensor reports steadily if the lower quartile of its gaps is above this share of the median."""
 _FASTEST_SHARE = 0.1
 """The period is at least this share of a typical sensor's, however fast one of them is."""
 _EMPTY_SHARE = 0.05
 """A sensor that leaves slots empty after this share of its readings gets a source.max_age."""
+_AGE_IN_USUAL_GAPS = 2.5
+"""That max_age is at least this many median gaps, so that it outlasts one lost reading."""
+_LONG_GAP_QUANTILE, _AGE_IN_LONG_GAPS = 0.99, 1.2
+"""It also covers this share of the sensor's gaps, with this margin."""
+_ROOM_SHARE = 0.8
+"""The period is long enough for the estimated readings to fill only this share of a fit's limit."""
 _OUTAGE_GAPS = 100
+"""In that estimate a gap counts for at most this many usual ones, since outages are left out."""
+_ANY_PERIOD_S = 1e6
+"""A scenario needs a period, even where only the readings' own times are wanted."""
 
 
 def settle(found: TimedSources, period_s: float, keeps_all: bool) -> tuple[TimedSources, float]:
@@ -115,7 +128,7 @@ def _readings(sources: dict[str, SourceSpec]) -> dict[str, tuple[Floats, Floats]
     """Each sensor's times and readings, in order."""
     names, found = list(sources), dict[str, tuple[Floats, Floats]]()
     whole = {name: replace(spec, rows=None) for name, spec in sources.items()}
-    for recording, nodes in replayed(_scenario(whole, 1e6), names):
+    for recording, nodes in replayed(_scenario(whole, _ANY_PERIOD_S), names):
         assert isinstance(recording, TimedRecording)
         own = recording.readings_by_series(most=2 * MAX_FIT_CELLS)
         found.update(zip((names[node] for node in nodes), own, strict=True))
@@ -127,7 +140,7 @@ def _period(gaps_s: list[Floats]) -> float:
     paces_s = np.array([_pace(gaps) for gaps in gaps_s])
     period_s = max(paces_s.min(), _FASTEST_SHARE * np.quantile(paces_s, 0.5, method="lower"))
     busy_s = max(gaps.clip(max=_OUTAGE_GAPS * np.median(gaps)).sum() for gaps in gaps_s)
-    least_s = busy_s * len(gaps_s) / (0.8 * MAX_FIT_CELLS)
+    least_s = busy_s * len(gaps_s) / (_ROOM_SHARE * MAX_FIT_CELLS)
     if period_s < least_s:
         return _round_up(least_s)
     nearest_s = _ROUND_S[np.abs(np.log(_ROUND_S / period_s)).argmin()]
@@ -138,7 +151,7 @@ def _period(gaps_s: list[Floats]) -> float:
 def _pace(gaps_s: Floats) -> float:
     """A sensor that reports only on a change shows its pace in its shorter gaps."""
     short_s, usual_s = np.quantile(gaps_s, [0.25, 0.5], method="lower")
-    if short_s > 0.75 * usual_s:
+    if short_s > _STEADY_SHARE * usual_s:
         return float(usual_s)
     return float(_ROUND_S[max(0, _ROUND_S.searchsorted(short_s * (1 + _NEAR), "right") - 1)])
 
@@ -148,8 +161,8 @@ def _max_age(times_s: Floats, period_s: float) -> float | None:
     steps = np.diff(np.ceil(times_s / period_s - 1e-6))
     if not len(steps) or np.mean(steps > 1) <= _EMPTY_SHARE:
         return None
-    usual_s, long_s = np.quantile(np.diff(times_s), [0.5, 0.99], method="lower")
-    return _round_up(max(2.5 * usual_s, 1.2 * long_s, period_s))
+    usual_s, long_s = np.quantile(np.diff(times_s), [0.5, _LONG_GAP_QUANTILE], method="lower")
+    return _round_up(max(_AGE_IN_USUAL_GAPS * usual_s, _AGE_IN_LONG_GAPS * long_s, period_s))
 
 
 def _round_up(span_s: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.inputs.recordings import Recording, times
 from dsprt.inputs.recordings.time_column import TimeColumn
+from dsprt_lab.fitting.columns import ALWAYS_RISING
 
 _NAME = re.compile(
     r"(unix|epoch|elapsed)?[ _]?"
@@ -19,6 +20,11 @@ VAGUE = ("t", "ts")
 _USUAL_NAMES = ("_time", "last_changed")
 """InfluxDB and Home Assistant export other columns of times beside these."""
 _YEAR_1990_S, _YEAR_2100_S = 6.3e8, 4.1e9
+"""A number between these is taken for a date, in seconds since 1970."""
+_RISES_PER_FALL = 9
+"""Times rise more than this many times as often as they fall. A clock may be set back."""
+_LEAST_TIMES, _LEAST_TIMED_SHARE = 3, 0.9
+"""A column gives the period only if this many rows, and this share of all, have a time in it."""
 _GAP_PERIODS = 2.5
 """One late or skipped row is no gap."""
 
@@ -66,7 +72,7 @@ def is_surely_time(column: TimeColumn) -> bool:
 
 def _rises(column: TimeColumn) -> bool:
     steps = np.diff([times.number_in(cell) for cell in column.sample])
-    return bool(np.sum(steps > 0) > 9 * np.sum(steps < 0))
+    return bool(np.sum(steps > 0) > _RISES_PER_FALL * np.sum(steps < 0))
 
 
 def is_dated(column: TimeColumn) -> bool:
@@ -102,12 +108,12 @@ def find_timing(recording: Recording) -> Timing | None:
 
 def _timing(field: int, times_s: Floats, may_repeat: bool) -> Timing | None:
     rows = np.flatnonzero(np.isfinite(times_s))
-    if len(rows) < max(3, 0.9 * len(times_s)):
+    if len(rows) < max(_LEAST_TIMES, _LEAST_TIMED_SHARE * len(times_s)):
         return None
     steps_s = np.diff(times_s[rows]) / np.diff(rows)
     steps_s = steps_s.round(6)
     rises, falls = np.mean(steps_s > 0), np.mean(steps_s < 0)
-    if rises <= 9 * falls or not (may_repeat or rises > 0.98):
+    if rises <= _RISES_PER_FALL * falls or not (may_repeat or rises > ALWAYS_RISING):
         return None
     # Several rows may share a time stamp, so the period is the mean of the steps that are no gaps.
     is_gap = (steps_s < 0) | (steps_s > _GAP_PERIODS * np.median(steps_s[steps_s > 0]))
