@@ -46,13 +46,13 @@ def fit(request: FitRequest) -> Fit:
     given = replace(given, source=replace(given.source, rows=request.rows or given.source.rows))
     data = _read(request, given)
     is_normal = data.labels == 0 if request.label else np.ones(len(data.labels), dtype=bool)
+    normal_rows = rows_read(data, is_normal)
     if request.is_monitor:
-        rows = rows_read(data, is_normal)
-        table["model"] = _monitor_model(table.get("model", {}), given, data, rows)
+        table["model"] = _monitor_model(table.get("model", {}), given, data, normal_rows)
     draft = ScenarioDraft(table, request, given, data)
     if request.is_monitor:
         if table["model"].get("family") == LEARNED:
-            found = fit_learned(draft, data, is_normal)
+            found = fit_learned(draft, data, is_normal, normal_rows)
         else:
             found = fit_monitor(draft, given, data, is_normal)
         found.cautions += _breaches(found.scenario, draft.ids, data)

@@ -51,8 +51,9 @@ def is_long(rows: int, period_s: float) -> bool:
     return rows >= LONG_ROWS or (rows * period_s >= WEEK_S and rows >= _LEAST_WEEK_ROWS)
 
 
-def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools) -> Fit:
-    check_enough(rows := rows_read(data, is_normal), "normal readings", data.hint)
+def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools, rows: int) -> Fit:
+    """`rows` is the count that `rows_read` gives."""
+    check_enough(rows, "normal readings", data.hint)
     week = math.ceil(WEEK_S / draft.period_s) if draft.period_s else math.inf
     has_week = _LEAST_WEEK_ROWS <= week <= int(is_normal.sum()) and rows > week / 2
     draft.learn_for("7d" if has_week else rows)
