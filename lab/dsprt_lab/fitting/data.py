@@ -161,18 +161,15 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
             f"{spec.path} has more readings than the limit for a fit, {MAX_FIT_CELLS:,}. Choose "
             f"some with --rows 1:{most}."
         )
-    uses = Counter(map(composed, names))
-    unique = [
-        names[f] if names and names[f] and uses[composed(names[f])] == 1 else f + 1 for f in fields
-    ]
+    keys = _column_keys(names, fields)
     notes = [*recording.survey(dead_columns=True).notes, *left_out]
     whole = sum(map(len, Recording(replace(spec, rows=None), columns).blocks())) if spec.rows else 0
-    titles = [name if isinstance(name, str) else f"column {name}" for name in unique]
-    readings = cells[:-1]
+    titles = [name if isinstance(name, str) else f"column {name}" for name in keys]
+    readings, labels = cells[:-1], cells[-1]
     notes += drop_overflowing(readings, titles, spec)
-    sources = [{"column": name} for name in unique]
+    sources = [{"column": key} for key in keys]
     hint = recording.label_advice() + transposed_hint
-    data = FitData(titles, sources, readings, cells[-1], whole or len(cells[-1]), notes, hint)
+    data = FitData(titles, sources, readings, labels, whole or len(labels), notes, hint)
     if timing := find_timing(recording):
         data.period_s, data.breaks = timing.period_s, timing.gaps.tolist()
         data.notes += _gap_notes(timing, spec)
@@ -186,6 +183,16 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
             "clock.period to the time between rows, or source.time_format to their pattern."
         )
     return data
+
+
+def _column_keys(names: Sequence[str], fields: Sequence[int]) -> list[str | int]:
+    """Each field's name, if no other has it, or else its number."""
+    uses = Counter(map(composed, names))
+    keys: list[str | int] = []
+    for place in fields:
+        is_unique = names and names[place] and uses[composed(names[place])] == 1
+        keys.append(names[place] if is_unique else place + 1)
+    return keys
 
 
 def _gap_notes(timing: Timing, spec: SourceSpec) -> list[str]:

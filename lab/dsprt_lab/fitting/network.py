@@ -21,6 +21,7 @@ from dsprt.pipeline.learning.state import MAX_NEIGHBOURS
 from dsprt.pipeline.models.learned import LEARNED
 from dsprt_lab.fitting.data import FitData
 from dsprt_lab.fitting.request import FitRequest
+from dsprt_lab.fitting.times import seconds_text
 
 _RING_DIAMETER, _MAX_REACH = 8, 4
 """A monitor's ring gets up to 4 neighbours on either side, to keep it about 8 hops across."""
@@ -60,8 +61,7 @@ class ScenarioDraft:
             table["source"].setdefault("paced", False)
         period_s = data.period_s or 0
         if MIN_PERIOD_S <= period_s <= DAY_S and "period" not in table.get("clock", {}):
-            period = f"{period_s:g}s" if period_s >= 1 else f"{period_s * 1e3:g}ms"
-            table.setdefault("clock", {})["period"] = period
+            table.setdefault("clock", {})["period"] = seconds_text(period_s)
             table["source"].setdefault("paced", False)
 
     @property

@@ -20,6 +20,7 @@ from dsprt.simulation.rows import read_blocks
 from dsprt_lab.fitting.columns import why_no_sensor
 from dsprt_lab.fitting.data import FitData, check_width, drop_overflowing
 from dsprt_lab.fitting.shapes import TimedSources
+from dsprt_lab.fitting.times import seconds_text
 
 _ROUND_S = np.concatenate(
     (
@@ -187,7 +188,7 @@ def duration_text(span_s: float) -> str:
     for unit, unit_s in (("h", 3600), ("min", 60)):
         if span_s >= unit_s and not math.fmod(span_s, unit_s):
             return f"{span_s / unit_s:g}{unit}"
-    return f"{span_s:g}s" if span_s >= 1 else f"{span_s * 1e3:g}ms"
+    return seconds_text(span_s)
 
 
 def _ids(names: list[str]) -> list[str]:

@@ -40,6 +40,11 @@ class Timing(NamedTuple):
     """What the user must say, if the times can be read in two ways."""
 
 
+def seconds_text(span_s: float) -> str:
+    """As a scenario writes it, in seconds or milliseconds."""
+    return f"{span_s:g}s" if span_s >= 1 else f"{span_s * 1e3:g}ms"
+
+
 def time_columns(recording: Recording) -> list[TimeColumn]:
     """Those that look like times, the likeliest first."""
     if recording.time_column:
