@@ -77,10 +77,8 @@ class NormalSensor:
     """If it was widened: where, among the rows read, it came closest to an alarm."""
 
     def widen(self, factor: float) -> None:
-        self.spec, *self.held_out = (
-            replace(of, h0=of.h0 | {"sd": rounded(sd := factor * of.h0["sd"], sd)})
-            for of in (self.spec, *self.held_out)
-        )
+        self.spec = _widened(self.spec, factor)
+        self.held_out = [_widened(spec, factor) for spec in self.held_out]
 
 
 @dataclass
@@ -113,7 +111,8 @@ class Baseline:
             is_spike = _spikes(readings)
             sensors.append(self._learn_one(np.where(is_spike, np.nan, readings)))
             sensors[-1].spikes = np.flatnonzero(is_spike).tolist()
-        llrs, unsteady = np.zeros((len(sensors), self.rows)), list(range(len(sensors)))
+        llrs = np.zeros((len(sensors), self.rows))
+        unsteady = list(range(len(sensors)))
         allowed = self.rows // (_ALARM_MARGIN * arl * len(sensors))
         for attempt in range(_MAX_WIDENINGS + 1):
             llrs[unsteady] = self._held_out_llrs(unsteady, sensors)
@@ -134,14 +133,18 @@ class Baseline:
         if len(known) < MIN_ROWS:
             note = "has too few readings, so its node only relays"
             return NormalSensor(RELAY_ONLY, [RELAY_ONLY] * _BLOCKS, note=note)
-        if len(values := np.unique(known)) == 1:
+        values = np.unique(known)
+        if len(values) == 1:
             return _constant(float(values[0]))
         least_sd = dynamics.rounding_sd(values)
         table = table[:, : dynamics.choose_order([table]) + 1]
-        errors, specs = np.full(len(readings), np.nan), []
-        for is_held in (self._block_of == block for block in range(_BLOCKS)):
+        errors = np.full(len(readings), np.nan)
+        specs = []
+        for block in range(_BLOCKS):
+            is_held = self._block_of == block
             has_others = len(dynamics.complete(table[~is_held])) >= _LEAST_OTHER_ROWS
-            specs.append(spec := _fitted(table[~is_held] if has_others else table, least_sd))
+            spec = _fitted(table[~is_held] if has_others else table, least_sd)
+            specs.append(spec)
             held = dynamics.residuals(table[is_held], spec.ar or ())
             errors[is_held] = (held - spec.h0["mean"]) / spec.h0["sd"]
         errors = errors[~np.isnan(errors)]
@@ -168,11 +171,17 @@ class Baseline:
                 lengths = [rows.stop - rows.start for _, rows in pieces]
                 readings = np.empty((len(pieces), max(lengths)))
                 for own, (_, rows) in zip(readings, pieces, strict=True):
-                    own[:] = np.pad(of := self.readings[k, rows], (0, len(own) - len(of)), "edge")
+                    piece = self.readings[k, rows]
+                    own[:] = np.pad(piece, (0, len(own) - len(piece)), "edge")
                 found = RowConverter([models[block] for block, _ in pieces]).convert(readings)[0]
                 for own, length, (_, rows) in zip(found, lengths, pieces, strict=True):
                     llrs[place, rows] = own[:length]
         return llrs[:, self._block_of >= 0]
+
+
+def _widened(spec: ModelSpec, factor: float) -> ModelSpec:
+    sd = factor * spec.h0["sd"]
+    return replace(spec, h0=spec.h0 | {"sd": rounded(sd, sd)})
 
 
 def _fitted(table: Floats, least_sd: float) -> ModelSpec:
@@ -185,7 +194,8 @@ def _fitted(table: Floats, least_sd: float) -> ModelSpec:
 
 def _spikes(readings: Floats) -> Bools:
     """One spike would widen a sensor's model so much that it saw nothing."""
-    if len(known := readings[~np.isnan(readings)]) < MIN_ROWS:
+    known = readings[~np.isnan(readings)]
+    if len(known) < MIN_ROWS:
         return np.zeros(len(readings), dtype=bool)
     middle = float(np.quantile(known, 0.5, method="lower"))
     tail = np.quantile(np.abs(known - middle), _TAIL_QUANTILE, method="lower")

@@ -23,16 +23,20 @@ ALWAYS_RISING = 0.98
 
 def choose_fields(recording: Recording, clocks: Sequence[TimeColumn]) -> list[str]:
     """Set the recording's fields, and return notes on the others. Raises InputError."""
-    layout, name = recording.layout, Path(str(recording.spec.path)).name
-    if layout.surplus > 1 and (problem := layout.surplus_problem()):
+    layout = recording.layout
+    name = Path(str(recording.spec.path)).name
+    problem = layout.surplus_problem() if layout.surplus > 1 else None
+    if problem:
         raise InputError(f"{layout.path}: {problem} If not, choose the columns with --columns.")
     times = {field for clock in clocks for field in clock.fields}
     taken = {recording.label_field, *recording.sensor_fields, *times}
     others = [field for field in range(layout.width) if field not in taken]
     begin_blank = [field for field in others if all(map(is_missing_mark, layout.sample[field]))]
     fields = [field for field in others if field in recording.fields or field in begin_blank]
-    recording.fields, notes = fields or recording.fields, []
-    if words := [recording.name(field) for field in others if field not in fields]:
+    recording.fields = fields or recording.fields
+    notes = []
+    words = [recording.name(field) for field in others if field not in fields]
+    if words:
         notes.append(f"{name}: left out for holding no numbers: {listing(words)}.")
     if len(clocks) > 1 and not recording.sensor_fields:
         notes.append(
@@ -51,4 +55,6 @@ def why_no_sensor(name: str, readings: Floats) -> str:
     least_rising = _COUNTER_RISING if _COUNTER_NAME.fullmatch(folded(name)) else ALWAYS_RISING
     if len(steps) and np.mean(steps > 0) > least_rising:
         return "only ever rises, like a clock or a row number"
-    return "is a constant id" if not steps.any() and ID_NAME.fullmatch(folded(name)) else ""
+    if not steps.any() and ID_NAME.fullmatch(folded(name)):
+        return "is a constant id"
+    return ""

@@ -62,13 +62,14 @@ class FitData:
             return f"slot {self.slots[index] + first_row - 1:,}"
         number = max(0, bisect_right(self.starts, index) - 1)
         row = index - (self.starts[number] if self.starts else 0) + first_row
-        return f"row {row:,}" + f" of recording {number + 1}" * (len(self.starts) > 1)
+        if len(self.starts) > 1:
+            return f"row {row:,} of recording {number + 1}"
+        return f"row {row:,}"
 
     def stretches(self, wanted: Bools) -> list[slice]:
         """Each run of the `wanted` rows that has no break in it."""
-        edges = sorted(
-            {0, len(wanted), *self.breaks, *(np.flatnonzero(np.diff(wanted)) + 1).tolist()}
-        )
+        changes = np.flatnonzero(np.diff(wanted)) + 1
+        edges = sorted({0, len(wanted), *self.breaks, *changes.tolist()})
         return [
             slice(first, end)
             for first, end in pairwise(edges)
@@ -85,15 +86,13 @@ def read_fit_data(spec: SourceSpec, columns: list[str | int]) -> FitData:
     parts = [_read_wide(replace(spec, sensor=sensor), columns) for sensor in sensors]
     length = min(part.readings.shape[1] for part in parts)
     labels = np.array([part.labels[:length] for part in parts])
+    names, sources = [], []
+    for sensor, part in zip(sensors, parts, strict=True):
+        names += [f"{name} of {sensor}" for name in part.names]
+        sources += [source | {"sensor": sensor} for source in part.sources]
     data = FitData(
-        names=[
-            f"{name} of {s}" for s, part in zip(sensors, parts, strict=True) for name in part.names
-        ],
-        sources=[
-            of | {"sensor": s}
-            for s, part in zip(sensors, parts, strict=True)
-            for of in part.sources
-        ],
+        names=names,
+        sources=sources,
         readings=np.vstack([part.readings[:, :length] for part in parts]),
         labels=np.fmax.reduce(np.abs(labels)),  # As in a run, h1 holds where any label says so.
         rows=min(part.rows for part in parts),
@@ -131,6 +130,9 @@ def joined(parts: Sequence[FitData]) -> FitData:
         raise InputError(
             f"The recordings have more readings than the limit for a fit, {MAX_FIT_CELLS:,}."
         )
+    breaks = []
+    for start, part in zip(starts[:-1], parts, strict=True):
+        breaks += [start + row for row in (0, *part.breaks)]
     return dataclasses.replace(
         parts[0],
         readings=np.hstack([part.readings for part in parts]),
@@ -138,7 +140,7 @@ def joined(parts: Sequence[FitData]) -> FitData:
         rows=parts[-1].rows,
         starts=starts[:-1],
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
-        breaks=[at + row for at, of in zip(starts, parts, strict=False) for row in (0, *of.breaks)],
+        breaks=breaks,
     )
 
 
@@ -170,14 +172,16 @@ def _read_wide(spec: SourceSpec, columns: list[str | int]) -> FitData:
     sources = [{"column": key} for key in keys]
     hint = recording.label_advice() + transposed_hint
     data = FitData(titles, sources, readings, labels, whole or len(labels), notes, hint)
-    if timing := find_timing(recording):
+    timing = find_timing(recording)
+    unread = [name for name in names or () if _TIME_NAME.search(name)]
+    if timing:
         data.period_s, data.breaks = timing.period_s, timing.gaps.tolist()
         data.notes += _gap_notes(timing, spec)
         if timing.question:
             data.notes.append(f"The period and the gaps are a guess, since {timing.question}")
         if not columns and len(fields) > 1:
             _keep_sensors(data, np.array(fields) != timing.field)
-    elif unread := [name for name in recording.layout.names or () if _TIME_NAME.search(name)]:
+    elif unread:
         data.notes.append(
             f"The times in column {unread[0]} were not understood, so gaps go unnoticed. Set "
             "clock.period to the time between rows, or source.time_format to their pattern."
@@ -196,15 +200,19 @@ def _column_keys(names: Sequence[str], fields: Sequence[int]) -> list[str | int]
 
 
 def _gap_notes(timing: Timing, spec: SourceSpec) -> list[str]:
-    name, rows = Path(str(spec.path)).name, timing.gaps + (spec.rows or (1, 1))[0]
-    notes, steps_s = [], timing.steps_s
-    if count := np.count_nonzero(steps_s > 0):
+    name = Path(str(spec.path)).name
+    rows = timing.gaps + (spec.rows[0] if spec.rows else 1)
+    steps_s = timing.steps_s
+    notes = []
+    count = int(np.count_nonzero(steps_s > 0))
+    if count:
         notes.append(
             f"{name} has {count:,} gap(s) in time. The longest is {time_span(steps_s.max())}, "
             f"before row {rows[steps_s.argmax()]:,}. The fit allows for them, but a replay takes "
             "the rows as consecutive, unless you set source.time."
         )
-    if len(back := rows[steps_s < 0]):
+    back = rows[steps_s < 0]
+    if len(back):
         notes.append(f"In {name}, time goes back {len(back):,} time(s), first at row {back[0]:,}.")
     return notes
 
@@ -216,7 +224,8 @@ def drop_overflowing(readings: Floats, titles: list[str], spec: SourceSpec) -> l
     notes = []
     for title, column in zip(titles, readings, strict=True):
         is_huge = np.abs(column) >= MAX_LLR**0.5
-        if (unexpected := column[is_huge & (low <= column) & (column <= high)]).size:
+        unexpected = column[is_huge & (low <= column) & (column <= high)]
+        if unexpected.size:
             notes.append(outlier_note(title + of_sensor, unexpected))
         column[is_huge] = np.nan
     return notes
@@ -241,7 +250,8 @@ def drop_non_sensors(data: FitData) -> None:
 
 def _keep_sensors(data: FitData, is_kept: Bools) -> None:
     kept = np.flatnonzero(is_kept)
-    data.names, data.sources = [data.names[k] for k in kept], [data.sources[k] for k in kept]
+    data.names = [data.names[k] for k in kept]
+    data.sources = [data.sources[k] for k in kept]
     data.readings = data.readings[kept]
 
 

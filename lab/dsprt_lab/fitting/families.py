@@ -64,7 +64,8 @@ def fit_sensor(h0: Floats, h1: Floats, fold_of: Sequence[Ints], is_shifted: bool
     cannot give. Only a Gaussian is then fitted, since a histogram would learn to tell the states
     apart by their last digit.
     """
-    states, nothing = (h0, h1), (np.zeros(len(h0)), np.zeros(len(h1)))
+    states = (h0, h1)
+    nothing = (np.zeros(len(h0)), np.zeros(len(h1)))
     known = [readings[~np.isnan(readings)] for readings in states]
     if min(map(len, known)) < LEAST_READINGS:
         return SensorFit(RELAY_ONLY, nothing, "has too few readings in one of the states")
@@ -73,30 +74,28 @@ def fit_sensor(h0: Floats, h1: Floats, fold_of: Sequence[Ints], is_shifted: bool
         return SensorFit(RELAY_ONLY, nothing, f"is constant at {known[0][0]:g}")
     folds = list(map(_own_folds, states, fold_of))
     chosen = _gaussian(known, values) if is_shifted else _likeliest(known, folds, values)
-    if not tells_apart(held_out := _held_out_llrs(chosen, states, folds)):
+    held_out = _held_out_llrs(chosen, states, folds)
+    if not tells_apart(held_out):
         return SensorFit(RELAY_ONLY, nothing, "does not tell the states apart on held-out rows")
     return SensorFit(_spec(chosen, known), held_out)
 
 
 def _likeliest(known: list[Floats], folds: Folds, values: Floats) -> _Candidate:
     cells = _edges(known, values, _CELLS)
-    laws = _best(_laws(known, values), known, folds, cells)
-    histogram = _best(
-        [_histogram(known, values, cells, bins) for bins in _BINS], known, folds, cells
-    )
+    law, law_scores = _best(_laws(known, values), known, folds, cells)
+    histograms = [_histogram(known, values, cells, bins) for bins in _BINS]
+    histogram, histogram_scores = _best(histograms, known, folds, cells)
     # The cells' edges were chosen from all the readings, including the held-out ones. That favours
     # a histogram by about 1 in log-likelihood for each cell, which is subtracted here.
-    gain = histogram[1] - laws[1] - len(cells) / len(laws[1])
-    return (
-        histogram
-        if gain.mean() > _MIN_STANDARD_ERRORS * gain.std() / math.sqrt(len(gain))
-        else laws
-    )[0]
+    gain = histogram_scores - law_scores - len(cells) / len(law_scores)
+    is_clear = gain.mean() > _MIN_STANDARD_ERRORS * gain.std() / math.sqrt(len(gain))
+    return histogram if is_clear else law
 
 
 def tells_apart(held_out: tuple[Floats, Floats]) -> bool:
-    means, errors = zip(*((llrs.mean(), llrs.var() / len(llrs)) for llrs in held_out), strict=True)
-    return bool(means[1] - means[0] > _MIN_STANDARD_ERRORS * math.sqrt(sum(errors)))
+    h0, h1 = held_out
+    standard_error = math.sqrt(h0.var() / len(h0) + h1.var() / len(h1))
+    return bool(h1.mean() - h0.mean() > _MIN_STANDARD_ERRORS * standard_error)
 
 
 def _own_folds(readings: Floats, fold_of: Ints) -> list[Ints]:
@@ -138,7 +137,8 @@ def _held_out_llrs(
     present = [np.flatnonzero(~np.isnan(readings)) for readings in states]
     for held in zip(*folds, strict=True):
         parts = list(zip(states, present, held, strict=True))
-        model = _spec(candidate, [of[np.delete(rows, fold)] for of, rows, fold in parts]).build()
+        others = [readings[np.delete(rows, fold)] for readings, rows, fold in parts]
+        model = _spec(candidate, others).build()
         for out, (readings, rows, fold) in zip(llrs, parts, strict=True):
             out[rows[fold]] = Converter(Sensing(model)).many(readings[rows[fold]])[0]
     return llrs

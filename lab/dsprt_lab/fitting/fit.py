@@ -39,7 +39,8 @@ def fit(request: FitRequest) -> Fit:
         request = dataclasses.replace(request, recording=first, more=more)
     table = _table_of(request)
     shared = {key: value for key, value in table.items() if key not in ("nodes", "model")}
-    if isinstance(test := table["test"], dict):  # A duration needs the rows' period.
+    test = table["test"]
+    if isinstance(test, dict):  # A duration needs the rows' period.
         durations = {key for key in ("hold", "arl") if isinstance(test.get(key), str)}
         shared["test"] = {key: value for key, value in test.items() if key not in durations}
     given = load(shared)
@@ -56,11 +57,13 @@ def fit(request: FitRequest) -> Fit:
         else:
             found = fit_monitor(draft, given, data, is_normal)
         found.cautions += _breaches(found.scenario, draft.ids, data)
-        found.findings += _score(found.scenario) if request.label else []
+        if request.label:
+            found.findings += _score(found.scenario)
     else:
         states = _states(request, given, data)
         found = fit_two_states(draft, data, states, is_shifted=bool(request.shift))
-    if (weight := found.scenario["model"]["weight"]) != found.weight:
+    weight = found.scenario["model"]["weight"]
+    if weight != found.weight:
         found.cautions.append(
             f"You set model.weight = {weight:g}. The figures above are for {found.weight:g}, "
             "which is what these rows support."
@@ -81,7 +84,8 @@ def fit(request: FitRequest) -> Fit:
 def _table_of(request: FitRequest) -> dict[str, Any]:
     """The scenario as far as it follows from the request alone."""
     source: dict[str, Any] = {"kind": "replay", "path": str(request.recording.absolute())}
-    source |= {"label": request.label} if request.label else {}
+    if request.label:
+        source["label"] = request.label
     table: dict[str, Any] = {"trials": 0, "test": {"scheme": "sd"}, "source": source}
     if request.is_monitor:
         table["test"]["rule"] = "cusum"
@@ -90,10 +94,8 @@ def _table_of(request: FitRequest) -> dict[str, Any]:
         if "model" in split_key(key) and not (is_choice or key.endswith((".weight", ".limits"))):
             raise InputError(f"--set {key}: fit chooses the models. Edit what it prints.")
         set_key(table, split_key(key), value)
-    if isinstance(table["test"], dict) and (table["test"].get("rule"), table["trials"]) == (
-        "cusum",
-        0,
-    ):
+    test = table["test"]
+    if isinstance(test, dict) and test.get("rule") == "cusum" and table["trials"] == 0:
         table["action"] = {"on": "incident"} | table.get("action", {})
     return table
 
@@ -111,7 +113,9 @@ def _monitor_model(
     family = asked.pop("family", LEARNED if is_learned else "gaussian")
     if family not in (LEARNED, "gaussian"):
         raise InputError(f'--set model.family: fit makes a monitor "{LEARNED}" or "gaussian".')
-    return ({"family": LEARNED} if family == LEARNED else {"change": "any", "cap": CAP}) | asked
+    if family == LEARNED:
+        return {"family": LEARNED} | asked
+    return {"change": "any", "cap": CAP} | asked
 
 
 def _read(request: FitRequest, given: Scenario) -> FitData:
@@ -119,19 +123,20 @@ def _read(request: FitRequest, given: Scenario) -> FitData:
     spec, columns = given.source, request.columns
     others = [request.h1] if request.h1 else request.more
     timed = file_for_each(spec, [request.recording, *others], columns) if request.more else None
-    if timed := timed or one_table(spec, columns):
+    timed = timed or one_table(spec, columns)
+    if timed:
         timed, period_s = settle(timed, given.row_period_s, keeps_all=bool(columns))
         parts = [read_timed(timed, period_s, spec)]
-        for path in () if timed.is_file_for_each else others:
-            sources = {name: replace(of, path=str(path)) for name, of in timed.sources.items()}
-            parts.append(read_timed(timed._replace(sources=sources), period_s, spec))
+        if not timed.is_file_for_each:
+            parts += [read_timed(timed.in_file(path), period_s, spec) for path in others]
     else:
         first = read_fit_data(spec, columns)
         if not columns:
             drop_non_sensors(first)
         parts = [first, *(read_like(first, spec, path) for path in others)]
-    for hypothesis, part in enumerate(parts if request.h1 else ()):
-        part.labels[:] = hypothesis
+    if request.h1:
+        for hypothesis, part in enumerate(parts):
+            part.labels[:] = hypothesis
     return joined(parts)
 
 
@@ -169,19 +174,18 @@ def _breaches(table: dict[str, Any], ids: list[str], data: FitData) -> Iterator[
     scenario = load(table)
     for node, name, readings in zip(ids, data.names, data.readings, strict=True):
         low, high = scenario.sensor(node).model.limits or (-np.inf, np.inf)
-        if outside := np.count_nonzero((readings < low) | (readings > high)):
+        outside = int(np.count_nonzero((readings < low) | (readings > high)))
+        if outside:
             yield f"{outside:,} normal reading(s) of {name} are outside its model.limits."
 
 
 def _score(scenario: dict[str, Any]) -> list[str]:
-    if not (events := simulate(scenario).events):
+    events = simulate(scenario).events
+    if not events:
         return []
-    rows = (
-        "Rows {:,} to {:,} were".format(*of)
-        if (of := scenario["source"].get("rows"))
-        else "All rows were"
-    )
+    rows = scenario["source"].get("rows")
+    which = f"Rows {rows[0]:,} to {rows[1]:,}" if rows else "All rows"
     return [
-        f"{rows} replayed. Events: {events_seen(events)}. "
+        f"{which} were replayed. Events: {events_seen(events)}. "
         f"False incidents: {events.false_incidents:,}."
     ]

@@ -69,7 +69,8 @@ def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools, rows: int
     for name, node, readings in zip(data.names, nodes, data.readings, strict=True):
         sensing = Sensing(models[node], valid=scenario.sensor(ids[node]).source.valid)
         readings[:] = Converter(sensing).screened(readings)
-        if len(aside := _set_aside(readings, models[node].pace.block)):
+        aside = _set_aside(readings, models[node].pace.block)
+        if len(aside):
             where = data.place_of(int(aside[0]), draft.first_row)
             cautions.append(
                 f"{name} has {len(aside):,} reading(s) far from the rest, the first in {where}. "
@@ -77,14 +78,21 @@ def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools, rows: int
             )
 
     learners, alarms = _learn(models, draft.in_graph_order(data.readings, experiment))
-    places = {k: (of, place) for group, of, _ in learners.groups for place, k in enumerate(group)}
-    states, comments = [], {}
+    places = {
+        node: (learner, place)
+        for group, learner, _ in learners.groups
+        for place, node in enumerate(group)
+    }
+    states = []
+    comments = {}
     for name, node, readings in zip(data.names, nodes, data.readings, strict=True):
         learner, place = places[node]
         states.append({"learned": as_table(_rounded(state_of(learner, place, is_whole=False)))})
         unit = scenario.sensor(ids[node]).source.unit
-        comments[ids[node]], is_useful = _sensitivity(name, unit, learner, place, readings, draft)
-        cautions += [] if is_useful else [comments[ids[node]]]
+        comment, is_useful = _sensitivity(name, unit, learner, place, readings, draft)
+        comments[ids[node]] = comment
+        if not is_useful:
+            cautions.append(comment)
     draft.with_models(states)
     findings = [*_findings(experiment, alarms, rows, draft.period_s)]
     return Fit(draft.finished(1.0), 1.0, findings, cautions, comments)
@@ -95,22 +103,26 @@ def _set_aside(readings: Floats, block: int) -> Ints:
 
     The learner cannot do that in its first blocks. Returns their rows.
     """
-    distances, peaks = np.zeros(len(readings)), []
+    distances = np.zeros(len(readings))
+    peaks = []
     for first in range(0, len(readings), block):
         around = readings[max(0, first - block) : first + 2 * block]
-        if np.isfinite(own := readings[first : first + block]).any():
+        own = readings[first : first + block]
+        if np.isfinite(own).any():
             distances[first : first + block] = np.nan_to_num(np.abs(own - np.nanmedian(around)))
             peaks.append(distances[first : first + block].max())
     if len(peaks) < PEAKS_TO_SET_ASIDE:
         return np.zeros(0, dtype=np.int64)
     usual = sorted(peaks)[-_USUAL_PEAK_RANK] or guessed_resolution(float(np.nanmedian(readings)))
-    readings[rows := np.flatnonzero(distances > ASIDE * usual)] = np.nan
+    rows = np.flatnonzero(distances > ASIDE * usual)
+    readings[rows] = np.nan
     return rows
 
 
 def _learn(models: list[Learned], readings: Floats) -> tuple[Learners, Bools]:
     """The learners at the recording's end, and the rows in which a sensor was past a limit."""
-    learners, rows = Learners(dict(enumerate(models))), readings.shape[1]
+    learners = Learners(dict(enumerate(models)))
+    rows = readings.shape[1]
     alarms = np.zeros(rows, dtype=bool)
     with np.errstate(all="ignore"):
         for first in range(0, rows, _ROWS_AT_ONCE):
@@ -141,12 +153,15 @@ def _sensitivity(
     draft: ScenarioDraft,
 ) -> tuple[str, bool]:
     """What the sensor will see, in its own units, and whether that is of use."""
-    if (left := learner.slots_to_learn(place)) > 0 or not (normal := learner.normal_range(place)):
+    left = learner.slots_to_learn(place)
+    normal = None if left > 0 else learner.normal_range(place)
+    if not normal:
         more = _span(max(left, learner.pace.block), draft.period_s)
         return f"{name} has too few readings, so it goes on learning for {more}.", False
     unit = f" {unit}" if unit else ""
     shift, drift = learner.sensitivity(place)
-    spanned, block = float(np.nanmax(readings) - np.nanmin(readings)), learner.pace.block
+    spanned = float(np.nanmax(readings) - np.nanmin(readings))
+    block = learner.pace.block
     if shift > _USELESS_RANGES * spanned > 0:
         return (
             f"{name} is of little use: it sees only a shift of {shift:.2g}{unit} or more, and all "

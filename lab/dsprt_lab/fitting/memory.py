@@ -24,7 +24,8 @@ _MAX_ORDER = 2
 def fit_with_memory(sensor: int, states: Sequence[State]) -> SensorFit | None:
     """None if the sensor's readings do not follow their past."""
     tables = [dynamics.with_lags(of.readings[sensor], of.stretches, _MAX_ORDER) for of in states]
-    if not (order := dynamics.choose_order(tables)):
+    order = dynamics.choose_order(tables)
+    if not order:
         return None
     tables = [table[:, : order + 1] for table in tables]
     values = np.unique(np.concatenate([dynamics.complete(table)[:, 0] for table in tables]))
@@ -46,8 +47,10 @@ def fit_with_memory(sensor: int, states: Sequence[State]) -> SensorFit | None:
 
 
 def _fitted(tables: list[Floats], least_sd: float) -> ModelSpec:
-    ar, laws = dynamics.coefficients(tables), []
-    for found in (dynamics.residuals(table, ar) for table in tables):
+    ar = dynamics.coefficients(tables)
+    laws = []
+    for table in tables:
+        found = dynamics.residuals(table, ar)
         sd = max(float(found.std(ddof=1)), least_sd)
         laws.append({"mean": rounded(found.mean(), sd), "sd": rounded(sd, sd)})
     return ModelSpec(h0=laws[0], h1=laws[1], ar=ar)

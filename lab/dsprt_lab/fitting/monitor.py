@@ -51,7 +51,8 @@ def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal:
     data.readings[:, ~is_normal] = np.nan
     notes = drop_outliers(data.names, [data.readings], given.source.valid)
     baseline = Baseline(data.readings, data.stretches(is_normal))
-    sensors, llrs = baseline.learn(arl := draft.arl)
+    arl = draft.arl
+    sensors, llrs = baseline.learn(arl)
     if not any(sensor.spec.change for sensor in sensors):
         raise InputError(f"No column has enough readings: {listing(data.names)}.{data.hint}")
     experiment = draft.with_models([sensor.spec for sensor in sensors])
@@ -59,7 +60,8 @@ def fit_monitor(draft: ScenarioDraft, given: Scenario, data: FitData, is_normal:
     weight = replay.largest_safe_weight(arl)
     found = Fit(draft.finished(weight), weight)
     found.findings = [*_run_length(replay, weight, data.period_s)]
-    found.findings += _sensitivity(b := replay.b.mean() / weight, sensors, data)
+    b = replay.b.mean() / weight
+    found.findings += _sensitivity(b, sensors, data)
     found.findings.append(
         "This model is fixed, so it does not follow the seasons. For a site that drifts, give "
         f"a week of readings or {LONG_ROWS:,} rows, or --set model.family=learned."
@@ -94,7 +96,8 @@ class _HeldOutReplay:
     """The scenario's own scheme and rule, run over the held-out LLRs."""
 
     def __init__(self, experiment: Experiment, llrs: Floats) -> None:
-        self._experiment, self.rows = experiment.with_faults([]), llrs.shape[1]
+        self._experiment = experiment.with_faults([])
+        self.rows = llrs.shape[1]
         self.b = choose_thresholds(experiment).b
         pieces = math.ceil(self.rows / _ROWS_IN_REPLAY)
         padded = np.pad(llrs, ((0, 0), (0, -self.rows % pieces)))
@@ -112,7 +115,9 @@ class _HeldOutReplay:
         def is_safe(weight: float) -> bool:
             return bool(self.rows >= _most_alarms(self.alarms(weight)) * arl)
 
-        return 1.0 if is_safe(1.0) else float(WEIGHTS[bisect_left(WEIGHTS[:-1], True, key=is_safe)])
+        if is_safe(1.0):
+            return 1.0
+        return float(WEIGHTS[bisect_left(WEIGHTS[:-1], True, key=is_safe)])
 
     def _alarms(self, weight: float) -> int:
         """Those of the node that raises the most."""
@@ -126,7 +131,8 @@ class _HeldOutReplay:
         for slot, llrs in enumerate(np.moveaxis(self._llrs, -1, 0), 1):
             level = rule.level(network.step(llrs, slot), network.inherited)
             np.maximum(highest, level, out=highest)
-            if (stops := rule.stops(level)).any():
+            stops = rule.stops(level)
+            if stops.any():
                 alarms += stops
                 rule.rearm(stops)
         return alarms.sum(axis=1), highest.max(axis=1)
@@ -139,7 +145,7 @@ def _slots(count: float, period_s: float | None) -> str:
 
 def _run_length(replay: _HeldOutReplay, weight: float, period_s: float | None) -> Iterator[str]:
     alarms = replay.alarms(weight)
-    weighted = f", with model.weight = {weight:g}" * (weight < 1)
+    weighted = f", with model.weight = {weight:g}" if weight < 1 else ""
     yield (
         f"It rests on {replay.rows:,} normal rows. In cross-validation, they raised "
         f"{alarms or 'no'} false alarm(s){weighted}. So they vouch for "
@@ -149,13 +155,15 @@ def _run_length(replay: _HeldOutReplay, weight: float, period_s: float | None) -
 
 
 def _shortfall(replay: _HeldOutReplay, weight: float, arl: float) -> Iterator[str]:
-    if replay.rows < (needed := _most_alarms(0) * arl):
+    needed = _most_alarms(0) * arl
+    if replay.rows < needed:
         yield (
             f"test.arl = {arl:,.0f} is more than this baseline can show. The threshold is "
             "extrapolated, so false alarms may come more often. To confirm it, record at least "
             f"{float(f'{needed:.2g}'):,.0f} normal rows."
         )
-    if replay.rows < _most_alarms(alarms := replay.alarms(weight)) * arl and alarms:
+    alarms = replay.alarms(weight)
+    if alarms and replay.rows < _most_alarms(alarms) * arl:
         yield (
             "No weight kept the baseline free of false alarms. Do not rely on this monitor: check "
             "that all its rows are normal."
@@ -185,7 +193,7 @@ def _describe(name: str, sensor: NormalSensor, b: float) -> str:
     if math.isinf(shift):
         seen = f"only a sudden jump of {jump:.2g} or more is" if jump < shift else "no shift is"
         return f"{name} has no steady level, so {seen} detected."
-    also = f", and so is a sudden jump of {jump:.2g}" * (jump < shift)
+    also = f", and so is a sudden jump of {jump:.2g}" if jump < shift else ""
     return f"{name}: a lasting shift of {shift:.2g} or more is detected{also}."
 
 
@@ -212,7 +220,8 @@ def _sensor_notes(sensors: list[NormalSensor], data: FitData, first_row: int) ->
     for name, sensor in zip(data.names, sensors, strict=True):
         if sensor.note:
             yield f"{name} {sensor.note}."
-        if sensor.spread and (shift := _lasting_shift(sensor)) > _DEAF_SDS * sensor.spread:
+        if sensor.spread and _lasting_shift(sensor) > _DEAF_SDS * sensor.spread:
+            shift = _lasting_shift(sensor)
             size = "any size" if math.isinf(shift) else f"less than {shift:.2g}"
             yield (
                 f"{name} is deaf to slow change: its model follows a drift of {size}, although "

@@ -33,16 +33,13 @@ class ScenarioDraft:
         self, table: dict[str, Any], request: FitRequest, given: Scenario, data: FitData
     ) -> None:
         """`table` has what the user has set, which `given` is loaded from. Raises InputError."""
-        self._table, self._sources, self._own = table, data.sources, table.pop("nodes", {})
-        size = len(data.names)
-        reach = min(math.ceil(size / 2 / _RING_DIAMETER), _MAX_REACH) if request.is_monitor else 1
-        ring = f"ring:{size},{reach}"
-        if table.get("model", {}).get("family") == LEARNED:  # It compares neighbours.
-            is_small = size <= MAX_NEIGHBOURS + 1
-            ring = f"complete:{size}" if is_small else f"ring:{size},{MAX_NEIGHBOURS // 2}"
-        self.first_row = (given.source.rows or (1, 1))[0]
+        self._table = table
+        self._sources = data.sources
+        self._own = table.pop("nodes", {})
+        self.first_row = given.source.rows[0] if given.source.rows else 1
+        graph = _default_graph(len(data.names), request, table.get("model", {}).get("family"))
         table.setdefault("network", {}).setdefault(
-            "topology", _named(ring, data.ids) if data.ids else ring
+            "topology", _named(graph, data.ids) if data.ids else graph
         )
         if given.test.weights_file:
             table["test"]["weights"] = given.test.weights
@@ -51,12 +48,13 @@ class ScenarioDraft:
         self.ids = _node_ids(table, data.ids or data.names, data.hint)
         """The node of each column."""
         self.notes = _choose_replay(table["source"], request, data)
-        if "path" in data.sources[0]:
+        first = data.sources[0]
+        if "path" in first:
             del table["source"]["path"]
         for key in ("time", "sensor_column"):
-            if key in (own := data.sources[0]) and all(of[key] == own[key] for of in data.sources):
-                table["source"][key] = own[key]
-                self._sources = [{k: v for k, v in of.items() if k != key} for of in self._sources]
+            if key in first and all(source[key] == first[key] for source in data.sources):
+                table["source"][key] = first[key]
+                self._sources = [_without(source, key) for source in self._sources]
         if data.ids:
             table["source"].setdefault("paced", False)
         period_s = data.period_s or 0
@@ -95,6 +93,18 @@ class ScenarioDraft:
     def finished(self, weight: float) -> dict[str, Any]:
         self._table["model"] = {"weight": weight} | self._table.get("model", {})
         return self._table
+
+
+def _default_graph(size: int, request: FitRequest, family: str | None) -> str:
+    if family == LEARNED:  # It compares neighbours.
+        is_small = size <= MAX_NEIGHBOURS + 1
+        return f"complete:{size}" if is_small else f"ring:{size},{MAX_NEIGHBOURS // 2}"
+    reach = min(math.ceil(size / 2 / _RING_DIAMETER), _MAX_REACH) if request.is_monitor else 1
+    return f"ring:{size},{reach}"
+
+
+def _without(table: dict[str, Any], unwanted: str) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key != unwanted}
 
 
 def _named(generator: str, ids: list[str]) -> dict[str, Any]:

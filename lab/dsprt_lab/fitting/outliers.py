@@ -29,13 +29,15 @@ def drop_outliers(
     notes = []
     for sensor, name in enumerate(names):
         own = [state[sensor] for state in states]
-        if valid and (invalid := _drop_outside(own, *valid)).size:
+        invalid = _drop_outside(own, *valid) if valid else np.empty(0)
+        if invalid.size:
             notes.append(
                 f"{name} has {invalid.size:,} reading(s) outside source.valid, which count as "
                 "missing."
             )
         for share, factor in _GAPS:
-            if (outliers := _drop_outside(own, *_usual_range(own, share, factor))).size:
+            outliers = _drop_outside(own, *_usual_range(own, share, factor))
+            if outliers.size:
                 notes.append(outlier_note(name, outliers))
     return notes
 

@@ -43,6 +43,28 @@ class TimedSources(NamedTuple):
     notes: list[str]
     is_file_for_each: bool = False
 
+    def in_file(self, path: Path) -> "TimedSources":
+        """The same sensors, in another recording."""
+        sources = {name: replace(spec, path=str(path)) for name, spec in self.sources.items()}
+        return self._replace(sources=sources)
+
+
+class _File(NamedTuple):
+    """One of several files, which may each hold other sensors."""
+
+    path: Path
+    spec: SourceSpec
+    recording: Recording
+    clocks: list[TimeColumn]
+
+
+class _FileSensor(NamedTuple):
+    path: Path
+    column: str | int
+    is_alone: bool
+    """Whether its file holds no other."""
+    spec: SourceSpec
+
 
 def tables_in(paths: Sequence[Path]) -> list[Path]:
     """A folder stands for the tables in it. Raises InputError."""
@@ -66,18 +88,21 @@ def one_table(spec: SourceSpec, columns: Sequence[str | int]) -> TimedSources | 
     spec = replace(spec, time=_key(recording, clocks[0].fields[0]))
     spec = replace(spec, sensor_column=keys if len(keys) > 1 else next(iter(keys), None))
     headings = {folded(name) for name in recording.layout.names}
-    chosen = [of for of in columns if naming and isinstance(of, str) and folded(of) not in headings]
-    values, notes = _value_columns(spec, [of for of in columns if of not in chosen], clocks)
+    # In a long table, a name that is no heading chooses a sensor.
+    chosen = [
+        name
+        for name in columns
+        if naming and isinstance(name, str) and folded(name) not in headings
+    ]
+    values, notes = _value_columns(spec, [name for name in columns if name not in chosen], clocks)
     if not naming:
-        return TimedSources({_title(of): replace(spec, column=of) for of in values}, notes)
+        return TimedSources({_title(value): replace(spec, column=value) for value in values}, notes)
     sensors = chosen or timed_table(spec, values).sensors
-    sources = {
-        f"{sensor}_{_title(value)}" if len(values) > 1 else str(sensor): replace(
-            spec, sensor=sensor, column=value
-        )
-        for sensor in (sensors if spec.sensor is None else [spec.sensor])
-        for value in values
-    }
+    sources = {}
+    for sensor in sensors if spec.sensor is None else [spec.sensor]:
+        for value in values:
+            name = f"{sensor}_{_title(value)}" if len(values) > 1 else str(sensor)
+            sources[name] = replace(spec, sensor=sensor, column=value)
     return TimedSources(sources, notes)
 
 
@@ -85,53 +110,62 @@ def file_for_each(
     spec: SourceSpec, paths: Sequence[Path], columns: Sequence[str | int]
 ) -> TimedSources | None:
     """None if the files hold the same sensors, one after another. Raises InputError."""
-    parts = []
+    files = []
     for path in dict.fromkeys(paths):
-        recording = Recording(own := replace(spec, path=str(path.absolute()), rows=None))
+        own = replace(spec, path=str(path.absolute()), rows=None)
+        recording = Recording(own)
         clocks = time_columns(recording)
         if not clocks or clocks[0].heading in VAGUE or _sensor_fields(recording, clocks, columns):
             return None
         own = replace(own, time=_key(recording, clocks[0].fields[0]), rows=spec.rows)
-        parts.append((path, own, recording, clocks))
-    headings = [{folded(name) for name in of.layout.names} for _, _, of, _ in parts]
-    are_alike = bool(set.intersection(*headings) - {of[0].heading for *_, of in parts})
-    if (
-        len(parts) < 2
-        or spec.sensor_column
-        or ((are_alike or not headings[0]) and not _overlap(parts))
-    ):
+        files.append(_File(path, own, recording, clocks))
+    if len(files) < 2 or spec.sensor_column:
+        return None
+    headings = [{folded(name) for name in file.recording.layout.names} for file in files]
+    time_headings = {file.clocks[0].heading for file in files}
+    are_alike = bool(set.intersection(*headings) - time_headings)
+    if (are_alike or not headings[0]) and not _overlap(files):
         return None
     found, notes = [], []
-    for (path, own, _, clocks), names in zip(parts, headings, strict=True):
-        wanted = [of for of in columns if isinstance(of, int) or folded(of) in names]
+    for file, names in zip(files, headings, strict=True):
+        wanted = [
+            column for column in columns if isinstance(column, int) or folded(column) in names
+        ]
         if columns and not wanted:
-            notes.append(f"{path.name} has none of --columns: it is left out.")
+            notes.append(f"{file.path.name} has none of --columns: it is left out.")
             continue
-        values, left_out = _value_columns(own, wanted, clocks)
-        found += [(path, value, len(values), replace(own, column=value)) for value in values]
+        values, left_out = _value_columns(file.spec, wanted, file.clocks)
+        for value in values:
+            own = replace(file.spec, column=value)
+            found.append(_FileSensor(file.path, value, len(values) == 1, own))
         notes += left_out
     return TimedSources(_named(found), notes, is_file_for_each=True)
 
 
-def _named(found: list[tuple[Path, str | int, int, SourceSpec]]) -> dict[str, SourceSpec]:
+def _named(sensors: list[_FileSensor]) -> dict[str, SourceSpec]:
     """By their headings if those all differ, or else by their files, or else by their folders."""
-    by_heading = [value if isinstance(value, str) else "" for _, value, _, _ in found]
-    by_file = [path.stem + f"_{_title(value)}" * (count > 1) for path, value, count, _ in found]
-    by_folder = [f"{of[0].parent.name}_{name}" for of, name in zip(found, by_file, strict=True)]
+    by_heading, by_file, by_folder = [], [], []
+    for path, column, is_alone, _ in sensors:
+        name = path.stem if is_alone else f"{path.stem}_{_title(column)}"
+        by_heading.append(column if isinstance(column, str) else "")
+        by_file.append(name)
+        by_folder.append(f"{path.parent.name}_{name}")
     for names in (by_heading, by_file, by_folder):
         if names and all(names) and len(set(map(folded, names))) == len(names):
-            return dict(zip(names, (spec for *_, spec in found), strict=True))
+            return {name: sensor.spec for name, sensor in zip(names, sensors, strict=True)}
     raise InputError(f"The files do not name different sensors: {listing(by_file)}.")
 
 
-def _overlap(parts: list[tuple[Path, SourceSpec, Recording, list[TimeColumn]]]) -> bool:
+def _overlap(files: list[_File]) -> bool:
     """Whether two files share most of the shorter one's time. Exports may share their ends."""
-    if not all(is_dated(clocks[0]) for *_, clocks in parts):
+    if not all(is_dated(file.clocks[0]) for file in files):
         return False
     spans = []
-    for _, _, recording, clocks in parts:
-        times_s = min(read_times(recording, clocks[0]), key=lambda of: np.ptp(np.nan_to_num(of)))
-        spans += [(np.nanmin(times_s), np.nanmax(times_s))] if np.isfinite(times_s).any() else []
+    for file in files:
+        ways = read_times(file.recording, file.clocks[0])
+        times_s = min(ways, key=lambda way: np.ptp(np.nan_to_num(way)))
+        if np.isfinite(times_s).any():
+            spans.append((np.nanmin(times_s), np.nanmax(times_s)))
     return any(
         2 * (min(end, last) - first) > min(end - start, last - first)
         for (start, end), (first, last) in pairwise(sorted(spans))
@@ -142,14 +176,16 @@ def _value_columns(
     spec: SourceSpec, columns: Sequence[str | int], clocks: Sequence[TimeColumn]
 ) -> tuple[list[str | int], list[str]]:
     recording = Recording(spec, columns)
-    names, notes = recording.layout.names, []
+    names = recording.layout.names
+    notes = []
     usual = [field for field, name in enumerate(names) if folded(name) in VALUE_NAMES]
     numeric = [field for field in usual if field in recording.fields] or usual
     if not columns and recording.sensor_fields and len(numeric) == 1:
         taken = {*numeric, recording.label_field, *recording.sensor_fields, *clocks[0].fields}
         others = [name for field, name in enumerate(names) if field not in taken]
         recording.fields = numeric
-        if others := [name for name in others if name not in _INFLUX_OWN]:
+        others = [name for name in others if name not in _INFLUX_OWN]
+        if others:
             notes.append(f"The readings are in {names[numeric[0]]}. Left out: {listing(others)}.")
     elif not columns:
         notes = choose_fields(recording, list(filter(is_surely_time, clocks)))
@@ -166,24 +202,24 @@ def _sensor_fields(
     names = [folded(name) for name in layout.names] or [""] * layout.width
     if "entity_id" in names:
         return [names.index("entity_id")]
-    is_influx, numeric = "_value" in names, layout.numeric()
+    is_influx = "_value" in names
+    numeric = layout.numeric()
     taken = {recording.label_field, *(field for clock in clocks for field in clock.fields)}
     taken |= {k for k, name in enumerate(names) if k + 1 in asked or name in map(folded, asked)}
     is_named = [bool(_SENSOR_NAME.fullmatch(name) or ID_NAME.fullmatch(name)) for name in names]
-    fields = [
-        field
-        for field, name in enumerate(names)
-        if field not in taken
-        and (name not in _INFLUX_OWN if is_influx else is_named[field] or field not in numeric)
-    ]
+    free = [field for field in range(len(names)) if field not in taken]
+    if is_influx:
+        fields = [field for field in free if names[field] not in _INFLUX_OWN]
+    else:
+        fields = [field for field in free if is_named[field] or field not in numeric]
     if not fields:
         return []
     fields.sort(key=lambda field: not is_named[field])
     series, rows, repeats, turns = _series(recording, fields, clocks[0].fields)
     chosen: list[int] = []
     for place, field in enumerate(fields):
-        count = len({tuple(of[k] for k in (*chosen, place)) for of in series})
-        is_varied = len({tuple(of[k] for k in chosen) for of in series}) < count
+        count = _distinct(series, [*chosen, place])
+        is_varied = _distinct(series, chosen) < count
         is_id = ID_NAME.fullmatch(names[field]) or field not in numeric
         is_likely = is_influx or bool(is_named[field] and is_id)
         if is_varied and not (is_likely or chosen):
@@ -201,6 +237,11 @@ def _sensor_fields(
     return [fields[place] for place in chosen]
 
 
+def _distinct(series: set[tuple[str, ...]], places: list[int]) -> int:
+    """How many sensors the cells in these places tell apart."""
+    return len({tuple(cells[place] for place in places) for cells in series})
+
+
 def _times_back(recording: Recording, clock: TimeColumn) -> int:
     """How often the time goes back by over half its span, as where a sensor's rows begin."""
     read = [of[~np.isnan(of)] for of in read_times(recording, clock)]
@@ -215,16 +256,18 @@ def _series(
     """
     series: set[tuple[str, ...]] = set()
     stamps: set[tuple[str, ...]] = set()
-    rows, repeats, turns = 0, 0, [0] * len(fields)
+    rows = repeats = 0
+    turns = [0] * len(fields)
     for lines, cells in recording.pages([*fields, *time_fields]):
         own = list(zip(*cells[: len(fields)], strict=True))
         times = list(zip(*cells[len(fields) :], strict=True))
-        rows, before = rows + len(lines), len(stamps)
+        rows += len(lines)
+        before = len(stamps)
         series.update(of for of, time in zip(own, times, strict=True) if time[0][:1].isalnum())
         stamps.update(times)
         repeats += len(times) - (len(stamps) - before)
         for place, column in enumerate(cells[: len(fields)]):
-            turns[place] += sum(map(str.__ne__, column, column[1:]))
+            turns[place] += sum(cell != following for cell, following in pairwise(column))
         if len(series) > _MAX_SENSORS or rows > MAX_FIT_CELLS:
             break
     return series, rows, repeats, turns

@@ -40,7 +40,8 @@ class State(NamedTuple):
     def folds(self) -> Ints:
         """The fold of each row. Folds are about equally long, and hold whole spells if they can."""
         edges = np.cumsum([len(fold) for fold in np.array_split(np.arange(self.rows), FOLDS)])[:-1]
-        if len(ends := np.cumsum(self.spells)) >= FOLDS:
+        ends = np.cumsum(self.spells)
+        if len(ends) >= FOLDS:
             nearest = ends[np.abs(ends - edges[:, None]).argmin(axis=1)]
             edges = np.where(np.abs(nearest - edges) < self.rows / FOLDS / 2, nearest, edges)
         return np.searchsorted(edges, np.arange(self.rows), side="right")
@@ -48,7 +49,8 @@ class State(NamedTuple):
 
 def _lasting_changes(labels: Floats) -> Ints:
     """The rows at which the state changes, apart from the briefest flickers of the label."""
-    if not len(known := np.flatnonzero(~np.isnan(labels))):
+    known = np.flatnonzero(~np.isnan(labels))
+    if not len(known):
         return known
     starts = np.append(0, np.flatnonzero(np.diff(labels[known] != 0)) + 1)
     lengths = np.diff(starts, append=len(known))

@@ -25,22 +25,26 @@ _COMMENTS = {
 
 def scenario_text(fit: Fit, folder: Path | None = None) -> str:
     """`folder` is where it will be saved. The default is the working folder."""
-    paragraphs = ["Made by `dsprt fit`.", *fit.findings, *map("Note: ".__add__, fit.cautions)]
+    folder = folder or Path.cwd()
+    notes = [f"Note: {caution}" for caution in fit.cautions]
+    paragraphs = ["Made by `dsprt fit`.", *fit.findings, *notes]
     wrapped = (textwrap.wrap(printable(paragraph), _COMMENT_CHARS) for paragraph in paragraphs)
     lines = ["\n#\n".join("\n".join(f"# {line}" for line in part) for part in wrapped), ""]
     shared = deepcopy({key: value for key, value in fit.scenario.items() if key != "nodes"})
     for section, key in _PATH_KEYS:
         table = shared.get(section, shared)
-        if isinstance(path := table.get(key), str) and Path(path).is_absolute():
-            table[key] = _portable(Path(path), folder or Path.cwd())
+        path = table.get(key)
+        if isinstance(path, str) and Path(path).is_absolute():
+            table[key] = _portable(Path(path), folder)
     lines += _pairs({key: value for key, value in shared.items() if not isinstance(value, dict)})
     for section, table in shared.items():
-        lines += ["", f"[{section}]", *_pairs(table)] if isinstance(table, dict) else []
+        if isinstance(table, dict):
+            lines += ["", f"[{section}]", *_pairs(table)]
     for node, comment in fit.comments.items():
         lines += ["", printable(f"# {comment}")]
         for section, table in fit.scenario["nodes"][node].items():
             if "path" in table:
-                table = table | {"path": _portable(Path(table["path"]), folder or Path.cwd())}
+                table = table | {"path": _portable(Path(table["path"]), folder)}
             lines += [f"[nodes.{toml_key(node)}.{section}]", *_pairs(table)]
     return "\n".join(lines) + "\n"
 

@@ -53,9 +53,11 @@ _ANY_PERIOD_S = 1e6
 def settle(found: TimedSources, period_s: float, keeps_all: bool) -> tuple[TimedSources, float]:
     """Leave out what is no sensor, and choose a period, unless there is one, and each max_age."""
     check_width(len(found.sources), next(iter(found.sources.values())))
-    times_s, notes = {}, list(found.notes)
+    times_s = {}
+    notes = list(found.notes)
     for name, (own_s, readings) in _readings(found.sources).items():
-        if (why := why_no_sensor(name, readings)) and not (keeps_all and len(readings)):
+        why = why_no_sensor(name, readings)
+        if why and not (keeps_all and len(readings)):
             notes.append(f"{name} {why if len(readings) else 'holds no number'}: it is left out.")
         else:
             times_s[name] = np.unique(own_s)
@@ -63,12 +65,14 @@ def settle(found: TimedSources, period_s: float, keeps_all: bool) -> tuple[Timed
     if not gaps_s:
         raise InputError(" ".join(["No sensor has readings at two different times.", *notes[:5]]))
     period_s = period_s or _period(gaps_s)
-    first_s, sources = min(own_s[0] for own_s in times_s.values()), {}
+    first_s = min(own_s[0] for own_s in times_s.values())
+    sources = {}
     for name, own_s in times_s.items():
         spec = found.sources[name]
         max_age = spec.max_age or _max_age(own_s - first_s, period_s)
         sources[name] = replace(spec, max_age=max_age)
-    if standing := [name for name, spec in sources.items() if spec.max_age]:
+    standing = [name for name, spec in sources.items() if spec.max_age]
+    if standing:
         notes.append(
             f"A reading of {listing(standing)} stands until the next, for at most its "
             f"source.max_age, since not every slot of {time_span(period_s)} has one. The fit "
@@ -81,7 +85,8 @@ def read_timed(found: TimedSources, period_s: float, given: SourceSpec) -> FitDa
     """`given` has the keys that the scenario's shared table holds already. Raises InputError."""
     names, specs = list(found.sources), list(found.sources.values())
     scenario = _scenario(found.sources, period_s)
-    tables, survey = replayed(scenario, names), survey_all(scenario, names)
+    tables = replayed(scenario, names)
+    survey = survey_all(scenario, names)
     assert survey
     parts, slots, changes = [], [], []
     for first, block, labels in read_blocks(tables, len(names), survey.rows, settling=1):
@@ -127,7 +132,8 @@ def _scenario(sources: dict[str, SourceSpec], period_s: float) -> Scenario:
 
 def _readings(sources: dict[str, SourceSpec]) -> dict[str, tuple[Floats, Floats]]:
     """Each sensor's times and readings, in order."""
-    names, found = list(sources), dict[str, tuple[Floats, Floats]]()
+    names = list(sources)
+    found: dict[str, tuple[Floats, Floats]] = {}
     whole = {name: replace(spec, rows=None) for name, spec in sources.items()}
     for recording, nodes in replayed(_scenario(whole, _ANY_PERIOD_S), names):
         assert isinstance(recording, TimedRecording)

@@ -49,10 +49,13 @@ def time_columns(recording: Recording) -> list[TimeColumn]:
     """Those that look like times, the likeliest first."""
     if recording.time_column:
         return [recording.time_column]
-    layout, found = recording.layout, list[TimeColumn]()
+    layout = recording.layout
+    found: list[TimeColumn] = []
     for field in range(layout.width):
-        is_taken = field == recording.label_field or any(field in of.fields for of in found)
-        if not is_taken and _holds_times(column := TimeColumn(layout, field)):
+        if field == recording.label_field or any(field in column.fields for column in found):
+            continue
+        column = TimeColumn(layout, field)
+        if _holds_times(column):
             found.append(column)
     return sorted(found, key=lambda of: (of.heading not in _USUAL_NAMES, of.heading in VAGUE))
 
@@ -90,7 +93,8 @@ def is_dated(column: TimeColumn) -> bool:
 
 def read_times(recording: Recording, column: TimeColumn) -> list[Floats]:
     """The selected rows' times. There are two readings if the order of day and month is unknown."""
-    spec, rows = recording.spec, list(recording.texts(column.fields))
+    spec = recording.spec
+    rows = list(recording.texts(column.fields))
     cells = column.joined([list(of) for of in zip(*rows, strict=True)]) if rows else []
     found = spec.time_format or column.found_format(iter(cells))
     formats = [times.DAY_FIRST, times.MONTH_FIRST] if found is None else [found]
@@ -104,7 +108,8 @@ def find_timing(recording: Recording) -> Timing | None:
         timings = [
             _timing(column.fields[0], of, may_repeat) for of in read_times(recording, column)
         ]
-        if found := [timing for timing in timings if timing]:
+        found = [timing for timing in timings if timing]
+        if found:
             best = min(found, key=lambda timing: (len(timing.gaps), timing.period_s))
             kinds = {(timing.period_s, *timing.steps_s.tolist()) for timing in found}
             return best._replace(question=column.question()) if len(kinds) > 1 else best

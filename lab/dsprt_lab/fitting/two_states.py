@@ -38,12 +38,12 @@ def fit_two_states(
         problems = listing(_problems(data.names, sensors), most=5)
         raise InputError(f"No column is of any use: {problems}.{data.hint}")
     choice = plain = _weigh(draft, sensors)
-    for candidate in () if is_shifted or plain.weight == 1 else _with_memory(sensors, states):
-        found = _weigh(draft, candidate)
-        if found.holds and (
-            not choice.holds or found.slots < min(choice.slots, _CLEARLY_SOONER * plain.slots)
-        ):
-            sensors, choice = candidate, found
+    if not is_shifted and plain.weight != 1:
+        for candidate in _with_memory(sensors, states):
+            found = _weigh(draft, candidate)
+            is_sooner = found.slots < min(choice.slots, _CLEARLY_SOONER * plain.slots)
+            if found.holds and (is_sooner or not choice.holds):
+                sensors, choice = candidate, found
     test = draft.with_models([sensor.spec for sensor in sensors]).scenario.test
     fit = Fit(draft.finished(choice.weight), choice.weight)
     fit.findings = [*_measurements(choice, states, is_shifted)]
@@ -53,7 +53,8 @@ def fit_two_states(
             f"{plain.slots:.1f} slots to {choice.slots:.1f}."
         )
     fit.cautions = [f"{text}, so its node only relays." for text in _problems(data.names, sensors)]
-    fit.cautions += [*_few_trials(choice, test), *_few_spells(states[: 2 - is_shifted], test)]
+    recorded = states[:1] if is_shifted else states
+    fit.cautions += [*_few_trials(choice, test), *_few_spells(recorded, test)]
     for node, name, sensor in zip(draft.ids, data.names, sensors, strict=True):
         h0, h1 = (llrs.mean() for llrs in sensor.held_out)
         means = f"has a mean held-out LLR of {h0:.3g} under h0, and {h1:.3g} under h1"
@@ -67,7 +68,8 @@ def _problems(names: Sequence[str], sensors: Sequence[SensorFit]) -> list[str]:
 
 def _weigh(draft: ScenarioDraft, sensors: Sequence[SensorFit]) -> WeightChoice:
     experiment = draft.with_models([sensor.spec for sensor in sensors])
-    h0, h1 = (np.array(llrs) for llrs in zip(*(of.held_out for of in sensors), strict=True))
+    h0 = np.array([sensor.held_out[0] for sensor in sensors])
+    h1 = np.array([sensor.held_out[1] for sensor in sensors])
     in_order = draft.in_graph_order(h0, experiment), draft.in_graph_order(h1, experiment)
     return choose_weight(experiment, in_order)
 
@@ -101,7 +103,9 @@ def _measurements(found: WeightChoice, states: Sequence[State], is_shifted: bool
         f"Dependence multiplies the variance of the evidence by {found.in_time:.1f} in time, and "
         f"by {found.between_sensors:.1f} between sensors. Independent readings would give 1."
     )
-    weighted = f" Weight {found.weight:g} gave {_seen(found.at_weight)}." * (found.weight < 1)
+    weighted = (
+        f" Weight {found.weight:g} gave {_seen(found.at_weight)}." if found.weight < 1 else ""
+    )
     under_h0, under_h1 = found.at_weight
     yield (
         f"On held-out stretches, weight 1 gave {_seen(found.unweighted)}.{weighted} That is "

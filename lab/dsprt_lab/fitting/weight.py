@@ -81,10 +81,12 @@ class WeightChoice(NamedTuple):
 
 def choose_weight(experiment: Experiment, held_out: tuple[Floats, Floats]) -> WeightChoice:
     """`held_out` has the LLRs under each hypothesis, shaped [node, row]."""
-    test, (_, a, b, _) = experiment.scenario.test, choose_thresholds(experiment)
+    test = experiment.scenario.test
+    _, a, b, _ = choose_thresholds(experiment)
     targets = [test.alpha, test.beta]
     if test.rule == "cusum":
-        a, targets = b, [1 / test.arl] * 2
+        a = b
+        targets = [1 / test.arl] * 2
     # Under each hypothesis: the evidence for the truth, and the right and the wrong threshold.
     sides = [
         _HeldOutRows(experiment, -held_out[0], a, b),
@@ -100,7 +102,8 @@ def choose_weight(experiment: Experiment, held_out: tuple[Floats, Floats]) -> We
     )
     bounded = next((w for w in WEIGHTS if all(side.is_bounded(w) for side in sides)), 0.0)
     checkable = max(side.least_weight for side in sides)
-    weight = float(f"{max(checkable, min(needed, max(bounded, floor / _MAX_CAUTION))):.2g}")
+    estimate = min(needed, max(bounded, floor / _MAX_CAUTION))
+    weight = float(f"{max(checkable, estimate):.2g}")
     at_weight = [side.replay(weight) for side in sides]
     return WeightChoice(
         weight=weight,
