@@ -83,9 +83,9 @@ def sweep(
         figure = draw_sweep(points, rows, folder.table)
     names = dict.fromkeys(name for row in rows for name in row)
     table = {name: [row.get(name) for row in rows] for name in names}
-    return SweepResult(
-        import_module("pandas").DataFrame(table) if find_spec("pandas") else table, figure
-    )
+    if find_spec("pandas"):
+        return SweepResult(import_module("pandas").DataFrame(table), figure)
+    return SweepResult(table, figure)
 
 
 def _axes(vary: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:

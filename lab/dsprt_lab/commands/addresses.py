@@ -43,7 +43,7 @@ def network_options(default_port: int, dials: bool) -> Callable[[CommandFunction
             return command(options=options, **values)
 
         where = f"loopback, port {default_port}" if default_port else "loopback, any free port"
-        host, wait = "HOST[:PORT]", click.FloatRange(0.1, 10**9)
+        host = "HOST[:PORT]"
         dialling = [
             click.option(
                 "--coordinator",
@@ -65,7 +65,7 @@ def network_options(default_port: int, dials: bool) -> Callable[[CommandFunction
             click.option(
                 "--wait",
                 cls=RangedOption,
-                type=wait,
+                type=click.FloatRange(0.1, 10**9),
                 default=WAIT_S,
                 metavar="SECONDS",
                 help=f"How long an experiment waits for the other daemons. Default: {WAIT_S:g}.",

@@ -28,7 +28,8 @@ def command(args: ScenarioArgs, trace: bool, options: Options) -> int:
     """
     start_log()
     options.checked_listen()
-    experiment, log = prepare(args.load(), read_recordings=False), logging.getLogger(__name__)
+    experiment = prepare(args.load(), read_recordings=False)
+    log = logging.getLogger(__name__)
     log.info("Working out the thresholds. The nodes can join after that.")
     plan = live_plan(experiment, trace)
     unreal = unreal_sources(plan.scenario, plan.graph.ids, is_deployed=True)

@@ -54,7 +54,8 @@ def compose(args: ScenarioArgs, out: Path | None, context: Path, devices: list[s
     sets = [f"{key}={toml_value(value)}" for key, value in args.with_absolute_paths().items()]
     file = args.file and args.file.absolute()
     where = os.path.relpath(context, out or ".")
-    scenario, ids = with_span(experiment.scenario, experiment.graph.ids), experiment.graph.ids
+    ids = experiment.graph.ids
+    scenario = with_span(experiment.scenario, ids)
     text, notes = compose_file(scenario, ids, file, sets, where, _devices(devices, scenario, ids))
     if not (context / "Dockerfile").exists():
         notes.append(f"{context} has no Dockerfile. Give dsprt's folder as --context.")
@@ -94,14 +95,17 @@ def systemd(
     Beside each folder is a script that installs it.
     """
     experiment = _checked(args)
-    ids, address = experiment.graph.ids, parse_address(coordinator, COORDINATOR_PORT)
+    ids = experiment.graph.ids
+    address = parse_address(coordinator, COORDINATOR_PORT)
     page = web_address(web)
     placed = dict(_placement(text, ids) for text in hosts)
-    for holder in all_holders(ids) if keys else ():
-        Keyring(Path(str(keys)), holder)
+    if keys:
+        for holder in all_holders(ids):
+            Keyring(keys, holder)  # It raises InputError if a key is missing.
     with tempfile.TemporaryDirectory() as scratch:
         if not keys:
-            make_keys(keys := Path(scratch), all_holders(ids))
+            keys = Path(scratch)
+            make_keys(keys, all_holders(ids))
         folders = write_hosts(
             with_span(experiment.scenario, ids), ids, address, placed, keys, claim(out), page
         )
@@ -128,7 +132,8 @@ def _placement(text: str, ids: list[str]) -> tuple[str, str]:
     name, equals, host = text.rpartition("=")
     if not equals or not host or ":" in host:
         raise InputError(f"--host {text}: write it as ID=HOST, such as 3=pi-kitchen.local.")
-    if (name := spelt_as(name, ids)) not in ids:
+    name = spelt_as(name, ids)
+    if name not in ids:
         raise InputError(f"--host {text}: there is no such node. {suggestion(name, ids)}")
     return name, parse_address(host, 0).host
 
@@ -140,7 +145,8 @@ def _devices(texts: list[str], scenario: Scenario, ids: list[str]) -> dict[str, 
         path = Path(f"/{rest}" if equals else text)
         if not path.is_absolute():
             raise InputError(f"--device {text}: write it as [ID=]PATH, such as 3=/dev/i2c-1.")
-        if equals and (name := spelt_as(name, ids)) not in ids:
+        name = spelt_as(name, ids) if equals else ""
+        if equals and name not in ids:
             raise InputError(f"--device {text}: there is no such node. {suggestion(name, ids)}")
         if path.is_file():
             raise InputError(f"--device {text}: that is an ordinary file, not a device.")

@@ -27,14 +27,19 @@ def command(folder: Path, trace: bool, incidents: bool, readings: bool, links: b
         if incidents or links:
             export.write_table(export.links(run) if links else export.incidents(run), sys.stdout)
             return
-        tables = {"readings"} if readings else {"samples"} if trace else {"alarms", "outcomes"}
+        tables = {"alarms", "outcomes"}
+        if readings:
+            tables = {"readings"}
+        elif trace:
+            tables = {"samples"}
         if run.pruned().keys() & tables:
             click.echo("Note: the oldest rows were deleted, to stay within max_store_mb.", err=True)
         if readings:
             period_s = float(run.plan.scenario.clock.period)
             export.write_csv(export.reading_rows(StoredReadings(run), period_s), sys.stdout)
             return
-        if trace and (kept := run.plan.tracing) != TRACE_ALL:
+        kept = run.plan.tracing
+        if trace and kept != TRACE_ALL:
             click.echo(
                 f"Note: this run was made without --trace, so it kept only the first {kept.trials} "
                 f"trials, up to slot {kept.slots:,}.",

@@ -51,14 +51,18 @@ def command(
     between two states, tell them apart by --label, or give a second recording of h1. With --label
     or --shift, recordings that follow each other are all fitted, and the scenario replays the last.
     """
-    label, shift = label or settings.get("source.label"), shift and shift.strip().lower()
+    label = label or settings.get("source.label")
+    shift = shift and shift.strip().lower()
     is_pair = len(more) == 1 and not (label or shift)
     if not (is_pair or label or shift) or (label and shift and shift != "any"):
         raise InputError("Give one of --label COLUMN, a second recording of h1, or --shift SIZE.")
     chosen = [_column(name) for name in (columns or "").split(",") if name.strip()]
     request = FitRequest(recording, chosen, settings, label and _column(str(label)), _span(rows))
     request.shift = shift
-    request.h1, request.more = (more[0], []) if is_pair else (None, list(more))
+    if is_pair:
+        request.h1 = more[0]
+    else:
+        request.more = list(more)
     with working("Fitting"):
         found = fit(request)
     if as_json:
@@ -75,7 +79,8 @@ def command(
 def _output_folder() -> Path | None:
     """The folder of the file that standard output is sent to, if it is sent to one."""
     with suppress(OSError, ValueError):
-        if (target := Path(f"/proc/self/fd/{sys.stdout.fileno()}").readlink()).is_file():
+        target = Path(f"/proc/self/fd/{sys.stdout.fileno()}").readlink()
+        if target.is_file():
             return target.parent
     return None
 

@@ -17,8 +17,9 @@ from dsprt_transport.keys import PUBLIC_FILE, all_holders, make_keys
 def command(args: ScenarioArgs, out: Path, renew: list[str]) -> None:
     """Make a key for the coordinator, the sink and each node. Keys that are there stay."""
     ids = prepare(args.load_and_warn(), read_recordings=False).graph.ids
-    for name in (name for name in renew if spelt_as(name, ids) not in ids):
-        raise InputError(f"--renew {name}: there is no such node. {suggestion(name, ids)}")
+    for name in renew:
+        if spelt_as(name, ids) not in ids:
+            raise InputError(f"--renew {name}: there is no such node. {suggestion(name, ids)}")
     new = make_keys(out, all_holders(ids), map(node_holder, renew))
     click.echo(printable(f"Made {len(new)} key(s) in {out}. Pass it to each daemon as --keys."))
     click.echo(f"Give each host {PUBLIC_FILE}, and only the .secret files of what runs there.")

@@ -29,7 +29,8 @@ def command(scenario: Path | None, name: str, options: Options, sets: list[str])
     """
     start_log()
     own = ScenarioArgs(scenario, dict(map(parse_setting, sets))).load_and_warn()
-    if not (dismissal := serve_node(spelt_as(name, own.nodes), own, options, surveyed=False)):
+    dismissal = serve_node(spelt_as(name, own.nodes), own, options, surveyed=False)
+    if not dismissal:
         # A planned crash replaces this process instead of exiting. Exiting would end the container,
         # and Compose would then stop the whole run.
         logging.getLogger(__name__).info("Crashing as planned. A new program takes over.")

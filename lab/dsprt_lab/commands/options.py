@@ -113,11 +113,15 @@ def setting_options(
     def with_settings(sets: list[str], **values: Any) -> Any:
         settings = dict(map(parse_setting, sets))
         for flag, (key, *_) in offered.items():
-            if text := values.pop(flag.lstrip("-")):  # Compose passes an unset variable as "".
+            text = values.pop(flag.lstrip("-"))
+            if text:  # Compose passes an unset variable as "".
                 settings[key] = text if flag == "--topology" else parse_value(text)
         return command(settings=settings, **values)
 
-    flags = [click.option(flag, metavar=of[1], help=of[2]) for flag, of in offered.items()]
+    flags = [
+        click.option(flag, metavar=metavar, help=text)
+        for flag, (_, metavar, text) in offered.items()
+    ]
     return stacked(with_settings, [*flags, set_option])
 
 

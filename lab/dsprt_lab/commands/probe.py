@@ -55,13 +55,14 @@ def command(
     It is read once in each clock.period, or every 100 ms. Ctrl-C stops it.
     """
     scenario = ScenarioArgs(file, dict(map(parse_setting, sets))).load_and_warn()
-    name = name and spelt_as(name, scenario.nodes)
-    name, period_s = _node(scenario, name), period_of(scenario)
+    name = _node(scenario, name and spelt_as(name, scenario.nodes))
+    period_s = period_of(scenario)
     totals = ProbeTotals(period_s)
     least_s = _LEAST_SLOTS * period_s
     limit_s = seconds or (math.inf if count else max(_SECONDS, least_s))
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        if source := open_source(scenario, name):
+        source = open_source(scenario, name)
+        if source:
             stack.enter_context(closing(source))
             totals.failures = source.failures if isinstance(source, DeviceSource) else Counter()
         table = record and stack.enter_context(_recording(record, name, bool(label)))
@@ -71,9 +72,8 @@ def command(
             _show(slot, name)
             if table and not math.isnan(slot.reading):
                 write_csv([(round(slot.time_s, 6), slot.reading, *(label or ()))], table)
-            has_timed_out = not (totals.readings or seconds) and slot.time_s >= max(
-                _NO_READING_TIMEOUT_S, least_s
-            )
+            is_waiting = not (totals.readings or seconds)
+            has_timed_out = is_waiting and slot.time_s >= max(_NO_READING_TIMEOUT_S, least_s)
             if totals.readings == count or has_timed_out:
                 break
     for line in totals.lines():
@@ -88,7 +88,8 @@ def _show(slot: ProbeSlot, name: str) -> None:
         click.echo(printable(f"Node {name}: {problem}"), err=True)
     if not math.isnan(slot.reading):
         llr = "unusable" if slot.llr is None else f"{slot.llr:.4g}"
-        click.echo(f"{slot.time_s:9.2f} {slot.reading:14.6g} {llr:>10}{' wild' * slot.is_wild}")
+        mark = " wild" if slot.is_wild else ""
+        click.echo(f"{slot.time_s:9.2f} {slot.reading:14.6g} {llr:>10}{mark}")
 
 
 def _node(scenario: Scenario, name: str | None) -> str:
@@ -113,7 +114,8 @@ def _recording(path: Path, name: str, labelled: bool) -> TextIO:
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
     file.seek(0)
-    if not (first := file.readline(10_000)):
+    first = file.readline(10_000)
+    if not first:
         write_csv([tuple(header)], file)
     elif next(csv.reader([first])) != header:
         file.close()

@@ -65,7 +65,8 @@ def command(
                 with open_run(replay) as run:
                     plan = plan_replay(run, args.settings, file, plan_of)
             else:
-                check_simulable(experiment := prepare(args.load()))
+                experiment = prepare(args.load())
+                check_simulable(experiment)
                 plan = plan_of(experiment)
         with RunProgress(plan, starting="Simulating") as progress, progress.watching():
             summary = simulate_plan(plan, out, workers, progress.count)

@@ -20,6 +20,7 @@ from dsprt_transport.addresses import WEB_PORT, Address, parse_address
 
 _TIMEOUT_S = 8.0
 _MAX_BYTES = 2**23
+_INCIDENTS_SHOWN = 3
 
 
 @click.command()
@@ -59,12 +60,11 @@ def _ask(address: Address) -> NetworkStatus:
 def _show(status: NetworkStatus) -> None:
     say(state_line(status), "bold")
     if status.nodes:  # Those in trouble come first, since a long table is cut short.
-        print_table(
-            SENSOR_HEADINGS, sensor_rows(sorted(status.nodes, key=lambda of: of.health == "ok"))
-        )
-    for incident in status.earlier_incidents[-3:][len(status.incidents) :]:
+        nodes = sorted(status.nodes, key=lambda node: node.health == "ok")
+        print_table(SENSOR_HEADINGS, sensor_rows(nodes))
+    for incident in status.earlier_incidents[-_INCIDENTS_SHOWN:][len(status.incidents) :]:
         say(f"In an earlier run: {describe(incident)}")
-    for incident in status.incidents[-3:]:
+    for incident in status.incidents[-_INCIDENTS_SHOWN:]:
         say(describe(incident))
     for remark in remarks(status):
         say(remark)

@@ -86,8 +86,10 @@ def _note_interrupts() -> list[int]:
 
 
 def _finish(sweep: SweepFolder, points: list[GridPoint], as_json: bool) -> int:
-    rows, keys = sweep.rows(), list(points[0].values)
-    is_whole, warnings = len(rows) == len(points), _warnings(sweep, points)
+    rows = sweep.rows()
+    keys = list(points[0].values)
+    is_whole = len(rows) == len(points)
+    warnings = _warnings(sweep, points)
     written = str(sweep.table)
     try:
         require("plot", "The sweep's figure")
@@ -120,12 +122,14 @@ def _warnings(sweep: SweepFolder, points: list[GridPoint]) -> list[str]:
             names_by_text[text].append(points[point].name)
     lines = []
     for text, names in list(names_by_text.items())[:_WARNINGS_SHOWN]:
-        listed = ", ".join(f"({name})" for name in names[:_POINTS_NAMED])
-        more = len(names) - _POINTS_NAMED
-        where = listed + f" and {more:,} more, which sweep.csv names" * (more > 0)
-        where = "all points" if len(names) == len(points) > 1 else where
+        where = ", ".join(f"({name})" for name in names[:_POINTS_NAMED])
+        if len(names) == len(points) > 1:
+            where = "all points"
+        elif len(names) > _POINTS_NAMED:
+            where += f" and {len(names) - _POINTS_NAMED:,} more, which sweep.csv names"
         lines.append(f"{text} That concerns {where}.")
-    if (left := len(names_by_text) - _WARNINGS_SHOWN) > 0:
+    left = len(names_by_text) - _WARNINGS_SHOWN
+    if left > 0:
         lines.append(f"{left:,} more warning(s) are in the last column of sweep.csv.")
     return lines
 
