@@ -2,6 +2,7 @@
 
 import os
 import re
+import stat
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -127,8 +128,11 @@ def _is_closed(folder: Path) -> bool:
         status = folder.stat()
     except OSError:
         return False
-    needed = 0o100 if status.st_uid == _USER else 0o010 if status.st_gid == _USER else 0o001
-    return not status.st_mode & needed
+    if status.st_uid == _USER:
+        return not status.st_mode & stat.S_IXUSR
+    if status.st_gid == _USER:
+        return not status.st_mode & stat.S_IXGRP
+    return not status.st_mode & stat.S_IXOTH
 
 
 def _folders_with_links(path: Path) -> list[Path]:

@@ -123,14 +123,16 @@ def _add_sensor(access: ContainerAccess, sensor: Sensor, name: str) -> list[str]
             access.add_address(key, address)
     paths = [sensor.action.path, sensor.action.password_file, source.password_file]
     paths += [sensor.action.ca_file, source.ca_file]
-    paths += [] if source.kind in ("file", "serial") else [source.path]
+    if source.kind not in ("file", "serial"):
+        paths.append(source.path)
     for path in filter(None, paths):
         access.add_fixed(Path(node_path(path, name)))
     values: dict[str, object] = {}
     if source.kind == "file":
         values["path"] = str(access.add_changing(Path(str(source.path))))
     elif source.kind == "serial":
-        access.add_device(device := Path(str(source.path)))
+        device = Path(str(source.path))
+        access.add_device(device)
         values["path"] = str(device)
     elif source.kind == "replay" and source.time:  # It sees no other node's recording.
         values = {"start": source.start, "end": source.end}
@@ -153,7 +155,8 @@ def _service(name: str, command: str, access: ContainerAccess) -> Iterator[str]:
         ("device_cgroup_rules", access.device_rules),
         ("group_add", access.groups),
     ):
-        if quoted := [_quoted(_escaped(item)) for item in dict.fromkeys(items)]:
+        quoted = [_quoted(_escaped(item)) for item in dict.fromkeys(items)]
+        if quoted:
             yield f"    {key}: [{', '.join(quoted)}]"
 
 

@@ -58,7 +58,8 @@ def write_hosts(
     for node, name in enumerate(ids):
         nodes_on[hosts.get(name, coordinator.host)].append(node)
     for host, nodes in nodes_on.items():
-        folder, names = out / host, [ids[node] for node in nodes]
+        folder = out / host
+        names = [ids[node] for node in nodes]
         folder.mkdir()
         holders = [*map(node_holder, names)]
         dial = ["--coordinator", str(coordinator), "--advertise", host]
@@ -72,10 +73,9 @@ def write_hosts(
             )
             sink = ["sink", *dial, "--listen", f"0.0.0.0:{SINK_PORT}"]
             if page:  # The sockets keep their keys. --insecure only lets the page leave loopback.
-                sink += [
-                    f"--web={page.host}:{page.port or WEB_PORT}",
-                    *["--insecure"] * (not page.is_loopback),
-                ]
+                sink.append(f"--web={page.host}:{page.port or WEB_PORT}")
+                if not page.is_loopback:
+                    sink.append("--insecure")
             _write_unit(folder, "sink", sink)
         plain = all(re.fullmatch(r"[a-z0-9_-]{1,60}", name) for name in ids)
         for node, name in zip(nodes, names, strict=True):
@@ -140,7 +140,8 @@ def _write_scenario(
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(file, copy)
     for name in names:
-        table["nodes"][name] = sensor = as_table(scenario.sensor(name))
+        sensor = as_table(scenario.sensor(name))
+        table["nodes"][name] = sensor
         for section in (sensor["source"], sensor["action"]):
             files.take_all(section, name)
     if any(scenario.sensor(name).action.notify for name in names):  # Its addresses hold secrets.
@@ -154,8 +155,9 @@ class _Files:
         self._taken: dict[Path, str] = {}
 
     def take_all(self, section: dict[str, Any], name: str) -> None:
-        for key in (key for key in ("password_file", "ca_file") if key in section):
-            section[key] = self.take(Path(section[key]))
+        for key in ("password_file", "ca_file"):
+            if key in section:
+                section[key] = self.take(Path(section[key]))
         path = Path(node_path(section.get("path", ""), name))
         if section.get("kind") == "replay" or ("call" in section and path.is_file()):
             section["path"] = self.take(path)

@@ -55,7 +55,8 @@ def _serve() -> int:
     # If this process is stopped (SIGSTOP) when the launcher dies, it must be woken to see that its
     # input has closed.
     wake_when_orphaned()
-    if not (line := sys.stdin.buffer.readline()).endswith(b"\n"):
+    line = sys.stdin.buffer.readline()
+    if not line.endswith(b"\n"):
         return EXIT_INTERRUPTED
     name, config = msgspec.json.decode(line, type=tuple[str, DaemonConfig])
     set_process_name(name)

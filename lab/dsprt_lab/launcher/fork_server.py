@@ -37,7 +37,8 @@ def _fork_daemons() -> None:
     # it visits, which would make every fork copy the memory that they share.
     gc.freeze()
     for request in requests:
-        if not (pid := os.fork()):
+        pid = os.fork()
+        if not pid:
             _run_as_daemon(request, [other for other in requests if other is not request])
         os.setpgid(pid, pid)
         os.write(1, b"\nforked %d\n" % pid)
@@ -48,8 +49,11 @@ def _run_as_daemon(request: ForkRequest, others: list[ForkRequest]) -> NoReturn:
     log = os.open(request.log, os.O_WRONLY | os.O_APPEND)
     for standard, fd in enumerate((request.stdin, log, log)):
         os.dup2(fd, standard)
-    for fd in (request.stdin, log, *(fd for other in others for fd in (other.stdin, *other.fds))):
-        os.close(fd)
+    os.close(request.stdin)
+    os.close(log)
+    for other in others:
+        for fd in (other.stdin, *other.fds):
+            os.close(fd)
     child.main()
 
 

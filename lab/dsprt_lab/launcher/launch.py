@@ -57,14 +57,16 @@ class Launch:
         remote: Collection[str] = (),
     ) -> None:
         """`scenario` is the plan's, with the secrets that a plan leaves out."""
-        self._plan, self._scenario, self._run = plan, scenario, new_run_id()
+        self._plan = plan
+        self._run = new_run_id()
         self._local = [name for name in plan.graph.ids if name not in remote]
         for name in self._local:
             check_installed(scenario.sensor(name))
         check_notify(scenario, self._local)
         self._scenario = with_span(scenario, self._local)
-        for holder in all_holders(self._local) if options.keys else []:
-            Keyring(Path(str(options.keys)), holder)
+        if options.keys:
+            for holder in all_holders(self._local):
+                Keyring(Path(options.keys), holder)  # It raises InputError if a key is missing.
         listen = options.checked_listen()
         try:
             self._listener = socket.create_server(listen, backlog=512)
@@ -98,7 +100,8 @@ class Launch:
         return self._summary("interrupted" if supervisor.interrupted else "failed")
 
     def _supervisor(self, web_listener: WebListener | None) -> Supervisor:
-        plan, options, folder, fd = self._plan, self._options, self.folder, self._listener.fileno()
+        plan, options, folder = self._plan, self._options, self.folder
+        fd = self._listener.fileno()
         own = replace(options, listen=self.address, listening_fd=fd)
         coordinator = Daemon(COORDINATOR, CoordinatorConfig(own, plan, self._run), folder, [fd])
         # The others wait longer than the coordinator, so that it times out first. Its error is the
@@ -108,7 +111,8 @@ class Launch:
         sink = Daemon(
             SINK, SinkConfig(with_longer_wait, str(folder), web_listener), folder, web_fds
         )
-        nodes, cores = {}, usable_cores() if self._may_pin() else []
+        nodes = {}
+        cores = usable_cores() if self._may_pin() else []
         for name, placement in zip(self._local, placements(len(self._local), cores), strict=True):
             part = Scenario(
                 test=Test(scheme=plan.scenario.test.scheme),
@@ -142,7 +146,8 @@ class Launch:
             store.commit([End("failed" if otherwise == "failed" else "interrupted", 0.0)])
         with StoredRun(self.folder) as run:
             summary = summarise(run)
-            summary.status = summary.status if run.ending else otherwise
+            if not run.ending:
+                summary.status = otherwise
         return summary
 
 

@@ -51,7 +51,8 @@ class Daemon:
 
     def start(self, cause: str = "") -> None:
         """Send the process its configuration, after spawning it if there is none."""
-        self.process = process = self.process or spawn(self.files)
+        process = self.process or spawn(self.files)
+        self.process = process
         assert process.stdin
         config = replace(self._config, options=replace(self._config.options, cause=cause))
         with suppress(BrokenPipeError):
@@ -78,7 +79,8 @@ class Daemon:
 
     def kill(self) -> None:
         """Kill the process, and any program that its source or its action started."""
-        if process := self.process:
+        process = self.process
+        if process:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
             assert process.stdin
@@ -118,7 +120,8 @@ class Supervisor:
         self._daemons = [coordinator, sink, *nodes.values()]
         self._ending: str | None = None
         self._has_started = False
-        self._written_ns, self._rests_from_s = 0, 0.0
+        self._written_ns = 0
+        self._rests_from_s = 0.0
 
     def run(self, on_progress: Callable[[StoredRun], None] | None) -> None:
         """Raises InputError or RunError if the run cannot be finished. No daemon outlives it."""
@@ -161,14 +164,16 @@ class Supervisor:
         with suppress(OSError):
             written_ns = (self._folder / f"{FILE_NAME}-wal").stat().st_mtime_ns
             if written_ns != self._written_ns:
-                self._written_ns, self._rests_from_s = written_ns, time.monotonic() + _AT_REST_S
+                self._written_ns = written_ns
+                self._rests_from_s = time.monotonic() + _AT_REST_S
             return time.monotonic() >= self._rests_from_s
         return False
 
     def _read_progress(self, on_progress: Callable[[StoredRun], None] | None = None) -> bool:
         """Read from the store whether the run has ended, and return whether it has started."""
         with suppress(InputError), StoredRun(self._folder) as run:
-            self._has_started, self._ending = True, run.ending
+            self._has_started = True
+            self._ending = run.ending
             if on_progress:
                 on_progress(run)
         return self._has_started

@@ -13,16 +13,15 @@ def with_classes_named(scenario: Scenario) -> Scenario:
     """Each class that was passed as it is, as MODULE:NAME. Raises InputError if one has no file."""
     table = plain(scenario)
     sensors = [table, *table.get("nodes", {}).values()]
-    places = [
-        (table.get("test", {}), "scheme"),
-        *((of.get("model", {}), "family") for of in sensors),
-    ]
+    places = [(table.get("test", {}), "scheme")]
+    places += [(sensor.get("model", {}), "family") for sensor in sensors]
     given = [(part, key, code) for part, key in places if (code := given_class(part.get(key, "")))]
     if not given:
         return scenario
     for section, key, code in given:
         name, folder = _home(code, "test.scheme" if key == "scheme" else "model.family")
-        section[key], table["plugin_folder"] = name, str(folder or table["plugin_folder"])
+        section[key] = name
+        table["plugin_folder"] = str(folder or table["plugin_folder"])
     named = load(table)
     named.notes.extend(scenario.notes)
     return named
@@ -30,7 +29,8 @@ def with_classes_named(scenario: Scenario) -> Scenario:
 
 def _home(code: type, key: str) -> tuple[str, Path | None]:
     """Its name, and the folder of its file unless that is part of a package."""
-    module, name = sys.modules.get(code.__module__), code.__name__
+    module = sys.modules.get(code.__module__)
+    name = code.__name__
     file = getattr(module, "__file__", None)
     if not file or code.__module__ == "__main__" or getattr(module, name, None) is not code:
         raise InputError(

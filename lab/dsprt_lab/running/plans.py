@@ -39,9 +39,11 @@ def check_notify(scenario: Scenario, ids: Sequence[str]) -> None:
 def plan_to_store(experiment: Experiment, trace: bool) -> Plan:
     """The plan of a run that will be stored. Raises InputError if it has too many records."""
     records = experiment.scenario.trials * len(experiment.graph)
-    if records > (limit := MAX_STORED_RECORDS // (20 if trace else 1)):
+    limit = MAX_STORED_RECORDS // (20 if trace else 1)
+    if records > limit:
+        traced = " with --trace" if trace else ""
         raise InputError(
             f"Storing {experiment.scenario.trials:,} trials takes {records:,} records, above the "
-            f"limit of {limit:,}{' with --trace' * trace}. Lower trials, or simulate without --out."
+            f"limit of {limit:,}{traced}. Lower trials, or simulate without --out."
         )
     return make_plan(experiment, TRACE_ALL if trace else TRACE_FIRST)

@@ -92,10 +92,12 @@ def probe(
         if isinstance(source, DeviceSource):
             time.sleep(max(0.0, started_s + time_s - time.monotonic()))
         if source:
-            reading, problems = source.reading(slot), source.take_problems()
+            reading = source.reading(slot)
+            problems = source.take_problems()
             recorded = source.time_of(slot)
             converter.move_to(slot, time=time.time() if recorded is None else recorded)
         elif synthetic:
-            reading, problems = synthetic.draw(slot, int(slot >= scenario.h1_from)).item(), []
+            reading = synthetic.draw(slot, int(slot >= scenario.h1_from)).item()
+            problems = []
         llr, kind = converter.one(reading)
         yield ProbeSlot(time_s, reading, None if kind == MISSING else llr, kind == WILD, problems)

@@ -26,7 +26,8 @@ def plan_replay(
     run: StoredRun, settings: Mapping[str, Any], file: Path, plan_of: Callable[[Experiment], Plan]
 ) -> Plan:
     """It writes the readings to `file`, which the plan replays. Raises InputError."""
-    stored, before = StoredReadings(run), run.plan
+    stored = StoredReadings(run)
+    before = run.plan
     plan = plan_of(prepare(load(_table_of(before), settings), read_recordings=False))
     if not settings:
         plan = replace(plan, **{key: getattr(before, key) for key in _PLAN_KEYS})
@@ -34,22 +35,30 @@ def plan_replay(
     rows, starts, is_steady = _write(stored, file, float(before.scenario.clock.period))
     nodes = dict(scenario.nodes)
     for name in _replayed_ids(plan, before, stored):
-        sensor, column = scenario.sensor(name), stored.ids.index(name)
-        source = SourceSpec(kind="replay", path=str(file), column=column + 2, header=1)
-        source = replace(source, delimiter=",", valid=sensor.source.valid, start=starts[column])
-        source = replace(source, unit=sensor.source.unit)
+        sensor = scenario.sensor(name)
+        column = stored.ids.index(name)
+        source = SourceSpec(
+            kind="replay",
+            path=str(file),
+            column=column + 2,
+            header=1,
+            delimiter=",",
+            valid=sensor.source.valid,
+            start=starts[column],
+            unit=sensor.source.unit,
+        )
         if sensor.source.stands_s and scenario.clock.period:  # They are stored with their repeats.
             source = replace(source, max_age=float(scenario.clock.period) / 2)
         nodes[name] = replace(sensor, source=source)
     for node, state in run.learned_at_start().items():
         name = before.graph.ids[node]
-        sensor, earlier = nodes.get(name) or scenario.sensor(name), before.scenario.sensor(name)
+        sensor = nodes.get(name) or scenario.sensor(name)
+        earlier = before.scenario.sensor(name)
         if name in plan.graph.ids and _pace(sensor, scenario) == _pace(earlier, before.scenario):
             nodes[name] = replace(sensor, model=replace(sensor.model, learned=state))
     test = replace(scenario.test, hold=plan.hold) if scenario.is_monitor else scenario.test
     notes = [*plan.notes, *_notes(run, stored, bool(settings))]
-    traces = [[fault.trace for fault in of.faults if fault.trace] for of in (plan, before)]
-    if not settings and traces[0] != traces[1]:
+    if not settings and _traces(plan) != _traces(before):
         notes.append(f"{scenario.network.name} has changed since the run, so the links differ.")
     if not is_steady and any(scenario.sensor(name).model.is_plugin for name in nodes):
         notes.append(
@@ -57,9 +66,14 @@ def plan_replay(
             "asks for the time gets another."
         )
     # One more row, or a last trial that ran to test.max_slots would seem to end with the recording.
-    rows += bool(scenario.trials and not settings and run.ending == "complete")
+    if scenario.trials and not settings and run.ending == "complete":
+        rows += 1
     scenario = replace(scenario, nodes=nodes, test=test)
     return replace(plan, scenario=scenario, rows=min(rows, before.rows or rows), notes=notes)
+
+
+def _traces(plan: Plan) -> list[object]:
+    return [fault.trace for fault in plan.faults if fault.trace]
 
 
 def _pace(sensor: Sensor, scenario: Scenario) -> tuple[object, float]:
@@ -68,7 +82,8 @@ def _pace(sensor: Sensor, scenario: Scenario) -> tuple[object, float]:
 
 def _table_of(plan: Plan) -> dict[str, Any]:
     """The stored scenario. Its nodes repeat no shared key, so that a setting reaches them."""
-    table, ids = as_table(plan.scenario), plan.graph.ids
+    table = as_table(plan.scenario)
+    ids = plan.graph.ids
     network, graph = plan.scenario.network, plan.graph
     if network.file and not network.trace:
         pairs = graph.edges
@@ -94,7 +109,7 @@ def _without(own: dict[str, Any], shared: dict[str, Any]) -> dict[str, Any]:
 def _replayed_ids(plan: Plan, before: Plan, stored: StoredReadings) -> Iterator[str]:
     """Those whose readings are stored, unless a setting makes them synthetic."""
     for name in plan.graph.ids:
-        source, earlier = (_source(of.scenario, name) for of in (plan, before))
+        source, earlier = _source(plan.scenario, name), _source(before.scenario, name)
         if source.is_real and name not in stored.ids:
             raise InputError(
                 f"The run has no readings of node {name!r}, only of {listing(stored.ids)}."
@@ -116,7 +131,9 @@ def _source(scenario: Scenario, name: str) -> SourceSpec:
 
 def _write(stored: StoredReadings, file: Path, period_s: float) -> tuple[int, list[float], bool]:
     """Returns the rows, each node's time of row 1, and whether all its slots keep to that."""
-    starts, rows, is_steady = np.full(len(stored.ids), np.nan), 0, True
+    starts = np.full(len(stored.ids), np.nan)
+    rows = 0
+    is_steady = True
     with file.open("w", encoding="utf-8") as text:
         write_csv([("slot", *(f"node {node}" for node in stored.nodes))], text)
         for block in stored.blocks():
@@ -136,11 +153,11 @@ def _write(stored: StoredReadings, file: Path, period_s: float) -> tuple[int, li
 def _notes(run: StoredRun, stored: StoredReadings, is_changed: bool) -> Iterator[str]:
     may_differ = "so the replay may decide differently"
     lives = run.counters()
-    if misses := sum(life.deadline_misses for life in lives):
+    misses = sum(life.deadline_misses for life in lives)
+    if misses:
         yield f"The run missed {misses:,} deadline(s), {may_differ}."
-    if any(event.kind == "unplanned" for event in run.events()) or any(
-        of.records_lost for of in lives
-    ):
+    has_unplanned = any(event.kind == "unplanned" for event in run.events())
+    if has_unplanned or any(life.records_lost for life in lives):
         yield f"The run had unplanned faults, which are not replayed, {may_differ}."
     if run.orders():
         yield f"Faults that were ordered during the run are not replayed, {may_differ}."
