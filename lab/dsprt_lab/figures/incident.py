@@ -22,7 +22,7 @@ def incident_figure(plan: Plan, incident: Incident, excerpts: list[Excerpt], wid
             slots, readings = _series(by_id[name], by_id[name].readings)
             axes.plot(slots, readings, ".-", color=PALETTE[1], linewidth=1, markersize=3)
             column = plan.scenario.sensor(name).source.column
-            title = f"Sensor {name}" + f": {column}" * isinstance(column, str)
+            title = f"Sensor {name}: {column}" if isinstance(column, str) else f"Sensor {name}"
             axes.set(title=title[:40], ylabel="reading")
             axes.ticklabel_format(axis="y", useOffset=False)
         scaled = scaler(plan)

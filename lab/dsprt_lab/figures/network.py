@@ -37,7 +37,8 @@ def network_figure(plan: Plan, last_slot: int, width: float) -> str | None:
 
 
 def _draw_standing(axes: Axes, plan: Plan) -> None:
-    links, places = plan.links, np.array(positions(plan.graph)) * [1, -1] + [0, 1]
+    links = plan.links
+    places = np.array(positions(plan.graph)) * [1, -1] + [0, 1]
     shares: Floats = np.ones(2 * len(links.edges))
     for fault in plan.faults:
         if fault.trace and fault.kind == "loss":

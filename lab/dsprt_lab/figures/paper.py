@@ -20,10 +20,12 @@ def draw_paper(points: Sequence[PaperPoint], folder: Path) -> list[Path]:
         own = [point for point in points if point.network == network.name]
         for name, draw in _PANELS.items():
             with drawing(7.2, 4.6) as figure:
-                draw(axes := figure.subplots(), own)
+                axes = figure.subplots()
+                draw(axes, own)
                 axes.set_title(f"{network.name}, {network.family.capitalize()} samples")
                 figure.legend(loc="outside right center")
-                figure.savefig(file := folder / f"g{network.nodes}-{name}.png")
+                file = folder / f"g{network.nodes}-{name}.png"
+                figure.savefig(file)
             files.append(file)
     with drawing(11, 3.8) as figure:
         for network, axes in zip(NETWORKS, figure.subplots(1, len(NETWORKS)), strict=True):
@@ -31,8 +33,9 @@ def draw_paper(points: Sequence[PaperPoint], folder: Path) -> list[Path]:
             _time_against_error(axes, own)
             axes.set_title(f"{network.name}, {network.family.capitalize()}")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
-        figure.savefig(file := folder / "overview.png")
-    return [*files, file]
+        overview = folder / "overview.png"
+        figure.savefig(overview)
+    return [*files, overview]
 
 
 def _curves(points: Sequence[PaperPoint]) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:

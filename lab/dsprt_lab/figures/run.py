@@ -47,7 +47,8 @@ _FAULT_COLOURS = {
 
 def stopping_times(summary: Summary, theory: Theory | None, quantity: str, width: float) -> str:
     with drawing(width, 3.2) as figure:
-        axes, places = figure.subplots(), range(summary.nodes)
+        axes = figure.subplots()
+        places = range(summary.nodes)
         times = [node.mean_stopping_time or math.nan for node in summary.by_node]
         _bars(axes, times, [node.id for node in summary.by_node], "measured")
         if theory and not np.isnan(theory.expected).all():
@@ -82,7 +83,8 @@ def trajectories(run: StoredRun, width: float) -> str | None:
 
 
 def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -> None:
-    plan, last = run.plan, samples[-1].slot
+    plan = run.plan
+    last = samples[-1].slot
     scaled = scaler(plan)
     paths: dict[int, np.ndarray] = defaultdict(lambda: np.append(0.0, np.full(last, np.nan)))
     for sample in samples:
@@ -127,7 +129,9 @@ def fault_spans(run: StoredRun, trial: int, last: int) -> list[tuple[Fault, int,
     spans = [
         (fault, fault.first, fault.last) for fault in run.plan.faults if not fault.is_of_network
     ]
-    for order in (order for order in run.orders() if order.from_trial <= trial):
+    for order in run.orders():
+        if order.from_trial > trial:
+            continue
         first = order.from_slot + 1 if order.from_trial == trial else 1
         if order.fault.stops_nodes:
             passed = sum(last_stop(run, earlier) for earlier in range(order.from_trial, trial))
@@ -145,7 +149,8 @@ def last_stop(run: StoredRun, trial: int) -> int:
 
 
 def latency(summary: Summary, width: float) -> str:
-    nodes, links = summary.timing or [], _by_link(summary)
+    nodes = summary.timing or []
+    links = _by_link(summary)
     with drawing(width, 5.2) as figure:
         upper, lower = figure.subplots(2)
         times = [1e3 * (node.mean_slot_time_s or math.nan) for node in nodes]
@@ -183,7 +188,8 @@ def _by_link(summary: Summary) -> dict[str, list[LinkSummary]]:
 def _bars(
     axes: Axes, values: Sequence[float], names: list[str], label: str = "", colour: str = PALETTE[5]
 ) -> None:
-    count, room = len(values), axes.figure.bbox.width / axes.figure.dpi / WIDE
+    count = len(values)
+    room = axes.figure.bbox.width / axes.figure.dpi / WIDE
     most = int(_MAX_LABELS * room)
     if count > 3 * _MAX_LABELS:
         axes.stairs(
@@ -199,7 +205,7 @@ def _bars(
     shown = [name if len(name) <= 24 else f"{name[:23]}…" for name in names[::step]]
     crowded = sum(len(name) + 2 for name in shown) > 110 * room
     axes.set_xticks(
-        range(0, count, step), shown, rotation=90 * crowded, fontsize=8 if crowded else 10
+        range(0, count, step), shown, rotation=90 if crowded else 0, fontsize=8 if crowded else 10
     )
     axes.set(xlim=(-0.7, count - 0.3), ylim=(0, None))
     axes.tick_params(color=GREY)

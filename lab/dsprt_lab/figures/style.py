@@ -72,14 +72,18 @@ def legend_above(figure: Figure) -> None:
 
 def log_axis(axis: Any) -> None:
     """Make the axis logarithmic, with labels in plain text."""
-    (axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale)("log")
+    if axis is axis.axes.xaxis:
+        axis.axes.set_xscale("log")
+    else:
+        axis.axes.set_yscale("log")
     axis.set_major_formatter(lambda value, _: _power_of_ten(value))
     axis.set_minor_formatter(lambda *_: "")
 
 
 def _power_of_ten(value: float) -> str:
     digits, exponent = f"{value:.0e}".split("e")
-    return f"{digits}·" * (digits != "1") + "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if digits == "1" else f"{digits}·{power}"
 
 
 def save_for_print(figure: Figure, stem: Path) -> None:
@@ -94,4 +98,5 @@ def as_svg(figure: Figure) -> str:
     figure.savefig(
         text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
     )
-    return text.getvalue()[text.getvalue().index("<svg") :]
+    whole = text.getvalue()
+    return whole[whole.index("<svg") :]

@@ -17,7 +17,12 @@ def scaler(plan: Plan) -> Callable[[int, float], float]:
     """From a node and its statistic to the height at which that is drawn."""
     if not _differ(plan):
         return lambda node, level: level
-    return lambda node, level: level / ((level < 0 and plan.a[node]) or plan.b[node])
+
+    def scaled(node: int, level: float) -> float:
+        a = plan.a[node]
+        return level / (a if a and level < 0 else plan.b[node])
+
+    return scaled
 
 
 def statistic_label(plan: Plan) -> str:

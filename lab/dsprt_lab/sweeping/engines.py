@@ -75,7 +75,8 @@ def on_cluster(
                     result["warnings"][:0] = scenarios[number].notes
                     yield number, result
                 time.sleep(_POLL_S)
-                had_workers_s = time.monotonic() if client.nthreads() else had_workers_s
+                if client.nthreads():
+                    had_workers_s = time.monotonic()
                 if time.monotonic() - had_workers_s > _NO_WORKERS_S:
                     raise RunError(f"it has had no worker for {_NO_WORKERS_S:g} s")
         except InputError:

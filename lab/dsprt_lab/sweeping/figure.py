@@ -57,7 +57,8 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
     legend_columns = max(1, min(5, 84 // (6 + max([22, *map(len, named)]))))
     height = 2.6 * len(panels) / columns + 0.2 * (2 + (len(named) + 1) // legend_columns)
     is_slanted = not across.numbers and len(across.distinct) * _longest(across) > 84 / columns
-    height += is_slanted * 0.035 * _longest(across) * len(panels) / columns
+    if is_slanted:
+        height += 0.035 * _longest(across) * len(panels) / columns
     with drawing(_PAGE_WIDTH, height, font_size=8.5) as figure:
         if RATE in by_name:
             rates = across.numbers or []
@@ -67,13 +68,15 @@ def draw_sweep(points: Sequence[GridPoint], rows: Sequence[SweepRow], stem: Path
             _draw_panels(figure, panels, columns, across, lines, is_slanted)
         marks = legend_entries(figure)
         texts = [*named, *(text for text in marks if text not in lines)]
+        title = "Bars are 95% intervals."
+        if is_crowded:
+            title += " The lines are too many to name: see sweep.csv."
         figure.legend(
             [marks[text] for text in texts],
             texts,
             loc="outside lower center",
             ncols=legend_columns,
-            title="Bars are 95% intervals."
-            + " The lines are too many to name: see sweep.csv." * is_crowded,
+            title=title,
         )
         save_for_print(figure, stem)
     return figure
@@ -87,13 +90,14 @@ def _draw_panels(
     lines: dict[str, list[int]],
     is_slanted: bool,
 ) -> None:
-    shape, gaps = (len(panels) // columns, columns), {"wspace": 0.06}
-    grid = figure.subplots(*shape, squeeze=False, gridspec_kw=gaps).ravel()
+    rows = len(panels) // columns
+    grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw={"wspace": 0.06}).ravel()
     for letter, axes, panel in zip("abcd", grid, panels, strict=False):
         _draw_panel(axes, panel, across, lines)
         axes.set_title(f"({letter})", fontsize="medium")
-        for label in axes.get_xticklabels() if is_slanted else ():
-            label.set(rotation=30, horizontalalignment="right")
+        if is_slanted:
+            for label in axes.get_xticklabels():
+                label.set(rotation=30, horizontalalignment="right")
 
 
 def _fitness_for_x(key: SweptKey) -> tuple[bool, bool, bool, int]:
@@ -172,7 +176,8 @@ def _draw_panel(axes: Axes, panel: _Panel, across: SweptKey, lines: dict[str, li
 def _draw_line(axes: Axes, xs: Floats, values: Floats, is_log: bool, style: dict[str, Any]) -> None:
     """Zero and infinity have no place on a logarithmic axis, so their bounds are drawn instead."""
     y, low, high = values
-    is_zero, is_infinite = is_log & (y == 0), np.isnan(y) & (low > 0)
+    is_zero = is_log & (y == 0)
+    is_infinite = np.isnan(y) & (low > 0)
     for where, bounds, marker, label in (
         (is_zero, high, "v", "no errors: upper bound"),
         (is_infinite, low, "^", "no alarms: lower bound"),
@@ -195,7 +200,8 @@ def _draw_targets(axes: Axes, xs: Floats, targets: Floats) -> None:
 
 
 def _scale_x(axes: Axes, across: SweptKey) -> None:
-    if not (numbers := across.numbers):
+    numbers = across.numbers
+    if not numbers:
         words = across.distinct
         axes.set_xticks(range(len(words)), [word[-_MAX_WORD_CHARS:] for word in words])
         axes.set_xlim(-0.5, len(words) - 0.5)

@@ -65,7 +65,8 @@ class SweptKey(NamedTuple):
 
 
 def swept_key(key: str, points: Sequence[GridPoint]) -> SweptKey:
-    parts, values = split_key(full_key(key)), [point.values[key] for point in points]
+    parts = split_key(full_key(key))
+    values = [point.values[key] for point in points]
     name = _name(parts, [point.scenario for point in points])
     is_hold = parts == ("test", "hold") and all(isinstance(value, str) for value in values)
     if is_hold or (parts[-1] in _DURATIONS and "params" not in parts):

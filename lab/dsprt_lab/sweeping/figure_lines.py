@@ -9,7 +9,8 @@ from dsprt.common.arrays import Floats
 from dsprt_lab.figures.style import PALETTE
 
 SweepRow = dict[str, Any]
-_MARKERS, _DASHES = "osDP<>X*", ["-", "--", "-.", ":"]
+_MARKERS = "osDP<>X*"
+_DASHES = ["-", "--", "-.", ":"]
 
 
 def column(rows: Sequence[SweepRow], name: str) -> Floats:

@@ -35,7 +35,8 @@ class SweepFolder:
         self._points, self._live = points, live
         parts = (live, points, *([plugins] if plugins else []))
         digest = hashlib.sha256(msgspec.json.encode(parts, order="sorted")).hexdigest()
-        self._marker = marker = folder / "unfinished"
+        marker = folder / "unfinished"
+        self._marker = marker
         begun = marker.read_bytes().strip(b"\0") if marker.exists() else None
         if begun is None:
             claim(folder)
@@ -52,7 +53,10 @@ class SweepFolder:
 
     def _add_saved(self) -> None:
         for number in range(len(self._points)):
-            if number not in self.results and (result := self._saved(number)):
+            if number in self.results:
+                continue
+            result = self._saved(number)
+            if result:
                 self.results[number] = result
 
     def _saved(self, number: int) -> PointSummary | None:
@@ -80,7 +84,8 @@ class SweepFolder:
     def close(self) -> None:
         """Write the table of what is done so far."""
         self._add_saved()  # An interrupt may have come in the middle of `save`.
-        rows, text = self.rows(), io.StringIO()
+        rows = self.rows()
+        text = io.StringIO()
         columns = list(dict.fromkeys(key for row in rows for key in row))
         cells: list[list[Any]] = [
             columns,
@@ -95,12 +100,15 @@ class SweepFolder:
     def _flat(self, result: PointSummary) -> dict[str, Any]:
         row: PointSummary = {key: result[key] for key in _PLAIN} | result["decisions"]
         figures = result | result.get("cusum", {})
-        for key in (*_WITH_INTERVALS, *(["mean_detection_delay"] if "cusum" in result else [])):
+        is_cusum = "cusum" in result
+        for key in (*_WITH_INTERVALS, "mean_detection_delay") if is_cusum else _WITH_INTERVALS:
             low, high = figures[f"{key}_ci"] or (None, None)
             row |= {key: figures[key], f"{key}_low": low, f"{key}_high": high}
-        rest = ["mean_slots_between_false_alarms"] if "cusum" in result else []
-        row |= {key: figures.get(key) for key in (*rest, *(_LIVE if self._live else ()))}
-        if "cusum" in result:
+        if is_cusum:
+            row["mean_slots_between_false_alarms"] = figures.get("mean_slots_between_false_alarms")
+        if self._live:
+            row |= {key: figures.get(key) for key in _LIVE}
+        if is_cusum:
             row |= _run_length(result)
         estimate = result.get("estimated_error_rate") or [None] * 3
         for end, value in zip(("", "_low", "_high"), estimate, strict=True):

@@ -49,9 +49,13 @@ def parse_axis(text: str) -> tuple[str, list[Any]]:
     ('test.thresholds', [[4, 5], 'auto'])
     """
     key, _, listed = (part.strip() for part in text.partition("="))
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in _TOKEN.findall(listed):
-        depth += (token in "[{") - (token in "]}")
+        if token in "[{":
+            depth += 1
+        elif token in "]}":
+            depth -= 1
         if token == "," and not depth:
             parts.append("")
         else:
@@ -59,8 +63,19 @@ def parse_axis(text: str) -> tuple[str, list[Any]]:
     if not key or not all(part.strip() for part in parts):
         raise InputError(f"--vary {text}: write it as KEY=V1,V2, such as test.scheme=sd,ca.")
     if key.endswith("topology"):
-        parts = re.sub(r"\0(?=\s*\d+\s*(\0|$))", ",", "\0".join(parts)).split("\0")
+        parts = _with_numbers_rejoined(parts)
     return key, [parse_value(part) for part in parts]
+
+
+def _with_numbers_rejoined(parts: list[str]) -> list[str]:
+    """A whole number is no topology, so it belongs to the one before, as in ring:12,2."""
+    joined = parts[:1]
+    for part in parts[1:]:
+        if part.strip().isdecimal():
+            joined[-1] += f",{part}"
+        else:
+            joined.append(part)
+    return joined
 
 
 def parse_axes(varied: Sequence[str]) -> dict[str, list[Any]]:
@@ -77,7 +92,8 @@ def grid(
     keys = [key for name in axes for key in _keys_of(name)]
     if len(set(keys)) < len(keys):
         raise InputError(_NAMED_TWICE)
-    if (size := math.prod(map(len, axes.values()))) > MAX_SWEEP_POINTS:
+    size = math.prod(map(len, axes.values()))
+    if size > MAX_SWEEP_POINTS:
         raise InputError(f"The grid has {size:,} points, above the limit of {MAX_SWEEP_POINTS:,}.")
     points = []
     for combination in product(*axes.values()):

@@ -50,8 +50,12 @@ class Sweep:
 
     def _check(self, point: GridPoint) -> None:
         scenario = with_classes_named(point.scenario) if self._live else point.scenario
-        check_method(experiment := prepare(scenario))
+        experiment = prepare(scenario)
+        check_method(experiment)
         if not scenario.trials and experiment.rows is None:
             raise InputError("With trials = 0 a point would never end. Set trials to 1 or more.")
-        (check_live_size if self._live else check_simulable)(experiment)
+        if self._live:
+            check_live_size(experiment)
+        else:
+            check_simulable(experiment)
         self._plugins |= experiment.plugins.digests
