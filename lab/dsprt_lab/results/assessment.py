@@ -51,7 +51,7 @@ def _against_targets(summary: Summary, plan: Plan) -> Assessment:
         return Assessment("unclear", "No node decided, so there is nothing to tell from.", [])
     if plan.method == "given":
         found = f"The error rate is {rate_within(summary.error_rate, summary.error_rate_ci)}."
-        reasons = [found] * (summary.error_rate is not None)
+        reasons = [] if summary.error_rate is None else [found]
         return Assessment(
             "unclear", "The thresholds were given, so the run had no target to meet.", reasons
         )
@@ -61,7 +61,8 @@ def _against_targets(summary: Summary, plan: Plan) -> Assessment:
 
 
 def _on_error_rates(summary: Summary, plan: Plan) -> Assessment:
-    test, excess = plan.scenario.test, _CALIBRATED_EXCESS * (plan.method == "calibrated")
+    test = plan.scenario.test
+    excess = _CALIBRATED_EXCESS if plan.method == "calibrated" else 0.0
     alarms = summary.false_alarm_rate, summary.false_alarm_rate_ci
     misses = summary.miss_rate, summary.miss_rate_ci
     names: dict[Kind, list[str]] = {kind: [] for kind in _HEADLINES}
@@ -83,7 +84,8 @@ def _on_error_rates(summary: Summary, plan: Plan) -> Assessment:
         if kind == "unclear" and (summary.scored_trials < least or plan.rows is not None):
             reason += f" It takes {least:,} trials or more under {truth} to confirm that rate."
         reasons.append(reason)
-    if worst := next((kind for kind in names if names[kind]), None):
+    worst = next((kind for kind in names if names[kind]), None)
+    if worst:
         targets = " and ".join(names[worst])
         return Assessment(
             worst, _HEADLINES[worst].format(lack="has too few trials", target=targets), reasons
@@ -94,12 +96,16 @@ def _on_error_rates(summary: Summary, plan: Plan) -> Assessment:
 
 
 def _compare_with_target(interval: Interval, target: float) -> Kind:
-    return "met" if interval[1] <= target else "missed" if interval[0] > target else "unclear"
+    low, high = interval
+    if high <= target:
+        return "met"
+    return "missed" if low > target else "unclear"
 
 
 def _on_run_length(summary: Summary, arl: float) -> Assessment:
     assert summary.cusum
-    if not (slots := summary.cusum.slots_under_h0 / summary.nodes):
+    slots = summary.cusum.slots_under_h0 / summary.nodes
+    if not slots:
         return Assessment("unclear", "No slot was known to be under h0, so arl was not tested.", [])
     trailing = summary.events.trailing_alarms if summary.events else 0
     alarms = (summary.cusum.false_alarms - trailing) / summary.nodes
@@ -108,6 +114,7 @@ def _on_run_length(summary: Summary, arl: float) -> Assessment:
     reason = (
         f"A node raised {round(alarms, 1):g} false alarm(s) in {number(slots, 0)} normal slots."
     )
-    reason += " Alarms that trail an event are left out." * bool(trailing)
+    if trailing:
+        reason += " Alarms that trail an event are left out."
     headline = _HEADLINES[kind].format(lack="is too short", target=f"arl = {arl:,.0f}")
     return Assessment(kind, headline, [reason])

@@ -29,7 +29,8 @@ def open_run(folder: Path) -> StoredRun:
 
     Raises InputError.
     """
-    if not (folder / FILE_NAME).exists() and (inside := sorted(folder.glob(f"*/{FILE_NAME}"))):
+    inside = [] if (folder / FILE_NAME).exists() else sorted(folder.glob(f"*/{FILE_NAME}"))
+    if inside:
         folder = _newest([file.parent for file in inside])
         _tell(f"Note: taking the newest run there, {folder}.")
     run = StoredRun(folder)
@@ -98,14 +99,16 @@ def trace(run: StoredRun) -> ResultTable:
 
 def links(run: StoredRun) -> ResultTable:
     """Each direction as its receiver saw it. A message that came late did arrive."""
-    ids, ends = run.plan.graph.ids, defaultdict(list)
+    ids = run.plan.graph.ids
+    ends = defaultdict(list)
     for life in run.counters() if run.is_live else ():
         for end in life.links:
             if end.neighbour in run.plan.links.hears[life.node]:
                 ends[end.neighbour, life.node].append(end)
     rows = []
     for (sender, receiver), own in sorted(ends.items()):
-        expected, trips = sum(end.expected for end in own), sum(end.round_trips for end in own)
+        expected = sum(end.expected for end in own)
+        trips = sum(end.round_trips for end in own)
         if expected:
             share = min(1.0, sum(end.heard + end.late for end in own) / expected)
             delay_s = sum(end.round_trip_sum_s for end in own) / trips / 2 if trips else None

@@ -14,7 +14,8 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
     lines = _of_cusum(summary, plan) if summary.cusum else _of_sprt(summary, plan, optimum)
     if summary.events and summary.events.total:
         lines.append(("Events", events_seen(summary.events)))
-    if traffic := summary.traffic:
+    traffic = summary.traffic
+    if traffic:
         sent = f"{number(traffic.messages, 1)} messages and {number(traffic.bytes, 0)} bytes"
         span = "in all" if plan.scenario.is_monitor else "in a trial, up to its decision"
         lines.append(("Traffic", f"{sent} from each node {span}"))
@@ -26,7 +27,8 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
     if summary.slots and summary.elapsed_s and summary.slots_per_second:
         speed = f"{summary.slots:,} slots in {duration(summary.elapsed_s)}"
         lines.append(("Speed", f"{speed}, {number(summary.slots_per_second, 1)} a second"))
-    if (counts := summary.messages) and counts.sent:
+    counts = summary.messages
+    if counts and counts.sent:
         failures = f"{counts.dropped:,} dropped, {counts.late:,} late, {counts.rejected:,} rejected"
         lines.append(("Frames", f"{counts.sent:,} sent ({counts.bytes / 1e6:,.1f} MB), {failures}"))
     for fault in summary.faults or ():
@@ -64,7 +66,8 @@ def table_by_node(summary: Summary, plan: Plan) -> tuple[list[str], list[list[st
 
 
 def _of_sprt(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
-    trials, test = f"{summary.trials:,}", plan.scenario.test
+    test = plan.scenario.test
+    trials = f"{summary.trials:,}"
     if 0 < summary.scored_trials < summary.trials and plan.rows is not None:
         trials += f", of which {summary.scored_trials:,} have one label throughout and are scored"
     lines = [("Trials", trials)]
@@ -84,21 +87,23 @@ def _of_sprt(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
 
 def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
     assert summary.cusum
-    cusum, between = summary.cusum, summary.cusum.mean_slots_between_false_alarms
+    cusum = summary.cusum
+    between = cusum.mean_slots_between_false_alarms
     often = f", one in {number(between, 0)} slots at each" if between else ""
     delay = slots_within(cusum.mean_detection_delay, cusum.mean_detection_delay_ci)
     lines = [("Alarms", f"{summary.decisions['h1']:,}")]
     if plan.scenario.is_monitor:
         count = summary.incidents[-1].number if summary.incidents else 0
         is_open = bool(summary.incidents and not summary.incidents[-1].end_slot)
-        text = f"{count:,}" + ", of which the last is still open" * is_open
+        text = f"{count:,}, of which the last is still open" if is_open else f"{count:,}"
         lines.insert(0, ("Incidents", f"{text}. One clears after {plan.hold:,} quiet slots"))
     if summary.error_rate is not None:
-        aim = f", for a target of one in {plan.scenario.test.arl:,.0f}"
-        often += aim if between and plan.method != "given" else ""
+        if between and plan.method != "given":
+            often += f", for a target of one in {plan.scenario.test.arl:,.0f}"
         after = f", after {delay} on average" if cusum.detections else ""
         lines.append(("False alarms", f"{cusum.false_alarms:,} over all nodes{often}"))
-        if (events := summary.events) and events.trailing_alarms:
+        events = summary.events
+        if events and events.trailing_alarms:
             apart = f"{events.false_alarms:,} make up {events.false_incidents:,} false incident(s)"
             lines.append(("Of those", f"{events.trailing_alarms:,} trail an event, and {apart}"))
         lines.append(("Detections", f"{cusum.detections:,} over all nodes{after}"))

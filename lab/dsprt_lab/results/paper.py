@@ -80,8 +80,10 @@ def compute(case: PaperCase) -> PaperPoint:
     }
     experiment = prepare(load(scenario))
     found = calibrate(experiment, case.target, case.target)
-    thresholds, is_ca = found.thresholds[1], experiment.scheme.is_consensus
-    b, rate = float(thresholds.mean()), float(found.rates[1].mean())
+    thresholds = found.thresholds[1]
+    is_ca = experiment.scheme.is_consensus
+    b = float(thresholds.mean())
+    rate = float(found.rates[1].mean())
     log_c = float(log_c_alpha(experiment, _T0).mean()) if is_ca else 0.0
     has_earlier = is_ca and case.q == 1 and network.family == "gaussian"
     return PaperPoint(
@@ -104,8 +106,9 @@ def _earlier_bounds(experiment: Experiment, b: float) -> tuple[float, float]:
     With v = K sigma2^2 + 1, the first is alpha <= 2 exp(-sigma2 b / 8v) / (1 - exp(-K D / 4v)). The
     second is E[T] <= 10/7 v E[T of a fusion centre].
     """
-    size, wiring = len(experiment.graph), experiment.wiring
-    sigma = sigma2(wiring.mixing())
-    v, drift = size * sigma**2 + 1, size * experiment.models[0].divergence(H1)
+    size = len(experiment.graph)
+    sigma = sigma2(experiment.wiring.mixing())
+    v = size * sigma**2 + 1
+    drift = size * experiment.models[0].divergence(H1)
     error_rate = 2 * math.exp(-sigma * b / (8 * v)) / -math.expm1(-drift / (4 * v))
     return error_rate, 10 / 7 * v * b / drift

@@ -33,13 +33,15 @@ def theory_of(plan: Plan) -> Theory | None:
     """
     if plan.plugins:
         return None
-    whole, scenario = experiment_of(plan), plan.scenario
+    scenario = plan.scenario
+    whole = experiment_of(plan)
     experiment = whole.with_loss_only()
     drawn = all(scenario.sensor(name).source.kind == "synthetic" for name in plan.graph.ids)
     if not experiment.has_laws or not (drawn or scenario.test.rule == "sprt"):
         return None
     under_h0 = drawn and scenario.test.rule == "sprt" and scenario.h1_from > 1
-    hypothesis, thresholds = H0 if under_h0 else H1, thresholds_of(plan)
+    hypothesis = H0 if under_h0 else H1
+    thresholds = thresholds_of(plan)
     expected = stopping_times(experiment, thresholds, hypothesis, QUICK)
     optimum = np.nan if np.isnan(expected).any() else _optimum(plan, experiment, hypothesis)
     holds_throughout = scenario.h1_from == (ENDLESS if under_h0 else 1)

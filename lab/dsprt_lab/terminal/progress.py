@@ -44,7 +44,8 @@ class _Count(MofNCompleteColumn):
 
 class ProgressBar:
     def __init__(self, what: str, total: int | None) -> None:
-        self._screen, self._total = console(stderr=True), total
+        self._screen = console(stderr=True)
+        self._total = total
         columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn()
         self._progress = Progress(
             *columns,
@@ -88,8 +89,10 @@ class RunProgress(ProgressBar):
     """Counts trials, or the rows of a recording, or tells a monitor's state."""
 
     def __init__(self, plan: Plan, starting: str = "Starting the network") -> None:
-        trials, self._is_monitor = plan.scenario.trials, plan.scenario.is_monitor
-        self._is_replay, self._recent = plan.rows is not None, RecentIncidents()
+        trials = plan.scenario.trials
+        self._is_monitor = plan.scenario.is_monitor
+        self._is_replay = plan.rows is not None
+        self._recent = RecentIncidents()
         self._told: set[str] = set()
         self._told_incidents: set[tuple[int, bool]] = set()
         self._counts: tuple[float, ...] = (0, 0)
@@ -103,7 +106,10 @@ class RunProgress(ProgressBar):
         else:
             newest = run.one("SELECT trial, rows_before FROM outcomes ORDER BY trial DESC")
             trial, rows = newest or (0, 0)
-            self.show(*(("Rows", rows) if self._by_rows else ("Trials", trial)))
+            if self._by_rows:
+                self.show("Rows", rows)
+            else:
+                self.show("Trials", trial)
 
     def count(self, output: SimulationOutput) -> None:
         """A replay reports its own progress, in rows."""
@@ -127,8 +133,9 @@ class RunProgress(ProgressBar):
     def _tell_incidents(self, run: StoredRun) -> None:
         """Print each incident when it is raised, and again when it is cleared."""
         incidents = {(of.number, bool(of.end_slot)): of for of in self._recent.read(run)}
-        for key in (key for key in incidents if key not in self._told_incidents):
-            self._screen.print(printable(joining.describe(incidents[key])), soft_wrap=True)
+        for key, incident in incidents.items():
+            if key not in self._told_incidents:
+                self._screen.print(printable(joining.describe(incident)), soft_wrap=True)
         self._told_incidents = set(incidents)
         is_quiet = all(is_cleared for _, is_cleared in incidents)
         self._progress.update(self._task, description="Quiet" if is_quiet else "In an incident")

@@ -36,14 +36,16 @@ def show_summary(summary: Summary, plan: Plan, as_json: bool) -> None:
     theory = theory_of(plan) if summary.trials else None
     say(headline(plan.scenario, summary.nodes), "bold")
     headings, rows = table_by_node(summary, plan)
-    if theory and not math.isnan(mean := float(theory.expected.mean())):
+    mean = float(theory.expected.mean()) if theory else math.nan
+    if theory and not math.isnan(mean):
         headings.append("expected slots")
         for row, expected in zip(rows, [*theory.expected.tolist(), mean], strict=True):
             row.append(number(expected, 1))
     print_table(headings, rows[:-1], rows[-1])
     lines = findings(summary, plan, theory.optimum if theory else math.nan)
+    width = max(len(name) for name, _ in lines) + len(": ")
     for name, text in lines:
-        say(f"{name + ':':<{2 + max(len(other) for other, _ in lines)}}{text}")
+        say(f"{name}:".ljust(width) + text)
     for incident in (summary.incidents or [])[-_INCIDENTS_SHOWN:]:
         say(describe(incident))
     warn(summary.warnings)
@@ -74,7 +76,7 @@ def show_design(design: Design, scenario: Scenario) -> None:
     print_table(["node", "a", "b", *figures, "asymptotes"], rows)
     lines = [
         [
-            line.scheme + " *" * (line is design.chosen),
+            f"{line.scheme} *" if line is design.chosen else line.scheme,
             method(line.thresholds),
             *_figures(line, is_cusum),
             f"{line.links:,}",
@@ -82,7 +84,8 @@ def show_design(design: Design, scenario: Scenario) -> None:
         ]
         for line in sorted([design.chosen, *design.alternatives], key=lambda line: line.t1 or 0)
     ]
-    if plain := design.without_tolerance:
+    plain = design.without_tolerance
+    if plain:
         lines.append(
             [
                 f"{plain.scheme}, tolerate 0",
@@ -92,7 +95,8 @@ def show_design(design: Design, scenario: Scenario) -> None:
                 DASH,
             ]
         )
-    if optimum := design.optimum:
+    optimum = design.optimum
+    if optimum:
         lines.insert(0, ["optimum", optimum.thresholds, *_figures(optimum, is_cusum), DASH, DASH])
     print_table(["scheme", "thresholds", *figures, "links", "bytes"], lines)
     if design.chosen.t1_worst:
