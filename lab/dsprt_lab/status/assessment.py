@@ -24,7 +24,8 @@ _LEAST_MESSAGES = 20
 def status_of(
     sink: Sink, counters: RecentCounters | None, stored: StoredStatus, now_s: float
 ) -> NetworkStatus:
-    if not ((plan := sink.plan) and counters):
+    plan = sink.plan
+    if not (plan and counters):
         return NetworkStatus(state="starting", problems=[_why_no_run(sink, now_s), *sink.warnings])
     nodes = [_node(sink, plan, counters, stored, node, now_s) for node in range(len(plan.graph))]
     status = NetworkStatus(
@@ -87,9 +88,12 @@ def _add_maintenance(
         return
     status.maintenance_until = iso_time(time.time() + sink.upkeep.muted_until_s - clock_s)
     reports = ((node, counters.latest(k)) for k, node in enumerate(status.nodes))
-    if names := [
-        node.id for node, of in reports if node.state == "running" and of and not of.is_muted
-    ]:
+    names = [
+        node.id
+        for node, report in reports
+        if node.state == "running" and report and not report.is_muted
+    ]
+    if names:
         status.warnings.append(
             f"Node(s) {listing(names)} are not muted yet. Those of an older dsprt cannot be."
         )
@@ -112,7 +116,8 @@ def _is_blind(nodes: list[NodeStatus], tolerate: int) -> bool:
 def _node(
     sink: Sink, plan: Plan, counters: RecentCounters, stored: StoredStatus, node: int, now_s: float
 ) -> NodeStatus:
-    name, clock = plan.graph.ids[node], plan.scenario.clock
+    name = plan.graph.ids[node]
+    clock = plan.scenario.clock
     period_s = float(clock.period)
     status = NodeStatus(name, "running", threshold=plan.b[node])
     source = plan.scenario.sensor(name).source
@@ -123,20 +128,25 @@ def _node(
     ]
     # While the store takes nothing, nodes repeat their old counters.
     longest_s = inf if sink.store_error else SILENT_S + float(clock.patience) + 2 * period_s
+    latest = counters.latest(node)
     if now_s - sink.heard_s.get(node, -inf) > SILENT_S:
         status.state = "silent"
-    elif counters.latest(node) and now_s - counters.advanced_s[node] > longest_s:
+    elif latest and now_s - counters.advanced_s[node] > longest_s:
         status.state = "stalled"
-    if latest := counters.latest(node):
-        status.slot, status.reading, status.statistic = latest.slot, latest.reading, latest.level
-        status.missing_samples, status.normal = latest.missing_samples, latest.normal
+    if latest:
+        status.slot = latest.slot
+        status.reading = latest.reading
+        status.statistic = latest.level
+        status.missing_samples = latest.missing_samples
+        status.normal = latest.normal
         status.version = latest.version
         status.learning_slots = max(0, latest.slots_to_learn or 0)
         if status.learning_slots and period_s:
             waited_s = min(now_s - counters.advanced_s[node], period_s)
             left_s = status.learning_slots * period_s - waited_s
             status.learning_until = iso_time(time.time() + left_s)
-        status.deadline_misses, status.action_fails = latest.deadline_misses, latest.action_fails
+        status.deadline_misses = latest.deadline_misses
+        status.action_fails = latest.action_fails
         if latest.source_fails and "silent" not in status.troubles:
             status.troubles.append("failing")
         if latest.source_is_stale:
@@ -148,9 +158,8 @@ def _node(
 
 
 def _link(plan: Plan, counters: RecentCounters, edge: tuple[int, int], now_s: float) -> LinkStatus:
-    lately, longer = (
-        counters.traffic(*edge, of, now_s) for of in (counters.short_s, counters.long_s)
-    )
+    lately = counters.traffic(*edge, counters.short_s, now_s)
+    longer = counters.traffic(*edge, counters.long_s, now_s)
     is_lossy = min(lately.loss, longer.loss) > _LOSSY and longer.expected >= _LEAST_MESSAGES
     ends = plan.graph.ids[edge[0]], plan.graph.ids[edge[1]]
     status = LinkStatus(ends, "up", round(longer.loss, 4), lately.latency_s)
@@ -167,18 +176,24 @@ def _problems(
     sink: Sink, status: NetworkStatus, stored: StoredStatus, now_s: float
 ) -> Iterator[str]:
     """The worst come first."""
-    yield from filter(None, [sink.store_error or stored.error])
+    error = sink.store_error or stored.error
+    if error:
+        yield error
     if status.blind and status.state != "unknown":
         yield "The network is blind: too few of its sensors are working."
     for state, what in (("silent", "do not answer"), ("stalled", "answer, but run no slots")):
-        if names := [node.id for node in status.nodes if node.state == state]:
+        names = [node.id for node in status.nodes if node.state == state]
+        if names:
             yield f"Node(s) {listing(names)} {what}."
     yield from (describe(spell) for spell in stored.troubles if spell.until_slot is None)
-    if names := [node.id for node in status.nodes if "failing" in node.troubles]:
+    names = [node.id for node in status.nodes if "failing" in node.troubles]
+    if names:
         yield f"The source of node(s) {listing(names)} keeps failing. Its log says why."
-    if names := [node.id for node in status.nodes if "stale" in node.troubles]:
+    names = [node.id for node in status.nodes if "stale" in node.troubles]
+    if names:
         yield f"The file of node(s) {listing(names)} is no longer written, so its reading is stale."
-    if names := [node.id for node in status.nodes if node.action_fails and node.state != "silent"]:
+    names = [node.id for node in status.nodes if node.action_fails and node.state != "silent"]
+    if names:
         yield f"The action of node(s) {listing(names)} is failing. Its log says why."
     running = {node.id for node in status.nodes if node.state == "running"}
     links = [link for link in status.links if running.issuperset(link.nodes)]
@@ -186,7 +201,8 @@ def _problems(
         ("down", "are down"),
         ("lossy", f"lose more than {_LOSSY:.0%} of their messages"),
     ):
-        if names := [" - ".join(link.nodes) for link in links if link.state == state]:
+        names = [" - ".join(link.nodes) for link in links if link.state == state]
+        if names:
             yield f"Link(s) {listing(names)} {what}."
     if now_s - sink.coordinator_heard_s > SILENT_S:
         yield "The coordinator does not answer, so a node that restarts cannot rejoin."

@@ -39,7 +39,8 @@ class RecentCounters:
         """When each node was last seen to have run another slot."""
 
     def add(self, counters: Counters, now_s: float) -> None:
-        history, last = self._history[counters.node], self.latest(counters.node)
+        history = self._history[counters.node]
+        last = self.latest(counters.node)
         if last and last.life == counters.life and counters.serial <= last.serial:
             return
         if not last or last.life != counters.life:
@@ -59,14 +60,15 @@ class RecentCounters:
 
     def traffic(self, one: int, other: int, window_s: float, now_s: float) -> LinkTraffic:
         expected = away = heard = trips = 0
-        trip_s, is_given_up = 0.0, False
+        trip_s = 0.0
+        is_given_up = False
         for end, neighbour in ((one, other), (other, one)):
-            if not (history := self._history[end]):
+            history = self._history[end]
+            if not history:
                 continue
             earlier = (of for time_s, of in reversed(history) if time_s <= now_s - window_s)
-            old, new = (
-                _end(of, neighbour) for of in (next(earlier, history[0][1]), history[-1][1])
-            )
+            old = _end(next(earlier, history[0][1]), neighbour)
+            new = _end(history[-1][1], neighbour)
             expected += new.expected - old.expected
             away += new.away - old.away
             heard += new.heard - old.heard

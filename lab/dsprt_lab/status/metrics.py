@@ -1,14 +1,30 @@
 """A network's status as Prometheus metrics. docs/reference/operating-a-monitor.md lists them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from dsprt_lab.status.schema import NetworkStatus
+from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_Gauge = GaugeMetricFamily
+_Counter = CounterMetricFamily
+_NodeMetric = tuple[type[_Gauge | _Counter], str, str, Callable[[NodeStatus], float | None]]
+_NODE_METRICS: list[_NodeMetric] = [
+    (_Gauge, "node_up", "1 if it runs slots", lambda node: node.state == "running"),
+    (_Gauge, "sensor_up", "1 if its sensor works", lambda node: node.sensor_works),
+    (_Gauge, "learning_slots", "Slots yet to learn", lambda node: node.learning_slots),
+    (_Gauge, "slot", "Its latest slot", lambda node: node.slot),
+    (_Gauge, "reading", "Its latest reading", lambda node: node.reading),
+    (_Gauge, "reading_age_seconds", "That reading's age", lambda node: node.reading_age_s),
+    (_Gauge, "statistic", "Its statistic", lambda node: node.statistic),
+    (_Gauge, "threshold", "Its threshold for h1", lambda node: node.threshold),
+    (_Counter, "missing_samples", "Slots without a reading", lambda node: node.missing_samples),
+    (_Counter, "deadline_misses", "Slots that were late", lambda node: node.deadline_misses),
+]
 
 
 def metrics_text(status: NetworkStatus) -> bytes:
@@ -24,15 +40,19 @@ class _Snapshot(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._of_network()
         yield from self._of_nodes()
-        links = self._status.links
-        for name, meaning, values in (
-            ("link_up", "1 unless the link is down", [of.state != "down" for of in links]),
-            ("link_loss_ratio", "Recent share of lost or late messages", [of.loss for of in links]),
-        ):
-            family = GaugeMetricFamily(f"dsprt_{name}", meaning, labels=["node", "neighbour"])
-            for link, value in zip(links, values, strict=True):
-                family.add_metric(link.nodes, value)
-            yield family
+        yield from self._of_links()
+
+    def _of_links(self) -> Iterator[Metric]:
+        labels = ["node", "neighbour"]
+        up = GaugeMetricFamily("dsprt_link_up", "1 unless the link is down", labels=labels)
+        loss = GaugeMetricFamily(
+            "dsprt_link_loss_ratio", "Recent share of lost or late messages", labels=labels
+        )
+        for link in self._status.links:
+            up.add_metric(link.nodes, link.state != "down")
+            loss.add_metric(link.nodes, link.loss)
+        yield up
+        yield loss
 
     def _of_network(self) -> Iterator[Metric]:
         status = self._status
@@ -47,41 +67,16 @@ class _Snapshot(Collector):
                 yield GaugeMetricFamily(f"dsprt_{name}", meaning, value)
         # A 0 in place of an unknown count would look like a reset, and the next like an incident.
         if status.state not in ("starting", "unknown"):
-            is_raised, count = status.state == "incident", status.incident_count
+            is_raised = status.state == "incident"
+            count = status.incident_count
             yield GaugeMetricFamily("dsprt_incident", "1 while an incident lasts", is_raised)
             yield CounterMetricFamily("dsprt_incidents", "Incidents raised in this run", count)
 
     def _of_nodes(self) -> Iterator[Metric]:
-        nodes, gauge, counter = self._status.nodes, GaugeMetricFamily, CounterMetricFamily
-        for kind, name, meaning, values in (
-            (gauge, "node_up", "1 if it runs slots", [of.state == "running" for of in nodes]),
-            (gauge, "sensor_up", "1 if its sensor works", [of.sensor_works for of in nodes]),
-            (gauge, "learning_slots", "Slots yet to learn", [of.learning_slots for of in nodes]),
-            (gauge, "slot", "Its latest slot", [of.slot for of in nodes]),
-            (gauge, "reading", "Its latest reading", [of.reading for of in nodes]),
-            (
-                gauge,
-                "reading_age_seconds",
-                "That reading's age",
-                [of.reading_age_s for of in nodes],
-            ),
-            (gauge, "statistic", "Its statistic", [of.statistic for of in nodes]),
-            (gauge, "threshold", "Its threshold for h1", [of.threshold for of in nodes]),
-            (
-                counter,
-                "missing_samples",
-                "Slots without a reading",
-                [of.missing_samples for of in nodes],
-            ),
-            (
-                counter,
-                "deadline_misses",
-                "Slots that were late",
-                [of.deadline_misses for of in nodes],
-            ),
-        ):
+        for kind, name, meaning, value_of in _NODE_METRICS:
             family = kind(f"dsprt_{name}", meaning, labels=["node"])
-            for node, value in zip(nodes, values, strict=True):
+            for node in self._status.nodes:
+                value = value_of(node)
                 if value is not None:
                     family.add_metric([node.id], value)
             yield family

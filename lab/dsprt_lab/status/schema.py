@@ -43,7 +43,9 @@ class NodeStatus(Output):
         if self.state != "running":
             return f"node {self.state}"
         marks = self.troubles if self.origin == "real" else [self.origin, *self.troubles]
-        return ", ".join([*marks, *["learning"] * bool(self.learning_slots)]) or "ok"
+        if self.learning_slots:
+            marks = [*marks, "learning"]
+        return ", ".join(marks) or "ok"
 
 
 class LinkStatus(Output):

@@ -34,12 +34,15 @@ class StoreReader:
 
     def __init__(self, storage: FolderStorage) -> None:
         self.latest = StoredStatus()
-        self._storage, self._recent, self._lock = storage, RecentIncidents(), threading.Lock()
+        self._storage = storage
+        self._recent = RecentIncidents()
+        self._lock = threading.Lock()
         self._commits = self._fingerprint = -1
 
     def refresh(self, front: int) -> None:
         """`front` is the slot that the nodes have reached, which the store may not have yet."""
-        if not (folder := self._storage.folder):
+        folder = self._storage.folder
+        if not folder:
             return
         with self._lock:
             try:
@@ -52,14 +55,17 @@ class StoreReader:
 
     def _read_folder(self, folder: Path, front: int) -> None:
         is_open = any(not incident.end_slot for incident in self.latest.incidents)
-        if (commits := self._storage.commits) != self._commits or is_open or self.latest.error:
+        commits = self._storage.commits
+        if commits != self._commits or is_open or self.latest.error:
             with StoredRun(folder) as run:
                 self._read(run, front)
             self._commits = commits
-        free, size = shutil.disk_usage(folder).free, (folder / FILE_NAME).stat().st_size
-        for file in (file for file in folder.iterdir() if file.name != FILE_NAME):
-            with suppress(FileNotFoundError):
-                size += file.stat().st_size
+        free = shutil.disk_usage(folder).free
+        size = (folder / FILE_NAME).stat().st_size
+        for file in folder.iterdir():
+            if file.name != FILE_NAME:
+                with suppress(FileNotFoundError):
+                    size += file.stat().st_size
         self.latest = self.latest._replace(store_bytes=size, disk_free_bytes=free, error="")
 
     def _read(self, run: StoredRun, front: int) -> None:
@@ -69,9 +75,11 @@ class StoreReader:
         # This changes when a row is added or pruned.
         fingerprint = run.one("SELECT count(*) + total(row) FROM health")[0]
         if fingerprint != self._fingerprint:
-            found, self._fingerprint = spells(run.health_changes(), run.plan.graph.ids), fingerprint
+            found = spells(run.health_changes(), run.plan.graph.ids)
+            self._fingerprint = fingerprint
             ended = [spell for spell in found if spell.until_slot is not None]
             lasting = [spell for spell in found if spell.until_slot is None]
-            troubles = lasting + ended[: -_RECOVERIES_KEPT - 1 : -1]
-        started, incidents = iso_time(run.started_at.timestamp()), self._recent.read(run, front)
+            troubles = lasting + list(reversed(ended[-_RECOVERIES_KEPT:]))
+        started = iso_time(run.started_at.timestamp())
+        incidents = self._recent.read(run, front)
         self.latest = self.latest._replace(started=started, incidents=incidents, troubles=troubles)

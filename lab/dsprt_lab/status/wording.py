@@ -16,7 +16,8 @@ SENSOR_HEADINGS = ["sensor", "reading", "age", "health"]
 
 def state_line(status: NetworkStatus) -> str:
     """The headline: the worst thing that is true, and whether anybody is told of it."""
-    if not (until := status.maintenance_until):
+    until = status.maintenance_until
+    if not until:
         return _worst(status)
     return f"{_worst(status)} Muted for maintenance until {_time(until)}: nobody is told."
 
@@ -45,14 +46,16 @@ def _worst(status: NetworkStatus) -> str:
     if status.state == "learning":
         until = learning_until(status.nodes)
         return f"Still learning what is normal{until}. Until then, only limits raise an incident."
-    if unreal := sum(node.origin != "real" for node in status.nodes):
+    unreal = sum(node.origin != "real" for node in status.nodes)
+    if unreal:
         return f"Quiet{since}, but {unreal} of {len(status.nodes)} sensors are not real."
     return f"Quiet{since}."
 
 
 def learning_until(nodes: Sequence[NodeStatus]) -> str:
     """For the last of these to finish."""
-    if not (last := max(nodes, key=lambda node: node.learning_slots)).learning_slots:
+    last = max(nodes, key=lambda node: node.learning_slots)
+    if not last.learning_slots:
         return ""
     if not last.learning_until:
         return f", for {last.learning_slots:,} more slots"
@@ -62,7 +65,8 @@ def learning_until(nodes: Sequence[NodeStatus]) -> str:
 
 def remarks(status: NetworkStatus) -> list[str]:
     """What the learned models are doing, beyond what the headline says."""
-    learning, found = [node for node in status.nodes if node.learning_slots], []
+    found = []
+    learning = [node for node in status.nodes if node.learning_slots]
     is_in_headline = status.state == "learning" and status.ok
     if learning and not is_in_headline and status.state != "ended":
         names = listing([node.id for node in learning], most=5)

@@ -31,15 +31,18 @@ class _Bins:
     """For each node and bin: the lowest and the highest reading, and the normal range's ends."""
 
     def __init__(self, nodes: int, span_s: int, bin_s: int) -> None:
-        self._bin_s, self._count = bin_s, span_s // bin_s
+        self._bin_s = bin_s
+        self._count = span_s // bin_s
         self._numbers = np.zeros((nodes, self._count), dtype=np.int64)
         self._values = np.full((nodes, self._count, 4), np.nan)
 
     def add(self, points: Floats, now: float) -> None:
         """Each point is a node, a time, a reading, and the normal range."""
-        numbers, newest = (points[:, 1] // self._bin_s).astype(np.int64), int(now // self._bin_s)
+        numbers = (points[:, 1] // self._bin_s).astype(np.int64)
+        newest = int(now // self._bin_s)
         is_shown = (numbers > newest - self._count) & (numbers <= newest)
-        numbers, (nodes, _, readings, *normal) = numbers[is_shown], points[is_shown].T
+        numbers = numbers[is_shown]
+        nodes, _, readings, *normal = points[is_shown].T
         places = nodes.astype(np.int64), numbers % self._count
         is_old = self._numbers[places] != numbers
         self._values[places[0][is_old], places[1][is_old]] = np.nan
@@ -62,10 +65,13 @@ class History:
     """The sink's loop adds counters, and other threads call the rest."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._period_s, size = plan, float(plan.scenario.clock.period), len(plan.graph)
+        self._plan = plan
+        self._period_s = float(plan.scenario.clock.period)
+        size = len(plan.graph)
         self._bins = {name: _Bins(size, *sizes) for name, sizes in SPANS.items()}
         self._lock, self._reading = threading.Lock(), threading.Lock()
-        self._slots, self._waiting = [0] * size, list[tuple[float, ...]]()
+        self._slots = [0] * size
+        self._waiting: list[tuple[float, ...]] = []
         self._last_record: int | None = None
 
     def add_counters(self, counters: Counters, clock_s: float, now: float) -> None:
@@ -100,9 +106,11 @@ class History:
 
     def _read(self, run: StoredRun, after: int, now: float) -> int:
         """Returns the number of the last record."""
-        ids, shared = self._plan.graph.ids, shared_sensors(run.plan, self._plan)
+        ids = self._plan.graph.ids
+        shared = shared_sensors(run.plan, self._plan)
         nodes = {k: ids.index(name) for k, name in enumerate(run.plan.graph.ids) if name in shared}
-        period_s, points = float(run.plan.scenario.clock.period), list[tuple[float, ...]]()
+        period_s = float(run.plan.scenario.clock.period)
+        points: list[tuple[float, ...]] = []
         for number, record in run.newer_readings(after, now - SPANS["week"][0]):
             after = number
             if record.node in nodes:
@@ -115,8 +123,11 @@ class History:
 
     def _add(self, points: list[tuple[float, ...]], now: float) -> None:
         with self._lock:
-            table, self._waiting = np.array([*points, *self._waiting], dtype=float), []
-            for bins in self._bins.values() if len(table) else ():
+            table = np.array([*points, *self._waiting], dtype=float)
+            self._waiting = []
+            if not len(table):
+                return
+            for bins in self._bins.values():
                 bins.add(table, now)
 
 

@@ -41,7 +41,8 @@ def _apply_request(request: OrderRequest, sink: Sink, now_s: float) -> None:
     """
     if not sink.plan or sink.end or not sink.tick.trial:
         raise InputError("No run is under way.")
-    kind, value, edges = request.kind, request.value, sink.plan.links.edges
+    kind, value = request.kind, request.value
+    edges = sink.plan.links.edges
     if kind in ("mute", "relearn") and now_s - sink.coordinator_heard_s > SILENT_S:
         raise InputError("The coordinator does not answer, so the nodes cannot be told.")
     if kind == "mute":
@@ -97,11 +98,13 @@ def _mute(for_s: float, sink: Sink, plan: Plan) -> None:
 
 def _relearn(node: int | None, sink: Sink, plan: Plan) -> None:
     """An order's number starts from the run's, so that a node never takes it for an earlier one."""
-    ids, ordered = plan.graph.ids, sink.upkeep.relearn
+    ids = plan.graph.ids
+    ordered = sink.upkeep.relearn
     if node is not None and node >= len(ids):
         raise InputError("Choose a node.")
     chosen = ids if node is None else [ids[node]]
-    if not (names := [name for name in chosen if plan.scenario.sensor(name).model.is_learned]):
+    names = [name for name in chosen if plan.scenario.sensor(name).model.is_learned]
+    if not names:
         raise InputError('Only a node with model.family = "learned" can relearn.')
     number = 1 + max(ordered.values(), default=sink.run)
     upkeep = replace(sink.upkeep, relearn=ordered | dict.fromkeys(names, number))
@@ -111,7 +114,8 @@ def _relearn(node: int | None, sink: Sink, plan: Plan) -> None:
 
 def _order_sensor_fault(request: OrderRequest, node: int, sink: Sink) -> None:
     """It replaces the fault that was ordered on that sensor before."""
-    kind, rate = request.kind, request.percent / 100 if request.kind in ("spike", "dropout") else 1
+    kind = request.kind
+    rate = request.percent / 100 if kind in ("spike", "dropout") else 1
     if not 0 < rate <= 1:
         raise InputError("The share of readings must be above 0, and at most 100%.")
     standing = [of for of in sink.standing_orders() if of.fault.alters_readings]

@@ -25,6 +25,8 @@ from dsprt_lab.status.stored import StoredStatus
 
 _PATH_SLOTS = 200
 _SILENT_S = 1.5
+_LOSSY = 0.02
+"""The page marks a link that loses this share, long before `status` calls it a problem."""
 _ORDERS_SHOWN = _INCIDENTS_SHOWN = 8
 
 
@@ -37,8 +39,10 @@ class _NodeHistory:
 
 class PageState:
     def __init__(self, plan: Plan, run: int, counters: RecentCounters) -> None:
-        self._plan, self._run, self._period_s = plan, run, float(plan.scenario.clock.period)
-        self._counters, self._movement = counters, movement_in(plan.faults)
+        self._plan, self._run = plan, run
+        self._period_s = float(plan.scenario.clock.period)
+        self._counters = counters
+        self._movement = movement_in(plan.faults)
         self._nodes = [_NodeHistory() for _ in plan.graph.ids]
 
     def setup(self) -> dict[str, Any]:
@@ -61,10 +65,12 @@ class PageState:
 
     def add(self, update: LiveUpdate, now_s: float) -> None:
         seen = self._nodes[update.counters.node]
-        last, seen.update, seen.heard_s = seen.update, update, now_s
+        last = seen.update
+        seen.update, seen.heard_s = update, now_s
         if not last or (last.trial, last.counters.life) != (update.trial, update.counters.life):
             seen.path.clear()
-            seen.path.extend([(0, 0.0)] if not update.recent or update.recent[0][0] == 1 else [])
+            if not update.recent or update.recent[0][0] == 1:
+                seen.path.append((0, 0.0))
         seen.path.extend((slot, float(f"{level:.5g}")) for slot, level in update.recent)
 
     def is_current(self, sink: Sink, asked_s: float, now_s: float) -> bool:
@@ -106,10 +112,8 @@ class PageState:
         self._add_places(state, trial)
         if plan.scenario.is_monitor:
             status = status_of(sink, self._counters, stored, now_s)
-            state["monitor"], state["tiles"] = (
-                self._monitor(status),
-                _monitor_tiles(status, usual_s),
-            )
+            state["monitor"] = self._monitor(status)
+            state["tiles"] = _monitor_tiles(status, usual_s)
         return state
 
     def _share_in_range(self) -> float:
@@ -122,7 +126,8 @@ class PageState:
         paths = (seen.path for seen in self._nodes if seen.update and seen.update.trial == trial)
         slot = max([1, *(path[-1][0] for path in paths if path)])
         points = Points(self._movement, self._plan.scenario.seed, [trial])
-        state["positions"], near = on_screen(points.at(slot)[..., 0]), points.in_range(slot)
+        state["positions"] = on_screen(points.at(slot)[..., 0])
+        near = points.in_range(slot)
         for link, edge in zip(state["links"], self._plan.links.edges, strict=True):
             if not near[edge][0]:
                 link["health"] = "absent"
@@ -144,7 +149,8 @@ class PageState:
         }
 
     def _node(self, seen: _NodeHistory, now_s: float, ended: bool) -> dict[str, Any]:
-        if not (update := seen.update):
+        update = seen.update
+        if not update:
             return {"state": "testing", "path": [], "details": "Not heard from yet."}
         counters = update.counters
         details = (
@@ -157,16 +163,18 @@ class PageState:
 
     def _link(self, one: int, other: int, now_s: float) -> dict[str, Any]:
         traffic = self._counters.traffic(one, other, self._counters.short_s, now_s)
-        health = "absent" if traffic.is_away else "lossy" if traffic.loss > 0.02 else ""
+        health = ""
+        if traffic.is_down:
+            health = "down"
+        elif traffic.is_away:
+            health = "absent"
+        elif traffic.loss > _LOSSY:
+            health = "lossy"
         details = f"{traffic.loss:.0%} lost or late, latency {duration(traffic.latency_s)}"
         if traffic.away:
             share = traffic.away / (traffic.away + traffic.expected)
             details = f"{share:.0%} away by plan. Of the rest, {details}"
-        return {
-            "health": "down" if traffic.is_down else health,
-            "latency_s": traffic.latency_s,
-            "details": details,
-        }
+        return {"health": health, "latency_s": traffic.latency_s, "details": details}
 
 
 def _sensor_setup(sensor: Sensor) -> dict[str, Any]:

@@ -29,8 +29,10 @@ _INCIDENTS_LISTED, _INCIDENTS_DRAWN = 50, 3
 
 
 def report(run: StoredRun) -> str:
-    plan, summary = run.plan, summarise(run)
-    theory, has_links = theory_of(plan), bool(summary.links)
+    plan = run.plan
+    summary = summarise(run)
+    theory = theory_of(plan)
+    has_links = bool(summary.links)
     headings, rows = table_by_node(summary, plan)
     here = files("dsprt_lab.web")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -66,7 +68,8 @@ def _drawn(draw: Callable[..., str | None], *arguments: object) -> str:
 
 
 def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
-    incidents, period_s = summary.incidents or [], float(run.plan.scenario.clock.period)
+    incidents = summary.incidents or []
+    period_s = float(run.plan.scenario.clock.period)
     last = incidents[-1] if incidents else None
     if not last:
         state, line = "quiet", f"No incident in {run.last_slot():,} slots."
@@ -95,11 +98,13 @@ def _sensor_rows(run: StoredRun, summary: Summary) -> Iterator[list[str]]:
     lives = sorted(run.counters(), key=lambda life: life.reading_slot)
     readings = {life.node: f"{life.reading:.6g}" for life in lives if life.reading is not None}
     last_slots = {life.node: life.slot for life in sorted(lives, key=lambda life: life.slot)}
-    period_s, front = float(run.plan.scenario.clock.period), max(last_slots.values(), default=0)
+    period_s = float(run.plan.scenario.clock.period)
+    front = max(last_slots.values(), default=0)
     longest_silence = 2 + SILENT_S / period_s if period_s else math.inf
     lasting = [spell for spell in summary.sensor_troubles if spell.until_slot is None]
     for node, name in enumerate(run.plan.graph.ids):
         troubles = ", ".join(spell.trouble for spell in lasting if spell.id == name)
-        if (last := last_slots.get(node, 0)) < front - longest_silence and run.is_live:
+        last = last_slots.get(node, 0)
+        if last < front - longest_silence and run.is_live:
             troubles = f"node not heard after slot {last:,}"
         yield [name, readings.get(node, wording.DASH), troubles or "ok"]

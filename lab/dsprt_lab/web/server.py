@@ -54,7 +54,8 @@ Result = TypeVar("Result")
 
 @contextmanager
 def serving(web_listener: WebListener, storage: FolderStorage) -> Iterator[LoopCallback]:
-    adapter, loop = SinkAdapter(storage), asyncio.new_event_loop()
+    adapter = SinkAdapter(storage)
+    loop = asyncio.new_event_loop()
     runner = web.AppRunner(
         _application(adapter, web_listener.token), access_log=None, shutdown_timeout=0.2
     )
@@ -152,7 +153,8 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
         return web.json_response(adapter.page and adapter.page.setup())
 
     async def history(request: web.Request) -> web.Response:
-        if (span := request.query.get("span", "hour")) not in SPANS:
+        span = request.query.get("span", "hour")
+        if span not in SPANS:
             return _answer(f"The span must be one of {', '.join(SPANS)}.", 400)
         body = await asyncio.to_thread(adapter.history, span)
         return web.Response(body=body, content_type="application/json")

@@ -32,6 +32,7 @@ from dsprt_lab.web.page_state import PageState
 _WATCHED_S = 5.0
 """Nodes send updates only while a browser has asked for the state within this long."""
 _STATE_EVERY_S = 0.15
+_READ_EVERY_S = 0.3
 _SHARE_OF_TIME = 0.05
 """The largest share of the time that building the state, or reading the store, may take."""
 
@@ -43,10 +44,12 @@ class SinkAdapter:
         """Functions that the sink's loop should call, each with the future for its result."""
         self.store = StoreReader(storage)
         self.end_was_seen = threading.Event()
-        self._storage, self._run = storage, 0
+        self._storage = storage
+        self._run = 0
         self._counters: RecentCounters | None = None
         self._history: History | None = None
-        self._state, self._has_ended = b"null", False
+        self._state = b"null"
+        self._has_ended = False
         self._summary: Summary | None = None
         self._asked_s = self._watched_from_s = self._current_s = self._read_s = -inf
         self._next_state_s = self._next_read_s = -inf
@@ -82,9 +85,11 @@ class SinkAdapter:
 
     def history(self, span: str) -> bytes:
         """It reads the store, so the sink's loop does not call it."""
-        if not (history := self._history):
+        history = self._history
+        if not history:
             return b"null"
-        if folder := self._storage.folder:
+        folder = self._storage.folder
+        if folder:
             history.read_store(folder, time.time())
         self.refresh_store()
         stored = self.store.latest
@@ -95,8 +100,10 @@ class SinkAdapter:
 
     def turn(self, sink: Sink, now_s: float) -> None:
         """Make the waiting calls, and update the state if that is due. The sink's loop calls it."""
-        if (plan := sink.plan) and sink.run != self._run:
-            self._run, self.store = sink.run, StoreReader(self._storage)
+        plan = sink.plan
+        if plan and sink.run != self._run:
+            self._run = sink.run
+            self.store = StoreReader(self._storage)
             self._counters = RecentCounters(len(plan.graph), float(plan.scenario.clock.period))
             self.page = PageState(plan, sink.run, self._counters)
             self._history = History(plan) if plan.scenario.is_monitor else None
@@ -124,9 +131,11 @@ class SinkAdapter:
         elif now_s >= self._next_read_s and not (self._reader and self._reader.is_alive()):
             self._reader = threading.Thread(target=self._read_store, args=[is_monitor], daemon=True)
             self._reader.start()
-        began_s, has_read = time.monotonic(), self._read_s >= self._watched_from_s
+        began_s = time.monotonic()
+        has_read = self._read_s >= self._watched_from_s
         self._state = msgspec.json.encode(page.state(sink, self._summary, self.store.latest, now_s))
-        self._next_state_s, self._has_ended = _next_time(began_s, _STATE_EVERY_S), bool(sink.end)
+        self._next_state_s = _next_time(began_s, _STATE_EVERY_S)
+        self._has_ended = bool(sink.end)
         if has_read and page.is_current(sink, self._watched_from_s, now_s):
             self._current_s = began_s
 
@@ -137,7 +146,8 @@ class SinkAdapter:
         if not is_monitor:
             with suppress(InputError), StoredRun(self._storage.folder or "") as run:
                 self._summary = summarise(run)
-        self._read_s, self._next_read_s = began_s, _next_time(began_s, 0.3)
+        self._read_s = began_s
+        self._next_read_s = _next_time(began_s, _READ_EVERY_S)
 
 
 def _next_time(began_s: float, least_s: float) -> float:
