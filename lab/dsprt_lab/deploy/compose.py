@@ -137,7 +137,7 @@ def _add_sensor(access: ContainerAccess, sensor: Sensor, name: str) -> list[str]
     elif source.kind == "replay" and source.time:  # It sees no other node's recording.
         values = {"start": source.start, "end": source.end}
     node = toml_key(name).replace("=", "\\u003D")  # A setting is split at its first equals sign.
-    return [f"--set=nodes.{node}.source.{key}={toml_value(of)}" for key, of in values.items()]
+    return [f"--set=nodes.{node}.source.{key}={toml_value(value)}" for key, value in values.items()]
 
 
 def _service(name: str, command: str, access: ContainerAccess) -> Iterator[str]:

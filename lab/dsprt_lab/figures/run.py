@@ -157,7 +157,11 @@ def latency(summary: Summary, width: float) -> str:
         _bars(upper, times, [node.id for node in nodes])
         upper.set(title="Time to finish a slot, by node", ylabel="mean, ms")
         heard = ([way.latency_s for way in ways if way.latency_s] for ways in links.values())
-        _bars(lower, [1e3 * float(np.mean(of)) if of else math.nan for of in heard], list(links))
+        _bars(
+            lower,
+            [1e3 * float(np.mean(ways_s)) if ways_s else math.nan for ways_s in heard],
+            list(links),
+        )
         lower.set(title="Latency by link: half a round trip", ylabel="mean, ms")
         return as_svg(figure)
 

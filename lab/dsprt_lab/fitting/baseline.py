@@ -91,11 +91,13 @@ class Baseline:
     """Those rows in runs that each lie within one block, with its number."""
 
     def __post_init__(self) -> None:
-        rows = np.concatenate([np.arange(of.start, of.stop) for of in self.stretches])
+        rows = np.concatenate(
+            [np.arange(stretch.start, stretch.stop) for stretch in self.stretches]
+        )
         self.rows = len(rows)
         self._block_of = np.full(self.readings.shape[1], -1)
         self._block_of[rows] = np.arange(len(rows)) * _BLOCKS // len(rows)
-        starts = {of.start for of in self.stretches}
+        starts = {stretch.start for stretch in self.stretches}
         cuts = np.isin(rows, list(starts)) | (np.diff(self._block_of[rows], prepend=0) > 0)
         self.pieces = [
             (int(self._block_of[part[0]]), slice(int(part[0]), int(part[-1]) + 1))
@@ -151,8 +153,8 @@ class Baseline:
         scale = _scale(errors)
         wander = scale * _wander(errors / scale)
         whole, *held_out = (
-            replace(of, wander=rounded(wander * of.h0["sd"], 10 * of.h0["sd"]))
-            for of in (_fitted(table, least_sd), *specs)
+            replace(model, wander=rounded(wander * model.h0["sd"], 10 * model.h0["sd"]))
+            for model in (_fitted(table, least_sd), *specs)
         )
         sensor = NormalSensor(whole, held_out, float(known.std()))
         sensor.widen(scale)

@@ -107,7 +107,7 @@ def read_fit_data(spec: SourceSpec, columns: list[str | int]) -> FitData:
 
 def read_like(first: FitData, spec: SourceSpec, path: Path) -> FitData:
     """Read the same sensors from another recording. `spec` is the source of the first."""
-    columns = list(dict.fromkeys(of["column"] for of in first.sources))
+    columns = list(dict.fromkeys(source["column"] for source in first.sources))
     other = read_fit_data(replace(spec, path=str(path)), columns)
     if composed(str(other.sources)) != composed(str(first.sources)):
         raise InputError(f"{path} must hold the same sensors as {spec.path}.")

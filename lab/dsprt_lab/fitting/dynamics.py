@@ -53,12 +53,14 @@ def choose_order(tables: Sequence[Floats]) -> int:
         usable = [complete(table[:, : most + 1]) for table in tables]
         needed = (_LEAST_COMPLETE_SHARE * len(complete(table[:, :1])) for table in tables)
         least = _ROWS_PER_COEFFICIENT * (most + 1)
-        if all(len(of) >= max(share, least) for of, share in zip(usable, needed, strict=True)):
+        if all(len(rows) >= max(share, least) for rows, share in zip(usable, needed, strict=True)):
             break
 
     def criterion(order: int) -> float:
         ar = coefficients([table[:, : order + 1] for table in usable])
-        misfit = sum(len(of) * math.log(residuals(of, ar).var() + _LEAST_VARIANCE) for of in usable)
+        misfit = sum(
+            len(rows) * math.log(residuals(rows, ar).var() + _LEAST_VARIANCE) for rows in usable
+        )
         return misfit + order * math.log(sum(map(len, usable)))
 
     return min(range(most + 1), key=criterion) if most else 0

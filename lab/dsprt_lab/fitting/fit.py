@@ -29,7 +29,7 @@ from dsprt_lab.fitting.timed_data import read_timed, settle
 from dsprt_lab.fitting.two_states import fit_two_states
 from dsprt_lab.results.findings import events_seen
 
-_SUMMING_SCHEMES = [name for name, of in SCHEMES.items() if of.facts.wald_bound_holds]
+_SUMMING_SCHEMES = [name for name, scheme in SCHEMES.items() if scheme.facts.wald_bound_holds]
 
 
 def fit(request: FitRequest) -> Fit:

@@ -23,7 +23,9 @@ _MAX_ORDER = 2
 
 def fit_with_memory(sensor: int, states: Sequence[State]) -> SensorFit | None:
     """None if the sensor's readings do not follow their past."""
-    tables = [dynamics.with_lags(of.readings[sensor], of.stretches, _MAX_ORDER) for of in states]
+    tables = [
+        dynamics.with_lags(state.readings[sensor], state.stretches, _MAX_ORDER) for state in states
+    ]
     order = dynamics.choose_order(tables)
     if not order:
         return None
@@ -33,7 +35,7 @@ def fit_with_memory(sensor: int, states: Sequence[State]) -> SensorFit | None:
     held_out = np.zeros(states[0].rows), np.zeros(states[1].rows)
     for fold in range(FOLDS):
         held = [state.folds() == fold for state in states]
-        others = [dynamics.complete(of[~rows]) for of, rows in zip(tables, held, strict=True)]
+        others = [dynamics.complete(table[~rows]) for table, rows in zip(tables, held, strict=True)]
         if min(map(len, others)) < LEAST_READINGS:
             return None
         spec = _fitted(others, least_sd)

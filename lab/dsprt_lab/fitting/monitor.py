@@ -199,9 +199,9 @@ def _describe(name: str, sensor: NormalSensor, b: float) -> str:
 
 def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterator[str]:
     in_sds = {
-        name: min(_lasting_shift(of), _sudden_jump(of, b)) / of.spread
-        for name, of in zip(data.names, sensors, strict=True)
-        if of.spread
+        name: min(_lasting_shift(sensor), _sudden_jump(sensor, b)) / sensor.spread
+        for name, sensor in zip(data.names, sensors, strict=True)
+        if sensor.spread
     }
     in_sds = {name: size for name, size in in_sds.items() if math.isfinite(size)}
     # Entering a changed state costs ln of its probability. A shift of 1 sd then adds 1/2 a slot.

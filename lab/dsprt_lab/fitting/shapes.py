@@ -229,7 +229,7 @@ def _sensor_fields(
             is_likely = may_be_long and (
                 turns[place] > _TURNS_SHARE * rows or _times_back(recording, clocks[0]) >= count - 1
             )
-        has_gaps = any(not of[place] for of in series) and not is_influx
+        has_gaps = any(not cells[place] for cells in series) and not is_influx
         if is_varied and is_likely and not has_gaps and count * _LEAST_ROWS_EACH <= rows:
             chosen.append(place)
     if is_influx and not chosen and "_field" in names:
@@ -244,8 +244,11 @@ def _distinct(series: set[tuple[str, ...]], places: list[int]) -> int:
 
 def _times_back(recording: Recording, clock: TimeColumn) -> int:
     """How often the time goes back by over half its span, as where a sensor's rows begin."""
-    read = [of[~np.isnan(of)] for of in read_times(recording, clock)]
-    return min(int(np.sum(np.diff(of) < -np.ptp(of) / 2)) if len(of) else 0 for of in read)
+    read = [times_s[~np.isnan(times_s)] for times_s in read_times(recording, clock)]
+    return min(
+        int(np.sum(np.diff(times_s) < -np.ptp(times_s) / 2)) if len(times_s) else 0
+        for times_s in read
+    )
 
 
 def _series(
@@ -263,7 +266,9 @@ def _series(
         times = list(zip(*cells[len(fields) :], strict=True))
         rows += len(lines)
         before = len(stamps)
-        series.update(of for of, time in zip(own, times, strict=True) if time[0][:1].isalnum())
+        series.update(
+            names for names, time in zip(own, times, strict=True) if time[0][:1].isalnum()
+        )
         stamps.update(times)
         repeats += len(times) - (len(stamps) - before)
         for place, column in enumerate(cells[: len(fields)]):

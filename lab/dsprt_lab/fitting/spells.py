@@ -67,4 +67,4 @@ def state_of(data: FitData, is_in_state: Bools) -> State:
         np.union1d(changes, data.starts), np.flatnonzero(is_in_state), "right"
     )
     spells = np.unique(spell_of, return_counts=True)[1]
-    return State(data.readings[:, is_in_state], [slice(*of) for of in pairwise(edges)], spells)
+    return State(data.readings[:, is_in_state], [slice(*ends) for ends in pairwise(edges)], spells)

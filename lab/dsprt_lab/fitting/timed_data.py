@@ -105,7 +105,10 @@ def read_timed(found: TimedSources, period_s: float, given: SourceSpec) -> FitDa
     truths = np.full((len(names), len(numbers)), np.nan)
     for node in {change.node for change in changes}:
         own = np.array(
-            [(0, UNKNOWN), *((of.row, of.hypothesis) for of in changes if of.node == node)]
+            [
+                (0, UNKNOWN),
+                *((change.row, change.hypothesis) for change in changes if change.node == node),
+            ]
         )
         truth = own[own[:, 0].searchsorted(numbers, "right") - 1, 1]
         truths[node] = np.where(truth == UNKNOWN, np.nan, truth)

@@ -57,7 +57,9 @@ def time_columns(recording: Recording) -> list[TimeColumn]:
         column = TimeColumn(layout, field)
         if _holds_times(column):
             found.append(column)
-    return sorted(found, key=lambda of: (of.heading not in _USUAL_NAMES, of.heading in VAGUE))
+    return sorted(
+        found, key=lambda column: (column.heading not in _USUAL_NAMES, column.heading in VAGUE)
+    )
 
 
 def _holds_times(column: TimeColumn) -> bool:
@@ -95,7 +97,7 @@ def read_times(recording: Recording, column: TimeColumn) -> list[Floats]:
     """The selected rows' times. There are two readings if the order of day and month is unknown."""
     spec = recording.spec
     rows = list(recording.texts(column.fields))
-    cells = column.joined([list(of) for of in zip(*rows, strict=True)]) if rows else []
+    cells = column.joined([list(texts) for texts in zip(*rows, strict=True)]) if rows else []
     found = spec.time_format or column.found_format(iter(cells))
     formats = [times.DAY_FIRST, times.MONTH_FIRST] if found is None else [found]
     return [times.TimeReader(each, spec.timezone)(cells)[0] for each in formats]
@@ -106,7 +108,8 @@ def find_timing(recording: Recording) -> Timing | None:
     for column in time_columns(recording):
         may_repeat = column.heading not in VAGUE
         timings = [
-            _timing(column.fields[0], of, may_repeat) for of in read_times(recording, column)
+            _timing(column.fields[0], times_s, may_repeat)
+            for times_s in read_times(recording, column)
         ]
         found = [timing for timing in timings if timing]
         if found:

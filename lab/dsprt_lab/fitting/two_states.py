@@ -63,7 +63,11 @@ def fit_two_states(
 
 
 def _problems(names: Sequence[str], sensors: Sequence[SensorFit]) -> list[str]:
-    return [f"{name} {of.problem}" for name, of in zip(names, sensors, strict=True) if of.problem]
+    return [
+        f"{name} {sensor.problem}"
+        for name, sensor in zip(names, sensors, strict=True)
+        if sensor.problem
+    ]
 
 
 def _weigh(draft: ScenarioDraft, sensors: Sequence[SensorFit]) -> WeightChoice:
@@ -76,13 +80,17 @@ def _weigh(draft: ScenarioDraft, sensors: Sequence[SensorFit]) -> WeightChoice:
 
 def _with_memory(sensors: list[SensorFit], states: Sequence[State]) -> Iterator[list[SensorFit]]:
     """A few choices, each of which gives memory to more of the sensors that err for longest."""
-    refitted = {k: fit_with_memory(k, states) for k, of in enumerate(sensors) if not of.problem}
+    refitted = {
+        k: fit_with_memory(k, states) for k, sensor in enumerate(sensors) if not sensor.problem
+    }
     others = {k: fit for k, fit in refitted.items() if fit}
     ranked = sorted(others, key=lambda k: -_longest_error(sensors[k].held_out))
     counts = np.unique(np.ceil(np.linspace(0, len(ranked), _MAX_CHOICES + 1)).astype(int))[1:]
     for done, count in enumerate(counts):
         progress.report("Trying models with memory", done, len(counts))
-        candidate = [others[k] if k in ranked[:count] else of for k, of in enumerate(sensors)]
+        candidate = [
+            others[k] if k in ranked[:count] else sensor for k, sensor in enumerate(sensors)
+        ]
         if not all(sensor.problem for sensor in candidate):
             yield candidate
 
@@ -90,13 +98,14 @@ def _with_memory(sensors: list[SensorFit], states: Sequence[State]) -> Iterator[
 def _longest_error(held_out: tuple[Floats, Floats]) -> float:
     """The sensor's deepest run of wrong evidence, in slots of its usual right evidence."""
     totals = [np.cumsum(evidence) for evidence in (-held_out[0], held_out[1])]
-    depth = max(float((np.maximum.accumulate(of) - of).max()) for of in totals)
+    depth = max(float((np.maximum.accumulate(total) - total).max()) for total in totals)
     return depth / float(held_out[1].mean() - held_out[0].mean())
 
 
 def _measurements(found: WeightChoice, states: Sequence[State], is_shifted: bool) -> Iterator[str]:
     h0, h1 = (
-        f"{of.rows:,} rows of h{n} in {len(of.spells):,} spell(s)" for n, of in enumerate(states)
+        f"{state.rows:,} rows of h{n} in {len(state.spells):,} spell(s)"
+        for n, state in enumerate(states)
     )
     yield f"It rests on {h0}, and on " + ("the same rows shifted." if is_shifted else f"{h1}.")
     yield (
@@ -141,7 +150,9 @@ def _few_spells(states: Sequence[State], test: Test) -> Iterator[str]:
     spells = [max(1, round(state.independent_spells)) for state in states]
     if all(1 / (n + 1) <= target for n, target in zip(spells, _targets(test), strict=False)):
         return
-    worth = " and ".join(f"{n:,} independent spell(s) of h{of}" for of, n in enumerate(spells))
+    worth = " and ".join(
+        f"{n:,} independent spell(s) of h{hypothesis}" for hypothesis, n in enumerate(spells)
+    )
     yield (
         f"These rows are worth only {worth}. The chance that a new spell is harder than all of "
         f"them is 1 in {min(spells) + 1:,}, and the error rates are not checked for such a spell."

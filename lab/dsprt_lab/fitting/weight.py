@@ -139,7 +139,7 @@ class _HeldOutRows:
         # A model with memory gives nothing in the first slots of a trial.
         silent = np.array([[len(getattr(model, "ar", ()))] for model in experiment.models])
         llrs = (evidence[:, (starts + t) % self._rows] * (t >= silent) for t in range(slots))
-        paths = np.array([network.step(of, t) for t, of in enumerate(llrs, 1)], dtype=np.float32)
+        paths = np.array([network.step(own, t) for t, own in enumerate(llrs, 1)], dtype=np.float32)
         self._highest, self._deepest = np.maximum.accumulate(paths), np.maximum.accumulate(-paths)
 
     def replay(self, weight: float) -> ReplayStats:

@@ -124,7 +124,7 @@ def _node(
     status.column = source.heading or None
     status.origin, status.unit = source.origin, source.unit
     status.troubles = [
-        of.trouble for of in stored.troubles if (of.id, of.until_slot) == (name, None)
+        spell.trouble for spell in stored.troubles if (spell.id, spell.until_slot) == (name, None)
     ]
     # While the store takes nothing, nodes repeat their old counters.
     longest_s = inf if sink.store_error else SILENT_S + float(clock.patience) + 2 * period_s

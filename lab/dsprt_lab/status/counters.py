@@ -50,7 +50,7 @@ class RecentCounters:
         if len(history) > 1 and history[-1][0] - history[-2][0] < _SPACING * self.long_s:
             history.pop()
         history.append((now_s, counters))
-        there = (of[-1][1] for of in self._history if of and now_s - of[-1][0] < self.long_s)
+        there = (own[-1][1] for own in self._history if own and now_s - own[-1][0] < self.long_s)
         self.front = min(latest.slot for latest in there)
         while len(history) > 1 and history[1][0] <= now_s - self.long_s:
             history.popleft()
@@ -66,7 +66,9 @@ class RecentCounters:
             history = self._history[end]
             if not history:
                 continue
-            earlier = (of for time_s, of in reversed(history) if time_s <= now_s - window_s)
+            earlier = (
+                counters for time_s, counters in reversed(history) if time_s <= now_s - window_s
+            )
             old = _end(next(earlier, history[0][1]), neighbour)
             new = _end(history[-1][1], neighbour)
             expected += new.expected - old.expected
@@ -81,4 +83,6 @@ class RecentCounters:
 
 
 def _end(counters: Counters, neighbour: int) -> LinkCounters:
-    return next((of for of in counters.links if of.neighbour == neighbour), LinkCounters(neighbour))
+    return next(
+        (link for link in counters.links if link.neighbour == neighbour), LinkCounters(neighbour)
+    )

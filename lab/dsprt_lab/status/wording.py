@@ -101,8 +101,13 @@ def incident_rows(
 ) -> list[list[str]]:
     """Newest first. The `earlier` ones are of other runs, with their own numbers and slots."""
     rows = [
-        [f"{of.number:,}", when(of.start_slot, of.start_time), _lasted(of, period_s), _named(of)]
-        for of in reversed(incidents)
+        [
+            f"{incident.number:,}",
+            when(incident.start_slot, incident.start_time),
+            _lasted(incident, period_s),
+            _named(incident),
+        ]
+        for incident in reversed(incidents)
     ]
     for incident in reversed(earlier):
         start, end = incident.start_time, incident.end_time

@@ -36,7 +36,9 @@ class Sweep:
 
     def run(self, folder: SweepFolder, workers: int | None) -> Generator[None, None, None]:
         """Yields after each point that it has saved."""
-        todo = {n: of.scenario for n, of in enumerate(self._points) if n not in folder.results}
+        todo = {
+            n: point.scenario for n, point in enumerate(self._points) if n not in folder.results
+        }
         if self._live:
             results = engines.live(todo, folder.new_run_folder)
         elif self._scheduler:

@@ -132,7 +132,10 @@ class RunProgress(ProgressBar):
 
     def _tell_incidents(self, run: StoredRun) -> None:
         """Print each incident when it is raised, and again when it is cleared."""
-        incidents = {(of.number, bool(of.end_slot)): of for of in self._recent.read(run)}
+        incidents = {
+            (incident.number, bool(incident.end_slot)): incident
+            for incident in self._recent.read(run)
+        }
         for key, incident in incidents.items():
             if key not in self._told_incidents:
                 self._screen.print(printable(joining.describe(incident)), soft_wrap=True)

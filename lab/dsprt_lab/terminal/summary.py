@@ -121,9 +121,9 @@ def _worst_case(line: SchemeDesign, tolerate: int, is_cusum: bool) -> str:
     return f"{tables} {stuck}: {t0} slots under h0, and {t1} under h1."
 
 
-def _figures(of: NodeDesign | SchemeDesign, is_cusum: bool) -> list[str]:
-    times = [number(of.t0), number(of.t1)]
-    return times if is_cusum else [rate(of.alpha), rate(of.beta), *times]
+def _figures(line: NodeDesign | SchemeDesign, is_cusum: bool) -> list[str]:
+    times = [number(line.t0), number(line.t1)]
+    return times if is_cusum else [rate(line.alpha), rate(line.beta), *times]
 
 
 def _asymptotes(node: NodeDesign) -> str:

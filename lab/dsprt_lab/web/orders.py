@@ -118,7 +118,7 @@ def _order_sensor_fault(request: OrderRequest, node: int, sink: Sink) -> None:
     rate = request.percent / 100 if kind in ("spike", "dropout") else 1
     if not 0 < rate <= 1:
         raise InputError("The share of readings must be above 0, and at most 100%.")
-    standing = [of for of in sink.standing_orders() if of.fault.alters_readings]
+    standing = [order for order in sink.standing_orders() if order.fault.alters_readings]
     lifted = [order for order in standing if order.fault.nodes == [node]]
     if kind == "mend" and not lifted:
         raise InputError("No fault was ordered on that sensor.")

@@ -79,7 +79,9 @@ def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
     else:
         state, line = "incident", f"In an incident since {when(last.start_slot, last.start_time)}."
     sensors = [["sensor", "last reading", "health"], *_sensor_rows(run, summary)]
-    with_excerpts = ((of, run.excerpts(of)) for of in reversed(incidents[-_INCIDENTS_DRAWN:]))
+    with_excerpts = (
+        (incident, run.excerpts(incident)) for incident in reversed(incidents[-_INCIDENTS_DRAWN:])
+    )
     return {
         "state": state,
         "line": line,
