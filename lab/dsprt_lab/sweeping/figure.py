@@ -21,7 +21,7 @@ from dsprt_lab.figures.style import (
     save_for_print,
 )
 from dsprt_lab.sweeping.figure_axes import SweptKey, swept_key
-from dsprt_lab.sweeping.figure_lines import SweepRow, column, line_style
+from dsprt_lab.sweeping.figure_lines import SweepRow, column, error_bars, line_style
 from dsprt_lab.sweeping.grid import RATE, GridPoint
 from dsprt_lab.sweeping.tradeoffs import draw_tradeoffs
 
@@ -187,7 +187,7 @@ def _draw_line(axes: Axes, xs: Floats, values: Floats, is_log: bool, style: dict
             axes.plot(xs[where], bounds[where], color=style["color"], **look)
             axes.plot([], [], color=INK, label=label, **look)
     y = np.where(is_zero, np.nan, y)
-    bars = np.nan_to_num([y - low, high - y]).clip(min=0)
+    bars = error_bars(y, low, high)
     axes.errorbar(xs, y, bars, linewidth=1.2, elinewidth=0.8, capsize=2, clip_on=is_log, **style)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt_lab.figures.style import PALETTE
+from dsprt_lab.sweeping.folder import ENDS
 
 SweepRow = dict[str, Any]
 _MARKERS = "osDP<>X*"
@@ -15,8 +16,13 @@ _DASHES = ["-", "--", "-.", ":"]
 
 def column(rows: Sequence[SweepRow], name: str) -> Floats:
     """Three rows: each point's value, and the two ends of its interval. NaN is unknown."""
-    ends = ("", "_low", "_high")
-    return np.array([[row.get(name + end) for row in rows] for end in ends], dtype=float)
+    return np.array([[row.get(name + end) for row in rows] for end in ENDS], dtype=float)
+
+
+def error_bars(middle: Floats, low: Floats, high: Floats) -> Floats:
+    """Their lengths below and above each value, which are 0 where they are unknown."""
+    bars: Floats = np.nan_to_num([middle - low, high - middle]).clip(min=0)
+    return bars
 
 
 def line_style(number: int) -> dict[str, Any]:

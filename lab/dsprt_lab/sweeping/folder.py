@@ -21,6 +21,8 @@ from dsprt_lab.sweeping.grid import GridPoint
 PointSummary = dict[str, Any]
 """A summary, as `--json` prints it, with `estimated_error_rate` and its interval."""
 
+ENDS = ("", "_low", "_high")
+"""What follows a figure's name in the columns of its value and of its interval."""
 _PLAIN = ("status", "nodes", "trials")
 _WITH_INTERVALS = ("error_rate", "mean_stopping_time")
 _LIVE = ("slots_per_second", "mean_decision_latency_s", "deadline_misses", "out")
@@ -111,7 +113,7 @@ class SweepFolder:
         if is_cusum:
             row |= _run_length(result)
         estimate = result.get("estimated_error_rate") or [None] * 3
-        for end, value in zip(("", "_low", "_high"), estimate, strict=True):
+        for end, value in zip(ENDS, estimate, strict=True):
             row[f"estimated_error_rate{end}"] = value
         row |= result.get("traffic") or {"messages": None, "bytes": None}
         return row | {"warnings": " ".join(result["warnings"])}
@@ -127,7 +129,7 @@ def _run_length(result: PointSummary) -> dict[str, float | None]:
     found = run_length(alarms / nodes, cusum["slots_under_h0"] / nodes)
     return {
         f"run_length{end}": value if 0 < value < math.inf else None
-        for end, value in zip(("", "_low", "_high"), found, strict=True)
+        for end, value in zip(ENDS, found, strict=True)
     }
 
 

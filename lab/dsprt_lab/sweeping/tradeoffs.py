@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from dsprt.common.arrays import Floats
 from dsprt_lab.figures.style import log_axis
-from dsprt_lab.sweeping.figure_lines import SweepRow, column, line_style
+from dsprt_lab.sweeping.figure_lines import SweepRow, column, error_bars, line_style
 
 _ACROSS = {
     "estimated_error_rate": "real error rate",
@@ -27,19 +27,13 @@ def draw_tradeoffs(figure: Figure, rows: Sequence[SweepRow], lines: dict[str, li
         values = column(rows, name)
         for number, (text, points) in enumerate(lines.items()):
             x, y = values[:, points], delays[:, points]
-            bars = {"xerr": _bars(x), "yerr": _bars(y), "elinewidth": 0.8}
+            bars = {"xerr": error_bars(*x), "yerr": error_bars(*y), "elinewidth": 0.8}
             axes.errorbar(x[0], y[0], linewidth=1.2, label=text, **bars, **line_style(number))
         axes.set(xlabel=label, title=f"({letter})")
         axes.title.set_fontsize("medium")
         _scale_x(axes, values[0][~np.isnan(values[0])], is_rate=letter == "a")
     grid[0].set_ylabel("mean stopping time (slots)")
     grid[0].set_ylim(0, 1.05 * grid[0].get_ylim()[1])
-
-
-def _bars(values: Floats) -> Floats:
-    middle, low, high = values
-    bars: Floats = np.nan_to_num([middle - low, high - middle]).clip(min=0)
-    return bars
 
 
 def _scale_x(axes: Axes, values: Floats, is_rate: bool) -> None:
