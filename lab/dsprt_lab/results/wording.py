@@ -1,7 +1,9 @@
 """Figures and experiments in words, the same in the terminal and in reports."""
 
 import math
+from collections.abc import Sequence
 
+from dsprt.errors import listing
 from dsprt.inputs.scenario import Scenario
 from dsprt.outputs.results.intervals import Interval
 
@@ -14,6 +16,41 @@ def number(value: float | None, decimals: int = 2) -> str:
     if abs(value) >= 1e9:
         return f"{value:.3g}"
     return f"{value:,.{decimals if abs(value) < 1000 else 0}f}"
+
+
+def significant(value: float, digits: int = 2) -> str:
+    """Rounded to so many digits, with an exponent only if it is very large or very small.
+
+    >>> significant(104.9), significant(0.0123), significant(1234, digits=3)
+    ('100', '0.012', '1230')
+    """
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:g}"
+
+
+def agreeing(count: float, singular: str, plural: str = "") -> str:
+    """The words that go with this count. By default, the plural adds an s."""
+    if count == 1:
+        return singular
+    return plural or f"{singular}s"
+
+
+def counted(count: int, singular: str, plural: str = "") -> str:
+    """A count with its noun.
+
+    >>> counted(1, "slot"), counted(1200, "slot"), counted(0, "stretch", "stretches")
+    ('1 slot', '1,200 slots', '0 stretches')
+    """
+    return f"{count:,} {agreeing(count, singular, plural)}"
+
+
+def named(noun: str, names: Sequence[str], most: int = 12) -> str:
+    """Names after their noun.
+
+    >>> named("node", ["hall"]), named("node", ["hall", "attic"])
+    ('node hall', 'nodes hall, attic')
+    """
+    return f"{agreeing(len(names), noun)} {listing(names, most)}"
 
 
 def threshold(value: float | None) -> str:
@@ -56,4 +93,4 @@ def headline(scenario: Scenario, nodes: int) -> str:
         aim = f"{test.rule}, " + (
             f"thresholds {a:g} and {b:g}" if is_shared else "each node's own thresholds"
         )
-    return f"{test.scheme} on {graph}: {nodes:,} node{'s' * (nodes > 1)}, q = {test.q}, {aim}"
+    return f"{test.scheme} on {graph}: {counted(nodes, 'node')}, q = {test.q}, {aim}"

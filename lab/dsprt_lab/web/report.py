@@ -74,7 +74,7 @@ def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
     if not last:
         state, line = "quiet", f"No incident in {run.last_slot():,} slots."
     elif last.end_slot:
-        count = f"{last.number:,} incident{'s' * (last.number > 1)}"
+        count = wording.counted(last.number, "incident")
         state, line = "quiet", f"{count}. Quiet since {when(last.end_slot, last.end_time)}."
     else:
         state, line = "incident", f"In an incident since {when(last.start_slot, last.start_time)}."
