@@ -10,7 +10,6 @@ from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.errors import InputError
 from dsprt.experiment.preparation import Experiment
-from dsprt.inputs.scenario.durations import time_span
 from dsprt.inputs.scenario.writing import as_table
 from dsprt.limits import DAY_S
 from dsprt.pipeline.learning.learner import Learner
@@ -27,6 +26,7 @@ from dsprt_lab.fitting.data import FitData, check_enough
 from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
+from dsprt_lab.fitting.wording import span
 
 LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
 """A baseline with fewer rows and less time has too few peaks in it for the learned model."""
@@ -156,7 +156,7 @@ def _sensitivity(
     left = learner.slots_to_learn(place)
     normal = None if left > 0 else learner.normal_range(place)
     if not normal:
-        more = _span(max(left, learner.pace.block), draft.period_s)
+        more = span(max(left, learner.pace.block), draft.period_s)
         return f"{name} has too few readings, so it goes on learning for {more}.", False
     unit = f" {unit}" if unit else ""
     shift, drift = learner.sensitivity(place)
@@ -172,7 +172,7 @@ def _sensitivity(
     return (
         f"{name}: normal is now {low} to {high}{unit}. It sees a lasting shift of about "
         f"{shift:.2g}{unit} in this sensor alone, but may miss a drift below "
-        f"{drift * block:.2g}{unit} in {_span(block, draft.period_s)}."
+        f"{drift * block:.2g}{unit} in {span(block, draft.period_s)}."
     ), True
 
 
@@ -184,18 +184,14 @@ def _findings(experiment: Experiment, alarms: Bools, rows: int, period_s: float)
         "however slowly it is reached, set model.limits."
     )
     learn = min(scenario.sensor(name).model.slots_to_learn for name in experiment.graph.ids)
-    asked = f"test.arl asks for one false alarm in {_span(scenario.test.arl, period_s)}"
+    asked = f"test.arl asks for one false alarm in {span(scenario.test.arl, period_s)}"
     if rows < 2 * learn:
         yield f"{asked}. That is not proved, and these rows are too few to check it."
         return
     block = next(model.pace.block for model in experiment.models if isinstance(model, Learned))
     raised = len(set((np.flatnonzero(alarms) // block).tolist()))
     yield (
-        f"{asked}. That is not proved. After its first {_span(learn, period_s)}, it watched these "
-        f"rows for {_span(rows - learn, period_s)}, and found something unusual in {raised:,} "
-        f"stretch(es) of {_span(block, period_s)}."
+        f"{asked}. That is not proved. After its first {span(learn, period_s)}, it watched these "
+        f"rows for {span(rows - learn, period_s)}, and found something unusual in {raised:,} "
+        f"stretch(es) of {span(block, period_s)}."
     )
-
-
-def _span(slots: float, period_s: float) -> str:
-    return time_span(slots * period_s) if period_s else f"{slots:,.0f} slots"

@@ -16,7 +16,6 @@ from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import InputError, listing
 from dsprt.experiment.preparation import Experiment
 from dsprt.inputs.scenario import Scenario
-from dsprt.inputs.scenario.durations import time_span
 from dsprt.pipeline.models.any_change import ENTER
 from dsprt.pipeline.models.autoregression import MAX_OUTLIERS_IN_A_ROW
 from dsprt.pipeline.models.laws import SHIFTS
@@ -30,6 +29,7 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.weight import WEIGHTS
+from dsprt_lab.fitting.wording import rough_span
 
 _ROWS_IN_REPLAY = 5000
 """A longer baseline is replayed in pieces, side by side, which takes fewer steps."""
@@ -138,18 +138,13 @@ class _HeldOutReplay:
         return alarms.sum(axis=1), highest.max(axis=1)
 
 
-def _slots(count: float, period_s: float | None) -> str:
-    count = float(f"{count:.2g}")
-    return f"{count:,.0f} slots" + (f" ({time_span(count * period_s)})" if period_s else "")
-
-
 def _run_length(replay: _HeldOutReplay, weight: float, period_s: float | None) -> Iterator[str]:
     alarms = replay.alarms(weight)
     weighted = f", with model.weight = {weight:g}" if weight < 1 else ""
     yield (
         f"It rests on {replay.rows:,} normal rows. In cross-validation, they raised "
         f"{alarms or 'no'} false alarm(s){weighted}. So they vouch for "
-        f"{_slots(replay.rows / _most_alarms(alarms), period_s)} between false alarms, as long as "
+        f"{rough_span(replay.rows / _most_alarms(alarms), period_s)} between false alarms, as long as "
         "conditions stay the same."
     )
 
@@ -209,7 +204,7 @@ def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterat
     if in_sds:
         yield (
             f"It detects a sudden shift of {np.median([*in_sds.values()]):.2g} standard deviations "
-            f"in a typical sensor within about {_slots(delay, data.period_s)}. The least "
+            f"in a typical sensor within about {rough_span(delay, data.period_s)}. The least "
             f"sensitive, {max(in_sds, key=in_sds.__getitem__)}, needs {max(in_sds.values()):.2g}. "
             "A comment above each node gives this shift in the sensor's own units. Larger changes, "
             "and those in several sensors, are detected sooner."

@@ -1,0 +1,20 @@
+"""Spans of slots in words, for what a fit says of a monitor."""
+
+from dsprt.inputs.scenario.durations import time_span
+from dsprt_lab.results.wording import counted, significant
+
+
+def span(slots: float, period_s: float | None) -> str:
+    """As a time if the period is known, and otherwise in slots."""
+    return time_span(slots * period_s) if period_s else counted(round(slots), "slot")
+
+
+def rough_span(slots: float, period_s: float | None) -> str:
+    """To two digits: in slots, and as a time too if the period is known.
+
+    >>> rough_span(1234, None), rough_span(1234, 60)
+    ('1,200 slots', '1,200 slots (20 hours)')
+    """
+    slots = float(significant(slots))
+    in_slots = span(slots, None)
+    return f"{in_slots} ({span(slots, period_s)})" if period_s else in_slots
