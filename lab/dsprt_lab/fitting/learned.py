@@ -27,6 +27,7 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.wording import span
+from dsprt_lab.results.wording import significant
 
 LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
 """A baseline with fewer rows and less time has too few peaks in it for the learned model."""
@@ -164,15 +165,15 @@ def _sensitivity(
     block = learner.pace.block
     if shift > _USELESS_RANGES * spanned > 0:
         return (
-            f"{name} is of little use: it sees only a shift of {shift:.2g}{unit} or more, and all "
-            f"its readings lie within {spanned:.2g}{unit}. Give it model.limits."
+            f"{name} is of little use: it sees only a shift of {significant(shift)}{unit} or more, and all "
+            f"its readings lie within {significant(spanned)}{unit}. Give it model.limits."
         ), False
     decimals = max(0, 2 - math.floor(math.log10(normal[1] - normal[0] or 1)))
     low, high = (f"{round(end, decimals):.12g}" for end in normal)
     return (
         f"{name}: normal is now {low} to {high}{unit}. It sees a lasting shift of about "
-        f"{shift:.2g}{unit} in this sensor alone, but may miss a drift below "
-        f"{drift * block:.2g}{unit} in {span(block, draft.period_s)}."
+        f"{significant(shift)}{unit} in this sensor alone, but may miss a drift below "
+        f"{significant(drift * block)}{unit} in {span(block, draft.period_s)}."
     ), True
 
 

@@ -30,6 +30,7 @@ from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.weight import WEIGHTS
 from dsprt_lab.fitting.wording import rough_span
+from dsprt_lab.results.wording import significant
 
 _ROWS_IN_REPLAY = 5000
 """A longer baseline is replayed in pieces, side by side, which takes fewer steps."""
@@ -155,7 +156,7 @@ def _shortfall(replay: _HeldOutReplay, weight: float, arl: float) -> Iterator[st
         yield (
             f"test.arl = {arl:,.0f} is more than this baseline can show. The threshold is "
             "extrapolated, so false alarms may come more often. To confirm it, record at least "
-            f"{float(f'{needed:.2g}'):,.0f} normal rows."
+            f"{float(significant(needed)):,.0f} normal rows."
         )
     alarms = replay.alarms(weight)
     if alarms and replay.rows < _most_alarms(alarms) * arl:
@@ -186,10 +187,14 @@ def _sudden_jump(sensor: NormalSensor, b: float) -> float:
 def _describe(name: str, sensor: NormalSensor, b: float) -> str:
     shift, jump = _lasting_shift(sensor), _sudden_jump(sensor, b)
     if math.isinf(shift):
-        seen = f"only a sudden jump of {jump:.2g} or more is" if jump < shift else "no shift is"
+        seen = (
+            f"only a sudden jump of {significant(jump)} or more is"
+            if jump < shift
+            else "no shift is"
+        )
         return f"{name} has no steady level, so {seen} detected."
-    also = f", and so is a sudden jump of {jump:.2g}" if jump < shift else ""
-    return f"{name}: a lasting shift of {shift:.2g} or more is detected{also}."
+    also = f", and so is a sudden jump of {significant(jump)}" if jump < shift else ""
+    return f"{name}: a lasting shift of {significant(shift)} or more is detected{also}."
 
 
 def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterator[str]:
@@ -202,10 +207,11 @@ def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterat
     # Entering a changed state costs ln of its probability. A shift of 1 sd then adds 1/2 a slot.
     delay = 2 * (b - math.log(ENTER / (len(SHIFTS) + 1)))
     if in_sds:
+        typical = significant(float(np.median([*in_sds.values()])))
         yield (
-            f"It detects a sudden shift of {np.median([*in_sds.values()]):.2g} standard deviations "
+            f"It detects a sudden shift of {typical} standard deviations "
             f"in a typical sensor within about {rough_span(delay, data.period_s)}. The least "
-            f"sensitive, {max(in_sds, key=in_sds.__getitem__)}, needs {max(in_sds.values()):.2g}. "
+            f"sensitive, {max(in_sds, key=in_sds.__getitem__)}, needs {significant(max(in_sds.values()))}. "
             "A comment above each node gives this shift in the sensor's own units. Larger changes, "
             "and those in several sensors, are detected sooner."
         )
@@ -217,10 +223,10 @@ def _sensor_notes(sensors: list[NormalSensor], data: FitData, first_row: int) ->
             yield f"{name} {sensor.note}."
         if sensor.spread and _lasting_shift(sensor) > _DEAF_SDS * sensor.spread:
             shift = _lasting_shift(sensor)
-            size = "any size" if math.isinf(shift) else f"less than {shift:.2g}"
+            size = "any size" if math.isinf(shift) else f"less than {significant(shift)}"
             yield (
                 f"{name} is deaf to slow change: its model follows a drift of {size}, although "
-                f"its readings vary by only {sensor.spread:.2g}. Give it model.limits."
+                f"its readings vary by only {significant(sensor.spread)}. Give it model.limits."
             )
         if sensor.spikes:
             yield (
@@ -230,6 +236,6 @@ def _sensor_notes(sensors: list[NormalSensor], data: FitData, first_row: int) ->
         if sensor.widened >= _NOTICED_WIDENING:
             place = data.place_of(sensor.worst_row, first_row)
             yield (
-                f"{name} is unsteady near {place}, so it is made {sensor.widened:.2g} times "
+                f"{name} is unsteady near {place}, so it is made {significant(sensor.widened)} times "
                 "less sensitive. If those readings were not normal, leave them out with --rows."
             )

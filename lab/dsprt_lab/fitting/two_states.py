@@ -15,6 +15,7 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.spells import State
 from dsprt_lab.fitting.weight import ReplayStats, WeightChoice, choose_weight
+from dsprt_lab.results.wording import significant
 
 _ERRORS_TO_TRUST = 3
 """The rule of three: n trials without an error only show that the rate is below about 3 / n."""
@@ -56,8 +57,8 @@ def fit_two_states(
     recorded = states[:1] if is_shifted else states
     fit.cautions += [*_few_trials(choice, test), *_few_spells(recorded, test)]
     for node, name, sensor in zip(draft.ids, data.names, sensors, strict=True):
-        h0, h1 = (llrs.mean() for llrs in sensor.held_out)
-        means = f"has a mean held-out LLR of {h0:.3g} under h0, and {h1:.3g} under h1"
+        h0, h1 = (significant(llrs.mean(), digits=3) for llrs in sensor.held_out)
+        means = f"has a mean held-out LLR of {h0} under h0, and {h1} under h1"
         fit.comments[node] = f"{name} {sensor.problem or means}."
     return fit
 

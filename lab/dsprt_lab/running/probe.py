@@ -12,6 +12,7 @@ from dsprt.inputs.plugins import Plugins
 from dsprt.inputs.scenario import Scenario
 from dsprt.pipeline.sensing.conversion import MISSING, WILD, Converter, Sensing
 from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
+from dsprt_lab.results.wording import significant
 from dsprt_node.sources import DeviceSource, Replay
 
 _DEFAULT_PERIOD_S = 0.1
@@ -49,7 +50,7 @@ class ProbeTotals:
 
     def lines(self) -> Iterator[str]:
         rate = self.readings / (self.slots * self.period_s) if self.slots else 0
-        yield f"{self.readings:,} reading(s) in {self.slots:,} slot(s): {rate:.3g} a second."
+        yield f"{self.readings:,} reading(s) in {self.slots:,} slot(s): {significant(rate, 3)} a second."
         mean = f" Mean LLR: {self.llr_sum / self.usable:.4g}." if self.usable else ""
         yield f"{self.slots - self.usable:,} missing sample(s).{mean}"
         if self.wild:
