@@ -6,7 +6,7 @@ import math
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.results.summary import EventSummary, NodeSummary, Summary
 from dsprt.pipeline.rules import DECISIONS
-from dsprt_lab.results.wording import duration, number, rate_within, slots_within
+from dsprt_lab.results.wording import counted, duration, number, rate_within, slots_within
 
 
 def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:
@@ -96,7 +96,8 @@ def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
         count = summary.incidents[-1].number if summary.incidents else 0
         is_open = bool(summary.incidents and not summary.incidents[-1].end_slot)
         text = f"{count:,}, of which the last is still open" if is_open else f"{count:,}"
-        lines.insert(0, ("Incidents", f"{text}. One clears after {plan.hold:,} quiet slots"))
+        hold = counted(plan.hold, "quiet slot")
+        lines.insert(0, ("Incidents", f"{text} (an incident clears after {hold})"))
     if summary.error_rate is not None:
         if between and plan.method != "given":
             often += f", for a target of one in {plan.scenario.test.arl:,.0f}"
