@@ -11,7 +11,7 @@ from dsprt_lab.commands.options import FilePath
 @click.argument("file", required=False, type=FilePath)
 @click.option("--monitor", is_flag=True, help="A monitor that learns a site from its sensors.")
 def command(file: Path | None, monitor: bool) -> None:
-    """Print a commented scenario that holds the defaults, or write it to a new FILE."""
+    """Print a commented scenario with the common keys, or write it to a new FILE."""
     name = "monitor.toml" if monitor else "starter.toml"
     text = files("dsprt_lab.commands").joinpath(name).read_text(encoding="utf-8")
     if not file:

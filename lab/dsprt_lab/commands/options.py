@@ -49,7 +49,7 @@ set_option = click.option(
     "sets",
     multiple=True,
     metavar="KEY=VALUE",
-    help="Set any scenario key. Repeatable. `dsprt init` shows keys and defaults.",
+    help="Set any scenario key. Repeatable. `dsprt init` shows the common ones.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 trace_option = click.option("--trace", is_flag=True, help="Keep every slot's statistics.")
