@@ -108,7 +108,7 @@ def test_the_room(data):
     )
     found = dsprt.simulate("fitted.toml")
     assert max(found.false_alarm_rate, found.miss_rate) <= 0.015
-    assert found.mean_stopping_time <= 8.3  # As in the first release.
+    assert found.mean_stopping_time <= 8.3  # The manual gives this figure.
     assert (
         tomllib.loads((cli.ROOT / "topologies/room.toml").read_text())["nodes"] == scenario["nodes"]
     )
