@@ -142,7 +142,8 @@ def test_it_counts_spells_and_not_rows(spells, is_unreliable):
     y[[100, 103, 106, 109]] = 1  # A label that flickers adds no evidence.
     file = save(x=np.random.default_rng(10).normal(4 * y), y=y)
     text = fitted(FitRequest(file, [], {}, "y"))[1]
-    assert f"{spells} independent spell(s) of h0 and {spells} independent" in text
+    worth = f"{spells} independent spell" if spells == 1 else f"{spells} independent spells"
+    assert f"{worth} of h0 and {worth} of h1" in text
     assert ("do not rely on the error rates" in text) == is_unreliable
 
 
@@ -199,7 +200,7 @@ def test_a_time_column_gives_the_period_and_the_gaps(header, written):
     Path("data.csv").write_text(f"{header},x\n" + "".join(rows))
     scenario, text = fitted(FitRequest(Path("data.csv"), [], {}, shift="2sd"))
     assert (scenario["clock"]["period"], len(scenario["nodes"])) == ("30s", 1)
-    assert "1 gap(s) in time. The longest is 2 hours, before row 71." in text
+    assert "1 gap in time. It is 2 hours, before row 71." in text
 
 
 @pytest.mark.parametrize("written", ["1 Mrz 2024 10:{:02}", "week 9 +{:02}"])
@@ -226,7 +227,7 @@ def test_readings_outside_the_valid_range_are_fitted_as_missing(way):
     scenario, text = with_one_reading(85, way, {"source.valid": [0, 50]})
     assert scenario["nodes"] == with_one_reading(np.nan, way)[0]["nodes"]
     assert scenario["source"]["valid"] == [0, 50]
-    assert "a has 1 reading(s) outside source.valid" in text
+    assert "a has 1 reading outside source.valid" in text
 
 
 @pytest.mark.parametrize("way", ["label", "shift", "h1"])
@@ -234,7 +235,7 @@ def test_readings_outside_the_valid_range_are_fitted_as_missing(way):
 def test_a_gross_outlier_is_left_out_and_named(way, value):
     scenario, text = with_one_reading(float(value), way)
     assert scenario["nodes"] == with_one_reading(np.nan, way)[0]["nodes"]
-    assert f"a has 1 reading(s) far from all the others, which the fit leaves out: {value}." in text
+    assert f"a has 1 reading far from all the others, which the fit leaves out: {value}." in text
 
 
 def test_heavy_tails_bursts_and_large_changes_are_not_outliers():

@@ -164,7 +164,7 @@ def test_one_spike_does_not_blind_a_sensor(is_steady):
     rng = np.random.default_rng(2)
     x = 20 + (0.1 * (np.arange(2000) % 300 == 0) if is_steady else rng.normal(size=2000))
     found = learn({"x": np.where(np.arange(2000) == 700, -9999 if is_steady else 220, x)})
-    assert "x has 1 reading(s) far from the rest, the first in row 701" in " ".join(found.cautions)
+    assert "x has 1 reading far from the rest, in row 701" in " ".join(found.cautions)
     assert len(alarms({"x": x[:100] + 3}))
 
 

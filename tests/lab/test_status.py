@@ -87,7 +87,7 @@ def test_a_failing_action_a_failing_device_and_a_lost_store_are_named():
         source={"skip_repeats": True, "kind": "python", "call": "driver:read"},
     )
     monitors.shift("attic", 9)
-    monitor.wait_until(lambda of: "action of node(s) hall, attic, cellar" in str(of["problems"]))
+    monitor.wait_until(lambda of: "action of nodes hall, attic, cellar" in str(of["problems"]))
     for name in IDS:
         monitors.shift(name, "broken")
     assert monitor.wait_until(lambda of: of["blind"])["nodes"][0]["troubles"] == ["failing"]
@@ -118,7 +118,7 @@ async def test_a_monitor_s_page_and_report_speak_of_incidents_and_sensors():
         await page.wait_for_selector("#state:has-text('Quiet since')")
         assert not await page.is_visible("button[data-kind=cut]")
         monitors.shift("attic", 9)
-        await page.wait_for_selector("#state:has-text('comes from sensor(s) attic')")
+        await page.wait_for_selector("#state:has-text('comes from sensor attic')")
         monitors.shift("attic", 0)
         monitors.shift("hall", "broken")
         await page.wait_for_selector("#sensors .bad:has-text('hall'):has-text('silent')")

@@ -19,6 +19,7 @@ from dsprt_lab.commands.options import FilePath, ScenarioArgs, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.installer import write_installer
 from dsprt_lab.deploy.systemd import write_hosts
+from dsprt_lab.results.wording import counted
 from dsprt_lab.running.plans import check_live_size, check_notify
 from dsprt_transport.addresses import COORDINATOR_PORT, parse_address
 from dsprt_transport.keys import Keyring, all_holders, make_keys
@@ -113,7 +114,7 @@ def systemd(
         units = len(list(folder.glob("*.service")))
         script = shlex.quote(str(write_installer(folder)))
         install = f"ssh {shlex.quote(folder.name)} sudo sh < {script}"
-        click.echo(printable(f"{folder}: {units} unit(s). Install it with: {install}"))
+        click.echo(printable(f"{folder}: {counted(units, 'unit')}. Install it with: {install}"))
     if experiment.scheme.is_consensus:
         click.echo(f"Note: {_PREFER_SD}", err=True)
 

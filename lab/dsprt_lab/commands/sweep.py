@@ -17,7 +17,7 @@ from dsprt_lab.commands.options import (
     scenario_options,
     workers_option,
 )
-from dsprt_lab.results.wording import number, rate, rate_within
+from dsprt_lab.results.wording import counted, number, rate, rate_within
 from dsprt_lab.sweeping.folder import SweepFolder
 from dsprt_lab.sweeping.grid import GridPoint, grid, parse_axes
 from dsprt_lab.sweeping.running import Sweep
@@ -130,7 +130,8 @@ def _warnings(sweep: SweepFolder, points: list[GridPoint]) -> list[str]:
         lines.append(f"{text} That concerns {where}.")
     left = len(names_by_text) - _WARNINGS_SHOWN
     if left > 0:
-        lines.append(f"{left:,} more warning(s) are in the last column of sweep.csv.")
+        more = counted(left, "more warning is", "more warnings are")
+        lines.append(f"{more} in the last column of sweep.csv.")
     return lines
 
 

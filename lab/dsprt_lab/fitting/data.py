@@ -23,6 +23,7 @@ from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt_lab.fitting.columns import choose_fields, why_no_sensor
 from dsprt_lab.fitting.outliers import outlier_note
 from dsprt_lab.fitting.times import Timing, find_timing, is_surely_time, time_columns
+from dsprt_lab.results.wording import agreeing, counted
 
 MIN_ROWS = 20
 """The fewest rows of each hypothesis that a fit accepts."""
@@ -207,13 +208,15 @@ def _gap_notes(timing: Timing, spec: SourceSpec) -> list[str]:
     count = int(np.count_nonzero(steps_s > 0))
     if count:
         notes.append(
-            f"{name} has {count:,} gap(s) in time. The longest is {time_span(steps_s.max())}, "
-            f"before row {rows[steps_s.argmax()]:,}. The fit allows for them, but a replay takes "
-            "the rows as consecutive, unless you set source.time."
+            f"{name} has {counted(count, 'gap')} in time. {agreeing(count, 'It', 'The longest')} "
+            f"is {time_span(steps_s.max())}, before row {rows[steps_s.argmax()]:,}. The fit allows "
+            f"for {agreeing(count, 'it', 'them')}, but a replay takes the rows as consecutive, "
+            "unless you set source.time."
         )
     back = rows[steps_s < 0]
     if len(back):
-        notes.append(f"In {name}, time goes back {len(back):,} time(s), first at row {back[0]:,}.")
+        often = agreeing(len(back), "once,", f"{len(back):,} times, first")
+        notes.append(f"In {name}, time goes back {often} at row {back[0]:,}.")
     return notes
 
 
@@ -258,6 +261,6 @@ def _keep_sensors(data: FitData, is_kept: Bools) -> None:
 def check_enough(rows: int, of_what: str, hint: str) -> None:
     if rows < MIN_ROWS:
         raise InputError(
-            f"There are {rows} rows of {of_what} to fit, and it takes at least {MIN_ROWS}. Choose "
-            f"other --rows, or record more.{hint}"
+            f"There {agreeing(rows, 'is', 'are')} {counted(rows, 'row')} of {of_what} to fit, and "
+            f"it takes at least {MIN_ROWS}. Choose other --rows, or record more.{hint}"
         )

@@ -28,6 +28,7 @@ from dsprt_lab.fitting.spells import State, state_of
 from dsprt_lab.fitting.timed_data import read_timed, settle
 from dsprt_lab.fitting.two_states import fit_two_states
 from dsprt_lab.results.findings import events_seen
+from dsprt_lab.results.wording import agreeing, counted
 
 _SUMMING_SCHEMES = [name for name, scheme in SCHEMES.items() if scheme.facts.wald_bound_holds]
 
@@ -176,7 +177,8 @@ def _breaches(table: dict[str, Any], ids: list[str], data: FitData) -> Iterator[
         low, high = scenario.sensor(node).model.limits or (-np.inf, np.inf)
         outside = int(np.count_nonzero((readings < low) | (readings > high)))
         if outside:
-            yield f"{outside:,} normal reading(s) of {name} are outside its model.limits."
+            some, are = counted(outside, "normal reading"), agreeing(outside, "is", "are")
+            yield f"{some} of {name} {are} outside its model.limits."
 
 
 def _score(scenario: dict[str, Any]) -> list[str]:

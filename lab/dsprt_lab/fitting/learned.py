@@ -27,7 +27,7 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.wording import span
-from dsprt_lab.results.wording import significant
+from dsprt_lab.results.wording import counted, significant
 
 LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
 """A baseline with fewer rows and less time has too few peaks in it for the learned model."""
@@ -193,6 +193,6 @@ def _findings(experiment: Experiment, alarms: Bools, rows: int, period_s: float)
     raised = len(set((np.flatnonzero(alarms) // block).tolist()))
     yield (
         f"{asked}. That is not proved. After its first {span(learn, period_s)}, it watched these "
-        f"rows for {span(rows - learn, period_s)}, and found something unusual in {raised:,} "
-        f"stretch(es) of {span(block, period_s)}."
+        f"rows for {span(rows - learn, period_s)}, and found something unusual in "
+        f"{counted(raised, 'stretch', 'stretches')} of {span(block, period_s)}."
     )

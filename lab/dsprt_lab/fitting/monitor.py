@@ -29,8 +29,8 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.weight import WEIGHTS
-from dsprt_lab.fitting.wording import rough_span
-from dsprt_lab.results.wording import significant
+from dsprt_lab.fitting.wording import far_readings, rough_span
+from dsprt_lab.results.wording import agreeing, counted, significant
 
 _ROWS_IN_REPLAY = 5000
 """A longer baseline is replayed in pieces, side by side, which takes fewer steps."""
@@ -141,10 +141,11 @@ class _HeldOutReplay:
 
 def _run_length(replay: _HeldOutReplay, weight: float, period_s: float | None) -> Iterator[str]:
     alarms = replay.alarms(weight)
+    raised = counted(alarms, "false alarm") if alarms else "no false alarms"
     weighted = f", with model.weight = {weight:g}" if weight < 1 else ""
     yield (
         f"It rests on {replay.rows:,} normal rows. In cross-validation, they raised "
-        f"{alarms or 'no'} false alarm(s){weighted}. So they vouch for "
+        f"{raised}{weighted}. So they vouch for "
         f"{rough_span(replay.rows / _most_alarms(alarms), period_s)} between false alarms, as long as "
         "conditions stay the same."
     )
@@ -229,10 +230,9 @@ def _sensor_notes(sensors: list[NormalSensor], data: FitData, first_row: int) ->
                 f"its readings vary by only {significant(sensor.spread)}. Give it model.limits."
             )
         if sensor.spikes:
-            yield (
-                f"{name} has {len(sensor.spikes):,} reading(s) far from the rest, the first in "
-                f"{data.place_of(sensor.spikes[0], first_row)}. Its model leaves them out."
-            )
+            where = data.place_of(sensor.spikes[0], first_row)
+            them = agreeing(len(sensor.spikes), "it", "them")
+            yield f"{far_readings(name, len(sensor.spikes), where)} Its model leaves {them} out."
         if sensor.widened >= _NOTICED_WIDENING:
             place = data.place_of(sensor.worst_row, first_row)
             yield (

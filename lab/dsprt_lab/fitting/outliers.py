@@ -11,6 +11,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import listing
+from dsprt_lab.results.wording import agreeing, counted
 
 _NARROW_GAP, _WIDE_GAP = 100.0, 1e6
 """How many times as far out an outlier is as the reading before it."""
@@ -32,8 +33,8 @@ def drop_outliers(
         invalid = _drop_outside(own, *valid) if valid else np.empty(0)
         if invalid.size:
             notes.append(
-                f"{name} has {invalid.size:,} reading(s) outside source.valid, which count as "
-                "missing."
+                f"{name} has {counted(invalid.size, 'reading')} outside source.valid, which "
+                f"{agreeing(invalid.size, 'counts', 'count')} as missing."
             )
         for share, factor in _GAPS:
             outliers = _drop_outside(own, *_usual_range(own, share, factor))
@@ -45,8 +46,9 @@ def drop_outliers(
 def outlier_note(name: str, outliers: Floats) -> str:
     values = listing([f"{value:.10g}" for value in np.unique(outliers)], most=3)
     return (
-        f"{name} has {outliers.size:,} reading(s) far from all the others, which the fit leaves "
-        f"out: {values}. Set source.valid or source.missing to have runs ignore them too."
+        f"{name} has {counted(outliers.size, 'reading')} far from all the others, which the fit "
+        f"leaves out: {values}. Set source.valid or source.missing to have runs ignore "
+        f"{agreeing(outliers.size, 'it', 'them')} too."
     )
 
 

@@ -15,7 +15,7 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.spells import State
 from dsprt_lab.fitting.weight import ReplayStats, WeightChoice, choose_weight
-from dsprt_lab.results.wording import significant
+from dsprt_lab.results.wording import counted, significant
 
 _ERRORS_TO_TRUST = 3
 """The rule of three: n trials without an error only show that the rate is below about 3 / n."""
@@ -152,7 +152,7 @@ def _few_spells(states: Sequence[State], test: Test) -> Iterator[str]:
     if all(1 / (n + 1) <= target for n, target in zip(spells, _targets(test), strict=False)):
         return
     worth = " and ".join(
-        f"{n:,} independent spell(s) of h{hypothesis}" for hypothesis, n in enumerate(spells)
+        f"{counted(n, 'independent spell')} of h{hypothesis}" for hypothesis, n in enumerate(spells)
     )
     yield (
         f"These rows are worth only {worth}. The chance that a new spell is harder than all of "

@@ -1,7 +1,12 @@
-"""Spans of slots in words, for what a fit says of a monitor."""
+"""Phrases that the fits of a fixed and of a learned monitor share."""
 
 from dsprt.inputs.scenario.durations import time_span
 from dsprt_lab.results.wording import counted, significant
+
+
+def far_readings(name: str, count: int, first_place: str) -> str:
+    where = f"in {first_place}" if count == 1 else f"the first in {first_place}"
+    return f"{name} has {counted(count, 'reading')} far from the rest, {where}."
 
 
 def span(slots: float, period_s: float | None) -> str:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.results.intervals import Interval, run_length
 from dsprt.outputs.results.summary import Summary
-from dsprt_lab.results.wording import number, rate, rate_within
+from dsprt_lab.results.wording import agreeing, counted, number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]
 _CALIBRATED_EXCESS = 0.15
@@ -37,7 +37,7 @@ def assess(summary: Summary, plan: Plan) -> Assessment:
         return found
     after = f"after {number(summary.mean_stopping_time, 1)} slots on average"
     if summary.error_rate is None:
-        headline = f"The nodes made {decided:,} decisions, {after}."
+        headline = f"The nodes made {counted(decided, 'decision')}, {after}."
     elif summary.error_rate:
         headline = f"The nodes decided {after}, with an error rate of {rate(summary.error_rate)}."
     else:
@@ -111,9 +111,9 @@ def _on_run_length(summary: Summary, arl: float) -> Assessment:
     alarms = (summary.cusum.false_alarms - trailing) / summary.nodes
     _, shortest, longest = run_length(alarms, slots)
     kind = _compare_with_target((1 / longest, 1 / shortest), 1 / arl)
-    reason = (
-        f"A node raised {round(alarms, 1):g} false alarm(s) in {number(slots, 0)} normal slots."
-    )
+    shown = round(alarms, 1)
+    raised = f"{shown:g} {agreeing(shown, 'false alarm')}"
+    reason = f"A node raised {raised} in {number(slots, 0)} normal slots."
     if trailing:
         reason += " Alarms that trail an event are left out."
     headline = _HEADLINES[kind].format(lack="is too short", target=f"arl = {arl:,.0f}")

@@ -32,7 +32,7 @@ def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, st
         failures = f"{counts.dropped:,} dropped, {counts.late:,} late, {counts.rejected:,} rejected"
         lines.append(("Frames", f"{counts.sent:,} sent ({counts.bytes / 1e6:,.1f} MB), {failures}"))
     for fault in summary.faults or ():
-        lines.append(("Fault", f"{fault.description}: applied {fault.applied:,} time(s)"))
+        lines.append(("Fault", f"{fault.description}: applied {counted(fault.applied, 'time')}"))
     return lines
 
 
@@ -48,7 +48,7 @@ def events_seen(events: EventSummary) -> str:
     if events.seen > 1:
         mean = number(events.mean_delay, 1)
         return f"{text}, after {mean} slots on average and {events.max_delay:,} at most"
-    return f"{text}, after {events.max_delay:,} slots" if events.max_delay else text
+    return f"{text}, after {counted(events.max_delay, 'slot')}" if events.max_delay else text
 
 
 def table_by_node(summary: Summary, plan: Plan) -> tuple[list[str], list[list[str]]]:
@@ -105,7 +105,9 @@ def _of_cusum(summary: Summary, plan: Plan) -> list[tuple[str, str]]:
         lines.append(("False alarms", f"{cusum.false_alarms:,} over all nodes{often}"))
         events = summary.events
         if events and events.trailing_alarms:
-            apart = f"{events.false_alarms:,} make up {events.false_incidents:,} false incident(s)"
-            lines.append(("Of those", f"{events.trailing_alarms:,} trail an event, and {apart}"))
+            trailing = counted(events.trailing_alarms, "trails", "trail")
+            apart = counted(events.false_alarms, "makes up", "make up")
+            incidents = counted(events.false_incidents, "false incident")
+            lines.append(("Of those", f"{trailing} an event, and {apart} {incidents}"))
         lines.append(("Detections", f"{cusum.detections:,} over all nodes{after}"))
     return lines

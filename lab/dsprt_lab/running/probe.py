@@ -12,7 +12,7 @@ from dsprt.inputs.plugins import Plugins
 from dsprt.inputs.scenario import Scenario
 from dsprt.pipeline.sensing.conversion import MISSING, WILD, Converter, Sensing
 from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
-from dsprt_lab.results.wording import significant
+from dsprt_lab.results.wording import counted, significant
 from dsprt_node.sources import DeviceSource, Replay
 
 _DEFAULT_PERIOD_S = 0.1
@@ -52,10 +52,11 @@ class ProbeTotals:
         rate = self.readings / (self.slots * self.period_s) if self.slots else 0
         yield f"{self.readings:,} reading(s) in {self.slots:,} slot(s): {significant(rate, 3)} a second."
         mean = f" Mean LLR: {self.llr_sum / self.usable:.4g}." if self.usable else ""
-        yield f"{self.slots - self.usable:,} missing sample(s).{mean}"
+        yield f"{counted(self.slots - self.usable, 'missing sample')}.{mean}"
         if self.wild:
-            yield f"{self.wild:,} wild reading(s), far from both hypotheses. Check the model."
-        yield from (f"{times:,} failure(s): {why}" for why, times in dict(self.failures).items())
+            yield f"{counted(self.wild, 'wild reading')}, far from both hypotheses. Check the model."
+        for why, times in dict(self.failures).items():
+            yield f"{counted(times, 'failure')}: {why}"
 
 
 def period_of(scenario: Scenario) -> float:

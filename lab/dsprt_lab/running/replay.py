@@ -16,6 +16,7 @@ from dsprt.inputs.scenario.writing import as_table
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.readings import StoredReadings
 from dsprt_lab.results.export import write_csv
+from dsprt_lab.results.wording import counted, named
 
 _SAME_TIME_S = 0.5
 _PLAN_KEYS = ("a", "b", "method", "hold", "llr_bound", "lone_weights")
@@ -155,7 +156,7 @@ def _notes(run: StoredRun, stored: StoredReadings, is_changed: bool) -> Iterator
     lives = run.counters()
     misses = sum(life.deadline_misses for life in lives)
     if misses:
-        yield f"The run missed {misses:,} deadline(s), {may_differ}."
+        yield f"The run missed {counted(misses, 'deadline')}, {may_differ}."
     has_unplanned = any(event.kind == "unplanned" for event in run.events())
     if has_unplanned or any(life.records_lost for life in lives):
         yield f"The run had unplanned faults, which are not replayed, {may_differ}."
@@ -166,7 +167,7 @@ def _notes(run: StoredRun, stored: StoredReadings, is_changed: bool) -> Iterator
     if stored.first > 1:
         yield f"The oldest readings are gone. The replay's slot 1 is the run's {stored.first:,}."
     if stored.without_readings:
-        yield f"Node(s) {listing(stored.without_readings)} stored no readings, so all are missing."
+        yield f"{named('Node', stored.without_readings)} stored no readings, so all are missing."
     if is_changed and any(fault.stops_nodes for fault in run.plan.faults):
         yield "A real sensor was not read while its node was away, so those readings are missing."
     if is_changed and not run.plan.scenario.is_monitor:

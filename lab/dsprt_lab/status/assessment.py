@@ -11,6 +11,7 @@ from dsprt.experiment.plan import Plan
 from dsprt.outputs.health.spells import describe
 from dsprt.outputs.incidents.joining import iso_time
 from dsprt_coordinator.sink.machine import Sink
+from dsprt_lab.results.wording import agreeing, named
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import LinkStatus, NetworkStatus, NodeStatus
 from dsprt_lab.status.stored import StoredStatus
@@ -64,8 +65,9 @@ def status_of(
 
 def _other_versions(nodes: list[NodeStatus]) -> Iterator[str]:
     for version in sorted({node.version for node in nodes if node.version} - {__version__}):
-        names = listing(node.id for node in nodes if node.version == version)
-        yield f"Node(s) {names} run dsprt {printable(version)}, but the sink runs {__version__}."
+        names = [node.id for node in nodes if node.version == version]
+        nodes_run = f"{named('Node', names)} {agreeing(len(names), 'runs', 'run')}"
+        yield f"{nodes_run} dsprt {printable(version)}, but the sink runs {__version__}."
 
 
 def _add_learning(status: NetworkStatus, sink: Sink, plan: Plan, counters: RecentCounters) -> None:
@@ -95,7 +97,8 @@ def _add_maintenance(
     ]
     if names:
         status.warnings.append(
-            f"Node(s) {listing(names)} are not muted yet. Those of an older dsprt cannot be."
+            f"{named('Node', names)} {agreeing(len(names), 'is', 'are')} not muted yet. "
+            "Those of an older dsprt cannot be."
         )
 
 
@@ -188,13 +191,13 @@ def _problems(
     yield from (describe(spell) for spell in stored.troubles if spell.until_slot is None)
     names = [node.id for node in status.nodes if "failing" in node.troubles]
     if names:
-        yield f"The source of node(s) {listing(names)} keeps failing. Its log says why."
+        yield f"The source of {named('node', names)} keeps failing. Its log says why."
     names = [node.id for node in status.nodes if "stale" in node.troubles]
     if names:
         yield f"The file of node(s) {listing(names)} is no longer written, so its reading is stale."
     names = [node.id for node in status.nodes if node.action_fails and node.state != "silent"]
     if names:
-        yield f"The action of node(s) {listing(names)} is failing. Its log says why."
+        yield f"The action of {named('node', names)} is failing. Its log says why."
     running = {node.id for node in status.nodes if node.state == "running"}
     links = [link for link in status.links if running.issuperset(link.nodes)]
     for state, what in (

@@ -7,7 +7,7 @@ from dsprt.errors import listing
 from dsprt.inputs.scenario.durations import time_span
 from dsprt.outputs.incidents.joining import when
 from dsprt.outputs.results.summary import Incident
-from dsprt_lab.results.wording import DASH
+from dsprt_lab.results.wording import DASH, agreeing, counted, named
 from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 
 INCIDENT_HEADINGS = ["incident", "raised", "lasted", "evidence from"]
@@ -48,7 +48,8 @@ def _worst(status: NetworkStatus) -> str:
         return f"Still learning what is normal{until}. Until then, only limits raise an incident."
     unreal = sum(node.origin != "real" for node in status.nodes)
     if unreal:
-        return f"Quiet{since}, but {unreal} of {len(status.nodes)} sensors are not real."
+        sensors, are = counted(len(status.nodes), "sensor"), agreeing(unreal, "is", "are")
+        return f"Quiet{since}, but {unreal} of {sensors} {are} not real."
     return f"Quiet{since}."
 
 
@@ -58,7 +59,7 @@ def learning_until(nodes: Sequence[NodeStatus]) -> str:
     if not last.learning_slots:
         return ""
     if not last.learning_until:
-        return f", for {last.learning_slots:,} more slots"
+        return f", for {counted(last.learning_slots, 'more slot')}"
     next_minute = datetime.fromisoformat(last.learning_until) + timedelta(minutes=1)
     return f", until {next_minute:%Y-%m-%d %H:%M}"
 
@@ -73,8 +74,8 @@ def remarks(status: NetworkStatus) -> list[str]:
         found.append(f"Sensor(s) {names} are still learning{learning_until(learning)}.")
     if status.watched_s and status.asked_s:
         found.append(
-            f"{status.incident_count:,} incident(s) in {time_span(status.watched_s)} of watching. "
-            f"The aim is one false alarm in {time_span(status.asked_s)} at most."
+            f"{counted(status.incident_count, 'incident')} in {time_span(status.watched_s)} of "
+            f"watching. The aim is one false alarm in {time_span(status.asked_s)} at most."
         )
     return found
 
@@ -85,8 +86,8 @@ def _incident_line(status: NetworkStatus, since: str) -> str:
     if not status.since:  # The store, which knows its start and its sensors, is failing.
         return "In an incident."
     titles = {node.id: node.title for node in status.nodes}
-    sensors = listing([titles[name] for name in status.incidents[-1].sensors], most=5)
-    evidence = f" The evidence comes from sensor(s) {sensors}." if sensors else ""
+    sensors = [titles[name] for name in status.incidents[-1].sensors]
+    evidence = f" The evidence comes from {named('sensor', sensors, most=5)}." if sensors else ""
     return f"In an incident{since}.{evidence}"
 
 
@@ -124,7 +125,7 @@ def _lasted(incident: Incident, period_s: float) -> str:
     if not incident.end_slot:
         return "not cleared"
     slots = incident.end_slot - incident.start_slot
-    return time_span(slots * period_s) if period_s else f"{slots:,} slots"
+    return time_span(slots * period_s) if period_s else counted(slots, "slot")
 
 
 def _named(incident: Incident) -> str:

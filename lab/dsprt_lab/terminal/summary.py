@@ -13,7 +13,7 @@ from dsprt.outputs.results.summary import Summary
 from dsprt.planning.design import Design, NodeDesign, SchemeDesign
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
-from dsprt_lab.results.wording import DASH, headline, method, number, rate, threshold
+from dsprt_lab.results.wording import DASH, counted, headline, method, number, rate, threshold
 from dsprt_lab.terminal.console import print_json, print_table, say, warn
 
 _INCIDENTS_SHOWN = 5
@@ -60,8 +60,9 @@ def show_design(design: Design, scenario: Scenario) -> None:
     weights = scenario.test.weights if scenario.test.weights in WEIGHT_METHODS else "your own"
     say(headline(scenario, len(design.nodes)), "bold")
     say(
-        f"{design.edges:,} links, diameter {design.diameter}, sigma2 = {design.sigma2:.4f} with "
-        f"{weights} weights. Thresholds: {method(design.chosen.thresholds)}."
+        f"{counted(design.edges, 'link')}, diameter {design.diameter}, "
+        f"sigma2 = {design.sigma2:.4f} with {weights} weights. "
+        f"Thresholds: {method(design.chosen.thresholds)}."
     )
     rows = [
         [

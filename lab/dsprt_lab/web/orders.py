@@ -6,12 +6,13 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from dsprt.errors import InputError, listing
+from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.inputs.scenario.durations import time_span
 from dsprt.limits import DAY_S
 from dsprt.network.faults.fault import SENSOR_FAULTS, Fault, SensorFaultKind
 from dsprt_coordinator.sink.machine import Sink
+from dsprt_lab.results.wording import agreeing, named
 from dsprt_lab.status.assessment import SILENT_S
 
 _Index = Annotated[int, Meta(ge=0)]
@@ -108,8 +109,8 @@ def _relearn(node: int | None, sink: Sink, plan: Plan) -> None:
         raise InputError('Only a node with model.family = "learned" can relearn.')
     number = 1 + max(ordered.values(), default=sink.run)
     upkeep = replace(sink.upkeep, relearn=ordered | dict.fromkeys(names, number))
-    what = f"Sensor(s) {listing(names)} were told to relearn, at {sink.tick.clock_s:.1f} s."
-    sink.order_upkeep(upkeep, what)
+    told = f"{named('Sensor', names)} {agreeing(len(names), 'was', 'were')} told to relearn"
+    sink.order_upkeep(upkeep, f"{told}, at {sink.tick.clock_s:.1f} s.")
 
 
 def _order_sensor_fault(request: OrderRequest, node: int, sink: Sink) -> None:

@@ -16,7 +16,7 @@ from dsprt.outputs.wire.control import LiveUpdate
 from dsprt.pipeline.sensing.limits import NO_LIMIT
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.figures.layout import is_ring, on_screen, positions
-from dsprt_lab.results.wording import duration, headline, number, rate
+from dsprt_lab.results.wording import counted, duration, headline, number, rate
 from dsprt_lab.status import wording
 from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters
@@ -155,8 +155,8 @@ class PageState:
         counters = update.counters
         details = (
             f"{duration(counters.slot_time_sum_s / max(1, counters.slots))} a slot, "
-            f"{counters.deadline_misses:,} deadline misses, "
-            f"{counters.missing_samples:,} missing samples"
+            f"{counted(counters.deadline_misses, 'deadline miss', 'deadline misses')}, "
+            f"{counted(counters.missing_samples, 'missing sample')}"
         )
         state = "silent" if now_s - seen.heard_s > _SILENT_S and not ended else update.state
         return {"state": state, "path": list(seen.path), "details": details}

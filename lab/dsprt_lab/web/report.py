@@ -72,7 +72,7 @@ def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
     period_s = float(run.plan.scenario.clock.period)
     last = incidents[-1] if incidents else None
     if not last:
-        state, line = "quiet", f"No incident in {run.last_slot():,} slots."
+        state, line = "quiet", f"No incident in {wording.counted(run.last_slot(), 'slot')}."
     elif last.end_slot:
         count = wording.counted(last.number, "incident")
         state, line = "quiet", f"{count}. Quiet since {when(last.end_slot, last.end_time)}."
