@@ -152,7 +152,7 @@ def test_several_recordings_are_fitted_together_and_the_last_is_replayed():
     for name, state in zip("abc", (0, 1, 0), strict=True):
         save(f"{name}.csv", x=rng.normal(2 * state, size=200), y=np.full(200, state))
     done = cli.dsprt("fit", "a.csv", "b.csv", "c.csv", "--label", "y")
-    assert "400 rows of h0 in 2 spell(s), and on 200 rows of h1 in 1" in done.stderr
+    assert "400 rows of h0 in 2 spells, and on 200 rows of h1 in 1" in done.stderr
     assert tomllib.loads(done.stdout)["source"]["path"] == "c.csv"
     save("b.csv", z=np.ones(200), y=np.ones(200))
     assert "b.csv" in cli.dsprt("fit", "a.csv", "b.csv", "--label", "y", status=2).stderr

@@ -54,7 +54,7 @@ def test_status_follows_an_incident_a_dead_sensor_and_a_dead_node():
 
     monitor.kill("cellar")
     monitor.wait_until(lambda status: status["nodes"][2]["state"] == "silent")
-    assert "Node(s) cellar do not answer" in cli.dsprt("status", monitor.host, status=1).stdout
+    assert "Node cellar does not answer" in cli.dsprt("status", monitor.host, status=1).stdout
     monitor.kill("sink")
     assert "Nothing answers" in cli.dsprt("status", monitor.host, status=1).stdout
 
@@ -76,7 +76,7 @@ def test_a_cut_link_and_a_missing_coordinator_are_named():
     monitor = Monitor()
     cli.orders_to(monitor.daemons["sink"])({"kind": "cut", "link": 0})
     status = monitor.wait_until(lambda status: status["links"][0]["state"] == "down")
-    assert status["problems"] == ["Link(s) hall - attic are down."]
+    assert status["problems"] == ["Link hall - attic is down."]
     monitor.kill("coordinator")
     monitor.wait_until(lambda status: "coordinator does not answer" in status["problems"][-1])
 

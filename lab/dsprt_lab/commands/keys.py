@@ -7,6 +7,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt.inputs.text.spelling import spelt_as
 from dsprt.outputs.wire.parties import node_holder
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, graph_options
+from dsprt_lab.results.wording import counted
 from dsprt_transport.keys import PUBLIC_FILE, all_holders, make_keys
 
 
@@ -21,5 +22,6 @@ def command(args: ScenarioArgs, out: Path, renew: list[str]) -> None:
         if spelt_as(name, ids) not in ids:
             raise InputError(f"--renew {name}: there is no such node. {suggestion(name, ids)}")
     new = make_keys(out, all_holders(ids), map(node_holder, renew))
-    click.echo(printable(f"Made {len(new)} key(s) in {out}. Pass it to each daemon as --keys."))
+    made = counted(len(new), "key")
+    click.echo(printable(f"Made {made} in {out}. Pass it to each daemon as --keys."))
     click.echo(f"Give each host {PUBLIC_FILE}, and only the .secret files of what runs there.")

@@ -26,8 +26,8 @@ from dsprt_lab.fitting.data import FitData, check_enough
 from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
-from dsprt_lab.fitting.wording import span
-from dsprt_lab.results.wording import counted, significant
+from dsprt_lab.fitting.wording import far_readings, span
+from dsprt_lab.results.wording import agreeing, counted, significant
 
 LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
 """A baseline with fewer rows and less time has too few peaks in it for the learned model."""
@@ -74,8 +74,8 @@ def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools, rows: int
         if len(aside):
             where = data.place_of(int(aside[0]), draft.first_row)
             cautions.append(
-                f"{name} has {len(aside):,} reading(s) far from the rest, the first in {where}. "
-                "They are set aside. If they were normal, such readings will raise incidents."
+                f"{far_readings(name, len(aside), where)} {agreeing(len(aside), 'It is', 'They are')} "
+                "set aside. If such readings are normal, they will raise incidents."
             )
 
     learners, alarms = _learn(models, draft.in_graph_order(data.readings, experiment))

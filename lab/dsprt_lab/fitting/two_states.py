@@ -105,7 +105,7 @@ def _longest_error(held_out: tuple[Floats, Floats]) -> float:
 
 def _measurements(found: WeightChoice, states: Sequence[State], is_shifted: bool) -> Iterator[str]:
     h0, h1 = (
-        f"{state.rows:,} rows of h{n} in {len(state.spells):,} spell(s)"
+        f"{state.rows:,} rows of h{n} in {counted(len(state.spells), 'spell')}"
         for n, state in enumerate(states)
     )
     yield f"It rests on {h0}, and on " + ("the same rows shifted." if is_shifted else f"{h1}.")

@@ -50,7 +50,8 @@ class ProbeTotals:
 
     def lines(self) -> Iterator[str]:
         rate = self.readings / (self.slots * self.period_s) if self.slots else 0
-        yield f"{self.readings:,} reading(s) in {self.slots:,} slot(s): {significant(rate, 3)} a second."
+        readings, slots = counted(self.readings, "reading"), counted(self.slots, "slot")
+        yield f"{readings} in {slots}: {significant(rate, 3)} a second."
         mean = f" Mean LLR: {self.llr_sum / self.usable:.4g}." if self.usable else ""
         yield f"{counted(self.slots - self.usable, 'missing sample')}.{mean}"
         if self.wild:

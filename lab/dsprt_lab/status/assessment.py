@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from math import inf
 
 from dsprt import __version__
-from dsprt.errors import listing, printable
+from dsprt.errors import printable
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.health.spells import describe
@@ -184,29 +184,33 @@ def _problems(
         yield error
     if status.blind and status.state != "unknown":
         yield "The network is blind: too few of its sensors are working."
-    for state, what in (("silent", "do not answer"), ("stalled", "answer, but run no slots")):
+    for state, singular, plural in (
+        ("silent", "does not answer", "do not answer"),
+        ("stalled", "answers, but runs no slots", "answer, but run no slots"),
+    ):
         names = [node.id for node in status.nodes if node.state == state]
         if names:
-            yield f"Node(s) {listing(names)} {what}."
+            yield f"{named('Node', names)} {agreeing(len(names), singular, plural)}."
     yield from (describe(spell) for spell in stored.troubles if spell.until_slot is None)
     names = [node.id for node in status.nodes if "failing" in node.troubles]
     if names:
         yield f"The source of {named('node', names)} keeps failing. Its log says why."
     names = [node.id for node in status.nodes if "stale" in node.troubles]
     if names:
-        yield f"The file of node(s) {listing(names)} is no longer written, so its reading is stale."
+        yield f"The file of {named('node', names)} is no longer written, so its reading is stale."
     names = [node.id for node in status.nodes if node.action_fails and node.state != "silent"]
     if names:
         yield f"The action of {named('node', names)} is failing. Its log says why."
     running = {node.id for node in status.nodes if node.state == "running"}
     links = [link for link in status.links if running.issuperset(link.nodes)]
-    for state, what in (
-        ("down", "are down"),
-        ("lossy", f"lose more than {_LOSSY:.0%} of their messages"),
+    lost = f"more than {_LOSSY:.0%} of"
+    for state, singular, plural in (
+        ("down", "is down", "are down"),
+        ("lossy", f"loses {lost} its messages", f"lose {lost} their messages"),
     ):
         names = [" - ".join(link.nodes) for link in links if link.state == state]
         if names:
-            yield f"Link(s) {listing(names)} {what}."
+            yield f"{named('Link', names)} {agreeing(len(names), singular, plural)}."
     if now_s - sink.coordinator_heard_s > SILENT_S:
         yield "The coordinator does not answer, so a node that restarts cannot rejoin."
     yield from sink.disk_problems

@@ -70,8 +70,9 @@ def remarks(status: NetworkStatus) -> list[str]:
     learning = [node for node in status.nodes if node.learning_slots]
     is_in_headline = status.state == "learning" and status.ok
     if learning and not is_in_headline and status.state != "ended":
-        names = listing([node.id for node in learning], most=5)
-        found.append(f"Sensor(s) {names} are still learning{learning_until(learning)}.")
+        sensors = named("Sensor", [node.id for node in learning], most=5)
+        are = agreeing(len(learning), "is", "are")
+        found.append(f"{sensors} {are} still learning{learning_until(learning)}.")
     if status.watched_s and status.asked_s:
         found.append(
             f"{counted(status.incident_count, 'incident')} in {time_span(status.watched_s)} of "

@@ -115,7 +115,7 @@ def show_design(design: Design, scenario: Scenario) -> None:
 
 def _worst_case(line: SchemeDesign, tolerate: int, is_cusum: bool) -> str:
     t0, t1 = number(line.t0_worst or None), number(line.t1_worst or None)
-    stuck = f"With {tolerate} sensor(s) stuck on the wrong side"
+    stuck = f"With {counted(tolerate, 'sensor')} stuck on the wrong side"
     if is_cusum:
         return f"The tables are for healthy sensors. {stuck}: run length {t0}, delay {t1}."
     tables = "The tables' rates are the worst case, and their slots are for healthy sensors."
