@@ -73,9 +73,10 @@ def fit_learned(draft: ScenarioDraft, data: FitData, is_normal: Bools, rows: int
         aside = _set_aside(readings, models[node].pace.block)
         if len(aside):
             where = data.place_of(int(aside[0]), draft.first_row)
+            they_are = agreeing(len(aside), "It is", "They are")
             cautions.append(
-                f"{far_readings(name, len(aside), where)} {agreeing(len(aside), 'It is', 'They are')} "
-                "set aside. If such readings are normal, they will raise incidents."
+                f"{far_readings(name, len(aside), where)} {they_are} set aside. If such readings "
+                "are normal, they will raise incidents."
             )
 
     learners, alarms = _learn(models, draft.in_graph_order(data.readings, experiment))
@@ -165,8 +166,9 @@ def _sensitivity(
     block = learner.pace.block
     if shift > _USELESS_RANGES * spanned > 0:
         return (
-            f"{name} is of little use: it sees only a shift of {significant(shift)}{unit} or more, and all "
-            f"its readings lie within {significant(spanned)}{unit}. Give it model.limits."
+            f"{name} is of little use: it sees only a shift of {significant(shift)}{unit} or "
+            f"more, and all its readings lie within {significant(spanned)}{unit}. Give it "
+            "model.limits."
         ), False
     decimals = max(0, 2 - math.floor(math.log10(normal[1] - normal[0] or 1)))
     low, high = (f"{round(end, decimals):.12g}" for end in normal)

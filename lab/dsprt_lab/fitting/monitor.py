@@ -143,10 +143,10 @@ def _run_length(replay: _HeldOutReplay, weight: float, period_s: float | None) -
     alarms = replay.alarms(weight)
     raised = counted(alarms, "false alarm") if alarms else "no false alarms"
     weighted = f", with model.weight = {weight:g}" if weight < 1 else ""
+    vouched = rough_span(replay.rows / _most_alarms(alarms), period_s)
     yield (
         f"It rests on {replay.rows:,} normal rows. In cross-validation, they raised "
-        f"{raised}{weighted}. So they vouch for "
-        f"{rough_span(replay.rows / _most_alarms(alarms), period_s)} between false alarms, as long as "
+        f"{raised}{weighted}. So they vouch for {vouched} between false alarms, as long as "
         "conditions stay the same."
     )
 
@@ -209,12 +209,13 @@ def _sensitivity(b: float, sensors: list[NormalSensor], data: FitData) -> Iterat
     delay = 2 * (b - math.log(ENTER / (len(SHIFTS) + 1)))
     if in_sds:
         typical = significant(float(np.median([*in_sds.values()])))
+        dullest = max(in_sds, key=lambda name: in_sds[name])
         yield (
-            f"It detects a sudden shift of {typical} standard deviations "
-            f"in a typical sensor within about {rough_span(delay, data.period_s)}. The least "
-            f"sensitive, {max(in_sds, key=in_sds.__getitem__)}, needs {significant(max(in_sds.values()))}. "
-            "A comment above each node gives this shift in the sensor's own units. Larger changes, "
-            "and those in several sensors, are detected sooner."
+            f"It detects a sudden shift of {typical} standard deviations in a typical sensor "
+            f"within about {rough_span(delay, data.period_s)}. The least sensitive, {dullest}, "
+            f"needs {significant(in_sds[dullest])}. A comment above each node gives this shift in "
+            "the sensor's own units. Larger changes, and those in several sensors, are detected "
+            "sooner."
         )
 
 
@@ -235,7 +236,8 @@ def _sensor_notes(sensors: list[NormalSensor], data: FitData, first_row: int) ->
             yield f"{far_readings(name, len(sensor.spikes), where)} Its model leaves {them} out."
         if sensor.widened >= _NOTICED_WIDENING:
             place = data.place_of(sensor.worst_row, first_row)
+            factor = significant(sensor.widened)
             yield (
-                f"{name} is unsteady near {place}, so it is made {significant(sensor.widened)} times "
+                f"{name} is unsteady near {place}, so it is made {factor} times "
                 "less sensitive. If those readings were not normal, leave them out with --rows."
             )

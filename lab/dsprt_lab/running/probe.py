@@ -55,7 +55,8 @@ class ProbeTotals:
         mean = f" Mean LLR: {self.llr_sum / self.usable:.4g}." if self.usable else ""
         yield f"{counted(self.slots - self.usable, 'missing sample')}.{mean}"
         if self.wild:
-            yield f"{counted(self.wild, 'wild reading')}, far from both hypotheses. Check the model."
+            wild = counted(self.wild, "wild reading")
+            yield f"{wild}, far from both hypotheses. Check the model."
         for why, times in dict(self.failures).items():
             yield f"{counted(times, 'failure')}: {why}"
 
