@@ -85,7 +85,7 @@ def test_a_run_goes_on_when_a_container_is_killed():
         compose(*stack, "exec", "-T", "node-1", "sh", "-c", "(sleep 0.2; kill -KILL -1) &")
         wait_for_joins(1, 2)
         compose(*stack, "kill", "node-2")  # Docker takes this for the user's wish, and leaves it.
-        cli.wait_for(lambda: "2 do not answer" in status_of(stack), "the node to be missed")
+        cli.wait_for(lambda: "2 does not answer" in status_of(stack), "the node to be missed")
         compose(*stack, "up", "--detach", **variables)
         wait_for_joins(2, 2)
         cli.wait_for(lambda: '"ok":true' in status_of(stack).replace(" ", ""), "all to be well")
