@@ -76,7 +76,7 @@ def test_the_gpiozero_recipe_works_in_the_environment_that_the_manual_makes():
     probe = f"cd {Path.cwd()}; GPIOZERO_PIN_FACTORY=mock dsprt probe light.toml --count 2"
     script = block("sh", "-m venv") + block("sh", "gpiozero") + probe
     for _ in range(2):
-        assert "2 reading(s)" in shell(script, cli.ROOT)
+        assert "2 readings" in shell(script, cli.ROOT)
 
 
 def files_in(folder):

@@ -76,7 +76,7 @@ def test_it_learns_and_keeps_that_through_a_power_cut_and_a_new_sensor():
     status = monitor.wait_until(lambda status: status["ok"] and monitor.sensors_read(status))
     assert (status["state"], learning(status)) == ("quiet", ["shed"])
     assert min(node["slot"] for node in status["nodes"]) < 56
-    assert "shed are still learning, until" in cli.dsprt("status", monitor.host).stdout
+    assert "shed is still learning, until" in cli.dsprt("status", monitor.host).stdout
     site.set_reading("attic", 20)
     text = site.wait_for_state("hall", "raised")["text"]
     assert re.search(r"attic reads 20 °C, above its normal range of [\d.]+ to [\d.]+ °C", text)

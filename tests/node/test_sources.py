@@ -336,7 +336,7 @@ def test_probe_records_what_fit_reads():
     file = cli.scenario(source={"kind": "python", "call": "noise:read"}, clock={"period": "5ms"})
     for label in (0, 1):
         flags = ["--set", f"source.params.mean={3 * label}", "--label", label, "--count", 60]
-        assert "60 reading(s)" in cli.dsprt("probe", file, *flags, "--record", "both.csv").stdout
+        assert "60 readings" in cli.dsprt("probe", file, *flags, "--record", "both.csv").stdout
     fitted = cli.result_of("fit", "both.csv", "--label", "label")["scenario"]
     assert 'column = "reading"' in fitted
     assert 'column = "time"' not in fitted

@@ -103,7 +103,7 @@ def test_stale_and_invented_readings_are_marked_and_do_not_count_as_watching():
     monitor = site.Site(nodes=nodes, truth="h0")
     status = monitor.wait_until_well()
     assert [node["origin"] for node in status["nodes"]] == ["real", "real", "synthetic"]
-    assert monitor.headline().endswith("but 1 of 3 sensors are not real.")
+    assert monitor.headline().endswith("but 1 of 3 sensors is not real.")
     said = cli.dsprt("status", monitor.host).stdout
     assert ("synthetic" in said, "are well" in said) == (True, False)
 
@@ -111,7 +111,7 @@ def test_stale_and_invented_readings_are_marked_and_do_not_count_as_watching():
     hall = monitor.wait_until(lambda of: not of["ok"] and not of["blind"])["nodes"][0]
     assert (hall["troubles"], hall["reading"]) == (["stale"], 8)
     assert hall["reading_age_s"] >= 86_400
-    assert monitor.headline().startswith("In trouble. The file of node(s) hall is no longer")
+    assert monitor.headline().startswith("In trouble. The file of node hall is no longer")
     make_old("attic.v", 86_400)
     monitor.wait_until(lambda status: status["blind"])
     assert monitor.headline().startswith("Blind")

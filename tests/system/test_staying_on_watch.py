@@ -26,7 +26,7 @@ def test_a_monitor_starts_without_a_node_names_it_and_admits_it_later():
     monitor.wait_until(lambda status: "waiting for node cellar" in status["problems"][0])
     site.set_reading("hall", HOT)
     assert site.wait_for_state("attic", "raised")["sensors"] == ["hall"]
-    assert monitor.wait_for_state("incident")["problems"] == ["Node(s) cellar do not answer."]
+    assert monitor.wait_for_state("incident")["problems"] == ["Node cellar does not answer."]
     assert "Still waiting for node cellar" in monitor.daemons["coordinator"].log
     monitor.start("cellar")
     monitor.wait_until_well()

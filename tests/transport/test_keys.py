@@ -27,7 +27,7 @@ def node(host, name, *flags):
 def test_secrets_are_owner_only_and_are_never_replaced():
     before = {file: file.read_bytes() for file in Path("keys").glob("*.secret")}
     assert {file.stat().st_mode & 0o777 for file in before} == {0o600}
-    assert "Made 1 key(s)" in cli.dsprt("keys", "--topology", "line:4").stdout
+    assert "Made 1 key in" in cli.dsprt("keys", "--topology", "line:4").stdout
     assert before.items() < {file: file.read_bytes() for file in Path("keys").iterdir()}.items()
     Path("keys/node-0.secret").chmod(0o644)
     assert "chmod 600" in cli.dsprt(*node("127.0.0.1", 0, "--keys", "keys"), status=2).stderr

@@ -87,7 +87,7 @@ def test_fit_counts_a_sensor_once_and_keeps_its_settings():
     settings = {"source.sensor_column": "id", "network.topology": "graph.txt"}
     settings[f"nodes.{DECOMPOSED}.model.weight"] = 0.5
     found = fit(FitRequest(Path("h0.csv"), [], settings, h1=Path("h1.csv")))
-    assert "200 rows of h0 in 1 spell(s), and on 200 rows of h1" in " ".join(found.findings)
+    assert "200 rows of h0 in 1 spell, and on 200 rows of h1" in " ".join(found.findings)
     assert found.scenario["nodes"][COMPOSED]["model"]["weight"] == 0.5
 
 
@@ -97,7 +97,7 @@ def test_a_remote_node_joins_with_the_other_spelling_and_keys_of_the_first_relea
     nodes = {one: {"source": {"kind": "replay", "path": "data.csv", "column": "x"}}}
     file = cli.scenario(network=network(f"{one} a\n"), nodes=nodes, trials=2, test={"scheme": "sd"})
     make_keys(Path("keys"), ["coordinator", "sink", "node a", f"node {DECOMPOSED}"])
-    assert "Made 0 key(s)" in cli.dsprt("keys", file).stdout
+    assert "Made 0 keys" in cli.dsprt("keys", file).stdout
     address, keys = f"{cli.own_host()}:7600", ("--keys", "keys")
     run = cli.start("run", file, "--json", "--remote", other, "--listen", address, *keys)
     cli.dsprt("node", file, "--id", other, "--coordinator", address, *keys)

@@ -304,7 +304,9 @@ def test_a_link_that_is_away_by_plan_is_no_trouble_but_a_cut_one_is(network):
             assert status.problems == []
             states |= {link.state for link in status.links}
         assert states == ({"up"} if network is ONE_WAY_RING else {"up", "away"})
-        assert re.fullmatch(r"Link\(s\) 0 - \d.* are down.", status_at(20).problems[0])
+        assert re.fullmatch(
+            r"Link 0 - \d is down.|Links 0 - \d, .* are down.", status_at(20).problems[0]
+        )
 
 
 def test_a_live_run_on_its_own_network_is_within_its_calibration():

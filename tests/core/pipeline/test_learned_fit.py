@@ -72,7 +72,7 @@ def test_fit_sets_a_bump_aside_and_names_it(row):
     plain = fitted(readings, 14 * DAY, {"clock.period": "10min"})
     readings[row : row + 6, 0] += 50
     bumped = fitted(readings, 14 * DAY, {"clock.period": "10min"})
-    assert f"0 has 6 reading(s) far from the rest, the first in row {row + 1:,}" in str(bumped)
+    assert f"0 has 6 readings far from the rest, the first in row {row + 1:,}" in str(bumped)
     assert "far from the rest" not in str(plain)
     assert shift_seen(bumped, "0") == pytest.approx(shift_seen(plain, "0"), rel=0.2)
 

@@ -144,7 +144,7 @@ def test_design_shows_the_cost_healthy_and_at_worst():
     assert design.without_tolerance.t1 < design.chosen.t1 < design.chosen.t1_worst
     printed = cli.dsprt("design", cli.scenario(**tables)).stdout
     assert "sd, tolerate 0" in printed
-    assert "1 sensor(s) stuck on the wrong side" in " ".join(printed.split())
+    assert "1 sensor stuck on the wrong side" in " ".join(printed.split())
 
 
 @pytest.mark.slow
