@@ -342,6 +342,18 @@ def test_no_node_errs_more_than_15_per_cent_above_its_target(settings):
     assert min(rates) > 0.0085 or settings == TRACE | SD
 
 
+def test_a_monitor_keeps_its_run_length_after_its_trace_has_ended():
+    links = [(0, 1), (1, 0), (1, 2), (2, 1)]
+    rows = [f"{i},{j},{time},{share}" for time, share in ((0, 0.05), (9, 1)) for i, j in links]
+    Path("links.csv").write_text("\n".join(["src,dst,time,pdr", *rows]))
+    noise = np.random.default_rng(0).normal(size=(40_000, 3))
+    np.savetxt("noise.csv", noise, "%.3f", ",", header="0,1,2", comments="")
+    monitor = {"trials": 0, "test.rule": "cusum", "test.arl": 200, "clock.period": 1}
+    monitor |= {"model.h1.mean": 1, "source": {"kind": "replay", "path": "noise.csv"}}
+    alarms = [node.decisions["h1"] for node in dsprt.simulate(None, TRACE | monitor).by_node]
+    assert max(alarms) < 200 + 4 * 200**0.5
+
+
 def test_sd_on_the_grenoble_trace_stops_as_the_reference_does(data):
     settings = SD | {"network.trace": str(data / "radio/grenoble.k7.gz"), "trials": 2000}
     # The reference is good to 0.03, and these trials to 0.04.

@@ -118,19 +118,25 @@ def _caveats(experiment: Experiment, method: str) -> list[str]:
             "No bound or calibration covers corrupt messages, so the nodes may err far more often "
             "than their targets."
         )
-    if method == "calibrated" and _is_averaged(experiment):
-        notes.append(
-            "The run length is calibrated as a mean over the network's links at all times and "
-            f"places. While the links are poor, false alarms may come more often. {_USE_SD}"
-        )
+        if experiment.scheme.is_consensus:
+            notes.append(
+                "A message of ca holds an estimate and the link's flow, which counts with the "
+                "opposite sign. Both are corrupted, so a value may push the statistic either way."
+            )
+    if method == "calibrated" and experiment.scenario.test.rule == "cusum":
+        notes += _run_length_caveats(experiment)
     return notes
 
 
-def _is_averaged(experiment: Experiment) -> bool:
-    """Whether a monitor may stay for long on links that are not the usual ones."""
-    changes = any(fault.trace and fault.trace.span_ms for fault in experiment.faults)
-    stands = bool(experiment.movement and not experiment.movement.speed)
-    return experiment.scenario.is_monitor and (changes or stands)
+def _run_length_caveats(experiment: Experiment) -> list[str]:
+    if any(fault.trace and fault.trace.span_ms for fault in experiment.faults):
+        return [
+            "The run length is calibrated for the trace's start, its end, and its best and worst "
+            "times. False alarms are mostly rarer than that, but may come while the links change."
+        ]
+    if experiment.movement and not experiment.movement.speed:
+        return ["The run length is calibrated over all networks. On any one, it may be shorter."]
+    return []
 
 
 def worst_case_obstacle(experiment: Experiment) -> str:

@@ -3,6 +3,7 @@
 A regime is a stretch of slots in which the same faults act. Each is calibrated as if it lasted for
 ever, and a node takes the highest of its thresholds. The moments at which one regime gives way to
 the next are simulated too, since consensus swings when two parts of a network meet again.
+A trace has too many regimes for that, so only a few telling ones are calibrated.
 """
 
 import math
@@ -68,7 +69,7 @@ def calibrate_run_length(experiment: Experiment) -> Calibrated:
     for numbers, target in targets.items():
         faults = (experiment.faults[number].as_pause() for number in numbers)
         steady = experiment.with_faults(replace(fault, first=1, last=ENDLESS) for fault in faults)
-        cases = worst_cases(steady, H1)
+        cases = [case for held in steady.at_telling_times() for case in worst_cases(held, H1)]
         for case in cases:
             found, measured = _steady_thresholds(case, target, 1 / len(targets) / len(cases))
             b = np.maximum(b, found)
