@@ -7,7 +7,6 @@ import numpy as np
 from dsprt.common.arrays import Floats
 from dsprt.experiment.preparation import Experiment
 from dsprt.limits import MAX_LLR
-from dsprt.pipeline.models.any_change import AnyChange
 from dsprt.pipeline.sensing.conversion import LEAST_BOUND
 
 _SETTLING_SLOTS = 40
@@ -27,7 +26,7 @@ def llr_bound(experiment: Experiment, a: Floats, b: Floats) -> float:
     if experiment.scenario.is_monitor and experiment.scheme.is_consensus:
         # One loud sensor must still outweigh the rest, and ordinary readings must pass unchanged.
         least = 2 * sum(drifts) + 10 * math.sqrt(2 * max(drifts)) if drifts else b.max()
-        if any(isinstance(model, AnyChange) for model in with_laws):
+        if not all(model.has_fixed_h1 for model in with_laws):
             least = max(least, b.max())  # Such LLRs are tiny on average, but not always.
         bound = min(bound, max(least, _settled_in_time(experiment, (b.min() + sum(drifts)) / 2)))
     return float(min(bound, MAX_LLR))

@@ -35,9 +35,7 @@ def notes_on(experiment: Experiment) -> list[str]:
 def _outweighing(experiment: Experiment) -> list[str]:
     """A quiet sensor with an h1 gives evidence against a change. A learned one's is bounded."""
     models = dict(zip(experiment.graph.ids, experiment.models, strict=True))
-    fixed = {
-        name: model for name, model in models.items() if not isinstance(model, Learned | AnyChange)
-    }
+    fixed = {name: model for name, model in models.items() if model.has_fixed_h1}
     drifts = {
         name: model.weight * model.divergence(0) for name, model in fixed.items() if model.has_law
     }

@@ -230,6 +230,7 @@ def _in_a_line(
     t0, t1 = _finite(known[:, 2:].mean(axis=0).filled(np.nan))
     test = experiment.scenario.test
     links = len(experiment.wiring.links.edges)
+    directions = int(experiment.wiring.links.carries.sum())
     one_way = frame_bytes(_typical_message(experiment)) * test.q
     line = SchemeDesign(
         scheme=test.scheme,
@@ -239,7 +240,7 @@ def _in_a_line(
         t0=t0,
         t1=t1,
         links=links,
-        bytes_per_link=2 * one_way if links else 0,
+        bytes_per_link=round(one_way * directions / max(1, links)),
     )
     if nodes[0].t1_worst is not UNSET:
         worst = np.array([(node.t0_worst, node.t1_worst) for node in nodes], dtype=float)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dsprt.experiment.plan import TRACE_FIRST
-from dsprt.network.faults.fault import SENSOR_FAULTS, Fault
+from dsprt.network.faults.fault import Fault
 from dsprt.outputs.results.summary import LinkSummary, Summary
 from dsprt.outputs.wire.records import Sample
 from dsprt_coordinator.storage.reader import StoredRun
@@ -41,7 +41,10 @@ _FAULT_COLOURS = {
     "crash": RED,
     "pause": PALETTE[5],
     "corrupt": PALETTE[1],
-    **dict(zip(SENSOR_FAULTS, (PALETTE[3], AMBER, PALETTE[2], PALETTE[6], GREY), strict=True)),
+    "stuck": PALETTE[3],
+    "spike": AMBER,
+    "bias": PALETTE[2],
+    "drift": PALETTE[6],
 }
 
 
@@ -111,7 +114,7 @@ def _trajectory(axes: Axes, run: StoredRun, trial: int, samples: list[Sample]) -
     for fault, first, until in spans:
         alike = sum(other.kind == fault.kind for other, _, _ in spans)
         look: dict[str, Any] = {
-            "color": _FAULT_COLOURS[fault.kind],
+            "color": _FAULT_COLOURS.get(fault.kind, GREY),
             "alpha": 0.18 / alike**0.7,
             "lw": 0,
         }

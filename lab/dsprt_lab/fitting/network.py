@@ -38,9 +38,11 @@ class ScenarioDraft:
         self._own = table.pop("nodes", {})
         self.first_row = given.source.rows[0] if given.source.rows else 1
         graph = _default_graph(len(data.names), request, table.get("model", {}).get("family"))
-        table.setdefault("network", {}).setdefault(
-            "topology", _named(graph, data.ids) if data.ids else graph
-        )
+        network = table.setdefault("network", {})
+        if given.network.trace:
+            network["trace"] = given.network.trace
+        else:
+            network.setdefault("topology", _named(graph, data.ids) if data.ids else graph)
         if given.test.weights_file:
             table["test"]["weights"] = given.test.weights
         if given.plugin_folder:
@@ -124,9 +126,10 @@ def _node_ids(scenario: dict[str, Any], names: Sequence[str], hint: str) -> list
         scenario["network"]["topology"] = network.topology
     ids = load_graph(network)[0].ids
     if len(ids) != len(names):
+        key = "network.trace" if network.trace else "--topology"
         raise InputError(
             f"{network.name} has {len(ids)} nodes, but there are {len(names)} columns: "
-            f"{listing(names)}. Change --topology or --columns.{hint}"
+            f"{listing(names)}. Change {key} or --columns.{hint}"
         )
     by_name = {folded(name): name for name in ids}
     named = by_name.keys() == set(map(folded, names)) and len(by_name) == len(ids)

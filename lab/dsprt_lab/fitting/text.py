@@ -13,6 +13,7 @@ from dsprt_lab.fitting.request import Fit
 _PATH_KEYS = (
     ("source", "path"),
     ("network", "topology"),
+    ("network", "trace"),
     ("test", "weights"),
     ("", "plugin_folder"),
 )

@@ -100,6 +100,7 @@ def trace(run: StoredRun) -> ResultTable:
 def links(run: StoredRun) -> ResultTable:
     """Each direction as its receiver saw it. A message that came late did arrive."""
     ids = run.plan.graph.ids
+    period_s = float(run.plan.scenario.clock.period)
     ends = defaultdict(list)
     for life in run.counters() if run.is_live else ():
         for end in life.links:
@@ -109,14 +110,16 @@ def links(run: StoredRun) -> ResultTable:
     for (sender, receiver), own in sorted(ends.items()):
         expected = sum(end.expected for end in own)
         trips = sum(end.round_trips for end in own)
-        if expected:
+        delay_s = sum(end.round_trip_sum_s for end in own) / trips / 2 if trips else None
+        if delay_s and period_s:  # These were still on their way when the run ended.
+            expected -= int(delay_s / period_s) * run.plan.scenario.test.q
+        if expected > 0:
             share = min(1.0, sum(end.heard + end.late for end in own) / expected)
-            delay_s = sum(end.round_trip_sum_s for end in own) / trips / 2 if trips else None
             row = ids[sender], ids[receiver], round(share, 6), delay_s and round(delay_s, 6)
             rows.append((*row, expected))
     if not rows:
         raise InputError(f"{run.folder} has measured no link. That takes a live run with links.")
-    if not run.plan.scenario.clock.period:
+    if not period_s:
         _tell("Note: the run had no clock.period, so its delays include waiting for a core.")
     types = {"src": str, "dst": str, "pdr": float, "delay": float, "messages": int}
     return ResultTable(types, iter(rows))

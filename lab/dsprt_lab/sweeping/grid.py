@@ -91,6 +91,8 @@ def grid(
     """The last axis varies fastest. Raises InputError."""
     keys = [key for name in axes for key in _keys_of(name)]
     if len(set(keys)) < len(keys):
+        if RATE in axes and keys.count("test.alpha") + keys.count("test.beta") > 2:
+            raise InputError("--vary rate sets alpha and beta, so vary neither of them beside it.")
         raise InputError(_NAMED_TWICE)
     size = math.prod(map(len, axes.values()))
     if size > MAX_SWEEP_POINTS:

@@ -413,6 +413,21 @@ async def test_the_page_and_the_report_draw_moving_nodes():
     assert "<h2>The network</h2>" in Path("run/report.html").read_text()
 
 
+def test_design_counts_only_the_directions_that_carry_messages():
+    one_way, two_way = (
+        dsprt.design(None, SD | ONE_WAY_RING | {"network.directed": directed})
+        for directed in (True, False)
+    )
+    assert (one_way.diameter, two_way.diameter) == (4, 2)
+    assert 2 * one_way.chosen.bytes_per_link == two_way.chosen.bytes_per_link
+
+
+def test_fit_takes_its_graph_from_a_trace():
+    np.savetxt("normal.csv", np.random.default_rng(0).normal(size=(500, 6)), "%.3f", ",")
+    flags = ["--shift", 1, "--scheme", "sd", "--set", "network.trace=links.csv"]
+    assert '[network]\ntrace = "links.csv"\n\n' in cli.dsprt("fit", "normal.csv", *flags).stdout
+
+
 def test_a_trace_goes_to_the_coordinator_s_host():
     file = cli.scenario(network={"trace": "links.csv"}, test={"scheme": "sd"})
     cli.dsprt("deploy", "systemd", file, "--coordinator", "hub", "--out", "hosts")
