@@ -344,7 +344,7 @@ def test_no_node_errs_more_than_15_per_cent_above_its_target(settings):
 
 def test_a_monitor_keeps_its_run_length_after_its_trace_has_ended():
     links = [(0, 1), (1, 0), (1, 2), (2, 1)]
-    rows = [f"{i},{j},{time},{share}" for time, share in ((0, 0.05), (9, 1)) for i, j in links]
+    rows = [f"{i},{j},{time},{share}" for time, share in ((0, 0.05), (5000, 1)) for i, j in links]
     Path("links.csv").write_text("\n".join(["src,dst,time,pdr", *rows]))
     noise = np.random.default_rng(0).normal(size=(40_000, 3))
     np.savetxt("noise.csv", noise, "%.3f", ",", header="0,1,2", comments="")
