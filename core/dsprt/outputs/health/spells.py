@@ -14,6 +14,13 @@ _MEANINGS: dict[Trouble, str] = {
     "out of range": "out of range",
     "at odds": "at odds with the other sensors",
 }
+_WHEN_WELL: dict[Trouble, str] = {
+    "silent": "gives readings",
+    "frozen": "gives readings that vary",
+    "out of range": "is within range",
+    "at odds": "agrees with the other sensors",
+}
+"""They do not say "again", since a restarted process also logs them for a sensor that was well."""
 
 
 def spells(changes: Iterable[HealthChange], ids: Sequence[str]) -> list[SensorTrouble]:
@@ -51,7 +58,7 @@ def describe(spell: SensorTrouble) -> str:
     """In words.
 
     >>> describe(SensorTrouble("3", "silent", 51, 10.0))
-    'The sensor of node 3 has been silent since slot 51 (10.0 s into the run).'
+    'The sensor of node 3 has been silent since slot 51 (10.0 s after the run began).'
     """
     who, what = f"The sensor of node {spell.id}", _MEANINGS[spell.trouble]
     since = _when(spell.since_slot, spell.since_s)
@@ -62,10 +69,19 @@ def describe(spell: SensorTrouble) -> str:
 
 
 def log_line(change: HealthChange, name: str) -> str:
-    verb = "has been" if change.began else "has not been"
+    """The start or the end of a trouble, in words.
+
+    >>> log_line(HealthChange(102, 0, "silent", False, None), "amps")
+    'The sensor of node amps gives readings, as of slot 102.'
+    """
+    who = f"The sensor of node {name}"
     when = _when(change.row, change.clock_s)
-    return f"The sensor of node {name} {verb} {_MEANINGS[change.trouble]} since {when}."
+    if change.began:
+        return f"{who} has been {_MEANINGS[change.trouble]} since {when}."
+    return f"{who} {_WHEN_WELL[change.trouble]}, as of {when}."
 
 
 def _when(slot: int, clock_s: float | None) -> str:
-    return f"slot {slot:,}" + ("" if clock_s is None else f" ({clock_s:,.1f} s into the run)")
+    if clock_s is None:
+        return f"slot {slot:,}"
+    return f"slot {slot:,} ({clock_s:,.1f} s after the run began)"
