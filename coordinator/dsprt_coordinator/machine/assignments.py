@@ -6,7 +6,15 @@ from functools import cached_property
 from dsprt.experiment.plan import Plan
 from dsprt.inputs.scenario.durations import seconds
 from dsprt.outputs.wire.codec import encode
-from dsprt.outputs.wire.control import NO_SINK, Assignment, MemberStatus, Neighbour, Peer, Roster
+from dsprt.outputs.wire.control import (
+    NO_SINK,
+    SENSOR_FAULTS_REVISION,
+    Assignment,
+    MemberStatus,
+    Neighbour,
+    Peer,
+    Roster,
+)
 from dsprt.pipeline.schemes import NodeInfo
 from dsprt_coordinator.machine.members import ASSUMED_SINK_REVISION, Member, Members
 
@@ -77,13 +85,14 @@ class Assignments:
             others = [
                 by_index[other] for other in self._plan.links.neighbours[node] if other in by_index
             ]
+            obeys_sensor_faults = by_index[node].hello.revision >= SENSOR_FAULTS_REVISION
             roster = Roster(
                 peers=[Peer(other.index, other.life, other.address) for other in others],
                 sink=sink.address if sink else NO_SINK,
                 injected=[
                     order
                     for order in orders.injected
-                    if by_index[node].hello.revision >= 3 or not order.fault.alters_readings
+                    if obeys_sensor_faults or not order.fault.alters_readings
                 ],
                 watched=orders.watched,
                 muted_until_s=upkeep.muted_until_s if upkeep else None,

@@ -4,7 +4,7 @@ from math import inf
 
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.wire.codec import encode
-from dsprt.outputs.wire.control import Bulletin
+from dsprt.outputs.wire.control import REPORTS_REVISION, Bulletin
 from dsprt.outputs.wire.reports import Board, HubTrouble, Report
 from dsprt_coordinator.machine.members import CoordinatorOutputs, Member, Members
 
@@ -31,7 +31,7 @@ class BulletinRelay:
         self._due_s = now_s + _EVERY_S
         frame = encode(Bulletin(reports, list(self._board.told.values()), self._hub_trouble()))
         for member in self._members.nodes:
-            if member.hello.revision >= 5 and not member.lost:
+            if member.hello.revision >= REPORTS_REVISION and not member.lost:
                 self._outputs.frames.append((member.origin.routing_id, frame))
 
     def _hub_trouble(self) -> HubTrouble:
@@ -42,8 +42,8 @@ class BulletinRelay:
 
 
 def _stand_in(member: Member, clock_s: float) -> list[Report]:
-    """A node before revision 5 sends no report, but its status tells of its incident."""
-    if member.hello.revision >= 5:
+    """An older node sends no report, but its status tells of its incident."""
+    if member.hello.revision >= REPORTS_REVISION:
         return []
     incident = member.status.incident
     report = Report(

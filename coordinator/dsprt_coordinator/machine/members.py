@@ -14,6 +14,8 @@ from dsprt.outputs.wire import parties
 from dsprt.outputs.wire.codec import MAX_TEXT_CHARS, encode
 from dsprt.outputs.wire.control import (
     HEARTBEAT_S,
+    INCIDENTS_REVISION,
+    REPORTS_REVISION,
     SILENCE_S,
     Hello,
     MemberStatus,
@@ -25,7 +27,7 @@ from dsprt_coordinator.machine.revisions import beyond_revision, plugin_problem
 
 SINK_INDEX = -1
 """The sink's key among the members. A node's key is its index in the graph."""
-ASSUMED_SINK_REVISION = 4
+ASSUMED_SINK_REVISION = INCIDENTS_REVISION
 """Nodes keep the records of this revision for a sink that has not yet joined."""
 
 
@@ -122,10 +124,10 @@ class Members:
     def forget_other_run(self, hello: Hello, run: int) -> None:
         """Take a process that is in another run of this monitor for a new one.
 
-        It was out of reach when this run began. From revision 5 on, it can change over.
+        It was out of reach when this run began. Unless it is too old, it can change over.
         """
         is_in_other_run = hello.experiment == self.experiment and run not in (0, hello.run)
-        if is_in_other_run and self.may_be_absent and hello.revision >= 5:
+        if is_in_other_run and self.may_be_absent and hello.revision >= REPORTS_REVISION:
             hello.run, hello.life, hello.tick, hello.outcomes = 0, None, None, []
 
     def newest_tick(self, now_s: float) -> Tick | None:

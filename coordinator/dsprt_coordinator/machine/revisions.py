@@ -6,31 +6,44 @@ from msgspec import UNSET
 
 from dsprt.experiment.plan import Plan
 from dsprt.inputs.scenario import Scenario
-from dsprt.outputs.wire.control import Hello
+from dsprt.outputs.wire.control import (
+    INCIDENTS_REVISION,
+    PLUGINS_REVISION,
+    REPORTS_REVISION,
+    SAFEGUARDS_REVISION,
+    SENSOR_FAULTS_REVISION,
+    Hello,
+)
 
 
 def beyond_revision(plan: Plan, hello: Hello) -> str:
     """The scenario key, if any, that this node would get wrong."""
-    if hello.revision < 5 and (key := next(_keys_of_revision_5(plan.scenario, hello), "")):
-        return key
-    if hello.revision < 4 and (key := next(_keys_of_revision_4(plan.scenario, hello), "")):
-        return key
-    if hello.revision < 3 and plan.scenario.test.tolerate:
-        return "test.tolerate"
-    if hello.revision < 3 and any(fault.alters_readings for fault in plan.faults):
-        return "sensor faults"
+    return next(_keys_beyond_revision(plan, hello), "")
+
+
+def _keys_beyond_revision(plan: Plan, hello: Hello) -> Iterator[str]:
+    scenario, revision = plan.scenario, hello.revision
+    if revision < REPORTS_REVISION:
+        yield from _keys_added_with_reports(scenario, hello)
+    if revision < INCIDENTS_REVISION:
+        yield from _keys_added_with_incidents(scenario, hello)
+    if revision < SENSOR_FAULTS_REVISION:
+        if scenario.test.tolerate:
+            yield "test.tolerate"
+        if any(fault.alters_readings for fault in plan.faults):
+            yield "sensor faults"
     if hello.role == "sink":
-        return ""
-    if hello.revision < 1 and plan.scenario.sensor(hello.id).source.valid:
-        return "source.valid"
-    if hello.revision < 2 and plan.skews:
-        return "test.weights that are not symmetric"
-    if hello.revision < 2 and (names := _plugins_of(plan, hello)):
-        return f"plug-in {names[0]}"
-    return ""
+        return
+    if revision < SAFEGUARDS_REVISION and scenario.sensor(hello.id).source.valid:
+        yield "source.valid"
+    if revision < PLUGINS_REVISION:
+        if plan.skews:
+            yield "test.weights that are not symmetric"
+        for name in _plugins_of(plan, hello):
+            yield f"plug-in {name}"
 
 
-def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
+def _keys_added_with_reports(scenario: Scenario, hello: Hello) -> Iterator[str]:
     """A node takes its source and its action from its own file, and the sink is sent all."""
     is_sink, network = hello.role == "sink", scenario.network
     for key in ("trace", "directed", "speed"):
@@ -54,7 +67,7 @@ def _keys_of_revision_5(scenario: Scenario, hello: Hello) -> Iterator[str]:
             yield 'action.on = "status"'
 
 
-def _keys_of_revision_4(scenario: Scenario, hello: Hello) -> Iterator[str]:
+def _keys_added_with_incidents(scenario: Scenario, hello: Hello) -> Iterator[str]:
     """A node is sent only its own model, but the sink is sent the whole scenario."""
     is_sink = hello.role == "sink"
     for sensor in scenario.sensors if is_sink else [scenario.sensor(hello.id)]:
@@ -93,8 +106,10 @@ def _plugins_of(plan: Plan, hello: Hello) -> list[str]:
 
 def missing_safeguard(plan: Plan, hello: Hello) -> str:
     """The safeguard, if any, that this older node lacks and that this run may need."""
-    if hello.revision < 1 and plan.lone_weights and plan.faults:
+    if hello.revision >= SAFEGUARDS_REVISION:
+        return ""
+    if plan.lone_weights and plan.faults:
         return "keep ca's error rates under faults"
-    if hello.revision < 1 and hello.source != "synthetic":
+    if hello.source != "synthetic":
         return "bound wild readings"
     return ""

@@ -15,7 +15,7 @@ from dsprt.inputs.scenario import Scenario
 from dsprt.limits import ENDLESS
 from dsprt.outputs.incidents.hold import guessed_delay, hold_for, learned_hold
 from dsprt.outputs.incidents.joining import iso_time
-from dsprt.outputs.wire.control import NO_SINK, Assignment, Roster, Tick
+from dsprt.outputs.wire.control import INCIDENTS_REVISION, NO_SINK, Assignment, Roster, Tick
 from dsprt.outputs.wire.records import Event, NodeIncident
 from dsprt.pipeline.models.learned import Learned
 from dsprt_node.machine.participant import Participant
@@ -77,7 +77,9 @@ class LoneWatch:
         self.participant, self._began_s = participant, now_s
         self._incidents, self._latest = 0, NodeIncident(0, 0, 0, None, 0, None, None, [])
         self._problems: deque[str] = deque(maxlen=_PROBLEMS_KEPT)
-        participant.on_roster(Roster(peers=[], sink=NO_SINK, sink_revision=4), now_s)
+        # With this revision the node records its incidents, which `advance` counts.
+        roster = Roster(peers=[], sink=NO_SINK, sink_revision=INCIDENTS_REVISION)
+        participant.on_roster(roster, now_s)
         participant.on_tick(Tick(trial=1, limit=ENDLESS, granted=ENDLESS, opened_s=0.0), now_s)
 
     def advance(self, now_s: float) -> float:

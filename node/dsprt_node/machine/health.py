@@ -3,7 +3,7 @@
 from dsprt.outputs.health.comparison import WindowSums
 from dsprt.outputs.health.own_readings import SensorWatch
 from dsprt.outputs.health.spells import log_line
-from dsprt.outputs.wire.control import Assignment, Roster, Tick
+from dsprt.outputs.wire.control import SENSOR_FAULTS_REVISION, Assignment, Roster, Tick
 from dsprt.outputs.wire.outbox import Outbox
 from dsprt.outputs.wire.records import HealthChange, Trouble, Windows
 from dsprt.pipeline.sensing.conversion import Sensing
@@ -36,7 +36,7 @@ class HealthReporter:
         return self._watch.trouble
 
     def on_roster(self, roster: Roster) -> None:
-        self._sink_stores_health = roster.sink_revision >= 3
+        self._sink_stores_health = roster.sink_revision >= SENSOR_FAULTS_REVISION
         self.is_on |= roster.watched or bool(roster.injected)  # A user may order a fault.
 
     def add(self, tick: Tick, slot: int, llr: float, kind: int, reading: float) -> None:

@@ -14,7 +14,7 @@ from dsprt.outputs.incidents.tracking import (
     named_sensors,
     recordable,
 )
-from dsprt.outputs.wire.control import Assignment, Roster
+from dsprt.outputs.wire.control import INCIDENTS_REVISION, Assignment, Roster
 from dsprt.outputs.wire.outbox import Outbox
 from dsprt.outputs.wire.records import Excerpt, NodeIncident
 from dsprt.pipeline.schemes import Scheme
@@ -58,7 +58,7 @@ class IncidentReporter:
         """The first slots of the incidents whose excerpts are not yet complete."""
 
     def on_roster(self, roster: Roster) -> None:
-        self._sink_stores_incidents = roster.sink_revision >= 4
+        self._sink_stores_incidents = roster.sink_revision >= INCIDENTS_REVISION
 
     def add(
         self,

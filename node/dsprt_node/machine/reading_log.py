@@ -6,7 +6,7 @@ are short at first, so that a short run has little to lose, and grow to about tw
 
 from collections.abc import Callable
 
-from dsprt.outputs.wire.control import NO_SINK, Assignment, Roster
+from dsprt.outputs.wire.control import NO_SINK, READINGS_REVISION, Assignment, Roster
 from dsprt.outputs.wire.outbox import Outbox
 from dsprt.outputs.wire.records import MAX_READINGS, Readings, packed
 
@@ -25,7 +25,7 @@ class ReadingLog:
         self._time, self._is_stored = 0.0, True
 
     def on_roster(self, roster: Roster) -> None:
-        self._is_stored = roster.sink_revision >= 5 or roster.sink == NO_SINK
+        self._is_stored = roster.sink_revision >= READINGS_REVISION or roster.sink == NO_SINK
         if not self._is_stored:
             self._outbox.discard(Readings)
 

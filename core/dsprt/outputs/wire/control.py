@@ -28,6 +28,18 @@ START_WAIT_S = 20.0
 """How long a monitor waits for all of its members, before it starts with those that are there."""
 REVISION = 5
 """Counts the additions to the protocol that this node obeys. The protocol's page lists them."""
+SAFEGUARDS_REVISION = 1
+"""From here on, a node heeds source.valid, bounds its LLRs, and guards ca under faults."""
+PLUGINS_REVISION = 2
+"""From here on, a node runs plug-ins, and takes weights that are not symmetric."""
+SENSOR_FAULTS_REVISION = 3
+"""From here on, a node obeys test.tolerate and sensor faults, and a sink takes health records."""
+INCIDENTS_REVISION = 4
+"""From here on, a node records incidents and their excerpts, and a sink takes them."""
+REPORTS_REVISION = 5
+"""From here on, a node sends reports and takes bulletins, and a member can change runs."""
+READINGS_REVISION = 5
+"""From here on, a sink takes a real sensor's readings."""
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
 """A numeric HOST:PORT. An empty host stands for the host of the message's sender."""
