@@ -34,7 +34,13 @@ from dsprt.outputs.wire.records import (
 )
 from dsprt.pipeline.learning.state import LearnedState
 from dsprt_coordinator.storage.orders import Order
-from dsprt_coordinator.storage.schema import FILE_NAME, FORMAT_VERSION
+from dsprt_coordinator.storage.schema import (
+    FILE_NAME,
+    FORMAT_VERSION,
+    HEALTH_FORMAT,
+    INCIDENTS_FORMAT,
+    READINGS_FORMAT,
+)
 
 _WAL_MODE_AT = 18
 """This byte of an SQLite file is 2 while the file has a write-ahead log."""
@@ -178,16 +184,16 @@ class StoredRun:
         `front` is a slot up to which the nodes' records are known to be stored.
         """
         plan, query = self.plan, "SELECT * FROM incidents WHERE raised >= ? ORDER BY raised, node"
-        rows = self._rows(query, from_slot) if self._version >= 3 else ()
+        rows = self._rows_since(INCIDENTS_FORMAT, query, from_slot)
         stored = (NodeIncident(*row[:-1], msgspec.json.decode(row[-1])) for row in rows)  # type: ignore[call-arg]
         parts = heapq.merge(stored, self.unrecorded_incidents(from_slot), key=attrgetter("raised"))
         joiner = IncidentJoiner(plan.graph.ids, plan.hold, float(plan.scenario.clock.period))
         return joiner.join(parts, max(front, self.last_slot()), first)
 
     def unrecorded_incidents(self, from_slot: int = 0) -> list[NodeIncident]:
-        """Those of nodes before revision 4, worked out from their alarms."""
+        """Those of nodes that are too old to record any, worked out from their alarms."""
         query = "SELECT node, max(last_alarm) FROM incidents WHERE raised >= ? GROUP BY node"
-        covered = dict(self._rows(query, from_slot)) if self._version >= 3 else {}
+        covered = dict(self._rows_since(INCIDENTS_FORMAT, query, from_slot))
         hold, found = self.plan.hold, list[NodeIncident]()
         started_at = self.started_at.timestamp() if self.is_live else None
         for node in range(len(self.plan.graph)):
@@ -200,12 +206,9 @@ class StoredRun:
         """Each node's first one in this incident."""
         query = "SELECT * FROM excerpts WHERE raised BETWEEN ? AND ? ORDER BY raised DESC"
         span = incident.start_slot, incident.end_slot or ENDLESS
-        by_node = {
-            node: Excerpt(raised, node, first, *map(msgspec.json.decode, texts))
-            for raised, node, first, *texts in (
-                self._rows(query, *span) if self._version >= 3 else ()
-            )
-        }
+        by_node = {}
+        for raised, node, first, *texts in self._rows_since(INCIDENTS_FORMAT, query, *span):
+            by_node[node] = Excerpt(raised, node, first, *map(msgspec.json.decode, texts))
         return [by_node[node] for node in sorted(by_node)]
 
     def last_slot(self) -> int:
@@ -216,24 +219,24 @@ class StoredRun:
 
     def pruned(self) -> dict[str, float]:
         """For each table that has lost its oldest rows: the last slot, trial or time that went."""
-        return dict(self._rows("SELECT * FROM pruned")) if self._version >= 3 else {}
+        return dict(self._rows_since(INCIDENTS_FORMAT, "SELECT * FROM pruned"))
 
     def readings(self) -> Iterator[Readings]:
-        rows = self._rows("SELECT * FROM readings ORDER BY row") if self._version >= 4 else ()
+        rows = self._rows_since(READINGS_FORMAT, "SELECT * FROM readings ORDER BY row")
         return starmap(Readings, rows)
 
     def newer_readings(self, after: int, since: float) -> Iterator[tuple[int, Readings]]:
         """Those stored after the one with that number, from this time on, each with its number."""
         query = "SELECT rowid, * FROM readings WHERE rowid > ? AND time >= ?"
-        rows = self._rows(query, after, since) if self._version >= 4 else ()
+        rows = self._rows_since(READINGS_FORMAT, query, after, since)
         return ((number, Readings(*row)) for number, *row in rows)
 
     def learned_at_start(self) -> dict[int, LearnedState]:
-        rows = self._rows("SELECT * FROM learned") if self._version >= 4 else ()
+        rows = self._rows_since(READINGS_FORMAT, "SELECT * FROM learned")
         return {node: self._decoded(text, LearnedState) for node, text in rows}
 
     def upkeep(self) -> Upkeep:
-        row = self.one("SELECT json FROM upkeep") if self._version >= 4 else ()
+        row = next(self._rows_since(READINGS_FORMAT, "SELECT json FROM upkeep"), None)
         return self._decoded(row[0], Upkeep) if row else Upkeep()
 
     def _decoded(self, text: str, kind: type[Decoded]) -> Decoded:
@@ -243,7 +246,7 @@ class StoredRun:
             raise self._unreadable(error) from None
 
     def nodes_with_readings(self) -> set[int]:
-        rows = self._rows("SELECT DISTINCT node FROM readings") if self._version >= 4 else ()
+        rows = self._rows_since(READINGS_FORMAT, "SELECT DISTINCT node FROM readings")
         return {node for (node,) in rows}
 
     def trial_ends(self) -> dict[int, int]:
@@ -260,7 +263,7 @@ class StoredRun:
 
     def health_changes(self) -> Iterator[HealthChange]:
         query = "SELECT * FROM health ORDER BY row, node, trouble, began"
-        for row, node, trouble, began, clock_s in self._rows(query) if self._version >= 2 else ():
+        for row, node, trouble, began, clock_s in self._rows_since(HEALTH_FORMAT, query):
             yield HealthChange(row, node, trouble, bool(began), clock_s)
 
     def counters(self) -> list[Counters]:
@@ -284,6 +287,10 @@ class StoredRun:
                 yield row  # `yield from` would close the cursor, after its connection perhaps.
         except sqlite3.Error as error:
             raise self._unreadable(error) from None
+
+    def _rows_since(self, version: int, query: str, *values: object) -> Iterator[tuple[Any, ...]]:
+        """From a table that came with this format. An older file is read as if it were empty."""
+        return self._rows(query, *values) if self._version >= version else iter(())
 
     def _unreadable(self, error: Exception) -> InputError:
         problem = f"{self.path} cannot be read as a dsprt run: {error}."

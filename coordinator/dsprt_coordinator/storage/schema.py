@@ -7,6 +7,10 @@ from dsprt.errors import InputError
 
 FILE_NAME = "run.sqlite"
 FORMAT_VERSION = 4
+HEALTH_FORMAT = 2
+INCIDENTS_FORMAT = 3
+READINGS_FORMAT = 4
+"""The first formats with the tables of `ADDED_IN_2`, `ADDED_IN_3` and `ADDED_IN_4`."""
 _OLDEST_SQLITE = (3, 24)
 """The first that has ON CONFLICT ... DO UPDATE."""
 
