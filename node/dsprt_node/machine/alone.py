@@ -11,7 +11,7 @@ import numpy as np
 
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.inputs.plugins import Plugins
-from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario import ModelSpec, Scenario
 from dsprt.limits import ENDLESS
 from dsprt.outputs.incidents.hold import guessed_delay, hold_for, learned_hold
 from dsprt.outputs.incidents.joining import iso_time
@@ -37,13 +37,7 @@ def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignme
     b = math.log(test.arl)
     if not isinstance(test.thresholds, str):  # A user who has asked for more evidence gets that.
         b = max(b, float(np.max(test.thresholds[1])))
-    model = plugins.hypotheses(sensor.model, period_s)
-    delay = guessed_delay(b, model.weight, scenario)
-    if model.has_law and not sensor.model.change:
-        delay = b / max(model.divergence(1) * model.weight, 1e-9)
-    hold = hold_for(delay, scenario)
-    if isinstance(model, Learned):
-        hold = learned_hold(model.pace.step, scenario)
+    hold = _default_hold(scenario, sensor.model, plugins, b)
     return Assignment(
         run=0,
         experiment="",
@@ -70,6 +64,18 @@ def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignme
         arl=test.arl,
         ids=[name],
     )
+
+
+def _default_hold(scenario: Scenario, spec: ModelSpec, plugins: Plugins, b: float) -> int:
+    """As a network's, but the detection delay is that of this sensor alone."""
+    model = plugins.hypotheses(spec, float(scenario.clock.period))
+    if isinstance(model, Learned):
+        return learned_hold(model.pace.step, scenario)
+    if model.has_law and not spec.change:
+        delay = b / max(model.divergence(1) * model.weight, 1e-9)
+    else:
+        delay = guessed_delay(b, model.weight, scenario)
+    return hold_for(delay, scenario)
 
 
 class LoneWatch:

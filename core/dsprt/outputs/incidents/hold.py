@@ -22,9 +22,9 @@ def guessed_delay(b: float, weight: float, scenario: Scenario) -> float:
 
 def hold_for(delay: float, scenario: Scenario) -> int:
     """Several times the detection delay. Alarms within one event come about that often."""
-    if period_s := float(scenario.clock.period):  # A slow sensor gives evidence slowly.
-        interval_s = max(seconds(sensor.source.interval) for sensor in scenario.sensors)
-        delay = max(delay, max(delay, 1.0) * interval_s / period_s)
+    period_s = float(scenario.clock.period)
+    if period_s:  # A slow sensor gives evidence slowly.
+        delay = max(delay, _slots_for(max(delay, 1.0), period_s, scenario))
     return max(LEAST_HOLD, math.ceil(min(_DELAYS_HELD * delay, MAX_SLOTS)))
 
 
@@ -36,6 +36,11 @@ def learned_hold(step: int, scenario: Scenario) -> int:
     hold = max(step, LEAST_HOLD)
     if period_s := scenario.row_period_s:
         hold = min(hold, max(_LEARNED_HOLD_SLOTS, round(_LEARNED_HOLD_S / period_s)))
-        interval_s = max(seconds(sensor.source.interval) for sensor in scenario.sensors)
-        hold = max(hold, math.ceil(_LEARNED_HOLD_SLOTS * interval_s / period_s))
+        hold = max(hold, math.ceil(_slots_for(_LEARNED_HOLD_SLOTS, period_s, scenario)))
     return hold
+
+
+def _slots_for(readings: float, period_s: float, scenario: Scenario) -> float:
+    """The slots in which the sensor with the longest source.interval gives so many readings."""
+    interval_s = max(seconds(sensor.source.interval) for sensor in scenario.sensors)
+    return readings * interval_s / period_s
