@@ -56,7 +56,7 @@ class LearnedMemory:
             return model, 0
         if saved.fitted != _fitted(assignment):
             return model, 0  # A new fit takes its place.
-        if (saved.state.block, saved.period_s) != (model.pace.block, _period_s(assignment)):
+        if (saved.state.block, saved.period_s) != (model.pace.block, assignment.slot_s):
             self.problems.append(
                 "it learns afresh, because what it had learned is for another clock.period or "
                 "model.learn."
@@ -100,7 +100,7 @@ class Learning:
 
     @property
     def learning_s(self) -> float:
-        return max(0, self.slots_to_learn) * _period_s(self._assignment)
+        return max(0, self.slots_to_learn) * self._assignment.slot_s
 
     def normal_range(self) -> tuple[float, float] | None:
         """While it learns, it has none to show."""
@@ -108,8 +108,7 @@ class Learning:
 
     def saved(self) -> Saved:
         assignment, state = self._assignment, state_of(self.model.learner, 0)
-        period_s, fitted = _period_s(assignment), _fitted(assignment)
-        return Saved(state, assignment.run, period_s, fitted, self._relearn)
+        return Saved(state, assignment.run, assignment.slot_s, _fitted(assignment), self._relearn)
 
     def begin_slot(self, now_s: float) -> None:
         if self.ordered not in (0, self._relearn):
@@ -169,10 +168,6 @@ class Learning:
                 "aside. If its normal range looks too wide, have it relearn.",
                 now_s,
             )
-
-
-def _period_s(assignment: Assignment) -> float:
-    return assignment.period_s or assignment.row_period_s
 
 
 def _fitted(assignment: Assignment) -> int:

@@ -53,7 +53,7 @@ class Participant:
             assignment, definition, self.recorder, out.to_neighbours, self._on_silence
         )
         self.recorder.counters.links = [link.counters for link in self.exchange.links]
-        model, period_s = assignment.model, assignment.period_s or assignment.row_period_s
+        model, period_s = assignment.model, assignment.slot_s
         drawn_from = None if source else plugins.drawn_from(model, period_s, assignment.drawn_with)
         hypotheses, relearn = plugins.hypotheses(model, period_s), 0
         if isinstance(hypotheses, Learned):

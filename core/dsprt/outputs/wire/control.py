@@ -207,6 +207,11 @@ class Assignment(Message, kw_only=True):
     """The time that a slot of an unpaced run stands for, if the scenario says."""
     arl: Annotated[float, Meta(ge=2, le=1e12)] = 10_000.0
 
+    @property
+    def slot_s(self) -> float:
+        """The time that a slot stands for, paced or not. It is 0 if the scenario does not say."""
+        return self.period_s or self.row_period_s
+
     def node_info(self, trial: int, restarted: bool) -> NodeInfo:
         return NodeInfo(
             index=self.node,
