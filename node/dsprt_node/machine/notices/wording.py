@@ -1,10 +1,10 @@
 """A change of state in words for a phone."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 from dsprt.errors import listing
 from dsprt.inputs.scenario.durations import time_span
+from dsprt.outputs.health.normal_range import rounded
 from dsprt.outputs.wire.reports import Report, Subject
 from dsprt_node.machine.notices.changes import Change
 from dsprt_node.machine.notices.situation import Reason, Situation
@@ -213,12 +213,10 @@ def _unit(report: Report) -> str:
 
 
 def _number(value: float, report: Report) -> str:
-    """With as many decimals as tell it from the ends of the normal range."""
     width = report.normal[1] - report.normal[0] if report.normal else 0.0
     if width <= 0:
         return f"{value:.6g}"
-    decimals = 2 - math.floor(math.log10(width))
-    return f"{round(value, max(0, decimals)):.12g}"
+    return rounded(value, width)
 
 
 def _name(report: Report) -> str:
