@@ -5,7 +5,7 @@ The exceptions are in `deferral.py`.
 
 from collections.abc import Callable, Sequence
 from math import inf
-from typing import Protocol
+from typing import Literal, Protocol
 
 from msgspec.structs import replace
 
@@ -201,8 +201,8 @@ class Sink:
     def order_upkeep(self, upkeep: Upkeep, what: str) -> None:
         """`what` is for the run's events."""
         self.upkeep, self._heartbeat_s = upkeep, -inf
-        self._own += [upkeep, Event(self.tick.clock_s, what, None, "note")]
-        self.log.append(what)
+        self._own.append(upkeep)
+        self._log_event("note", what)
 
     def stop(self, now_s: float) -> None:
         """The user wants this process to end. The coordinator may be ending the run too."""
@@ -259,8 +259,7 @@ class Sink:
     def _note_store_error(self, error: RunError) -> None:
         if not self.store_error:
             text = f"The sink could not store records at {self.tick.clock_s:.1f} s. {error}"
-            self.log.append(text)
-            self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
+            self._log_event("unplanned", text)
         self.store_error = str(error)
 
     def _store(self, records: list[Storable], now_s: float) -> None:
@@ -270,15 +269,19 @@ class Sink:
             self._deferred.clear()
 
     def _tidy(self, now_s: float) -> None:
-        self._tidy_s, problems = now_s + _TIDY_EVERY_S, self._storage.tidy()
-        for text in (text for text in problems if text not in self.disk_problems):
-            self.log.append(text)
-            self._own.append(Event(self.tick.clock_s, text, None, "warning"))
+        self._tidy_s = now_s + _TIDY_EVERY_S
+        problems = self._storage.tidy()
+        for text in problems:
+            if text not in self.disk_problems:
+                self._log_event("warning", text)
         self.disk_problems = problems
         for text in self._storage.take_warnings():
             self.warnings.append(text)
-            self.log.append(text)
-            self._own.append(Event(self.tick.clock_s, text, None, "unplanned"))
+            self._log_event("unplanned", text)
+
+    def _log_event(self, kind: Literal["unplanned", "warning", "note"], text: str) -> None:
+        self.log.append(text)
+        self._own.append(Event(self.tick.clock_s, text, None, kind))
 
     def _compare_sensors(self, received: list[Record], now_s: float) -> None:
         if not (self._windows and self.plan):
