@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
@@ -15,16 +14,17 @@ from msgspec.structs import replace
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.inputs.recordings.cells import AmbiguousNumberError, CellReader, decimal_mark
+from dsprt.inputs.recordings.data_rows import DataRow, DataRows
 from dsprt.inputs.recordings.labels import LabelReader, quoted
 from dsprt.inputs.recordings.layout import Layout, find_layout, folded
-from dsprt.inputs.recordings.lines import TextLine, extent, lines_of, read_lines, read_pages, split
+from dsprt.inputs.recordings.lines import TextLine, lines_of, read_pages
 from dsprt.inputs.recordings.plain_pages import plain_cells, plain_numbers
+from dsprt.inputs.recordings.problems import ProblemTally
 from dsprt.inputs.recordings.standing import standing
 from dsprt.inputs.recordings.time_column import TimeColumn, given_time
 from dsprt.inputs.scenario import SourceSpec
 from dsprt.limits import ENDLESS
 
-_SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
 _MAX_SENSORS_LISTED = 10_000
 _CHARS_FOR_BLOCKS = 2**16
 
@@ -70,8 +70,9 @@ class Recording:
         self._labels = None if self.label_field is None else LabelReader(spec, self._label_numbers)
         self._start_s, self._rows_before = given_time(spec, "start", 0.0), (spec.rows or [1])[0] - 1
         self._readers: dict[int, CellReader] = {}
-        self._problem_counts: Counter[str] = Counter()
-        self._first_seen: dict[str, str] = {}
+        self._problems = ProblemTally()
+        starts_with_label = self.label_field == 0 and spec.label_h0 is not None
+        self._rows = DataRows(self.layout, self._problems, self._sensor == 0 or starts_with_label)
 
     def name(self, field: int) -> str:
         names = self.layout.names
@@ -109,7 +110,7 @@ class Recording:
             if number >= layout.first_line and (cells := plain_cells(page, layout)):
                 lines = range(number, number + len(cells) // layout.width)
                 yield lines, [cells[field :: layout.width] for field in fields]
-            elif rows := [row for row in self._all_cells(lines_of(number, page)) if row[1]]:
+            elif rows := [row for row in self._rows.read(lines_of(number, page)) if row[1]]:
                 yield [row[0] for row in rows], [[row[1][of] for row in rows] for of in fields]
 
     def numbers(self, field: int, cells: list[str], lines: Sequence[int]) -> Floats:
@@ -202,7 +203,7 @@ class Recording:
             raise InputError(self._why_empty(first))
         needed = [] if dead_columns else self.fields
         for field in [*needed, *([] if self.label_field is None else [self.label_field])]:
-            if self._problem_counts[kind := self._unusable(field)] == count:
+            if self._problems.counts[kind := self._unusable(field)] == count:
                 if field != self.label_field and self._has_other_rows_of(field):
                     continue
                 problem = f"{self.name(field)} holds no usable number"
@@ -210,7 +211,9 @@ class Recording:
                     self.label_advice() * (field == self.label_field)
                     + self.layout.transposed_hint()
                 )
-                raise InputError(f"{path}: {problem}, from {self._first_seen[kind]} on.{hint}")
+                raise InputError(
+                    f"{path}: {problem}, from {self._problems.first_seen[kind]} on.{hint}"
+                )
         name, notes = Path(str(path)).name, self.notes()
         if first + count - 1 < last:
             notes.append(f"{name} ends at row {first + count - 1:,}, before source.rows does.")
@@ -224,13 +227,12 @@ class Recording:
         return bool(self.spec.rows) and any(np.isfinite(of[:, 0]).any() for of in whole.blocks())
 
     def forget_problems(self) -> None:
-        self._problem_counts.clear()
+        self._problems.counts.clear()
 
     def notes(self) -> list[str]:
         """On the rows read so far, and on the file's layout."""
-        name, notes = Path(str(self.spec.path)).name, []
-        for kind, times in self._problem_counts.items():
-            notes.append(f"{name}: {times:,} {kind}; the first is on {self._first_seen[kind]}.")
+        name = Path(str(self.spec.path)).name
+        notes = self._problems.notes(name)
         notes += self._label_notes(name)
         if self.layout.skipped:
             notes.append(f"{name}: skipped above the data: line {listing(self.layout.skipped)}.")
@@ -256,7 +258,7 @@ class Recording:
         if h0 is None:
             return []
         # The label of h0 may occur only outside the selected rows, so the whole file is searched.
-        for _, cells in self._all_cells():
+        for _, cells in self._rows.read():
             if labels.has_seen_h0:
                 break
             if cells:
@@ -272,7 +274,7 @@ class Recording:
     def sensors(self) -> list[str]:
         """The sensors of a table in long format, in order of appearance."""
         found: dict[str, str] = {}
-        for _, cells in self._all_cells():
+        for _, cells in self._rows.read():
             if cells and self._sensor is not None and len(found) < _MAX_SENSORS_LISTED:
                 found.setdefault(sensor_key(cells[self._sensor]), cells[self._sensor].strip())
         return list(found.values())
@@ -287,38 +289,16 @@ class Recording:
         has_words = any(re.search(r"[^\W\d_]", name) for name in asked)
         return has_words or 2 * len(asked) > len(names) > 0
 
-    def _cells(self, lines: Iterable[TextLine] | None = None) -> Iterator[tuple[int, list[str]]]:
+    def _cells(self, lines: Iterable[TextLine] | None = None) -> Iterator[DataRow]:
+        """In a long table, only the rows of source.sensor."""
+        rows = self._rows.read(lines)
         if self._sensor is None:
-            return self._all_cells(lines)
-        field, wanted = self._sensor, sensor_key(self.spec.sensor)
-        rows = self._all_cells(lines)
-        return (row for row in rows if row[1] and sensor_key(row[1][field]) == wanted)
-
-    def _all_cells(
-        self, lines: Iterable[TextLine] | None = None
-    ) -> Iterator[tuple[int, list[str]]]:
-        """Each data row's line number and cells: none if they cannot be matched to columns."""
-        layout = self.layout
-        header = layout.header.text if layout.header and layout.header.text[:1].isalpha() else None
-        for line in read_lines(Path(layout.path), self.spec.encoding) if lines is None else lines:
-            if line.number < layout.first_line or line.is_comment or not line.text.strip():
-                continue
-            cells = split(line.text, layout.delimiter)
-            if line.is_blank:
-                self.note("row(s) of bare separators skipped", line.number)
-            elif line.text == header or (cells and self._is_summary(cells)):
-                self.note("repeated header or summary row(s) skipped", line.number)
-            elif len(cells) == layout.width:
-                yield line.number, cells
-            elif layout.least <= len(cells) and extent(cells) <= layout.width:
-                yield line.number, cells + [""] * (layout.width - len(cells))
-            else:
-                self.note(f"row(s) without {layout.width} fields count as missing", line.number)
-                yield line.number, []
-
-    def _is_summary(self, cells: list[str]) -> bool:
-        is_name = self._sensor == 0 or (self.label_field == 0 and self.spec.label_h0 is not None)
-        return not is_name and _SUMMARY_ROW.fullmatch(cells[0].strip()) is not None
+            return rows
+        field = self._sensor
+        wanted = sensor_key(self.spec.sensor)
+        return (
+            (line, cells) for line, cells in rows if cells and sensor_key(cells[field]) == wanted
+        )
 
     def _find(self, column: str | int | None, key: str) -> int | None:
         return None if column is None else self.layout.find(column, key)
@@ -340,8 +320,7 @@ class Recording:
                 self.note(self._unusable(field), number, f" ({cells[field].strip()[:30]!r})")
 
     def note(self, kind: str, number: int, detail: str = "") -> None:
-        self._problem_counts[kind] += 1
-        self._first_seen.setdefault(kind, f"line {number}{detail}")
+        self._problems.add(kind, number, detail)
 
     def _why_empty(self, first: int) -> str:
         spec, total = self.spec, sum(1 for _ in self._cells())
