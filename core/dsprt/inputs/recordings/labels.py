@@ -2,8 +2,9 @@
 
 import json
 import math
+from collections.abc import Iterable
 
-from dsprt.errors import listing
+from dsprt.errors import InputError, listing
 from dsprt.inputs.recordings.cells import CellReader, is_missing_mark
 from dsprt.inputs.recordings.layout import folded
 from dsprt.inputs.scenario import SourceSpec
@@ -25,6 +26,7 @@ class LabelReader:
     """
 
     def __init__(self, spec: SourceSpec, number: CellReader) -> None:
+        self._spec = spec
         given = [] if spec.label_h0 is None else spec.label_h0
         self._h0 = [str(label) for label in (given if isinstance(given, list) else [given])]
         self._h0_words = set(map(folded, self._h0))
@@ -33,12 +35,12 @@ class LabelReader:
         self._missing_numbers = set(map(_number_in, self._missing))
         self._number = number
         self._seen: dict[str, float] = {}
-        self.has_seen_h0 = False
+        self._has_seen_h0 = False
 
     def __call__(self, cell: str) -> float:
         if (value := self._seen.get(cell)) is None:
             value = self._listed(cell) if self._h0 else self._number(cell)
-            self.has_seen_h0 |= value == 0
+            self._has_seen_h0 |= value == 0
             if len(self._seen) < _MAX_LABELS_REMEMBERED:
                 self._seen[cell] = value
         return value
@@ -55,9 +57,30 @@ class LabelReader:
             math.nan if number in self._missing_numbers else float(number not in self._h0_numbers)
         )
 
-    def h1_labels(self) -> list[str]:
-        """The different labels so far that count as h1."""
-        return _distinct([cell for cell, value in self._seen.items() if abs(value) > 0])
+    def notes(self, file_name: str, column: str, all_labels: Iterable[str | None]) -> list[str]:
+        """Notes on the labels, without which a misspelt one would silently count as h1.
+
+        `all_labels` has those of the whole file, since that of h0 may occur only outside the
+        selected rows. Raises InputError if there are several and source.label_h0 names none.
+        """
+        advice = self.advice_on_words()
+        if advice:
+            return [f"{file_name}: {column} holds words, which are not scored.{advice}"]
+        h0 = self._spec.label_h0
+        if h0 is None:
+            return []
+        for label in all_labels:
+            if self._has_seen_h0:
+                break
+            if label is not None:
+                self(label)
+        h1 = _distinct([cell for cell, value in self._seen.items() if abs(value) > 0])
+        if not self._has_seen_h0:
+            problem = f"source.label_h0 is {h0!r}, but {column} holds only {quoted(h1)}."
+            if len(h1) > 1:
+                raise InputError(f"{self._spec.path}: {problem} Name those that mean h0.")
+            return [f"{file_name}: {problem} No row counts as h0."]
+        return [f"{file_name}: the labels {quoted(h1)} all count as h1."] if len(h1) > 1 else []
 
     def advice_on_words(self) -> str:
         """Advice to set source.label_h0, if it is unset and some labels were words. Else empty."""

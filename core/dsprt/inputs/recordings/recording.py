@@ -15,7 +15,7 @@ from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
 from dsprt.inputs.recordings.cells import AmbiguousNumberError, CellReader, decimal_mark
 from dsprt.inputs.recordings.data_rows import DataRow, DataRows
-from dsprt.inputs.recordings.labels import LabelReader, quoted
+from dsprt.inputs.recordings.labels import LabelReader
 from dsprt.inputs.recordings.layout import Layout, find_layout, folded
 from dsprt.inputs.recordings.lines import TextLine, lines_of, read_pages
 from dsprt.inputs.recordings.plain_pages import plain_cells, plain_numbers
@@ -245,31 +245,12 @@ class Recording:
         return self._labels.advice_on_words() if self._labels else ""
 
     def _label_notes(self, name: str) -> list[str]:
-        """Notes on the labels, without which a misspelt one would silently count as h1.
-
-        Raises InputError if there are several labels and none is the one that source.label_h0
-        names.
-        """
-        if self.label_field is None or not (labels := self._labels):
+        """Raises InputError."""
+        if self.label_field is None or not self._labels:
             return []
-        column, h0 = self.name(self.label_field), self.spec.label_h0
-        if advice := self.label_advice():
-            return [f"{name}: {column} holds words, which are not scored.{advice}"]
-        if h0 is None:
-            return []
-        # The label of h0 may occur only outside the selected rows, so the whole file is searched.
-        for _, cells in self._rows.read():
-            if labels.has_seen_h0:
-                break
-            if cells:
-                labels(cells[self.label_field])
-        h1 = labels.h1_labels()
-        if not labels.has_seen_h0:
-            problem = f"source.label_h0 is {h0!r}, but {column} holds only {quoted(h1)}."
-            if len(h1) > 1:
-                raise InputError(f"{self.spec.path}: {problem} Name those that mean h0.")
-            return [f"{name}: {problem} No row counts as h0."]
-        return [f"{name}: the labels {quoted(h1)} all count as h1."] if len(h1) > 1 else []
+        field = self.label_field
+        all_labels = (cells[field] if cells else None for _, cells in self._rows.read())
+        return self._labels.notes(name, self.name(field), all_labels)
 
     def sensors(self) -> list[str]:
         """The sensors of a table in long format, in order of appearance."""
