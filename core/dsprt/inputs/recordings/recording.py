@@ -20,7 +20,7 @@ from dsprt.inputs.recordings.layout import Layout, find_layout, folded
 from dsprt.inputs.recordings.lines import TextLine, lines_of, read_pages
 from dsprt.inputs.recordings.plain_pages import plain_cells, plain_numbers
 from dsprt.inputs.recordings.problems import ProblemTally
-from dsprt.inputs.recordings.standing import standing
+from dsprt.inputs.recordings.standing import standing, standing_slots
 from dsprt.inputs.recordings.time_column import TimeColumn, given_time
 from dsprt.inputs.scenario import SourceSpec
 from dsprt.limits import ENDLESS
@@ -96,7 +96,7 @@ class Recording:
         if not (self.spec.max_age and self._period_s):
             yield from self._blocks(skip, chars)
             return
-        slots = int(float(self.spec.max_age) / self._period_s + 1e-9)
+        slots = standing_slots(float(self.spec.max_age), self._period_s)
         extra = min(skip, slots)
         for block in standing(self._blocks(skip - extra, chars), slots):
             if len(block) > extra:

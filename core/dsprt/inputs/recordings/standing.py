@@ -7,6 +7,15 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 
 
+def standing_slots(max_age_s: float, period_s: float) -> int:
+    """How many later slots a reading fills, allowing for the rounding of the division.
+
+    >>> standing_slots(0.3, 0.1), standing_slots(0.35, 0.1)
+    (3, 3)
+    """
+    return int(max_age_s / period_s + 1e-9)
+
+
 def latest_rows(values: Floats) -> Ints:
     """For each cell, the last row up to it that holds a number in that column, or else 0."""
     rows: Ints = np.maximum.accumulate(~np.isnan(values) * np.arange(len(values))[:, None])
