@@ -64,7 +64,9 @@ def test_the_rows_on_whole_pages_are_saved(damage):
     """The first pages are the schema and the tables' roots, as in a store without alarms."""
     with store_in("run", ALARMS), store_in("empty", []):
         pass
-    pages, first = (Path(of, "run.sqlite").stat().st_size // 4096 for of in ("run", "empty"))
+    pages, first = (
+        Path(folder, "run.sqlite").stat().st_size // 4096 for folder in ("run", "empty")
+    )
     in_first_half = (pages // 2 - first - 1) / (pages - first)  # The last page is not full.
     least = {"halved": in_first_half, "header lost": 1, "page lost": 0.98}[damage]
     alarms, incidents = reopened("run", damage)
@@ -91,7 +93,11 @@ def test_a_store_that_is_damaged_under_a_running_sink_is_replaced():
     assert any("run.sqlite was damaged" in text for text in summary.warnings)
     with StoredRun("run") as run:
         stored = [(alarm.slot, str(alarm.node)) for alarm in run.alarms()]
-    assert set(stored) >= {(of.slot, of.node) for of in world.decisions if of.slot > 100} != set()
+    assert (
+        set(stored)
+        >= {(alarm.slot, alarm.node) for alarm in world.decisions if alarm.slot > 100}
+        != set()
+    )
 
 
 @pytest.mark.mostly_slow(3)
@@ -139,7 +145,9 @@ def test_a_disk_that_fails_from_the_start_is_named_and_loses_nothing(trouble, ou
         else:
             remount("ro")
         monitor = Site(out=out)
-        monitor.wait_until(lambda of: of["state"] == "unknown" and monitor.sensors_read(of))
+        monitor.wait_until(
+            lambda status: status["state"] == "unknown" and monitor.sensors_read(status)
+        )
         assert f"The disk at {Path('runs').absolute()} is {trouble}." in monitor.headline()
         assert b"dsprt_healthy 0" in monitors.get(monitor.host, "/metrics")[1]
         site.set_reading("hall", HOT)
@@ -149,7 +157,12 @@ def test_a_disk_that_fails_from_the_start_is_named_and_loses_nothing(trouble, ou
         assert len(monitor.daemons["sink"].log.splitlines()) <= 4
         remount("rw")
         Path("runs/filler").unlink(missing_ok=True)
-        assert len(monitor.wait_until(lambda of: of["ok"] and of["incidents"])["incidents"]) == 1
+        assert (
+            len(
+                monitor.wait_until(lambda status: status["ok"] and status["incidents"])["incidents"]
+            )
+            == 1
+        )
 
 
 def test_the_page_lists_the_incidents_of_the_site_s_earlier_runs():

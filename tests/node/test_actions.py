@@ -56,7 +56,9 @@ def subscribed(host, port=1883, ca_file=None, login=None, client_id=""):
     texts, is_ready = {}, threading.Event()
     client.on_connect = lambda *_: client.subscribe("#", qos=1)
     client.on_subscribe = lambda *_: is_ready.set()
-    client.on_message = lambda _, __, of: texts.setdefault(of.topic, []).append(of.payload.decode())
+    client.on_message = lambda _, __, message: texts.setdefault(message.topic, []).append(
+        message.payload.decode()
+    )
     if ca_file:
         client.tls_set(ca_file)
         client.username_pw_set(*login)
@@ -133,7 +135,9 @@ def test_a_locked_broker_gets_the_discovery_the_state_and_the_will(locked_broker
         wait_for_text(texts, "site/hall/availability", "offline")
     with subscribed(host, 8883, "broker.crt", ("watcher", "other")) as retained:
         cli.wait_for(lambda: len(retained) >= 9, "three topics from each node")
-    configs = [json.loads(of[-1]) for topic, of in retained.items() if topic.endswith("/config")]
+    configs = [
+        json.loads(texts[-1]) for topic, texts in retained.items() if topic.endswith("/config")
+    ]
     assert len({config["unique_id"] for config in configs}) == 3
     [config] = (config for config in configs if config["name"] == "Node hall")
     state = json.loads(retained[config["state_topic"]][-1])

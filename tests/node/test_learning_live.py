@@ -199,7 +199,9 @@ def test_a_run_that_began_with_what_was_learned_before_is_replayed_from_there():
         live = [sample.llr for sample in run.samples() if sample.slot <= 50]
     cli.dsprt("simulate", "--replay", "second", "--trace", "--out", "again")
     with StoredRun("again") as run:
-        assert [of.llr for of in run.samples() if of.slot <= 50] == pytest.approx(live, abs=1e-9)
+        assert [sample.llr for sample in run.samples() if sample.slot <= 50] == pytest.approx(
+            live, abs=1e-9
+        )
     assert np.count_nonzero(live) > 100
 
 

@@ -108,7 +108,7 @@ def test_stale_and_invented_readings_are_marked_and_do_not_count_as_watching():
     assert ("synthetic" in said, "are well" in said) == (True, False)
 
     make_old("hall.v", 86_400)
-    hall = monitor.wait_until(lambda of: not of["ok"] and not of["blind"])["nodes"][0]
+    hall = monitor.wait_until(lambda status: not status["ok"] and not status["blind"])["nodes"][0]
     assert (hall["troubles"], hall["reading"]) == (["stale"], 8)
     assert hall["reading_age_s"] >= 86_400
     assert monitor.headline().startswith("In trouble. The file of node hall is no longer")

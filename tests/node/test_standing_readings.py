@@ -66,7 +66,9 @@ def test_one_report_of_a_change_raises_an_incident_that_lasts():
         clock={"period": "20ms"},
     )
     run = cli.start("run", file, "--out", "run", "--json")
-    cli.wait_for(lambda: (cli.stored("run", lambda of: of.last_slot()) or 0) > 100, "alarms")
+    cli.wait_for(
+        lambda: (cli.stored("run", lambda stored: stored.last_slot()) or 0) > 100, "alarms"
+    )
     run.terminate()
     assert "voids the stated error rates" in run.finish(130)
     [incident] = cli.export("run", "--incidents")

@@ -58,7 +58,9 @@ def copy_keys(source: Path, target: Path, holders: Iterable[str], known: Iterabl
     """Only these holders' secrets, and the public keys of the `known` ones: no other gets in."""
     target.mkdir(mode=0o700, parents=True)
     public = read_public(source)
-    _write_public(target, {name: public[name] for name in (spelt_as(of, public) for of in known)})
+    _write_public(
+        target, {name: public[name] for name in (spelt_as(holder, public) for holder in known)}
+    )
     for holder in holders:
         keyring = Keyring(source, holder)
         _write_secret(target / keyring.secret_path.name, keyring.secret)

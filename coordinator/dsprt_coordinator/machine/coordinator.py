@@ -189,8 +189,8 @@ class Shutdown:
         self._everyone = list(members.by_routing_id)
         self._awaited = {
             routing_id
-            for routing_id, of in members.by_routing_id.items()
-            if not (of.lost or of.status.leaving)
+            for routing_id, member in members.by_routing_id.items()
+            if not (member.lost or member.status.leaving)
         }
         self._repeat_s, self._until_s = -inf, inf
 

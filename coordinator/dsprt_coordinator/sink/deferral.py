@@ -39,7 +39,9 @@ class DeferredRecords:
                 self._samples.append(record)
             elif isinstance(record, Counters):
                 known = self._counters.get(record.life, record)
-                self._counters[record.life] = max(known, record, key=lambda of: of.serial)
+                self._counters[record.life] = max(
+                    known, record, key=lambda counters: counters.serial
+                )
         if records:
             hold_s = min(max(_SLOTS_HELD * self._period_s, _SHARE_OF_AGE * clock_s), _LONGEST_S)
             self.due_s = min(self.due_s, now_s + hold_s)

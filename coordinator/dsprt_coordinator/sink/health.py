@@ -16,7 +16,9 @@ class WindowGatherer:
         """For each window: when its first sum came, and the sums by node."""
         self._compared = -1
         self._changes: list[tuple[int, bool, int]] = []
-        self._comparison = Comparison(self._size, lambda *of: self._changes.append(of), restarted)
+        self._comparison = Comparison(
+            self._size, lambda *change: self._changes.append(change), restarted
+        )
 
     def add(self, windows: Windows, now_s: float) -> None:
         for window, total in windows.sums:

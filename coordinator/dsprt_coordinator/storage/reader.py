@@ -272,7 +272,7 @@ class StoredRun:
         defaults = msgspec.structs.asdict(Counters(life=0, node=0))
         texts = self._rows("SELECT json FROM counters")
         lives = (defaults | msgspec.json.decode(text) for (text,) in texts)
-        return [msgspec.convert(["counters", *map(of.get, names)], Counters) for of in lives]
+        return [msgspec.convert(["counters", *map(life.get, names)], Counters) for life in lives]
 
     def orders(self) -> list[Order]:
         rows = self._rows("SELECT json FROM orders ORDER BY number")

@@ -27,7 +27,9 @@ class StoredReadings:
         """Raises InputError if the run has none."""
         self._run, plan, stored = run, run.plan, run.nodes_with_readings()
         sources = [plan.scenario.sensor(name).source for name in plan.graph.ids]
-        self.nodes = [node for node, of in enumerate(sources) if of.is_real or node in stored]
+        self.nodes = [
+            node for node, source in enumerate(sources) if source.is_real or node in stored
+        ]
         self.ids = [plan.graph.ids[node] for node in self.nodes]
         self.without_readings = [plan.graph.ids[k] for k in self.nodes if k not in stored]
         if not stored:
@@ -38,8 +40,12 @@ class StoredReadings:
         self.first = 1
         """The first row that was not pruned."""
         if "readings" in (pruned := run.pruned()):
-            later = (of for of in run.readings() if of.row > pruned["readings"])
-            starts = (of.row for of in later if plan.scenario.is_monitor or of.row == of.offset + 1)
+            later = (record for record in run.readings() if record.row > pruned["readings"])
+            starts = (
+                record.row
+                for record in later
+                if plan.scenario.is_monitor or record.row == record.offset + 1
+            )
             self.first = next(starts, int(pruned["readings"]) + 1)
 
     def blocks(self) -> Iterator[ReadingBlock]:
@@ -48,7 +54,7 @@ class StoredReadings:
         first, last = self.first, 0
         table = np.full((2, 2 * _ROWS_AT_ONCE, len(self.nodes)), np.nan)
         offsets = np.full(table.shape[1:], -1)
-        for record in (of for of in self._run.readings() if of.row >= self.first):
+        for record in (stored for stored in self._run.readings() if stored.row >= self.first):
             if not len(values := self._values(record)):
                 continue
             while record.row >= first + _ROWS_AT_ONCE:

@@ -52,7 +52,7 @@ def earlier_runs(run: StoredRun, since_s: float = 0.0) -> Iterator[StoredRun]:
     """
     folder = run.folder.absolute()
     files = [*folder.glob("run-*.sqlite"), *folder.parent.glob(f"*/{FILE_NAME}")]
-    others = [of for of in files if of != folder / FILE_NAME and _modified_s(of) >= since_s]
+    others = [file for file in files if file != folder / FILE_NAME and _modified_s(file) >= since_s]
     for file in sorted(others, key=_modified_s, reverse=True)[:_EARLIER_RUNS_OPENED]:
         with suppress(InputError), StoredRun(file) as other:
             if other.is_live and other.id != run.id and shared_sensors(other.plan, run.plan):
@@ -62,7 +62,7 @@ def earlier_runs(run: StoredRun, since_s: float = 0.0) -> Iterator[StoredRun]:
 def _modified_s(file: Path) -> float:
     """After a power cut, the newest records are in the file's log."""
     with suppress(OSError, ValueError):
-        return max(of.stat().st_mtime for of in (file, Path(f"{file}-wal")) if of.exists())
+        return max(part.stat().st_mtime for part in (file, Path(f"{file}-wal")) if part.exists())
     return 0.0
 
 

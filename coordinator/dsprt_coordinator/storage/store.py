@@ -189,7 +189,9 @@ def _row(record: Storable) -> tuple[Any, ...]:
     if isinstance(record, Upkeep):
         return (_json(record),)
     if isinstance(record, NodeIncident | Excerpt):
-        return tuple(_json(of) if isinstance(of, list) else of for of in astuple(record))
+        return tuple(
+            _json(field) if isinstance(field, list) else field for field in astuple(record)
+        )
     return (record.number, _json(record)) if isinstance(record, Order) else astuple(record)
 
 

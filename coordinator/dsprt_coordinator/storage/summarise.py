@@ -43,7 +43,9 @@ def summarise(run: StoredRun) -> Summary:
     codes = {decision: code for code, decision in enumerate(DECISIONS)}
     reasons: Counter[str | None] = Counter()
     for trials in _chunks(run.trials(), 1 + _RECORDS_AT_ONCE // len(plan.graph)):
-        table = np.array([[(codes[o.decision], o.slot, o.offset) for o in of] for of in trials]).T
+        table = np.array(
+            [[(codes[o.decision], o.slot, o.offset) for o in trial] for trial in trials]
+        ).T
         scorer.add_trials(table[0], table[1], table[2, 0])
         reasons.update(outcome.reason for outcomes in trials for outcome in outcomes)
     for alarms in _chunks(run.alarms(), _RECORDS_AT_ONCE):
@@ -132,7 +134,7 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
     sentences = {
         "time(s), a node missed a deadline. The cause may be a busy machine, a delay, a restart or "
         "a short clock.period. A node that skips a slot to catch up misses that sample.": misses,
-        "record(s) were dropped while the sink was away.": sum(of.records_lost for of in lives),
+        "record(s) were dropped while the sink was away.": sum(life.records_lost for life in lives),
     }
     if not any(fault.kind == "duplicate" for fault in summary.faults):
         sentences["malformed, stale or repeated message(s) were rejected."] = messages.rejected

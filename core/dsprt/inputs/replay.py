@@ -34,11 +34,11 @@ def replayed(scenario: Scenario, ids: Sequence[str]) -> list[tuple[AnyRecording,
             table = _timed_table(spec, own)
             first_s, last_s = span or table.rows.span
             first_s, last_s = given_time(spec, "start", first_s), given_time(spec, "end", last_s)
-            series = [_series(table, of) for of in own.values()]
+            series = [_series(table, source) for source in own.values()]
             timeline = Timeline(first_s, last_s, scenario.row_period_s)
             found.append((TimedRecording(spec, table, series, timeline), list(own)))
         else:
-            columns = [of.column or "" for of in own.values()]
+            columns = [source.column or "" for source in own.values()]
             found.append((Recording(spec, columns, scenario.row_period_s), list(own)))
     return found
 
@@ -49,7 +49,10 @@ def common_span(scenario: Scenario, ids: Sequence[str]) -> tuple[float, float] |
     None if these nodes need none, since they have no times or are given both ends.
     """
     own = (scenario.sensor(name).source for name in ids)
-    if not any(of.kind == "replay" and of.time and None in (of.start, of.end) for of in own):
+    if not any(
+        source.kind == "replay" and source.time and None in (source.start, source.end)
+        for source in own
+    ):
         return None
     names = [*ids, *scenario.nodes]
     if scenario.source.time and "{node}" in str(scenario.source.path):
@@ -89,7 +92,9 @@ def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:
         lengths.add(survey.rows)
         notes += survey.notes
         series: list[object] = list(recording.series)
-        if sharing := [ids[k] for k, of in zip(nodes, series, strict=True) if series.count(of) > 1]:
+        if sharing := [
+            ids[k] for k, one in zip(nodes, series, strict=True) if series.count(one) > 1
+        ]:
             notes.append(
                 f"Nodes {listing(sharing)} replay the same column. Readings that are counted twice "
                 "void alpha and beta."
@@ -118,7 +123,7 @@ def _by_table(
 
 
 def _timed_table(shared: SourceSpec, own: dict[int, SourceSpec]) -> TimedTable:
-    return timed_table(shared, list(dict.fromkeys(of.column or "" for of in own.values())))
+    return timed_table(shared, list(dict.fromkeys(source.column or "" for source in own.values())))
 
 
 def _series(table: TimedTable, spec: SourceSpec) -> Series:

@@ -36,7 +36,7 @@ class StateTopics:
             return {}
         # These ids may hold only letters, digits, _ and -.
         monitor, node = (
-            f"{zlib.crc32(str(of).encode()):08x}" for of in (self._spec.topic, self._node)
+            f"{zlib.crc32(str(name).encode()):08x}" for name in (self._spec.topic, self._node)
         )
         config = {
             "name": f"Node {self._node}",

@@ -105,7 +105,9 @@ class Exchange:
 
     def levels(self, slot: int) -> dict[int, float]:
         """What the neighbours' learned models have told of this slot, by node."""
-        return {link.node: of for link in self.links for when, of in link.levels if when == slot}
+        return {
+            link.node: level for link in self.links for when, level in link.levels if when == slot
+        }
 
     def receive(self, frame: bytes, signer: str | None, now_s: float) -> bool:
         """Returns whether more neighbours are awaited. Raises ProtocolError.

@@ -47,7 +47,9 @@ class LearnedMemory:
     def resumed(self, model: Learned, assignment: Assignment) -> tuple[Learned, int]:
         """The model at this node, with what it has learned, and the last order to relearn."""
         saved, ids = self.latest, assignment.ids
-        neighbours = [of.node for of in assignment.neighbours if of.only != "sent to"]
+        neighbours = [
+            neighbour.node for neighbour in assignment.neighbours if neighbour.only != "sent to"
+        ]
         model = model.placed(assignment.node, neighbours, ids, assignment.arl, assignment.tolerate)
         if not assignment.run and (state := saved.state if saved else model.state):
             # It watches alone, and must not forget its neighbours meanwhile.

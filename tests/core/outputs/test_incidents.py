@@ -41,7 +41,10 @@ def test_only_incidents_that_overlap_are_joined():
 
     parts = [part(0, 10, 30), part(1, 25, 50), part(2, 50, 70), part(0, 71, 90)]
     found = IncidentJoiner("abc", hold=10, period_s=0).join(parts, front=100)
-    assert [(of.number, of.start_slot, of.end_slot, of.sensors) for of in found] == [
+    assert [
+        (incident.number, incident.start_slot, incident.end_slot, incident.sensors)
+        for incident in found
+    ] == [
         (1, 10, 70, ["c", "b", "a"]),
         (2, 71, 90, ["a"]),
     ]
@@ -88,7 +91,7 @@ def world_of(scheme, events=((10, 30),), pace=1):
         Path("run"),
         0,
         1e-3,
-        lambda of: EventSensor(lambda: world.now_s, of.name, events, pace),
+        lambda process: EventSensor(lambda: world.now_s, process.name, events, pace),
         action="incident",
     )
     return world
@@ -115,11 +118,13 @@ def test_one_event_is_one_incident_whoever_is_down(scheme, victim, from_s, for_s
     world.run(50)
     world.finish()
     for name in "0123":
-        told = [of.state for of in world.incidents if of.node == name and of.is_news]
+        told = [
+            notice.state for notice in world.incidents if notice.node == name and notice.is_news
+        ]
         assert told == ["raised", "cleared"]
     with StoredRun("run") as run:
         [incident] = summarise(run).incidents
-        excerpt = next(of for of in run.excerpts(incident) if of.node == 2)
+        excerpt = next(each for each in run.excerpts(incident) if each.node == 2)
     assert (incident.sensors[0], incident.nodes) == ("2", list("0123"))
     assert 90 <= incident.start_slot <= 110
     assert 320 <= incident.end_slot <= 430
@@ -135,7 +140,7 @@ def test_a_node_that_comes_back_late_does_not_merge_the_incidents_that_it_missed
     found = world.finish().incidents
     assert [round(incident.start_slot, -1) for incident in found] == [50, 250, 450]
     assert all(incident.end_slot < incident.start_slot + 100 for incident in found)
-    assert [of.state for of in world.incidents if of.node == "0"][-1] == "cleared"
+    assert [notice.state for notice in world.incidents if notice.node == "0"][-1] == "cleared"
 
 
 def test_an_open_incident_is_reported_again_for_as_long_as_it_lasts():
@@ -204,8 +209,14 @@ def test_live_and_simulated_incidents_are_the_same(scheme):
     )
     live, simulated = (
         [
-            (of["start_slot"], of["end_slot"], of["alarms"], of["nodes"], of["sensors"][0])
-            for of in cli.result_of(command, file, "--out", command)["incidents"]
+            (
+                incident["start_slot"],
+                incident["end_slot"],
+                incident["alarms"],
+                incident["nodes"],
+                incident["sensors"][0],
+            )
+            for incident in cli.result_of(command, file, "--out", command)["incidents"]
         ]
         for command in ("run", "simulate")
     )

@@ -91,7 +91,7 @@ def random_run(rule):
     decisions = rng.choice([H0, H1, UNDECIDED] if rule == "sprt" else [H1, H1, UNDECIDED], (3, 60))
     slots = rng.integers(1, MAX_SLOTS + 1, (3, 60))
     decisions[:, 7], slots[:, 7] = UNDECIDED, 0
-    lengths = [max(1, *of) for of in slots.T]
+    lengths = [max(1, *trial) for trial in slots.T]
     offsets = np.cumsum([0, *lengths[:-1]])
     labels = [UNKNOWN, *np.repeat([H0, H1, H0, UNKNOWN, H1] * 12, rng.integers(5, 16, 60)).tolist()]
     scorer = labelled_scorer(rule, labels)
@@ -129,7 +129,7 @@ def test_decisions_and_stopping_times_are_tallied(rule):
     scorer, _, records = random_run(rule)
     found = scorer.summary("degraded", ["Given."])
     assert (found.status, found.nodes, found.trials) == ("degraded", 3, 60)
-    for entry, nodes in [(found, range(3)), *((of, [k]) for k, of in enumerate(found.by_node))]:
+    for entry, nodes in [(found, range(3)), *((node, [k]) for k, node in enumerate(found.by_node))]:
         own = [(decision, slot) for _, node, decision, slot, _ in records if node in nodes]
         counts = [sum(decision == code for decision, _ in own) for code in (H0, H1, UNDECIDED)]
         assert entry.decisions == dict(zip(["h0", "h1", "undecided"], counts, strict=True))

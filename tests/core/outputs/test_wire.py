@@ -152,9 +152,9 @@ def test_a_model_from_the_wire_cannot_name_code_or_a_file():
         control.Assignment | control.Roster | control.Tick | control.Dismiss
     )
     fields = {name for kind in schema["$defs"].values() for name in kind.get("properties", ())}
-    assert [name for name, of in schema["$defs"].items() if "properties" not in of] == [
-        "NodeIncident"
-    ]
+    assert [
+        name for name, definition in schema["$defs"].items() if "properties" not in definition
+    ] == ["NodeIncident"]
     fields |= set(control.NodeIncident.__struct_fields__)  # It is sent as an array.
     assert "neighbours" in fields
     assert not fields & {"path", "command", "call", "broker", "device", "action", "source"}

@@ -111,7 +111,10 @@ class Recording:
                 lines = range(number, number + len(cells) // layout.width)
                 yield lines, [cells[field :: layout.width] for field in fields]
             elif rows := [row for row in self._rows.read(lines_of(number, page)) if row[1]]:
-                yield [row[0] for row in rows], [[row[1][of] for row in rows] for of in fields]
+                yield (
+                    [row[0] for row in rows],
+                    [[row[1][field] for row in rows] for field in fields],
+                )
 
     def numbers(self, field: int, cells: list[str], lines: Sequence[int]) -> Floats:
         """What these cells of a column hold, or NaN."""
@@ -224,7 +227,9 @@ class Recording:
     def _has_other_rows_of(self, field: int) -> bool:
         """Whether the column holds a number outside the selected rows."""
         whole = Recording(replace(self.spec, rows=None), [field + 1])
-        return bool(self.spec.rows) and any(np.isfinite(of[:, 0]).any() for of in whole.blocks())
+        return bool(self.spec.rows) and any(
+            np.isfinite(block[:, 0]).any() for block in whole.blocks()
+        )
 
     def forget_problems(self) -> None:
         self._problems.counts.clear()

@@ -64,11 +64,11 @@ class TimedRecording:
         self.spec, self._table, self.timeline, self.series = spec, table, timeline, list(series)
         first, last = spec.rows or (1, timeline.slots)
         self._before, self.count = first - 1, min(last, timeline.slots) - first + 1
-        self._distinct = list(dict.fromkeys((of.sensor, of.field) for of in series))
-        self._columns = [self._distinct.index((of.sensor, of.field)) for of in series]
+        self._distinct = list(dict.fromkeys((one.sensor, one.field) for one in series))
+        self._columns = [self._distinct.index((one.sensor, one.field)) for one in series]
         self._labelled: list[tuple[int, int]] = []
         if (label := table.recording.label_field) is not None:
-            self._labelled = list(dict.fromkeys((of.sensor, label) for of in series))
+            self._labelled = list(dict.fromkeys((one.sensor, label) for one in series))
         self._labels = 0, np.full(len(self._labelled), np.nan)
         """A slot, and each sensor's label in it. A label stands until the next."""
         self._size = max(_LEAST_SLOTS, _CELLS_IN_BLOCK // len(series))
@@ -78,7 +78,7 @@ class TimedRecording:
 
     def next_reading(self, row: int) -> int:
         """No row before the one returned, from this one on, holds a reading or a new label."""
-        longest_s = max(of.max_age_s for of in self.series)
+        longest_s = max(one.max_age_s for one in self.series)
         after_s = self.time_of(row - 1) - longest_s - _SLACK_S
         time_s = min(self._table.rows.next_after(after_s), self.time_of(self.count + 1))
         return max(row, int(self.timeline.slots_of(np.array(time_s))) - self._before)
@@ -90,7 +90,7 @@ class TimedRecording:
             yield np.column_stack((self._readings(first, count), self._labels_of(first, count)))
 
     def _readings(self, first: int, count: int) -> Floats:
-        max_ages_s = np.array([of.max_age_s for of in self.series])
+        max_ages_s = np.array([one.max_age_s for one in self.series])
         since_s = self.timeline.time_of(first - 1) - max_ages_s.max()
         made_s, values, ended_s = (
             grid[:, self._columns] for grid in self._newest(self._distinct, first, count, since_s)
@@ -98,7 +98,7 @@ class TimedRecording:
         if not max_ages_s.any():
             return values[1:]
         latest = latest_rows(values)
-        made_s, standing = (np.take_along_axis(of, latest, axis=0) for of in (made_s, values))
+        made_s, standing = (np.take_along_axis(grid, latest, axis=0) for grid in (made_s, values))
         now_s = self.timeline.time_of(first - 1) + self.timeline.period_s * np.arange(count + 1)
         stands = now_s[:, None] - made_s <= max_ages_s + _SLACK_S
         stands &= np.maximum.accumulate(ended_s) < made_s
@@ -188,7 +188,7 @@ class TimedRecording:
 
     def left_out(self) -> list[str]:
         """Notes on the sensors that no node replays, and on the rows beyond the two ends."""
-        table, read, notes = self._table, {of.sensor for of in self.series}, []
+        table, read, notes = self._table, {one.sensor for one in self.series}, []
         if unread := [name for code, name in enumerate(table.sensors) if code not in read]:
             notes.append(f"{table.name}: no node replays {listing(unread)}.")
         first_s, last_s = table.rows.span

@@ -45,7 +45,9 @@ class TimedTable:
     def __init__(self, recording: Recording) -> None:
         self.recording, self._spec = recording, recording.spec
         self.name = Path(str(self._spec.path)).name
-        self.fields = recording.fields + [of for of in [recording.label_field] if of is not None]
+        self.fields = recording.fields + [
+            field for field in [recording.label_field] if field is not None
+        ]
         self.rows = SortedRows(len(self.fields))
         self.sensors: list[str] = [] if recording.sensor_fields else [""]
         self.usable: Counter[tuple[int, int]] = Counter()
@@ -85,7 +87,10 @@ class TimedTable:
                     kind = f"row(s) without a {lacking} are left out"
                     recording.note(kind, lines[row], f" ({time_cells[row].strip()[:40]!r})")
                 kept = np.flatnonzero(is_kept).tolist()
-                lines, cells = [lines[k] for k in kept], [[of[k] for k in kept] for of in cells]
+                lines, cells = (
+                    [lines[k] for k in kept],
+                    [[page_cells[k] for k in kept] for page_cells in cells],
+                )
             sensors = self._sensor_codes(cells[naming[0] : naming[1]], len(lines))
             values = self._values(lines, cells[naming[1] :], sensors)
             parts.append((times[is_kept], sensors, values, is_local[is_kept]))

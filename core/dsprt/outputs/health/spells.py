@@ -43,7 +43,7 @@ def add_troubles(summary: Summary, changes: Iterable[HealthChange]) -> None:
     """It lists the latest spells, and every one that still lasts."""
     found = spells(changes, [node.id for node in summary.by_node])
     older, recent = found[:-_SPELLS_LISTED], found[-_SPELLS_LISTED:]
-    summary.sensor_troubles = [of for of in older if of.until_slot is None] + recent
+    summary.sensor_troubles = [spell for spell in older if spell.until_slot is None] + recent
     counts = Counter((spell.id, spell.trouble) for spell in found)
     latest = {(spell.id, spell.trouble): spell for spell in found}
     ordered = sorted(latest, key=lambda key: latest[key].until_slot is not None)

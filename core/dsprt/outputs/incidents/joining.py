@@ -37,7 +37,7 @@ class IncidentJoiner:
     def _joined(self, number: int, parts: list[NodeIncident], front: int) -> Incident:
         start, end = parts[0].raised, max(map(self._end, parts))
         # A node reports an open incident again within every half of `hold`, if it has more alarms.
-        lasts = any(not of.cleared and front <= self._end(of) + self._hold for of in parts)
+        lasts = any(not part.cleared and front <= self._end(part) + self._hold for part in parts)
         own: dict[int, float] = {}
         seen_by_others: dict[int, float] = {}
         for part in parts:
@@ -46,8 +46,10 @@ class IncidentJoiner:
                     own[sensor] = own.get(sensor, 0.0) + amount
                 elif sensor < len(self._ids):
                     seen_by_others[sensor] = max(seen_by_others.get(sensor, 0.0), amount)
-        began = [(of.raised, of.raised_at) for of in parts if of.raised_at]
-        ended = [(of.cleared, of.cleared_at) for of in parts if of.cleared and of.cleared_at]
+        began = [(part.raised, part.raised_at) for part in parts if part.raised_at]
+        ended = [
+            (part.cleared, part.cleared_at) for part in parts if part.cleared and part.cleared_at
+        ]
         return Incident(
             number=number,
             start_slot=start,

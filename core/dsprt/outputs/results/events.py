@@ -26,7 +26,9 @@ class EventScorer:
         times, counts = np.unique(times, return_counts=True)
         columns = times, counts, *self._truth.at(times), self._truth.since_event(times)
         found = self._found
-        for time, count, truth, since, age in zip(*(of.tolist() for of in columns), strict=True):
+        for time, count, truth, since, age in zip(
+            *(column.tolist() for column in columns), strict=True
+        ):
             goes_on = time - self._last_alarm <= self._hold
             self._is_trailing = truth == H1 or age <= self._hold or (goes_on and self._is_trailing)
             self._last_alarm = time

@@ -45,10 +45,17 @@ def decision_table(plan: Plan, outcomes: Iterable[Outcome], alarms: Iterable[Ala
     first_row = (plan.scenario.sensor(ids[0]).source.rows or (1, 1))[0]
     rows = (
         (
-            *(of.trial, ids[of.node], of.decision, of.slot, of.statistic, of.reason),
-            first_row + of.offset if is_replay else None,
+            *(
+                outcome.trial,
+                ids[outcome.node],
+                outcome.decision,
+                outcome.slot,
+                outcome.statistic,
+                outcome.reason,
+            ),
+            first_row + outcome.offset if is_replay else None,
         )
-        for of in outcomes
+        for outcome in outcomes
     )
     return ResultTable(_DECISION | {"reason": str, "first_row": int if is_replay else float}, rows)
 

@@ -224,8 +224,12 @@ class Assignment(Message, kw_only=True):
             trial=trial,
             skews={each.node: each.skew for each in self.neighbours if each.skew},
             safeguards=Safeguards(self.lone_weight, self.seeding_rounds, self.stale_slots),
-            only_heard=frozenset(of.node for of in self.neighbours if of.only == "heard"),
-            only_sent_to=frozenset(of.node for of in self.neighbours if of.only == "sent to"),
+            only_heard=frozenset(
+                neighbour.node for neighbour in self.neighbours if neighbour.only == "heard"
+            ),
+            only_sent_to=frozenset(
+                neighbour.node for neighbour in self.neighbours if neighbour.only == "sent to"
+            ),
         )
 
 

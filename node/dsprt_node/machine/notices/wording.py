@@ -109,7 +109,7 @@ def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
 def _new_normals(reports: Sequence[Report]) -> Iterator[str]:
     for report in reports[:_MOST_NAMED]:
         if report.reading is not None and report.was_normal is not None:
-            now, before = (_reading(of, report) for of in (report.reading, report.was_normal))
+            now, before = (_reading(value, report) for value in (report.reading, report.was_normal))
             yield f"{_name(report)} now reads {now}, and read about {before} before."
 
 
