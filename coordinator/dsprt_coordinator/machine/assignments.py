@@ -39,8 +39,10 @@ class Assignments:
             Neighbour(j, ids[j], w, info.skews.get(j, 0.0)) for j, w in info.weights.items()
         ]
         for neighbour in neighbours:
-            if neighbour.node in info.only_heard | info.only_sent_to:
-                neighbour.only = "heard" if neighbour.node in info.only_heard else "sent to"
+            if neighbour.node in info.only_heard:
+                neighbour.only = "heard"
+            elif neighbour.node in info.only_sent_to:
+                neighbour.only = "sent to"
         return Assignment(
             run=run,
             experiment=self._members.experiment,

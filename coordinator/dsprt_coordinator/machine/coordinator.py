@@ -122,7 +122,9 @@ class Coordinator:
     ) -> None:
         if member.origin.signer != origin.signer:
             raise ProtocolError("a frame came under another process's token")
-        has_moved, member.origin, member.heard_s = member.origin != origin, origin, now_s
+        has_moved = member.origin != origin
+        member.origin = origin
+        member.heard_s = now_s
         address = message.address if isinstance(message, Hello | MemberStatus) else None
         if address and address != member.hello.address:
             has_moved, member.hello.address = True, address
@@ -146,7 +148,8 @@ class Coordinator:
             self._start(now_s)
         elif waited_s >= self._wait_s:
             advice = "Check each one's --coordinator and log, or raise --wait."
-            advice = f"A process was refused: {self._refusal}" if self._refusal else advice
+            if self._refusal:
+                advice = f"A process was refused: {self._refusal}"
             self._fail(f"Waited {self._wait_s:g} s in vain for {members.missing_names()}. {advice}")
         elif now_s >= self._reminder_s:
             self._reminder_s = now_s + waited_s

@@ -192,9 +192,8 @@ class Members:
             self._claims.pop(index, None)
             return True
         routing_id, claimed_s = self._claims.get(index, (b"", 0.0))
-        if not routing_id or (
-            routing_id != origin.routing_id and now_s - claimed_s > 2 * SILENCE_S
-        ):
+        is_given_up = routing_id != origin.routing_id and now_s - claimed_s > 2 * SILENCE_S
+        if not routing_id or is_given_up:
             self._claims[index] = (origin.routing_id, now_s)
         elif routing_id == origin.routing_id and occupant.heard_s > claimed_s + SILENCE_S:
             del self._claims[index]

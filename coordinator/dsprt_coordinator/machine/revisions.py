@@ -1,11 +1,11 @@
 """Check that a node has what the run needs. An older node silently ignores unknown keys."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from msgspec import UNSET
 
 from dsprt.experiment.plan import Plan
-from dsprt.inputs.scenario import Scenario
+from dsprt.inputs.scenario import Scenario, Sensor
 from dsprt.outputs.wire.control import (
     INCIDENTS_REVISION,
     PLUGINS_REVISION,
@@ -51,14 +51,16 @@ def _keys_added_with_reports(scenario: Scenario, hello: Hello) -> Iterator[str]:
             yield f"network.{key}"
     if any(fault.kind == "corrupt" for fault in scenario.faults):
         yield "corrupt messages"
-    for sensor in scenario.sensors if is_sink else [scenario.sensor(hello.id)]:
+    for sensor in _sensors_sent(scenario, hello):
         if sensor.model.limits:
             yield "model.limits"
         if sensor.model.is_learned:
             yield 'model.family = "learned"'
-    if is_sink and any(isinstance(side, list) for side in scenario.test.thresholds):
+    if not is_sink:
+        return
+    if any(isinstance(side, list) for side in scenario.test.thresholds):
         yield "test.thresholds for each node"
-    for sensor in scenario.sensors if is_sink else ():
+    for sensor in scenario.sensors:
         keys = ("max_age", "time", "time_format", "timezone", "start", "end", "unit")
         yield from (f"source.{key}" for key in keys if getattr(sensor.source, key) is not None)
         if scenario.clock.unpaced_period:
@@ -68,11 +70,11 @@ def _keys_added_with_reports(scenario: Scenario, hello: Hello) -> Iterator[str]:
 
 
 def _keys_added_with_incidents(scenario: Scenario, hello: Hello) -> Iterator[str]:
-    """A node is sent only its own model, but the sink is sent the whole scenario."""
-    is_sink = hello.role == "sink"
-    for sensor in scenario.sensors if is_sink else [scenario.sensor(hello.id)]:
+    for sensor in _sensors_sent(scenario, hello):
         keys = ("change", "ar", "wander", "cap")
         yield from (f"model.{key}" for key in keys if getattr(sensor.model, key) is not UNSET)
+        if hello.role != "sink":
+            continue
         is_new = {
             'action.on = "incident"': sensor.action.on == "incident",
             "action.discovery": sensor.action.discovery is not None,
@@ -80,7 +82,12 @@ def _keys_added_with_incidents(scenario: Scenario, hello: Hello) -> Iterator[str
             "test.hold": scenario.test.hold,
             "max_store_mb": scenario.max_store_mb,
         }
-        yield from (key for key, is_used in is_new.items() if is_used and is_sink)
+        yield from (key for key, is_used in is_new.items() if is_used)
+
+
+def _sensors_sent(scenario: Scenario, hello: Hello) -> Sequence[Sensor]:
+    """A node is sent only its own model, but the sink is sent the whole scenario."""
+    return scenario.sensors if hello.role == "sink" else [scenario.sensor(hello.id)]
 
 
 def plugin_problem(plan: Plan, hello: Hello) -> str:

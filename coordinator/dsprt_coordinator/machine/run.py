@@ -146,7 +146,8 @@ class ActiveRun:
     def _on_status(self, member: Member, status: MemberStatus, now_s: float) -> None:
         old, name = member.status, self._members.title(member.index)
         if status.undelivered and not old.undelivered:
-            old.undelivered = records, alarms = status.undelivered
+            old.undelivered = status.undelivered
+            records, alarms = status.undelivered
             self._warn(
                 f"{name} ended while the sink was away. It lost {records:,} record(s), of which "
                 f"{alarms:,} were alarms.",
@@ -176,7 +177,8 @@ class ActiveRun:
 
     def _register(self, member: Member, before: Member | None, now_s: float) -> None:
         scheduler, is_new = self._scheduler, member.hello.life is None
-        if is_new and member.index != SINK_INDEX:
+        is_new_node = is_new and member.index != SINK_INDEX
+        if is_new_node:
             member.rejoin = scheduler.rejoin(
                 member.index, before, scheduler.tick.trial != self._resumed_in
             )
@@ -190,17 +192,11 @@ class ActiveRun:
             self._log_event(
                 "unplanned", f"{name} was restarted", now_s, _because(member.hello.cause)
             )
-        if (
-            is_new
-            and member.index != SINK_INDEX
-            and not (before and before.hello.revision == member.hello.revision)
-        ):
+        if is_new_node and not (before and before.hello.revision == member.hello.revision):
             self._warn_if_outdated(member, now_s)
-        if is_new and member.index != SINK_INDEX and not planned:
-            self._warn(
-                member.hello.model_conflict(self._plan.scenario.sensor(member.hello.id).model),
-                now_s,
-            )
+        if is_new_node and not planned:
+            model = self._plan.scenario.sensor(member.hello.id).model
+            self._warn(member.hello.model_conflict(model), now_s)
         self._send_assignment(member)
 
     def _warn_if_outdated(self, member: Member, now_s: float) -> None:
@@ -293,8 +289,8 @@ class ActiveRun:
             self._outbox.add(Event(clock_s, text, None, kind))
 
 
-def _for_rosters(of_sink: MemberStatus) -> tuple[object, ...]:
-    return of_sink.injected, of_sink.upkeep, of_sink.watched
+def _for_rosters(sink: MemberStatus) -> tuple[object, ...]:
+    return sink.injected, sink.upkeep, sink.watched
 
 
 def _because(cause: str) -> str:

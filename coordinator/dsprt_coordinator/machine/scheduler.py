@@ -114,7 +114,9 @@ class TrialScheduler:
     def _fill_in(self, reason: str) -> None:
         """Give every node without one its record of the open trial."""
         tick = self.tick
-        for node in range(len(self._plan.graph) if tick.granted else 0):
+        if not tick.granted:
+            return
+        for node in range(len(self._plan.graph)):
             self.record_outcome(
                 Outcome(tick.trial, node, "undecided", 0, None, reason, tick.offset, None)
             )

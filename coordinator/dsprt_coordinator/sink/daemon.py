@@ -53,6 +53,7 @@ def serve_sink(
                 coordinator.send(frame)
             for routing_id, frame in sink.to_nodes:
                 router.send(frame, routing_id)
-            del sink.to_coordinator[:], sink.to_nodes[:]
+            sink.to_coordinator.clear()
+            sink.to_nodes.clear()
             log.write(sink.log, now_s)
     return coordinator.with_diagnosis(sink.exit)

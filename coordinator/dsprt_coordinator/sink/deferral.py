@@ -20,7 +20,8 @@ _MAX_SAMPLES = 20_000
 
 class DeferredRecords:
     def __init__(self, plan: Plan) -> None:
-        self._period_s = period_s = float(plan.scenario.clock.period)
+        period_s = float(plan.scenario.clock.period)
+        self._period_s = period_s
         is_long = period_s >= 1 or (period_s and not plan.scenario.trials)
         self._kinds: set[type] = {Counters} if is_long else set()
         if is_long and plan.tracing != TRACE_ALL:

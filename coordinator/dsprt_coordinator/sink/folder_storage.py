@@ -205,7 +205,8 @@ class FolderStorage:
                 )
         with suppress(OSError):
             disk = shutil.disk_usage(self.folder)
-            if disk.free < (least := min(_LEAST_FREE_BYTES, disk.total // 10)):
+            least = min(_LEAST_FREE_BYTES, disk.total // 10)
+            if disk.free < least:
                 problems.append(
                     f"The sink's disk has less than {least / 1e6:.3g} MB free. Make room, or "
                     "records will be lost once it is full."
@@ -214,7 +215,8 @@ class FolderStorage:
 
     def _prune(self) -> None:
         plan, store = self._plan, self._store
-        if not (plan and store and (limit_bytes := plan.store_limit_bytes)):
+        limit_bytes = plan.store_limit_bytes if plan else None
+        if not (plan and store and limit_bytes):
             return
         with suppress(RunError, InputError):  # The records are stored. The next commit tries again.
             for step in range(_MAX_PRUNING_STEPS):

@@ -23,7 +23,8 @@ class WindowGatherer:
     def add(self, windows: Windows, now_s: float) -> None:
         for window, total in windows.sums:
             if window > self._compared:
-                self._waiting.setdefault(window, (now_s, {}))[1][windows.node] = total
+                _, sums = self._waiting.setdefault(window, (now_s, {}))
+                sums[windows.node] = total
 
     def take_changes(self, tick: Tick, now_s: float, is_end: bool) -> list[HealthChange]:
         """Nodes send their last windows after the tick that ends the run, so `is_end` is later."""
@@ -31,7 +32,8 @@ class WindowGatherer:
             since_s, sums = self._waiting[window]
             if len(sums) < self._size and now_s - since_s < _PATIENCE_S and not is_end:
                 break
-            self._comparison.add(window, self._waiting.pop(window)[1])
+            del self._waiting[window]
+            self._comparison.add(window, sums)
             self._compared = window
         changes, self._changes = self._changes, []
         return [

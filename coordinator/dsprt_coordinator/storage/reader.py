@@ -194,7 +194,8 @@ class StoredRun:
         """Those of nodes that are too old to record any, worked out from their alarms."""
         query = "SELECT node, max(last_alarm) FROM incidents WHERE raised >= ? GROUP BY node"
         covered = dict(self._rows_since(INCIDENTS_FORMAT, query, from_slot))
-        hold, found = self.plan.hold, list[NodeIncident]()
+        hold = self.plan.hold
+        found: list[NodeIncident] = []
         started_at = self.started_at.timestamp() if self.is_live else None
         for node in range(len(self.plan.graph)):
             after = covered[node] + hold if node in covered else from_slot - 1

@@ -33,8 +33,10 @@ class StoredReadings:
         self.ids = [plan.graph.ids[node] for node in self.nodes]
         self.without_readings = [plan.graph.ids[k] for k in self.nodes if k not in stored]
         if not stored:
-            why = "Its nodes have sent none yet, or were of a release that keeps none."
-            why = why if self.nodes else "Only real sensors' readings are kept, and it had none."
+            if self.nodes:
+                why = "Its nodes have sent none yet, or were of a release that keeps none."
+            else:
+                why = "Only real sensors' readings are kept, and it had none."
             raise InputError(f"{run.folder} holds no readings. {why}")
         self._ends = {} if plan.scenario.is_monitor else run.trial_ends()
         self.first = 1
@@ -54,8 +56,11 @@ class StoredReadings:
         first, last = self.first, 0
         table = np.full((2, 2 * _ROWS_AT_ONCE, len(self.nodes)), np.nan)
         offsets = np.full(table.shape[1:], -1)
-        for record in (stored for stored in self._run.readings() if stored.row >= self.first):
-            if not len(values := self._values(record)):
+        for record in self._run.readings():
+            if record.row < self.first:
+                continue
+            values = self._values(record)
+            if not len(values):
                 continue
             while record.row >= first + _ROWS_AT_ONCE:
                 yield ReadingBlock(first, *table[:, :_ROWS_AT_ONCE].copy())

@@ -36,7 +36,7 @@ class RecentIncidents:
 
 def earlier_incidents(run: StoredRun) -> list[Incident]:
     """Oldest first."""
-    found = list[Incident]()
+    found: list[Incident] = []
     for other in earlier_runs(run):
         with suppress(InputError):
             found = [*RecentIncidents().read(other), *found]

@@ -170,7 +170,8 @@ class Store:
             yield
         except (sqlite3.Error, OSError) as error:
             problem = f"{self._path} cannot be written: {error}.{disk_trouble(self.folder)}"
-            raise (DamageFoundError if is_damage(error) else RunError)(problem) from None
+            kind = DamageFoundError if is_damage(error) else RunError
+            raise kind(problem) from None
 
 
 def move_with_log(file: Path, to: Path) -> None:
@@ -192,7 +193,9 @@ def _row(record: Storable) -> tuple[Any, ...]:
         return tuple(
             _json(field) if isinstance(field, list) else field for field in astuple(record)
         )
-    return (record.number, _json(record)) if isinstance(record, Order) else astuple(record)
+    if isinstance(record, Order):
+        return record.number, _json(record)
+    return astuple(record)
 
 
 def _json(content: object) -> str:

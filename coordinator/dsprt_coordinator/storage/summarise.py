@@ -38,7 +38,8 @@ def summarise(run: StoredRun) -> Summary:
     scorer = Scorer(plan.scenario, plan.graph.ids, plan.hold)
     for label in run.labels():
         scorer.truth.add(LabelChange(label.node, label.row, label.hypothesis))
-    if slot := int((pruned := run.pruned()).get("alarms", 0)):
+    pruned = run.pruned()
+    if slot := int(pruned.get("alarms", 0)):
         scorer.leave_out_until(slot)
     codes = {decision: code for code, decision in enumerate(DECISIONS)}
     reasons: Counter[str | None] = Counter()
@@ -73,11 +74,14 @@ def _pruning_notes(pruned: dict[str, float]) -> list[str]:
     for table, unit in (("alarms", "slot"), ("outcomes", "trial")):
         if table in pruned:
             text += f" The figures cover only what came after {unit} {pruned[table]:,.0f}."
-    return [f"{text} No incident is ever deleted." if "outcomes" not in pruned else text]
+    if "outcomes" not in pruned:
+        text += " No incident is ever deleted."
+    return [text]
 
 
 def _chunks(items: Iterator[Item], size: int) -> Iterator[list[Item]]:
-    return iter(lambda: list(islice(items, size)), [])
+    while chunk := list(islice(items, size)):
+        yield chunk
 
 
 def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[str]]:
@@ -87,22 +91,35 @@ def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[
     come first, because they usually name the cause, such as a restart. Then come the nodes' own
     warnings, and then how the nodes reacted.
     """
-    groups: list[list[str]] = [[], [], []]
-    count, degraded = 0, False
-    for event in (event for event in run.events() if event.kind != "note"):
-        count, degraded = count + 1, degraded or event.kind == "unplanned"
-        texts = groups[0 if event.node is None else 1 if event.kind == "warning" else 2]
+    causes: list[str] = []
+    node_warnings: list[str] = []
+    reactions: list[str] = []
+    count = 0
+    degraded = False
+    for event in run.events():
+        if event.kind == "note":
+            continue
+        count += 1
+        degraded |= event.kind == "unplanned"
+        if event.node is None:
+            texts = causes
+        elif event.kind == "warning":
+            texts = node_warnings
+        else:
+            texts = reactions
         if len(texts) < _EVENTS_SHOWN:
             texts.append(event.text)
-    warnings = [*groups[0], *groups[1]]
-    warnings += groups[2][: max(0, _EVENTS_SHOWN - len(warnings))]
+    warnings = [*causes, *node_warnings]
+    warnings += reactions[: max(0, _EVENTS_SHOWN - len(warnings))]
     if count > len(warnings):
         warnings.append(f"{count - len(warnings):,} more events are in the logs and the report.")
     if gone := reasons[ABSENT] + reasons[LOST]:
         warnings.append(f"{gone:,} record(s) are undecided because their node was out of reach.")
     if not run.ending:
         return "interrupted", [*warnings, "The run is still going, or was killed before its end."]
-    return "degraded" if run.ending == "complete" and (degraded or gone) else run.ending, warnings
+    if run.ending == "complete" and (degraded or gone):
+        return "degraded", warnings
+    return run.ending, warnings
 
 
 def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], slots: int) -> None:
@@ -116,14 +133,16 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
         None if "outcomes" in run.pruned() else share(slots, summary.elapsed_s)
     )
     latency = run.one("SELECT avg(seconds) FROM outcomes WHERE decision != 'undecided'")[0]
-    if summary.cusum and (period_s := float(run.plan.scenario.clock.period)):
+    period_s = float(run.plan.scenario.clock.period)
+    if summary.cusum and period_s:
         delay = summary.cusum.mean_detection_delay
         latency = delay and delay * period_s
     summary.mean_decision_latency_s = latency
-    summary.timing = timing = [_timing(name, by_node[node]) for node, name in enumerate(ids)]
-    summary.deadline_misses = misses = sum(node.deadline_misses for node in timing)
-    summary.links = links = link_summaries(ids, lives)
-    summary.messages = messages = Messages(
+    summary.timing = [_timing(name, by_node[node]) for node, name in enumerate(ids)]
+    summary.deadline_misses = sum(node.deadline_misses for node in summary.timing)
+    links = link_summaries(ids, lives)
+    summary.links = links
+    summary.messages = Messages(
         sent=sum(link.sent for link in links),
         dropped=sum(link.dropped for link in links),
         late=sum(link.late for link in links),
@@ -131,14 +150,20 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
         bytes=sum(link.bytes for link in links),
     )
     summary.faults = [*(summary.faults or ()), *_ordered_faults(run, lives)]
-    sentences = {
-        "time(s), a node missed a deadline. The cause may be a busy machine, a delay, a restart or "
-        "a short clock.period. A node that skips a slot to catch up misses that sample.": misses,
-        "record(s) were dropped while the sink was away.": sum(life.records_lost for life in lives),
-    }
-    if not any(fault.kind == "duplicate" for fault in summary.faults):
-        sentences["malformed, stale or repeated message(s) were rejected."] = messages.rejected
-    summary.warnings += [f"{count:,} {text}" for text, count in sentences.items() if count]
+    if summary.deadline_misses:
+        summary.warnings.append(
+            f"{summary.deadline_misses:,} time(s), a node missed a deadline. The cause may be a "
+            "busy machine, a delay, a restart or a short clock.period. A node that skips a slot to "
+            "catch up misses that sample."
+        )
+    lost = sum(life.records_lost for life in lives)
+    if lost:
+        summary.warnings.append(f"{lost:,} record(s) were dropped while the sink was away.")
+    rejected = summary.messages.rejected
+    if rejected and not any(fault.kind == "duplicate" for fault in summary.faults):
+        summary.warnings.append(
+            f"{rejected:,} malformed, stale or repeated message(s) were rejected."
+        )
     summary.warnings += _beyond_calibration(run, lives, summary.faults)
 
 
@@ -157,8 +182,9 @@ def link_summaries(ids: Sequence[str], lives: Iterable[Counters]) -> list[LinkSu
     """For each direction: what the sender counted as sent, and the receiver as late or lost."""
     ends: dict[tuple[int, int], list[LinkCounters]] = defaultdict(list)
     for life in lives:
-        for link in (link for link in life.links if link.neighbour < len(ids)):
-            ends[life.node, link.neighbour].append(link)
+        for link in life.links:
+            if link.neighbour < len(ids):
+                ends[life.node, link.neighbour].append(link)
     summaries = []
     for (sender, receiver), sent in sorted(ends.items()):
         got = ends.get((receiver, sender), [])
@@ -212,7 +238,7 @@ def _beyond_calibration(
     declared = min(declared, sum(end.dropped for end in ends))
     if all(fault.planned or fault.kind != "delay" for fault in faults):
         declared += sum(end.overdue for end in ends)
-    declared = min(declared, expected) * is_calibrated
+    declared = min(declared, expected) if is_calibrated else 0
     if expected - heard - declared > NOTICED_SHARE * expected:
         yield (
             f"{1 - heard / expected:.1%} of the messages were lost or late, but {scheme}'s "
