@@ -21,8 +21,8 @@ VALUE_NAMES = ("state", "_value", "value")
 def replayed(scenario: Scenario, ids: Sequence[str]) -> list[tuple[AnyRecording, list[int]]]:
     """Each table that these nodes replay, with the nodes that read its columns, in order."""
     tables = _by_table(scenario, ids)
-    for spec, _ in () if scenario.row_period_s else tables:
-        if spec.time or spec.max_age:
+    for spec, _ in tables:
+        if (spec.time or spec.max_age) and not scenario.row_period_s:
             raise InputError(
                 f"source.{'time' if spec.time else 'max_age'} needs clock.period, the time that a "
                 "slot stands for. To replay at full speed, set source.paced = false too."
@@ -78,7 +78,9 @@ def with_span(scenario: Scenario, ids: Sequence[str]) -> Scenario:
         return scenario
     nodes = dict(scenario.nodes)
     for name in ids:
-        if (source := (sensor := scenario.sensor(name)).source).time:
+        sensor = scenario.sensor(name)
+        source = sensor.source
+        if source.time:
             start, end = given_time(source, "start", span[0]), given_time(source, "end", span[1])
             nodes[name] = replace(sensor, source=replace(source, start=start, end=end))
     return replace(scenario, nodes=nodes)
@@ -118,7 +120,8 @@ def _by_table(
             shared = replace(spec, column=None)
             if spec.time:
                 shared = replace(shared, sensor=None, max_age=None, valid=None)
-            tables.setdefault(msgspec.json.encode(shared), (shared, {}))[1][node] = spec
+            _, own = tables.setdefault(msgspec.json.encode(shared), (shared, {}))
+            own[node] = spec
     return list(tables.values())
 
 

@@ -92,7 +92,11 @@ def is_quantity(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark, "." or ",", by a majority of the cells that can be read in only one way."""
-    votes = Counter(next(iter(by)) for cell in cells if len(by := _parse(cell)[0]) == 1)
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        by_mark, _ = _parse(cell)
+        if len(by_mark) == 1:
+            votes.update(by_mark.keys())
     return votes.most_common(1)[0][0] if votes else None
 
 
@@ -137,9 +141,8 @@ class CellReader:
         by_mark, unit = _parse(cell)
         # A live device has no sample of cells to learn the unit from, so the first known unit that
         # it sends becomes the column's.
-        if self._unit is None and (
-            unit in COMMON_UNITS if self._has_sample else is_known_unit(unit)
-        ):
+        is_sure_unit = unit in COMMON_UNITS if self._has_sample else is_known_unit(unit)
+        if self._unit is None and is_sure_unit:
             self._unit = unit
         if cell in self._missing or (unit and unit != self._unit):
             return math.nan

@@ -29,7 +29,8 @@ def rows_of(recording: AnyRecording, skip: int = 0) -> Iterator[RecordingRow]:
     for block in blocks:
         for row in block:
             values = row.tolist()
-            yield RecordingRow(values, values.pop())
+            label = values.pop()
+            yield RecordingRow(values, label)
 
 
 class Cursor:

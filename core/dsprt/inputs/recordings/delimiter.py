@@ -33,8 +33,10 @@ def find_delimiter(spec: SourceSpec, head: list[TextLine], body: list[TextLine])
     has_commas = any("," in text for text in texts)
     if has_commas and all(map(_is_comma_number, texts)):
         return _comma_or_decimal(spec, head, body)
-    if spec.decimal != "." and (found := _beside_decimal_commas(spec, head, body)):
-        return found
+    if spec.decimal != ".":
+        found = _beside_decimal_commas(spec, head, body)
+        if found:
+            return found
     candidates = [",", SPACES, ONE_COLUMN, ";", "\t"]
     if not has_commas:
         candidates.remove(",")
@@ -108,7 +110,8 @@ def _beside_decimal_commas(
         return None
     commas = Counter(text.count(",") for text in texts)
     widths = Counter(len(text.split()) for text in texts)
-    [(width, _)], [(usual_commas, _)] = widths.most_common(1), commas.most_common(1)
+    [(width, _)] = widths.most_common(1)
+    [(usual_commas, _)] = commas.most_common(1)
     spaces_fit_better = spec.decimal or (usual_commas > 1 and len(header.split()) == width)
     if header.count(",") == usual_commas > 0 and not spaces_fit_better:
         return ","
@@ -124,7 +127,8 @@ def _beside_decimal_commas(
         return None
     if all("," in text.split()[0] for text in fitting) and _counts_up(data):
         return ","
-    if _counts_up(data) if is_one_number else not _may_be_two_cells(fitting):
+    is_spaced = _counts_up(data) if is_one_number else not _may_be_two_cells(fitting)
+    if is_spaced:
         return SPACES
     line = next(line for line in data if has_decimal_commas(_without_quoted(line)))
     raise InputError(

@@ -14,7 +14,9 @@ _MAX_LABELS_REMEMBERED = 100
 
 
 def hypothesis_of(label: float) -> int:
-    return UNKNOWN if math.isnan(label) else H1 if label else H0
+    if math.isnan(label):
+        return UNKNOWN
+    return H1 if label else H0
 
 
 class LabelReader:
@@ -53,9 +55,9 @@ class LabelReader:
             return math.nan
         if (number := _number_in(word)) is None:
             return 1.0
-        return (
-            math.nan if number in self._missing_numbers else float(number not in self._h0_numbers)
-        )
+        if number in self._missing_numbers:
+            return math.nan
+        return 0.0 if number in self._h0_numbers else 1.0
 
     def notes(self, file_name: str, column: str, all_labels: Iterable[str | None]) -> list[str]:
         """Notes on the labels, without which a misspelt one would silently count as h1.

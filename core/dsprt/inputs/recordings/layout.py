@@ -139,10 +139,19 @@ def find_layout(spec: SourceSpec, wanted: list[str]) -> Layout:
     sample = [[row[field] for row in rows if field < len(row)] for field in range(width)]
     skipped = [line.number for line in plain if line.number < data[0].number and line != header]
     least = min(width, shape.usual)
-    path, start = str(spec.path), data[0].number
     surplus = shape.usual - len(shape.cells(header)) if header and names and names[0] else 0
     return Layout(
-        path, delimiter, start, header, names, least, width, sample, skipped, spec.encoding, surplus
+        path=str(spec.path),
+        delimiter=delimiter,
+        first_line=data[0].number,
+        header=header,
+        names=names,
+        least=least,
+        width=width,
+        sample=sample,
+        skipped=skipped,
+        encoding=spec.encoding,
+        surplus=surplus,
     )
 
 
@@ -196,9 +205,8 @@ class _DataShape:
         self.numeric = [field for field, cells in enumerate(columns) if _mostly_numbers(cells)]
         timed = (field for field, cells in enumerate(columns) if all(map(_is_timestamp, cells)))
         self.time_field = next(timed, None)
-        self._timed = 0 not in self.numeric and all(
-            map(_is_timestamp, columns[0] if columns else [])
-        )
+        first_column = columns[0] if columns else []
+        self._timed = 0 not in self.numeric and all(map(_is_timestamp, first_column))
 
     def cells(self, line: TextLine) -> list[str]:
         return [cell.strip() for cell in split(line.text, self._delimiter)]
@@ -218,7 +226,8 @@ class _DataShape:
         below = [line for line in plain[:50] if line.number >= start] if words else [first_row]
         candidates = [*above, *below] if wanted else []
         header = next((line for line in candidates if self._holds(line, wanted)), None)
-        header = header or (first_row if self._numbers_nodes(first_row) else self._likeliest(above))
+        if not header:
+            header = first_row if self._numbers_nodes(first_row) else self._likeliest(above)
         after = [line for line in plain if not header or line.number > header.number]
         if not header or header.is_comment:
             return header, [line for line in after if line.number >= start]

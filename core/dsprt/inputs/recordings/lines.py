@@ -52,11 +52,11 @@ def read_pages(path: Path, encoding: str | None, chars: int) -> Iterator[tuple[i
             for _ in range(_MAX_LINES_IN_CELL + 1):  # A page must not end inside a quoted cell.
                 text += file.readline(MAX_LINE_CHARS)
                 if len(text) - text.rfind("\n", 0, -1) > MAX_LINE_CHARS:
-                    number, limit = (
-                        first + text.count("\n", 0, -1),
-                        f"{MAX_LINE_CHARS:,} characters",
+                    number = first + text.count("\n", 0, -1)
+                    raise InputError(
+                        f"{path}, line {number} is longer than the limit, "
+                        f"{MAX_LINE_CHARS:,} characters."
                     )
-                    raise InputError(f"{path}, line {number} is longer than the limit, {limit}.")
                 if not text.count('"') % 2:
                     break
             yield first, text.removesuffix("\n")

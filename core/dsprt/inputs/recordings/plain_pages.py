@@ -29,11 +29,10 @@ def plain_numbers(page: str, layout: Layout, fields: Sequence[int]) -> Floats | 
     delimiter = None if layout.delimiter in (SPACES, ONE_COLUMN) else layout.delimiter
     is_whole = len(set(fields)) == layout.width
     if not is_whole:  # NumPy checks the rows' widths only if it reads every column.
-        widths = (
-            {line.count(delimiter) + 1 for line in lines}
-            if delimiter
-            else set(map(len, map(str.split, lines)))
-        )
+        if delimiter:
+            widths = {line.count(delimiter) + 1 for line in lines}
+        else:
+            widths = set(map(len, map(str.split, lines)))
         if widths != {layout.width}:
             return None
     try:

@@ -57,10 +57,12 @@ class Recording:
         time = self._find(spec.time, "source.time")
         self.time_column = None if time is None else TimeColumn(self.layout, time)
         others = [self.label_field, *self.sensor_fields]
-        others += self.time_column.fields if self.time_column else []
-        self.fields = [self.layout.find(column, "source.column") for column in columns] or [
-            field for field in self.layout.numeric() if field not in others
-        ]
+        if self.time_column:
+            others += self.time_column.fields
+        if columns:
+            self.fields = [self.layout.find(column, "source.column") for column in columns]
+        else:
+            self.fields = [field for field in self.layout.numeric() if field not in others]
         if self.label_field in self.fields:
             raise InputError(
                 f"{spec.path}: {self.name(self.label_field)} is both source.label and "
@@ -68,7 +70,8 @@ class Recording:
             )
         self._label_numbers = self._reader(self.label_field or 0)
         self._labels = None if self.label_field is None else LabelReader(spec, self._label_numbers)
-        self._start_s, self._rows_before = given_time(spec, "start", 0.0), (spec.rows or [1])[0] - 1
+        self._start_s = given_time(spec, "start", 0.0)
+        self._rows_before = spec.rows[0] - 1 if spec.rows else 0
         self._readers: dict[int, CellReader] = {}
         self._problems = ProblemTally()
         starts_with_label = self.label_field == 0 and spec.label_h0 is not None
@@ -107,24 +110,28 @@ class Recording:
         """Some columns of all the file's rows, a page at a time, with the rows' line numbers."""
         layout = self.layout
         for number, page in read_pages(Path(layout.path), self.spec.encoding, _CHARS_FOR_BLOCKS):
-            if number >= layout.first_line and (cells := plain_cells(page, layout)):
-                lines = range(number, number + len(cells) // layout.width)
-                yield lines, [cells[field :: layout.width] for field in fields]
-            elif rows := [row for row in self._rows.read(lines_of(number, page)) if row[1]]:
-                yield (
-                    [row[0] for row in rows],
-                    [[row[1][field] for row in rows] for field in fields],
-                )
+            plain = plain_cells(page, layout) if number >= layout.first_line else None
+            if plain:
+                lines = range(number, number + len(plain) // layout.width)
+                yield lines, [plain[field :: layout.width] for field in fields]
+                continue
+            rows = [
+                (line, cells) for line, cells in self._rows.read(lines_of(number, page)) if cells
+            ]
+            if rows:
+                columns = [[cells[field] for _, cells in rows] for field in fields]
+                yield [line for line, _ in rows], columns
 
     def numbers(self, field: int, cells: list[str], lines: Sequence[int]) -> Floats:
         """What these cells of a column hold, or NaN."""
         if field == self.label_field and self._labels:
             return np.array([self._labels(cell) for cell in cells])
-        read = self._readers.get(field) or self._readers.setdefault(field, self._reader(field))
+        if field not in self._readers:
+            self._readers[field] = self._reader(field)
+        read = self._readers[field]
         with suppress(ValueError):
-            if read.reads_plainly(plain := np.array(cells, dtype=float)) and "_" not in "".join(
-                cells
-            ):
+            plain = np.array(cells, dtype=float)
+            if read.reads_plainly(plain) and "_" not in "".join(cells):
                 return plain
         try:
             return np.array([read(cell) if cell else math.nan for cell in cells])
@@ -140,10 +147,12 @@ class Recording:
     def _blocks(self, skip: int, chars: int) -> Iterator[Floats]:
         first, last = self.spec.rows or (1, ENDLESS)
         readers = [self._reader(field) for field in self.fields]
-        unwanted, wanted = first - 1 + skip, last - (first - 1 + skip)
+        unwanted = first - 1 + skip
+        wanted = last - unwanted
         for number, page in read_pages(Path(self.layout.path), self.spec.encoding, chars):
             if (block := self._plain_block(number, page, readers)) is not None:
-                block, seen = block[unwanted : unwanted + wanted], len(block)
+                seen = len(block)
+                block = block[unwanted : unwanted + wanted]
             else:
                 rows = self._cells(lines_of(number, page))
                 seen = sum(1 for _ in islice(rows, unwanted))
@@ -166,11 +175,9 @@ class Recording:
         table = plain_numbers(page, self.layout, fields)
         if table is None or not all(map(CellReader.reads_plainly, readers, table.T)):
             return None
-        return (
-            np.column_stack((table, np.full(len(table), np.nan)))
-            if self.label_field is None
-            else table
-        )
+        if self.label_field is None:
+            return np.column_stack((table, np.full(len(table), np.nan)))
+        return table
 
     def _values(self, number: int, cells: list[str], readers: list[CellReader]) -> list[float]:
         """A row's readings, and then its label."""
@@ -200,29 +207,35 @@ class Recording:
         does not allow that.
         """
         self.forget_problems()
-        path, count = self.spec.path, sum(map(len, self.blocks()))
+        count = sum(map(len, self.blocks()))
         first, last = self.spec.rows or (1, 0)
         if not count:
             raise InputError(self._why_empty(first))
-        needed = [] if dead_columns else self.fields
-        for field in [*needed, *([] if self.label_field is None else [self.label_field])]:
-            if self._problems.counts[kind := self._unusable(field)] == count:
-                if field != self.label_field and self._has_other_rows_of(field):
-                    continue
-                problem = f"{self.name(field)} holds no usable number"
-                hint = (
-                    self.label_advice() * (field == self.label_field)
-                    + self.layout.transposed_hint()
-                )
-                raise InputError(
-                    f"{path}: {problem}, from {self._problems.first_seen[kind]} on.{hint}"
-                )
-        name, notes = Path(str(path)).name, self.notes()
+        if not dead_columns:
+            for field in self.fields:
+                if self._is_dead(field, count) and not self._has_other_rows_of(field):
+                    raise self._no_usable_number(field)
+        if self.label_field is not None and self._is_dead(self.label_field, count):
+            raise self._no_usable_number(self.label_field, self.label_advice())
+        name = Path(str(self.spec.path)).name
+        notes = self.notes()
         if first + count - 1 < last:
             notes.append(f"{name} ends at row {first + count - 1:,}, before source.rows does.")
-        if not self._is_read_by_name() and (hint := self.layout.transposed_hint()):
+        hint = "" if self._is_read_by_name() else self.layout.transposed_hint()
+        if hint:
             notes.append(f"{name} is wider than it is long.{hint}")
         return Survey(count, notes)
+
+    def _is_dead(self, field: int, rows: int) -> bool:
+        """Whether none of the column's cells was usable, in the rows that have been read."""
+        return self._problems.counts[self._unusable(field)] == rows
+
+    def _no_usable_number(self, field: int, advice: str = "") -> InputError:
+        since = self._problems.first_seen[self._unusable(field)]
+        return InputError(
+            f"{self.spec.path}: {self.name(field)} holds no usable number, from {since} on."
+            f"{advice}{self.layout.transposed_hint()}"
+        )
 
     def _has_other_rows_of(self, field: int) -> bool:
         """Whether the column holds a number outside the selected rows."""

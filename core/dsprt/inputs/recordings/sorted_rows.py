@@ -31,7 +31,9 @@ class _Run(NamedTuple):
 
 class SortedRows:
     def __init__(self, columns: int) -> None:
-        self._columns, self._runs, self._size = columns, list[_Run](), 0
+        self._columns = columns
+        self._runs: list[_Run] = []
+        self._size = 0
         self._file: IO[bytes] | None = None
 
     def add(self, rows: TimedRows) -> None:

@@ -13,12 +13,14 @@ from dsprt.inputs.scenario import SourceSpec
 
 class TimeColumn:
     def __init__(self, layout: Layout, field: int) -> None:
-        self._layout, self.fields = layout, [field]
+        self._layout = layout
+        self.fields = [field]
         """A date may have its time of day in the next field."""
         self.sample = [cell for cell in layout.sample[field] if not is_missing_mark(cell)]
         following = layout.sample[field + 1] if field + 1 < layout.width else []
-        if self.sample and following and times.is_bare_date(self.sample[0]):
-            self.fields += [field + 1] * times.is_clock(following[0])
+        is_date = bool(self.sample) and times.is_bare_date(self.sample[0])
+        if is_date and following and times.is_clock(following[0]):
+            self.fields.append(field + 1)
         self.heading = folded(layout.names[field]) if layout.names else ""
         numbers = [cell for cell in self.sample if math.isfinite(times.number_in(cell))]
         self.number_format = ""

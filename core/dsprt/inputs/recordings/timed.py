@@ -107,7 +107,10 @@ class TimedRecording:
     def _labels_of(self, first: int, count: int) -> Floats:
         if not self._labelled:
             return np.full(count, np.nan)
-        slot, known = self._labels if self._labels[0] < first else (0, self._labels[1] * np.nan)
+        slot, known = self._labels
+        if slot >= first:  # The reader has gone back, so the labels are found from the start.
+            slot = 0
+            known = np.full(len(known), np.nan)
         since_s = self.timeline.time_of(slot) if slot else -math.inf
         labels = self._newest(self._labelled, first, count, since_s)[1]
         labels[0] = np.where(np.isnan(labels[0]), known, labels[0])
@@ -156,8 +159,9 @@ class TimedRecording:
         if self.count < 1:
             slots = self.timeline.slots
             raise InputError(f"{path} has {slots:,} slots, but source.rows starts later.")
-        for key in (key for key in self._distinct if not table.usable[key]):
-            raise InputError(f"{path}: {self._title(key)} holds no usable number.")
+        for key in self._distinct:
+            if not table.usable[key]:
+                raise InputError(f"{path}: {self._title(key)} holds no usable number.")
         notes = list(table.notes)
         if unusable := [key for key in self._distinct if table.unusable[key]]:
             notes.append(
@@ -177,7 +181,8 @@ class TimedRecording:
         parts, count = [], 0
         for times_s, _, columns, values in self._cells(self._distinct, -math.inf, ENDLESS):
             parts.append(np.array([times_s, values, columns])[:, values != UNUSABLE])
-            if (count := count + len(times_s)) > most:
+            count += len(times_s)
+            if count > most:
                 break
         cells = np.hstack(parts)
         cells = cells[:, np.lexsort((cells[0], cells[2]))]
@@ -210,7 +215,8 @@ class TimedRecording:
                 kept = (slots >= first) & (values != UNUSABLE)
                 is_taken[slots[kept] - first, columns[kept]] = True
                 replaced += int(kept.sum())
-            row, replaced = row + count, replaced - int(is_taken.sum())
+            replaced -= int(is_taken.sum())
+            row += count
         return replaced
 
     def _title(self, key: tuple[int, int]) -> str:

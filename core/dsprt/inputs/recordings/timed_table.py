@@ -45,9 +45,9 @@ class TimedTable:
     def __init__(self, recording: Recording) -> None:
         self.recording, self._spec = recording, recording.spec
         self.name = Path(str(self._spec.path)).name
-        self.fields = recording.fields + [
-            field for field in [recording.label_field] if field is not None
-        ]
+        self.fields = list(recording.fields)
+        if recording.label_field is not None:
+            self.fields.append(recording.label_field)
         self.rows = SortedRows(len(self.fields))
         self.sensors: list[str] = [] if recording.sensor_fields else [""]
         self.usable: Counter[tuple[int, int]] = Counter()
@@ -56,7 +56,8 @@ class TimedTable:
         """All three are by sensor and field."""
         self._codes: dict[str, int] = {}
         self._by_key: dict[str, int] = {}
-        self._repeated, self._set_back_s = 0, list[float]()
+        self._repeated = 0
+        self._set_back_s: list[float] = []
         self._read()
         self.notes = [*recording.notes(), *self._clock_notes()]
 
@@ -69,17 +70,17 @@ class TimedTable:
         dates = (cell for _, [cells] in recording.pages(column.fields[:1]) for cell in cells)
         read = TimeReader(spec.time_format or column.format_or_error(dates), spec.timezone)
         recording.forget_problems()
-        naming = len(column.fields), len(column.fields) + len(recording.sensor_fields)
+        fields = [*column.fields, *recording.sensor_fields, *self.fields]
+        first_name = len(column.fields)
+        first_value = first_name + len(recording.sensor_fields)
         parts: list[tuple[Floats, Ints, Floats, Bools]] = []
         count = total = 0
-        for lines, cells in recording.pages(
-            [*column.fields, *recording.sensor_fields, *self.fields]
-        ):
-            times, is_local = read(time_cells := column.joined(cells[: naming[0]]))
+        for lines, cells in recording.pages(fields):
+            time_cells = column.joined(cells[:first_name])
+            times, is_local = read(time_cells)
             is_kept = np.abs(times) < _LATEST_S
-            if len(names := cells[naming[0] : naming[1]]) == 1 and not all(
-                map(str.strip, names[0])
-            ):
+            names = cells[first_name:first_value]
+            if len(names) == 1 and not all(map(str.strip, names[0])):
                 is_kept &= np.array([bool(name.strip()) for name in names[0]])
             if not is_kept.all():
                 for row in np.flatnonzero(~is_kept).tolist():
@@ -91,10 +92,11 @@ class TimedTable:
                     [lines[k] for k in kept],
                     [[page_cells[k] for k in kept] for page_cells in cells],
                 )
-            sensors = self._sensor_codes(cells[naming[0] : naming[1]], len(lines))
-            values = self._values(lines, cells[naming[1] :], sensors)
+            sensors = self._sensor_codes(cells[first_name:first_value], len(lines))
+            values = self._values(lines, cells[first_value:], sensors)
             parts.append((times[is_kept], sensors, values, is_local[is_kept]))
-            count, total = count + len(lines), total + len(lines)
+            count += len(lines)
+            total += len(lines)
             if count * (len(self.fields) + 2) >= _CELLS_IN_RUN:
                 self._add_run(*map(np.concatenate, zip(*parts, strict=True)))
                 parts, count = [], 0
@@ -113,9 +115,13 @@ class TimedTable:
         if not columns:
             return np.zeros(count, dtype=np.int64)
         names = columns[0] if len(columns) == 1 else list(map("_".join, zip(*columns, strict=True)))
-        for name in (name for name in dict.fromkeys(names) if name not in self._codes):
-            self._codes[name] = code = self._by_key.setdefault(sensor_key(name), len(self.sensors))
-            self.sensors += [name.strip()] * (code == len(self.sensors))
+        for name in dict.fromkeys(names):
+            if name in self._codes:
+                continue
+            code = self._by_key.setdefault(sensor_key(name), len(self.sensors))
+            self._codes[name] = code
+            if code == len(self.sensors):
+                self.sensors.append(name.strip())
             if len(self._codes) > _MAX_SENSORS:
                 raise InputError(
                     f"{self._spec.path} names more sensors than the limit, {_MAX_SENSORS:,}. "

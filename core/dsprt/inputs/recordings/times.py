@@ -34,6 +34,8 @@ _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 """Others, such as CST and IST, stand for several zones."""
+_LEAST_SINCE_1970 = {"ns": 1e17, "us": 1e14, "ms": 1e11}
+"""A time above this is in that unit: it is then after 1973, and in the next coarser after 5000."""
 
 
 def is_clock(cell: str) -> bool:
@@ -59,11 +61,13 @@ def number_in(cell: str) -> float:
 def format_of_numbers(sample: Sequence[str], heading: str) -> str:
     """How a column of numbers counts time. `heading` is in lower case.
 
-    >>> [format_of_numbers([of], "time") for of in ("1.5", "1741082400000", "45720.41666667")]
+    >>> [format_of_numbers([cell], "time") for cell in ("1.5", "1741082400000", "45720.41666667")]
     ['s', 'ms', 'excel']
     """
     if unit := _UNIT_IN_NAME.search(heading):
-        return {"millis": "ms"}.get(unit[1], unit[1] if unit[1] in _UNITS_S else "s")
+        if unit[1] == "millis":
+            return "ms"
+        return unit[1] if unit[1] in _UNITS_S else "s"
     pattern = _COMPACT.get(len(sample[0]), "")
     if pattern and all(cell[:2] == "20" and _strptime(cell, pattern) for cell in sample):
         return pattern
@@ -75,7 +79,10 @@ def format_of_numbers(sample: Sequence[str], heading: str) -> str:
     middle = np.nanmedian(numbers)
     if is_dated and _EXCEL_EPOCH <= middle <= _EXCEL_2070:
         return "excel"
-    return ("s", "ms", "us", "ns")[sum(bool(middle > 10.0**power) for power in (11, 14, 17))]
+    for name, least in _LEAST_SINCE_1970.items():
+        if middle > least:
+            return name
+    return "s"
 
 
 def _are_whole_minutes(days: Floats, sample: Sequence[str]) -> bool:
@@ -95,7 +102,8 @@ def order_of_dates(cells: Iterable[str]) -> str | None:
         if date := _DAY_OR_MONTH.search(cell):
             if date[2] == "." or max(int(date[1]), int(date[3])) > 12:
                 return MONTH_FIRST if int(date[3]) > 12 else DAY_FIRST
-            order = None if date[1] != date[3] else order
+            if date[1] != date[3]:
+                order = None
     return order
 
 
@@ -144,10 +152,13 @@ class TimeReader:
         clock = _CLOCKS[0].search(cell[:80]) or _CLOCKS[1].search(cell[:80])
         if not clock:
             return self._day(cell) if has_date(cell) else None
-        hour = int(clock[1]) % 12 + 12 * (clock[4] in "pP") if clock[4] else int(clock[1])
+        hour = int(clock[1])
+        if clock[4]:  # It is a.m. or p.m.
+            hour = hour % 12 + (12 if clock[4] in "pP" else 0)
         clock_s = 3600 * hour + 60 * int(clock[2]) + number_in(clock[3] or "0")
         if clock[0] == cell:  # Without a date, a new day begins when the time goes far back.
-            self._days += clock_s < self._last_clock_s - DAY_S / 2
+            if clock_s < self._last_clock_s - DAY_S / 2:
+                self._days += 1
             self._last_clock_s = clock_s
             return _EPOCH + timedelta(self._days, clock_s)
         day = self._day(f"{cell[: clock.start()]}00:00:00{cell[clock.end() :]}")
@@ -177,7 +188,8 @@ class TimeReader:
         if self._zone:
             for month in (1, 7):
                 day = datetime(2025, month, 1, tzinfo=self._zone)
-                if day.tzname() == name and (offset := day.utcoffset()) is not None:
+                offset = day.utcoffset()
+                if day.tzname() == name and offset is not None:
                     return int(offset.total_seconds())
         if name not in _ZONE_HOURS:
             raise InputError(
@@ -191,7 +203,8 @@ def zone_named(name: str) -> tzinfo:
     """Raises InputError."""
     from dateutil import tz
 
-    if not (re.fullmatch(r"[A-Za-z_]+(/[\w+-]+)*", name) and (zone := tz.gettz(name))):
+    zone = tz.gettz(name) if re.fullmatch(r"[A-Za-z_]+(/[\w+-]+)*", name) else None
+    if not zone:
         raise InputError(f'source.timezone is {name!r}, but must be like "Europe/Berlin".')
     return zone
 
