@@ -81,7 +81,8 @@ class Comparison:
     def _move(self, node: int, step: float, window: int) -> None:
         if self._scores[node] in (0.0, _NAMED_AT):
             self._turned_at[node] = window * WINDOW_ROWS + 1
-        self._scores[node] = score = min(max(self._scores[node] + step, 0.0), _NAMED_AT)
+        score = min(max(self._scores[node] + step, 0.0), _NAMED_AT)
+        self._scores[node] = score
         if score == _NAMED_AT and node not in self._named:
             self._named.add(node)
             self._on_change(node, True, self._turned_at[node])

@@ -53,9 +53,11 @@ class SensorWatch:
         self._on_change = on_change
         self._is_discrete = sensing.model.may_sit_still
         self._least_silence = _SILENT_S / period_s if period_s else _SILENT_UNPACED_SLOTS
-        self._known_gap = None if gap_s is None else gap_s / (period_s or 1.0)
-        if gap_s and not period_s:  # Unpaced slots have no length.
-            self._known_gap = None
+        self._known_gap: float | None = None
+        if gap_s is not None and period_s:
+            self._known_gap = gap_s / period_s
+        elif gap_s == 0:  # Unpaced slots have no length, so no other gap can be counted in them.
+            self._known_gap = 0.0
         self._stands = sensing.standing_slots
         """For so many slots a reading is repeated, and the first one may take as long to come."""
         self._gaps: deque[int] = deque(maxlen=_GAPS_REMEMBERED)

@@ -34,7 +34,8 @@ def spells(changes: Iterable[HealthChange], ids: Sequence[str]) -> list[SensorTr
                 ids[change.node], change.trouble, change.row, change.clock_s
             )
             found.append(ongoing[key])
-        elif not change.began and (spell := ongoing.pop(key, None)):
+        elif not change.began and key in ongoing:
+            spell = ongoing.pop(key)
             spell.until_slot, spell.until_s = change.row, change.clock_s
     return found
 
@@ -48,8 +49,10 @@ def add_troubles(summary: Summary, changes: Iterable[HealthChange]) -> None:
     latest = {(spell.id, spell.trouble): spell for spell in found}
     ordered = sorted(latest, key=lambda key: latest[key].until_slot is not None)
     for key in ordered[:_WARNINGS_SHOWN]:
-        earlier = f" That happened {counts[key] - 1:,} time(s) before." * (counts[key] > 1)
-        summary.warnings.append(describe(latest[key]) + earlier)
+        warning = describe(latest[key])
+        if counts[key] > 1:
+            warning += f" That happened {counts[key] - 1:,} time(s) before."
+        summary.warnings.append(warning)
     if more := {name for name, _ in ordered[_WARNINGS_SHOWN:]}:
         summary.warnings.append(f"The JSON's sensor_troubles has more, on {len(more)} sensor(s).")
 

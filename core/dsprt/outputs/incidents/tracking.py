@@ -22,8 +22,9 @@ class IncidentTracker:
         """`ongoing` is an incident that the node's previous process left open."""
         self.ongoing, self._node, self._hold = ongoing, node, hold
         self._evidence, self._quiet = np.zeros(size), 0
-        for sensor, amount in ongoing.evidence if ongoing else ():
-            self._evidence[sensor % size] = amount
+        if ongoing:
+            for sensor, amount in ongoing.evidence:
+                self._evidence[sensor % size] = amount
 
     def has_lapsed(self, slot: int) -> bool:
         """Whether the node has been away for so long that an alarm now begins another record."""
@@ -53,7 +54,8 @@ class IncidentTracker:
 
         Slots that it missed do not count, since the event may have gone on in them.
         """
-        needed, self._quiet = self._hold - self._quiet, self._quiet + len(slots)
+        needed = self._hold - self._quiet
+        self._quiet += len(slots)
         if not (incident := self.ongoing) or len(slots) < needed:
             return None
         self.ongoing = None

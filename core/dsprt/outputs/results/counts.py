@@ -83,7 +83,8 @@ def _add_readings(summary: Summary, lives: Sequence[Counters]) -> None:
             first = min(firsts, key=lambda wild: (wild.trial, wild.slot))
             summary.warnings.append(wild_warning(entry.id, entry.wild_readings, first, "first"))
     summary.wild_readings = sum(life.wild_readings for life in lives)
-    summary.missing_samples = missing = sum(life.missing_samples for life in lives)
+    missing = sum(life.missing_samples for life in lives)
+    summary.missing_samples = missing
     if missing:
         text = f"{missing:,} sample(s) were missing or unusable, and counted as an LLR of 0."
         summary.warnings.append(text)

@@ -34,7 +34,8 @@ class Scorer:
 
     def leave_out_until(self, slot: int) -> None:
         """Score a monitor only after this slot, since its earlier alarms are gone."""
-        self._from_slot = self._last_alarm[:] = slot
+        self._from_slot = slot
+        self._last_alarm[:] = slot
         self._last_detected[:] = self.truth.at(np.array([slot]))[1]
 
     def add_trials(self, decisions: Ints, slots: Ints, offsets: Ints) -> None:
@@ -73,7 +74,8 @@ class Scorer:
     def add_alarms(self, nodes: Ints, slots: Ints) -> None:
         """A monitor's alarms, in order. A node's first in a stretch of h1 is its detection."""
         self._events.add(slots)
-        size, (truth, since) = len(self._ids), self.truth.at(slots)
+        size = len(self._ids)
+        truth, since = self.truth.at(slots)
         self._decisions[H1] += np.bincount(nodes, minlength=size)
         self._scored += np.bincount(nodes[truth != UNKNOWN], minlength=size)
         self._errors += np.bincount(nodes[truth == H0], minlength=size)
@@ -146,8 +148,9 @@ class Scorer:
                 mean_detection_delay_ci=delay_ci,
             )
         if self.truth.is_known and not self._from_slot and (self._is_one_stretch or summary.cusum):
-            total = self.truth.events_until(self.slots) * self._is_one_stretch
-            summary.events = events = self._events.summary(total + self._events_in_trials)
+            total = self.truth.events_until(self.slots) if self._is_one_stretch else 0
+            events = self._events.summary(total + self._events_in_trials)
+            summary.events = events
             if events.missed:
                 summary.warnings.append(
                     f"{events.missed:,} of {events.total:,} event(s) were missed: no node said h1 "

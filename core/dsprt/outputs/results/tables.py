@@ -41,29 +41,31 @@ def decision_table(plan: Plan, outcomes: Iterable[Outcome], alarms: Iterable[Ala
     """One row for each trial and node or, for a monitor, for each alarm."""
     if plan.scenario.is_monitor:
         return ResultTable(_DECISION | {"alarm": int, "seconds": float}, _alarm_rows(plan, alarms))
-    ids, is_replay = plan.graph.ids, plan.rows is not None
-    first_row = (plan.scenario.sensor(ids[0]).source.rows or (1, 1))[0]
-    rows = (
-        (
-            *(
-                outcome.trial,
-                ids[outcome.node],
-                outcome.decision,
-                outcome.slot,
-                outcome.statistic,
-                outcome.reason,
-            ),
-            first_row + outcome.offset if is_replay else None,
+    is_replay = plan.rows is not None
+    types = _DECISION | {"reason": str, "first_row": int if is_replay else float}
+    return ResultTable(types, _outcome_rows(plan, outcomes))
+
+
+def _outcome_rows(plan: Plan, outcomes: Iterable[Outcome]) -> Iterator[tuple[Any, ...]]:
+    ids = plan.graph.ids
+    first_row, _ = plan.scenario.sensor(ids[0]).source.rows or (1, 1)
+    for outcome in outcomes:
+        yield (
+            outcome.trial,
+            ids[outcome.node],
+            outcome.decision,
+            outcome.slot,
+            outcome.statistic,
+            outcome.reason,
+            None if plan.rows is None else first_row + outcome.offset,
         )
-        for outcome in outcomes
-    )
-    return ResultTable(_DECISION | {"reason": str, "first_row": int if is_replay else float}, rows)
 
 
 def _alarm_rows(plan: Plan, alarms: Iterable[Alarm]) -> Iterator[tuple[Any, ...]]:
     counts: Counter[int] = Counter()
     for alarm in alarms:
-        counts[node := alarm.node] += 1
+        node = alarm.node
+        counts[node] += 1
         yield (
             1,
             plan.graph.ids[node],

@@ -46,11 +46,16 @@ class Truth:
         """Changes must come in the order of their rows."""
         self._labels[self._tables[change.node]] = change.hypothesis
         labels = self._labels.values()
-        value = H1 if H1 in labels else H0 if H0 in labels else UNKNOWN
+        if H1 in labels:
+            value = H1
+        elif H0 in labels:
+            value = H0
+        else:
+            value = UNKNOWN
         if self._starts[-1] == change.row:
             del self._starts[-1], self._values[-1], self._h0_before[-1]
         if value != self._values[-1]:
-            in_h0 = (change.row - self._starts[-1]) * (self._values[-1] == H0)
+            in_h0 = change.row - self._starts[-1] if self._values[-1] == H0 else 0
             self._h0_before.append(self._h0_before[-1] + in_h0)
             self._starts.append(change.row)
             self._values.append(value)

@@ -127,7 +127,8 @@ class Hello(Message, kw_only=True):
 
     def model_conflict(self, used: ModelSpec) -> str:
         """A warning, if the run gives this node another model than its own scenario does."""
-        if not (self.model and (differences := self.model.differences(used))):
+        differences = self.model.differences(used) if self.model else []
+        if not differences:
             return ""
         return (
             f"Node {self.id}'s own scenario has {'; '.join(differences)[:300]}. The coordinator's "
