@@ -103,9 +103,9 @@ def _session(
         if status == MQTTErrorCode.MQTT_ERR_PROTOCOL and not answers:
             raise _HandshakeError(f"{broker} refused the connection: it does not speak MQTT 3.1.1")
         if not answers:
-            hint = "it may be full" + ", or need TLS: write the broker as mqtts://HOST" * (
-                not has_tls
-            )
+            hint = "it may be full"
+            if not has_tls:
+                hint += ", or need TLS: write the broker as mqtts://HOST"
             raise _HandshakeError(f"{broker} closed the connection without an answer: {hint}")
         if answers[0] != "Success":
             kind = _HandshakeError if "protocol" in answers[0].lower() else ConnectionError

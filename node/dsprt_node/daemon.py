@@ -57,9 +57,8 @@ class NodeSockets:
         names = {neighbour.node: neighbour.id for neighbour in assignment.neighbours}
         if roster.sink != NO_SINK:
             self.sink.connect_to(self._coordinator.complete_address(roster.sink))
-        for peer in (
-            replace(p, address=self._coordinator.complete_address(p.address)) for p in roster.peers
-        ):
+        for listed in roster.peers:
+            peer = replace(listed, address=self._coordinator.complete_address(listed.address))
             if peer.node in names and peer != self._peers.get(peer.node):
                 if old := self._sockets.get(peer.node):
                     self._factory.discard(old)
@@ -97,7 +96,8 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
         hello.model = None if sensor.model == ModelSpec() else sensor.model
         if source := open_source(scenario, name):
             stack.enter_context(closing(source))
-            if not surveyed and (survey := source.survey()):
+            survey = None if surveyed else source.survey()
+            if survey:
                 hello.rows, hello.notes = survey.rows, survey.notes[:100]
         actions = stack.enter_context(closing(ActionRunner(sensor.action, name)))
         # Its model is the coordinator's, which may be learned even if that of its own file is not.
@@ -172,8 +172,9 @@ def _act(node: Node, actions: ActionRunner, now_s: float) -> bool:
     out, announcer = node.out, node.announcer
     if watcher is node.participant:
         actions.on_run(watcher.assignment.ids)
-    for decision in () if watcher.is_muted(now_s) else out.decisions:
-        actions.on_decision(decision, is_alarm=watcher.assignment.monitor)
+    if not watcher.is_muted(now_s):
+        for decision in out.decisions:
+            actions.on_decision(decision, is_alarm=watcher.assignment.monitor)
     for incident in out.incidents:
         actions.on_incident(incident)
     while out.statuses:

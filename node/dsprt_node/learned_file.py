@@ -25,7 +25,8 @@ class LearnedFile:
         sensor = [getattr(source, key) for key in _SENSOR_KEYS]
         if source.kind not in ("command", "python"):  # Their path only says where the program is.
             sensor.append(source.path)
-        self._prefix, self._problems = f"learned-{digest(node)}", list[str]()
+        self._prefix = f"learned-{digest(node)}"
+        self._problems: list[str] = []
         self._file = StateFile(f"{self._prefix}-{digest(sensor)}.json", self._fail)
         self.memory = LearnedMemory(self._read(), is_for_one_run=source.kind == "replay")
         self.memory.problems = self._problems

@@ -53,7 +53,8 @@ class StateFile:
                 self.path.unlink()
             return
         STATE_FOLDER.mkdir(exist_ok=True)
-        with (draft := self.path.with_suffix(".new")).open("wb") as file:
+        draft = self.path.with_suffix(".new")
+        with draft.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

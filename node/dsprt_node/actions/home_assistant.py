@@ -34,10 +34,8 @@ class StateTopics:
         prefix = self._spec.discovery
         if prefix is False:
             return {}
-        # These ids may hold only letters, digits, _ and -.
-        monitor, node = (
-            f"{zlib.crc32(str(name).encode()):08x}" for name in (self._spec.topic, self._node)
-        )
+        monitor = _safe_id(str(self._spec.topic))
+        node = _safe_id(self._node)
         config = {
             "name": f"Node {self._node}",
             "unique_id": f"dsprt_{monitor}_{node}",
@@ -57,3 +55,8 @@ class StateTopics:
         }
         root = prefix if isinstance(prefix, str) else "homeassistant"
         return {f"{root}/binary_sensor/dsprt_{monitor}/{node}/config": json.dumps(config)}
+
+
+def _safe_id(name: str) -> str:
+    """Home Assistant's ids may hold only letters, digits, _ and -."""
+    return f"{zlib.crc32(name.encode()):08x}"

@@ -56,12 +56,14 @@ class MqttAction:
     def _serve(self, connection: Connection) -> None:
         topics, published = self._topics, None
         retained: list[Any] = []
-        for topic, config in topics.discovery().items() if topics else ():
-            hint = "Allow it, or set action.discovery = false"
-            self._publish(connection, topic, config, retain=True, hint=f". {hint}")
+        if topics:
+            hint = ". Allow it, or set action.discovery = false"
+            for topic, config in topics.discovery().items():
+                self._publish(connection, topic, config, retain=True, hint=hint)
         while self.waiting or not self.closing.is_set():
             # The state goes first, so that nobody finds an old one beside "online".
-            if topics and (state := self.state) is not published:
+            state = self.state
+            if topics and state is not published:
                 self._publish(connection, topics.state, json.dumps(state), retain=True)
                 if published is None:
                     self._publish(connection, topics.availability, ONLINE, retain=True)

@@ -18,7 +18,8 @@ _TYPES = {"raised": "failure", "spread": "failure", "trouble": "warning"}
 class _Causes(logging.Handler):
     """Keeps what Apprise's log says of the cause, in words of our own."""
 
-    cause, is_any_sent = "the service did not take it", False
+    cause = "the service did not take it"
+    is_any_sent = False
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
@@ -47,7 +48,9 @@ def _problem(request: dict[str, Any]) -> str:
         notify_type=apprise.NotifyType(_TYPES.get(request["state"], "success")),
         body_format=apprise.NotifyFormat.TEXT,  # Or a sensor's name could pass for HTML.
     )
-    return "" if is_delivered else PARTLY_SENT * causes.is_any_sent + causes.cause
+    if is_delivered:
+        return ""
+    return PARTLY_SENT + causes.cause if causes.is_any_sent else causes.cause
 
 
 def main() -> None:

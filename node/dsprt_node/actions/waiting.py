@@ -42,9 +42,12 @@ class Problems:
         if text not in self._counts and len(self._counts) >= _MAX_KINDS_OF_PROBLEM:
             text = "its action had other failures"
         before = self._counts[text]
-        self._counts[text] = count = before + times
-        if not before or len(str(count)) > len(str(before)):
-            self._untold.append(f"{text}." + f" That has happened {count:,} times." * (count > 1))
+        count = before + times
+        self._counts[text] = count
+        has_more_digits = len(str(count)) > len(str(before))
+        if not before or has_more_digits:
+            how_often = f" That has happened {count:,} times." if count > 1 else ""
+            self._untold.append(f"{text}.{how_often}")
         elif count <= _MAX_LOGGED:
             logging.getLogger(__name__).info("Again: %s.", text)
 
@@ -56,7 +59,8 @@ class WaitingMessages:
     """When it is full, the oldest go, because the newest says how things stand now."""
 
     def __init__(self, problems: Problems) -> None:
-        self._problems, self._messages = problems, deque[ActionMessage]()
+        self._problems = problems
+        self._messages: deque[ActionMessage] = deque()
         self._changed = threading.Condition()
         self.current: ActionMessage | None = None
         """The one that is being acted on."""

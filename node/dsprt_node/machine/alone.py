@@ -104,7 +104,8 @@ class LoneWatch:
         if self._incidents:
             time = iso_time(self._latest.raised_at) if self._latest.raised_at else None
             text += f" It raised {self._incidents:,} incident(s), which are not stored."
-            text += f" The last began at {time}." if time else ""
+            if time:
+                text += f" The last began at {time}."
         joined.recorder.log_event("warning" if self._incidents else "note", text, now_s)
         for problem in self._problems:
             joined.recorder.log_event("warning", f"While it watched alone: {problem}", now_s)

@@ -128,7 +128,8 @@ class Exchange:
         is_ours = message.sender == link.life and message.receiver == assignment.life
         if not (is_ours and message.trial == self._trial) and self._is_ignorable(message, is_ours):
             was_awaited = position(message.trial, message.slot, message.sub_round) <= self._ended
-            link.counters.late += self._paced and was_awaited and not message.flags & ~CATCH_UP
+            if self._paced and was_awaited and not message.flags & ~CATCH_UP:
+                link.counters.late += 1
             return self.is_in_lockstep
 
         if message.bulletin:

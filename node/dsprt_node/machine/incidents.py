@@ -87,9 +87,11 @@ class IncidentReporter:
             if is_breach:
                 evidence[node] = max(evidence[node], self._assignment.b)
             self._on_alarm(slot, level, evidence)
-        elif self.tracker.ongoing and (over := self.tracker.add_quiet([slot], self._time_of_day())):
-            self._record(over)
-            self._notify(over, slot, level)
+        elif self.tracker.ongoing:
+            cleared = self.tracker.add_quiet([slot], self._time_of_day())
+            if cleared:
+                self._record(cleared)
+                self._notify(cleared, slot, level)
         if self._unfinished and slot >= self._unfinished[0] + SLOTS_AFTER:
             self._record_excerpt(self._unfinished.popleft())
 
@@ -142,9 +144,9 @@ class IncidentReporter:
     def _record_excerpt(self, raised: int) -> None:
         known = {slot: values for slot, *values in self._recent if slot >= raised - SLOTS_BEFORE}
         slots = range(min(known), min(max(known), raised + SLOTS_AFTER) + 1)
-        readings, levels = (
-            [recordable(known.get(slot, (nan, nan))[column]) for slot in slots] for column in (0, 1)
-        )
+        pairs = [known.get(slot, (nan, nan)) for slot in slots]
+        readings = [recordable(reading) for reading, _ in pairs]
+        levels = [recordable(level) for _, level in pairs]
         if self._sink_stores_incidents:
             self._outbox.add(Excerpt(raised, self._assignment.node, slots.start, readings, levels))
 

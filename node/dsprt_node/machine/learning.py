@@ -51,7 +51,8 @@ class LearnedMemory:
             neighbour.node for neighbour in assignment.neighbours if neighbour.only != "sent to"
         ]
         model = model.placed(assignment.node, neighbours, ids, assignment.arl, assignment.tolerate)
-        if not assignment.run and (state := saved.state if saved else model.state):
+        state = saved.state if saved else model.state
+        if not assignment.run and state:
             # It watches alone, and must not forget its neighbours meanwhile.
             model = replace(model, neighbours=dict(enumerate(state.neighbours, 1)))
         if not saved or (self._is_for_one_run and saved.run != assignment.run):

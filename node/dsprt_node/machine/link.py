@@ -115,7 +115,10 @@ class NeighbourLink:
     def _time(self, sent_s: float, echo_s: float | None, now_s: float) -> None:
         counters = self.counters
         self.clock_offset_s = sent_s - now_s if abs(sent_s) < _MAX_CLOCK_S else None
-        if echo_s is not None and 0 <= (trip_s := now_s - echo_s) < _MAX_ROUND_TRIP_S:
+        if echo_s is None:
+            return
+        trip_s = now_s - echo_s
+        if 0 <= trip_s < _MAX_ROUND_TRIP_S:
             counters.round_trips += 1
             counters.round_trip_sum_s += trip_s
             counters.round_trip_max_s = max(counters.round_trip_max_s, trip_s)

@@ -134,7 +134,8 @@ class Node:
         Returns True if there is only evidence to send. Otherwise the caller must call `advance`.
         """
         participant = self.participant
-        if not (participant and (trial := participant.trial)):
+        trial = participant.trial if participant else None
+        if not (participant and trial):
             return False
         if self._process.current is not _RUNNING or participant.failure:
             return False
@@ -331,7 +332,8 @@ class Node:
 
     def _report_undelivered(self, participant: Participant, now_s: float) -> None:
         """The coordinator passes this on, once there is a sink again."""
-        undelivered = records, alarms = participant.recorder.outbox.undelivered()
+        undelivered = participant.recorder.outbox.undelivered()
+        records, alarms = undelivered
         if not records:
             return
         self.out.log.append(

@@ -60,9 +60,9 @@ class Participant:
             hypotheses, relearn = memory.resumed(hypotheses, assignment)
         standing = source.stands_s / (period_s or 1.0) if source else 0.0
         sensing = Sensing(hypotheses, drawn_from, assignment.valid, assignment.llr_bound, standing)
-        self._readings = log = ReadingLog(assignment, self.recorder.outbox, self._normal_range)
+        self._readings = ReadingLog(assignment, self.recorder.outbox, self._normal_range)
         samples = LlrStream(
-            assignment, sensing, source, self.recorder.count_fault, time_of_day, log
+            assignment, sensing, source, self.recorder.count_fault, time_of_day, self._readings
         )
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
@@ -211,7 +211,8 @@ class Participant:
         if self.trial and not self.trial.finished:
             self.exchange.give_up_on_silent(now_s)
         self.exchange.sender.send_beacons(now_s)
-        if self._incidents and (warning := self._incidents.take_warning()):
+        warning = self._incidents.take_warning() if self._incidents else ""
+        if warning:
             self.warn(warning, now_s)
         has_backlog = len(self.recorder.outbox) >= _BACKLOG
         every_s = _COUNTERS_IN_BACKLOG_EVERY_S if has_backlog else _COUNTERS_EVERY_S
@@ -250,9 +251,12 @@ class Participant:
             counters.source_age_s = source.age_s
         if trial := self.trial:
             counters.slot, levels = trial.slot, trial.decider.recent
-            counters.level = recordable(levels[-1][1]) if levels else counters.level
-            if (latest := trial.latest_reading)[0]:
-                counters.reading_slot, counters.reading = latest[0], recordable(latest[1])
+            if levels:
+                counters.level = recordable(levels[-1][1])
+            slot, reading = trial.latest_reading
+            if slot:
+                counters.reading_slot = slot
+                counters.reading = recordable(reading)
         return counters
 
     def _normal_range(self, before_change: bool = False) -> tuple[float, float] | None:
@@ -332,7 +336,8 @@ class Participant:
             return None
         levels, outcome = trial.decider.recent, trial.decider.outcome
         recent = [entry for entry in levels if (trial.number, entry[0]) > self._last_live_slot]
-        self._last_live_slot = (trial.number, recent[-1][0]) if recent else self._last_live_slot
+        if recent:
+            self._last_live_slot = (trial.number, recent[-1][0])
         state = outcome.decision if outcome else "testing"
         away = trial.slot < trial.paused_until or (levels and levels[-1][0] < trial.slot)
         run, counters = self.assignment.run, self._counters(now_s)

@@ -4,6 +4,7 @@ All nodes end their batches in the same slots, so that the sink can commit them 
 are short at first, so that a short run has little to lose, and grow to about two minutes.
 """
 
+import math
 from collections.abc import Callable
 
 from dsprt.outputs.wire.control import NO_SINK, READINGS_REVISION, Assignment, Roster
@@ -36,15 +37,16 @@ class ReadingLog:
             self.flush()
             self._row, self._offset, self._time = row, offset, time
             size = self._batch_size(row)
-            self._last_row = -(-row // size) * size
+            self._last_row = math.ceil(row / size) * size
         self._readings.append(reading)
         if row == self._last_row:
             self.flush()
 
     def flush(self) -> None:
         if self._readings and self._is_stored:
-            place = self._row, self._node, self._offset, self._time
-            record = Readings(*place, packed(self._readings), *self._normal() or (None, None))
+            low, high = self._normal() or (None, None)
+            content = packed(self._readings)
+            record = Readings(self._row, self._node, self._offset, self._time, content, low, high)
             self._outbox.add(record)
         self._readings = []
 

@@ -127,8 +127,9 @@ class LlrStream:
         if self._faults is not None:
             altered, struck = self._faults.apply(np.array([[reading]]), slot)
             reading = altered.item()
-            for hit in (hit for hit in struck if hit.readings.any()):
-                self._count_fault(hit.number)
+            for hit in struck:
+                if hit.readings.any():
+                    self._count_fault(hit.number)
         return *self._converter.one(reading), reading
 
     def _real_time(self, row: int) -> float:
@@ -169,7 +170,9 @@ class LlrStream:
 
     def _draw(self, trials: Sequence[int], slots: Ints) -> list[list[Converted]]:
         source, is_h1 = self._synthetic_source(trials), slots >= self._assignment.h1_from
-        readings = np.where(is_h1, *(source.draw(slots[:, None], truth).T for truth in (1, 0)))
+        under_h1 = source.draw(slots[:, None], 1).T
+        under_h0 = source.draw(slots[:, None], 0).T
+        readings = np.where(is_h1, under_h1, under_h0)
         llrs, kinds = self._converter.many(readings)
         kinds = np.full(llrs.shape, USUAL) if kinds is None else kinds
         by_trial = zip(llrs.tolist(), kinds.tolist(), readings.tolist(), strict=True)

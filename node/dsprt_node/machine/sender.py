@@ -149,9 +149,11 @@ class Sender:
                 flags = DROPPED | (AWAY if effects.away is not None and effects.away[arc] else 0)
                 self._enqueue(link, self._frame(link, flags, None, now_s), 0.0, now_s)
                 continue
-            if effects.noise and (added := effects.noise.for_message(*arc)):
+            added = effects.noise.for_message(*arc) if effects.noise else None
+            if added:
                 message = self._definition.corrupted(message, added, self._assignment.size)
-            link.counters.overdue += bool(effects.delay_s[arc] > self._safe_delay_s)
+            if effects.delay_s[arc] > self._safe_delay_s:
+                link.counters.overdue += 1
             frame = self._frame(link, 0, message, now_s)
             for _ in range(2 if effects.repeated[arc] else 1):
                 self._enqueue(link, frame, float(effects.delay_s[arc]), now_s)

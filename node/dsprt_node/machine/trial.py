@@ -122,7 +122,8 @@ class Trial:
             counters, past = self._counters, [kind for slot, kind in self._unusual if slot > last]
             counters.missing_samples -= past.count(MISSING)
             counters.wild_readings -= past.count(WILD)
-            counters.first_wild = counters.first_wild if counters.wild_readings else None
+            if not counters.wild_readings:
+                counters.first_wild = None
 
     def interrupt(self, now_s: float) -> None:
         self.decider.record_outcome("undecided", self.slot, trial_end.INTERRUPTED, now_s)
@@ -147,9 +148,10 @@ class Trial:
                 if exchange.catch_up_slot <= self.slot + 2:
                     return inf
                 self._end_sub_round(now_s)
-            elif now_s < (due_s := self._schedule.deadline_s(self.slot + 1, self._sub_round)):
-                return due_s
             else:
+                due_s = self._schedule.deadline_s(self.slot + 1, self._sub_round)
+                if now_s < due_s:
+                    return due_s
                 self._missed = True
                 self._end_sub_round(now_s)
         if self.finished:
@@ -169,7 +171,8 @@ class Trial:
             return self._join(current)
         if not is_paced and (slot > self.granted or self._context.recorder.outbox.is_full):
             return inf
-        if self._absences and (away := absence_at(self._absences, slot)):
+        away = absence_at(self._absences, slot) if self._absences else None
+        if away:
             self._begin_absence(away, now_s)
         elif current > slot:
             self._skip_to(current)
@@ -180,7 +183,8 @@ class Trial:
         return None
 
     def _sample(self, slot: int, now_s: float) -> None:
-        tick, (llr, kind, reading) = self._tick, (0.0, MISSING, nan)
+        tick = self._tick
+        llr, kind, reading = 0.0, MISSING, nan
         if learning := self._context.learning:
             learning.begin_slot(now_s)
         is_new = not self._may_resample or is_slot_unused(slot, self._exchange.links, tick)
@@ -242,7 +246,8 @@ class Trial:
             self.decider.apply_rule(
                 self.slot, self._reading, self._kind, self._llr, self.scheme, now_s
             )
-            if (learning := self._context.learning) and (incidents := self._context.incidents):
+            learning, incidents = self._context.learning, self._context.incidents
+            if learning and incidents:
                 learning.follow(incidents.own.is_changed)
 
     def _join(self, current: int) -> float | None:
@@ -277,7 +282,8 @@ class Trial:
         skipped = min(slot - 1, self.limit, next(planned, ENDLESS) - 1) - self.slot
         self._pass_over(self.slot + skipped)
         self._counters.missing_samples += skipped
-        self._counters.deadline_misses += skipped if self._assignment.period_s else 0
+        if self._assignment.period_s:
+            self._counters.deadline_misses += skipped
         for link in self._exchange.links:
             link.left_behind = True
 

@@ -26,6 +26,8 @@ _OUTAGE_FAILURES = 3
 """So many failures in a row are an outage, unless the device often has nearly as many."""
 _MAX_AGE_S = 300.0
 """Without source.max_age, a reading that is older than this is stale."""
+_NO_READING = (math.nan, -math.inf)
+"""A value, and when it was made."""
 
 
 class AgedReading(NamedTuple):
@@ -61,18 +63,20 @@ class DeviceSource:
         if spec.skip_repeats:
             self.gap_s = math.inf
         self.stands_s = spec.stands_s
-        self._standing = (math.nan, -math.inf)
+        self._standing = _NO_READING
         self.failures: Counter[str] = Counter()
         self._driver, self._spec, self._period_s = driver, spec, period_s
         self._newest: deque[tuple[float, float]] = deque(maxlen=1)
         self._problems: deque[str] = deque()
-        self._last = (math.nan, -math.inf)
+        self._last = _NO_READING
         self._silent_since_s = math.inf
         self._in_a_row = self._most_in_a_row = 0
         self._is_out = self._is_told = False
         """Whether the failures since the last reading are an outage, and were reported."""
         self._input_error: InputError | None = None
-        self._started, self._taken, self._closed = (threading.Event() for _ in range(3))
+        self._started = threading.Event()
+        self._taken = threading.Event()
+        self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
         self._started.wait(_STARTING_S)
@@ -137,7 +141,7 @@ class DeviceSource:
                 self._silent_since_s = time.monotonic()
             if isinstance(item, str):
                 if item.endswith(IS_MISSING):
-                    self._standing = (math.nan, -math.inf)
+                    self._standing = _NO_READING
                 self._fail(item)
             elif isinstance(item, AgedReading):
                 self._note_age(item.age_s)
@@ -162,10 +166,12 @@ class DeviceSource:
             self._problems.append(f"its {kind} source is being written again.")
 
     def _offer(self, raw: float) -> None:
-        spec, now_s, (last, last_s) = self._spec, time.monotonic(), self._last
+        spec = self._spec
+        now_s = time.monotonic()
+        last, last_s = self._last
         value = raw * (1 if spec.scale is None else spec.scale) + (spec.offset or 0)
         if raw in spec.missing or not math.isfinite(value):
-            self._standing = (math.nan, -math.inf)
+            self._standing = _NO_READING
             self._fail("a reading is marked as missing, or is not finite")
             return
         self._end_failures()

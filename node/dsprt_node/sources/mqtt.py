@@ -13,18 +13,24 @@ IF_SILENT = (
     "no message has come yet: check source.topic, and that the broker's ACL lets this client read "
     "it, since a broker may grant a subscription and then deny its messages"
 )
+_MESSAGES_KEPT = 16
+"""Of a burst only the newest reading counts, so only its last messages are parsed."""
 
 
 def readings(spec: SourceSpec) -> DriverOutput:
     """At most once (QoS 0), and never a retained message: either could repeat a reading."""
-    parse, messages = Parser(spec), deque[bytes | bytearray](maxlen=16)
+    parse = Parser(spec)
+    messages: deque[bytes | bytearray] = deque(maxlen=_MESSAGES_KEPT)
     levels = str(spec.topic).split("/")
     if "#" in levels[:-1] or any(len(level) > 1 and set(level) & set("+#") for level in levels):
         raise InputError(f"source.topic = {spec.topic!r}: + and # must each fill a whole level.")
+
+    def on_message(_client: object, _userdata: object, message: Any) -> None:
+        if not message.retain:
+            messages.append(message.payload)
+
     with connected(spec) as connection:
-        connection.client.on_message = lambda _, __, got: (
-            None if got.retain else messages.append(got.payload)
-        )
+        connection.client.on_message = on_message
         _subscribe(connection, str(spec.topic))
         while True:
             connection.poll(IDLE_S)

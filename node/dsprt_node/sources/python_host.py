@@ -26,7 +26,8 @@ def _find(path: Path, call: str) -> Any:
     else:
         raise ValueError('write it as "module:function", or give the file as source.path')
     first, *rest = name.split(".")
-    if first not in names or not callable(found := reduce(getattr, rest, names[first])):
+    found = reduce(getattr, rest, names[first]) if first in names else None
+    if not callable(found):
         raise ValueError(f"there is no function {name}")
     return found
 

@@ -52,7 +52,7 @@ class ChangeFinder:
         is_untold = now.in_incident and (self._has_lapsed or not told.in_incident)
         if is_untold and (now.named_sensors() or not self._missed):
             self._missed = now
-        for report in (now.reports[name] for name in told.sensors if name in now.reports):
+        for report in now.reports_of(told.sensors):
             if report.is_changed:
                 self._changed.add(report.id)
             elif report.is_settled and report.id in self._changed:

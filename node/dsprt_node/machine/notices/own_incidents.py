@@ -55,7 +55,7 @@ class OwnIncidents:
         """`quiet` is given while the node has run for test.hold, and is in no incident."""
         if self.sensors is None:
             return
-        witnesses = [now.reports[name] for name in self.sensors if name in now.reports]
+        witnesses = now.reports_of(self.sensors)
         if clock_s >= self._raised_s + _REPORT_WAIT_S or all(each.evidence for each in witnesses):
             self._send_raised(now)
         if quiet and not self._cleared:
@@ -63,8 +63,7 @@ class OwnIncidents:
         if not self._cleared:
             self.sensors = list(dict.fromkeys([*self.sensors, *now.changed_sensors()]))
             return
-        reports = (now.reports[name] for name in self.sensors if name in now.reports)
-        if all(report.clock_s >= self._cleared_s for report in reports):
+        if all(report.clock_s >= self._cleared_s for report in witnesses):
             self.finish(now)
 
     def finish(self, now: Situation) -> None:

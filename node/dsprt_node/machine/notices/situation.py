@@ -18,6 +18,10 @@ class Situation:
         self.hub: HubTrouble = max(views, default="coordinator")
         """The coordinator is away only if no node hears it."""
 
+    def reports_of(self, sensors: Iterable[str]) -> list[Report]:
+        """A sensor whose node is not heard has none."""
+        return [self.reports[name] for name in sensors if name in self.reports]
+
     def changed_sensors(self) -> list[str]:
         """Those whose own readings show a change, the strongest first."""
         return [report.id for report in self._with_evidence() if report.is_changed]
@@ -63,7 +67,7 @@ class Situation:
         """
         if self.is_out_of_reach(sensors):
             return False
-        witnesses = [self.reports[name] for name in sensors if name in self.reports]
+        witnesses = self.reports_of(sensors)
         is_any_settled = any(report.is_settled for report in self.reports.values())
         return is_any_settled and all(report.is_settled for report in witnesses)
 
@@ -78,8 +82,7 @@ class Situation:
 
     def taken_for_normal(self, sensors: Iterable[str]) -> list[Report]:
         """Those whose readings have not gone back, although their models have accepted them."""
-        reports = (self.reports[name] for name in sensors if name in self.reports)
-        return [report for report in reports if report.was_normal is not None]
+        return [report for report in self.reports_of(sensors) if report.was_normal is not None]
 
     def reason(self, sensors: Sequence[str], is_inherited: bool) -> Reason:
         if self.unseen(sensors):

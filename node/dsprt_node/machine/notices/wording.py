@@ -68,10 +68,10 @@ def text(change: Change) -> str:
         return " ".join([*missed, cleared_text(now, told.sensors, change.reason), *troubles])
     if told.state == "spread":
         opening = "The incident has spread."
+    elif told.joined or not told.sensors:
+        opening = "An incident has begun."
     else:
-        opening = (
-            "An incident has begun." if told.joined or not told.sensors else "The incident goes on."
-        )
+        opening = "The incident goes on."
     return " ".join([opening, *_findings(now, told.joined or told.sensors, "reads"), *troubles])
 
 
@@ -97,7 +97,7 @@ def cleared_text(now: Situation, sensors: Sequence[str], reason: Reason) -> str:
     if reason == "restart":
         opening = "The incident from before the restart is over."
     sentences = [opening]
-    for report in (now.reports[name] for name in sensors[:_MOST_NAMED] if name in now.reports):
+    for report in now.reports_of(sensors[:_MOST_NAMED]):
         if report.reading is not None:
             normal = _range(report, ". Its normal range is")
             sentences.append(
@@ -124,7 +124,8 @@ def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[s
     if absent:
         nodes, do = ("Nodes", "do") if len(absent) > 1 else ("Node", "does")
         yield f"{nodes} {listing(absent, _MOST_NAMED)} {do} not answer."
-    for report in (now.reports[name] for name in failed[:_MOST_NAMED]):
+    for name in failed[:_MOST_NAMED]:
+        report = now.reports[name]
         yield f"{_name(report)} {_SENSOR_TROUBLES.get(report.trouble, 'gives no readings')}."
     if len(failed) > _MOST_NAMED:
         yield f"{len(failed) - _MOST_NAMED} more sensors are in trouble."
