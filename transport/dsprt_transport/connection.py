@@ -26,6 +26,8 @@ _HANDSHAKES = (
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
+_EVENT = struct.Struct("=HI")
+"""An event's number and detail, from a monitor socket. The frame after it has the address."""
 
 
 class DealerSocket(PolledSocket):
@@ -79,8 +81,8 @@ class CoordinatorConnection:
             self._reconnect_s, self._failures, self._problem = now_s + _RECONNECT_S, 0, ""
             yield frame
         for frame, _ in self._monitor.frames():
-            if len(frame) == 6:
-                self._note_failure(*struct.unpack("=HI", frame))
+            if len(frame) == _EVENT.size:
+                self._note_failure(*_EVENT.unpack(frame))
         if now_s >= self._reconnect_s and not (self._lookup and self._lookup.is_alive()):
             self._reconnect_s = now_s + _RECONNECT_S
             self._lookup = threading.Thread(target=self._look_up, daemon=True)

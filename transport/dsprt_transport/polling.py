@@ -57,8 +57,10 @@ class PolledSocket:
 
     def frames(self) -> Iterator[tuple[bytes, str | None]]:
         """Each waiting frame, with the holder of the key that sent it."""
+        if not self.ready:
+            return
         try:
-            for _ in range(_FRAMES_AT_ONCE if self.ready else 0):
+            for _ in range(_FRAMES_AT_ONCE):
                 if self._has_keys:
                     frame = self._recv(_NO_WAIT, copy=False)
                     yield frame.bytes, _signer(frame)
@@ -80,8 +82,10 @@ class PolledSocket:
 
     def routed_frames(self) -> Iterator[RoutedFrame]:
         """Each frame that is waiting on a ROUTER socket, with its sender."""
+        if not self.ready:
+            return
         try:
-            for _ in range(_FRAMES_AT_ONCE if self.ready else 0):
+            for _ in range(_FRAMES_AT_ONCE):
                 routing_id, frame = self._recv(_NO_WAIT), self._recv(_NO_WAIT, copy=False)
                 while frame.more:
                     frame = self._recv(_NO_WAIT, copy=False)

@@ -118,7 +118,8 @@ def _authenticate(zap_socket: Socket, keyring: Keyring) -> None:
             holder = keyring.holder_of(z85.encode(keys[0])) if mechanism == b"CURVE" else None
             answer = [b"200", b"", quote(holder).encode()] if holder else [b"400", b"", b""]
             zap_socket.send_multipart([version, request, *answer, b""])
-            if not holder and (refusals := refusals + 1) <= _REFUSALS_LOGGED:
+            if not holder and refusals < _REFUSALS_LOGGED:
+                refusals += 1
                 _log.info("Refused a process at %s: its key is not listed.", host.decode())
     except zmq.ContextTerminated:
         zap_socket.close(linger=0)
