@@ -36,6 +36,7 @@ from dsprt_coordinator.machine.members import (
 from dsprt_coordinator.machine.run import ActiveRun
 
 _FIRST_REMINDER_S = 5.0
+"""The log names the missing members after this long, and again whenever the wait has doubled."""
 
 
 class Coordinator:

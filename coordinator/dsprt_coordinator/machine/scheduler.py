@@ -15,8 +15,9 @@ from dsprt.outputs.wire.records import Ending, Outcome
 from dsprt_coordinator.machine.members import Member
 
 _FIRST_LEAD_S = 0.25
+"""The first paced trial is announced this long before it starts, so that links can connect."""
 _LEAD_S = 0.01
-"""A paced trial is announced this long before it starts. The first waits for links to connect."""
+"""Later ones are announced at least this long before, so that the tick gets there first."""
 
 
 class TrialScheduler:

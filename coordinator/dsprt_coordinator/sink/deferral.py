@@ -13,9 +13,13 @@ from dsprt.outputs.wire.records import Counters, Record, Sample
 from dsprt_coordinator.storage.orders import Storable
 
 _SLOTS_HELD = 30
+"""Records wait for at least this many slots, up to `_LONGEST_S`."""
 _SHARE_OF_AGE = 0.1
+"""Or for this share of the run's age, so that a kill loses only a small part of the run."""
 _LONGEST_S = 600.0
+"""No record waits for longer."""
 _MAX_SAMPLES = 20_000
+"""With more than this many waiting, all are stored, which bounds the memory."""
 
 
 class DeferredRecords:

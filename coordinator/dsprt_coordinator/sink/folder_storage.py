@@ -23,7 +23,9 @@ from dsprt_coordinator.storage.store import DamageFoundError, Store
 
 _OWN_FILES = ("sink.log*", "coordinator.log*", "node-*.log*", "processes.json*", "run*.sqlite*")
 _LEAST_FREE_BYTES = 200_000_000
+"""The user is warned when less is free, or less than a tenth of a small disk."""
 _MAX_PRUNING_STEPS = 20
+"""After one commit, so that pruning never holds up the sink for long."""
 
 
 class FolderStorage:

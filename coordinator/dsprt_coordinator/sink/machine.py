@@ -45,11 +45,16 @@ from dsprt_coordinator.sink.deferral import DeferredRecords
 from dsprt_coordinator.sink.health import WindowGatherer
 from dsprt_coordinator.storage.orders import Order, Storable
 
-_COMMIT_EVERY_S, _RETRY_S = 0.05, 0.5
+_COMMIT_EVERY_S = 0.05
+"""Batches that come within this time share one commit, since each commit waits for the disk."""
+_RETRY_S = 0.5
+"""The pause after a commit that has failed."""
 _TIDY_EVERY_S = 2.0
+"""How often the logs are trimmed, and the disk's free space is checked."""
 _LINGER_S = 3.0
 """How long a sink that is told to stop, or has stored the end, waits for the coordinator."""
 _COORDINATOR = b""
+"""It stands for the coordinator among the nodes' routing ids."""
 
 
 class RunIsOverError(InputError):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dsprt_coordinator.storage.reader import DamagedStoreError, StoredRun
-from dsprt_coordinator.storage.schema import FILE_NAME, TABLES
+from dsprt_coordinator.storage.schema import FILE_NAME, PAGE_BYTES, TABLES
 from dsprt_coordinator.storage.store import Store, move_with_log
 
 DAMAGED = f"{FILE_NAME}.damaged"
@@ -32,7 +32,6 @@ _KEYS = {
 }
 """The tables that hold records, each with the column by which its pages are ordered."""
 _MAGIC = b"SQLite format 3\0"
-_PAGE_BYTES = 4096
 _PAGE_COUNT = slice(28, 32)
 """Where the header has the file's size. With 0 there, SQLite takes the real size."""
 
@@ -90,12 +89,12 @@ def _patched_copy(damaged: Path, scratch: Path) -> Path:
     pages = bytearray(empty.read_bytes())
     pages[_PAGE_COUNT] = bytes(4)
     with copy.open("r+b") as file:
-        for start in range(0, len(pages), _PAGE_BYTES):
+        for start in range(0, len(pages), PAGE_BYTES):
             file.seek(start)
-            page = file.read(_PAGE_BYTES)
+            page = file.read(PAGE_BYTES)
             if not any(page) or (start == 0 and not page.startswith(_MAGIC)):
                 file.seek(start)
-                file.write(pages[start : start + _PAGE_BYTES])
+                file.write(pages[start : start + PAGE_BYTES])
     return copy
 
 

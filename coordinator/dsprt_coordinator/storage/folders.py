@@ -11,6 +11,7 @@ from dsprt.errors import InputError
 
 RUNS = Path("runs")
 _FULL_BYTES = 2**20
+"""A disk with less room than this is called full."""
 
 
 class UnwritableError(InputError):

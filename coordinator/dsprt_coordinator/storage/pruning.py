@@ -8,11 +8,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from dsprt_coordinator.storage.schema import PAGE_BYTES
+
 _DATABASE_SHARE, _LOG_SHARE = 0.75, 0.1
 """Their shares of the limit. The rest is for SQLite's write-ahead log."""
 _SHARE_PRUNED = 0.05
 """Only this share of one table is deleted at a time, so that a commit never takes long."""
 _LEAST_LOG_BYTES = 8192
+"""However small the limit, a log keeps enough to show what happened last."""
+_LEAST_WAL_PAGES, _MOST_WAL_PAGES = 4, 1000
+"""The write-ahead log gets a twentieth of the limit, within these. The most is SQLite's default."""
 
 
 class _Table(NamedTuple):
@@ -82,9 +87,9 @@ def prune_once(connection: sqlite3.Connection, nodes: int) -> bool:
 
 
 def limit_write_ahead_log(connection: sqlite3.Connection, limit_bytes: int) -> None:
-    pages = max(4, min(1000, limit_bytes // 20 // 4096))
+    pages = max(_LEAST_WAL_PAGES, min(_MOST_WAL_PAGES, limit_bytes // 20 // PAGE_BYTES))
     connection.execute(f"PRAGMA wal_autocheckpoint = {pages}")
-    connection.execute(f"PRAGMA journal_size_limit = {pages * 4096}")
+    connection.execute(f"PRAGMA journal_size_limit = {pages * PAGE_BYTES}")
 
 
 def trim_logs(folder: Path, limit_bytes: int) -> None:

@@ -12,6 +12,7 @@ from dsprt.outputs.wire.records import MAX_READINGS, Readings
 from dsprt_coordinator.storage.reader import StoredRun
 
 _ROWS_AT_ONCE = 2 * MAX_READINGS
+"""In one block. A record that starts in a block always ends within the next."""
 
 
 class ReadingBlock(NamedTuple):

@@ -15,7 +15,9 @@ from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.schema import FILE_NAME
 
 _KEPT = 20
+"""How many of the latest incidents are given."""
 _EARLIER_RUNS_OPENED = 200
+"""Only the newest files are opened, so that a folder of many runs stays quick."""
 
 
 class RecentIncidents:

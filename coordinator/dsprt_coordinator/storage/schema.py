@@ -11,6 +11,8 @@ HEALTH_FORMAT = 2
 INCIDENTS_FORMAT = 3
 READINGS_FORMAT = 4
 """The first formats with the tables of `ADDED_IN_2`, `ADDED_IN_3` and `ADDED_IN_4`."""
+PAGE_BYTES = 4096
+"""SQLite's default, which the store keeps."""
 _OLDEST_SQLITE = (3, 24)
 """The first that has ON CONFLICT ... DO UPDATE."""
 

@@ -28,7 +28,9 @@ from dsprt.pipeline.rules import DECISIONS
 from dsprt_coordinator.storage.reader import StoredRun
 
 _EVENTS_SHOWN = 20
+"""Of each group, so that a troubled run's warnings can still be read."""
 _RECORDS_AT_ONCE = 20_000
+"""They are scored in chunks, so that a run of any length fits in memory."""
 
 Item = TypeVar("Item")
 
