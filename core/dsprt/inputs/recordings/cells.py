@@ -52,6 +52,8 @@ _GROUPED = {
     mark: re.compile(rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?")
     for mark, group in (".,", ",.")
 }
+_MAX_NUMBER_CHARS = 80
+"""A longer cell is no number, which also bounds the time that the patterns take."""
 
 
 def usual_spelling(unit: str) -> str:
@@ -155,13 +157,17 @@ class CellReader:
 
 def _parse(cell: str) -> tuple[dict[str, float], str]:
     """The cell's value under each decimal mark that fits it, and its unit."""
-    text = unicodedata.normalize("NFKC", cell[:80]).replace("\N{MINUS SIGN}", "-").strip()
+    text = (
+        unicodedata.normalize("NFKC", cell[:_MAX_NUMBER_CHARS])
+        .replace("\N{MINUS SIGN}", "-")
+        .strip()
+    )
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     elif text.endswith("-"):
         text = f"-{text[:-1]}"
     match = _NUMBER.fullmatch(text)
-    if not match or len(cell) > 80:
+    if not match or len(cell) > _MAX_NUMBER_CHARS:
         return {}, ""
     values = {}
     for mark in ".,":

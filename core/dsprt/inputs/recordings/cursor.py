@@ -11,6 +11,7 @@ from dsprt.inputs.recordings.timed import AnyRecording
 from dsprt.pipeline.rules import UNKNOWN
 
 _ROWS_REMEMBERED = 256
+"""An unpaced node may run this far ahead of the slowest, and so past the end of a trial."""
 _CHARS_AT_ONCE = 2**12
 """A node reads rows within its slots, so it takes only a few at a time."""
 

@@ -14,6 +14,7 @@ _COMMA_NUMBER = re.compile(r"\s*[-+\N{MINUS SIGN}]?\d+(,\d+)?([^\d.,][^.,]*)?")
 _TIME_WITH_COMMA = re.compile(r"\S*\d:\d\d:\d\d,\d+")
 _YEAR_AND_COMMA = re.compile(r"[^\W\d_].* (19|20)\d\d,")
 _LINES_COMPARED = 200
+"""Only so many of the sample's last lines are searched for decimal commas."""
 
 
 def find_delimiter(spec: SourceSpec, head: list[TextLine], body: list[TextLine]) -> str:

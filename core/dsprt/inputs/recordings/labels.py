@@ -11,6 +11,7 @@ from dsprt.inputs.scenario import SourceSpec
 from dsprt.pipeline.rules import H0, H1, UNKNOWN
 
 _MAX_LABELS_REMEMBERED = 100
+"""Real labels are few. This bounds the memory for a column in which every cell differs."""
 
 
 def hypothesis_of(label: float) -> int:

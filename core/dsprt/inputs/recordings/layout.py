@@ -16,8 +16,17 @@ from dsprt.inputs.text.spelling import composed
 from dsprt.limits import MAX_HEADER_LINE
 
 _SAMPLE_CHARS = 2**18
+"""The layout is worked out from this much text, or from `_SAMPLE_LINES` if that is less."""
 _SAMPLE_LINES = MAX_HEADER_LINE + 200
+"""There are lines of data in it even below the lowest header that is allowed."""
+_LEAST_SAMPLE_LINES = 20
+"""However long the lines are, the sample has more than this many."""
 _BODY_LINES = 100
+"""The delimiter and the shape of a row are judged by this many lines."""
+_SAMPLE_ROWS = 3 * _BODY_LINES
+"""A column's decimal mark and unit are judged by this many of its cells."""
+_HEADER_SEARCH_LINES = 50
+"""A header below a line that looks like data is found only within this many lines."""
 _LEAST_TRANSPOSED_COLUMNS = 8
 """A table with fewer columns is never called transposed, as it may just be a short example."""
 _TRANSPOSE = (
@@ -135,7 +144,7 @@ def find_layout(spec: SourceSpec, wanted: list[str]) -> Layout:
         raise InputError(f"{spec.path} holds no data below its header.{hint}")
     names = shape.aligned(header) if header else []
     width = len(names) or shape.width
-    rows = [shape.cells(line) for line in data[: 3 * _BODY_LINES]]
+    rows = [shape.cells(line) for line in data[:_SAMPLE_ROWS]]
     sample = [[row[field] for row in rows if field < len(row)] for field in range(width)]
     skipped = [line.number for line in plain if line.number < data[0].number and line != header]
     least = min(width, shape.usual)
@@ -162,7 +171,7 @@ def _head(spec: SourceSpec) -> list[TextLine]:
     for line in islice((line for line in lines if not line.is_blank), _SAMPLE_LINES):
         head.append(line)
         size += len(line.text)
-        if size > _SAMPLE_CHARS and len(head) > 20:
+        if size > _SAMPLE_CHARS and len(head) > _LEAST_SAMPLE_LINES:
             break
     return head
 
@@ -223,7 +232,9 @@ class _DataShape:
         # A line of metadata above the header can look like data. So if the wanted names are words,
         # the header is also looked for below the first line that looks like data.
         words = wanted and not any(map(is_number, wanted))
-        below = [line for line in plain[:50] if line.number >= start] if words else [first_row]
+        below = [first_row]
+        if words:
+            below = [line for line in plain[:_HEADER_SEARCH_LINES] if line.number >= start]
         candidates = [*above, *below] if wanted else []
         header = next((line for line in candidates if self._holds(line, wanted)), None)
         if not header:

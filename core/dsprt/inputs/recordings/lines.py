@@ -21,7 +21,9 @@ _COMMENT_MARKS = ("#", "%", "//", "```")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|])\s*"[^"]*$')
 _MAX_LINES_IN_CELL = 8
+"""A quote that is not closed within this many lines is a stray one, and joins no lines."""
 _SMALL_PAGE_CHARS = 2**14
+"""For reading line by line, where the caller often wants only the first few."""
 
 
 class TextLine(NamedTuple):

@@ -6,9 +6,14 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
 
-_STEP_S, _HOUR_S = 900, 3600
+_STEP_S = 900
 """Clocks change on a quarter of an hour."""
+_HOUR_S = 3600
 _EPOCH = datetime(1970, 1, 1)
+_NIGHT_HOURS = 4
+"""Clocks are set back to a time within this many hours after midnight."""
+_MOST_STEPS_BACK = 0.1
+"""If this share of the steps go back, the rows are merely out of order."""
 
 
 def to_utc(local_s: Floats, sensors: Ints, zone: tzinfo) -> tuple[Floats, int]:
@@ -41,8 +46,10 @@ def clocks_set_back(local_s: Floats, sensors: Ints) -> float | None:
     if np.count_nonzero(steps_s < 0) > np.count_nonzero(steps_s > 0):
         after_s, steps_s = after_s - steps_s, -steps_s
     is_back: Bools = steps_s < 0
-    is_like = is_back & (steps_s >= -_HOUR_S) & (after_s // _HOUR_S % 24 < 4)
-    return float(after_s[is_like].min()) if is_like.any() and is_back.mean() < 0.1 else None
+    is_like = is_back & (steps_s >= -_HOUR_S) & (after_s // _HOUR_S % 24 < _NIGHT_HOURS)
+    if is_like.any() and is_back.mean() < _MOST_STEPS_BACK:
+        return float(after_s[is_like].min())
+    return None
 
 
 def _steps(times_s: Floats, sensors: Ints) -> tuple[Floats, Floats]:

@@ -26,7 +26,11 @@ from dsprt.inputs.scenario import SourceSpec
 from dsprt.limits import ENDLESS
 
 _MAX_SENSORS_LISTED = 10_000
+"""This bounds the memory if source.sensor_column names a column in which every cell differs."""
 _CHARS_FOR_BLOCKS = 2**16
+"""A file is read in pages of this size: enough for NumPy to pay, in bounded memory."""
+_COLUMNS_FOR_DECIMAL_MARK = 50
+"""A column that does not show its decimal mark takes that of the first so many columns."""
 
 
 class Survey(NamedTuple):
@@ -305,7 +309,9 @@ class Recording:
     def _reader(self, field: int) -> CellReader:
         sample = self.layout.sample
         decimal = self.spec.decimal or decimal_mark(sample[field])
-        decimal = decimal or decimal_mark(cell for column in sample[:50] for cell in column)
+        if not decimal:
+            columns = sample[:_COLUMNS_FOR_DECIMAL_MARK]
+            decimal = decimal_mark(cell for column in columns for cell in column)
         return CellReader(sample[field], decimal, self.spec.missing)
 
     def _unusable(self, field: int) -> str:

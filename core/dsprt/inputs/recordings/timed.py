@@ -21,7 +21,10 @@ from dsprt.limits import ENDLESS, MAX_SLOTS
 
 _SLACK_S = 2e-6
 """A time since 1970 is only this exact, so a reading that is this late still counts as on time."""
-_CELLS_IN_BLOCK, _LEAST_SLOTS = 2**16, 1024
+_CELLS_IN_BLOCK = 2**16
+"""Slots are made in blocks of about this many readings, which bounds the memory."""
+_LEAST_SLOTS = 1024
+"""Each block searches all the sorted runs, so even a wide table's blocks are this long."""
 
 
 class Series(NamedTuple):

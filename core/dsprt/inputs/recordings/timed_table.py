@@ -20,9 +20,13 @@ from dsprt.inputs.scenario import SourceSpec
 UNUSABLE = math.inf
 """The value of a cell such as "unavailable", which ends a standing reading. A blank one is NaN."""
 _CELLS_IN_RUN = 1_000_000
+"""So many are sorted in memory at once, and then go to the temporary file."""
 _MAX_SENSORS = 10_000
+"""With more names, source.sensor_column is probably not a column of sensors."""
 _LATEST_S = 2e11
+"""Some 6,000 years from 1970. A time beyond that is taken to be none."""
 _TABLES_KEPT = 256
+"""Reading a table is slow, and several steps need the same one. The oldest is dropped first."""
 _tables: dict[object, "TimedTable"] = {}
 
 

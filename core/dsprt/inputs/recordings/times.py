@@ -18,6 +18,7 @@ _UNITS_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600
 
 _EPOCH, _LOCAL_EPOCH = datetime.fromtimestamp(0, UTC), datetime(1970, 1, 1)
 _EXCEL_EPOCH, _EXCEL_2070 = 25_569, 62_093
+"""The starts of 1970 and of 2070, in Excel's days."""
 _UNIT_IN_NAME = re.compile(r"(?:^|[\s_(\[])(ns|us|ms|millis|s|secs?|seconds|min|h)[)\]]?$")
 _CLOCK = r"(\d\d?){0}(\d\d)(?:{0}(\d\d(?:[.,]\d+)?))?(?![\d.])(?:\s*([ap])\.?m\b\.?)?"
 _CLOCKS = [
@@ -36,6 +37,13 @@ _ZONE_HOURS |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7
 """Others, such as CST and IST, stand for several zones."""
 _LEAST_SINCE_1970 = {"ns": 1e17, "us": 1e14, "ms": 1e11}
 """A time above this is in that unit: it is then after 1973, and in the next coarser after 5000."""
+_MAX_TIME_CHARS = 80
+"""Only so much of a cell is searched for a time, which bounds what the patterns cost."""
+_MINUTES_IN_DAY = 1440
+_MINUTE_SLACK = 0.08
+"""Rounding a day to four decimals moves it by up to 0.072 minutes."""
+_DAYS_REMEMBERED = 4096
+"""Reading a date is slow, and many rows share one."""
 
 
 def is_clock(cell: str) -> bool:
@@ -44,7 +52,7 @@ def is_clock(cell: str) -> bool:
 
 
 def has_date(cell: str) -> bool:
-    return len(cell) < 80 and _DATE.search(cell) is not None
+    return len(cell) < _MAX_TIME_CHARS and _DATE.search(cell) is not None
 
 
 def is_bare_date(cell: str) -> bool:
@@ -88,7 +96,8 @@ def format_of_numbers(sample: Sequence[str], heading: str) -> str:
 def _are_whole_minutes(days: Floats, sample: Sequence[str]) -> bool:
     """As far as four decimals show. Seconds with fewer decimals could be so by chance."""
     is_fine = any(re.search(r"[.,]\d{4}", cell) for cell in sample)
-    return is_fine and bool((np.abs(days * 1440 - np.round(days * 1440)) < 0.08).all())
+    minutes = days * _MINUTES_IN_DAY
+    return is_fine and bool((np.abs(minutes - np.round(minutes)) < _MINUTE_SLACK).all())
 
 
 def needs_order(cell: str) -> bool:
@@ -113,7 +122,7 @@ class TimeReader:
     def __init__(self, time_format: str, zone: str | None) -> None:
         """Without a format, times are text in which the year comes first or the month is a word."""
         self._format, self._zone = time_format, zone_named(zone) if zone else None
-        self._day = lru_cache(maxsize=4096)(self._read_day)
+        self._day = lru_cache(maxsize=_DAYS_REMEMBERED)(self._read_day)
         self._last_clock_s, self._days = 0.0, 0
 
     def __call__(self, cells: Sequence[str]) -> tuple[Floats, Bools]:
@@ -149,7 +158,8 @@ class TimeReader:
     def _text(self, cell: str) -> datetime | None:
         with suppress(ValueError):
             return datetime.fromisoformat(cell)
-        clock = _CLOCKS[0].search(cell[:80]) or _CLOCKS[1].search(cell[:80])
+        start = cell[:_MAX_TIME_CHARS]
+        clock = _CLOCKS[0].search(start) or _CLOCKS[1].search(start)
         if not clock:
             return self._day(cell) if has_date(cell) else None
         hour = int(clock[1])
