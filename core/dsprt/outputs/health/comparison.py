@@ -13,8 +13,13 @@ import numpy as np
 from dsprt.common.arrays import Floats
 
 WINDOW_ROWS = 10
+"""LLRs are summed over so many rows, since one row's sign is mostly noise."""
 _MAX_STEP = 3.0
+"""The most that one window moves a score, however strong its evidence."""
 _NAMED_AT = 30.0
+"""The score that names a sensor, which takes at least ten windows. At 0 it has recovered."""
+_LEAST_SENSORS = 3
+"""Of two that disagree, nobody can say which is wrong."""
 
 
 class WindowSums:
@@ -48,7 +53,7 @@ class Comparison:
     def add(self, window: int, sums: Mapping[int, float]) -> None:
         """Windows must come in order. A sum of 0 is from a sensor that gave no reading."""
         ranked = sorted((total, node) for node, total in sums.items() if total)
-        if len(ranked) < 3:
+        if len(ranked) < _LEAST_SENSORS:
             return
         for rank, (own, node) in enumerate(ranked):
             # If the others have two middle values, the one nearer to this sensor's side counts.
@@ -60,7 +65,12 @@ class Comparison:
     def add_many(self, first_window: int, sums: Floats) -> None:
         """`add` for consecutive windows, as [window, node]. It is quick while nobody is named."""
         size = sums.shape[1]
-        if len(sums) and size >= 3 and sums.all() and not (self._named or self._inherited):
+        if (
+            len(sums)
+            and size >= _LEAST_SENSORS
+            and sums.all()
+            and not (self._named or self._inherited)
+        ):
             order = np.argsort(sums, axis=1, kind="stable")
             ranked, ranks = np.take_along_axis(sums, order, axis=1), order.argsort(axis=1)
             middle = np.where(sums > 0, (size - 1) // 2, (size - 2) // 2)

@@ -17,23 +17,42 @@ from dsprt.pipeline.sensing.conversion import USUAL, Sensing
 OnChange = Callable[[Trouble, bool, int], None]
 """It takes a kind of trouble, whether that began or ended, and the row in which it did."""
 
-_SILENT_S, _SILENT_UNPACED_SLOTS = 10.0, 100
+_SILENT_S = 10.0
+"""No shorter silence is named, however fast the sensor."""
+_SILENT_UNPACED_SLOTS = 100
+"""The same for a run whose slots have no length."""
 _GAPS_MISSED = 5
-_GAPS_TO_LEARN, _GAPS_REMEMBERED = 5, 100
+"""A sensor with a steady pace is silent once it has missed this many readings."""
+_GAPS_TO_LEARN = 5
+"""Its pace is judged only after this many readings."""
+_GAPS_REMEMBERED = 100
+"""And only by the latest so many, so that it may change."""
 _UNKNOWN_PACE = 30
 """A sensor without a steady pace may be silent for this many times the usual limit."""
-_FROZEN_READINGS, _FROZEN_FACTOR, _CHANGES_TO_LEARN = 30, 20, 30
+_FROZEN_READINGS = 30
+"""A reading must repeat at least this often before its sensor is called frozen."""
+_FROZEN_FACTOR = 20
+"""And for this many times as long as it has sat still before, since a coarse sensor often does."""
+_CHANGES_TO_LEARN = 30
+"""Until it has changed more often than this, nobody knows how long it may sit still."""
 _OUT_OF_RANGE_READINGS = 10
+"""Unusual readings must outnumber usual ones by this many, so that one spike names nobody."""
+_SPELLS_REMEMBERED = 10
+"""Only the latest count, so that a habit can be lost again."""
+_TIMES_FOR_HABIT = 3
+"""A spell that has happened this often is the sensor's habit, and twice its length is tolerated."""
 
 
 class _Habit:
-    """The lengths of a sensor's latest spells. What has happened three times is its habit."""
+    """The lengths of a sensor's latest spells."""
 
     def __init__(self) -> None:
-        self.lengths: deque[int] = deque(maxlen=10)
+        self.lengths: deque[int] = deque(maxlen=_SPELLS_REMEMBERED)
 
     def tolerated(self) -> int:
-        return 2 * sorted(self.lengths)[-3] if len(self.lengths) >= 3 else 0
+        if len(self.lengths) < _TIMES_FOR_HABIT:
+            return 0
+        return 2 * sorted(self.lengths)[-_TIMES_FOR_HABIT]
 
 
 class SensorWatch:

@@ -7,7 +7,9 @@ from dsprt.outputs.results.summary import SensorTrouble, Summary
 from dsprt.outputs.wire.records import HealthChange, Trouble
 
 _SPELLS_LISTED = 1000
+"""A summary lists the latest so many, so that a long run's stays small."""
 _WARNINGS_SHOWN = 12
+"""So many troubles get a warning each. The rest share one."""
 _MEANINGS: dict[Trouble, str] = {
     "silent": "silent",
     "frozen": "frozen at one value",

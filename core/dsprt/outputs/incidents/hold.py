@@ -10,8 +10,11 @@ from dsprt.limits import MAX_SLOTS
 _USUAL_DRIFT = 0.5
 """The evidence in each slot from one sensor that has shifted by one standard deviation."""
 _DELAYS_HELD = 5
+"""Alarms within one event come about once in a detection delay. The hold bridges several."""
 _LONGEST_GUESSED_HOLD_S = 12 * 3600
+"""A hold that rests on a guessed delay is no longer than this."""
 _LEARNED_HOLD_S, _LEARNED_HOLD_SLOTS = 1800, 6
+"""A learned model's hold is the longer of these. See `learned_hold`."""
 
 
 def guessed_delay(b: float, weight: float, scenario: Scenario) -> float:
@@ -21,7 +24,7 @@ def guessed_delay(b: float, weight: float, scenario: Scenario) -> float:
 
 
 def hold_for(delay: float, scenario: Scenario) -> int:
-    """Several times the detection delay. Alarms within one event come about that often."""
+    """In slots, for this detection delay."""
     period_s = float(scenario.clock.period)
     if period_s:  # A slow sensor gives evidence slowly.
         delay = max(delay, _slots_for(max(delay, 1.0), period_s, scenario))

@@ -9,6 +9,7 @@ from dsprt.outputs.results.summary import Incident
 from dsprt.outputs.wire.records import Alarm, NodeIncident
 
 INCIDENTS_LISTED = 1000
+"""A summary lists the latest so many, so that a long run's stays small."""
 
 
 class IncidentJoiner:

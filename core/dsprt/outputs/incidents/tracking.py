@@ -13,6 +13,7 @@ from dsprt.pipeline.models.base import MAX_READING
 SLOTS_BEFORE = SLOTS_AFTER = 50
 """How much an excerpt holds on either side of an incident's first slot."""
 _MAX_SENSORS = 50
+"""A record has the evidence of only the strongest, so that it stays small in a large network."""
 
 
 class IncidentTracker:
@@ -74,6 +75,7 @@ def is_long_after(incident: NodeIncident, slot: int, hold: int) -> bool:
 
 
 def _noticeable(most: float) -> float:
+    """The least evidence that names a sensor: 1, or a tenth of the strongest one's, but never 0."""
     return max(min(1.0, most / 10), 1e-9)
 
 

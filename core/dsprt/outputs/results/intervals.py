@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Interval = tuple[float, float]
 _Z = 1.959964
+"""The 97.5% point of the normal distribution."""
 
 
 def run_length(false_alarms: float, slots: float) -> tuple[float, float, float]:

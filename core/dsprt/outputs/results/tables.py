@@ -15,6 +15,7 @@ from dsprt.outputs.wire.records import Alarm, Outcome, Sample
 
 Columns = dict[str, NDArray[Any]]
 _ROWS_AT_ONCE = 100_000
+"""Rows become arrays in chunks, since as tuples they take far more memory."""
 _DECISION = {"trial": int, "node": str, "decision": str, "stopping_time": int, "statistic": float}
 
 

@@ -16,6 +16,7 @@ from dsprt.pipeline.schemes.definition import Count, Finite
 from dsprt.pipeline.sensing.conversion import LEAST_BOUND
 
 HEARTBEAT_S = 0.25
+"""Members send a status this often, and the coordinator a tick."""
 SILENCE_S = 4 * HEARTBEAT_S
 """After this much silence, a node says hello again, and a new process may take its place."""
 SLOTS_AHEAD = 256

@@ -19,12 +19,15 @@ from dsprt.outputs.wire.records import (
 MAX_RECORDS = 50_000
 """A full outbox holds an unpaced node back, and keeps the coordinator from opening a trial."""
 _BATCH_RECORDS = 400
+"""The most in one batch. Once so many are waiting, they wait no longer."""
 _BATCH_NUMBERS = 20_000
 """Some records are long, so a batch with them must be cut short to fit in a frame."""
 _ROOM: dict[type, int] = {Sample: 1, Excerpt: 1, Readings: 1, NodeIncident: 4}
 """A record is dropped once this many times `MAX_RECORDS` are waiting. For other kinds it is 2."""
 _RESEND_S = 0.5
+"""A batch that has not been acknowledged is sent again after this long."""
 _ATTEMPTS_EXPECTED = 4
+"""After more tries than this, the sink is taken to be away, and not merely slow."""
 
 
 class Outbox:

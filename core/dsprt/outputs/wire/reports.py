@@ -19,7 +19,9 @@ Subject = tuple[ShortText, ShortText]
 """
 
 _SPARE_S = 2.0
+"""A report stands for this much longer than clock.patience, since it takes time to pass on."""
 _LEAST_FRESH_S = 5.0
+"""And for at least this long, so that a short patience does not make nodes seem absent."""
 
 
 class Claim(Struct, frozen=True, array_like=True):
