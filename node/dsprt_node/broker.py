@@ -20,8 +20,12 @@ if TYPE_CHECKING:
 
     from paho.mqtt.client import Client
 
-TIMEOUT_S, _POLL_S = 5, 0.2
+TIMEOUT_S = 5
+"""How long the broker may take to answer. It is also MQTT's keep-alive time."""
+_POLL_S = 0.2
+"""The longest single wait on the connection, between two checks of that time."""
 _PORT, _TLS_PORT = 1883, 8883
+_MAX_PASSWORD_FILE_BYTES = 2**20
 
 
 class Connection(NamedTuple):
@@ -78,7 +82,8 @@ def _session(
         reconnect_on_failure=False,
     )
     if spec.username:
-        password = spec.password_file and read_text(Path(spec.password_file), 2**20).rstrip("\n")
+        file = spec.password_file
+        password = file and read_text(Path(file), _MAX_PASSWORD_FILE_BYTES).rstrip("\n")
         client.username_pw_set(spec.username, password)
     if has_tls:
         client.tls_set_context(_tls_context(spec.ca_file))

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from dsprt.inputs.plugins import Plugins
 from dsprt.inputs.scenario import ModelSpec, Scenario
 from dsprt.limits import MAX_NAME_CHARS
-from dsprt.outputs.wire.control import NO_SINK, Assignment, Dismiss, Hello, Peer, Roster
+from dsprt.outputs.wire.control import MAX_NOTES, NO_SINK, Assignment, Dismiss, Hello, Peer, Roster
 from dsprt.outputs.wire.parties import SINK, node_holder
 from dsprt_node.actions.notify import check_addresses
 from dsprt_node.actions.runner import ActionRunner
@@ -25,7 +25,9 @@ from dsprt_transport.socket_factory import SocketFactory
 
 _NO_WAIT = int(zmq.NOBLOCK)
 _BLOCK_MS = 100
+"""The fast loop waits no longer for a neighbour, so that the other sockets get their turn."""
 _ACTIONS_POLL_S = 0.02
+"""A node that is ending looks this often whether its actions are done."""
 _send = zmq.backend.Socket.send  # Without pyzmq's wrapper, whose options we do not use.
 
 
@@ -98,7 +100,7 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             stack.enter_context(closing(source))
             survey = None if surveyed else source.survey()
             if survey:
-                hello.rows, hello.notes = survey.rows, survey.notes[:100]
+                hello.rows, hello.notes = survey.rows, survey.notes[:MAX_NOTES]
         actions = stack.enter_context(closing(ActionRunner(sensor.action, name)))
         # Its model is the coordinator's, which may be learned even if that of its own file is not.
         learned = stack.enter_context(closing(LearnedFile(name, sensor.source)))

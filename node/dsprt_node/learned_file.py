@@ -16,6 +16,7 @@ _SENSOR_KEYS = (
 )
 """Those of a source that say which sensor it reads, and on what scale."""
 _MAX_BYTES = 2**20
+"""No more is read, so a longer file counts as damaged."""
 
 
 class LearnedFile:

@@ -11,8 +11,11 @@ from dsprt_node.programs import run_for
 from dsprt_node.sources.device import explain
 
 _COMMAND_S = 30.0
+"""A program that runs for longer is killed, so that it cannot hold up later messages."""
 _STALE_ALARM_S = 10.0
 """A monitor repeats its alarms, so a program that cannot keep up skips those that are this old."""
+_WAIT_S = 60.0
+"""The longest single wait for a message. A new one ends it at once."""
 
 
 class CommandAction:
@@ -26,7 +29,7 @@ class CommandAction:
 
     def work(self) -> None:
         while True:
-            if message := self.waiting.next(timeout_s=60.0, stale_s=self.stale_s):
+            if message := self.waiting.next(timeout_s=_WAIT_S, stale_s=self.stale_s):
                 try:
                     self._run(message.values)
                 except Exception as error:  # No failure may end later actions.

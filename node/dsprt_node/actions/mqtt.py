@@ -13,7 +13,10 @@ from dsprt_node.actions.waiting import Problems, WaitingMessages
 from dsprt_node.broker import Connection, connected
 from dsprt_node.sources.device import IDLE_S, explain
 
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 5.0
+_FIRST_RETRY_S = 0.25
+"""The pause before connecting again. It doubles with each failure."""
+_LONGEST_RETRY_S = 5.0
+"""Up to this, so that a broker that is back is soon found."""
 _GIVE_UP_S = 3600.0
 """A message that could not be delivered for this long is dropped. The retained state never is."""
 

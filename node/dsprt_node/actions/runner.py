@@ -22,8 +22,13 @@ from dsprt_node.machine import Audience, DecisionNotice, IncidentNotice
 _REPORTING_S = 2.0
 """How long the end of a run waits for the actions, so that their failures are stored with it."""
 _CLOSING_S = 5.0
+"""How long a process that ends waits for its actions."""
 _ALARM_RETRIED_S = 30.0
 """A state holds until the next one. But no message ends an alarm, so its retries must end."""
+_CLOSING_POLL_S = 0.01
+"""Meanwhile, it looks this often whether they are done."""
+_GOODBYE_S = 1.0
+"""How long it then waits for the broker to be told that the node is offline."""
 
 
 class ActionRunner:
@@ -99,14 +104,14 @@ class ActionRunner:
         for _ in range(2):
             until_s = time.monotonic() + _CLOSING_S / 2
             while any(self._queues) and time.monotonic() < until_s:
-                time.sleep(0.01)
+                time.sleep(_CLOSING_POLL_S)
             for queue in self._queues:
                 queue.skip_to_newest()
         if self._memory:
             self._memory.close()
         if self._mqtt:
             self._mqtt.closing.set()
-            self._threads[-1].join(1.0)
+            self._threads[-1].join(_GOODBYE_S)
         if count := sum(map(len, self._queues)):
             self.problems.add(f"the run is over, with {count:,} action(s) unfinished")
         for problem in self.problems.take():

@@ -10,7 +10,11 @@ from typing import Any, NamedTuple
 from dsprt_node.machine.notices.turns import pause_s
 
 _MAX_WAITING = 100
-_MAX_KINDS_OF_PROBLEM, _MAX_LOGGED = 20, 100
+"""This bounds the memory while an action is slow, or its broker is away."""
+_MAX_KINDS_OF_PROBLEM = 20
+"""Further kinds count as one, since a text may differ each time."""
+_MAX_LOGGED = 100
+"""So many repeats of a problem go to the log."""
 
 
 class ActionMessage(NamedTuple):

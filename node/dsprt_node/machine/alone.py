@@ -24,7 +24,9 @@ SILENT_COORDINATOR_S = 10.0
 LONGEST_WAIT_S = 30.0
 """A node begins after so much silence, or after this long with a coordinator that only answers."""
 _UNPACED_PERIOD_S = 0.1
+"""Alone, nothing else would pace a node whose scenario has no clock.period."""
 _PROBLEMS_KEPT = 20
+"""The latest so many warnings are passed on to the run that it joins."""
 
 
 def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignment | None:

@@ -18,6 +18,7 @@ from dsprt_node.machine.incidents import IncidentReporter
 from dsprt_node.machine.outputs import DecisionNotice
 
 _RECENT_SLOTS = 256
+"""The most levels that one update of the live page can hold."""
 _TESTING = TrialState.TESTING  # The slot loop uses this, since reading an enum's member is slow.
 
 

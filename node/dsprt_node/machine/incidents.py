@@ -24,6 +24,7 @@ from dsprt_node.machine.outputs import IncidentNotice, Outputs
 
 TimeOfDay = Callable[[], float | None]
 _GAPS_COMPARED = 3
+"""So many gaps in a row must be long before the user is warned, since one may be an outage."""
 _LEAST_EVIDENCE_S = 3.0
 """A sensor's evidence is held at least until a notice can have been written."""
 

@@ -13,10 +13,14 @@ from dsprt.outputs.wire.records import LinkCounters
 from dsprt.pipeline.models.learned import is_level
 
 _LIVES_REMEMBERED = 64
+"""A neighbour's earlier processes, so that a roster that is out of date cannot bring one back."""
 _MAX_INBOX = 512
+"""Beyond this many payloads, the oldest goes, so that a neighbour cannot fill the memory."""
 _MAX_LEVELS = 16
+"""A neighbour may be some slots ahead, so more than its latest level is kept."""
 _MAX_ROUND_TRIP_S = 1e6
 _MAX_CLOCK_S = 1e11
+"""Times beyond these two are ignored, so that they cannot take our own out of the wire's range."""
 _AWAY = object()
 
 

@@ -40,11 +40,15 @@ from dsprt_node.machine.participant import Participant
 from dsprt_node.machine.samples import ReadingSource
 
 _HOUSEKEEPING_EVERY_S = 0.2
+"""Just under a heartbeat, since it is housekeeping that sends them."""
 _LIVE_UPDATE_EVERY_S = 0.1
+"""Housekeeping comes this often instead while somebody has the live page open."""
 _REPORT_EVERY_SLOTS = SLOTS_AHEAD // 2
+"""Unpaced, a status goes out halfway through a grant, so that the next comes in time."""
 _FLUSH_S = {ProcessState.CRASHING: 15.0, ProcessState.STOPPING: 3.0}
 """How long a node that is leaving waits for the sink to take its records."""
 _REJECTIONS_LOGGED = 20
+"""Later ones are only counted, so that a bad peer cannot fill the log."""
 _RUNNING = ProcessState.RUNNING  # The slot loop uses this, since reading an enum's member is slow.
 
 

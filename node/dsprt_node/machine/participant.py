@@ -28,7 +28,11 @@ from dsprt_node.machine.samples import LlrStream, ReadingSource
 from dsprt_node.machine.trial import Trial, TrialContext
 
 _COUNTERS_EVERY_S = 1.0
-_BACKLOG, _COUNTERS_IN_BACKLOG_EVERY_S = 500, 60.0
+"""How often the node's counters go to the sink."""
+_BACKLOG = 500
+"""With this many records waiting, the sink is away or behind."""
+_COUNTERS_IN_BACKLOG_EVERY_S = 60.0
+"""Counters are then recorded more rarely, so that they do not crowd out other records."""
 
 
 class Participant:

@@ -14,7 +14,9 @@ from dsprt.outputs.wire.records import MAX_READINGS, Readings, packed
 NormalRange = Callable[[], tuple[float, float] | None]
 _LONGEST_S, _SHORTEST_S = 128.0, 1.0
 _SHARE_OF_AGE = 0.25
+"""A batch spans up to this share of the rows so far, within the two times above."""
 _SAME_TIME_S = 0.5
+"""A batch stores only its first time, so a reading this far from its place begins another."""
 
 
 class ReadingLog:

@@ -16,9 +16,12 @@ from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
 from dsprt_node.machine.reading_log import ReadingLog
 
 _CLOCK_SLACK_S = 1.0
+"""The readings' times follow the host's clock only once it is this far from them."""
 _TRIALS_AT_ONCE = 32
 _FIRST_SLOTS = 48
+"""Most trials are short, so this many slots of `_TRIALS_AT_ONCE` trials are drawn together."""
 _LATER_SLOTS = 512
+"""A trial that goes on is then drawn in blocks of this many."""
 _MAX_SLOTS_CAUGHT_UP = 10_000
 """A source with memory draws at most this many of the slots that its node has missed."""
 
@@ -155,10 +158,7 @@ class LlrStream:
         return float(readings.item())
 
     def _draw_from(self, trial: int, slot: int) -> None:
-        """Draw a block of samples that includes this slot, since NumPy is fast only in bulk.
-
-        Most trials are short, so the first slots of many trials are drawn together.
-        """
+        """Draw a block of samples that includes this slot, since NumPy is fast only in bulk."""
         if slot > _FIRST_SLOTS:
             later = self._draw([trial], np.arange(slot, slot + _LATER_SLOTS))
             self._first_slot, self._drawn = slot, later[0]

@@ -20,6 +20,7 @@ from dsprt_node.machine.outputs import Recorder
 _TIMED_EVERY = 8
 """Unpaced, only one slot in this many measures latency."""
 _MAX_DELAYED = 100_000
+"""While so many frames wait out an injected delay, others are dropped, to bound the memory."""
 
 
 class Sender:

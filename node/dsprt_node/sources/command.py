@@ -13,7 +13,7 @@ from dsprt.errors import InputError
 from dsprt.inputs.scenario import SourceSpec
 from dsprt.inputs.scenario.durations import seconds
 from dsprt_node.programs import descendants
-from dsprt_node.sources.device import IDLE_S, DriverOutput
+from dsprt_node.sources.device import ENDING_S, IDLE_S, DriverOutput
 from dsprt_node.sources.text import MAX_MESSAGE_BYTES, LineSplitter, Parser
 
 IF_SILENT = (
@@ -21,9 +21,19 @@ IF_SILENT = (
     "which buffering may hold back"
 )
 _GATHER_S = 0.002
+"""A pause after each read, so that a fast program's lines come in chunks and cost little."""
 _RERUN_S = 0.05
-_HUNG_S, _HUNG_AT_FIRST_S = 10.0, 30.0
+"""The pause before a program that has ended is run again, so that it cannot spin."""
+_HUNG_S = 10.0
+"""A program is not taken to hang before it has been quiet for this long."""
+_HUNG_AT_FIRST_S = 30.0
+"""The same while its pace is unknown."""
 _LINES_TO_LEARN = 4
+"""Its pace is known after this many lines."""
+_GAPS_MISSED = 5
+"""A slow program may be quiet for this many times its longest gap so far."""
+_LIMITS_TO_RECOVER = 10
+"""Once it has run for this many times the limit, its earlier restarts are forgotten."""
 
 
 def readings(spec: SourceSpec) -> DriverOutput:
@@ -57,7 +67,7 @@ class HangDetector:
     def _limit_s(self) -> float:
         """It doubles with each restart that did not help, so that a slow program gets its time."""
         least_s = _HUNG_S if self._lines >= _LINES_TO_LEARN else _HUNG_AT_FIRST_S
-        return max(least_s * 2.0**self._restarts, 5 * self._longest_s)
+        return max(least_s * 2.0**self._restarts, _GAPS_MISSED * self._longest_s)
 
     def is_hung(self, has_line: bool, now_s: float) -> bool:
         if math.isnan(self._started_s):
@@ -65,7 +75,7 @@ class HangDetector:
         if has_line:
             self._longest_s = max(self._longest_s, now_s - self._heard_s)
             self._heard_s, self._lines = now_s, self._lines + 1
-            if now_s - self._started_s > 10 * self._limit_s:
+            if now_s - self._started_s > _LIMITS_TO_RECOVER * self._limit_s:
                 self._restarts = 0
         return now_s - self._heard_s > self._limit_s
 
@@ -131,6 +141,6 @@ def lines_of(process: subprocess.Popen[bytes]) -> Iterator[bytes | None]:
             yield from lines.feed(chunk)
             time.sleep(_GATHER_S)
         yield None
-    if status := process.wait(5 * IDLE_S):
+    if status := process.wait(ENDING_S):
         raise ChildProcessError(f"the program ended with status {status}")
     yield from lines.feed(b"\n")

@@ -14,14 +14,22 @@ from dsprt.inputs.scenario.durations import seconds
 
 IDLE_S = 0.2
 """A driver that is waiting yields None this often, so that it can be stopped."""
+ENDING_S = 5 * IDLE_S
+"""How long a driver or its program is given to end."""
 IS_MISSING = "says that there is no reading"
 """A failure that ends so comes from the sensor itself, and ends a standing reading."""
 _RETRY_S = 0.5
+"""The pause before a driver is started again. A read that failed waits no longer either."""
 _STARTING_S = 10.0
+"""How long a node's start waits for the driver, in case that finds a mistake in the scenario."""
 _FRESH_S = 5.0
-_MARGIN_S = 0.02
+"""A reading that no slot has taken within this time and two periods is not used."""
+_SHARE_WAITED, _MARGIN_S = 0.75, 0.02
+"""A read starts this share into a slot, but earlier by the margin and twice a read's time."""
 _SILENT_S = 2.0
+"""After this long without a first reading, the user gets the driver's `if_silent`."""
 _MAX_KINDS_OF_FAILURE = 20
+"""Further kinds count as one, since a text may differ each time."""
 _OUTAGE_FAILURES = 3
 """So many failures in a row are an outage, unless the device often has nearly as many."""
 _MAX_AGE_S = 300.0
@@ -113,7 +121,7 @@ class DeviceSource:
     def close(self) -> None:
         self._closed.set()
         self._taken.set()
-        self._thread.join(5 * IDLE_S)
+        self._thread.join(ENDING_S)
 
     def _explain_silence(self) -> None:
         if (hint := self._driver.if_silent) and hint not in self.failures:
@@ -188,7 +196,7 @@ class DeviceSource:
         if not self._newest:
             self._taken.wait(_RETRY_S)
         elif self._taken.wait(_FRESH_S + self._period_s):
-            self._closed.wait(max(0.0, 0.75 * self._period_s - 2 * took_s - _MARGIN_S))
+            self._closed.wait(max(0.0, _SHARE_WAITED * self._period_s - 2 * took_s - _MARGIN_S))
         self._closed.wait(max(0.0, self._last[1] + seconds(self._spec.interval) - time.monotonic()))
 
     def _fail(self, why: str) -> None:

@@ -10,6 +10,7 @@ from dsprt_node.sources.text import LineSplitter, Parser
 IF_SILENT = "no whole line has come yet: check source.baud, and that a newline ends each reading"
 _BAUD = 9600
 _GATHER_S = 0.002
+"""A pause after each read, so that bytes come in chunks and cost little."""
 
 
 def readings(spec: SourceSpec) -> DriverOutput:

@@ -18,6 +18,7 @@ from pathlib import Path
 _TIOCGEXCL = 0x80045440
 """Linux's request for whether a terminal is in exclusive mode. `termios` has no name for it."""
 _PTY_MAJORS = range(136, 144)
+"""Linux's device numbers for pseudo-terminals."""
 
 
 @contextmanager

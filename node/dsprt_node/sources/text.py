@@ -10,6 +10,7 @@ from dsprt.inputs.scenario import SourceSpec
 from dsprt_node.sources.device import IS_MISSING
 
 MAX_MESSAGE_BYTES = 2**16
+"""A longer message is refused, so that a device without newlines cannot fill the memory."""
 _LINES_AT_ONCE = 16
 """Of a burst only the newest reading counts, so only its last lines are parsed."""
 _SEPARATORS = {None: r"\s*[,;\t]\s*|\s+", "space": r"\s+", "tab": r"\t", "|": r"\|"}

@@ -44,6 +44,8 @@ READINGS_REVISION = 5
 
 Address = Annotated[str, Meta(pattern=r"\A([0-9]{1,3}(\.[0-9]{1,3}){3})?:[0-9]{1,5}\Z")]
 """A numeric HOST:PORT. An empty host stands for the host of the message's sender."""
+MAX_NOTES = 100
+"""In a hello, on the node's recording."""
 NO_SINK = ":0"
 """A roster's address for a sink that has not joined."""
 
@@ -117,7 +119,7 @@ class Hello(Message, kw_only=True):
     model: ModelSpec | None = None
     """The one in the node's own scenario, if that gives one."""
     rows: Number | None = None
-    notes: Annotated[list[ShortText], Meta(max_length=100)] = []
+    notes: Annotated[list[ShortText], Meta(max_length=MAX_NOTES)] = []
     cause: ShortText = ""
     """Why the process before this one ended, if that is known."""
     run: Count = 0

@@ -17,7 +17,9 @@ from dsprt_node.machine.outputs import IncidentNotice, Notification, Outputs
 from dsprt_node.machine.participant import Participant
 
 _CUT_OFF_S = 2.0
+"""After this long without the coordinator's bulletin, a node asks the others for their reports."""
 _PASS_ON_EVERY_S = 0.5
+"""While any node is cut off, each sends its neighbours all reports this often, and on news."""
 _GATHER_S = 1.0
 """A message of status waits this long, so that sensors which change together are named together."""
 _LEAST_SHOWN_S = 3.0

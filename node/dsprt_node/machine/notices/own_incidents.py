@@ -8,6 +8,7 @@ from dsprt_node.machine.notices.situation import Situation
 from dsprt_node.machine.outputs import IncidentNotice
 
 _REPORT_WAIT_S = 0.5
+"""The longest that a "raised" waits for the reports which give its sensors' readings."""
 
 
 class OpenIncident(NamedTuple):

@@ -3,6 +3,7 @@
 from math import inf, isnan, nan
 
 _CLIMBS_HELD = 5
+"""A change is held for this many times as long as its evidence took to reach the threshold."""
 
 
 class OwnEvidence:

@@ -8,6 +8,7 @@ from dsprt.outputs.wire.reports import HubTrouble, Report, Subject
 Reason = Literal["", "normal", "silent", "outweighed", "learned", "restart"]
 """Why an incident was cleared."""
 _NAMED_SHARE = 0.5
+"""If no sensor shows a change alone, those with this share of the strongest evidence are named."""
 
 
 class Situation:

@@ -17,6 +17,9 @@ from dsprt_node.machine.notices.situation import Situation
 CLAIM_S = 1.5
 """Over twice the time that a report takes to reach the other nodes."""
 _FIRST_PAUSE_S, _PAUSE_FACTOR, _LONGEST_PAUSE_S = 0.5, 1.5, 60.0
+"""A brief failure is soon made good, and a service that is down is tried once a minute."""
+_MAX_GROWTHS = 100
+"""Far more than reach the longest pause. Without a bound, the power would overflow."""
 
 
 def pause_s(failures: int) -> float:
@@ -25,7 +28,7 @@ def pause_s(failures: int) -> float:
     >>> pause_s(1), pause_s(2), pause_s(10**6)
     (0.5, 0.75, 60.0)
     """
-    return min(_FIRST_PAUSE_S * _PAUSE_FACTOR ** min(failures - 1, 100), _LONGEST_PAUSE_S)
+    return min(_FIRST_PAUSE_S * _PAUSE_FACTOR ** min(failures - 1, _MAX_GROWTHS), _LONGEST_PAUSE_S)
 
 
 class SharedAddress:

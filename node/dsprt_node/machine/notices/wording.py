@@ -10,6 +10,8 @@ from dsprt_node.machine.notices.changes import Change
 from dsprt_node.machine.notices.situation import Reason, Situation
 
 _MOST_NAMED = 5
+"""A message names so many sensors and counts the rest, to fit on a phone."""
+_MOST_IN_TITLE = 3
 _HUB_TROUBLES = {
     "coordinator": "The hub does not answer, and the nodes go on without it.",
     "sink": "The hub's sink is away, so there is no page, and nothing is stored.",
@@ -33,7 +35,7 @@ _SIGNS = {
 
 def title(change: Change) -> str:
     told = change.told
-    at = f" at {listing(told.joined or told.sensors, 3)}" if told.sensors else ""
+    at = f" at {listing(told.joined or told.sensors, _MOST_IN_TITLE)}" if told.sensors else ""
     if told.state == "cleared" and change.reason == "silent":
         return f"dsprt: lost sight of the incident{at}"
     if told.state == "cleared" and change.reason == "outweighed":
@@ -42,7 +44,7 @@ def title(change: Change) -> str:
         return f"dsprt: the change{at} is now taken for normal"
     titles = {
         "raised": f"incident{at}" if told.joined or not told.sensors else f"incident goes on{at}",
-        "spread": f"incident has spread to {listing(told.joined, 3)}",
+        "spread": f"incident has spread to {listing(told.joined, _MOST_IN_TITLE)}",
         "cleared": f"incident cleared{at}",
         "trouble": "the monitor is in trouble",
     }
