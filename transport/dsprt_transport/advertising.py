@@ -10,6 +10,7 @@ from dsprt.outputs.wire.parties import is_loopback
 from dsprt_transport.addresses import EVERYWHERE, Address
 
 _LOOK_UP_EVERY_S = 3.0
+"""A host that gets a new address gives it out within about this time."""
 
 
 class AdvertisedAddress:

@@ -20,7 +20,9 @@ from dsprt_transport.socket_factory import SocketFactory
 _log = logging.getLogger(__name__)
 
 _RECONNECT_S = 1.0
+"""After this much silence, the coordinator's name is looked up again."""
 _FAILED_HANDSHAKES_NOTED = 3
+"""So many in a row point to the keys. A single one may come from a restart."""
 _HANDSHAKES = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -28,6 +30,8 @@ _HANDSHAKES = (
 )
 _EVENT = struct.Struct("=HI")
 """An event's number and detail, from a monitor socket. The frame after it has the address."""
+_FIRST_LOOK_UP_S = 0.05
+"""Until there is an address, the loop waits this long for one, to connect in the same pass."""
 
 
 class DealerSocket(PolledSocket):
@@ -87,7 +91,7 @@ class CoordinatorConnection:
             self._reconnect_s = now_s + _RECONNECT_S
             self._lookup = threading.Thread(target=self._look_up, daemon=True)
             self._lookup.start()
-            self._lookup.join(0 if self.dealer.address else 0.05)
+            self._lookup.join(0 if self.dealer.address else _FIRST_LOOK_UP_S)
         if found := self._found:
             self._found = None
             self.dealer.connect_to(str(found), reconnect=self._failures > 0)

@@ -19,6 +19,8 @@ PUBLIC_FILE = "public.json"
 
 _Z85 = Annotated[str, msgspec.Meta(pattern=r"\A[0-9A-Za-z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}\Z")]
 _MAX_BYTES = 2**20
+_LONG_STEM_CHARS, _KEPT_STEM_CHARS = 200, 180
+"""A long stem is cut and given a checksum, since a file's name may have only 255 bytes."""
 
 
 def all_holders(ids: Iterable[str]) -> list[str]:
@@ -32,7 +34,9 @@ def file_stem(holder: str) -> str:
     'node-a%2Fb'
     """
     stem = quote(holder.replace(" ", "-", 1), safe="")
-    return stem if len(stem) < 200 else f"{stem[:180]}-{zlib.crc32(stem.encode()):x}"
+    if len(stem) < _LONG_STEM_CHARS:
+        return stem
+    return f"{stem[:_KEPT_STEM_CHARS]}-{zlib.crc32(stem.encode()):x}"
 
 
 def secret_file(folder: Path, holder: str) -> Path:

@@ -24,6 +24,7 @@ class RateLimitedLog:
     """Writes a machine's lines, but only a few a second once there have been many."""
 
     _BURST, _PER_S = 1000, 2
+    """So many lines may come at once. The allowance then grows back by so many a second."""
 
     def __init__(self, name: str) -> None:
         self._logger = logging.getLogger(name)

@@ -20,7 +20,8 @@ from dsprt_transport.polling import PolledSocket, Socket
 _log = logging.getLogger(__name__)
 
 _SOCKET_OPTIONS = {
-    zmq.LINGER: 300,
+    zmq.LINGER: 300,  # Milliseconds in which a closed socket may still send its last frames.
+    # The frames that may queue for one peer, which bounds the memory.
     zmq.SNDHWM: 256,
     zmq.RCVHWM: 256,
     zmq.MAXMSGSIZE: MAX_PLAN_BYTES,
@@ -32,9 +33,10 @@ _SOCKET_OPTIONS = {
     zmq.TCP_KEEPALIVE: 1,
     zmq.TCP_KEEPALIVE_IDLE: 5,
     zmq.TCP_KEEPALIVE_INTVL: 1,
-    zmq.BACKLOG: 512,
+    zmq.BACKLOG: 512,  # All the nodes of a large network may connect at once.
 }
 _REFUSALS_LOGGED = 20
+"""Later ones are not logged, so that a process that keeps trying cannot fill the log."""
 
 
 class SocketFactory:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from math import inf
 
 _SIGNS_PER_TIMEOUT = 4
+"""Several, so that one late sign does not get the daemon restarted."""
 
 
 class Watchdog:
