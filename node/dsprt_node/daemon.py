@@ -62,7 +62,8 @@ class NodeSockets:
         for listed in roster.peers:
             peer = replace(listed, address=self._coordinator.complete_address(listed.address))
             if peer.node in names and peer != self._peers.get(peer.node):
-                if old := self._sockets.get(peer.node):
+                old = self._sockets.get(peer.node)
+                if old:
                     self._factory.discard(old)
                 socket = self._factory.client(zmq.PUSH, node_holder(names[peer.node]))
                 self._peers[peer.node], self._sockets[peer.node] = peer, socket
@@ -96,7 +97,8 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
         )
         hello.cause = options.cause
         hello.model = None if sensor.model == ModelSpec() else sensor.model
-        if source := open_source(scenario, name):
+        source = open_source(scenario, name)
+        if source:
             stack.enter_context(closing(source))
             survey = None if surveyed else source.survey()
             if survey:
@@ -153,7 +155,8 @@ def _loop(
         wake_s = node.advance(now_s)
         if actions and _act(node, actions, now_s):
             wake_s = min(wake_s, now_s + _ACTIONS_POLL_S)
-        if (participant := node.participant) and participant.roster:
+        participant = node.participant
+        if participant and participant.roster:
             sockets.follow(participant.roster, participant.assignment)
         sockets.send(out.to_neighbours)
         while out.to_coordinator:
@@ -169,7 +172,8 @@ def _loop(
 
 def _act(node: Node, actions: ActionRunner, now_s: float) -> bool:
     """Start the actions, and record their failures. Returns whether the node is ending."""
-    if not (watcher := node.watcher):
+    watcher = node.watcher
+    if not watcher:
         return False
     out, announcer = node.out, node.announcer
     if watcher is node.participant:

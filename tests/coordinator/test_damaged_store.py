@@ -41,7 +41,8 @@ def monitor_plan(**test):
 def reopened(folder, damage, is_resumed=True):
     """The alarms and the number of incidents that a sink finds after the damage."""
     file = Path(folder, "run.sqlite")
-    file.write_bytes(content := DAMAGES[damage](file.read_bytes()))
+    content = DAMAGES[damage](file.read_bytes())
+    file.write_bytes(content)
     with closing(FolderStorage(Path(folder), lambda _: None)) as storage:
         storage.open(SinkAssignment(7 if is_resumed else 8, monitor_plan(), False, is_resumed))
         [warning] = storage.take_warnings()

@@ -95,7 +95,8 @@ def test_a_blocked_device_costs_samples_but_no_slot():
 
 
 def test_a_retained_message_is_old_news_and_cached_fields_can_be_skipped(feed_of):
-    (broker := Mqtt()).give(99.0, retain=True)
+    broker = Mqtt()
+    broker.give(99.0, retain=True)
     feed = feed_of(broker.source | {"skip_repeats": True})
     assert see(feed, broker, 1.0) == set()
     broker.give(1.0)
@@ -112,7 +113,8 @@ def test_a_serial_line_counts_only_whole(feed_of):
         [],
     ]
     with closing(Serial()) as port:
-        see(feed := feed_of(port.source), port, 1.0)
+        feed = feed_of(port.source)
+        see(feed, port, 1.0)
         fail(feed, lambda: port.give_raw(port.junk[0]))
         feed.reading(0)
         port.give_raw(b"7,23")

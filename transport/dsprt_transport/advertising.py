@@ -33,7 +33,8 @@ class AdvertisedAddress:
         while True:
             time.sleep(_LOOK_UP_EVERY_S)
             with suppress(InputError):  # The last address is the best guess.
-                if (found := self._look_up()) != self.current:
+                found = self._look_up()
+                if found != self.current:
                     self.current = found
                     logging.getLogger(__name__).info(
                         "%s is now at %s.", self._advertised.host, found

@@ -92,7 +92,8 @@ class CoordinatorConnection:
             self._lookup = threading.Thread(target=self._look_up, daemon=True)
             self._lookup.start()
             self._lookup.join(0 if self.dealer.address else _FIRST_LOOK_UP_S)
-        if found := self._found:
+        found = self._found
+        if found:
             self._found = None
             self.dealer.connect_to(str(found), reconnect=self._failures > 0)
 

@@ -109,7 +109,8 @@ class Keyring:
         self._holders = {key.encode(): composed(name) for name, key in self._public.items()}
 
     def public(self, holder: str) -> bytes:
-        if (holder := spelt_as(holder, self._public)) not in self._public:
+        holder = spelt_as(holder, self._public)
+        if holder not in self._public:
             path = self._folder / PUBLIC_FILE
             raise InputError(f"{path} lists no key for {holder}. Copy the newest one over.")
         return self._public[holder].encode()

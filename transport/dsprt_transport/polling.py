@@ -134,6 +134,7 @@ class Poller:
                 self._sockets[fd].ready = True
             else:
                 self._wakeup_reader.recv(4096)
-        if (now_s := time.monotonic()) >= self._watchdog.due_s:
+        now_s = time.monotonic()
+        if now_s >= self._watchdog.due_s:
             self._watchdog.give_sign_of_life(now_s)
         return now_s

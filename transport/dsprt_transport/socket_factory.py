@@ -92,7 +92,8 @@ class SocketFactory:
         return socket
 
     def monitor(self, socket: Socket, events: int) -> PolledSocket:
-        self._sockets.add(monitor := socket.get_monitor_socket(events))
+        monitor = socket.get_monitor_socket(events)
+        self._sockets.add(monitor)
         return PolledSocket(monitor)
 
     def discard(self, socket: Socket) -> None:
@@ -100,7 +101,8 @@ class SocketFactory:
         socket.close(linger=0)
 
     def _socket(self, kind: int) -> Socket:
-        self._sockets.add(socket := self._context.socket(kind))
+        socket = self._context.socket(kind)
+        self._sockets.add(socket)
         for option, value in _SOCKET_OPTIONS.items():
             socket.set(option, value)
         return socket

@@ -19,7 +19,8 @@ class Watchdog:
         is_meant = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
         if self._address and is_meant:
             self._send(b"READY=1")
-            if (microseconds := os.environ.get("WATCHDOG_USEC", "")).isdecimal():
+            microseconds = os.environ.get("WATCHDOG_USEC", "")
+            if microseconds.isdecimal():
                 self.due_s, self._every_s = 0.0, int(microseconds) / 1e6 / _SIGNS_PER_TIMEOUT
 
     def give_sign_of_life(self, now_s: float) -> None:

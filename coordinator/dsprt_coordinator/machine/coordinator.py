@@ -66,7 +66,8 @@ class Coordinator:
             run = self._run.number if self._run else self._old_run
             if isinstance(message, Hello):
                 self._members.forget_other_run(message, run)
-            if member := self._members.by_routing_id.get(origin.routing_id):
+            member = self._members.by_routing_id.get(origin.routing_id)
+            if member:
                 self._on_member_message(member, origin, message, now_s)
             elif isinstance(message, Hello):
                 self._on_newcomer(message, origin, now_s)
@@ -92,7 +93,8 @@ class Coordinator:
         """Returns when to be called again, if no frame comes first."""
         if not (self._run or self._shutdown):
             self._wait_for_members(now_s)
-        if (run := self._run) and not self._shutdown:
+        run = self._run
+        if run and not self._shutdown:
             wake_s = run.advance(now_s)
             if not run.dismissal:
                 return wake_s

@@ -163,7 +163,8 @@ class Members:
                 f"Other hosts cannot reach {who}, which listens on loopback. Give it "
                 "--listen 0.0.0.0, with --keys or --insecure."
             )
-        if lacks := beyond_revision(self._plan, hello):
+        lacks = beyond_revision(self._plan, hello)
+        if lacks:
             raise InputError(
                 f"The scenario uses {lacks}, but {who} runs an older dsprt. Upgrade it there."
             )
@@ -171,12 +172,14 @@ class Members:
             if self.is_sink_assumed and hello.revision < ASSUMED_SINK_REVISION:
                 raise InputError("This sink is too old to join a run late. Upgrade dsprt there.")
             return index
-        if hello.source != (wanted := self._plan.scenario.sensor(hello.id).source.kind):
+        wanted = self._plan.scenario.sensor(hello.id).source.kind
+        if hello.source != wanted:
             raise InputError(
                 f"The run expects a {wanted} source at {who}, but it was started with a "
                 f"{hello.source[:40]} source. Give it the same scenario file as the coordinator."
             )
-        if problem := plugin_problem(self._plan, hello):
+        problem = plugin_problem(self._plan, hello)
+        if problem:
             raise InputError(problem)
         return index
 
@@ -204,7 +207,8 @@ class Members:
         return False
 
     def add(self, index: int, hello: Hello, origin: Origin, now_s: float) -> Member:
-        if occupant := self.by_index.get(index):
+        occupant = self.by_index.get(index)
+        if occupant:
             del self.by_routing_id[occupant.origin.routing_id]
         life = index if hello.life is None else hello.life
         member = Member(index, origin, hello, life, heard_s=now_s, hello_s=now_s)

@@ -119,7 +119,8 @@ class ActiveRun:
 
     def advance(self, now_s: float) -> float:
         """Returns when to be called again, if no frame comes first."""
-        if is_heartbeat := now_s >= self._heartbeat_s:
+        is_heartbeat = now_s >= self._heartbeat_s
+        if is_heartbeat:
             self._check_silence(now_s)
             self._check_progress(now_s)
             self._report_catching_up(now_s)
@@ -127,7 +128,8 @@ class ActiveRun:
                 self._relay.on_heartbeat(now_s)
         if self._needs_scheduling or is_heartbeat:
             self._advance_scheduler(now_s)
-        if (sink := self._members.sink) and (frame := self._outbox.next_frame(now_s)):
+        sink = self._members.sink
+        if sink and (frame := self._outbox.next_frame(now_s)):
             self._outputs.frames.append((sink.origin.routing_id, frame))
         if is_heartbeat:
             self._heartbeat_s = now_s + HEARTBEAT_S
@@ -139,7 +141,8 @@ class ActiveRun:
         in_step = all(m.status.leaving or self.assignments.has_current_roster(m) for m in present)
         if self._scheduler.advance(present, in_step, now_s) or now_s >= self._heartbeat_s:
             self._broadcast(now_s)
-        if ending := self._scheduler.tick.ending:
+        ending = self._scheduler.tick.ending
+        if ending:
             self._needs_scheduling = True
             self._finish(ending, present, now_s)
 
@@ -200,7 +203,8 @@ class ActiveRun:
         self._send_assignment(member)
 
     def _warn_if_outdated(self, member: Member, now_s: float) -> None:
-        if lack := missing_safeguard(self._plan, member.hello):
+        lack = missing_safeguard(self._plan, member.hello)
+        if lack:
             name = self._members.title(member.index)
             self._warn(
                 f"{name} runs an older dsprt, which does not {lack}. Upgrade it there.", now_s

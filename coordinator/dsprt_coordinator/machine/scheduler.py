@@ -106,7 +106,8 @@ class TrialScheduler:
         placeholder is sent for it. The sink ignores that if it has the real one.
         """
         self._fill_in(trial_end.INTERRUPTED)
-        if (tick := self.tick).trial > 1:
+        tick = self.tick
+        if tick.trial > 1:
             offset = max(0, tick.offset - tick.previous_last)
             self._outbox.add(
                 Outcome(tick.trial - 1, 0, "undecided", 0, None, trial_end.LOST, offset, None)

@@ -165,7 +165,8 @@ class FolderStorage:
         store.create(assignment.plan, assignment.run, "live")
         if is_elsewhere:
             self._warnings.append(f"The run's earlier records are not in {store.folder}.")
-        if damaged := self._damaged:
+        damaged = self._damaged
+        if damaged:
             self._damaged = None
             is_resumed = assignment.is_stored or assignment.is_resumed or self.commits > 0
             damage.salvage(damaged, store, assignment.run, is_resumed)
@@ -198,7 +199,8 @@ class FolderStorage:
                 if damage.is_damaged(self.folder):
                     self._set_aside(self._store)
         problems = []
-        if limit_bytes := self._plan.store_limit_bytes:
+        limit_bytes = self._plan.store_limit_bytes
+        if limit_bytes:
             trim_logs(self.folder, limit_bytes)
             if self._is_beyond_pruning:
                 problems.append(

@@ -170,7 +170,8 @@ class Sink:
             message = decode(frame, Batch | LiveUpdate)
             records = message.records if isinstance(message, Batch) else [message.counters]
             ids = self.plan.graph.ids
-            for node in (nodes := {getattr(record, "node", None) for record in records}):
+            nodes = {getattr(record, "node", None) for record in records}
+            for node in nodes:
                 if node is None or node >= len(ids) or signer not in (None, node_holder(ids[node])):
                     raise ProtocolError("a record is not the sender's to make")
             if isinstance(message, Batch):
@@ -257,7 +258,8 @@ class Sink:
                 self.to_coordinator.append(encode(Ack(batch.number)))
             else:
                 self.to_nodes.append((routing_id, encode(Ack(batch.number))))
-        if end := next((record for record in records if isinstance(record, End)), None):
+        end = next((record for record in records if isinstance(record, End)), None)
+        if end:
             self.end = end
             self.stop(now_s)
 
@@ -302,7 +304,8 @@ class Sink:
     def _report(self, now_s: float) -> None:
         if self._membership.must_send_hello(now_s) or not self.plan:
             hello = self._hello
-            if stored := self._storage.progress():
+            stored = self._storage.progress()
+            if stored:
                 hello = replace(stored, cause=hello.cause)
             self.to_coordinator.append(
                 encode(replace(hello, address=self.address, revision=REVISION))

@@ -101,7 +101,8 @@ def trim_logs(folder: Path, limit_bytes: int) -> None:
     most = max(_LEAST_LOG_BYTES, int(_LOG_SHARE * limit_bytes / 2 / max(1, len(logs))))
     for log in logs:
         with suppress(OSError):
-            if (size := log.stat().st_size) > most:
+            size = log.stat().st_size
+            if size > most:
                 with log.open("r+b") as file:
                     file.seek(size - most)
                     kept = file.read(2 * most)

@@ -70,7 +70,8 @@ class StoredRun:
         self.warnings: list[str] = []
         """What anyone who is shown this run's records must be told about its files."""
         try:
-            if without_log := _lacks_log(self.path):
+            without_log = _lacks_log(self.path)
+            if without_log:
                 self.warnings.append(
                     f"{_log_of(self.path).name} is missing or empty, so this copy may lack "
                     f"some or all of the run's records. Copy it too, from beside the original "
@@ -89,7 +90,8 @@ class StoredRun:
 
     def _read_header(self) -> None:
         self.one("BEGIN")
-        if (version := self.one("PRAGMA user_version")[0]) > FORMAT_VERSION:
+        version = self.one("PRAGMA user_version")[0]
+        if version > FORMAT_VERSION:
             raise InputError(f"{self.path} has format {version}, which needs a newer dsprt.")
         self._version: int = version
         try:
@@ -121,7 +123,8 @@ class StoredRun:
 
     def check(self) -> None:
         """Read every page. Raises DamagedStoreError."""
-        if (finding := self.one("PRAGMA quick_check(1)")[0]) != "ok":
+        finding = self.one("PRAGMA quick_check(1)")[0]
+        if finding != "ok":
             raise self._unreadable(ValueError(finding.splitlines()[-1]))
 
     def last_trial(self) -> int:

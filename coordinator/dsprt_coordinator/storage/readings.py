@@ -42,7 +42,8 @@ class StoredReadings:
         self._ends = {} if plan.scenario.is_monitor else run.trial_ends()
         self.first = 1
         """The first row that was not pruned."""
-        if "readings" in (pruned := run.pruned()):
+        pruned = run.pruned()
+        if "readings" in pruned:
             later = (record for record in run.readings() if record.row > pruned["readings"])
             starts = (
                 record.row

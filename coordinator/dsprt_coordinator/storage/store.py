@@ -128,7 +128,8 @@ class Store:
 
     def is_too_large(self, limit_bytes: int) -> bool:
         with self._writing():
-            pruning.limit_write_ahead_log(connection := self._connected(), limit_bytes)
+            connection = self._connected()
+            pruning.limit_write_ahead_log(connection, limit_bytes)
             return pruning.is_too_large(connection, limit_bytes)
 
     def prune_once(self, nodes: int) -> bool:

@@ -41,7 +41,8 @@ def summarise(run: StoredRun) -> Summary:
     for label in run.labels():
         scorer.truth.add(LabelChange(label.node, label.row, label.hypothesis))
     pruned = run.pruned()
-    if slot := int(pruned.get("alarms", 0)):
+    slot = int(pruned.get("alarms", 0))
+    if slot:
         scorer.leave_out_until(slot)
     codes = {decision: code for code, decision in enumerate(DECISIONS)}
     reasons: Counter[str | None] = Counter()
@@ -61,7 +62,8 @@ def summarise(run: StoredRun) -> Summary:
     add_troubles(summary, run.health_changes())
     if plan.scenario.is_monitor:
         summary.incidents = list(deque(run.incidents(), INCIDENTS_LISTED))
-    if (lives := run.counters()) or run.is_live:
+    lives = run.counters()
+    if lives or run.is_live:
         add_counts(summary, lives, plan.scheme_facts, plan.links, plan.faults, scorer.longest)
         add_traffic(summary, lives, summary.trials + int(pruned.get("outcomes", 0)))
     if run.is_live:
@@ -115,7 +117,8 @@ def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[
     warnings += reactions[: max(0, _EVENTS_SHOWN - len(warnings))]
     if count > len(warnings):
         warnings.append(f"{count - len(warnings):,} more events are in the logs and the report.")
-    if gone := reasons[ABSENT] + reasons[LOST]:
+    gone = reasons[ABSENT] + reasons[LOST]
+    if gone:
         warnings.append(f"{gone:,} record(s) are undecided because their node was out of reach.")
     if not run.ending:
         return "interrupted", [*warnings, "The run is still going, or was killed before its end."]

@@ -74,7 +74,8 @@ def common_span(scenario: Scenario, ids: Sequence[str]) -> tuple[float, float] |
 
 def with_span(scenario: Scenario, ids: Sequence[str]) -> Scenario:
     """With source.start and source.end set, for hosts that have only their own recordings."""
-    if not (span := common_span(scenario, ids)):
+    span = common_span(scenario, ids)
+    if not span:
         return scenario
     nodes = dict(scenario.nodes)
     for name in ids:
@@ -94,9 +95,8 @@ def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:
         lengths.add(survey.rows)
         notes += survey.notes
         series: list[object] = list(recording.series)
-        if sharing := [
-            ids[k] for k, one in zip(nodes, series, strict=True) if series.count(one) > 1
-        ]:
+        sharing = [ids[k] for k, one in zip(nodes, series, strict=True) if series.count(one) > 1]
+        if sharing:
             notes.append(
                 f"Nodes {listing(sharing)} replay the same column. Readings that are counted twice "
                 "void alpha and beta."
@@ -130,7 +130,8 @@ def _timed_table(shared: SourceSpec, own: dict[int, SourceSpec]) -> TimedTable:
 
 
 def _series(table: TimedTable, spec: SourceSpec) -> Series:
-    if (sensor := table.sensor_named(spec.sensor)) is None:
+    sensor = table.sensor_named(spec.sensor)
+    if sensor is None:
         hint = suggestion(str(spec.sensor), table.sensors)
         raise InputError(
             f"{spec.path} has no row for sensor {spec.sensor!r} (source.sensor). {hint}"
@@ -151,7 +152,8 @@ def _own_spec(scenario: Scenario, name: str, long_tables: dict[bytes, Recording]
     if spec.column is not None:
         return spec
     if spec.sensor is not None:
-        if (key := msgspec.json.encode(replace(spec, sensor=None))) not in long_tables:
+        key = msgspec.json.encode(replace(spec, sensor=None))
+        if key not in long_tables:
             long_tables[key] = Recording(spec)
         if not long_tables[key].layout.has_column(name):
             return replace(spec, column=_only_column(long_tables[key]) or name)

@@ -29,7 +29,8 @@ class CommandAction:
 
     def work(self) -> None:
         while True:
-            if message := self.waiting.next(timeout_s=_WAIT_S, stale_s=self.stale_s):
+            message = self.waiting.next(timeout_s=_WAIT_S, stale_s=self.stale_s)
+            if message:
                 try:
                     self._run(message.values)
                 except Exception as error:  # No failure may end later actions.

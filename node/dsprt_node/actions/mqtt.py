@@ -79,7 +79,8 @@ class MqttAction:
                 found = retained.pop()
                 for topic in topics.of_retired(found.topic, found.payload, self._tidied_for):
                     self._publish(connection, topic, "", retain=True, hint=". It was to clear it")
-            if message := self.waiting.next(IDLE_S):
+            message = self.waiting.next(IDLE_S)
+            if message:
                 self._publish(connection, str(self._spec.topic), json.dumps(message.values))
                 self.waiting.done()
             connection.poll(0.0)

@@ -73,7 +73,8 @@ class NotifyAction:
             problem = explain(error)
         number = 1 + list(self._addresses).index(notification.address)
         notice = f"its notice to address {number} of action.notify"
-        if is_partly_sent := problem.startswith(PARTLY_SENT):  # A retry would flood the others.
+        is_partly_sent = problem.startswith(PARTLY_SENT)
+        if is_partly_sent:  # A retry would flood the others.
             self._problems.add(
                 f"{notice} reached only some recipients: {problem.removeprefix(PARTLY_SENT)}. "
                 "Give each recipient an address of its own, so that it can be tried again"

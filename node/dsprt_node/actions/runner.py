@@ -90,7 +90,8 @@ class ActionRunner:
 
     def is_holding_up_the_end(self, now_s: float) -> bool:
         """Ask this once the node makes no more decisions, and until it says no."""
-        if not (count := sum(map(len, self._queues))) or self._reporting_until_s == -inf:
+        count = sum(map(len, self._queues))
+        if not count or self._reporting_until_s == -inf:
             return False
         self._reporting_until_s = min(self._reporting_until_s, now_s + _REPORTING_S)
         if now_s < self._reporting_until_s:
@@ -112,7 +113,8 @@ class ActionRunner:
         if self._mqtt:
             self._mqtt.closing.set()
             self._threads[-1].join(_GOODBYE_S)
-        if count := sum(map(len, self._queues)):
+        count = sum(map(len, self._queues))
+        if count:
             self.problems.add(f"the run is over, with {count:,} action(s) unfinished")
         for problem in self.problems.take():
             logging.getLogger(__name__).info("At the end: %s", problem)

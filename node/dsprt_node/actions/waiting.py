@@ -86,7 +86,8 @@ class WaitingMessages:
         """`take`, which waits up to that long for a message."""
         with self._changed:
             now_s = time.monotonic()
-            if message := self.take(now_s, stale_s):
+            message = self.take(now_s, stale_s)
+            if message:
                 return message
             self._changed.wait(min(timeout_s, self._retry_s - now_s if self.current else inf))
             return self.take(time.monotonic(), stale_s)

@@ -99,7 +99,8 @@ class Exchange:
             link.counters.expected += 1
         heard = {}
         for link in self.links:
-            if (payload := link.take(oldest, here)) is not None:
+            payload = link.take(oldest, here)
+            if payload is not None:
                 heard[link.node] = payload
         return heard
 

@@ -41,7 +41,8 @@ class HealthReporter:
 
     def add(self, tick: Tick, slot: int, llr: float, kind: int, reading: float) -> None:
         """A node runs a little past a trial's end, so a row may come twice. The first counts."""
-        if (row := tick.offset + slot) > self._row:
+        row = tick.offset + slot
+        if row > self._row:
             self._row, self._tick = row, tick
             self._watch.add(row, reading, llr, kind)
             self._sums.add(row, llr)

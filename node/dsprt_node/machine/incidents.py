@@ -124,7 +124,8 @@ class IncidentReporter:
         return totals
 
     def _on_alarm(self, slot: int, level: float, evidence: Floats) -> None:
-        if (earlier := self.tracker.ongoing) and self.tracker.has_lapsed(slot):
+        earlier = self.tracker.ongoing
+        if earlier and self.tracker.has_lapsed(slot):
             self._record(earlier)
         incident = self.tracker.add_alarms([slot], evidence, self._time_of_day())
         is_new = incident.raised == slot

@@ -123,7 +123,8 @@ class Learning:
     def compare(self, levels: dict[int, float], now_s: float) -> None:
         self.model.compare(levels)
         self._memory.learning = self
-        if (steps := self._count_steps()) != self._steps:
+        steps = self._count_steps()
+        if steps != self._steps:
             self._steps = steps
             self._end_step(now_s)
 
@@ -137,7 +138,8 @@ class Learning:
         reading = sorted(learner.smoother.readings[0].tolist())[1]
         if not self._share or abs(reading - self._mean) > abs(self._farthest - self._mean):
             self._farthest = reading
-        if max(shares := learner.latest_shares(0)) > self._share or not self._share:
+        shares = learner.latest_shares(0)
+        if max(shares) > self._share or not self._share:
             self.view, self._share = VIEWS[shares.index(max(shares))], max(shares)
             # A breach of model.limits is a change too, but this model may have seen none.
             has_seen = self._share >= _LEAST_SHARE and self.slots_to_learn <= 0

@@ -68,7 +68,8 @@ class NeighbourLink:
                 raise ProtocolError("evidence is empty")
             stand_in = _AWAY if message.flags & AWAY else None
             inbox[there] = stand_in if dropped else message.payload
-            if (level := message.level) is not None and is_level(level):
+            level = message.level
+            if level is not None and is_level(level):
                 self.levels.append((message.slot, level))
             if len(inbox) > _MAX_INBOX:
                 del inbox[min(inbox)]

@@ -112,7 +112,8 @@ class Node:
 
     def from_neighbour(self, frame: bytes, signer: str | None, now_s: float) -> bool:
         """Returns whether more neighbours are awaited. If so, `advance` need not be called yet."""
-        if not (participant := self.participant):
+        participant = self.participant
+        if not participant:
             return False
         try:
             return participant.exchange.receive(frame, signer, now_s)
@@ -265,7 +266,8 @@ class Node:
             return False
         if bool(reported.incident) != bool(participant.incident):
             return True
-        if (outcome := trial.decider.outcome) and outcome is not reported.outcome:
+        outcome = trial.decider.outcome
+        if outcome and outcome is not reported.outcome:
             return True
         every = 1 if trial.slot >= trial.granted else _REPORT_EVERY_SLOTS
         reported_slot = reported.slot if reported.trial == trial.number else 0
@@ -294,7 +296,8 @@ class Node:
             participant.do_housekeeping(now_s)
             if now_s - membership.heard_s >= patience_s + HEARTBEAT_S:
                 participant.continue_without_coordinator(now_s)
-            if update := participant.live_update(now_s):
+            update = participant.live_update(now_s)
+            if update:
                 self.out.to_sink.append(encode(update))
         if not participant or participant.is_idle:
             self._do_without_coordinator(now_s)
@@ -347,7 +350,8 @@ class Node:
         self.out.to_coordinator.append(encode(status))
 
     def _join_run(self, assignment: Assignment) -> None:
-        if conflict := self._hello.model_conflict(assignment.model):
+        conflict = self._hello.model_conflict(assignment.model)
+        if conflict:
             self.out.log.append(conflict)
         assignment.valid = self._valid or assignment.valid
         try:

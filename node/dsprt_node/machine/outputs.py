@@ -85,7 +85,8 @@ class Recorder:
         self, kind: Literal["unplanned", "warning", "note"], text: str, now_s: float
     ) -> None:
         self._log.append(text)
-        if (day := int(self._clock.at(now_s) // DAY_S)) > self._day:
+        day = int(self._clock.at(now_s) // DAY_S)
+        if day > self._day:
             self._events, self._day = 0, day
         self._events += 1
         if self._events <= _MAX_EVENTS:

@@ -72,7 +72,8 @@ class Participant:
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
         self._incidents, self._learning = None, None
         self._normal = hypotheses.normal_range() if assignment.monitor else None
-        if isinstance(running := samples.model, LearnedModel):
+        running = samples.model
+        if isinstance(running, LearnedModel):
             self._learning = Learning(running, assignment, memory, relearn, self.warn)
             self.recorder.outbox.add(LearnedAtStart(assignment.node, self._learning.saved().state))
         if assignment.monitor:
@@ -250,10 +251,12 @@ class Participant:
         counters.in_incident, counters.is_muted = bool(self.incident), self.is_muted(now_s)
         counters.normal = self._normal_range()
         counters.slots_to_learn = self._learning.slots_to_learn if self._learning else None
-        if source := self._source:
+        source = self._source
+        if source:
             counters.source_fails, counters.source_is_stale = source.is_failing, source.is_stale
             counters.source_age_s = source.age_s
-        if trial := self.trial:
+        trial = self.trial
+        if trial:
             counters.slot, levels = trial.slot, trial.decider.recent
             if levels:
                 counters.level = recordable(levels[-1][1])
@@ -300,7 +303,8 @@ class Participant:
         status = MemberStatus(roster=self.roster.digest if self.roster else 0, done=self.is_done)
         status.run = self.assignment.run if self.assignment.monitor else 0
         status.stuck, status.failure = self.is_stuck, self.failure
-        if trial := self.trial:
+        trial = self.trial
+        if trial:
             status.clock_s = self.clock.at(now_s) if self.assignment.period_s else None
             status.trial, status.slot = trial.number, trial.slot
             status.outcome, status.incident = trial.decider.outcome, self.incident
@@ -336,7 +340,8 @@ class Participant:
         )
 
     def live_update(self, now_s: float) -> LiveUpdate | None:
-        if not ((trial := self.trial) and self.is_watched):
+        trial = self.trial
+        if not (trial and self.is_watched):
             return None
         levels, outcome = trial.decider.recent, trial.decider.outcome
         recent = [entry for entry in levels if (trial.number, entry[0]) > self._last_live_slot]

@@ -114,7 +114,8 @@ class LlrStream:
             self._begin(trial)
         if self._source:
             reading = self._source.reading(row)
-            if (time := self._source.time_of(row)) is None:
+            time = self._source.time_of(row)
+            if time is None:
                 time = self._real_time(row)
                 self._log.add(row, row - slot, time, reading)
             self._converter.move_to(slot, time=time)

@@ -140,7 +140,8 @@ class Trial:
             if not self._sub_round:
                 if self.slot >= enough:
                     return now_s
-                if (wake_s := self._begin_slot(now_s)) is not None:
+                wake_s = self._begin_slot(now_s)
+                if wake_s is not None:
                     return wake_s
             elif not exchange.awaited:
                 self._end_sub_round(now_s)
@@ -164,7 +165,8 @@ class Trial:
         is_paced, slot = self._assignment.period_s > 0, self.slot + 1
         due_s, current = now_s, self._exchange.catch_up_slot - 1
         if is_paced:
-            if now_s < (due_s := self._schedule.start_s(slot)):
+            due_s = self._schedule.start_s(slot)
+            if now_s < due_s:
                 return due_s
             current = max(slot, self._schedule.slot_at(now_s))
         if self._position.current is _UNKNOWN:
@@ -185,7 +187,8 @@ class Trial:
     def _sample(self, slot: int, now_s: float) -> None:
         tick = self._tick
         llr, kind, reading = 0.0, MISSING, nan
-        if learning := self._context.learning:
+        learning = self._context.learning
+        if learning:
             learning.begin_slot(now_s)
         is_new = not self._may_resample or is_slot_unused(slot, self._exchange.links, tick)
         if is_new and slot > self.paused_until:
@@ -202,7 +205,8 @@ class Trial:
         if reading == reading:  # It is not NaN.
             self.latest_reading = slot, reading
         self._reading, self._kind, self._llr = reading, kind, llr
-        if weights := self._exchange.sender.weights(slot):
+        weights = self._exchange.sender.weights(slot)
+        if weights:
             self.scheme.use_weights(weights)
         self.scheme.add(llr, slot)
 
@@ -211,7 +215,8 @@ class Trial:
         counters = self._counters
         counters.first_wild = counters.first_wild or wild
         counters.wild_readings += 1
-        if str(count := counters.wild_readings).rstrip("0") == "1":
+        count = counters.wild_readings
+        if str(count).rstrip("0") == "1":
             text = wild_warning(self._context.name, count, wild, "latest")
             self._context.recorder.log_event("note", text, now_s)
 

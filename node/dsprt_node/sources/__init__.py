@@ -33,7 +33,8 @@ def open_source(scenario: Scenario, name: str) -> Replay | DeviceSource | None:
 
     A device that is absent is no error: it is picked up when it comes.
     """
-    check_installed(sensor := scenario.sensor(name))
+    sensor = scenario.sensor(name)
+    check_installed(sensor)
     if sensor.source.kind == "synthetic":
         return None
     if sensor.source.kind == "replay":

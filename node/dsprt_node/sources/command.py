@@ -47,7 +47,8 @@ def readings(spec: SourceSpec) -> DriverOutput:
             yield None
             is_hung = False
             for line in lines_of(process):
-                if is_hung := watchdog.is_hung(bool(line), time.monotonic()):
+                is_hung = watchdog.is_hung(bool(line), time.monotonic())
+                if is_hung:
                     break
                 yield parse(line) if line else None
         if is_hung:
@@ -136,11 +137,13 @@ def lines_of(process: subprocess.Popen[bytes]) -> Iterator[bytes | None]:
     poller.register(fd, select.POLLIN)
     while True:
         if poller.poll(IDLE_S * 1000):
-            if not (chunk := os.read(fd, MAX_MESSAGE_BYTES)):
+            chunk = os.read(fd, MAX_MESSAGE_BYTES)
+            if not chunk:
                 break
             yield from lines.feed(chunk)
             time.sleep(_GATHER_S)
         yield None
-    if status := process.wait(ENDING_S):
+    status = process.wait(ENDING_S)
+    if status:
         raise ChildProcessError(f"the program ended with status {status}")
     yield from lines.feed(b"\n")

@@ -124,7 +124,8 @@ class DeviceSource:
         self._thread.join(ENDING_S)
 
     def _explain_silence(self) -> None:
-        if (hint := self._driver.if_silent) and hint not in self.failures:
+        hint = self._driver.if_silent
+        if hint and hint not in self.failures:
             self._fail(hint)
 
     def _run(self) -> None:

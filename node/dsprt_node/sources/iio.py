@@ -62,10 +62,12 @@ def _value(device: Path, channel: str) -> float:
         file = device / "in_temp_input"
         return contents(file) if file.exists() else b""
 
-    if (converted := device / f"in_{channel}_input").exists():
+    converted = device / f"in_{channel}_input"
+    if converted.exists():
         text = contents(converted)
         return float(text) / iio_units.of_converted(_name(device), kind, text, temperature)
-    if not (raw := device / f"in_{channel}_raw").exists():
+    raw = device / f"in_{channel}_raw"
+    if not raw.exists():
         files = (re.fullmatch(r"in_(.*)_(raw|input)", file.name) for file in device.iterdir())
         there = listing(sorted({match[1] for match in files if match}))
         raise ValueError(f"the device has no channel {channel!r}; it has: {there}")

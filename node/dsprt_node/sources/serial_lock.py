@@ -51,7 +51,8 @@ def reserved(path: str) -> Iterator[Callable[[], None]]:
                 stack.callback(_end_exclusive_mode, port)
 
         refuse_if_exclusive()
-        if reader := _other_reader(device, is_pty):
+        reader = _other_reader(device, is_pty)
+        if reader:
             raise _in_use(path, reader)
         yield keep_others_out
 

@@ -37,7 +37,8 @@ def _locate(spec: SourceSpec) -> Path:
 
 
 def _temperature(file: Path) -> float | str:
-    if not (match := _ANSWER.fullmatch(contents(file))):
+    match = _ANSWER.fullmatch(contents(file))
+    if not match:
         return "the answer is empty or cut short"
     scratchpad, millidegrees = bytes.fromhex(match[1].decode()), int(match[3])
     if match[2] == b"NO":

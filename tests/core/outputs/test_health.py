@@ -263,7 +263,8 @@ def test_a_slow_command_is_soon_left_alone(lines, limits):
 def test_a_node_with_another_model_is_named_on_both_sides_before_any_sample():
     Path("v").write_text("21")
     tables, host = MONITOR | {"network": {"topology": "line:2"}}, cli.own_host()
-    coordinator = cli.start("coordinator", file := cli.scenario(**tables), "--listen", host)
+    file = cli.scenario(**tables)
+    coordinator = cli.start("coordinator", file, "--listen", host)
     cli.start("sink", "--coordinator", host, "--out", "run")
     nodes = [
         cli.start(

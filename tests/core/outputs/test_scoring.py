@@ -119,7 +119,8 @@ def check_mean(mean, interval, pairs):
 
 def check_rate(rate, interval, pairs):
     """test_intervals.py checks `Ratio`. Here it must have been given the right trials."""
-    (ratio := Ratio()).add(*by_trial(pairs))
+    ratio = Ratio()
+    ratio.add(*by_trial(pairs))
     assert 0 < rate == pytest.approx(np.mean([wrong for _, wrong in pairs]))
     assert interval == pytest.approx(ratio.rate_interval())
 

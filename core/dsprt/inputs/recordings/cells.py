@@ -62,7 +62,8 @@ def usual_spelling(unit: str) -> str:
     >>> [usual_spelling(unit) for unit in ("*C", "deg F", "% rH", "mV")]
     ['°C', '°F', '%RH', 'mV']
     """
-    if match := _TEMPERATURE.fullmatch(unit):
+    match = _TEMPERATURE.fullmatch(unit)
+    if match:
         unit = "".join(match.groups("")).upper()
     if unit in ("C", "F"):
         return f"°{unit}"

@@ -55,7 +55,8 @@ class Cursor:
             self._rows, self._read = rows_of(self._recording, number - 1), number - 1
             self._recent.clear()
         while self._read < number:
-            if (row := next(self._rows, None)) is None:
+            row = next(self._rows, None)
+            if row is None:
                 raise RunError(f"{self._recording.spec.path} became shorter during the run.")
             self._recent.append(row)
             self._read += 1

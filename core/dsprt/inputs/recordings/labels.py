@@ -41,7 +41,8 @@ class LabelReader:
         self._has_seen_h0 = False
 
     def __call__(self, cell: str) -> float:
-        if (value := self._seen.get(cell)) is None:
+        value = self._seen.get(cell)
+        if value is None:
             value = self._listed(cell) if self._h0 else self._number(cell)
             self._has_seen_h0 |= value == 0
             if len(self._seen) < _MAX_LABELS_REMEMBERED:
@@ -54,7 +55,8 @@ class LabelReader:
             return 0.0
         if is_missing_mark(word) or is_missing_mark(cell.strip()) or word in self._missing:
             return math.nan
-        if (number := _number_in(word)) is None:
+        number = _number_in(word)
+        if number is None:
             return 1.0
         if number in self._missing_numbers:
             return math.nan

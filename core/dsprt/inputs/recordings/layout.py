@@ -192,7 +192,8 @@ def _matches(names: list[str], column: str) -> list[int]:
     """Exact matches, else those that differ in case, else those that add a unit in brackets."""
     for form in (composed, folded, lambda name: folded(_UNIT_IN_NAME.sub("", name))):
         target = composed(column) if form is composed else folded(column)
-        if fields := [field for field, name in enumerate(names) if form(name) == target]:
+        fields = [field for field, name in enumerate(names) if form(name) == target]
+        if fields:
             return fields
     return []
 

@@ -154,7 +154,8 @@ class Recording:
         unwanted = first - 1 + skip
         wanted = last - unwanted
         for number, page in read_pages(Path(self.layout.path), self.spec.encoding, chars):
-            if (block := self._plain_block(number, page, readers)) is not None:
+            block = self._plain_block(number, page, readers)
+            if block is not None:
                 seen = len(block)
                 block = block[unwanted : unwanted + wanted]
             else:
@@ -258,7 +259,8 @@ class Recording:
         notes += self._label_notes(name)
         if self.layout.skipped:
             notes.append(f"{name}: skipped above the data: line {listing(self.layout.skipped)}.")
-        if problem := self.layout.surplus_problem():
+        problem = self.layout.surplus_problem()
+        if problem:
             notes.append(f"{name}: {problem}")
         return notes
 

@@ -34,7 +34,8 @@ class TimeColumn:
         return times.order_of_dates(cells) if any(map(times.needs_order, self.sample)) else ""
 
     def format_or_error(self, cells: Iterator[str]) -> str:
-        if (found := self.found_format(cells)) is None:
+        found = self.found_format(cells)
+        if found is None:
             raise InputError(f"{self._layout.path}: {self.question()}")
         return found
 

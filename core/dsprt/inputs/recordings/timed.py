@@ -70,7 +70,8 @@ class TimedRecording:
         self._distinct = list(dict.fromkeys((one.sensor, one.field) for one in series))
         self._columns = [self._distinct.index((one.sensor, one.field)) for one in series]
         self._labelled: list[tuple[int, int]] = []
-        if (label := table.recording.label_field) is not None:
+        label = table.recording.label_field
+        if label is not None:
             self._labelled = list(dict.fromkeys((one.sensor, label) for one in series))
         self._labels = 0, np.full(len(self._labelled), np.nan)
         """A slot, and each sensor's label in it. A label stands until the next."""
@@ -166,13 +167,15 @@ class TimedRecording:
             if not table.usable[key]:
                 raise InputError(f"{path}: {self._title(key)} holds no usable number.")
         notes = list(table.notes)
-        if unusable := [key for key in self._distinct if table.unusable[key]]:
+        unusable = [key for key in self._distinct if table.unusable[key]]
+        if unusable:
             notes.append(
                 f"{table.name}: {sum(table.unusable[key] for key in unusable):,} cell(s) of "
                 f"{listing(map(self._title, unusable))} count as missing; one is on "
                 f"{table.first_unusable[unusable[0]]}."
             )
-        if replaced := self._replaced():
+        replaced = self._replaced()
+        if replaced:
             notes.append(
                 f"{table.name}: {replaced:,} reading(s) are not used, since a slot of "
                 f"{self.timeline.period_s:g} s takes only a sensor's newest."
@@ -197,7 +200,8 @@ class TimedRecording:
     def left_out(self) -> list[str]:
         """Notes on the sensors that no node replays, and on the rows beyond the two ends."""
         table, read, notes = self._table, {one.sensor for one in self.series}, []
-        if unread := [name for code, name in enumerate(table.sensors) if code not in read]:
+        unread = [name for code, name in enumerate(table.sensors) if code not in read]
+        if unread:
             notes.append(f"{table.name}: no node replays {listing(unread)}.")
         first_s, last_s = table.rows.span
         if first_s <= self.timeline.time_of(0) or last_s > self.timeline.last_s:

@@ -138,7 +138,8 @@ class TimedTable:
         for field, cells, own in zip(self.fields, columns, values.T, strict=True):
             own[:] = self.recording.numbers(field, cells, lines)
             for row in np.flatnonzero(np.isnan(own)).tolist():
-                if cell := cells[row].strip():
+                cell = cells[row].strip()
+                if cell:
                     own[row], key = UNUSABLE, (int(sensors[row]), field)
                     self.unusable[key] += 1
                     self.first_unusable.setdefault(key, f"line {lines[row]} ({cell[:30]!r})")

@@ -72,7 +72,8 @@ def format_of_numbers(sample: Sequence[str], heading: str) -> str:
     >>> [format_of_numbers([cell], "time") for cell in ("1.5", "1741082400000", "45720.41666667")]
     ['s', 'ms', 'excel']
     """
-    if unit := _UNIT_IN_NAME.search(heading):
+    unit = _UNIT_IN_NAME.search(heading)
+    if unit:
         if unit[1] == "millis":
             return "ms"
         return unit[1] if unit[1] in _UNITS_S else "s"
@@ -108,7 +109,8 @@ def order_of_dates(cells: Iterable[str]) -> str | None:
     """DAY_FIRST or MONTH_FIRST, "" if the dates need neither, or None if they do not show which."""
     order: str | None = ""
     for cell in cells:
-        if date := _DAY_OR_MONTH.search(cell):
+        date = _DAY_OR_MONTH.search(cell)
+        if date:
             if date[2] == "." or max(int(date[1]), int(date[3])) > 12:
                 return MONTH_FIRST if int(date[3]) > 12 else DAY_FIRST
             if date[1] != date[3]:

@@ -81,7 +81,8 @@ class Comparison:
             scores = totals - np.minimum.accumulate(totals.clip(max=0))
             if scores.max() < _NAMED_AT - 1e-6:
                 for node, before in enumerate(scores[:-1].T):
-                    if len(zeros := np.flatnonzero(before == 0)):
+                    zeros = np.flatnonzero(before == 0)
+                    if len(zeros):
                         self._turned_at[node] = (first_window + int(zeros[-1])) * WINDOW_ROWS + 1
                 self._scores = scores[-1].tolist()
                 return

@@ -55,7 +55,8 @@ def add_troubles(summary: Summary, changes: Iterable[HealthChange]) -> None:
         if counts[key] > 1:
             warning += f" That happened {counts[key] - 1:,} time(s) before."
         summary.warnings.append(warning)
-    if more := {name for name, _ in ordered[_WARNINGS_SHOWN:]}:
+    more = {name for name, _ in ordered[_WARNINGS_SHOWN:]}
+    if more:
         summary.warnings.append(f"The JSON's sensor_troubles has more, on {len(more)} sensor(s).")
 
 

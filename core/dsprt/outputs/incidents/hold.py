@@ -37,7 +37,8 @@ def learned_hold(step: int, scenario: Scenario) -> int:
     It is half an hour, or six slots if that is more. A model that learns faster holds for one step.
     """
     hold = max(step, LEAST_HOLD)
-    if period_s := scenario.row_period_s:
+    period_s = scenario.row_period_s
+    if period_s:
         hold = min(hold, max(_LEARNED_HOLD_SLOTS, round(_LEARNED_HOLD_S / period_s)))
         hold = max(hold, math.ceil(_slots_for(_LEARNED_HOLD_SLOTS, period_s, scenario)))
     return hold

@@ -35,7 +35,8 @@ class IncidentTracker:
         self, slots: Sequence[int] | Ints, evidence: Floats, time_of_day: float | None = None
     ) -> NodeIncident:
         """Alarms that belong to one incident, with what each sensor added to them. Returns it."""
-        if not (incident := self.ongoing) or self.has_lapsed(int(slots[0])):
+        incident = self.ongoing
+        if not incident or self.has_lapsed(int(slots[0])):
             incident = NodeIncident(int(slots[0]), self._node, 0, None, 0, time_of_day, None, [])
             self._evidence[:] = 0.0
         self._evidence += evidence
@@ -57,7 +58,8 @@ class IncidentTracker:
         """
         needed = self._hold - self._quiet
         self._quiet += len(slots)
-        if not (incident := self.ongoing) or len(slots) < needed:
+        incident = self.ongoing
+        if not incident or len(slots) < needed:
             return None
         self.ongoing = None
         return replace(incident, cleared=int(slots[needed - 1]), cleared_at=time_of_day)

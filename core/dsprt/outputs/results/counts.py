@@ -79,7 +79,8 @@ def _add_readings(summary: Summary, lives: Sequence[Counters]) -> None:
     for node, entry in enumerate(summary.by_node):
         own = by_node[node]
         entry.wild_readings = sum(life.wild_readings for life in own)
-        if firsts := [life.first_wild for life in own if life.first_wild]:
+        firsts = [life.first_wild for life in own if life.first_wild]
+        if firsts:
             first = min(firsts, key=lambda wild: (wild.trial, wild.slot))
             summary.warnings.append(wild_warning(entry.id, entry.wild_readings, first, "first"))
     summary.wild_readings = sum(life.wild_readings for life in lives)

@@ -64,7 +64,8 @@ class Ratio:
         A handful of errors cannot show how strongly nodes err together. So the estimate counts
         one more trial than was seen, in which every node erred.
         """
-        if (p := self.value) is None:
+        p = self.value
+        if p is None:
             return None
         nodes = self.count / self.trials
         seen = self.variance() * self.count**2

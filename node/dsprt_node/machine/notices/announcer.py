@@ -53,7 +53,8 @@ class Announcer:
         self._own = OwnIncidents(audience.remembered, out.incidents)
         self._status = Told(state="unknown")
         """What the command and the broker were last given, with action.on = "status"."""
-        if remembered := audience.remembered:
+        remembered = audience.remembered
+        if remembered:
             self._status = replace(
                 self._status, in_incident=True, is_inherited=True, sensors=remembered.sensors
             )
@@ -89,7 +90,8 @@ class Announcer:
             told.append(self._status)
         if self._audience.on == "incident" and self._own.sensors is not None:
             return self._own.sensors
-        if sensors := [each.sensors for each in told if each.in_incident]:
+        sensors = [each.sensors for each in told if each.in_incident]
+        if sensors:
             return sensors[0]
         return [] if self._addresses and self._report.in_incident else None
 
@@ -187,7 +189,8 @@ class Announcer:
 
     def _notify(self, now: Situation, now_s: float) -> None:
         for digest, address in self._addresses.items():
-            if change := address.advance(self._board, now, now_s):
+            change = address.advance(self._board, now, now_s)
+            if change:
                 notification = Notification(
                     digest, change.told.state, wording.title(change), wording.text(change)
                 )

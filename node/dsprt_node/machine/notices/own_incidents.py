@@ -45,7 +45,8 @@ class OwnIncidents:
             self._out.append(notice._replace(state="raised", sensors=self.sensors))
 
     def _raise(self, notice: IncidentNotice, clock_s: float) -> None:
-        if inherited := self._inherited:  # After a power cut, a horn must be switched on again.
+        inherited = self._inherited
+        if inherited:  # After a power cut, a horn must be switched on again.
             is_news = notice.is_news or not inherited.is_delivered
         else:
             is_news = self.sensors is None
@@ -78,6 +79,7 @@ class OwnIncidents:
         self._cleared = None
 
     def _send_raised(self, now: Situation) -> None:
-        if raised := self._raised:
+        raised = self._raised
+        if raised:
             self._out.append(raised._replace(text=wording.raised_text(now, raised.sensors)))
         self._raised = None

@@ -97,6 +97,7 @@ class SharedAddress:
             self._count_try(now_s)
             return
         self._failures = self._tries = 0
-        if last := board.told.get(self._address):  # Its sender's clock may be ahead of ours.
+        last = board.told.get(self._address)
+        if last:  # Its sender's clock may be ahead of ours.
             clock_s = max(clock_s, last.clock_s + 1e-3)
         board.add([], [replace(sent, address=self._address, clock_s=clock_s)], now_s)

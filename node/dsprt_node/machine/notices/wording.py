@@ -131,7 +131,8 @@ def trouble_sentences(now: Situation, troubles: Sequence[Subject]) -> Iterator[s
         yield f"{_name(report)} {_SENSOR_TROUBLES.get(report.trouble, 'gives no readings')}."
     if len(failed) > _MOST_NAMED:
         yield f"{len(failed) - _MOST_NAMED} more sensors are in trouble."
-    if outweighed := [name for kind, name in troubles if kind == "outweighed"]:
+    outweighed = [name for kind, name in troubles if kind == "outweighed"]
+    if outweighed:
         findings = " ".join(_findings(now, outweighed, "reads"))
         yield f"{findings} That raises no incident, since the other sensors outweigh it."
 
@@ -152,20 +153,24 @@ def _blindness(now: Situation, lost: set[str]) -> Iterator[str]:
 
 def _watched(now: Situation) -> Iterator[str]:
     reports = list(now.reports.values())
-    if learning := [report for report in reports if report.learning_s]:
+    learning = [report for report in reports if report.learning_s]
+    if learning:
         left = time_span(max(report.learning_s for report in learning))
         yield (
             f"Until {_sensors([report.id for report in learning])} "
             f"{'have' if len(learning) > 1 else 'has'} learned what is normal, in about {left}, "
             "only limits can raise an incident there."
         )
-    if count := len(reports) - len(learning):
+    count = len(reports) - len(learning)
+    if count:
         yield f"{count} sensors are watched." if count > 1 else "One sensor is watched."
-    if names := [
+    names = [
         report.id for report in reports if not (report.is_reading or report.reading is not None)
-    ]:
+    ]
+    if names:
         yield f"No reading has come yet from {_sensors(names)}."
-    if names := [report.id for report in reports if not report.is_real]:
+    names = [report.id for report in reports if not report.is_real]
+    if names:
         yield f"The readings of {_sensors(names)} are not real."
 
 
@@ -184,7 +189,8 @@ def _findings(now: Situation, sensors: Sequence[str], verb: str) -> Iterator[str
 
 
 def _direction(report: Report, reading: float) -> str:
-    if (limits := report.breached) and not limits[0] <= reading <= limits[1]:
+    limits = report.breached
+    if limits and not limits[0] <= reading <= limits[1]:
         side, limit = ("above", limits[1]) if reading > limits[1] else ("below", limits[0])
         return f", {side} its limit of {limit:.12g}{_unit(report)}"
     if report.normal:
