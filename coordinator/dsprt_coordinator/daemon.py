@@ -19,7 +19,8 @@ def serve_coordinator(plan: Plan, new_run: int, options: Options) -> Dismiss:
     """Run one experiment, or resume the one that its members are in. Raises InputError."""
     with SocketFactory(options, COORDINATOR) as factory:
         router, address = factory.listen(zmq.ROUTER)
-        poller, log = Poller([router]), RateLimitedLog(__name__)
+        poller = Poller([router])
+        log = RateLimitedLog(__name__)
         waiting = "Listening on %s, for the sink and %d node(s)."
         logging.getLogger(__name__).info(waiting, address.current, len(plan.graph))
         coordinator = Coordinator(plan, new_run, options.wait_s, options.cause, time.monotonic())

@@ -97,7 +97,8 @@ def _session(
             raise ConnectionError(f"{broker}: connection lost")
 
     def await_acceptance() -> None:
-        until_s, status = time.monotonic() + TIMEOUT_S, MQTTErrorCode.MQTT_ERR_SUCCESS
+        until_s = time.monotonic() + TIMEOUT_S
+        status = MQTTErrorCode.MQTT_ERR_SUCCESS
         while not (answers or status):
             if time.monotonic() > until_s:
                 raise ConnectionError(f"{broker} does not answer")

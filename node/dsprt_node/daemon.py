@@ -85,7 +85,8 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
     Only the node's own source, action and plug-ins are taken from `scenario`. Unless the caller has
     `surveyed` it, a recording and the addresses to notify are checked first. Raises InputError.
     """
-    sensor, plugins = scenario.sensor(name), Plugins.named_by(scenario, [name])
+    sensor = scenario.sensor(name)
+    plugins = Plugins.named_by(scenario, [name])
     if sensor.action.notify and not surveyed:
         check_addresses(sensor.action.notify)
     with ExitStack() as stack:
@@ -102,7 +103,8 @@ def serve_node(name: str, scenario: Scenario, options: Options, surveyed: bool) 
             stack.enter_context(closing(source))
             survey = None if surveyed else source.survey()
             if survey:
-                hello.rows, hello.notes = survey.rows, survey.notes[:MAX_NOTES]
+                hello.rows = survey.rows
+                hello.notes = survey.notes[:MAX_NOTES]
         actions = stack.enter_context(closing(ActionRunner(sensor.action, name)))
         # Its model is the coordinator's, which may be learned even if that of its own file is not.
         learned = stack.enter_context(closing(LearnedFile(name, sensor.source)))
@@ -135,7 +137,8 @@ def _loop(
 ) -> None:
     poller = Poller([sockets.inbox, sockets.sink, *coordinator.sockets])
     log = RateLimitedLog(__name__)
-    out, wake_s = node.out, 0.0
+    out = node.out
+    wake_s = 0.0
     while not node.exit:
         if node.is_in_lockstep:
             _run_slots(node, sockets, coordinator, wake_s)

@@ -24,7 +24,8 @@ class StateFile:
     """After a power cut it is whole, as one of the writes left it."""
 
     def __init__(self, name: str, on_failure: Callable[[str], None]) -> None:
-        self.path, self._on_failure = STATE_FOLDER / name, on_failure
+        self.path = STATE_FOLDER / name
+        self._on_failure = on_failure
         self._waiting: queue.Queue[bytes | None] = queue.Queue()
         self._thread = threading.Thread(target=self._work, daemon=True)
 

@@ -18,7 +18,8 @@ class AdvertisedAddress:
 
     def __init__(self, listened: Address, advertised: Address | None) -> None:
         """Raises InputError."""
-        self._listened, self._advertised = listened, advertised or Address(listened.host, 0)
+        self._listened = listened
+        self._advertised = advertised or Address(listened.host, 0)
         self.current = self._look_up()
         if not self._advertised.host.replace(".", "").isdecimal():
             threading.Thread(target=self._follow, daemon=True).start()

@@ -39,7 +39,8 @@ class DealerSocket(PolledSocket):
 
     def __init__(self, factory: SocketFactory, server: str) -> None:
         super().__init__(factory.client(zmq.DEALER, server))
-        self.socket.routing_id, self.socket.immediate = os.urandom(8).hex().encode(), 1
+        self.socket.routing_id = os.urandom(8).hex().encode()
+        self.socket.immediate = 1
         self.address = ""
 
     def connect_to(self, address: str, reconnect: bool = False) -> None:
@@ -48,7 +49,8 @@ class DealerSocket(PolledSocket):
                 self.socket.disconnect(f"tcp://{self.address}")
             with suppress(zmq.ZMQError):  # An address from the wire may be no address at all.
                 self.socket.connect(f"tcp://{address}")
-            self.address, self.ready = address, True
+            self.address = address
+            self.ready = True
 
 
 class CoordinatorConnection:
@@ -59,7 +61,8 @@ class CoordinatorConnection:
     """
 
     def __init__(self, factory: SocketFactory, address: Address) -> None:
-        self._named, self._has_keys = address, bool(factory.keyring)
+        self._named = address
+        self._has_keys = bool(factory.keyring)
         self.dealer = DealerSocket(factory, COORDINATOR)
         self._monitor = factory.monitor(self.dealer.socket, _HANDSHAKES)
         self.sockets = [self.dealer, self._monitor]
@@ -82,7 +85,9 @@ class CoordinatorConnection:
     def frames(self, now_s: float) -> Iterator[bytes]:
         """What has arrived. Raises InputError if the coordinator has refused our key."""
         for frame, _ in self.dealer.frames():
-            self._reconnect_s, self._failures, self._problem = now_s + _RECONNECT_S, 0, ""
+            self._reconnect_s = now_s + _RECONNECT_S
+            self._failures = 0
+            self._problem = ""
             yield frame
         for frame, _ in self._monitor.frames():
             if len(frame) == _EVENT.size:

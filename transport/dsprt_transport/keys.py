@@ -95,7 +95,8 @@ class Keyring:
 
     def __init__(self, folder: Path, holder: str) -> None:
         """Raises InputError."""
-        self._folder, self._public = folder, read_public(folder)
+        self._folder = folder
+        self._public = read_public(folder)
         self.secret_path = path = secret_file(folder, spelt_as(holder, self._public))
         if not path.is_file():
             raise InputError(f"{path} is missing: {holder} has no secret key here. Copy it over.")

@@ -28,7 +28,8 @@ class RateLimitedLog:
 
     def __init__(self, name: str) -> None:
         self._logger = logging.getLogger(name)
-        self._allowance, self._then_s = float(self._BURST), 0.0
+        self._allowance = float(self._BURST)
+        self._then_s = 0.0
 
     def write(self, lines: list[str], now_s: float) -> None:
         self._allowance = min(self._BURST, self._allowance + (now_s - self._then_s) * self._PER_S)

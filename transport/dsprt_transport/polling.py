@@ -86,7 +86,8 @@ class PolledSocket:
             return
         try:
             for _ in range(_FRAMES_AT_ONCE):
-                routing_id, frame = self._recv(_NO_WAIT), self._recv(_NO_WAIT, copy=False)
+                routing_id = self._recv(_NO_WAIT)
+                frame = self._recv(_NO_WAIT, copy=False)
                 while frame.more:
                     frame = self._recv(_NO_WAIT, copy=False)
                 signer = _signer(frame) if self._has_keys else None
@@ -115,7 +116,8 @@ class Poller:
         self._wakeup_reader, self._wakeup_writer = socket.socketpair()
         self._wakeup_writer.setblocking(False)
         self._fds = [*self._sockets, self._wakeup_reader.fileno()]
-        self.stop_requested, self._watchdog = False, Watchdog()
+        self.stop_requested = False
+        self._watchdog = Watchdog()
         signal.set_wakeup_fd(self._wakeup_writer.fileno(), warn_on_full_buffer=False)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._on_signal)

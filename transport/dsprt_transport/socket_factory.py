@@ -44,7 +44,8 @@ class SocketFactory:
 
     def __init__(self, options: Options, holder: str) -> None:
         """`holder` names this process's key. Raises InputError."""
-        self._options, self._listen = options, options.checked_listen()
+        self._options = options
+        self._listen = options.checked_listen()
         self.keyring = Keyring(Path(options.keys), holder) if options.keys else None
         self._context: zmq.Context[Socket] = zmq.Context()
         self._sockets: set[Socket] = set()
@@ -65,11 +66,14 @@ class SocketFactory:
 
     def listen(self, kind: int) -> tuple[PolledSocket, AdvertisedAddress]:
         """A listening socket, and the address to give out for it. Raises InputError."""
-        socket, options = self._socket(kind), self._options
+        socket = self._socket(kind)
+        options = self._options
         if self.keyring:
-            socket.curve_secretkey, socket.curve_server = self.keyring.secret, True
+            socket.curve_secretkey = self.keyring.secret
+            socket.curve_server = True
             # Without these, CURVE would accept any key once `_authenticate` had stopped.
-            socket.zap_domain, socket.zap_enforce_domain = b"dsprt", 1
+            socket.zap_domain = b"dsprt"
+            socket.zap_enforce_domain = 1
         if kind == zmq.ROUTER:
             socket.router_handover = 1
         if options.listening_fd is not None:

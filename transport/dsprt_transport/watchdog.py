@@ -21,7 +21,8 @@ class Watchdog:
             self._send(b"READY=1")
             microseconds = os.environ.get("WATCHDOG_USEC", "")
             if microseconds.isdecimal():
-                self.due_s, self._every_s = 0.0, int(microseconds) / 1e6 / _SIGNS_PER_TIMEOUT
+                self.due_s = 0.0
+                self._every_s = int(microseconds) / 1e6 / _SIGNS_PER_TIMEOUT
 
     def give_sign_of_life(self, now_s: float) -> None:
         self.due_s = now_s + self._every_s

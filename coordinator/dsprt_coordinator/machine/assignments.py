@@ -33,7 +33,8 @@ class Assignments:
     def assignment(self, member: Member, run: int) -> Assignment:
         plan, node = self._plan, member.index
         scenario, ids = plan.scenario, plan.graph.ids
-        sensor, test = scenario.sensor(ids[node]), scenario.test
+        sensor = scenario.sensor(ids[node])
+        test = scenario.test
         info = self._infos[node]
         neighbours = [
             Neighbour(j, ids[j], w, info.skews.get(j, 0.0)) for j, w in info.weights.items()
@@ -83,7 +84,8 @@ class Assignments:
         if node not in self._rosters:
             sink, by_index = self._members.sink, self._members.by_index
             orders = sink.status if sink else MemberStatus()
-            upkeep, name = orders.upkeep, self._plan.graph.ids[node]
+            upkeep = orders.upkeep
+            name = self._plan.graph.ids[node]
             others = [
                 by_index[other] for other in self._plan.links.neighbours[node] if other in by_index
             ]

@@ -47,7 +47,10 @@ class Coordinator:
         self._outputs = CoordinatorOutputs()
         self.out, self.log = self._outputs.frames, self._outputs.log
         self.exit: Dismiss | None = None
-        self._plan, self._new_run, self._wait_s, self._cause = plan, new_run, wait_s, cause
+        self._plan = plan
+        self._new_run = new_run
+        self._wait_s = wait_s
+        self._cause = cause
         self._members = Members(plan)
         self._old_run = 0
         self._refusal = ""
@@ -130,7 +133,8 @@ class Coordinator:
         member.heard_s = now_s
         address = message.address if isinstance(message, Hello | MemberStatus) else None
         if address and address != member.hello.address:
-            has_moved, member.hello.address = True, address
+            has_moved = True
+            member.hello.address = address
         if has_moved and self._run:
             self._run.assignments.invalidate_rosters()
         if isinstance(message, Dismiss) and member.index == SINK_INDEX:
@@ -145,7 +149,8 @@ class Coordinator:
             self._outputs.send(origin, Wait(self._members.missing_names()))
 
     def _wait_for_members(self, now_s: float) -> None:
-        members, waited_s = self._members, now_s - self._started_s
+        members = self._members
+        waited_s = now_s - self._started_s
         is_time = members.may_be_absent and waited_s >= min(START_WAIT_S, self._wait_s)
         if is_time or not members.missing() or (now_s >= self._resume_by_s and members.sink):
             self._start(now_s)
@@ -191,14 +196,16 @@ class Shutdown:
     """
 
     def __init__(self, dismissal: Dismiss, members: Members) -> None:
-        self._dismissal, self._frame = dismissal, encode(dismissal)
+        self._dismissal = dismissal
+        self._frame = encode(dismissal)
         self._everyone = list(members.by_routing_id)
         self._awaited = {
             routing_id
             for routing_id, member in members.by_routing_id.items()
             if not (member.lost or member.status.leaving)
         }
-        self._repeat_s, self._until_s = -inf, inf
+        self._repeat_s = -inf
+        self._until_s = inf
 
     def receive(self, routing_id: bytes, frame: bytes) -> None:
         """A member answers by sending the frame back."""

@@ -86,7 +86,8 @@ class Member:
 
 class Members:
     def __init__(self, plan: Plan) -> None:
-        self._plan, self.experiment = plan, plan.digest()
+        self._plan = plan
+        self.experiment = plan.digest()
         self._index_by_id = {name: node for node, name in enumerate(plan.graph.ids)}
         self.patience_s = seconds(plan.scenario.clock.patience) + HEARTBEAT_S
         """How long a member may be silent."""
@@ -128,7 +129,10 @@ class Members:
         """
         is_in_other_run = hello.experiment == self.experiment and run not in (0, hello.run)
         if is_in_other_run and self.may_be_absent and hello.revision >= REPORTS_REVISION:
-            hello.run, hello.life, hello.tick, hello.outcomes = 0, None, None, []
+            hello.run = 0
+            hello.life = None
+            hello.tick = None
+            hello.outcomes = []
 
     def newest_tick(self, now_s: float) -> Tick | None:
         """Where an earlier coordinator left the run, as far as any member knows."""

@@ -45,7 +45,8 @@ def _keys_beyond_revision(plan: Plan, hello: Hello) -> Iterator[str]:
 
 def _keys_added_with_reports(scenario: Scenario, hello: Hello) -> Iterator[str]:
     """A node takes its source and its action from its own file, and the sink is sent all."""
-    is_sink, network = hello.role == "sink", scenario.network
+    is_sink = hello.role == "sink"
+    network = scenario.network
     for key in ("trace", "directed", "speed"):
         if getattr(network, key) is not UNSET and (is_sink or getattr(network, key) is not False):
             yield f"network.{key}"

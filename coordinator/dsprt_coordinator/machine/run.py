@@ -47,16 +47,23 @@ class ActiveRun:
         now_s: float,
     ) -> None:
         """`life` tells this coordinator's batches from those of an earlier one of the same run."""
-        self.number, self.assignments = number, Assignments(plan, members)
+        self.number = number
+        self.assignments = Assignments(plan, members)
         self.dismissal: Dismiss | None = None
         """Set once the members may go."""
-        self._plan, self._members, self._outputs, self._wait_s = plan, members, outputs, wait_s
+        self._plan = plan
+        self._members = members
+        self._outputs = outputs
+        self._wait_s = wait_s
         self._outbox = Outbox(number, life)
         self._scheduler = TrialScheduler(plan, self._outbox, members.newest_tick(now_s), now_s)
         self._relay = BulletinRelay(plan, members, outputs) if plan.scenario.is_monitor else None
         self._resumed_in = 0
-        self._heartbeat_s, self._progress_s, self._finish_by_s = now_s + HEARTBEAT_S, now_s, inf
-        self._failure, self._caught_up_s = "", 0.0
+        self._heartbeat_s = now_s + HEARTBEAT_S
+        self._progress_s = now_s
+        self._finish_by_s = inf
+        self._failure = ""
+        self._caught_up_s = 0.0
         self._is_stored = self._is_resumed = self._end_sent = False
         self._needs_scheduling = True
         """Whether something has happened that the scheduler must see before the next heartbeat.
@@ -68,7 +75,8 @@ class ActiveRun:
     def begin(self, is_resumed: bool, cause: str, now_s: float) -> None:
         """`cause` is what became of the coordinator before this one, if that is known."""
         members = self._members.by_index.values()
-        self._is_resumed, self._members.is_sink_assumed = is_resumed, not self._members.sink
+        self._is_resumed = is_resumed
+        self._members.is_sink_assumed = not self._members.sink
         if is_resumed or cause:
             self._resumed_in = self._scheduler.tick.trial if is_resumed else 0
             self._log_event("unplanned", "The coordinator was restarted", now_s, _because(cause))
@@ -110,7 +118,8 @@ class ActiveRun:
 
     def abort(self, ending: Literal["interrupted", "failed"], why: str, now_s: float) -> None:
         if not self._scheduler.tick.ending:
-            self._failure, self._finish_by_s = why, now_s + _FINISH_S
+            self._failure = why
+            self._finish_by_s = now_s + _FINISH_S
             if why:
                 self._outbox.add(Event(self._scheduler.clock_s(now_s), why, None, "unplanned"))
             self._scheduler.end(ending, now_s)
@@ -147,7 +156,8 @@ class ActiveRun:
             self._finish(ending, present, now_s)
 
     def _on_status(self, member: Member, status: MemberStatus, now_s: float) -> None:
-        old, name = member.status, self._members.title(member.index)
+        old = member.status
+        name = self._members.title(member.index)
         if status.undelivered and not old.undelivered:
             old.undelivered = status.undelivered
             records, alarms = status.undelivered
@@ -179,7 +189,8 @@ class ActiveRun:
             self._log_event("note", f"{name} was back", now_s)
 
     def _register(self, member: Member, before: Member | None, now_s: float) -> None:
-        scheduler, is_new = self._scheduler, member.hello.life is None
+        scheduler = self._scheduler
+        is_new = member.hello.life is None
         is_new_node = is_new and member.index != SINK_INDEX
         if is_new_node:
             member.rejoin = scheduler.rejoin(
@@ -241,14 +252,16 @@ class ActiveRun:
             if was_suspended:
                 member.heard_s = now_s
             elif not member.lost and now_s - member.heard_s >= allowed_s:
-                member.lost, name = True, members.title(member.index)
+                member.lost = True
+                name = members.title(member.index)
                 self._log_event("unplanned", f"{name} had been silent for {allowed_s:g} s", now_s)
         is_deserted = all(now_s - member.heard_s >= self._wait_s for member in members.nodes)
         if is_deserted and not members.may_be_absent:
             self.abort("failed", f"No node has been heard for {self._wait_s:g} s.", now_s)
 
     def _report_catching_up(self, now_s: float) -> None:
-        lag_s, self._caught_up_s = self._caught_up_s, 0.0
+        lag_s = self._caught_up_s
+        self._caught_up_s = 0.0
         if lag_s > SILENCE_S:
             what = f"The coordinator's clock was {lag_s:.1f} s behind the nodes', and caught up"
             self._log_event("unplanned", what, now_s, ". Its host may have been asleep")
@@ -285,7 +298,8 @@ class ActiveRun:
     def _log_event(
         self, kind: Literal["unplanned", "note"], what: str, now_s: float, why: str = ""
     ) -> None:
-        clock_s, tick = self._scheduler.clock_s(now_s), self._scheduler.tick
+        clock_s = self._scheduler.clock_s(now_s)
+        tick = self._scheduler.tick
         trial = "at the end" if tick.ending else f"in trial {tick.trial}"
         text = f"{what} {trial}, {max(0.0, clock_s):.1f} s into the run{why}."[:MAX_TEXT_CHARS]
         self._outputs.log.append(text)

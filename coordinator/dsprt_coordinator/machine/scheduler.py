@@ -97,7 +97,8 @@ class TrialScheduler:
 
     def end(self, ending: Ending, now_s: float) -> None:
         if not self.tick.ending:
-            self.tick.ending, self.elapsed_s = ending, max(0.0, self.clock_s(now_s))
+            self.tick.ending = ending
+            self.elapsed_s = max(0.0, self.clock_s(now_s))
 
     def fill_missing_outcomes(self) -> None:
         """At the end of the run, make sure that the last trials appear in the store.
@@ -137,7 +138,8 @@ class TrialScheduler:
         if self._crashes and any(away.first <= reach for away in self._crashes_ahead(members)):
             return  # A node that is about to crash must not be counted on for the next trial.
         self._fill_in(trial_end.ABSENT)
-        self._outcomes, self.elapsed_s = {}, self.clock_s(now_s)
+        self._outcomes = {}
+        self.elapsed_s = self.clock_s(now_s)
         self.tick = self._pending(tick.trial + 1, tick.offset + last, last)
 
     def _crashes_ahead(self, members: Sequence[Member]) -> list[Absence]:
@@ -163,7 +165,8 @@ class TrialScheduler:
         """Set the trial's start. Paced, it is a multiple of the period, so reads stay even."""
         period_s = self._period_s
         if self._epoch_s is None:
-            self._epoch_s, start_s = now_s + (_FIRST_LEAD_S if period_s else 0.0), 0.0
+            self._epoch_s = now_s + (_FIRST_LEAD_S if period_s else 0.0)
+            start_s = 0.0
         elif period_s:
             start_s = math.ceil((self.clock_s(now_s) + _LEAD_S) / period_s) * period_s
         else:

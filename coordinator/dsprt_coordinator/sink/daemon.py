@@ -31,9 +31,11 @@ def serve_sink(
     with closing(storage), SocketFactory(options, SINK) as factory:
         coordinator = CoordinatorConnection(factory, options.coordinator)
         router, address = factory.listen(zmq.ROUTER)
-        poller, log = Poller([router, *coordinator.sockets]), RateLimitedLog(__name__)
+        poller = Poller([router, *coordinator.sockets])
+        log = RateLimitedLog(__name__)
         hello = Hello(role="sink", address=address.current, cause=options.cause)
-        sink, wake_s = Sink(hello, storage, options.wait_s, time.monotonic()), 0.0
+        sink = Sink(hello, storage, options.wait_s, time.monotonic())
+        wake_s = 0.0
         while not sink.exit:
             now_s = poller.wait(wake_s)
             for frame in coordinator.frames(now_s):

@@ -57,4 +57,6 @@ class DeferredRecords:
         return [*self._samples, *self._counters.values()]
 
     def clear(self) -> None:
-        self._counters, self._samples, self.due_s = {}, [], inf
+        self._counters = {}
+        self._samples = []
+        self.due_s = inf

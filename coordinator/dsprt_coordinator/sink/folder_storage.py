@@ -109,7 +109,9 @@ class FolderStorage:
 
     def _stored_progress(self, folder: Path) -> Hello:
         with StoredRun(folder) as run:
-            plan, counters, trial = run.plan, run.counters(), max(1, run.last_trial())
+            plan = run.plan
+            counters = run.counters()
+            trial = max(1, run.last_trial())
             outcomes = run.outcomes_of(trial)
             alarmed = run.one("SELECT max(slot) FROM alarms")[0] or 0
         watched = [alarmed, *(each.slot for each in counters)] if plan.scenario.is_monitor else []
@@ -126,7 +128,8 @@ class FolderStorage:
         if self._assignment and not self._out:  # The monitor has gone on to another run.
             self.close()
             self._store = None
-        self._assignment, self._is_open = assignment, False
+        self._assignment = assignment
+        self._is_open = False
         with StoredRun(self._opened().folder) as run:
             return run.orders(), run.upkeep()
 
@@ -172,7 +175,8 @@ class FolderStorage:
             damage.salvage(damaged, store, assignment.run, is_resumed)
 
     def take_warnings(self) -> list[str]:
-        warnings, self._warnings = self._warnings, []
+        warnings = self._warnings
+        self._warnings = []
         return warnings
 
     def commit(self, records: Sequence[Storable]) -> None:

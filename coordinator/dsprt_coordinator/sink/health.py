@@ -11,7 +11,8 @@ _PATIENCE_S = 3.0
 
 class WindowGatherer:
     def __init__(self, plan: Plan, restarted: bool) -> None:
-        self._size, self._period_s = len(plan.graph), float(plan.scenario.clock.period)
+        self._size = len(plan.graph)
+        self._period_s = float(plan.scenario.clock.period)
         self._waiting: dict[int, tuple[float, dict[int, float]]] = {}
         """For each window: when its first sum came, and the sums by node."""
         self._compared = -1
@@ -35,7 +36,8 @@ class WindowGatherer:
             del self._waiting[window]
             self._comparison.add(window, sums)
             self._compared = window
-        changes, self._changes = self._changes, []
+        changes = self._changes
+        self._changes = []
         return [
             HealthChange(row, node, "at odds", began, tick.due_s(row, self._period_s))
             for node, began, row in changes

@@ -97,7 +97,9 @@ class Sink:
         self.orders: list[Order] = []
         self.upkeep = Upkeep()
         self.on_live_update: Callable[[LiveUpdate, float], None] | None = None
-        self._hello, self._storage, self.run = hello, storage, 0
+        self._hello = hello
+        self._storage = storage
+        self.run = 0
         self.address = hello.address
         """The shell keeps this up to date."""
         self._membership = Membership(wait_s, now_s)
@@ -146,7 +148,10 @@ class Sink:
 
     def _join_run(self, assignment: SinkAssignment, now_s: float) -> None:
         """Raises InputError."""
-        self._pending, self._own, self.orders, self.store_error = {}, [], [], ""
+        self._pending = {}
+        self._own = []
+        self.orders = []
+        self.store_error = ""
         self.upkeep = Upkeep()
         try:
             self.orders, self.upkeep = self._storage.open(assignment)
@@ -194,11 +199,14 @@ class Sink:
         assert self.plan
         if len(self.standing_orders()) >= MAX_FAULTS:
             raise InputError(f"The limit of {MAX_FAULTS} faults at once is reached. Heal some.")
-        number, tick = len(self.plan.faults) + len(self.orders), self.tick
+        number = len(self.plan.faults) + len(self.orders)
+        tick = self.tick
         self._record_order(Order(number, fault, tick.trial, tick.front, tick.clock_s))
 
     def lift(self, number: int) -> None:
-        trial, slot, clock_s = self.tick.trial, self.tick.front, self.tick.clock_s
+        trial = self.tick.trial
+        slot = self.tick.front
+        clock_s = self.tick.clock_s
         for order in self.standing_orders():
             if order.number == number:
                 lifted = replace(order, until_trial=trial, until_slot=slot, until_s=clock_s)
@@ -206,7 +214,8 @@ class Sink:
 
     def order_upkeep(self, upkeep: Upkeep, what: str) -> None:
         """`what` is for the run's events."""
-        self.upkeep, self._heartbeat_s = upkeep, -inf
+        self.upkeep = upkeep
+        self._heartbeat_s = -inf
         self._own.append(upkeep)
         self._log_event("note", what)
 
@@ -242,7 +251,9 @@ class Sink:
         self._pending[routing_id] = batch
 
     def _commit(self, now_s: float) -> None:
-        pending, self._pending, self._commit_s = self._pending, {}, now_s + _COMMIT_EVERY_S
+        pending = self._pending
+        self._pending = {}
+        self._commit_s = now_s + _COMMIT_EVERY_S
         records = [record for batch in pending.values() for record in batch.records]
         self._compare_sensors(records, now_s)
         records = [record for record in records if not isinstance(record, Windows)]
@@ -252,7 +263,8 @@ class Sink:
             self._note_store_error(error)  # The senders keep their records, and will try again.
             self._commit_s = now_s + _RETRY_S
             return
-        self._own, self.store_error = [], ""
+        self._own = []
+        self.store_error = ""
         for routing_id, batch in pending.items():
             if routing_id == _COORDINATOR:
                 self.to_coordinator.append(encode(Ack(batch.number)))
@@ -316,7 +328,8 @@ class Sink:
             if self.store_error and self.on_counters:
                 status.watched = True  # The nodes' batches are held up, but their updates are not.
             status.upkeep = self.upkeep if self.plan.scenario.is_monitor else None
-            status.address, status.cannot_store = self.address, bool(self.store_error)
+            status.address = self.address
+            status.cannot_store = bool(self.store_error)
             self.to_coordinator.append(encode(status))
 
     def standing_orders(self) -> list[Order]:

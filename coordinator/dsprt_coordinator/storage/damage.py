@@ -80,7 +80,8 @@ def _patched_copy(damaged: Path, scratch: Path) -> Path:
 
     They hold the schema and each table's root, so the log's newer pages can then be read.
     """
-    copy, empty = scratch / "copy", scratch / "empty"
+    copy = scratch / "copy"
+    empty = scratch / "empty"
     shutil.copyfile(damaged, copy)
     with suppress(FileNotFoundError):
         shutil.copyfile(f"{damaged}-wal", f"{copy}-wal")

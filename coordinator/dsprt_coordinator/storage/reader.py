@@ -186,7 +186,8 @@ class StoredRun:
 
         `front` is a slot up to which the nodes' records are known to be stored.
         """
-        plan, query = self.plan, "SELECT * FROM incidents WHERE raised >= ? ORDER BY raised, node"
+        plan = self.plan
+        query = "SELECT * FROM incidents WHERE raised >= ? ORDER BY raised, node"
         rows = self._rows_since(INCIDENTS_FORMAT, query, from_slot)
         stored = (NodeIncident(*row[:-1], msgspec.json.decode(row[-1])) for row in rows)  # type: ignore[call-arg]
         parts = heapq.merge(stored, self.unrecorded_incidents(from_slot), key=attrgetter("raised"))
@@ -323,7 +324,8 @@ def _lacks_log(path: Path) -> bool:
 
 def _connect(path: Path, without_log: bool) -> sqlite3.Connection:
     """Open the file read-only, even in a folder that is not writable. Raises sqlite3.Error."""
-    uri, log = f"{path.resolve().as_uri()}?mode=ro", _log_of(path)
+    uri = f"{path.resolve().as_uri()}?mode=ro"
+    log = _log_of(path)
     if without_log and not log.exists():
         # Without `immutable`, SQLite would create an empty log.
         return sqlite3.connect(f"{uri}&immutable=1", uri=True)

@@ -26,7 +26,9 @@ class ReadingBlock(NamedTuple):
 class StoredReadings:
     def __init__(self, run: StoredRun) -> None:
         """Raises InputError if the run has none."""
-        self._run, plan, stored = run, run.plan, run.nodes_with_readings()
+        self._run = run
+        plan = run.plan
+        stored = run.nodes_with_readings()
         sources = [plan.scenario.sensor(name).source for name in plan.graph.ids]
         self.nodes = [
             node for node, source in enumerate(sources) if source.is_real or node in stored
@@ -55,7 +57,8 @@ class StoredReadings:
     def blocks(self) -> Iterator[ReadingBlock]:
         """Without the rows that a node ran past a trial's end."""
         period_s = float(self._run.plan.scenario.clock.period)
-        first, last = self.first, 0
+        first = self.first
+        last = 0
         table = np.full((2, 2 * _ROWS_AT_ONCE, len(self.nodes)), np.nan)
         offsets = np.full(table.shape[1:], -1)
         for record in self._run.readings():
@@ -67,16 +70,17 @@ class StoredReadings:
             while record.row >= first + _ROWS_AT_ONCE:
                 yield ReadingBlock(first, *table[:, :_ROWS_AT_ONCE].copy())
                 first += _ROWS_AT_ONCE
-                table, offsets = (
-                    np.roll(table, _ROWS_AT_ONCE, 1),
-                    np.roll(offsets, _ROWS_AT_ONCE, 0),
-                )
-                table[:, _ROWS_AT_ONCE:], offsets[_ROWS_AT_ONCE:] = np.nan, -1
-            column, places = self.nodes.index(record.node), np.arange(len(values))
+                table = np.roll(table, _ROWS_AT_ONCE, 1)
+                offsets = np.roll(offsets, _ROWS_AT_ONCE, 0)
+                table[:, _ROWS_AT_ONCE:] = np.nan
+                offsets[_ROWS_AT_ONCE:] = -1
+            column = self.nodes.index(record.node)
+            places = np.arange(len(values))
             places = places[offsets[record.row - first + places, column] <= record.offset]
             rows = record.row - first + places
             table[:, rows, column] = record.time + period_s * places, values[places]
-            offsets[rows, column], last = record.offset, max(last, record.row + len(values) - 1)
+            offsets[rows, column] = record.offset
+            last = max(last, record.row + len(values) - 1)
         if last >= first:
             yield ReadingBlock(first, *table[:, : last - first + 1])
 

@@ -24,7 +24,8 @@ class RecentIncidents:
     """It does not read all of the run's history each time."""
 
     def __init__(self) -> None:
-        self._from_slot, self._first = 0, 1
+        self._from_slot = 0
+        self._first = 1
 
     def read(self, run: StoredRun, front: int = 0) -> list[Incident]:
         """Oldest first. Each has its number in the whole run."""
@@ -32,7 +33,8 @@ class RecentIncidents:
             return []
         found = list(deque(run.incidents(self._from_slot, self._first, front), _KEPT))
         if len(found) == _KEPT:
-            self._from_slot, self._first = found[0].start_slot, found[0].number
+            self._from_slot = found[0].start_slot
+            self._first = found[0].number
         return found
 
 

@@ -80,7 +80,8 @@ class Store:
     def __init__(self, folder: Path) -> None:
         """Take the folder for this process alone. Raises InputError if another has it."""
         check_sqlite()
-        self.folder, self._path = folder, folder / FILE_NAME
+        self.folder = folder
+        self._path = folder / FILE_NAME
         self._lock = lock(folder)
         self._connection: sqlite3.Connection | None = None
 

@@ -173,7 +173,8 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
 
 
 def _timing(name: str, lives: list[Counters]) -> NodeTiming:
-    time_s, slots = sum(life.slot_time_sum_s for life in lives), sum(life.slots for life in lives)
+    time_s = sum(life.slot_time_sum_s for life in lives)
+    slots = sum(life.slots for life in lives)
     return NodeTiming(
         id=name,
         mean_slot_time_s=share(time_s, slots),
@@ -193,7 +194,8 @@ def link_summaries(ids: Sequence[str], lives: Iterable[Counters]) -> list[LinkSu
     summaries = []
     for (sender, receiver), sent in sorted(ends.items()):
         got = ends.get((receiver, sender), [])
-        expected, trips = sum(end.expected for end in got), sum(end.round_trips for end in got)
+        expected = sum(end.expected for end in got)
+        trips = sum(end.round_trips for end in got)
         summary = LinkSummary(
             sender=ids[sender],
             receiver=ids[receiver],
@@ -237,7 +239,8 @@ def _beyond_calibration(
             f"above their targets. {advice}"
         )
     ends = [link for life in lives for link in life.links]
-    expected, heard = sum(end.expected for end in ends), sum(end.heard for end in ends)
+    expected = sum(end.expected for end in ends)
+    heard = sum(end.heard for end in ends)
     dropping = (f for f in faults if f.planned and f.kind in ("loss", "cut", "partition"))
     declared = sum(f.applied for f in dropping) + sum(end.away for end in ends)
     declared = min(declared, sum(end.dropped for end in ends))

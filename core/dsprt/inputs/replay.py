@@ -33,7 +33,8 @@ def replayed(scenario: Scenario, ids: Sequence[str]) -> list[tuple[AnyRecording,
         if spec.time:
             table = _timed_table(spec, own)
             first_s, last_s = span or table.rows.span
-            first_s, last_s = given_time(spec, "start", first_s), given_time(spec, "end", last_s)
+            first_s = given_time(spec, "start", first_s)
+            last_s = given_time(spec, "end", last_s)
             series = [_series(table, source) for source in own.values()]
             timeline = Timeline(first_s, last_s, scenario.row_period_s)
             found.append((TimedRecording(spec, table, series, timeline), list(own)))
@@ -82,14 +83,16 @@ def with_span(scenario: Scenario, ids: Sequence[str]) -> Scenario:
         sensor = scenario.sensor(name)
         source = sensor.source
         if source.time:
-            start, end = given_time(source, "start", span[0]), given_time(source, "end", span[1])
+            start = given_time(source, "start", span[0])
+            end = given_time(source, "end", span[1])
             nodes[name] = replace(sensor, source=replace(source, start=start, end=end))
     return replace(scenario, nodes=nodes)
 
 
 def survey_all(scenario: Scenario, ids: Sequence[str]) -> Survey | None:
     """Check every recording. The rows are those of the shortest; None if nothing is replayed."""
-    lengths, notes = set(), []
+    lengths = set()
+    notes = []
     for recording, nodes in replayed(scenario, ids):
         survey = recording.survey()
         lengths.add(survey.rows)

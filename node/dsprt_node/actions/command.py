@@ -22,7 +22,8 @@ class CommandAction:
     def __init__(self, spec: ActionSpec, problems: Problems) -> None:
         self._spec, self._problems = spec, problems
         self.waiting = WaitingMessages(problems)
-        self.stale_s, self.is_failing = float("inf"), False
+        self.stale_s = float("inf")
+        self.is_failing = False
 
     def skip_stale_alarms(self) -> None:
         self.stale_s = _STALE_ALARM_S
@@ -47,7 +48,8 @@ class CommandAction:
             f"DSPRT_{name.upper()}": ",".join(value) if isinstance(value, list) else str(value)
             for name, value in values.items()
         }
-        command, given = self._spec.command or [], json.dumps(values).encode() + b"\n"
+        command = self._spec.command or []
+        given = json.dumps(values).encode() + b"\n"
         status, _ = run_for(_COMMAND_S, command, given, sys.stderr, variables, self._spec.path)
         if status:
             raise ChildProcessError(f"{command[0]} ended with exit status {status}")

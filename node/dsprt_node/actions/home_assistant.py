@@ -15,7 +15,8 @@ class StateTopics:
     def __init__(self, spec: ActionSpec, node: str) -> None:
         self._spec, self._node = spec, node
         own = f"{spec.topic}/{quote(node, safe='')}"
-        self.state, self.availability = f"{own}/state", f"{own}/availability"
+        self.state = f"{own}/state"
+        self.availability = f"{own}/availability"
         self.every_availability = f"{spec.topic}/+/availability"
 
     def of_retired(self, topic: str, payload: bytes, ids: Sequence[str]) -> list[str]:

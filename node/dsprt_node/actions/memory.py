@@ -23,7 +23,8 @@ def to_remember(
 class IncidentMemory:
     def __init__(self, spec: ActionSpec, node: str, problems: Problems) -> None:
         self._file = StateFile(f"incident-{digest((node, spec))}.json", self._fail)
-        self._problems, self.remembered = problems, self._read()
+        self._problems = problems
+        self.remembered = self._read()
 
     def update(self, sensors: list[str] | None, is_waiting: bool) -> None:
         new = to_remember(sensors, is_waiting, self.remembered)

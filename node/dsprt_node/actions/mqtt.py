@@ -57,7 +57,8 @@ class MqttAction:
                 self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
 
     def _serve(self, connection: Connection) -> None:
-        topics, published = self._topics, None
+        topics = self._topics
+        published = None
         retained: list[Any] = []
         if topics:
             hint = ". Allow it, or set action.discovery = false"

@@ -54,7 +54,8 @@ def _ask_apprise(request: dict[str, object]) -> str:
 
 class NotifyAction:
     def __init__(self, spec: ActionSpec, problems: Problems) -> None:
-        self._addresses, self._problems = digests(spec), problems
+        self._addresses = digests(spec)
+        self._problems = problems
         self._results: deque[tuple[int, bool]] = deque()
 
     def send(self, notification: Notification) -> None:

@@ -33,7 +33,8 @@ _GOODBYE_S = 1.0
 
 class ActionRunner:
     def __init__(self, spec: ActionSpec, node: str) -> None:
-        self._on, self.problems = spec.on, Problems()
+        self._on = spec.on
+        self.problems = Problems()
         self._command = CommandAction(spec, self.problems) if spec.command else None
         self._mqtt = MqttAction(spec, node, self.problems) if spec.broker else None
         self.notify = NotifyAction(spec, self.problems)

@@ -25,7 +25,8 @@ class ActionMessage(NamedTuple):
 
     def is_outdated_by(self, newer: "ActionMessage") -> bool:
         """Only its end makes the news of an incident useless. Any other message says it all."""
-        state, newer_state = self.values.get("state"), newer.values.get("state")
+        state = self.values.get("state")
+        newer_state = newer.values.get("state")
         if state == "raised":
             return newer_state in ("cleared", "raised")
         return state != "spread" or newer_state not in ("trouble", "well")
@@ -68,7 +69,8 @@ class WaitingMessages:
         self._changed = threading.Condition()
         self.current: ActionMessage | None = None
         """The one that is being acted on."""
-        self._failures, self._retry_s = 0, -inf
+        self._failures = 0
+        self._retry_s = -inf
 
     def __len__(self) -> int:
         with self._changed:
@@ -109,7 +111,9 @@ class WaitingMessages:
 
     def done(self) -> None:
         with self._changed:
-            self.current, self._failures, self._retry_s = None, 0, -inf
+            self.current = None
+            self._failures = 0
+            self._retry_s = -inf
 
     def failed(self, now_s: float) -> None:
         with self._changed:

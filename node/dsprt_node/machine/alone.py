@@ -31,7 +31,9 @@ _PROBLEMS_KEPT = 20
 
 def lone_assignment(scenario: Scenario, name: str, plugins: Plugins) -> Assignment | None:
     """None unless the node's own scenario is a monitor. A recording is left for the run."""
-    sensor, test, period_s = scenario.sensor(name), scenario.test, float(scenario.clock.period)
+    sensor = scenario.sensor(name)
+    test = scenario.test
+    period_s = float(scenario.clock.period)
     if not scenario.is_monitor or sensor.source.kind == "replay":
         return None
     if not (period_s or sensor.source.is_real):
@@ -83,7 +85,8 @@ def _default_hold(scenario: Scenario, spec: ModelSpec, plugins: Plugins, b: floa
 class LoneWatch:
     def __init__(self, participant: Participant, now_s: float) -> None:
         self.participant, self._began_s = participant, now_s
-        self._incidents, self._latest = 0, NodeIncident(0, 0, 0, None, 0, None, None, [])
+        self._incidents = 0
+        self._latest = NodeIncident(0, 0, 0, None, 0, None, None, [])
         self._problems: deque[str] = deque(maxlen=_PROBLEMS_KEPT)
         # With this revision the node records its incidents, which `advance` counts.
         roster = Roster(peers=[], sink=NO_SINK, sink_revision=INCIDENTS_REVISION)
@@ -95,7 +98,8 @@ class LoneWatch:
         wake_s = self.participant.advance(now_s)
         for record in self.participant.recorder.outbox.take_all():
             if isinstance(record, NodeIncident) and record.raised != self._latest.raised:
-                self._incidents, self._latest = self._incidents + 1, record
+                self._incidents = self._incidents + 1
+                self._latest = record
             elif isinstance(record, Event) and record.kind == "warning":
                 self._problems.append(record.text)
         return wake_s

@@ -40,7 +40,9 @@ class SlotSchedule:
 
     def __init__(self, assignment: Assignment, clock: RunClock, tick: Tick, now_s: float) -> None:
         self._period_s, self._q = assignment.period_s, assignment.q
-        self._clock, self._opened_s, self._begun_here_s = clock, tick.opened_s or 0.0, now_s
+        self._clock = clock
+        self._opened_s = tick.opened_s or 0.0
+        self._begun_here_s = now_s
 
     def start_s(self, slot: int) -> float:
         return (self._clock.epoch_s or 0.0) + self._opened_s + pacing.start_s(self._period_s, slot)

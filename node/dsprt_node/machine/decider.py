@@ -39,12 +39,17 @@ class Decider:
         self.recent: deque[tuple[int, float]] = deque(maxlen=_RECENT_SLOTS)
         """Slots and their levels, for the live page."""
         self._assignment = assignment
-        self._name, self._outbox, self._decisions = name, outbox, decisions
-        self._trial, self._offset, self._schedule = tick.trial, tick.offset, schedule
+        self._name = name
+        self._outbox = outbox
+        self._decisions = decisions
+        self._trial = tick.trial
+        self._offset = tick.offset
+        self._schedule = schedule
         self._rule = start_rule(
             assignment.rule, assignment.a or inf, assignment.b, assignment.tolerate
         )
-        self._level, limits = 0.0, assignment.model.limits
+        self._level = 0.0
+        limits = assignment.model.limits
         self._limits = LimitWatch(limits) if limits else None
 
     def apply_rule(
@@ -62,7 +67,8 @@ class Decider:
         if assignment.tracing.covers(self._trial, slot):
             self._outbox.add(Sample(self._trial, slot, assignment.node, llr, level), can_wait=True)
         is_testing = self._state.current is _TESTING
-        stops, is_breach = is_testing and self._rule.stops(level), False
+        stops = is_testing and self._rule.stops(level)
+        is_breach = False
         if self._limits and is_testing:
             is_breach = self._limits.breaches(np.array([reading]), np.array([kind]), slot).item()
         if self._incidents:
@@ -82,7 +88,8 @@ class Decider:
     ) -> None:
         """Record how the trial ended at this node, unless that is recorded or it is closed."""
         if self._state.current is _TESTING:
-            node, age_s = self._assignment.node, self._schedule.age_s(now_s)
+            node = self._assignment.node
+            age_s = self._schedule.age_s(now_s)
             self._state.move_to(TrialState.RECORDED)
             self.outcome = Outcome(
                 self._trial, node, decision, slot, self._level, reason, self._offset, age_s

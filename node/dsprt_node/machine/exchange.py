@@ -60,7 +60,9 @@ class Exchange:
         return bool(self.awaited) and not (self._paced or self.neighbour_in_next_trial)
 
     def begin_trial(self, trial: int) -> None:
-        self._trial, self.catch_up_slot, self.neighbour_in_next_trial = trial, 0, False
+        self._trial = trial
+        self.catch_up_slot = 0
+        self.neighbour_in_next_trial = False
         self._ended = self._closed
         self._position = self._closed = position(trial, 0, 0)
         self.awaited.clear()

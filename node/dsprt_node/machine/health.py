@@ -26,10 +26,15 @@ class HealthReporter:
         """Watching slows an unpaced run down, so it is left out while no sensor can fail."""
         self._sink_stores_health = False
         """A sink of an earlier release would reject a whole batch for one of these records."""
-        self._name, self._assignment, self._outbox, self._log = name, assignment, outbox, log
+        self._name = name
+        self._assignment = assignment
+        self._outbox = outbox
+        self._log = log
         restarted = assignment.life != assignment.node
         self._watch = SensorWatch(sensing, assignment.period_s, gap_s, self._on_change, restarted)
-        self._sums, self._row, self._tick = WindowSums(), 0, Tick(trial=0)
+        self._sums = WindowSums()
+        self._row = 0
+        self._tick = Tick(trial=0)
 
     @property
     def trouble(self) -> str:
@@ -53,7 +58,8 @@ class HealthReporter:
         An unpaced node can outrun a sink that is there, so its backlog shows nothing.
         """
         is_away = has_backlog and self._assignment.period_s > 0
-        finished, self._sums.finished = self._sums.finished, []
+        finished = self._sums.finished
+        self._sums.finished = []
         if finished and self._sink_stores_health and not is_away:
             self._outbox.add(Windows(self._assignment.node, finished[-_MAX_WINDOWS:]))
 

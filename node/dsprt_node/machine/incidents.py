@@ -38,8 +38,12 @@ class IncidentReporter:
         out: Outputs,
         time_of_day: TimeOfDay,
     ) -> None:
-        self._name, self._assignment, self._time_of_day = name, assignment, time_of_day
-        self._outbox, self._out, self._sink_stores_incidents = outbox, out, False
+        self._name = name
+        self._assignment = assignment
+        self._time_of_day = time_of_day
+        self._outbox = outbox
+        self._out = out
+        self._sink_stores_incidents = False
         ongoing = assignment.rejoin and assignment.rejoin.incident
         self.tracker = IncidentTracker(
             assignment.node, assignment.size, assignment.hold, ongoing or None
@@ -48,7 +52,8 @@ class IncidentReporter:
         threshold = assignment.b + log(assignment.size)
         least_slots = _LEAST_EVIDENCE_S / assignment.period_s if assignment.period_s else 0
         self.own = OwnEvidence(threshold, max(assignment.hold, ceil(least_slots)))
-        self._own_total, self._has_warned = 0.0, False
+        self._own_total = 0.0
+        self._has_warned = False
         self._at_zero: Floats = np.zeros(assignment.size)
         """Each sensor's total when the level was last at zero, as far as the scheme can tell."""
         self._reported_alarm = self._reading_slot = 0
@@ -82,9 +87,11 @@ class IncidentReporter:
             self._gaps.append(slot - self._reading_slot)
             self._reading_slot = slot
         if is_alarm or level <= 0:
-            before, self._at_zero = self._at_zero, self._totals(scheme)
+            before = self._at_zero
+            self._at_zero = self._totals(scheme)
         if is_alarm:
-            evidence, node = self._at_zero - before, self._assignment.node
+            evidence = self._at_zero - before
+            node = self._assignment.node
             if is_breach:
                 evidence[node] = max(evidence[node], self._assignment.b)
             self._on_alarm(slot, level, evidence)
@@ -155,7 +162,8 @@ class IncidentReporter:
     def _notify(
         self, incident: NodeIncident | None, slot: int, level: float, is_news: bool = True
     ) -> None:
-        ids, evidence = self._assignment.ids, incident.evidence if incident else []
+        ids = self._assignment.ids
+        evidence = incident.evidence if incident else []
         sensors = [ids[sensor] for sensor in named_sensors(evidence) if sensor < len(ids)]
         state = "raised" if incident and not incident.cleared else "cleared"
         notice = IncidentNotice(self._name, state, slot, level, sensors, is_news)

@@ -65,7 +65,8 @@ class LearnedMemory:
                 "model.learn."
             )
             return model, 0
-        state, is_planned = saved.state, assignment.rejoin and assignment.rejoin.slot
+        state = saved.state
+        is_planned = assignment.rejoin and assignment.rejoin.slot
         if not assignment.run or saved.run != assignment.run:
             state = for_another_run(state)
         elif not is_planned:
@@ -84,11 +85,14 @@ class Learning:
         relearn: int,
         warn: Callable[[str, float], None],
     ) -> None:
-        self.model, self._assignment, self._memory = model, assignment, memory
+        self.model = model
+        self._assignment = assignment
+        self._memory = memory
         self._relearn, self._warn = relearn, warn
         self.ordered = 0
         """The roster's order to relearn. It is obeyed between two slots."""
-        self._to_learn, self._saved_s = self.slots_to_learn, -inf
+        self._to_learn = self.slots_to_learn
+        self._saved_s = -inf
         self._steps = self._count_steps()
         self.view, self._share = "", 0.0
         """The view that has had the highest share in the latest change."""
@@ -110,13 +114,16 @@ class Learning:
         return self.model.learner.normal_range(0) if self.slots_to_learn <= 0 else None
 
     def saved(self) -> Saved:
-        assignment, state = self._assignment, state_of(self.model.learner, 0)
+        assignment = self._assignment
+        state = state_of(self.model.learner, 0)
         return Saved(state, assignment.run, assignment.slot_s, _fitted(assignment), self._relearn)
 
     def begin_slot(self, now_s: float) -> None:
         if self.ordered not in (0, self._relearn):
             self.model.relearn()
-            self._relearn, self._to_learn, self._memory.is_due = self.ordered, 1, True
+            self._relearn = self.ordered
+            self._to_learn = 1
+            self._memory.is_due = True
         while self._memory.problems:
             self._warn(self._memory.problems.pop(0), now_s)
 
@@ -132,7 +139,8 @@ class Learning:
         """Call this after each slot, with whether the sensor's own readings show a change."""
         learner = self.model.learner
         if not is_changed:
-            self._mean, self._share = float(learner.own.mean[0]), 0.0
+            self._mean = float(learner.own.mean[0])
+            self._share = 0.0
             self.quiet_range = self.normal_range()
             return
         reading = sorted(learner.smoother.readings[0].tolist())[1]
@@ -140,7 +148,8 @@ class Learning:
             self._farthest = reading
         shares = learner.latest_shares(0)
         if max(shares) > self._share or not self._share:
-            self.view, self._share = VIEWS[shares.index(max(shares))], max(shares)
+            self.view = VIEWS[shares.index(max(shares))]
+            self._share = max(shares)
             # A breach of model.limits is a change too, but this model may have seen none.
             has_seen = self._share >= _LEAST_SHARE and self.slots_to_learn <= 0
             self._mean_before = self._mean if has_seen else nan
@@ -160,13 +169,15 @@ class Learning:
         return float(self.model.learner.own.steps[0])
 
     def _end_step(self, now_s: float) -> None:
-        learner, was_learning = self.model.learner, self._to_learn > 0
+        learner = self.model.learner
+        was_learning = self._to_learn > 0
         self._to_learn = self.slots_to_learn
         has_learned = was_learning and self._to_learn <= 0
         learned_s = self._steps * learner.pace.step * self._assignment.period_s
         unsaved_s = min(max(_SAVED_SHARE * learned_s, _SHORTEST_UNSAVED_S), _LONGEST_UNSAVED_S)
         if has_learned or now_s - self._saved_s >= unsaved_s:
-            self._saved_s, self._memory.is_due = now_s, True
+            self._saved_s = now_s
+            self._memory.is_due = True
         if has_learned and learner.own.tails.has_set_aside[0]:
             self._warn(
                 "while it learned, some readings were far from the rest, and it has set them "

@@ -32,7 +32,8 @@ class NeighbourLink:
 
     def __init__(self, neighbour: Neighbour, absences: Sequence[Absence]) -> None:
         self.node, self.id = neighbour.node, neighbour.id
-        self.holder, self.absences = node_holder(neighbour.id), absences
+        self.holder = node_holder(neighbour.id)
+        self.absences = absences
         self.is_sent_to = neighbour.only != "heard"
         self.counters = LinkCounters(neighbour.node)
         self.life: int | None = None
@@ -61,7 +62,8 @@ class NeighbourLink:
         It counts as late if that is not after `closed`, the last sub-round that has ended here.
         """
         if not message.flags & BEACON:
-            inbox, dropped = self.inbox, message.flags & DROPPED
+            inbox = self.inbox
+            dropped = message.flags & DROPPED
             if there <= self.consumed or there in inbox:
                 raise ProtocolError("evidence is stale or repeated")
             if not message.sub_round or (message.payload is None and not dropped):
@@ -100,7 +102,10 @@ class NeighbourLink:
         if life == self.life or life in self._former_lives:
             return False
         self._former_lives.append(self.life)
-        self.life, self.heard_s, self.sent_s, self.clock_offset_s = life, now_s, 0.0, None
+        self.life = life
+        self.heard_s = now_s
+        self.sent_s = 0.0
+        self.clock_offset_s = None
         self.reached = self.consumed = 0
         self.given_up = self.left_behind = False
         self.inbox.clear()
@@ -114,7 +119,8 @@ class NeighbourLink:
             payload = self.inbox.pop(position)
             self.counters.away += payload is _AWAY
             if payload is not None and payload is not _AWAY:
-                newest, self.consumed = payload if position >= oldest else None, position
+                newest = payload if position >= oldest else None
+                self.consumed = position
         return newest
 
     def _time(self, sent_s: float, echo_s: float | None, now_s: float) -> None:

@@ -79,7 +79,9 @@ class Node:
         self.exit: Dismiss | None = None
         self._process = StateMachine(ProcessState.JOINING)
         self.participant: Participant | None = None
-        self._source, self._valid, self._plugins = source, valid, plugins or Plugins()
+        self._source = source
+        self._valid = valid
+        self._plugins = plugins or Plugins()
         self._hello = replace(hello, revision=REVISION, plugins=self._plugins.digests)
         self.address = hello.address
         """The shell keeps this up to date."""
@@ -87,7 +89,8 @@ class Node:
         self._leave_by_s = inf
         self._housekeeping_s = self._heartbeat_s = now_s
         self._reported = MemberStatus()
-        self._rejections, self._time_of_day = 0, time_of_day
+        self._rejections = 0
+        self._time_of_day = time_of_day
         self.announcer = Announcer(hello.id, audience or Audience(), self.out)
         self._when_alone, self._started_s = when_alone, now_s
         self._alone: LoneWatch | None = None
@@ -304,7 +307,8 @@ class Node:
 
     def _do_without_coordinator(self, now_s: float) -> None:
         """A node that runs no slots watches alone if it can, and otherwise gives up in the end."""
-        participant, silence_s = self.participant, now_s - self._membership.heard_s
+        participant = self.participant
+        silence_s = now_s - self._membership.heard_s
         failure = self._membership.timed_out(now_s)
         if self._when_alone and self.is_ending and silence_s >= SILENT_COORDINATOR_S:
             failure = Dismiss(EXIT_INTERRUPTED)  # So that a new process can go on watching.
@@ -368,7 +372,9 @@ class Node:
     def _participant(
         self, assignment: Assignment, process: StateMachine[ProcessState]
     ) -> Participant:
-        name, plugins, source = self._hello.id, self._plugins, self._source
+        name = self._hello.id
+        plugins = self._plugins
+        source = self._source
         return Participant(
             name, assignment, plugins, source, self.out, process, self._time_of_day, self.learned
         )
@@ -380,7 +386,8 @@ class Node:
         if self.is_ending:
             self.exit = Dismiss(EXIT_FAILED, "This node's run has ended. Start it again.")
             return
-        self._reported, self._started_s = MemberStatus(), now_s
+        self._reported = MemberStatus()
+        self._started_s = now_s
         self._join_run(assignment)
         records, alarms = earlier.recorder.outbox.undelivered()
         if self.participant and records:

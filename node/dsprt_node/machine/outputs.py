@@ -87,10 +87,12 @@ class Recorder:
         self._log.append(text)
         day = int(self._clock.at(now_s) // DAY_S)
         if day > self._day:
-            self._events, self._day = 0, day
+            self._events = 0
+            self._day = day
         self._events += 1
         if self._events <= _MAX_EVENTS:
-            clock_s, node = self._clock.at(now_s), self.counters.node
+            clock_s = self._clock.at(now_s)
+            node = self.counters.node
             self.outbox.add(Event(clock_s, text[:MAX_TEXT_CHARS], node, kind))
 
     def count_fault(self, number: int, times: int = 1) -> None:
@@ -100,5 +102,6 @@ class Recorder:
     def stamped_counters(self, now_s: float) -> Counters:
         counters = self.counters
         counters.serial += 1
-        counters.clock_s, counters.records_lost = self._clock.at(now_s), self.outbox.lost
+        counters.clock_s = self._clock.at(now_s)
+        counters.records_lost = self.outbox.lost
         return counters

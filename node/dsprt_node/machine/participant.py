@@ -49,7 +49,9 @@ class Participant:
         time_of_day: TimeOfDay,
         memory: LearnedMemory,
     ) -> None:
-        self.assignment, self._name, self._source = assignment, name, source
+        self.assignment = assignment
+        self._name = name
+        self._source = source
         self.clock = RunClock()
         self.recorder = Recorder(assignment, self.clock, out.log)
         definition = plugins.scheme(assignment.scheme, assignment.params)
@@ -59,7 +61,8 @@ class Participant:
         self.recorder.counters.links = [link.counters for link in self.exchange.links]
         model, period_s = assignment.model, assignment.slot_s
         drawn_from = None if source else plugins.drawn_from(model, period_s, assignment.drawn_with)
-        hypotheses, relearn = plugins.hypotheses(model, period_s), 0
+        hypotheses = plugins.hypotheses(model, period_s)
+        relearn = 0
         if isinstance(hypotheses, Learned):
             hypotheses, relearn = memory.resumed(hypotheses, assignment)
         standing = source.stands_s / (period_s or 1.0) if source else 0.0
@@ -70,7 +73,8 @@ class Participant:
         )
         gap_s = source.gap_s if source else 0.0
         health = HealthReporter(name, assignment, sensing, gap_s, self.recorder.outbox, out.log)
-        self._incidents, self._learning = None, None
+        self._incidents = None
+        self._learning = None
         self._normal = hypotheses.normal_range() if assignment.monitor else None
         running = samples.model
         if isinstance(running, LearnedModel):
@@ -102,7 +106,8 @@ class Participant:
         """A plug-in's error, if any. The node then only waits for the coordinator to end the run.
         """
         self._log = out.log
-        self._last_order, self._muted_until_s = -1, 0.0
+        self._last_order = -1
+        self._muted_until_s = 0.0
         self._process = process
         self._supervision = StateMachine(Supervision.FOLLOWING)
         self._counted_s = -inf
@@ -114,7 +119,8 @@ class Participant:
             self.clock.observe(tick.clock_s, now_s)
         if old and (tick.trial, tick.granted) < (old.trial, old.granted) and not tick.ending:
             return
-        self.tick, self.exchange.announced_trial = tick, tick.trial
+        self.tick = tick
+        self.exchange.announced_trial = tick.trial
         if trial and trial.number < tick.trial:
             trial.close(tick.previous_last if trial.number + 1 == tick.trial else 0)
         elif trial and tick.ending:
@@ -139,7 +145,8 @@ class Participant:
             self.trial.granted = ENDLESS
 
     def on_roster(self, roster: Roster, now_s: float) -> None:
-        is_first, self.roster = self.roster is None, roster
+        is_first = self.roster is None
+        self.roster = roster
         self._context.health.on_roster(roster)
         self._readings.on_roster(roster)
         if self._incidents:
@@ -248,7 +255,8 @@ class Participant:
     def _counters(self, now_s: float) -> Counters:
         counters = self.recorder.stamped_counters(now_s)
         counters.given_up = [link.node for link in self.exchange.links if link.given_up]
-        counters.in_incident, counters.is_muted = bool(self.incident), self.is_muted(now_s)
+        counters.in_incident = bool(self.incident)
+        counters.is_muted = self.is_muted(now_s)
         counters.normal = self._normal_range()
         counters.slots_to_learn = self._learning.slots_to_learn if self._learning else None
         source = self._source
@@ -257,7 +265,8 @@ class Participant:
             counters.source_age_s = source.age_s
         trial = self.trial
         if trial:
-            counters.slot, levels = trial.slot, trial.decider.recent
+            counters.slot = trial.slot
+            levels = trial.decider.recent
             if levels:
                 counters.level = recordable(levels[-1][1])
             slot, reading = trial.latest_reading
@@ -314,11 +323,14 @@ class Participant:
     def report(self, clock_s: float) -> Report:
         """Only for a monitor."""
         assert self._incidents
-        own, source, hold = self._incidents.own, self._source, self.assignment.hold
+        own = self._incidents.own
+        source = self._source
+        hold = self.assignment.hold
         trouble = self._context.health.trouble
         if source and (source.is_failing or source.is_stale):
             trouble = "failing" if source.is_failing else "stale"
-        normal, learning = self._normal_range(), self._learning
+        normal = self._normal_range()
+        learning = self._learning
         return Report(
             id=self._name,
             clock_s=clock_s,
@@ -349,12 +361,15 @@ class Participant:
             self._last_live_slot = (trial.number, recent[-1][0])
         state = outcome.decision if outcome else "testing"
         away = trial.slot < trial.paused_until or (levels and levels[-1][0] < trial.slot)
-        run, counters = self.assignment.run, self._counters(now_s)
+        run = self.assignment.run
+        counters = self._counters(now_s)
         shown = "away" if away else state
         return LiveUpdate(run, trial.number, recent, shown, counters.given_up, counters)
 
     def _on_silence(self, link: NeighbourLink, now_s: float) -> None:
-        me, when, patience_s = self._name, self._when(), self.assignment.patience_s
+        me = self._name
+        when = self._when()
+        patience_s = self.assignment.patience_s
         if link.given_up:
             text = f"Node {me} gave up on node {link.id} {when}, after {patience_s:g} s of silence."
             self.recorder.log_event("unplanned", text, now_s)

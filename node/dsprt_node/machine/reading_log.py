@@ -22,10 +22,13 @@ _SAME_TIME_S = 0.5
 class ReadingLog:
     def __init__(self, assignment: Assignment, outbox: Outbox, normal: NormalRange) -> None:
         self._normal = normal
-        self._node, self._period_s, self._outbox = assignment.node, assignment.period_s, outbox
+        self._node = assignment.node
+        self._period_s = assignment.period_s
+        self._outbox = outbox
         self._readings: list[float] = []
         self._row = self._offset = self._last_row = 0
-        self._time, self._is_stored = 0.0, True
+        self._time = 0.0
+        self._is_stored = True
 
     def on_roster(self, roster: Roster) -> None:
         self._is_stored = roster.sink_revision >= READINGS_REVISION or roster.sink == NO_SINK
@@ -37,7 +40,9 @@ class ReadingLog:
         is_on_time = abs(self._time + count * self._period_s - time) < _SAME_TIME_S
         if not (count and is_on_time and (row, offset) == (self._row + count, self._offset)):
             self.flush()
-            self._row, self._offset, self._time = row, offset, time
+            self._row = row
+            self._offset = offset
+            self._time = time
             size = self._batch_size(row)
             self._last_row = math.ceil(row / size) * size
         self._readings.append(reading)

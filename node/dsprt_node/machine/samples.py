@@ -71,8 +71,11 @@ class LlrStream:
         log: ReadingLog,
     ) -> None:
         """Without a source, samples are a pure function of (seed, trial, node, slot)."""
-        self._assignment, self._sensing, self._source = assignment, sensing, source
-        self._converter, self._trial = Converter(sensing), 0
+        self._assignment = assignment
+        self._sensing = sensing
+        self._source = source
+        self._converter = Converter(sensing)
+        self._trial = 0
         self._has_memory = sensing.model.has_memory
         self._synthetic: SyntheticSource | None = None
         self._drawn_slot = 0
@@ -96,7 +99,8 @@ class LlrStream:
 
     def inject(self, injected: Sequence[Injected], trial: int, next_slot: int) -> None:
         """Set this trial's faults: the scenario's, and those that a user has ordered."""
-        assignment, faults = self._assignment, list(enumerate(self._assignment.faults))
+        assignment = self._assignment
+        faults = list(enumerate(self._assignment.faults))
         self._ordered_in = {
             order.number: self._ordered_in.get(order.number, (trial, next_slot))
             for order in injected
@@ -146,8 +150,12 @@ class LlrStream:
 
     def _begin(self, trial: int) -> None:
         if self._has_memory and self._trial:
-            self._converter, self._synthetic, self._drawn_slot = Converter(self._sensing), None, 0
-        self._trial, self._drawn, self._first_slot = trial, [], 0
+            self._converter = Converter(self._sensing)
+            self._synthetic = None
+            self._drawn_slot = 0
+        self._trial = trial
+        self._drawn = []
+        self._first_slot = 0
 
     def _draw_up_to(self, slot: int) -> float:
         """Draw each slot up to this one, since a reading with memory depends on earlier ones."""
@@ -162,15 +170,20 @@ class LlrStream:
         """Draw a block of samples that includes this slot, since NumPy is fast only in bulk."""
         if slot > _FIRST_SLOTS:
             later = self._draw([trial], np.arange(slot, slot + _LATER_SLOTS))
-            self._first_slot, self._drawn = slot, later[0]
+            self._first_slot = slot
+            self._drawn = later[0]
             return
         if not 0 <= trial - self._first_trial < _TRIALS_AT_ONCE:
-            trials, slots = range(trial, trial + _TRIALS_AT_ONCE), np.arange(_FIRST_SLOTS) + 1
-            self._first_trial, self._first_slots_by_trial = trial, self._draw(trials, slots)
-        self._first_slot, self._drawn = 1, self._first_slots_by_trial[trial - self._first_trial]
+            trials = range(trial, trial + _TRIALS_AT_ONCE)
+            slots = np.arange(_FIRST_SLOTS) + 1
+            self._first_trial = trial
+            self._first_slots_by_trial = self._draw(trials, slots)
+        self._first_slot = 1
+        self._drawn = self._first_slots_by_trial[trial - self._first_trial]
 
     def _draw(self, trials: Sequence[int], slots: Ints) -> list[list[Converted]]:
-        source, is_h1 = self._synthetic_source(trials), slots >= self._assignment.h1_from
+        source = self._synthetic_source(trials)
+        is_h1 = slots >= self._assignment.h1_from
         under_h1 = source.draw(slots[:, None], 1).T
         under_h0 = source.draw(slots[:, None], 0).T
         readings = np.where(is_h1, under_h1, under_h0)

@@ -32,7 +32,10 @@ class Sender:
         out: list[tuple[int, bytes]],
         definition: SchemeDefinition,
     ) -> None:
-        self._assignment, self._links, self._recorder, self._out = assignment, links, recorder, out
+        self._assignment = assignment
+        self._links = links
+        self._recorder = recorder
+        self._out = out
         self._pack = msgspec.msgpack.Encoder().encode
         self._trial = self.slot = self._sub_round = 0
         self._is_timed = False
@@ -47,7 +50,9 @@ class Sender:
         self._delayed: list[tuple[float, int, bytes]] = []
 
     def begin_trial(self, trial: int) -> None:
-        self._trial, self.slot, self._sub_round = trial, 0, 0
+        self._trial = trial
+        self.slot = 0
+        self._sub_round = 0
 
     def inject(self, injected: Sequence[Injected]) -> None:
         """Set this trial's faults: the scenario's, and those that a user has ordered."""
@@ -72,7 +77,8 @@ class Sender:
 
     def pass_over(self, slot: int) -> None:
         """Nothing will be sent up to the end of this slot. The next beacon says so."""
-        self.slot, self._sub_round = slot, self._assignment.q
+        self.slot = slot
+        self._sub_round = self._assignment.q
 
     def send(
         self,
@@ -111,7 +117,8 @@ class Sender:
         if effects and effects.absent is not None:
             by_link = zip(self._links, effects.absent[:, 0], strict=True)
             sent = [messages[link] for link, is_absent in by_link if not is_absent]
-        counters, sizes = self._recorder.counters, [*map(self._definition.message_bytes, sent)]
+        counters = self._recorder.counters
+        sizes = [*map(self._definition.message_bytes, sent)]
         counters.messages = (counters.messages or 0) + len(sizes) - sizes.count(0)
         counters.message_bytes += sum(sizes)
 
@@ -169,7 +176,9 @@ class Sender:
 
     def _frame(self, link: NeighbourLink, flags: int, payload: Any, now_s: float) -> bytes:
         """An `Evidence`, packed from a tuple because that is faster."""
-        link.sent_s, assignment, offset_s = now_s, self._assignment, link.clock_offset_s
+        link.sent_s = now_s
+        assignment = self._assignment
+        offset_s = link.clock_offset_s
         items = (
             VERSION,
             assignment.run,

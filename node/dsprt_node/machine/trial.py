@@ -59,9 +59,11 @@ class Trial:
         rejoin = assignment.rejoin
         if rejoin and rejoin.trial != tick.trial:
             rejoin = None
-        self._context, self._exchange = context, context.exchange
+        self._context = context
+        self._exchange = context.exchange
         self._counters = context.recorder.counters
-        self._tick, self._schedule = tick, SlotSchedule(assignment, context.clock, tick, now_s)
+        self._tick = tick
+        self._schedule = SlotSchedule(assignment, context.clock, tick, now_s)
         self.scheme = context.scheme.start(assignment.node_info(tick.trial, bool(rejoin)))
         self._state = StateMachine(TrialState.TESTING)
         if rejoin and rejoin.decided:
@@ -76,7 +78,9 @@ class Trial:
             self._state,
             context.incidents,
         )
-        self.number, self.granted, self.limit = tick.trial, tick.granted, tick.limit
+        self.number = tick.trial
+        self.granted = tick.granted
+        self.limit = tick.limit
         self.slot = 0
         """The last slot completed."""
         self.crash: Absence | None = None
@@ -88,7 +92,10 @@ class Trial:
         self._first_slot = 1
 
         # The slot under way. Sub-round 0 is the time between two slots.
-        self._sub_round, self._llr, self._began_s, self._missed = 0, 0.0, now_s, False
+        self._sub_round = 0
+        self._llr = 0.0
+        self._began_s = now_s
+        self._missed = False
         self._reading, self._kind = nan, MISSING
         self._learning: Learning | None = None
         """It is set while a learned model waits to hear its neighbours."""
@@ -119,7 +126,8 @@ class Trial:
         if not self.is_closed:
             self._state.move_to(TrialState.CLOSED)
             self.granted = self.limit = min(self.limit, last)
-            counters, past = self._counters, [kind for slot, kind in self._unusual if slot > last]
+            counters = self._counters
+            past = [kind for slot, kind in self._unusual if slot > last]
             counters.missing_samples -= past.count(MISSING)
             counters.wild_readings -= past.count(WILD)
             if not counters.wild_readings:
@@ -131,7 +139,9 @@ class Trial:
 
     def advance(self, now_s: float) -> float:
         """Do all that can be done now. Returns when to be called again, if no frame comes first."""
-        assignment, exchange, enough = self._assignment, self._exchange, self.slot + _SLOTS_AT_ONCE
+        assignment = self._assignment
+        exchange = self._exchange
+        enough = self.slot + _SLOTS_AT_ONCE
         if exchange.neighbour_in_next_trial and not (
             self._state.current is _CLOSED or assignment.period_s or self.granted == ENDLESS
         ):
@@ -162,8 +172,10 @@ class Trial:
 
     def _begin_slot(self, now_s: float) -> float | None:
         """Start the next slot, or pass over some. Returns when to try again, if it is too early."""
-        is_paced, slot = self._assignment.period_s > 0, self.slot + 1
-        due_s, current = now_s, self._exchange.catch_up_slot - 1
+        is_paced = self._assignment.period_s > 0
+        slot = self.slot + 1
+        due_s = now_s
+        current = self._exchange.catch_up_slot - 1
         if is_paced:
             due_s = self._schedule.start_s(slot)
             if now_s < due_s:
@@ -194,7 +206,8 @@ class Trial:
         if is_new and slot > self.paused_until:
             llr, kind, reading = self._context.samples.take(self.number, slot, tick.offset + slot)
             if learning:
-                self._learning, self._exchange.sender.level = learning, learning.model.level
+                self._learning = learning
+                self._exchange.sender.level = learning.model.level
             if self._context.health.is_on:
                 self._context.health.add(tick, slot, llr, kind, reading)
         if kind != USUAL:
@@ -204,7 +217,9 @@ class Trial:
                 self._count_wild(WildReading(self.number, slot, reading), now_s)
         if reading == reading:  # It is not NaN.
             self.latest_reading = slot, reading
-        self._reading, self._kind, self._llr = reading, kind, llr
+        self._reading = reading
+        self._kind = kind
+        self._llr = llr
         weights = self._exchange.sender.weights(slot)
         if weights:
             self.scheme.use_weights(weights)
@@ -221,7 +236,8 @@ class Trial:
             self._context.recorder.log_event("note", text, now_s)
 
     def _begin_sub_round(self, sub_round: int, now_s: float) -> None:
-        slot, self._sub_round = self.slot + 1, sub_round
+        slot = self.slot + 1
+        self._sub_round = sub_round
         scheme = self.scheme if slot > self.paused_until else None
         self._exchange.sender.is_undecided = self._state.current is _TESTING
         self._exchange.open(slot, sub_round, scheme, now_s)
@@ -229,7 +245,8 @@ class Trial:
             self._missed = True
 
     def _end_sub_round(self, now_s: float) -> None:
-        heard, is_unpaused = self._exchange.close(), self.slot >= self.paused_until
+        heard = self._exchange.close()
+        is_unpaused = self.slot >= self.paused_until
         if self._learning:
             self._learning.compare(self._exchange.levels(self.slot + 1), now_s)
             self._learning = self._exchange.sender.level = None
@@ -240,13 +257,16 @@ class Trial:
         if self._sub_round < self._assignment.q:
             self._begin_sub_round(self._sub_round + 1, now_s)
             return
-        counters, took_s = self._counters, now_s - self._began_s
+        counters = self._counters
+        took_s = now_s - self._began_s
         counters.slots += 1
         counters.slot_time_sum_s += took_s
         if took_s > counters.slot_time_max_s:
             counters.slot_time_max_s = took_s
         counters.deadline_misses += self._missed
-        self.slot, self._sub_round, self._missed = self.slot + 1, 0, False
+        self.slot = self.slot + 1
+        self._sub_round = 0
+        self._missed = False
         if is_unpaused:
             self.decider.apply_rule(
                 self.slot, self._reading, self._kind, self._llr, self.scheme, now_s

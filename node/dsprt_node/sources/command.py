@@ -38,7 +38,8 @@ _LIMITS_TO_RECOVER = 10
 
 def readings(spec: SourceSpec) -> DriverOutput:
     """A program that ends well is run again, so one that prints a single reading will do."""
-    parse, environment = Parser(spec), _unbuffered_environment()
+    parse = Parser(spec)
+    environment = _unbuffered_environment()
     watchdog = HangDetector(seconds(spec.interval))
     while True:
         with running(spec.command or [], spec.path, environment) as process:
@@ -61,7 +62,9 @@ class HangDetector:
     """Tells a hung program from a slow one, by the longest gap between its lines so far."""
 
     def __init__(self, interval_s: float) -> None:
-        self._longest_s, self._started_s, self._heard_s = interval_s, math.nan, math.nan
+        self._longest_s = interval_s
+        self._started_s = math.nan
+        self._heard_s = math.nan
         self._lines = self._restarts = 0
 
     @property
@@ -75,7 +78,8 @@ class HangDetector:
             self._started_s = self._heard_s = now_s
         if has_line:
             self._longest_s = max(self._longest_s, now_s - self._heard_s)
-            self._heard_s, self._lines = now_s, self._lines + 1
+            self._heard_s = now_s
+            self._lines = self._lines + 1
             if now_s - self._started_s > _LIMITS_TO_RECOVER * self._limit_s:
                 self._restarts = 0
         return now_s - self._heard_s > self._limit_s
@@ -83,7 +87,9 @@ class HangDetector:
     def restart(self) -> float:
         """Returns the limit that was exceeded."""
         limit_s = self._limit_s
-        self._started_s, self._lines, self._restarts = math.nan, 0, self._restarts + 1
+        self._started_s = math.nan
+        self._lines = 0
+        self._restarts = self._restarts + 1
         return limit_s
 
 
@@ -132,7 +138,8 @@ def running(
 def lines_of(process: subprocess.Popen[bytes]) -> Iterator[bytes | None]:
     """Its lines, and None while it is quiet. Raises ChildProcessError if it ends badly."""
     assert process.stdout
-    lines, fd = LineSplitter(), process.stdout.fileno()
+    lines = LineSplitter()
+    fd = process.stdout.fileno()
     poller = select.poll()
     poller.register(fd, select.POLLIN)
     while True:

@@ -66,14 +66,17 @@ class DeviceSource:
     def __init__(self, driver: Driver, spec: SourceSpec, period_s: float) -> None:
         """Raises InputError."""
         self.readings = 0
-        self.age_s, self.is_stale = 0.0, False
+        self.age_s = 0.0
+        self.is_stale = False
         self.gap_s: float | None = seconds(spec.interval) if driver.on_demand else None
         if spec.skip_repeats:
             self.gap_s = math.inf
         self.stands_s = spec.stands_s
         self._standing = _NO_READING
         self.failures: Counter[str] = Counter()
-        self._driver, self._spec, self._period_s = driver, spec, period_s
+        self._driver = driver
+        self._spec = spec
+        self._period_s = period_s
         self._newest: deque[tuple[float, float]] = deque(maxlen=1)
         self._problems: deque[str] = deque()
         self._last = _NO_READING
@@ -164,8 +167,11 @@ class DeviceSource:
                 return
 
     def _note_age(self, age_s: float) -> None:
-        max_age_s, kind = seconds(self._spec.max_age) or _MAX_AGE_S, self._spec.kind
-        was_stale, self.age_s, self.is_stale = self.is_stale, age_s, age_s > max_age_s
+        max_age_s = seconds(self._spec.max_age) or _MAX_AGE_S
+        kind = self._spec.kind
+        was_stale = self.is_stale
+        self.age_s = age_s
+        self.is_stale = age_s > max_age_s
         if self.is_stale and not was_stale:
             self._problems.append(
                 f"its {kind} source is stale: it was last written {age_s:,.0f} s ago. If that is "
@@ -186,7 +192,8 @@ class DeviceSource:
         self._end_failures()
         self._standing = (value, now_s)
         if now_s - last_s >= seconds(spec.interval) and not (spec.skip_repeats and raw == last):
-            self.readings, self._last = self.readings + 1, (raw, now_s)
+            self.readings = self.readings + 1
+            self._last = (raw, now_s)
             self._newest.append((value, now_s))
 
     def _wait_for_next_read(self, took_s: float) -> None:
@@ -216,7 +223,9 @@ class DeviceSource:
             self._problems.append(f"its {self._spec.kind} source works again.")
         else:
             self._most_in_a_row = max(self._most_in_a_row, self._in_a_row)
-        self._in_a_row, self._is_out, self._is_told = 0, False, False
+        self._in_a_row = 0
+        self._is_out = False
+        self._is_told = False
 
 
 def explain(error: Exception) -> str:

@@ -11,7 +11,9 @@ from dsprt_node.sources.text import MAX_MESSAGE_BYTES, Parser
 
 
 def readings(spec: SourceSpec) -> DriverOutput:
-    path, parse, age = Path(str(spec.path)), Parser(spec), FileAge()
+    path = Path(str(spec.path))
+    parse = Parser(spec)
+    age = FileAge()
 
     def read() -> AgedReading | str:
         value = parse(contents(path))
@@ -38,7 +40,8 @@ class FileAge:
         self._written_s = 0.0
 
     def of(self, path: Path) -> float:
-        status, now_s = path.stat(), time.monotonic()
+        status = path.stat()
+        now_s = time.monotonic()
         if not _is_ordinary(path, status):
             return 0.0
         if self._modified_ns is None or status.st_mtime_ns < self._modified_ns:

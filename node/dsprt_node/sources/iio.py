@@ -34,7 +34,8 @@ def readings(spec: SourceSpec) -> DriverOutput:
 
 def _locate(spec: SourceSpec) -> tuple[Path, str]:
     """`path` is the folder of all devices, one device, or one channel's file."""
-    path, channel = Path(spec.path or _DEVICES), spec.channel
+    path = Path(spec.path or _DEVICES)
+    channel = spec.channel
     if path.name.startswith("in_"):
         path, channel = path.parent, path.name
     if not any(path.glob("in_*")):

@@ -26,7 +26,9 @@ def of_raw(name: str, kind: str, scale: float) -> int:
 
 def of_converted(name: str, kind: str, text: bytes, temperature: Callable[[], bytes]) -> int:
     """For the text of an `_input` file. `temperature` reads that of the device's thermometer."""
-    name, value, has_point = name.lower(), float(text), b"." in text
+    name = name.lower()
+    value = float(text)
+    has_point = b"." in text
     if name.startswith(_BME680) and kind == "pressure":
         return 10 if value > _BME680_MAX_KPA else 1
     # The BME680's driver prints thousandths as whole numbers, and whole units with a point.

@@ -28,7 +28,8 @@ class Replay:
         try:
             return math.nan if self._broken else self._cursor.row(row).readings[0]
         except (InputError, RunError, OSError) as error:
-            self._broken, self._problems = True, [str(error)]
+            self._broken = True
+            self._problems = [str(error)]
             return math.nan
 
     def time_of(self, row: int) -> float:
@@ -38,7 +39,8 @@ class Replay:
         return self._cursor.take_label_changes()
 
     def take_problems(self) -> list[str]:
-        problems, self._problems = self._problems, []
+        problems = self._problems
+        self._problems = []
         return problems
 
     def close(self) -> None:

@@ -17,7 +17,8 @@ def readings(spec: SourceSpec) -> DriverOutput:
     """Any error closes the port: held open, a replugged device would get another name."""
     import serial
 
-    parse, lines = Parser(spec), LineSplitter(skip_first=True)  # The first line may lack its start.
+    parse = Parser(spec)
+    lines = LineSplitter(skip_first=True)  # The first line may lack its start.
     with (
         reserved(str(spec.path)) as keep_others_out,
         serial.Serial(spec.path, spec.baud or _BAUD, timeout=IDLE_S) as port,

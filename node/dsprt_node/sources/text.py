@@ -36,7 +36,8 @@ class Parser:
     def __call__(self, message: bytes) -> float | str:
         if len(message) > MAX_MESSAGE_BYTES:
             return f"a message is longer than the limit, {MAX_MESSAGE_BYTES:,} bytes"
-        spec, text = self._spec, message.decode(errors="replace").strip()
+        spec = self._spec
+        text = message.decode(errors="replace").strip()
         if spec.json:
             try:
                 text = str(_at_path(json.loads(_BARE_NAN.sub("null", text)), spec.json))
@@ -67,12 +68,16 @@ class LineSplitter:
     """Whole lines from chunks of bytes, so that a pause in 23.5 never yields 23 and .5."""
 
     def __init__(self, skip_first: bool = False) -> None:
-        self._rest, self._skipping = b"", skip_first
+        self._rest = b""
+        self._skipping = skip_first
 
     def feed(self, chunk: bytes) -> list[bytes]:
         *lines, self._rest = (self._rest + chunk).replace(b"\r", b"\n").split(b"\n")
         if self._skipping and lines:
-            lines, self._skipping = lines[1:], False
+            lines = lines[1:]
+            self._skipping = False
         if len(self._rest) > MAX_MESSAGE_BYTES:
-            lines, self._rest, self._skipping = [*lines, self._rest], b"", True
+            lines = [*lines, self._rest]
+            self._rest = b""
+            self._skipping = True
         return [line for line in lines[-2 * _LINES_AT_ONCE :] if line.strip()]

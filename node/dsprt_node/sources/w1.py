@@ -40,7 +40,8 @@ def _temperature(file: Path) -> float | str:
     match = _ANSWER.fullmatch(contents(file))
     if not match:
         return "the answer is empty or cut short"
-    scratchpad, millidegrees = bytes.fromhex(match[1].decode()), int(match[3])
+    scratchpad = bytes.fromhex(match[1].decode())
+    millidegrees = int(match[3])
     if match[2] == b"NO":
         return "the CRC is wrong"
     if len(set(scratchpad)) == 1:

@@ -46,13 +46,15 @@ class Cursor:
         self._rows: Iterator[RecordingRow] = rows_of(recording)
         self._recent: deque[RecordingRow] = deque(maxlen=_ROWS_REMEMBERED)
         self._read = 0
-        self._labelled, self._label = 0, UNKNOWN
+        self._labelled = 0
+        self._label = UNKNOWN
         self._label_changes: list[tuple[int, int]] = []
 
     def row(self, number: int) -> RecordingRow:
         """Row `number` of the selection, from 1."""
         if number <= self._read - len(self._recent):
-            self._rows, self._read = rows_of(self._recording, number - 1), number - 1
+            self._rows = rows_of(self._recording, number - 1)
+            self._read = number - 1
             self._recent.clear()
         while self._read < number:
             row = next(self._rows, None)
@@ -61,7 +63,8 @@ class Cursor:
             self._recent.append(row)
             self._read += 1
             if self._read > self._labelled:
-                self._labelled, label = self._read, hypothesis_of(row.label)
+                self._labelled = self._read
+                label = hypothesis_of(row.label)
                 if label != self._label:
                     self._label = label
                     self._label_changes.append((self._read, label))
@@ -69,5 +72,6 @@ class Cursor:
 
     def take_label_changes(self) -> list[tuple[int, int]]:
         """Each (row, new hypothesis) that has been read since the last call."""
-        changes, self._label_changes = self._label_changes, []
+        changes = self._label_changes
+        self._label_changes = []
         return changes

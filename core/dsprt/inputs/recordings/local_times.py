@@ -44,7 +44,8 @@ def clocks_set_back(local_s: Floats, sensors: Ints) -> float | None:
     """The first time at which rows that are mostly in order go back an hour or less, at night."""
     after_s, steps_s = _steps(local_s, sensors)
     if np.count_nonzero(steps_s < 0) > np.count_nonzero(steps_s > 0):
-        after_s, steps_s = after_s - steps_s, -steps_s
+        after_s = after_s - steps_s
+        steps_s = -steps_s
     is_back: Bools = steps_s < 0
     is_like = is_back & (steps_s >= -_HOUR_S) & (after_s // _HOUR_S % 24 < _NIGHT_HOURS)
     if is_like.any() and is_back.mean() < _MOST_STEPS_BACK:

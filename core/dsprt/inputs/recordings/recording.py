@@ -47,7 +47,9 @@ class Recording:
     def __init__(
         self, spec: SourceSpec, columns: Sequence[str | int] = (), period_s: float = 0.0
     ) -> None:
-        self.spec, self._columns, self._period_s = spec, columns, period_s
+        self.spec = spec
+        self._columns = columns
+        self._period_s = period_s
         naming = (
             spec.sensor_column if isinstance(spec.sensor_column, list) else [spec.sensor_column]
         )
@@ -163,7 +165,8 @@ class Recording:
                 seen = sum(1 for _ in islice(rows, unwanted))
                 values = [self._values(*row, readers) for row in islice(rows, wanted)]
                 block = np.array(values).reshape(-1, len(readers) + 1)
-            unwanted, wanted = max(0, unwanted - seen), wanted - len(block)
+            unwanted = max(0, unwanted - seen)
+            wanted = wanted - len(block)
             if len(block):
                 yield block
             if wanted <= 0:
@@ -176,7 +179,8 @@ class Recording:
         if self.label_field is not None:
             if self.spec.label_h0 is not None:
                 return None
-            fields, readers = [*fields, self.label_field], [*readers, self._label_numbers]
+            fields = [*fields, self.label_field]
+            readers = [*readers, self._label_numbers]
         table = plain_numbers(page, self.layout, fields)
         if table is None or not all(map(CellReader.reads_plainly, readers, table.T)):
             return None
@@ -330,7 +334,8 @@ class Recording:
         self._problems.add(kind, number, detail)
 
     def _why_empty(self, first: int) -> str:
-        spec, total = self.spec, sum(1 for _ in self._cells())
+        spec = self.spec
+        total = sum(1 for _ in self._cells())
         if self._sensor is not None and not total:
             return (
                 f"{spec.path} has no row for sensor {spec.sensor!r}. Set source.sensor to one of: "

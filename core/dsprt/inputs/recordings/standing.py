@@ -27,10 +27,12 @@ def standing(blocks: Iterable[Floats], slots: int) -> Iterator[Floats]:
     last: Floats | None = None
     for block in blocks:
         if last is None:
-            last, ages = np.full(block.shape[1] - 1, np.nan), np.zeros(block.shape[1] - 1)
+            last = np.full(block.shape[1] - 1, np.nan)
+            ages = np.zeros(block.shape[1] - 1)
         readings = np.vstack((last, block[:, :-1]))
         latest = latest_rows(readings)
         filled = np.take_along_axis(readings, latest, axis=0)
         all_ages = np.arange(len(readings))[:, None] - latest + ages * (latest == 0)
-        last, ages = filled[-1], all_ages[-1]
+        last = filled[-1]
+        ages = all_ages[-1]
         yield np.column_stack((np.where(all_ages <= slots, filled, np.nan)[1:], block[:, -1]))

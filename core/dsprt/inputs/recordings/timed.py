@@ -64,9 +64,13 @@ class TimedRecording:
     def __init__(
         self, spec: SourceSpec, table: TimedTable, series: Sequence[Series], timeline: Timeline
     ) -> None:
-        self.spec, self._table, self.timeline, self.series = spec, table, timeline, list(series)
+        self.spec = spec
+        self._table = table
+        self.timeline = timeline
+        self.series = list(series)
         first, last = spec.rows or (1, timeline.slots)
-        self._before, self.count = first - 1, min(last, timeline.slots) - first + 1
+        self._before = first - 1
+        self.count = min(last, timeline.slots) - first + 1
         self._distinct = list(dict.fromkeys((one.sensor, one.field) for one in series))
         self._columns = [self._distinct.index((one.sensor, one.field)) for one in series]
         self._labelled: list[tuple[int, int]] = []
@@ -90,7 +94,8 @@ class TimedRecording:
     def blocks(self, skip: int = 0) -> Iterator[Floats]:
         """[row, series], and a last column with the labels."""
         for row in range(skip + 1, self.count + 1, self._size):
-            first, count = self._before + row, min(self._size, self.count + 1 - row)
+            first = self._before + row
+            count = min(self._size, self.count + 1 - row)
             yield np.column_stack((self._readings(first, count), self._labels_of(first, count)))
 
     def _readings(self, first: int, count: int) -> Floats:
@@ -138,7 +143,8 @@ class TimedRecording:
             np.maximum.at(ended_s, places[is_end], times_s[is_end])
             is_newer = ~is_end & (times_s >= made_s[places])
             # Where a place comes several times, the last is kept, and the times are in order.
-            made_s[places[is_newer]], values[places[is_newer]] = times_s[is_newer], found[is_newer]
+            made_s[places[is_newer]] = times_s[is_newer]
+            values[places[is_newer]] = found[is_newer]
         shape = count + 1, len(wanted)
         return made_s.reshape(shape), values.reshape(shape), ended_s.reshape(shape)
 
@@ -153,7 +159,8 @@ class TimedRecording:
         for rows in table.rows.between(since_s - _SLACK_S, timeline.time_of(last) + 2 * _SLACK_S):
             slots = timeline.slots_of(rows.times)
             for field, by_sensor in columns_of.items():
-                columns, values = by_sensor[rows.sensors], rows.values[:, table.fields.index(field)]
+                columns = by_sensor[rows.sensors]
+                values = rows.values[:, table.fields.index(field)]
                 kept = (columns >= 0) & ~np.isnan(values) & (slots <= last)
                 yield rows.times[kept], slots[kept], columns[kept], values[kept]
 
@@ -184,7 +191,8 @@ class TimedRecording:
 
     def readings_by_series(self, most: int) -> list[tuple[Floats, Floats]]:
         """Each one's times and readings, in order. It stops after about the `most` of all."""
-        parts, count = [], 0
+        parts = []
+        count = 0
         for times_s, _, columns, values in self._cells(self._distinct, -math.inf, ENDLESS):
             parts.append(np.array([times_s, values, columns])[:, values != UNUSABLE])
             count += len(times_s)
@@ -199,7 +207,9 @@ class TimedRecording:
 
     def left_out(self) -> list[str]:
         """Notes on the sensors that no node replays, and on the rows beyond the two ends."""
-        table, read, notes = self._table, {one.sensor for one in self.series}, []
+        table = self._table
+        read = {one.sensor for one in self.series}
+        notes = []
         unread = [name for code, name in enumerate(table.sensors) if code not in read]
         if unread:
             notes.append(f"{table.name}: no node replays {listing(unread)}.")
@@ -211,9 +221,11 @@ class TimedRecording:
         return notes
 
     def _replaced(self) -> int:
-        row, replaced = 1, 0
+        row = 1
+        replaced = 0
         while (row := self.next_reading(row)) <= self.count:
-            first, count = self._before + row, min(self._size, self.count + 1 - row)
+            first = self._before + row
+            count = min(self._size, self.count + 1 - row)
             is_taken = np.zeros((count, len(self._distinct)), dtype=bool)
             since_s = self.timeline.time_of(first - 1)
             for _, slots, columns, values in self._cells(
@@ -227,7 +239,8 @@ class TimedRecording:
         return replaced
 
     def _title(self, key: tuple[int, int]) -> str:
-        sensor, column = self._table.sensors[key[0]], self._table.recording.name(key[1])
+        sensor = self._table.sensors[key[0]]
+        column = self._table.recording.name(key[1])
         if not sensor:
             return column
         return f"{column} of {sensor}" if len(self._table.recording.fields) > 1 else sensor

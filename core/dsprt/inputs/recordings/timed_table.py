@@ -47,7 +47,8 @@ def timed_table(spec: SourceSpec, columns: Sequence[str | int]) -> "TimedTable":
 
 class TimedTable:
     def __init__(self, recording: Recording) -> None:
-        self.recording, self._spec = recording, recording.spec
+        self.recording = recording
+        self._spec = recording.spec
         self.name = Path(str(self._spec.path)).name
         self.fields = list(recording.fields)
         if recording.label_field is not None:
@@ -69,7 +70,9 @@ class TimedTable:
         return self._by_key.get(sensor_key(name)) if self.recording.sensor_fields else 0
 
     def _read(self) -> None:
-        recording, spec, column = self.recording, self._spec, self.recording.time_column
+        recording = self.recording
+        spec = self._spec
+        column = self.recording.time_column
         assert column
         dates = (cell for _, [cells] in recording.pages(column.fields[:1]) for cell in cells)
         read = TimeReader(spec.time_format or column.format_or_error(dates), spec.timezone)
@@ -92,10 +95,8 @@ class TimedTable:
                     kind = f"row(s) without a {lacking} are left out"
                     recording.note(kind, lines[row], f" ({time_cells[row].strip()[:40]!r})")
                 kept = np.flatnonzero(is_kept).tolist()
-                lines, cells = (
-                    [lines[k] for k in kept],
-                    [[page_cells[k] for k in kept] for page_cells in cells],
-                )
+                lines = [lines[k] for k in kept]
+                cells = [[page_cells[k] for k in kept] for page_cells in cells]
             sensors = self._sensor_codes(cells[first_name:first_value], len(lines))
             values = self._values(lines, cells[first_value:], sensors)
             parts.append((times[is_kept], sensors, values, is_local[is_kept]))
@@ -103,7 +104,8 @@ class TimedTable:
             total += len(lines)
             if count * (len(self.fields) + 2) >= _CELLS_IN_RUN:
                 self._add_run(*map(np.concatenate, zip(*parts, strict=True)))
-                parts, count = [], 0
+                parts = []
+                count = 0
         if count:
             self._add_run(*map(np.concatenate, zip(*parts, strict=True)))
         if not total and any("without a sensor" in note for note in recording.notes()):
@@ -140,7 +142,8 @@ class TimedTable:
             for row in np.flatnonzero(np.isnan(own)).tolist():
                 cell = cells[row].strip()
                 if cell:
-                    own[row], key = UNUSABLE, (int(sensors[row]), field)
+                    own[row] = UNUSABLE
+                    key = (int(sensors[row]), field)
                     self.unusable[key] += 1
                     self.first_unusable.setdefault(key, f"line {lines[row]} ({cell[:30]!r})")
             counts = np.bincount(sensors[np.isfinite(own)])

@@ -123,9 +123,11 @@ class TimeReader:
 
     def __init__(self, time_format: str, zone: str | None) -> None:
         """Without a format, times are text in which the year comes first or the month is a word."""
-        self._format, self._zone = time_format, zone_named(zone) if zone else None
+        self._format = time_format
+        self._zone = zone_named(zone) if zone else None
         self._day = lru_cache(maxsize=_DAYS_REMEMBERED)(self._read_day)
-        self._last_clock_s, self._days = 0.0, 0
+        self._last_clock_s = 0.0
+        self._days = 0
 
     def __call__(self, cells: Sequence[str]) -> tuple[Floats, Bools]:
         """The times, and which of them are local. Those are given as if their zone were UTC."""

@@ -27,12 +27,15 @@ class WindowSums:
 
     def __init__(self) -> None:
         self.finished: list[tuple[int, float]] = []
-        self._window, self._last_row, self._sum = 0, WINDOW_ROWS, 0.0
+        self._window = 0
+        self._last_row = WINDOW_ROWS
+        self._sum = 0.0
 
     def add(self, row: int, llr: float) -> None:
         if row > self._last_row:
             self.finished.append((self._window, self._sum))
-            self._window, self._sum = (row - 1) // WINDOW_ROWS, 0.0
+            self._window = (row - 1) // WINDOW_ROWS
+            self._sum = 0.0
             self._last_row = (self._window + 1) * WINDOW_ROWS
         self._sum += llr
 
@@ -46,7 +49,8 @@ class Comparison:
         After a restart, each sensor is reported as recovered once it is seen to agree.
         """
         self._on_change = on_change
-        self._scores, self._turned_at = [0.0] * size, [1] * size
+        self._scores = [0.0] * size
+        self._turned_at = [1] * size
         self._named: set[int] = set()
         self._inherited = set(range(size) if restarted else ())
 
@@ -72,7 +76,8 @@ class Comparison:
             and not (self._named or self._inherited)
         ):
             order = np.argsort(sums, axis=1, kind="stable")
-            ranked, ranks = np.take_along_axis(sums, order, axis=1), order.argsort(axis=1)
+            ranked = np.take_along_axis(sums, order, axis=1)
+            ranks = order.argsort(axis=1)
             middle = np.where(sums > 0, (size - 1) // 2, (size - 2) // 2)
             others = np.take_along_axis(ranked, middle + (middle >= ranks), axis=1)
             steps = np.minimum(np.minimum(abs(sums), abs(others)), _MAX_STEP)

@@ -82,10 +82,16 @@ class SensorWatch:
         self._gaps: deque[int] = deque(maxlen=_GAPS_REMEMBERED)
         self._longest_gap = self._waited = self._silent_from = 0
         self._silence_limit = math.inf
-        self._value, self._value_from, self._repeats = math.nan, 0, 0
-        self._longest_run, self._changes, self._was_negative = 1, 0, False
-        self._unusual, self._turned_at = 0, 0
-        self._silences, self._standstills = _Habit(), _Habit()
+        self._value = math.nan
+        self._value_from = 0
+        self._repeats = 0
+        self._longest_run = 1
+        self._changes = 0
+        self._was_negative = False
+        self._unusual = 0
+        self._turned_at = 0
+        self._silences = _Habit()
+        self._standstills = _Habit()
         self._at_rest = 0
         """Readings in a row that favour h0. It stops counting once there have been enough."""
         self._named: set[Trouble] = set()
@@ -114,7 +120,9 @@ class SensorWatch:
         else:
             if self._repeats:
                 self._end_run()
-            self._value, self._value_from, self._changes = reading, row, self._changes + 1
+            self._value = reading
+            self._value_from = row
+            self._changes = self._changes + 1
             if reading < 0:
                 self._was_negative = True
         if self._named or self._inherited:
@@ -148,7 +156,8 @@ class SensorWatch:
     def _pass_over(self, last_row: int, readings: Floats) -> None:
         """Usual readings, each of which differs from the one before."""
         self._gaps.extend([1] * min(len(readings), _GAPS_REMEMBERED))
-        self._value, self._value_from = float(readings[-1]), last_row
+        self._value = float(readings[-1])
+        self._value_from = last_row
         self._changes += len(readings)
         self._was_negative = self._was_negative or bool(readings.min() < 0)
 

@@ -45,7 +45,8 @@ def spells(changes: Iterable[HealthChange], ids: Sequence[str]) -> list[SensorTr
 def add_troubles(summary: Summary, changes: Iterable[HealthChange]) -> None:
     """It lists the latest spells, and every one that still lasts."""
     found = spells(changes, [node.id for node in summary.by_node])
-    older, recent = found[:-_SPELLS_LISTED], found[-_SPELLS_LISTED:]
+    older = found[:-_SPELLS_LISTED]
+    recent = found[-_SPELLS_LISTED:]
     summary.sensor_troubles = [spell for spell in older if spell.until_slot is None] + recent
     counts = Counter((spell.id, spell.trouble) for spell in found)
     latest = {(spell.id, spell.trouble): spell for spell in found}
@@ -66,7 +67,8 @@ def describe(spell: SensorTrouble) -> str:
     >>> describe(SensorTrouble("3", "silent", 51, 10.0))
     'The sensor of node 3 has been silent since slot 51 (10.0 s after the run began).'
     """
-    who, what = f"The sensor of node {spell.id}", _MEANINGS[spell.trouble]
+    who = f"The sensor of node {spell.id}"
+    what = _MEANINGS[spell.trouble]
     since = _when(spell.since_slot, spell.since_s)
     if spell.until_slot is None:
         return f"{who} has been {what} since {since}."

@@ -19,7 +19,8 @@ _LEARNED_HOLD_S, _LEARNED_HOLD_SLOTS = 1800, 6
 
 def guessed_delay(b: float, weight: float, scenario: Scenario) -> float:
     """For a model that cannot say its detection delay. A mere guess must not hold for days."""
-    delay, period_s = b / _USUAL_DRIFT / weight, float(scenario.clock.period)
+    delay = b / _USUAL_DRIFT / weight
+    period_s = float(scenario.clock.period)
     return min(delay, _LONGEST_GUESSED_HOLD_S / period_s / _DELAYS_HELD) if period_s else delay
 
 

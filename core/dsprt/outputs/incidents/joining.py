@@ -14,7 +14,9 @@ INCIDENTS_LISTED = 1000
 
 class IncidentJoiner:
     def __init__(self, ids: Sequence[str], hold: int, period_s: float) -> None:
-        self._ids, self._hold, self._period_s = ids, hold, period_s
+        self._ids = ids
+        self._hold = hold
+        self._period_s = period_s
 
     def join(self, parts: Iterable[NodeIncident], front: int, first: int = 1) -> Iterator[Incident]:
         """`parts` come in the order in which they were raised. `front` is the run's latest slot."""
@@ -23,7 +25,8 @@ class IncidentJoiner:
         for part in parts:
             if group and part.raised > end:
                 yield self._joined(first, group, front)
-                first, group = first + 1, []
+                first = first + 1
+                group = []
             group.append(part)
             end = max(end, self._end(part))
         if group:
@@ -36,7 +39,8 @@ class IncidentJoiner:
         return part.last_alarm + self._hold
 
     def _joined(self, number: int, parts: list[NodeIncident], front: int) -> Incident:
-        start, end = parts[0].raised, max(map(self._end, parts))
+        start = parts[0].raised
+        end = max(map(self._end, parts))
         # A node reports an open incident again within every half of `hold`, if it has more alarms.
         lasts = any(not part.cleared and front <= self._end(part) + self._hold for part in parts)
         own: dict[int, float] = {}
@@ -79,7 +83,8 @@ def from_alarms(
             part = None
         time_s = started_at + alarm.seconds if started_at and alarm.seconds is not None else None
         part = part or NodeIncident(alarm.slot, alarm.node, 0, None, 0, time_s, None, [])
-        part.last_alarm, part.alarms = alarm.slot, part.alarms + 1
+        part.last_alarm = alarm.slot
+        part.alarms = part.alarms + 1
     if part:
         yield part
 

@@ -21,8 +21,11 @@ class IncidentTracker:
         self, node: int, size: int, hold: int, ongoing: NodeIncident | None = None
     ) -> None:
         """`ongoing` is an incident that the node's previous process left open."""
-        self.ongoing, self._node, self._hold = ongoing, node, hold
-        self._evidence, self._quiet = np.zeros(size), 0
+        self.ongoing = ongoing
+        self._node = node
+        self._hold = hold
+        self._evidence = np.zeros(size)
+        self._quiet = 0
         if ongoing:
             for sensor, amount in ongoing.evidence:
                 self._evidence[sensor % size] = amount

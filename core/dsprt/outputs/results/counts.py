@@ -35,7 +35,8 @@ def add_counts(
             summary.warnings.append(f"The planned {entry.description} was applied 0 times{why}.")
         summary.faults.append(entry)
     ends = [link for life in lives for link in life.links]
-    late, expected = sum(end.late for end in ends), sum(end.expected for end in ends)
+    late = sum(end.late for end in ends)
+    expected = sum(end.expected for end in ends)
     if expected and late > NOTICED_SHARE * expected:
         fate = "were used when they came" if scheme.uses_late_messages else "were discarded"
         share = min(1.0, late / expected)

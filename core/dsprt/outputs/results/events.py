@@ -19,7 +19,8 @@ class EventScorer:
         self._truth, self._hold = truth, hold
         self._found = EventSummary(0, 0, 0, None, None, 0, 0, 0)
         self._delays = self._last_seen = 0
-        self._last_alarm, self._is_trailing = -ENDLESS, False
+        self._last_alarm = -ENDLESS
+        self._is_trailing = False
 
     def add(self, times: Ints) -> None:
         """The times at which nodes said h1. None may be before those of an earlier call."""

@@ -34,7 +34,8 @@ class Ratio:
 
     def add(self, totals: NDArray[np.generic], counts: NDArray[np.generic]) -> None:
         """One total and one count for each trial."""
-        x, n = totals.astype(float), counts.astype(float)
+        x = totals.astype(float)
+        n = counts.astype(float)
         self.trials += int(np.count_nonzero(n))
         self.total += float(x.sum())
         self.count += float(n.sum())
@@ -71,7 +72,8 @@ class Ratio:
         seen = self.variance() * self.count**2
         together = (seen + nodes**2) / (self.total * (1 - p) + nodes)
         n = self.count / min(nodes, max(1.0, together))
-        centre, scale = p + _Z**2 / (2 * n), 1 + _Z**2 / n
+        centre = p + _Z**2 / (2 * n)
+        scale = 1 + _Z**2 / n
         half = _Z * math.sqrt(p * (1 - p) / n + _Z**2 / (4 * n * n))
         return (centre - half) / scale if p else 0.0, (centre + half) / scale if p < 1 else 1.0
 

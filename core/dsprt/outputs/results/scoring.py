@@ -20,7 +20,8 @@ class Scorer:
     def __init__(self, scenario: Scenario, ids: Sequence[str], hold: int = LEAST_HOLD) -> None:
         self._scenario, self._ids = scenario, ids
         self.truth = Truth(scenario, ids)
-        self._events, self._events_in_trials = EventScorer(self.truth, hold), 0
+        self._events = EventScorer(self.truth, hold)
+        self._events_in_trials = 0
         self._is_one_stretch = scenario.is_monitor or not self.truth.is_known
         """Whether the run has one time line. Synthetic trials each start at slot 1."""
         self.trials = self.slots = self.longest = 0
@@ -29,7 +30,9 @@ class Scorer:
         self._decisions = np.zeros((len(DECISIONS), len(ids)), dtype=np.int64)
         self._errors, self._scored, self._slot_sums = np.zeros((3, len(ids)), dtype=np.int64)
         self._last_alarm, self._last_detected = np.zeros((2, len(ids)), dtype=np.int64)
-        self._stopping_time, self._error, self._delay = Ratio(), Ratio(), Ratio()
+        self._stopping_time = Ratio()
+        self._error = Ratio()
+        self._delay = Ratio()
         self._error_under = (Ratio(), Ratio())
 
     def leave_out_until(self, slot: int) -> None:

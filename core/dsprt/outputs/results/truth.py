@@ -34,7 +34,8 @@ class Truth:
     """
 
     def __init__(self, scenario: Scenario, ids: Sequence[str]) -> None:
-        self._starts, self._values = array("q", [0]), array("q", [UNKNOWN])
+        self._starts = array("q", [0])
+        self._values = array("q", [UNKNOWN])
         self._h0_before = array("q", [0])
         self._tables = [_labelled_table(scenario, name) for name in ids]
         self._labels: dict[object, int] = {}

@@ -42,7 +42,8 @@ class Outbox:
         self._run, self._number = run, first_number
         self._records: deque[Record] = deque()
         self._in_flight = self._attempts = 0
-        self._resend_s, self._is_urgent = 0.0, False
+        self._resend_s = 0.0
+        self._is_urgent = False
 
     def __len__(self) -> int:
         return len(self._records)
@@ -72,11 +73,13 @@ class Outbox:
         """For a sink that is too old for them. The rest go in a new batch."""
         if any(type(record) is kind for record in self._records):
             self._records = deque(each for each in self._records if type(each) is not kind)
-            self._in_flight, self._number = 0, self._number + 1
+            self._in_flight = 0
+            self._number = self._number + 1
 
     def take_all(self) -> list[Record]:
         """For a node that has no sink."""
-        records, self._records = list(self._records), deque()
+        records = list(self._records)
+        self._records = deque()
         return records
 
     def undelivered(self) -> tuple[int, int]:
@@ -93,14 +96,17 @@ class Outbox:
             sizes = accumulate(map(_numbers_in, islice(self._records, _BATCH_RECORDS)))
             self._in_flight = sum(size <= _BATCH_NUMBERS for size in sizes)
             self._is_urgent = len(self._records) > self._in_flight
-        self._resend_s, self._attempts = now_s + _RESEND_S, self._attempts + 1
+        self._resend_s = now_s + _RESEND_S
+        self._attempts = self._attempts + 1
         return encode(Batch(self._run, self._number, list(islice(self._records, self._in_flight))))
 
     def acknowledge(self, number: int) -> None:
         if self._in_flight and number == self._number:
             for _ in range(self._in_flight):
                 self._records.popleft()
-            self._in_flight, self._attempts, self._number = 0, 0, number + 1
+            self._in_flight = 0
+            self._attempts = 0
+            self._number = number + 1
 
 
 def _numbers_in(record: Record) -> int:

@@ -97,7 +97,8 @@ class Board:
     def __init__(self, ids: Iterable[str], patience_s: float) -> None:
         self.ids = list(ids)
         self.told: dict[int, Told] = {}
-        self._known, self._fresh_s = set(self.ids), max(_LEAST_FRESH_S, patience_s + _SPARE_S)
+        self._known = set(self.ids)
+        self._fresh_s = max(_LEAST_FRESH_S, patience_s + _SPARE_S)
         self._reports: dict[str, tuple[Report, float]] = {}
 
     def add(self, reports: Iterable[Report], told: Iterable[Told], now_s: float) -> bool:
@@ -113,7 +114,8 @@ class Board:
             if not last and len(self.told) >= MAX_ADDRESSES * len(self.ids):
                 continue
             if not last or notice.clock_s > last.clock_s:
-                self.told[notice.address], is_news = notice, True
+                self.told[notice.address] = notice
+                is_news = True
         return is_news
 
     def reports(self, now_s: float) -> dict[str, Report]:

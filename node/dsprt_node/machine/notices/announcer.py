@@ -49,7 +49,9 @@ class Announcer:
     """It lasts as long as the process, whichever run the node is in."""
 
     def __init__(self, name: str, audience: Audience, out: Outputs) -> None:
-        self._name, self._audience, self._out = name, audience, out
+        self._name = name
+        self._audience = audience
+        self._out = out
         self._own = OwnIncidents(audience.remembered, out.incidents)
         self._status = Told(state="unknown")
         """What the command and the broker were last given, with action.on = "status"."""
@@ -58,13 +60,15 @@ class Announcer:
             self._status = replace(
                 self._status, in_incident=True, is_inherited=True, sensors=remembered.sensors
             )
-        self._finder, self._due_s = ChangeFinder(tells_status=True), inf
+        self._finder = ChangeFinder(tells_status=True)
+        self._due_s = inf
         self._addresses = {
             address: SharedAddress(address, name, audience.notifies_status, self._status)
             for address in audience.addresses
         }
         self._watcher: Participant | None = None
-        self._board, self._report = Board([name], 0.0), Report(id=name, clock_s=0.0)
+        self._board = Board([name], 0.0)
+        self._report = Report(id=name, clock_s=0.0)
         self._hub: HubTrouble = ""
         self._bulletin_s = self._shown_until_s = self._pass_on_s = -inf
         self._was_muted = False
@@ -96,7 +100,8 @@ class Announcer:
         return [] if self._addresses and self._report.in_incident else None
 
     def from_coordinator(self, bulletin: Bulletin, watcher: Participant, now_s: float) -> None:
-        self._hub, self._bulletin_s = bulletin.hub, now_s
+        self._hub = bulletin.hub
+        self._bulletin_s = now_s
         if watcher is self._watcher:
             self._add(bulletin, now_s)
 
@@ -133,11 +138,13 @@ class Announcer:
 
     def _begin_run(self, watcher: Participant, now_s: float) -> None:
         """What was told in another run still stands, but its time must be on this run's clock."""
-        earlier, told = self._watcher, self._board.told.values()
+        earlier = self._watcher
+        told = self._board.told.values()
         shift_s = watcher.clock.at(now_s) - earlier.clock.at(now_s) if earlier else 0.0
         self._board = Board(watcher.assignment.ids or [self._name], watcher.assignment.patience_s)
         self._board.add([], [replace(each, clock_s=each.clock_s + shift_s) for each in told], now_s)
-        self._watcher, self._report = watcher, Report(id=self._name, clock_s=-inf)
+        self._watcher = watcher
+        self._report = Report(id=self._name, clock_s=-inf)
         self._bulletin_s = now_s
 
     def _add(self, bulletin: Bulletin, now_s: float) -> None:
@@ -163,7 +170,8 @@ class Announcer:
             is_real=self._audience.is_real,
         )
         if self._board.add([self._report], [], now_s):
-            self.has_news, self._pass_on_s = True, -inf
+            self.has_news = True
+            self._pass_on_s = -inf
         return Situation(self._board.ids, self._board.reports(now_s), watcher.assignment.tolerate)
 
     def _tell_own_incidents(self, watcher: Participant, now: Situation, is_muted: bool) -> None:
@@ -203,7 +211,8 @@ class Announcer:
         if not change or now_s < self._due_s:
             return
         # The time tells it from an equal message before it.
-        self._status, self._due_s = replace(change.told, clock_s=now_s), inf
+        self._status = replace(change.told, clock_s=now_s)
+        self._due_s = inf
         troubles = now.troubles(change.told.troubles)
         if change.told.state == "cleared" and troubles:
             # A program that knows only the last state must hear again that there is trouble.

@@ -32,7 +32,8 @@ class ChangeFinder:
         self._has_lapsed = False
         """The incident that was told has ended here, but its sensors are out of reach."""
         self._told: Told | None = None
-        self._differing_s, self._then_s = 0.0, 0.0
+        self._differing_s = 0.0
+        self._then_s = 0.0
         self._changed: set[str] = set()
         self._returned: set[str] = set()
         """The incident's sensors that have shown a change, and those that have since gone back."""
@@ -41,7 +42,8 @@ class ChangeFinder:
         """Call this several times a second, and before `find`."""
         if told != self._told:
             self._on_told(told)
-        step_s, self._then_s = min(now_s - self._then_s, _LONGEST_STEP_S), now_s
+        step_s = min(now_s - self._then_s, _LONGEST_STEP_S)
+        self._then_s = now_s
         differs = told.state == "unknown" or now.troubles(told.troubles) != told.troubles
         self._differing_s += step_s if differs else -step_s
         self._differing_s = min(max(self._differing_s, 0.0), TROUBLE_S)
@@ -59,11 +61,13 @@ class ChangeFinder:
                 self._returned.add(report.id)
 
     def _on_told(self, told: Told) -> None:
-        self._told, self.is_in_doubt = told, False
+        self._told = told
+        self.is_in_doubt = False
         if told.state in ("trouble", "well"):
             self._differing_s = 0.0
         else:
-            self._missed, self._has_lapsed = None, False
+            self._missed = None
+            self._has_lapsed = False
             self._returned &= {name for name in told.sensors if name not in told.joined}
             self._changed &= set(told.sensors)
 

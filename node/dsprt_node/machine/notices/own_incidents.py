@@ -50,8 +50,10 @@ class OwnIncidents:
             is_news = notice.is_news or not inherited.is_delivered
         else:
             is_news = self.sensors is None
-        self._raised, self._raised_s = notice._replace(is_news=is_news), clock_s
-        self._inherited, self.sensors = None, notice.sensors[:1]
+        self._raised = notice._replace(is_news=is_news)
+        self._raised_s = clock_s
+        self._inherited = None
+        self.sensors = notice.sensors[:1]
 
     def advance(self, quiet: IncidentNotice | None, now: Situation, clock_s: float) -> None:
         """`quiet` is given while the node has run for test.hold, and is in no incident."""
@@ -61,7 +63,8 @@ class OwnIncidents:
         if clock_s >= self._raised_s + _REPORT_WAIT_S or all(each.evidence for each in witnesses):
             self._send_raised(now)
         if quiet and not self._cleared:
-            self._cleared, self._cleared_s = quiet._replace(sensors=self.sensors), clock_s
+            self._cleared = quiet._replace(sensors=self.sensors)
+            self._cleared_s = clock_s
         if not self._cleared:
             self.sensors = list(dict.fromkeys([*self.sensors, *now.changed_sensors()]))
             return

@@ -25,22 +25,30 @@ class OwnEvidence:
     def add(self, slot: int, reading: float, llr: float, is_breach: bool = False) -> None:
         """A breach of model.limits is a change, whatever the model says."""
         if is_breach:
-            llr, self._breach_slot = max(llr, self._threshold), slot
-        self._slot, self.slots = slot, self.slots + 1
+            llr = max(llr, self._threshold)
+            self._breach_slot = slot
+        self._slot = slot
+        self.slots = self.slots + 1
         if not self._level:
             self._climb_from = slot
         self._level = max(0.0, self._level + llr)
         if isnan(reading):
             return
-        self.reading, self._reading_slot, self._llr = reading, slot, llr
+        self.reading = reading
+        self._reading_slot = slot
+        self._llr = llr
         is_crossing = self._level >= self._threshold
         if llr > 0 and (is_crossing or self._level >= self.evidence):
-            self._peak, self._peak_slot, self.unusual = self._level, slot, reading
+            self._peak = self._level
+            self._peak_slot = slot
+            self.unusual = reading
         elif llr <= 0 and not (self.is_changed or self._level):
             self.usual = reading
         if is_crossing:  # A weak change takes long to show again, so it is held for longer.
-            climb, self._crossing_slot = slot - self._climb_from + 1, slot
-            self._level, self._changed_until = 0.0, slot + max(self._hold, _CLIMBS_HELD * climb)
+            climb = slot - self._climb_from + 1
+            self._crossing_slot = slot
+            self._level = 0.0
+            self._changed_until = slot + max(self._hold, _CLIMBS_HELD * climb)
 
     @property
     def evidence(self) -> float:

@@ -13,7 +13,9 @@ _NAMED_SHARE = 0.5
 
 class Situation:
     def __init__(self, ids: Sequence[str], reports: dict[str, Report], tolerate: int = 0) -> None:
-        self.ids, self.reports, self.tolerate = ids, reports, tolerate
+        self.ids = ids
+        self.reports = reports
+        self.tolerate = tolerate
         self.in_incident = any(report.in_incident for report in reports.values())
         views = (report.hub for report in reports.values() if report.hub != "coordinator")
         self.hub: HubTrouble = max(views, default="coordinator")

@@ -34,10 +34,14 @@ def pause_s(failures: int) -> float:
 class SharedAddress:
     def __init__(self, address: int, node: str, tells_status: bool, at_start: Told) -> None:
         """`at_start` stands for what was last told, until the board has that."""
-        self._address, self._node, self._at_start = address, node, at_start
+        self._address = address
+        self._node = node
+        self._at_start = at_start
         self._finder = ChangeFinder(tells_status)
         self._sending: Told | None = None
-        self._failures, self._retry_s, self._claimed_s = 0, -inf, inf
+        self._failures = 0
+        self._retry_s = -inf
+        self._claimed_s = inf
         self._tries, self._is_rival_sending = 0, False
         """All nodes' tries lengthen the pause, or a large network would try many times as often."""
 
@@ -73,7 +77,9 @@ class SharedAddress:
             return None
         change = self._finder.find(now)
         if not change:
-            self._failures, self._tries, self._retry_s = 0, 0, -inf
+            self._failures = 0
+            self._tries = 0
+            self._retry_s = -inf
         if not change or now_s < self._retry_s:
             self._claimed_s = inf
             return None
@@ -91,7 +97,9 @@ class SharedAddress:
             self._retry_s = now_s + pause_s(self._tries)
 
     def finish(self, is_delivered: bool, board: Board, clock_s: float, now_s: float) -> None:
-        sent, self._sending, self._claimed_s = self._sending, None, inf
+        sent = self._sending
+        self._sending = None
+        self._claimed_s = inf
         if not (sent and is_delivered):
             self._failures += 1
             self._count_try(now_s)
