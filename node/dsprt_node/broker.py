@@ -125,7 +125,8 @@ def _session(
         await_acceptance()
         yield Connection(client, poll)
     except Exception:
-        if will and (socket := client.socket()):
+        socket = client.socket()
+        if will and socket:
             socket.close()  # Without a goodbye, so that the broker publishes the will.
         raise
     finally:

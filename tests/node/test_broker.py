@@ -46,7 +46,8 @@ def scripted_broker(answer):
                     while (packet := client.recv(999)) and (reply := answer(packet)):
                         client.sendall(reply)
 
-    with socket.create_server((host := cli.own_host(), 1883)) as server:
+    host = cli.own_host()
+    with socket.create_server((host, 1883)) as server:
         threading.Thread(target=serve, daemon=True).start()
         yield host
         server.shutdown(socket.SHUT_RDWR)

@@ -34,7 +34,7 @@ def test_a_reading_stands_until_it_is_too_old_or_is_taken_back(monkeypatch):
         return source.reading(0)
 
     spec = SourceSpec(kind="mqtt", max_age=900.0, skip_repeats=True)
-    with closing(source := device.DeviceSource(device.Driver(readings), spec, 1.0)):
+    with closing(device.DeviceSource(device.Driver(readings), spec, 1.0)) as source:
         assert after(b"21.5", 800) == 21.5
         assert after(b"21.5", 800) == 21.5, "a repeat that is skipped still renews it"
         assert after(b"garbage", 0) == 21.5

@@ -138,7 +138,8 @@ class ActiveRun:
         if self._needs_scheduling or is_heartbeat:
             self._advance_scheduler(now_s)
         sink = self._members.sink
-        if sink and (frame := self._outbox.next_frame(now_s)):
+        frame = self._outbox.next_frame(now_s) if sink else None
+        if sink and frame:
             self._outputs.frames.append((sink.origin.routing_id, frame))
         if is_heartbeat:
             self._heartbeat_s = now_s + HEARTBEAT_S

@@ -94,8 +94,9 @@ class Learning:
         self._to_learn = self.slots_to_learn
         self._saved_s = -inf
         self._steps = self._count_steps()
-        self.view, self._share = "", 0.0
+        self.view = ""
         """The view that has had the highest share in the latest change."""
+        self._share = 0.0
         self._mean = self._mean_before = self._farthest = nan
         """The mean while quiet, the mean before the latest change, and its farthest reading."""
         self.quiet_range: tuple[float, float] | None = None

@@ -220,7 +220,8 @@ class Node:
             self._leave(ProcessState.CRASHING, now_s)
         # A silent coordinator cannot pass an outcome on to the sink, so no record may wait.
         is_only_copy = now_s - self._membership.heard_s > 2 * HEARTBEAT_S
-        if outbox and (frame := outbox.next_frame(now_s, at_once=is_only_copy)):
+        frame = outbox.next_frame(now_s, at_once=is_only_copy) if outbox else None
+        if frame:
             self.out.to_sink.append(frame)
         if self._has_status_to_report(participant):
             self._report(now_s)

@@ -85,7 +85,8 @@ class LlrStream:
         self._first_slot = 0
         self._drawn: list[Converted] = []
         self._count_fault, self._time_of_day = count_fault, time_of_day
-        self._log, self._start_time = log, -inf
+        self._log = log
+        self._start_time = -inf
         """The time of day of row 1, as the latest rows imply it."""
         self._faults: SensorFaults | None = None
         self._ordered_in: dict[int, tuple[int, int]] = {}

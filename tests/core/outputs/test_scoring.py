@@ -169,7 +169,9 @@ def test_a_cusum_s_alarm_is_scored_by_the_row_in_which_it_falls():
     errors = [0, 0, 0]
     for trial, node, decision, slot, offset in records:
         at_risk += labels[offset + 1 : offset + slot + 1].count(H0)
-        if decision == H1 and (truth := labels[row := offset + slot]) != UNKNOWN:
+        row = offset + slot
+        truth = labels[row] if decision == H1 else UNKNOWN
+        if truth != UNKNOWN:
             scored.append((trial, truth == H0))
             errors[node] += truth == H0
             delays += [(trial, min(slot, row - since(labels, row) + 1))] * (truth == H1)

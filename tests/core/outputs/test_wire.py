@@ -95,7 +95,8 @@ def world_in_a_trial(scheme):
 
 @pytest.fixture(params=["sd", "ca", "tree"])
 def world(request):
-    yield (made := world_in_a_trial(request.param))
+    made = world_in_a_trial(request.param)
+    yield made
     made.close()
 
 

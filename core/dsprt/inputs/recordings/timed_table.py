@@ -157,8 +157,10 @@ class TimedTable:
         if self._spec.timezone and is_local.any():
             times[is_local], repeated = to_utc(*local, zone_named(self._spec.timezone))
             self._repeated += repeated
-        elif (back_s := clocks_set_back(*local)) is not None:
-            self._set_back_s.append(back_s)
+        else:
+            back_s = clocks_set_back(*local)
+            if back_s is not None:
+                self._set_back_s.append(back_s)
         self.rows.add(TimedRows(times, sensors, values))
 
     def _clock_notes(self) -> list[str]:

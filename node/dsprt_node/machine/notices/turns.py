@@ -42,7 +42,8 @@ class SharedAddress:
         self._failures = 0
         self._retry_s = -inf
         self._claimed_s = inf
-        self._tries, self._is_rival_sending = 0, False
+        self._is_rival_sending = False
+        self._tries = 0
         """All nodes' tries lengthen the pause, or a large network would try many times as often."""
 
     def told(self, board: Board) -> Told:
