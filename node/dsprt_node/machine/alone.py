@@ -98,7 +98,7 @@ class LoneWatch:
         wake_s = self.participant.advance(now_s)
         for record in self.participant.recorder.outbox.take_all():
             if isinstance(record, NodeIncident) and record.raised != self._latest.raised:
-                self._incidents = self._incidents + 1
+                self._incidents += 1
                 self._latest = record
             elif isinstance(record, Event) and record.kind == "warning":
                 self._problems.append(record.text)

@@ -264,7 +264,7 @@ class Trial:
         if took_s > counters.slot_time_max_s:
             counters.slot_time_max_s = took_s
         counters.deadline_misses += self._missed
-        self.slot = self.slot + 1
+        self.slot += 1
         self._sub_round = 0
         self._missed = False
         if is_unpaused:

@@ -79,7 +79,7 @@ class HangDetector:
         if has_line:
             self._longest_s = max(self._longest_s, now_s - self._heard_s)
             self._heard_s = now_s
-            self._lines = self._lines + 1
+            self._lines += 1
             if now_s - self._started_s > _LIMITS_TO_RECOVER * self._limit_s:
                 self._restarts = 0
         return now_s - self._heard_s > self._limit_s
@@ -89,7 +89,7 @@ class HangDetector:
         limit_s = self._limit_s
         self._started_s = math.nan
         self._lines = 0
-        self._restarts = self._restarts + 1
+        self._restarts += 1
         return limit_s
 
 

@@ -192,7 +192,7 @@ class DeviceSource:
         self._end_failures()
         self._standing = (value, now_s)
         if now_s - last_s >= seconds(spec.interval) and not (spec.skip_repeats and raw == last):
-            self.readings = self.readings + 1
+            self.readings += 1
             self._last = (raw, now_s)
             self._newest.append((value, now_s))
 

@@ -166,7 +166,7 @@ class Recording:
                 values = [self._values(*row, readers) for row in islice(rows, wanted)]
                 block = np.array(values).reshape(-1, len(readers) + 1)
             unwanted = max(0, unwanted - seen)
-            wanted = wanted - len(block)
+            wanted -= len(block)
             if len(block):
                 yield block
             if wanted <= 0:

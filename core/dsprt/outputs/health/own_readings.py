@@ -122,7 +122,7 @@ class SensorWatch:
                 self._end_run()
             self._value = reading
             self._value_from = row
-            self._changes = self._changes + 1
+            self._changes += 1
             if reading < 0:
                 self._was_negative = True
         if self._named or self._inherited:

@@ -25,7 +25,7 @@ class IncidentJoiner:
         for part in parts:
             if group and part.raised > end:
                 yield self._joined(first, group, front)
-                first = first + 1
+                first += 1
                 group = []
             group.append(part)
             end = max(end, self._end(part))
@@ -84,7 +84,7 @@ def from_alarms(
         time_s = started_at + alarm.seconds if started_at and alarm.seconds is not None else None
         part = part or NodeIncident(alarm.slot, alarm.node, 0, None, 0, time_s, None, [])
         part.last_alarm = alarm.slot
-        part.alarms = part.alarms + 1
+        part.alarms += 1
     if part:
         yield part
 

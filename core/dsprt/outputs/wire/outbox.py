@@ -74,7 +74,7 @@ class Outbox:
         if any(type(record) is kind for record in self._records):
             self._records = deque(each for each in self._records if type(each) is not kind)
             self._in_flight = 0
-            self._number = self._number + 1
+            self._number += 1
 
     def take_all(self) -> list[Record]:
         """For a node that has no sink."""
@@ -97,7 +97,7 @@ class Outbox:
             self._in_flight = sum(size <= _BATCH_NUMBERS for size in sizes)
             self._is_urgent = len(self._records) > self._in_flight
         self._resend_s = now_s + _RESEND_S
-        self._attempts = self._attempts + 1
+        self._attempts += 1
         return encode(Batch(self._run, self._number, list(islice(self._records, self._in_flight))))
 
     def acknowledge(self, number: int) -> None:

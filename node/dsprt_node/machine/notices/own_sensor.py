@@ -28,7 +28,7 @@ class OwnEvidence:
             llr = max(llr, self._threshold)
             self._breach_slot = slot
         self._slot = slot
-        self.slots = self.slots + 1
+        self.slots += 1
         if not self._level:
             self._climb_from = slot
         self._level = max(0.0, self._level + llr)
