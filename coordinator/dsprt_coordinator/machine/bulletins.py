@@ -9,7 +9,7 @@ from dsprt.outputs.wire.reports import Board, HubTrouble, Report
 from dsprt_coordinator.machine.members import CoordinatorOutputs, Member, Members
 
 _EVERY_S = 0.45
-"""Bulletins go out this often, or at the next heartbeat after news. It is every second one."""
+"""Just under two heartbeats, so a bulletin goes out with every second one. News goes sooner."""
 
 
 class BulletinRelay:

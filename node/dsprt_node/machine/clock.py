@@ -6,7 +6,7 @@ from dsprt.outputs.wire.control import CLOCK_LAG_S, Assignment, Tick
 from dsprt.pipeline import pacing
 
 _TICKS_REMEMBERED = 32
-"""At one tick in each heartbeat, these are the last eight seconds."""
+"""With a tick in each heartbeat, these span at most the last eight seconds."""
 
 
 class RunClock:
