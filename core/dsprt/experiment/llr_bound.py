@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsprt.common.arrays import Floats
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.limits import MAX_LLR
 from dsprt.pipeline.sensing.conversion import LEAST_BOUND
 

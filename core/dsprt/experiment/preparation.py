@@ -8,7 +8,7 @@ from msgspec import UNSET
 
 from dsprt.errors import InputError, PluginError, listing, suggestion
 from dsprt.experiment.declared_faults import resolve
-from dsprt.experiment.experiment import Experiment as Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.network import LoadedNetwork, load_network, used_by
 from dsprt.experiment.notes import notes_on, notes_on_recordings
 from dsprt.experiment.plan import Plan

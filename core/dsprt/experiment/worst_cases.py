@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from dsprt.common.arrays import Floats
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.limits import MAX_LLR
 from dsprt.network.faults.fault import absences
 from dsprt.pipeline.rules import H1

@@ -10,7 +10,7 @@ import numpy as np
 from dsprt.common import streams
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, PluginError
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network.faults.fault import Fault
 from dsprt.pipeline.models import Hypotheses, TwoLaws
 from dsprt.pipeline.models.gaussian import Gaussian

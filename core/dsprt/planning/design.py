@@ -12,7 +12,8 @@ from dsprt.common.arrays import Floats
 from dsprt.common.parallel import in_order
 from dsprt.common.streams import CHECKING
 from dsprt.errors import InputError, PluginError
-from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.experiment.experiment import Experiment
+from dsprt.experiment.preparation import prepare
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.inputs.graphs.weight_matrix import weights_for
 from dsprt.network.faults.fault import has_corruption

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from dsprt.common.arrays import Floats
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.llr_bound import llr_bound
 from dsprt.experiment.plan import Plan, Tracing
-from dsprt.experiment.preparation import Experiment
 from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.hold import hold_slots
 

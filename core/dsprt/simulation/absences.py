@@ -1,6 +1,6 @@
 """When the nodes of a simulated network are crashed or paused."""
 
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network.faults.fault import Absence, absences
 
 

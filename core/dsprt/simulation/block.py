@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import TRACE_NONE, Tracing
-from dsprt.experiment.preparation import Experiment
 from dsprt.network.faults.fault import Absence
 from dsprt.pipeline.rules import H0, H1, UNDECIDED
 from dsprt.pipeline.schemes import SteppedNetwork

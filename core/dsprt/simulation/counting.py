@@ -8,7 +8,7 @@ import numpy as np
 
 from dsprt import __version__
 from dsprt.common.arrays import Bools, Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network.faults.sensors import Struck
 from dsprt.outputs.wire.records import Counters, LinkCounters, WildReading
 from dsprt.pipeline.sensing.conversion import MISSING, WILD

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Bits, Bools, Floats, Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.inputs.scenario.durations import seconds
 from dsprt.network.faults.links import Effects, LinkFaults
 from dsprt.pipeline.pacing import deadline_s

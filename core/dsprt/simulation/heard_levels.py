@@ -1,7 +1,7 @@
 """Which of the levels that learned models tell their neighbours arrive, in a replayed trial."""
 
 from dsprt.common.arrays import Bools, Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network.faults.links import LinkFaults
 from dsprt.pipeline.pacing import deadline_s
 

@@ -1,7 +1,7 @@
 """A network's test.hold."""
 
 from dsprt.common.arrays import Floats
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.outputs.incidents.hold import guessed_delay, hold_for, learned_hold
 from dsprt.pipeline.models.learned import Learned
 from dsprt.pipeline.rules import H1

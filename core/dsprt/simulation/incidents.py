@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.outputs.incidents.tracking import SLOTS_AFTER, SLOTS_BEFORE, IncidentTracker, recordable
 from dsprt.outputs.wire.records import Excerpt, NodeIncident
 from dsprt.simulation.rows import AWAY, RowBlock

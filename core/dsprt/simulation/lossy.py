@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network.faults.links import LinkFaults
 from dsprt.pipeline.schemes.along_time import MAX_NODES_BY_SENSOR, SlotRunner
 from dsprt.pipeline.schemes.sd import ENTRY_BYTES

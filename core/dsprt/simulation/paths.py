@@ -16,7 +16,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.common.parallel import checkpoint
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.pipeline.rules import H0, REACHED
 from dsprt.pipeline.trimming import start_rule
 from dsprt.simulation.absences import all_absences

@@ -9,7 +9,7 @@ from msgspec.structs import replace as replace_fields
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import PREDICTING, derived_seed
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network import Graph
 from dsprt.pipeline.rules import H1, UNDECIDED
 from dsprt.pipeline.schemes import Wiring

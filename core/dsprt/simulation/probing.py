@@ -10,7 +10,7 @@ from dsprt.common.arrays import Floats
 from dsprt.common.parallel import checkpoint
 from dsprt.common.streams import FIRST_GUESS, derived_seed
 from dsprt.errors import InputError
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.pipeline.rules import H0, H1
 from dsprt.pipeline.trimming import start_rule
 from dsprt.simulation.setup import block_size, start_network, start_sampler

@@ -10,8 +10,8 @@ import numpy as np
 
 from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import TRACE_NONE, Tracing
-from dsprt.experiment.preparation import Experiment
 from dsprt.experiment.trial_end import has_trial, slot_limit
 from dsprt.inputs.replay import replayed
 from dsprt.outputs.results.truth import LabelChange

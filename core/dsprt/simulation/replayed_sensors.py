@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network.faults.fault import Absence, absences
 from dsprt.network.faults.sensors import SensorFaults, Struck
 from dsprt.pipeline.sensing.conversion import MAX_SLOTS_SKIPPED, Sensing

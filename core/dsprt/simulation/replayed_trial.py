@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import Tracing
-from dsprt.experiment.preparation import Experiment
 from dsprt.pipeline.rules import H0, H1, UNDECIDED
 from dsprt.pipeline.schemes.along_time import SlotRunner, along_time
 from dsprt.pipeline.trimming import start_rule

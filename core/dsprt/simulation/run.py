@@ -9,9 +9,9 @@ from msgspec.structs import astuple
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.errors import InputError
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.llr_bound import llr_bound
 from dsprt.experiment.plan import TRACE_NONE, Tracing
-from dsprt.experiment.preparation import Experiment
 from dsprt.outputs.health.spells import add_troubles
 from dsprt.outputs.incidents.joining import INCIDENTS_LISTED, IncidentJoiner
 from dsprt.outputs.results.counts import add_counts, add_traffic

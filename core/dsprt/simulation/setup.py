@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dsprt.common.arrays import Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.pipeline.schemes import SteppedNetwork
 from dsprt.pipeline.sensing.sampler import Sampler
 from dsprt.simulation.faulty import FaultyNetwork

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dsprt.common.arrays import Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.network.faults.fault import absences
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 import click
 
 from dsprt.errors import InputError, printable, suggestion
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.origins import unreal_sources
-from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.inputs.replay import with_span
 from dsprt.inputs.scenario import Scenario, Sensor
 from dsprt.inputs.scenario.writing import toml_value

@@ -5,8 +5,9 @@ from tempfile import TemporaryDirectory
 import click
 
 from dsprt.errors import InputError
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import TRACE_NONE, Plan
-from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.planning.make_plan import make_plan
 from dsprt.simulation.run import check_simulable
 from dsprt_lab.commands.options import (

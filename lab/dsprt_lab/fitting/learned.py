@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.errors import InputError
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.inputs.scenario.writing import as_table
 from dsprt.limits import DAY_S
 from dsprt.pipeline.learning.learner import Learner

@@ -14,7 +14,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import InputError, listing
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.inputs.scenario import Scenario
 from dsprt.pipeline.models.any_change import ENTER
 from dsprt.pipeline.models.autoregression import MAX_OUTLIERS_IN_A_ROW

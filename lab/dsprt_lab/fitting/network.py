@@ -6,7 +6,8 @@ from typing import Any
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
-from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.experiment.experiment import Experiment
+from dsprt.experiment.preparation import prepare
 from dsprt.inputs.graphs.loading import load_graph
 from dsprt.inputs.recordings.layout import folded
 from dsprt.inputs.scenario import ModelSpec, Scenario, load

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.planning.thresholds.choice import choose_thresholds
 from dsprt.simulation.setup import start_network
 

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.experiment.experiment import Experiment
+from dsprt.experiment.preparation import prepare
 from dsprt.inputs.scenario import load
 from dsprt.network.weights import sigma2
 from dsprt.pipeline.rules import H1

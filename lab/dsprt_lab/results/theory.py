@@ -6,8 +6,9 @@ import numpy as np
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import Plan
-from dsprt.experiment.preparation import Experiment, experiment_of
+from dsprt.experiment.preparation import experiment_of
 from dsprt.limits import ENDLESS
 from dsprt.pipeline.rules import H0, H1
 from dsprt.planning.make_plan import thresholds_of

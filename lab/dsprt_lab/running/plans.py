@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from dsprt.errors import InputError
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import TRACE_ALL, TRACE_FIRST, Plan
-from dsprt.experiment.preparation import Experiment
 from dsprt.inputs.scenario import Scenario
 from dsprt.limits import MAX_LIVE_LINKS, MAX_LIVE_NODES, MAX_STORED_RECORDS
 from dsprt.planning.make_plan import make_plan

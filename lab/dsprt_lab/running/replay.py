@@ -9,8 +9,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.errors import InputError, listing
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import Plan
-from dsprt.experiment.preparation import Experiment, prepare
+from dsprt.experiment.preparation import prepare
 from dsprt.inputs.scenario import Scenario, Sensor, SourceSpec, load
 from dsprt.inputs.scenario.writing import as_table
 from dsprt_coordinator.storage.reader import StoredRun

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.pipeline.pacing import EXCHANGE_SHARE
 from dsprt.planning.thresholds.consensus import calibrate_consensus, consensus_rates
 from dsprt.planning.thresholds.estimates import ALPHA, BOTH_SIDES, Estimates

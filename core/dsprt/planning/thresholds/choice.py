@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from dsprt.common.arrays import Floats
 from dsprt.errors import InputError, listing
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.worst_cases import margins, worst_cases
 from dsprt.limits import MIN_CALIBRATED_RATE
 from dsprt.network.faults.fault import has_corruption

@@ -13,7 +13,7 @@ from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats
 from dsprt.common.parallel import in_order
 from dsprt.common.streams import CALIBRATING, CHECKING, derived_seed
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.planning.thresholds.curve import Curves
 from dsprt.planning.thresholds.estimates import Estimate, Estimates
 from dsprt.planning.thresholds.mixture import Mixture

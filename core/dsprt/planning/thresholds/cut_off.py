@@ -8,7 +8,7 @@ import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
 from dsprt.errors import listing
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.pipeline.rules import H0, H1
 from dsprt.planning.thresholds.calibration import error_rates

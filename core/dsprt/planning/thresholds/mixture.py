@@ -15,7 +15,7 @@ import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.pipeline.models import TwoLaws, groups_of_equal
 from dsprt.pipeline.models.gaussian import Gaussian
 from dsprt.pipeline.schemes.ca import slot_mixer

@@ -10,7 +10,7 @@ and C_beta is the same with the hypotheses swapped, which is the minus sign that
 import numpy as np
 
 from dsprt.common.arrays import Floats
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.pipeline.models import TwoLaws, groups_of_equal
 from dsprt.pipeline.schemes.ca import slot_mixer
 from dsprt.planning.thresholds.symmetry import equivalent_nodes

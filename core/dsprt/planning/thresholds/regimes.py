@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import CALIBRATING, TRANSITIONS, derived_seed
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.worst_cases import margins, worst_cases
 from dsprt.limits import ENDLESS
 from dsprt.network import Graph

@@ -15,7 +15,7 @@ from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats, Ints
 from dsprt.common.parallel import in_order
 from dsprt.common.streams import CALIBRATING, CHECKING, derived_seed
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.pipeline.rules import H0, H1

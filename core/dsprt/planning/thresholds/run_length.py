@@ -18,7 +18,7 @@ from dsprt.common import progress
 from dsprt.common.arrays import Floats
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import derived_seed
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.pipeline.rules import H0
 from dsprt.pipeline.trimming import start_rule
 from dsprt.planning.thresholds.curve import Curves

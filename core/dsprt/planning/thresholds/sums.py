@@ -13,7 +13,7 @@ import numpy as np
 from dsprt.common.arrays import Floats, Ints
 from dsprt.common.parallel import checkpoint, in_order
 from dsprt.common.streams import CALIBRATING, CHECKING, derived_seed
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.limits import MAX_SIMULATED_WORK
 from dsprt.network.faults.fault import leaving_for_good
 from dsprt.pipeline.rules import H1, REACHED

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.experiment.preparation import Experiment
+from dsprt.experiment.experiment import Experiment
 from dsprt.inputs.scenario.values import WEIGHT_METHODS
 from dsprt.pipeline.models import TwoLaws, groups_of_equal
 
