@@ -12,6 +12,7 @@ from dsprt.errors import InputError
 from dsprt.experiment.experiment import Experiment
 from dsprt.inputs.scenario.writing import as_table
 from dsprt.limits import DAY_S
+from dsprt.outputs.health.normal_range import rounded
 from dsprt.pipeline.learning.learner import Learner
 from dsprt.pipeline.learning.pace import LEAST_LEARN_SLOTS
 from dsprt.pipeline.learning.saving import state_of
@@ -170,8 +171,7 @@ def _sensitivity(
             f"more, and all its readings lie within {significant(spanned)}{unit}. Give it "
             "model.limits."
         ), False
-    decimals = max(0, 2 - math.floor(math.log10(normal[1] - normal[0] or 1)))
-    low, high = (f"{round(end, decimals):.12g}" for end in normal)
+    low, high = (rounded(end, normal[1] - normal[0] or 1) for end in normal)
     return (
         f"{name}: normal is now {low} to {high}{unit}. It sees a lasting shift of about "
         f"{significant(shift)}{unit} in this sensor alone, but may miss a drift below "

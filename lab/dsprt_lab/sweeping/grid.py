@@ -92,7 +92,7 @@ def grid(
     keys = [key for name in axes for key in _keys_of(name)]
     if len(set(keys)) < len(keys):
         if RATE in axes and keys.count("test.alpha") + keys.count("test.beta") > 2:
-            raise InputError("--vary rate sets alpha and beta, so vary neither of them beside it.")
+            raise InputError("--vary names a key twice, since rate sets alpha and beta.")
         raise InputError(_NAMED_TWICE)
     size = math.prod(map(len, axes.values()))
     if size > MAX_SWEEP_POINTS:
