@@ -166,6 +166,7 @@ def test_a_disk_that_fails_from_the_start_is_named_and_loses_nothing(trouble, ou
         )
 
 
+@pytest.mark.slow
 def test_the_page_lists_the_incidents_of_the_site_s_earlier_runs():
     monitor = Site()
     monitor.wait_until_well()

@@ -20,6 +20,7 @@ def copied(name):
     return Path(shutil.copytree(EXAMPLES / name, "my copy"), "scenario.toml")
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("file", sorted(EXAMPLES.glob("*/*.py")), ids=lambda file: file.name)
 def test_an_example_is_short_uses_public_names_and_passes_the_check(file):
     text = file.read_text()

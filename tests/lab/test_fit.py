@@ -230,6 +230,7 @@ def test_readings_outside_the_valid_range_are_fitted_as_missing(way):
     assert "a has 1 reading outside source.valid" in text
 
 
+@pytest.mark.mostly_slow(7)
 @pytest.mark.parametrize("way", ["label", "shift", "h1"])
 @pytest.mark.parametrize("value", ["-3.4e+38", "4294967295", "-999"])
 def test_a_gross_outlier_is_left_out_and_named(way, value):

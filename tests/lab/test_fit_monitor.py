@@ -60,6 +60,7 @@ def test_it_learns_the_dynamics_and_keeps_the_run_length():
     assert len(alarms(plant(1, 3000))) <= 3000 / 500
 
 
+@pytest.mark.mostly_slow(7)
 @pytest.mark.parametrize(
     ("column", "change"),
     [

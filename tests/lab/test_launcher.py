@@ -42,6 +42,7 @@ def pipes_and_sockets(pid):
     return {target for target in targets if target.startswith(("pipe:", "socket:"))}
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("hindrance", [None, "no adoption", "a slow fork server"])
 def test_a_run_from_python_leaves_nothing_behind(hindrance, monkeypatch):
     if hindrance == "no adoption":
@@ -98,6 +99,7 @@ def test_a_closed_standard_input_does_no_harm():
     assert run.result()["status"] == "complete"
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 @pytest.mark.parametrize("children", [1, 3])
 def test_a_signal_during_the_start_leaves_no_child(number, children):
@@ -126,6 +128,7 @@ def test_only_many_unpaced_nodes_are_pinned(period):
     assert taken == ([cores[:1]] * 4 + [cores[1:]] * 4 if period == "0" else [cores] * 8)
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_do_not_collide():
     flags = ["--topology", "line:2", "--scheme", "sd", "--trials", 30, "--json"]
     one, other = (run.result() for run in [cli.start("run", *flags), cli.start("run", *flags)])
@@ -133,6 +136,7 @@ def test_two_runs_at_once_do_not_collide():
     assert cli.records(one["out"]) == cli.records(other["out"])
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_signal_keeps_what_was_decided_and_leaves_no_child(number):
     run = cli.start(

@@ -74,6 +74,7 @@ def test_the_notebook_s_steps_in_a_real_kernel(run_cell):
     assert run_cell(f"{on_dask}.equals({sweep % ''})")["text/plain"] == "True"
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_rate_estimates_what_it_cannot_count():
     vary = {"scheme": ["sd", ArrayAveraging], "rate": np.array([1e-2, 1e-6])}
     table, figure = dsprt_lab.sweep(None, PAIR, vary=vary)
@@ -99,6 +100,7 @@ def test_a_sweep_over_the_rate_estimates_what_it_cannot_count():
     assert list(Path().iterdir()) == []
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize(
     "settings",
     [
@@ -141,6 +143,7 @@ def test_a_sweep_that_makes_no_sense_is_refused(settings, vary, part):
         dsprt_lab.sweep(None, settings, vary=vary)
 
 
+@pytest.mark.slow
 def test_a_class_that_is_defined_again_is_a_new_one():
     def scaled(scale):
         return type("Mine", (ArrayAveraging,), {"statistic": lambda self: scale * self.x})

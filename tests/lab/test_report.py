@@ -102,6 +102,7 @@ def test_the_verdict(settings, headline):
         assert found.headline == headline
 
 
+@pytest.mark.mostly_slow(6)
 @pytest.mark.parametrize(
     ("settings", "is_shown"),
     [

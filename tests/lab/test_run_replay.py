@@ -52,6 +52,7 @@ def experiment():
     assert world.has_ended
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("experiment")
 def test_one_real_sensor_among_eleven_is_replayed_and_then_under_each_scheme():
     with StoredRun("live") as run:

@@ -32,6 +32,7 @@ def metrics(monitor):
     }
 
 
+@pytest.mark.slow
 def test_status_follows_an_incident_a_dead_sensor_and_a_dead_node():
     monitor = Monitor()
     assert "are well" in cli.dsprt("status", f"{monitor.host}:7780").stdout
@@ -72,6 +73,7 @@ def test_a_monitor_that_outvotes_a_sensor_is_blind_with_two(tolerate, is_blind):
             assert status.blind == expected
 
 
+@pytest.mark.slow
 def test_a_cut_link_and_a_missing_coordinator_are_named():
     monitor = Monitor()
     cli.orders_to(monitor.daemons["sink"])({"kind": "cut", "link": 0})
@@ -81,6 +83,7 @@ def test_a_cut_link_and_a_missing_coordinator_are_named():
     monitor.wait_until(lambda status: "coordinator does not answer" in status["problems"][-1])
 
 
+@pytest.mark.slow
 def test_a_failing_action_a_failing_device_and_a_lost_store_are_named():
     monitor = Monitor(
         action={"on": "incident", "command": ["false"]},

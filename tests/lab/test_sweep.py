@@ -25,6 +25,7 @@ def has_a_point(folder):
     return lambda: any(Path(folder, "points").glob("*.json"))
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_and_each_row_is_its_own_simulation():
     sweep = cli.start("sweep", *GRID, "--out", "grid")
     cli.wait_for(has_a_point("grid"))
@@ -60,6 +61,7 @@ def test_a_point_whose_file_is_damaged_is_worked_out_again(name, content):
         assert list(folder.results) == ([] if name == "unfinished" else [1])
 
 
+@pytest.mark.slow
 def test_a_live_sweep_equals_a_simulated_one():
     flags = ["--topology", "line:2", "--trials", 5, "--vary", "scheme=sd,local"]
     live, simulated = (cli.result_of("sweep", *flags, *more)["points"] for more in (["--live"], []))

@@ -24,6 +24,7 @@ def watched_run():
     return run, cli.wait_for(lambda: re.search(r"(http://\S+)/\?token=(\w+)", run.log))
 
 
+@pytest.mark.slow
 async def test_the_page_shows_a_run_and_its_orders_are_recorded():
     run, address = watched_run()
     async with page_at(address[0]) as page:

@@ -59,6 +59,7 @@ def is_watching(status):
     return status["ok"] and all(node["normal"] for node in status["nodes"])
 
 
+@pytest.mark.slow
 def test_it_learns_and_keeps_that_through_a_power_cut_and_a_new_sensor():
     monitor = site.Site(**QUICK)
     monitor.wait_until(lambda status: status["state"] == "learning" and learning(status))
@@ -88,6 +89,7 @@ def saved_steps(name):
     return saved.state.numbers["steps"][0] if saved else 0
 
 
+@pytest.mark.slow
 def test_a_file_that_is_damaged_or_of_another_source_is_named_and_not_used():
     monitor = site.Site(["hall"], **QUICK)  # It learns although it has to watch alone.
     cli.wait_for(lambda: saved_steps("hall") > 5, "the file")
@@ -103,6 +105,7 @@ def test_a_file_that_is_damaged_or_of_another_source_is_named_and_not_used():
     cli.wait_for(lambda: re.search("learns afresh.* is damaged", monitor.daemons["hall"].log))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on", ["status", "incident"])
 def test_nothing_is_told_during_maintenance_and_what_lasts_is_told_after_it(on):
     monitor = site.Site(action={"on": on, "command": site.RECORD})
@@ -133,6 +136,7 @@ def test_nothing_is_told_during_maintenance_and_what_lasts_is_told_after_it(on):
     monitor.wait_until(lambda status: not status["maintenance_until"])
 
 
+@pytest.mark.slow
 async def test_the_owner_sees_the_culprit_on_a_phone_and_accepts_the_new_normal():
     monitor = site.Site(**QUICK | {"model": {"family": "learned", "learn": 112}})
     address = cli.wait_for(lambda: re.search(r"http://\S+", monitor.daemons["sink"].log))[0]

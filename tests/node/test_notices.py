@@ -28,6 +28,7 @@ def site_of():
         site.close()
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_change_is_sent_once_and_names_the_sensor(site_of, scheme):
     site = site_of(scheme=scheme, topology="ring:5")
@@ -46,6 +47,7 @@ def test_each_change_is_sent_once_and_names_the_sensor(site_of, scheme):
         assert site.recipients.commands[node][-1].reason == "normal"
 
 
+@pytest.mark.slow
 def test_a_sensor_that_has_moved_for_good_hides_no_later_event(site_of):
     site = site_of()
     site.hot.add(0)
@@ -68,6 +70,7 @@ def test_on_incident_tells_only_raised_and_cleared(site_of):
     assert "Sensor 0 reads 1" in site.recipients.commands[1][0].text
 
 
+@pytest.mark.mostly_slow(7)
 @pytest.mark.parametrize("dead", range(4))
 @pytest.mark.parametrize("topology", ["line:4", "star:4"])
 def test_a_notice_is_sent_once_whichever_node_has_just_died(site_of, topology, dead):
@@ -108,6 +111,7 @@ def test_a_node_that_cannot_send_leaves_it_to_one_that_can(site_of):
     assert site.run_for(15) == ["raised"]
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("on", ["incident", "status"])
 @pytest.mark.parametrize("down_s", [8, 300])
 def test_what_failed_is_tried_again(site_of, on, down_s):
@@ -185,6 +189,7 @@ def test_an_incident_whose_witness_is_lost_is_cleared_for_that_reason(site_of, o
     assert any("lost sight of the incident at 1" in told.title for told in site.recipients.phone)
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("on", ["incident", "status"])
 @pytest.mark.parametrize("lasts", [False, True])
 def test_after_a_power_cut_the_incident_s_state_is_told(site_of, on, lasts):
@@ -209,6 +214,7 @@ SUBSETS = [
 ]
 
 
+@pytest.mark.mostly_slow(7)
 @pytest.mark.parametrize("back", SUBSETS, ids=lambda back: "-".join(map(str, back)))
 def test_any_subset_watches_after_a_power_cut_and_the_rest_join(site_of, back):
     site = site_of(topology="line:3")

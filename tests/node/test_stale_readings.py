@@ -98,6 +98,7 @@ def test_the_kernel_s_files_have_no_age(path):
     assert FileAge().of(Path(path)) == 0
 
 
+@pytest.mark.slow
 def test_stale_and_invented_readings_are_marked_and_do_not_count_as_watching():
     nodes = {name: {"source": {"kind": "file", "path": f"{name}.v"}} for name in site.IDS[:2]}
     monitor = site.Site(nodes=nodes, truth="h0")

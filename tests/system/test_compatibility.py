@@ -70,6 +70,7 @@ def test_a_ready_scenario_decides_as_it_did_with_given_thresholds(released, name
     assert cli.records("present") == cli.records("old")
 
 
+@pytest.mark.mostly_slow(3)
 @pytest.mark.parametrize(
     "flags", ["", "--scheme tree --set test.thresholds=calibrated", "--set test.rule=cusum"]
 )
@@ -93,6 +94,7 @@ def test_released_and_new_nodes_complete_a_run_together(released, scheme):
     assert cli.records("live") == cli.records("simulated")
 
 
+@pytest.mark.slow
 def test_a_released_sink_and_node_join_the_default_scenario(released):
     host, flags = cli.own_host(), ["--topology", "line:2", "--trials", 20]
     sink = released("sink", "--coordinator", host, "--out", "live", "--json")
@@ -148,6 +150,7 @@ def test_the_alarms_of_a_released_node_are_part_of_the_incident(released):
         assert live[key] == simulated[key]
 
 
+@pytest.mark.slow
 def test_a_released_node_joins_a_monitor_late_and_its_action_gets_what_ours_does(last_released):
     hook = cli.own_host()
     cli.Background(webhook.command(hook))
@@ -183,6 +186,7 @@ def test_a_released_sink_stores_a_monitor_of_new_nodes(last_released):
     assert "Rejected" not in sink.log
 
 
+@pytest.mark.slow
 def test_a_running_site_is_upgraded_hub_first_and_then_node_by_node(last_released):
     monitor = site.Site(present=[])
     dial = ["--coordinator", monitor.host]

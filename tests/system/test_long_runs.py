@@ -124,6 +124,7 @@ def test_a_disk_that_is_nearly_full_is_a_warning(monkeypatch):
     assert sum("less than 200 MB free" in text for text in world.finish().warnings) == 1
 
 
+@pytest.mark.slow
 def test_a_node_that_is_stopped_without_its_sink_says_how_many_alarms_are_lost():
     monitor = Monitor(action={"on": "h1", "command": monitors.RECORD})
     monitor.kill("sink")

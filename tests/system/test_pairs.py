@@ -182,7 +182,7 @@ def check_levels(llrs, levels, links, settings):
     assert levels == pytest.approx(expected, abs=1e-9, nan_ok=True)
 
 
-@pytest.mark.mostly_slow(7)
+@pytest.mark.mostly_slow(23)
 @pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
 def test_a_pair_of_features(pair):
     readings = np.random.default_rng(0).normal(MEAN, 1, (70, SIZE)).round(3)

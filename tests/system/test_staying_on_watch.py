@@ -21,6 +21,7 @@ from support.browser import page_at
 from support.site import HOT, IDS, NORMAL, RECORD, Site
 
 
+@pytest.mark.slow
 def test_a_monitor_starts_without_a_node_names_it_and_admits_it_later():
     monitor = Site(present=["sink", "hall", "attic", "coordinator"])
     monitor.wait_until(lambda status: "waiting for node cellar" in status["problems"][0])
@@ -41,6 +42,7 @@ def test_an_experiment_still_waits_and_says_for_whom():
     assert "in vain for node attic, node cellar" in monitor.daemons["coordinator"].log
 
 
+@pytest.mark.slow
 def test_without_a_coordinator_each_node_watches_and_joins_when_it_comes():
     monitor = Site(present=IDS, action={"on": "status", "command": RECORD})
     assert "The hub does not answer" in site.wait_for_state("attic", "trouble")["text"]
@@ -89,6 +91,7 @@ def test_an_alarm_that_keeps_failing_is_given_up_after_half_a_minute(monkeypatch
         assert bool(waiting) == is_kept
 
 
+@pytest.mark.slow
 def test_after_a_power_cut_the_end_of_an_incident_is_told_with_its_reason():
     monitor = Site()
     site.set_reading("cellar", HOT)
@@ -106,6 +109,7 @@ def test_after_a_power_cut_the_end_of_an_incident_is_told_with_its_reason():
     assert [site.wait_for_state(name, "cleared")["reason"] for name in IDS] == ["silent"] * 3
 
 
+@pytest.mark.slow
 async def test_the_death_of_every_sensor_is_told_and_is_the_headline():
     monitor = Site(present=["sink"], action={"on": "status", "command": RECORD})
     monitor.wait_until(bool)
@@ -123,6 +127,7 @@ async def test_the_death_of_every_sensor_is_told_and_is_the_headline():
     assert site.states("hall")[-1] == "trouble"
 
 
+@pytest.mark.slow
 def test_a_notice_reaches_a_webhook_once_and_its_address_stays_secret():
     hook = cli.own_host()
     cli.Background(webhook.command(hook))

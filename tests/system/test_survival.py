@@ -92,6 +92,7 @@ def by_hand(file, size):
     return host, coordinator, sink, [cli.start("node", *own) for own in flags]
 
 
+@pytest.mark.slow
 def test_nodes_finish_the_trial_without_their_coordinator_and_a_new_one_resumes():
     test = {"scheme": "sd", "thresholds": [400, 400]}
     file = long_enough_to_disturb(trials=2, test=test, clock={"patience": "1s"})
@@ -106,6 +107,7 @@ def test_nodes_finish_the_trial_without_their_coordinator_and_a_new_one_resumes(
     assert cli.records("live") == cli.records("simulated")
 
 
+@pytest.mark.slow
 def test_a_run_of_which_every_process_was_killed_opens_and_is_resumed():
     file = long_enough_to_disturb()
     _, coordinator, sink, nodes = by_hand(file, 4)
@@ -120,6 +122,7 @@ def test_a_run_of_which_every_process_was_killed_opens_and_is_resumed():
     assert set(kept) < set(cli.records("live"))
 
 
+@pytest.mark.slow
 def test_junk_is_rejected_and_counted_and_changes_nothing():
     test = {"scheme": "ca", "thresholds": [6, 6]}
     file = long_enough_to_disturb(test=test, clock={"patience": "60s"})

@@ -62,6 +62,7 @@ def test_a_bad_scenario_is_explained(text, parts):
     assert [part for part in parts if part not in str(caught.value)] == [], caught.value
 
 
+@pytest.mark.mostly_slow(7)
 @pytest.mark.parametrize(
     ("command", "part"),
     [

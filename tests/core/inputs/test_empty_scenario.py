@@ -29,6 +29,7 @@ def test_one_key_or_no_file_gets_no_warning():
     assert load("s.toml").notes == load().notes == load({}).notes == []
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("command", ["run", "simulate", "design", "sweep --vary seed=1"])
 def test_json_results_hold_the_warning(command):
     Path("s.toml").touch()

@@ -49,6 +49,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.mostly_slow(7)
 @pytest.mark.parametrize("q", [1, 2])
 @pytest.mark.parametrize("faults", FAULTS)
 @pytest.mark.parametrize("scheme", ["mine:Gossip", "mine:ArrayGossip"])
@@ -112,6 +113,7 @@ def test_a_scheme_that_says_that_wald_s_bound_holds_gets_his_thresholds():
     assert (plan.method, plan.b) == ("wald", [-math.log(1e-9)] * 3)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_number_of_processes():
     scenario = {"trials": 4000, "network": LINE, "test": own(), "model": {"h1": {"mean": 2.0}}}
     assert dsprt.simulate(scenario, workers=1) == dsprt.simulate(scenario, workers=3)
@@ -159,6 +161,7 @@ def test_a_plug_in_that_ends_its_process_does_not_hang_a_simulation():
     assert "has died" in cli.dsprt("simulate", file, "--workers", 2, status=1).stderr
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize("period", [0, "20ms"])
 @pytest.mark.parametrize(("fail", "part"), [("nan", "returned NaN"), ("start", "raised KeyError")])
 def test_a_failure_in_a_live_node_ends_the_run_and_keeps_what_was_decided(fail, part, period):

@@ -91,6 +91,7 @@ def test_fit_counts_a_sensor_once_and_keeps_its_settings():
     assert found.scenario["nodes"][COMPOSED]["model"]["weight"] == 0.5
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_remote_node_joins_with_the_other_spelling_and_keys_of_the_first_release(one, other):
     Path("data.csv").write_text("x\n" + "5.0\n" * 20)

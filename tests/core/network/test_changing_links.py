@@ -318,6 +318,7 @@ def test_a_live_run_on_its_own_network_is_within_its_calibration():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -342,6 +343,7 @@ def test_no_node_errs_more_than_15_per_cent_above_its_target(settings):
     assert min(rates) > 0.0085 or settings == TRACE | SD
 
 
+@pytest.mark.slow
 def test_a_monitor_keeps_its_run_length_after_its_trace_has_ended():
     links = [(0, 1), (1, 0), (1, 2), (2, 1)]
     rows = [f"{i},{j},{time},{share}" for time, share in ((0, 0.05), (5000, 1)) for i, j in links]
@@ -392,6 +394,7 @@ def test_an_exported_trace_gives_back_the_known_loss_and_delay():
     assert "no link" in cli.dsprt("export", "again", "--links", status=2).stderr
 
 
+@pytest.mark.slow
 async def test_the_page_and_the_report_draw_moving_nodes():
     network = {"topology": "geometric:6,0.5", "speed": 0.03}
     test = {"scheme": "sd", "rule": "cusum"}

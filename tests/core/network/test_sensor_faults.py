@@ -106,6 +106,7 @@ def assert_same_live_and_simulated(tables):
     assert live.missing_samples == simulated.missing_samples
 
 
+@pytest.mark.mostly_slow(5)
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_kind_gives_the_same_records_live_and_simulated(scheme):
     assert_same_live_and_simulated(
@@ -131,6 +132,7 @@ def test_so_it_does_with_tolerate_through_loss_and_restarts(scheme, rule):
     assert_same_live_and_simulated({"trials": 2, "test": test, "faults": faults})
 
 
+@pytest.mark.slow
 def test_the_ready_scenario_sweeps_over_the_number_of_stuck_sensors():
     axes = ["--vary", "faults.0.count=0,1", "--vary", "test.tolerate=0,1"]
     found = cli.result_of("sweep", cli.ROOT / "topologies/stuck.toml", *axes, "--out", "sweep")

@@ -22,6 +22,7 @@ def replay(alarms, events, length=400, **test):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["cusum", "sprt"])
 def test_events_are_seen_or_missed_and_trailing_alarms_are_told_apart(rule):
     alarms = [20, 25, 104, 119, 130, 140, 151, 300, 331]

@@ -175,6 +175,7 @@ def test_on_the_room_recording_only_the_microphone_whose_floor_rose_is_named(dat
     assert 2000 + found.sensor_troubles[0].since_slot == pytest.approx(5305, abs=10)
 
 
+@pytest.mark.slow
 def test_a_recording_s_troubles_are_the_same_live_and_simulated():
     rows = np.random.default_rng(0).normal(21, 0.5, size=(900, 5))
     np.savetxt("data.csv", rows, delimiter=",", header="0,1,2,3,4", comments="")

@@ -194,6 +194,7 @@ def test_real_nodes_act_once_when_it_is_raised_and_once_when_it_clears(victim):
     assert len(cli.export("run")) == incident["alarms"] > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sd", "ca"])
 def test_live_and_simulated_incidents_are_the_same(scheme):
     readings = np.random.default_rng(1).normal(size=(400, 3))

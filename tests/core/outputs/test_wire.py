@@ -71,6 +71,7 @@ def test_messages_round_trip_and_unknown_keys_are_ignored(message):
     assert decode(newer, ANY_MESSAGE) == message
 
 
+@pytest.mark.slow
 @given(FRAMES)
 @settings(max_examples=500)
 def test_decoding_raises_only_protocol_errors_and_what_it_accepts_round_trips(frame):
@@ -106,6 +107,7 @@ def evidence_for(node, scheme):
     return [1, given.run, 1, 0, 1, trial.slot + 2, 1, 0, payload, 0.0, 0.0]
 
 
+@pytest.mark.mostly_slow(3)
 @given(st.data())
 @with_a_world
 def test_no_evidence_makes_a_statistic_infinite(world, data):

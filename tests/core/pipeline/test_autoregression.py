@@ -103,6 +103,7 @@ def test_design_adds_only_the_slots_that_fill_the_memory():
     assert with_memory.t1 == pytest.approx(plain.t1 + 2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_live_nodes_decide_as_the_simulator_does():
     faults = [
         {"kind": "dropout", "rate": 0.3},

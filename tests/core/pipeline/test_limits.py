@@ -74,6 +74,7 @@ def test_limits_that_could_never_act_are_refused(settings, message):
         load({"trials": 0, "test": {"rule": "cusum"}}, settings)
 
 
+@pytest.mark.slow
 def test_every_node_acts_on_one_node_s_breach_although_tolerate_outvotes_it():
     test = {"scheme": "sd", "rule": "cusum", "tolerate": 1, "hold": "1s"}
     model = {"family": "learned", "learn": "1h", "limits": [2, 10]}

@@ -98,6 +98,7 @@ def test_with_too_many_kinds_of_sensor_the_proved_bound_stands_in():
     assert "so many different models" in found.notes[0]
 
 
+@pytest.mark.slow
 def test_a_monitor_keeps_its_run_length_with_a_sensor_stuck_high():
     tables = scenario(faults=[stuck(900)], rule="cusum", arl=200, thresholds="calibrated")
     result = dsprt.simulate(tables, {"truth": "h0", "trials": 2000})

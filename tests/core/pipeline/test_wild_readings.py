@@ -86,6 +86,7 @@ def test_quiet_sensors_do_not_outvote_a_fire(scheme):
     assert alarms[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["replay", "synthetic"])
 def test_wild_and_invalid_readings_are_counted_alike_live_and_simulated(source):
     readings = np.random.default_rng(1).normal(0.3, 1, (300, 3))

@@ -119,6 +119,7 @@ def test_a_scheme_s_own_random_numbers_are_changed_too(scheme):
     assert stats.sem(rates) < 0.15 * np.mean(rates)
 
 
+@pytest.mark.slow
 def test_nodes_and_hypotheses_that_a_plug_in_tells_apart_are_not_pooled():
     b = chosen(SMALL, "ca", 1e-3).b
     assert chosen(SMALL, "mine:Unfair", 1e-3).b == pytest.approx(b * [1, 1.1, 1, 1], rel=0.02)
@@ -132,6 +133,7 @@ def test_a_plug_in_with_discrete_readings_stays_below_its_target():
     assert 9 < found.b[0] / math.log(4) <= 10  # A walk reaches n steps in 1 of 4^n trials.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "params", "reason"),
     [("Bounded", {}, "does not get that far"), ("ArrayAveraging", {"scale": -1}, "does not fall")],
@@ -160,6 +162,7 @@ def test_a_statistic_that_forgets_keeps_its_run_length(arl):
     assert found.mean_stopping_time == pytest.approx(arl, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "scale"), [("ArrayAveraging", 0.001), ("Cubed", 1)])
 def test_a_run_length_beyond_what_is_seen_is_on_the_safe_side_on_any_scale(
     scheme, scale, monkeypatch
@@ -176,6 +179,7 @@ def test_a_run_length_beyond_what_is_seen_is_on_the_safe_side_on_any_scale(
         assert exact * 0.98 < found.b[0] / scale < exact * 1.2
 
 
+@pytest.mark.slow
 def test_ca_with_memory_and_a_cut_is_calibrated_for_a_rare_rate():
     cut = {"model.ar": [0.6], "faults": [{"kind": "cut", "nodes": [0], "slots": [4, 6]}]}
     rare, common = (chosen(SMALL | cut, "ca", rate) for rate in (1e-6, 1e-2))
@@ -194,6 +198,7 @@ def test_the_printed_hint_repeats_the_run():
         dsprt.simulate(file, {"test.thresholds": [[1, 2], 3]})
 
 
+@pytest.mark.slow
 def test_design_gives_intervals_that_hold_the_target():
     node = dsprt.design({"test": {"scheme": ARRAY, "params": {"scale": 1000}}}, SMALL).nodes[0]
     assert node.alpha_ci[0] < node.alpha < node.alpha_ci[1] < 1.5 * node.alpha_ci[0]

@@ -88,6 +88,7 @@ def test_fresh_importance_samples_see_the_rate(network, scheme, target):
     assert 0.8 <= ratios.min() <= ratios.max() <= 1.15
 
 
+@pytest.mark.mostly_slow(6)
 @pytest.mark.parametrize("scheme", ["ca", "sd"])
 @pytest.mark.parametrize(
     "model",

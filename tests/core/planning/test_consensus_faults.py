@@ -108,6 +108,7 @@ def undeclared(scenario, *faults):
     return Simulation(experiment.with_faults(faults), (a, b)).summarise()
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize(
     ("topology", "shift", "slots"),
     [
@@ -237,6 +238,7 @@ def load_stored_scenario():
         return run.plan.scenario
 
 
+@pytest.mark.mostly_slow(4)
 @pytest.mark.parametrize(
     ("trouble", "declared", "part"),
     [

@@ -77,7 +77,7 @@ LOSSES = [
 ]
 
 
-@pytest.mark.mostly_slow(3)
+@pytest.mark.mostly_slow(11)
 @pytest.mark.parametrize("scheme", ["sd", "local", "central"])
 @pytest.mark.parametrize(("rule", "trials"), [("sprt", 0), ("cusum", 0), ("cusum", 30)])
 @pytest.mark.parametrize(("faults", "tolerate"), [(LOSSES, 0), (LOSSES, 1), ([], 1)])

@@ -44,6 +44,7 @@ def test_cusum_separates_false_alarms_from_delay():
     assert cusum.mean_detection_delay == pytest.approx((slots[slots >= 50] - 49).mean())
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_what_was_simulated():
     simulation = cli.start("simulate", "--trials", 5_000_000, "--out", "run", "--json")
     cli.wait_for_trial("run", 1)
@@ -75,6 +76,7 @@ def test_intervals_cover_although_nodes_err_together():
     assert 0.92 <= covered / 500 <= 0.995
 
 
+@pytest.mark.slow
 def test_design_prints_every_scheme_and_its_json_has_the_fixed_keys():
     text = cli.dsprt("design", "--topology", "line:4").stdout
     assert all(
