@@ -41,8 +41,9 @@ class Trace(Struct, frozen=True, dict=True):
 
     @cached_property
     def values(self) -> Floats:
-        """Of each change, with a 0 in front."""
-        return np.append(0.0, self.changes[2] / _UNITS)
+        """Of each change."""
+        values: Floats = self.changes[2] / _UNITS
+        return values
 
     @cached_property
     def index(self) -> tuple[Ints, Ints, Ints]:
@@ -57,12 +58,24 @@ class Trace(Struct, frozen=True, dict=True):
     def at(self, arcs: Ints, times_ms: Ints) -> Floats:
         """[arc, time]. An arc that the trace lacks has 0."""
         known, keys, _ = self.index
-        order = np.argsort(times_ms)  # NumPy finds ascending keys several times faster.
-        wanted = np.searchsorted(known, arcs)[:, None] * (self.span_ms + 1) + times_ms[order]
-        places = np.searchsorted(keys, wanted, side="right")
-        values: Floats = self.values.take(places).take(np.argsort(order), axis=1)
-        values[~np.isin(arcs, known)] = 0
+        rows = np.searchsorted(known, arcs).clip(max=len(known) - 1)
+        if len(arcs) * len(times_ms) > len(keys):
+            values = self._table_at(times_ms).take(rows, axis=0)
+        else:
+            wanted = rows[:, None] * (self.span_ms + 1) + times_ms
+            values = self.values[np.searchsorted(keys, wanted, side="right") - 1]
+        values[known[rows] != arcs] = 0
         return values
+
+    def _table_at(self, times_ms: Ints) -> Floats:
+        """[each of its arcs, time]. For many times, one pass over the changes beats searching."""
+        known, keys, _ = self.index
+        order = np.argsort(times_ms)
+        first_cells = keys // (self.span_ms + 1) * len(times_ms)
+        first_cells += np.searchsorted(times_ms[order], self.changes[1])
+        cells = np.repeat(self.values, np.diff(first_cells, append=len(known) * len(times_ms)))
+        table: Floats = cells.reshape(len(known), -1).take(np.argsort(order), axis=1)
+        return table
 
     def means(self, arcs: Ints) -> Floats:
         """Of each arc, over evenly spaced times."""

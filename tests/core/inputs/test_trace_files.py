@@ -60,6 +60,10 @@ def test_a_row_stands_until_the_next_and_channels_are_averaged(time):
     late = {"ab": (0.4, round((0.2 * 0.4 + 0.6 * 0.5) / 0.8, 6)), "ba": (0.2, 0)}
     found = [links_at(network, seconds) for seconds in (0, 29.999, 30, 40)]
     assert found == [early, early, late, late | {"ba": (0.4, 0)}]
+    at_once = network.faults[0].trace.at(
+        arc_number([1, 0, 1], [0, 1, 1]), np.array([40_000, 0, 30_000, 29_999])
+    )
+    assert at_once == pytest.approx(np.array([[0.6, 0.8, 0.8, 0.8], [0.6, 0.2, 0.6, 0.2], [0] * 4]))
 
 
 @pytest.mark.parametrize(

@@ -202,8 +202,9 @@ class _TraceTable:
         if len(wrong):
             line, cell = self._lines[wrong[0]], cells[wrong[0]][:30]
             raise InputError(f"{self._path}, line {line}: {key} is {cell}, but must be {wanted}.")
-        is_given = [not is_missing_mark(cell) for cell in cells]
-        self._leave_out(key, np.isnan(values) & np.array(is_given, dtype=bool))
+        marks = set(filter(is_missing_mark, scale_of))
+        is_given = np.array([cell not in marks for cell in cells], dtype=bool)
+        self._leave_out(key, np.isnan(values) & is_given)
         return values
 
     def _channels(self) -> Ints:
