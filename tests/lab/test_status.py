@@ -14,7 +14,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters
+from dsprt_lab.status.schema import NodeStatus
 from dsprt_lab.status.stored import StoredStatus
+from dsprt_lab.status.wording import learning_until
 from support import cli, monitors
 from support.browser import page_at
 from support.devices import write
@@ -163,3 +165,9 @@ def test_a_real_prometheus_fires_the_alert_when_the_sensors_die():
     [alert] = cli.wait_for(lambda: series("ALERTS{alertstate='firing'}"), "the alert")
     assert alert["alertname"] == "DsprtBlind"
     assert series("up==1")
+
+
+def test_the_end_of_learning_is_rounded_up_to_a_minute():
+    first = NodeStatus("hall", "running", learning_slots=3, learning_until="2025-03-04T09:00:00")
+    last = NodeStatus("attic", "running", learning_slots=9, learning_until="2025-03-04T10:15:40")
+    assert learning_until([first, last]) == ", until 2025-03-04 10:16"

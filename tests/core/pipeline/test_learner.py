@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dsprt.pipeline.learning.learner import Learner, Target
-from dsprt.pipeline.learning.neighbour_views import STARTING
+from dsprt.pipeline.learning.neighbour_views import STARTING, NeighbourViews
 from dsprt.pipeline.learning.pace import pace_of
 from dsprt.pipeline.learning.regression import regress
 from dsprt.pipeline.learning.saving import restore, state_of
@@ -79,3 +79,13 @@ def test_a_saved_state_goes_on_exactly_and_outlasts_a_change_of_neighbours():
     restore(grown, 0, state_of(whole, 0))
     assert grown.normal_range(0) == whole.normal_range(0)
     assert grown.sensitivity(0) == pytest.approx(whole.sensitivity(0))
+
+
+def test_a_neighbour_that_starts_afresh_is_forgotten_and_no_other():
+    views = NeighbourViews(1, 3, pace_of(DAY, 600), 1.0)
+    matrices = views.products, views.squares, views.new_products, views.new_squares
+    for matrix in matrices:
+        matrix[:] = 1
+    views.forget_starting(np.array([[[0.5], [STARTING], [0.5]]]))
+    kept = np.array([1, 1, 0, 1])
+    assert all(np.array_equal(matrix[0], np.outer(kept, kept)) for matrix in matrices)
