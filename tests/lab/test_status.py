@@ -12,11 +12,13 @@ from urllib.request import ProxyHandler, build_opener
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from dsprt_coordinator.storage import damage
 from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import NodeStatus
 from dsprt_lab.status.stored import StoredStatus
 from dsprt_lab.status.wording import learning_until
+from dsprt_lab.web.sink_adapter import SinkAdapter
 from support import cli, monitors
 from support.browser import page_at
 from support.devices import write
@@ -60,6 +62,47 @@ def test_status_follows_an_incident_a_dead_sensor_and_a_dead_node():
     assert "Node cellar does not answer" in cli.dsprt("status", monitor.host, status=1).stdout
     monitor.kill("sink")
     assert "Nothing answers" in cli.dsprt("status", monitor.host, status=1).stdout
+
+
+def adapter_in_an_incident(site):
+    site.run_for(2)
+    site.hot = {0}
+    site.run_for(2)
+    sink = site.processes[SINK]
+    adapter = SinkAdapter(sink.storage)
+    adapter.turn(sink.machine, sink.clock_s(site.now_s))
+    return adapter, sink.machine
+
+
+def test_a_sink_that_has_not_read_its_store_yet_does_not_say_quiet():
+    with closing(SiteWorld(Path("run"))) as site:
+        adapter, sink = adapter_in_an_incident(site)
+        status = adapter.status(sink)
+        assert (status.state, status.ok) == ("unknown", False)
+        assert status.problems[0] == "The sink is still opening its store."
+        adapter.refresh_store()
+        assert adapter.status(sink).state == "incident"
+
+
+def test_a_sink_that_is_saving_rows_from_a_damaged_store_does_not_say_quiet(monkeypatch):
+    salvage = damage.salvage
+
+    def asked_during_salvage(*arguments):
+        """The store is read at once, but the sink's loop answers only after the salvage."""
+        adapter.refresh_store()
+        salvage(*arguments)
+
+    monkeypatch.setattr(damage, "salvage", asked_during_salvage)
+    with closing(SiteWorld(Path("run"))) as site:
+        adapter, sink = adapter_in_an_incident(site)
+        storage = site.processes[SINK].storage
+        storage._store.disconnect()  # Or its cache would hide the damage.
+        file = Path("run/run.sqlite")
+        file.write_bytes(b"junk" * 25 + file.read_bytes()[100:])
+        adapter.refresh_store()
+        site.run_for(5)
+        assert Path("run/run.sqlite.damaged-1").exists()
+        assert adapter.status(sink).state == "incident"
 
 
 @pytest.mark.parametrize(("tolerate", "is_blind"), [(0, False), (1, True)])

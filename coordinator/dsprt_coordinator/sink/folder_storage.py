@@ -38,7 +38,9 @@ class FolderStorage:
         self._out, self._on_open = out, on_open
         self._assignment: SinkAssignment | None = None
         self._store: Store | None = None
-        self._is_open = self._is_beyond_pruning = False
+        self.is_open = False
+        """Whether the file is this run's, and has all that could be saved from a damaged one."""
+        self._is_beyond_pruning = False
         self._damaged: Path | None = None
         """A file that was set aside, and whose rows have not yet been saved."""
         self._warnings: list[str] = []
@@ -90,7 +92,7 @@ class FolderStorage:
                 f"{error.strerror}.{disk_trouble(store.folder)}"
             ) from None
         store.disconnect()
-        self._is_open = False
+        self.is_open = False
         self._warnings.append(
             f"{FILE_NAME} was damaged, so some earlier records may be missing. It is kept as "
             f"{self._damaged}, and a new file has taken its place."
@@ -129,7 +131,7 @@ class FolderStorage:
             self.close()
             self._store = None
         self._assignment = assignment
-        self._is_open = False
+        self.is_open = False
         with StoredRun(self._opened().folder) as run:
             return run.orders(), run.upkeep()
 
@@ -143,12 +145,12 @@ class FolderStorage:
             if not assignment.plan.scenario.is_monitor:
                 raise
             raise RunError(str(error)) from None
-        if not self._is_open:
+        if not self.is_open:
             if (store.folder / FILE_NAME).exists():
                 self._put_away_other_run(store, assignment.run)
             if not (store.folder / FILE_NAME).exists():
                 self._create(store, assignment)
-            self._is_open = True
+            self.is_open = True
         return store
 
     def _put_away_other_run(self, store: Store, run: int) -> None:

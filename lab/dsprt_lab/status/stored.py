@@ -16,6 +16,7 @@ from dsprt_coordinator.storage.recent import RecentIncidents, earlier_incidents
 from dsprt_coordinator.storage.schema import FILE_NAME
 
 _RECOVERIES_KEPT = 3
+_UNREAD = "The sink is still opening its store."
 
 
 class StoredStatus(NamedTuple):
@@ -27,13 +28,14 @@ class StoredStatus(NamedTuple):
     store_bytes: int = 0
     disk_free_bytes: int | None = None
     error: str = ""
+    """Why the rest cannot be relied on. An empty list of incidents then does not mean quiet."""
 
 
 class StoreReader:
     """It reads the store again only after a commit. That is slow, so not in the sink's loop."""
 
     def __init__(self, storage: FolderStorage) -> None:
-        self.latest = StoredStatus()
+        self.latest = StoredStatus(error=_UNREAD)
         self._storage = storage
         self._recent = RecentIncidents()
         self._lock = threading.Lock()
@@ -42,16 +44,15 @@ class StoreReader:
     def refresh(self, front: int) -> None:
         """`front` is the slot that the nodes have reached, which the store may not have yet."""
         folder = self._storage.folder
-        if not folder:
-            return
         with self._lock:
+            if not (folder and self._storage.is_open):
+                self.latest = self.latest._replace(error=_UNREAD)
+                return
             try:
                 self._read_folder(folder, front)
             except (InputError, OSError) as error:
                 self._storage.is_suspect |= isinstance(error, DamagedStoreError)
-                # Before the first commit, the store may not have been made yet.
-                text = f"The store cannot be read: {error}" if self._storage.commits else ""
-                self.latest = self.latest._replace(error=text)
+                self.latest = self.latest._replace(error=f"The store cannot be read: {error}")
 
     def _read_folder(self, folder: Path, front: int) -> None:
         is_open = any(not incident.end_slot for incident in self.latest.incidents)

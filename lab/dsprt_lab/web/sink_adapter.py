@@ -104,6 +104,7 @@ class SinkAdapter:
         if plan and sink.run != self._run:
             self._run = sink.run
             self.store = StoreReader(self._storage)
+            self._read_s = self._next_read_s = -inf
             self._counters = RecentCounters(len(plan.graph), float(plan.scenario.clock.period))
             self.page = PageState(plan, sink.run, self._counters)
             self._history = History(plan) if plan.scenario.is_monitor else None
