@@ -13,7 +13,7 @@ from dsprt.experiment.preparation import prepare
 from dsprt.inputs.scenario import load
 from dsprt.network.faults.fault import Fault
 from dsprt.planning.make_plan import make_plan
-from dsprt.planning.thresholds.choice import choose_thresholds
+from dsprt.planning.thresholds.choice import choose_thresholds, with_latency
 from dsprt.simulation.run import Simulation
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.summarise import summarise
@@ -75,6 +75,18 @@ def test_each_node_keeps_its_rate_on_larger_graphs(topology, fault):
 @pytest.mark.long
 def test_a_rarer_rate_is_kept_too(fault, family):
     check_declared("line:4", fault, 2e-4, 300, {"model.h1.mean": 0.7, "model.family": family})
+
+
+@pytest.mark.parametrize("jitter_s", [0, 0.002, 0.01])
+def test_calibration_counts_as_many_messages_late_as_a_delay_and_live_latency_make(jitter_s):
+    """At worst, a uniform law is 0.043 from the triangular one that has its variance."""
+    random = np.random.default_rng(0)
+    live_s = 0.015 + jitter_s * random.uniform(-1, 1, 10**5) + random.uniform(0, 0.004, 10**5)
+    delay = with_latency(Fault("delay", time_s=0.015, jitter_s=jitter_s), period_s=0.02)
+    deadlines_s = np.linspace(0, 0.03, 61)
+    late = (live_s > deadlines_s[:, None]).mean(axis=1)
+    assumed = ((delay.time_s + delay.jitter_s - deadlines_s) / (2 * delay.jitter_s)).clip(0, 1)
+    assert assumed == pytest.approx(late, abs=0.043 + 4 * 0.5 / math.sqrt(len(live_s)))
 
 
 def test_calibrated_sums_allow_for_the_smaller_overshoot_of_a_node_that_is_cut_off():

@@ -11,7 +11,7 @@ from dsprt.errors import InputError, listing
 from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.worst_cases import margins, worst_cases
 from dsprt.limits import MIN_CALIBRATED_RATE
-from dsprt.network.faults.fault import has_corruption
+from dsprt.network.faults.fault import Fault, has_corruption
 from dsprt.pipeline.pacing import EXCHANGE_SHARE, latency_s
 from dsprt.pipeline.rules import H1
 from dsprt.planning.thresholds.calibration import calibrate
@@ -169,17 +169,23 @@ def _paper(experiment: Experiment) -> Thresholds:
 def _with_and_without_latency(experiment: Experiment) -> list[Experiment]:
     """A live message takes some time itself, so a delay that is just in time may not be."""
     period_s = float(experiment.scenario.clock.period)
-    half_s = latency_s(period_s) / 2
     slower = experiment.with_faults(
-        replace(fault, time_s=fault.time_s + half_s, jitter_s=fault.jitter_s + half_s)
-        if fault.kind == "delay"
-        else fault
+        with_latency(fault, period_s) if fault.kind == "delay" else fault
         for fault in experiment.faults
     )
     delays = [fault for fault in slower.with_effective_faults().faults if fault.kind == "delay"]
     is_close = any(delay.time_s - delay.jitter_s < EXCHANGE_SHARE * period_s for delay in delays)
     loses_them = not experiment.scheme.facts.uses_late_messages
     return [experiment, slower] if is_close and loses_them else [experiment]
+
+
+def with_latency(delay: Fault, period_s: float) -> Fault:
+    """One delay that stands for this one and a live message's own, which is uniform from 0.
+
+    The two are independent, so their means add, and so do their variances.
+    """
+    half_s = latency_s(period_s) / 2
+    return replace(delay, time_s=delay.time_s + half_s, jitter_s=math.hypot(delay.jitter_s, half_s))
 
 
 def _highest(candidates: list[Thresholds]) -> Thresholds:
