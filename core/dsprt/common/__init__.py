@@ -1,1 +1,1 @@
-"""What every stage uses: array types, random streams, parallel work and optional packages."""
+"""What every stage uses: arrays, random streams, parallel work, plurals and optional packages."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.origins import unreal_sources
@@ -20,7 +21,6 @@ from dsprt_lab.commands.options import FilePath, ScenarioArgs, scenario_options
 from dsprt_lab.deploy.compose import compose_file
 from dsprt_lab.deploy.installer import write_installer
 from dsprt_lab.deploy.systemd import write_hosts
-from dsprt_lab.results.wording import counted
 from dsprt_lab.running.plans import check_live_size, check_notify
 from dsprt_transport.addresses import COORDINATOR_PORT, parse_address
 from dsprt_transport.keys import Keyring, all_holders, make_keys

@@ -2,12 +2,12 @@ from pathlib import Path
 
 import click
 
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError, printable, suggestion
 from dsprt.experiment.preparation import prepare
 from dsprt.inputs.text.spelling import spelt_as
 from dsprt.outputs.wire.parties import node_holder
 from dsprt_lab.commands.options import FilePath, ScenarioArgs, graph_options
-from dsprt_lab.results.wording import counted
 from dsprt_transport.keys import PUBLIC_FILE, all_holders, make_keys
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from dsprt.common.extras import require
+from dsprt.common.plurals import counted
 from dsprt.errors import EXIT_FINISHED, EXIT_INTERRUPTED, InputError, printable
 from dsprt_coordinator.storage.folders import folder_of, new_run_id
 from dsprt_lab.commands.options import (
@@ -17,7 +18,7 @@ from dsprt_lab.commands.options import (
     scenario_options,
     workers_option,
 )
-from dsprt_lab.results.wording import counted, number, rate, rate_within
+from dsprt_lab.results.wording import number, rate, rate_within
 from dsprt_lab.sweeping.folder import SweepFolder
 from dsprt_lab.sweeping.grid import GridPoint, grid, parse_axes
 from dsprt_lab.sweeping.running import Sweep

@@ -14,6 +14,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.plurals import agreeing, counted
 from dsprt.errors import InputError
 from dsprt.inputs.recordings import Recording
 from dsprt.inputs.scenario import SourceSpec
@@ -23,7 +24,6 @@ from dsprt.limits import MAX_FIT_CELLS, MAX_FIT_SENSORS, MAX_LLR
 from dsprt_lab.fitting.columns import choose_fields, why_no_sensor
 from dsprt_lab.fitting.outliers import outlier_note
 from dsprt_lab.fitting.times import Timing, find_timing, is_surely_time, time_columns
-from dsprt_lab.results.wording import agreeing, counted
 
 MIN_ROWS = 20
 """The fewest rows of each hypothesis that a fit accepts."""

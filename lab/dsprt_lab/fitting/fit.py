@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from dsprt import simulate
 from dsprt.common.arrays import Floats
+from dsprt.common.plurals import agreeing, counted
 from dsprt.errors import InputError, listing
 from dsprt.inputs.scenario import Scenario, load
 from dsprt.inputs.scenario.durations import time_span
@@ -28,7 +29,6 @@ from dsprt_lab.fitting.spells import State, state_of
 from dsprt_lab.fitting.timed_data import read_timed, settle
 from dsprt_lab.fitting.two_states import fit_two_states
 from dsprt_lab.results.findings import events_seen
-from dsprt_lab.results.wording import agreeing, counted
 
 _SUMMING_SCHEMES = [name for name, scheme in SCHEMES.items() if scheme.facts.wald_bound_holds]
 

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from dsprt.common import progress
 from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.plurals import agreeing, counted
 from dsprt.errors import InputError
 from dsprt.experiment.experiment import Experiment
 from dsprt.inputs.scenario.writing import as_table
@@ -28,7 +29,7 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.wording import far_readings, span
-from dsprt_lab.results.wording import agreeing, counted, significant
+from dsprt_lab.results.wording import significant
 
 LONG_ROWS, WEEK_S = 2000, 7 * DAY_S
 """A baseline with fewer rows and less time has too few peaks in it for the learned model."""

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
+from dsprt.common.plurals import agreeing, counted
 from dsprt.errors import InputError, listing
 from dsprt.experiment.experiment import Experiment
 from dsprt.inputs.scenario import Scenario
@@ -30,7 +31,7 @@ from dsprt_lab.fitting.outliers import drop_outliers
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.weight import WEIGHTS
 from dsprt_lab.fitting.wording import far_readings, rough_span
-from dsprt_lab.results.wording import agreeing, counted, significant
+from dsprt_lab.results.wording import significant
 
 _ROWS_IN_REPLAY = 5000
 """A longer baseline is replayed in pieces, side by side, which takes fewer steps."""

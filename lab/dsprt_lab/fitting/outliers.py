@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dsprt.common.arrays import Floats
+from dsprt.common.plurals import agreeing, counted
 from dsprt.errors import listing
-from dsprt_lab.results.wording import agreeing, counted
 
 _NARROW_GAP, _WIDE_GAP = 100.0, 1e6
 """How many times as far out an outlier is as the reading before it."""

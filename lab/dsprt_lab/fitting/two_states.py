@@ -6,6 +6,7 @@ import numpy as np
 
 from dsprt.common import progress
 from dsprt.common.arrays import Floats
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError, listing
 from dsprt.inputs.scenario.schema import Test
 from dsprt_lab.fitting.data import FitData, check_enough
@@ -15,7 +16,7 @@ from dsprt_lab.fitting.network import ScenarioDraft
 from dsprt_lab.fitting.request import Fit
 from dsprt_lab.fitting.spells import State
 from dsprt_lab.fitting.weight import ReplayStats, WeightChoice, choose_weight
-from dsprt_lab.results.wording import counted, significant
+from dsprt_lab.results.wording import significant
 
 _ERRORS_TO_TRUST = 3
 """The rule of three: n trials without an error only show that the rate is below about 3 / n."""

@@ -1,7 +1,8 @@
 """Phrases that the fits of a fixed and of a learned monitor share."""
 
+from dsprt.common.plurals import counted
 from dsprt.inputs.scenario.durations import time_span
-from dsprt_lab.results.wording import counted, significant
+from dsprt_lab.results.wording import significant
 
 
 def far_readings(name: str, count: int, first_place: str) -> str:

@@ -3,10 +3,11 @@
 import math
 from typing import Literal, NamedTuple
 
+from dsprt.common.plurals import agreeing, counted
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.results.intervals import Interval, run_length
 from dsprt.outputs.results.summary import Summary
-from dsprt_lab.results.wording import agreeing, counted, number, rate, rate_within
+from dsprt_lab.results.wording import number, rate, rate_within
 
 Kind = Literal["met", "missed", "unclear"]
 _CALIBRATED_EXCESS = 0.15

@@ -3,10 +3,11 @@
 import json
 import math
 
+from dsprt.common.plurals import counted
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.results.summary import EventSummary, NodeSummary, Summary
 from dsprt.pipeline.rules import DECISIONS
-from dsprt_lab.results.wording import counted, duration, number, rate_within, slots_within
+from dsprt_lab.results.wording import duration, number, rate_within, slots_within
 
 
 def findings(summary: Summary, plan: Plan, optimum: float) -> list[tuple[str, str]]:

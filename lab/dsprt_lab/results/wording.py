@@ -1,9 +1,8 @@
 """Figures and experiments in words, the same in the terminal and in reports."""
 
 import math
-from collections.abc import Sequence
 
-from dsprt.errors import listing
+from dsprt.common.plurals import counted
 from dsprt.inputs.scenario import Scenario
 from dsprt.outputs.results.intervals import Interval
 
@@ -26,31 +25,6 @@ def significant(value: float, digits: int = 2) -> str:
     """
     rounded = float(f"{value:.{digits}g}")
     return f"{rounded:g}"
-
-
-def agreeing(count: float, singular: str, plural: str = "") -> str:
-    """The words that go with this count. By default, the plural adds an s."""
-    if count == 1:
-        return singular
-    return plural or f"{singular}s"
-
-
-def counted(count: int, singular: str, plural: str = "") -> str:
-    """A count with its noun.
-
-    >>> counted(1, "slot"), counted(1200, "slot"), counted(0, "stretch", "stretches")
-    ('1 slot', '1,200 slots', '0 stretches')
-    """
-    return f"{count:,} {agreeing(count, singular, plural)}"
-
-
-def named(noun: str, names: Sequence[str], most: int = 12) -> str:
-    """Names after their noun.
-
-    >>> named("node", ["hall"]), named("node", ["hall", "attic"])
-    ('node hall', 'nodes hall, attic')
-    """
-    return f"{agreeing(len(names), noun)} {listing(names, most)}"
 
 
 def threshold(value: float | None) -> str:

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
+from dsprt.common.plurals import counted
 from dsprt.inputs.plugins import Plugins
 from dsprt.inputs.scenario import Scenario
 from dsprt.pipeline.sensing.conversion import MISSING, WILD, Converter, Sensing
 from dsprt.pipeline.sensing.sampler import SyntheticSource, sample_keys
-from dsprt_lab.results.wording import counted, significant
+from dsprt_lab.results.wording import significant
 from dsprt_node.sources import DeviceSource, Replay
 
 _DEFAULT_PERIOD_S = 0.1

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from dsprt.common.plurals import counted, named
 from dsprt.errors import InputError, listing
 from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.plan import Plan
@@ -17,7 +18,6 @@ from dsprt.inputs.scenario.writing import as_table
 from dsprt_coordinator.storage.reader import StoredRun
 from dsprt_coordinator.storage.readings import StoredReadings
 from dsprt_lab.results.export import write_csv
-from dsprt_lab.results.wording import counted, named
 
 _SAME_TIME_S = 0.5
 _PLAN_KEYS = ("a", "b", "method", "hold", "llr_bound", "lone_weights")

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from math import inf
 
 from dsprt import __version__
+from dsprt.common.plurals import agreeing, named
 from dsprt.errors import printable
 from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.health.spells import describe
 from dsprt.outputs.incidents.joining import iso_time
 from dsprt_coordinator.sink.machine import Sink
-from dsprt_lab.results.wording import agreeing, named
 from dsprt_lab.status.counters import RecentCounters
 from dsprt_lab.status.schema import LinkStatus, NetworkStatus, NodeStatus
 from dsprt_lab.status.stored import StoredStatus

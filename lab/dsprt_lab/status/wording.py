@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
+from dsprt.common.plurals import agreeing, counted, named
 from dsprt.errors import listing
 from dsprt.inputs.scenario.durations import time_span
 from dsprt.outputs.incidents.joining import when
 from dsprt.outputs.results.summary import Incident
-from dsprt_lab.results.wording import DASH, agreeing, counted, named
+from dsprt_lab.results.wording import DASH
 from dsprt_lab.status.schema import NetworkStatus, NodeStatus
 
 INCIDENT_HEADINGS = ["incident", "raised", "lasted", "evidence from"]

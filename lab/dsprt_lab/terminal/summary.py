@@ -4,6 +4,7 @@ import math
 
 import click
 
+from dsprt.common.plurals import counted
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED, printable
 from dsprt.experiment.plan import Plan
 from dsprt.inputs.scenario import Scenario
@@ -13,7 +14,7 @@ from dsprt.outputs.results.summary import Summary
 from dsprt.planning.design import Design, NodeDesign, SchemeDesign
 from dsprt_lab.results.findings import findings, table_by_node
 from dsprt_lab.results.theory import theory_of
-from dsprt_lab.results.wording import DASH, counted, headline, method, number, rate, threshold
+from dsprt_lab.results.wording import DASH, headline, method, number, rate, threshold
 from dsprt_lab.terminal.console import print_json, print_table, say, warn
 
 _INCIDENTS_SHOWN = 5

@@ -6,13 +6,13 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from dsprt.common.plurals import agreeing, named
 from dsprt.errors import InputError
 from dsprt.experiment.plan import Plan
 from dsprt.inputs.scenario.durations import time_span
 from dsprt.limits import DAY_S
 from dsprt.network.faults.fault import SENSOR_FAULTS, Fault, SensorFaultKind
 from dsprt_coordinator.sink.machine import Sink
-from dsprt_lab.results.wording import agreeing, named
 from dsprt_lab.status.assessment import SILENT_S
 
 _Index = Annotated[int, Meta(ge=0)]

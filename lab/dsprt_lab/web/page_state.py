@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
+from dsprt.common.plurals import counted
 from dsprt.experiment.plan import Plan
 from dsprt.inputs.scenario import Sensor
 from dsprt.network.faults.fault import movement_in
@@ -16,7 +17,7 @@ from dsprt.outputs.wire.control import LiveUpdate
 from dsprt.pipeline.sensing.limits import NO_LIMIT
 from dsprt_coordinator.sink.machine import Sink
 from dsprt_lab.figures.layout import is_ring, on_screen, positions
-from dsprt_lab.results.wording import counted, duration, headline, number, rate
+from dsprt_lab.results.wording import duration, headline, number, rate
 from dsprt_lab.status import wording
 from dsprt_lab.status.assessment import status_of
 from dsprt_lab.status.counters import RecentCounters

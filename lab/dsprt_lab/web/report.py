@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 
+from dsprt.common.plurals import agreeing, counted
 from dsprt.inputs.scenario.writing import as_table, toml_text
 from dsprt.outputs.incidents.joining import describe, when
 from dsprt.outputs.results.summary import Summary
@@ -43,6 +44,7 @@ def report(run: StoredRun) -> str:
         plan=plan,
         summary=summary,
         words=wording,
+        agreeing=agreeing,
         headline=wording.headline(plan.scenario, summary.nodes),
         assessment=assess(summary, plan),
         monitor=plan.scenario.is_monitor and _monitor(run, summary),
@@ -72,9 +74,9 @@ def _monitor(run: StoredRun, summary: Summary) -> dict[str, Any]:
     period_s = float(run.plan.scenario.clock.period)
     last = incidents[-1] if incidents else None
     if not last:
-        state, line = "quiet", f"No incident in {wording.counted(run.last_slot(), 'slot')}."
+        state, line = "quiet", f"No incident in {counted(run.last_slot(), 'slot')}."
     elif last.end_slot:
-        count = wording.counted(last.number, "incident")
+        count = counted(last.number, "incident")
         state, line = "quiet", f"{count}. Quiet since {when(last.end_slot, last.end_time)}."
     else:
         state, line = "incident", f"In an incident since {when(last.start_slot, last.start_time)}."
