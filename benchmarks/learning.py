@@ -10,6 +10,7 @@ import tomli_w
 from benchmarks.commands import whole
 from benchmarks.runners import DSPRT, ours
 from benchmarks.turns import in_turn, ratio
+from dsprt.common.plurals import counted
 
 _DAY = 144
 _LEARNED = {"family": "learned", "learn": "7d"}
@@ -35,9 +36,8 @@ def learned_memory(rounds: int) -> None:
             scenario = _scenario("learned.toml", _LEARNED, size)
             run = ours(scenario=scenario, apart=1, watch_memory=True)
         megabytes, rate = run["megabytes"]["node apart"], run["slots_per_second"]
-        print(
-            f"  {size:>2} node(s), {rows:>9,} slots: {megabytes:.1f}, at {rate:,.0f} slots a second"
-        )
+        nodes = counted(size, "node")
+        print(f"  {nodes:>8}, {rows:>9,} slots: {megabytes:.1f}, at {rate:,.0f} slots a second")
 
 
 def _write_rows(rows: int, size: int) -> None:

@@ -5,6 +5,7 @@ import time
 
 import zmq
 
+from dsprt.common.plurals import counted
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.wire.control import Dismiss
 from dsprt.outputs.wire.parties import COORDINATOR
@@ -21,8 +22,8 @@ def serve_coordinator(plan: Plan, new_run: int, options: Options) -> Dismiss:
         router, address = factory.listen(zmq.ROUTER)
         poller = Poller([router])
         log = RateLimitedLog(__name__)
-        waiting = "Listening on %s, for the sink and %d node(s)."
-        logging.getLogger(__name__).info(waiting, address.current, len(plan.graph))
+        waiting = "Listening on %s, for the sink and %s."
+        logging.getLogger(__name__).info(waiting, address.current, counted(len(plan.graph), "node"))
         coordinator = Coordinator(plan, new_run, options.wait_s, options.cause, time.monotonic())
         wake_s = 0.0
         while not coordinator.exit:

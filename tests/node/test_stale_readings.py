@@ -117,7 +117,7 @@ def test_stale_and_invented_readings_are_marked_and_do_not_count_as_watching():
     monitor.wait_until(lambda status: status["blind"])
     assert monitor.headline().startswith("Blind")
     warnings = " ".join(monitor.finish()["warnings"])
-    assert "Node(s) cellar have no real source" in warnings
+    assert "Node cellar has no real source" in warnings
     assert "its file source is stale" in warnings
 
 

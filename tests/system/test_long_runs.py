@@ -133,11 +133,11 @@ def test_a_node_that_is_stopped_without_its_sink_says_how_many_alarms_are_lost()
     node = monitor.daemons["hall"]
     node.terminate()
     node.wait(cli.PATIENCE_S)
-    count = re.search(r"of which (\d+) are alarms", node.log)[1]
+    count = re.search(r"including (\d+) alarms", node.log)[1]
     assert int(count) == len(monitors.actions("hall"))
     monitor.start("sink")
     monitor.wait_until(lambda status: status["nodes"])
-    assert any(f"{count} were alarms" in text for text in monitor.finish()["warnings"])
+    assert any(f"including {count} alarms" in text for text in monitor.finish()["warnings"])
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from math import inf
 from typing import Literal
 
+from dsprt.common.plurals import counted
 from dsprt.errors import EXIT_FAILED, EXIT_FINISHED, EXIT_INTERRUPTED
 from dsprt.experiment.plan import Plan
 from dsprt.outputs.wire.codec import MAX_TEXT_CHARS, encode
@@ -163,8 +164,8 @@ class ActiveRun:
             old.undelivered = status.undelivered
             records, alarms = status.undelivered
             self._warn(
-                f"{name} ended while the sink was away. It lost {records:,} record(s), of which "
-                f"{alarms:,} were alarms.",
+                f"{name} ended while the sink was away. It lost {counted(records, 'record')}, "
+                f"including {counted(alarms, 'alarm')}.",
                 now_s,
             )
         if not member.update(status):

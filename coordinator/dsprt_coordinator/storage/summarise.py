@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from msgspec.structs import replace
 
+from dsprt.common.plurals import counted
 from dsprt.errors import listing
 from dsprt.experiment.trial_end import ABSENT, LOST
 from dsprt.outputs.health.spells import add_troubles
@@ -119,7 +120,8 @@ def _status(run: StoredRun, reasons: Counter[str | None]) -> tuple[Status, list[
         warnings.append(f"{count - len(warnings):,} more events are in the logs and the report.")
     gone = reasons[ABSENT] + reasons[LOST]
     if gone:
-        warnings.append(f"{gone:,} record(s) are undecided because their node was out of reach.")
+        records_are = counted(gone, "record is", "records are")
+        warnings.append(f"{records_are} undecided because a node was out of reach.")
     if not run.ending:
         return "interrupted", [*warnings, "The run is still going, or was killed before its end."]
     if run.ending == "complete" and (degraded or gone):
@@ -156,19 +158,20 @@ def _add_live_figures(summary: Summary, run: StoredRun, lives: list[Counters], s
     )
     summary.faults = [*(summary.faults or ()), *_ordered_faults(run, lives)]
     if summary.deadline_misses:
+        times = counted(summary.deadline_misses, "time")
         summary.warnings.append(
-            f"{summary.deadline_misses:,} time(s), a node missed a deadline. The cause may be a "
+            f"A node missed a deadline {times}. The cause may be a "
             "busy machine, a delay, a restart or a short clock.period. A node that skips a slot to "
             "catch up misses that sample."
         )
     lost = sum(life.records_lost for life in lives)
     if lost:
-        summary.warnings.append(f"{lost:,} record(s) were dropped while the sink was away.")
+        records_were = counted(lost, "record was", "records were")
+        summary.warnings.append(f"{records_were} dropped while the sink was away.")
     rejected = summary.messages.rejected
     if rejected and not any(fault.kind == "duplicate" for fault in summary.faults):
-        summary.warnings.append(
-            f"{rejected:,} malformed, stale or repeated message(s) were rejected."
-        )
+        messages_were = counted(rejected, "message was", "messages were")
+        summary.warnings.append(f"{messages_were} rejected as malformed, stale or repeated.")
     summary.warnings += _beyond_calibration(run, lives, summary.faults)
 
 

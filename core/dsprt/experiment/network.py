@@ -12,7 +12,8 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from dsprt.common.arrays import Floats, Ints
-from dsprt.errors import InputError, listing
+from dsprt.common.plurals import counted, named
+from dsprt.errors import InputError
 from dsprt.inputs.graphs.generators import geometric_of, radius_advice
 from dsprt.inputs.graphs.loading import load_graph
 from dsprt.inputs.graphs.trace_file import TraceRows, read_trace
@@ -72,15 +73,13 @@ def used_by(scheme: SchemeDefinition, network: LoadedNetwork, name: str) -> Load
             'test.scheme = "sd".'
         )
     if graph.one_way and scheme.needs_two_way:
-        notes.append(
-            f"{name} leaves out the {len(graph.one_way):,} link(s) that work one way only."
-        )
+        notes.append(f"{name} leaves out {counted(len(graph.one_way), 'one-way link')}.")
         graph = graph.without_one_way()
         parts = graph.parts()
         if len(parts) > 1:
-            apart = listing(graph.ids[node] for part in parts[1:] for node in part)
+            apart = named("node", [graph.ids[node] for part in parts[1:] for node in part])
             raise InputError(
-                f"Scheme {name} needs links that work both ways, but those do not reach node(s) "
+                f"Scheme {name} needs links that work both ways, but those do not reach "
                 f'{apart}. Use test.scheme = "sd", or the ratio consensus in examples/ratio.'
             )
     links = scheme.links(graph)
@@ -109,8 +108,9 @@ def _measured(path: Path, scenario: Scenario, notes: list[str]) -> list[Fault]:
     arcs, changes_ms, shares, delays_s = _over_channels(rows, times_ms)
     repeats = _repeats(rows, times_ms)
     if repeats:
+        rows_repeat = counted(repeats, "row repeats", "rows repeat")
         notes.append(
-            f"{path.name}: {repeats:,} row(s) repeat the direction, channel and time of another. "
+            f"{path.name}: {rows_repeat} the direction, channel and time of another. "
             "The last one counts."
         )
     span_ms, period_s = int(times_ms.max()), scenario.row_period_s

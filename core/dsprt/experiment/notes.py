@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from dsprt.errors import InputError, listing
+from dsprt.common.plurals import agreeing, named
+from dsprt.errors import InputError
 from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.origins import unreal_sources
 from dsprt.inputs.scenario import Scenario
@@ -42,13 +43,14 @@ def _outweighing(experiment: Experiment) -> list[str]:
     names = [name for name in fixed if drifts.get(name) != 0]
     if not (names and any(isinstance(model, Learned) for model in models.values())):
         return []
-    advice = 'Give them model.family = "learned" with model.limits, or model.change = "any".'
+    nodes = named("node", names)
+    them = agreeing(len(names), "it", "them")
+    advice = f'Give {them} model.family = "learned" with model.limits, or model.change = "any".'
     if sum(drifts.values()) > math.log(experiment.scenario.test.arl):
         raise InputError(
-            f"While quiet, node(s) {listing(names)} would outweigh any event that a learned model "
-            f"sees. {advice}"
+            f"While quiet, {nodes} would outweigh any event that a learned model sees. {advice}"
         )
-    return [f"While quiet, node(s) {listing(names)} may outweigh the learned models. {advice}"]
+    return [f"While quiet, {nodes} may outweigh the learned models. {advice}"]
 
 
 def notes_on_recordings(scenario: Scenario, ids: Iterable[str], rows: int | None) -> list[str]:
@@ -56,7 +58,7 @@ def notes_on_recordings(scenario: Scenario, ids: Iterable[str], rows: int | None
     if not names:
         return []
     return [
-        f"The recording has only {rows:,} slots, so node(s) {listing(names)} will do nothing but "
+        f"The recording has only {rows:,} slots, so {named('node', names)} will do nothing but "
         "learn. Lower model.learn."
     ]
 
@@ -72,8 +74,8 @@ def _standing_readings(scenario: Scenario, ids: Iterable[str]) -> list[str]:
     if not names:
         return []
     return [
-        f"With source.max_age, node(s) {listing(names)} count one reading in several slots. That "
-        "voids the stated error rates, unless the model was fitted to such repeated readings."
+        f"With source.max_age, {named('node', names)} may count one reading in several slots. "
+        "That voids the stated error rates, unless the model was fitted to such repeated readings."
     ]
 
 

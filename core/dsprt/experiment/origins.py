@@ -2,12 +2,18 @@
 
 from collections.abc import Sequence
 
-from dsprt.errors import listing
+from dsprt.common.plurals import agreeing, named
 from dsprt.inputs.scenario import Scenario
 
 _NOT_REAL = {
-    "synthetic": "have no real source, so their readings are invented",
-    "replayed": "replay a recording, so their readings are not the present ones",
+    "synthetic": (
+        "has no real source, so its readings are invented. It watches",
+        "have no real source, so their readings are invented. They watch",
+    ),
+    "replayed": (
+        "replays a recording, so its readings are not the present ones. It watches",
+        "replay a recording, so their readings are not the present ones. They watch",
+    ),
 }
 
 
@@ -17,8 +23,9 @@ def unreal_sources(scenario: Scenario, ids: Sequence[str], is_deployed: bool = F
     if not (scenario.is_monitor and (is_deployed or "real" in origins.values())):
         return []
     warnings = []
-    for origin, problem in _NOT_REAL.items():
+    for origin, (singular, plural) in _NOT_REAL.items():
         names = [name for name in ids if origins[name] == origin]
         if names:
-            warnings.append(f"Node(s) {listing(names)} {problem}. They watch nothing on the site.")
+            problem = agreeing(len(names), singular, plural)
+            warnings.append(f"{named('Node', names)} {problem} nothing on the site.")
     return warnings

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from msgspec import UNSET
 
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError, PluginError, listing, suggestion
 from dsprt.experiment.declared_faults import resolve
 from dsprt.experiment.experiment import Experiment
@@ -127,8 +128,9 @@ def _check_nodes(scenario: Scenario, ids: list[str]) -> None:
     for side in scenario.test.thresholds:
         if isinstance(side, list) and len(side) != len(ids):
             raise InputError(
-                f"test.thresholds has a list of {len(side):,} number(s), but there are "
-                f"{len(ids):,} node(s). Give one for each, in the graph's order, or one for all."
+                f"test.thresholds has a list of {counted(len(side), 'number')}, but the graph has "
+                f"{counted(len(ids), 'node')}. Give one for each, in the graph's order, or one "
+                "for all."
             )
 
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from math import inf
 from typing import Any
 
+from dsprt.common.plurals import counted
 from dsprt.inputs.scenario import ActionSpec
 from dsprt.outputs.incidents.joining import iso_time
 from dsprt_node.actions.command import CommandAction
@@ -98,7 +99,7 @@ class ActionRunner:
         if now_s < self._reporting_until_s:
             return True
         self._reporting_until_s = -inf
-        self.problems.add(f"{count:,} action(s) had not finished when the run ended")
+        self.problems.add(f"{counted(count, 'action')} had not finished when the run ended")
         return False
 
     def close(self) -> None:
@@ -116,7 +117,7 @@ class ActionRunner:
             self._threads[-1].join(_GOODBYE_S)
         count = sum(map(len, self._queues))
         if count:
-            self.problems.add(f"the run is over, with {count:,} action(s) unfinished")
+            self.problems.add(f"the run is over, with {counted(count, 'action')} unfinished")
         for problem in self.problems.take():
             logging.getLogger(__name__).info("At the end: %s", problem)
 

@@ -9,6 +9,7 @@ from collections import deque
 
 import numpy as np
 
+from dsprt.common.plurals import counted
 from dsprt.experiment.plan import TRACE_NONE
 from dsprt.inputs.plugins import Plugins
 from dsprt.inputs.scenario import ModelSpec, Scenario
@@ -109,7 +110,7 @@ class LoneWatch:
         text = f"Node {name} watched alone for {now_s - self._began_s:,.0f} s before it joined."
         if self._incidents:
             time = iso_time(self._latest.raised_at) if self._latest.raised_at else None
-            text += f" It raised {self._incidents:,} incident(s), which are not stored."
+            text += f" It raised {counted(self._incidents, 'incident')}, which the store lacks."
             if time:
                 text += f" The last began at {time}."
         joined.recorder.log_event("warning" if self._incidents else "note", text, now_s)

@@ -6,6 +6,7 @@ from typing import Literal
 import msgspec
 from msgspec.structs import replace
 
+from dsprt.common.plurals import counted
 from dsprt.errors import (
     EXIT_BAD_INPUT,
     EXIT_FAILED,
@@ -349,7 +350,8 @@ class Node:
         if not records:
             return
         self.out.log.append(
-            f"The sink is away, so {records:,} record(s) are lost, of which {alarms:,} are alarms."
+            f"The sink is away, so this node loses {counted(records, 'record')}, including "
+            f"{counted(alarms, 'alarm')}."
         )
         status = replace(participant.status(now_s), leaving=self._leaving, undelivered=undelivered)
         self.out.to_coordinator.append(encode(status))
@@ -392,8 +394,8 @@ class Node:
         self._join_run(assignment)
         records, alarms = earlier.recorder.outbox.undelivered()
         if self.participant and records:
-            problem = f"it was still in an earlier run, of which {records:,} record(s) are lost."
-            self.participant.warn(f"{problem} Of those, {alarms:,} were alarms.", now_s)
+            lost = f"{counted(records, 'record')}, including {counted(alarms, 'alarm')}"
+            self.participant.warn(f"it was still in an earlier run, and lost {lost}.", now_s)
 
     def _leave(self, state: ProcessState, now_s: float) -> None:
         if self.participant and not self._leaving:

@@ -49,7 +49,7 @@ def test_a_bare_matrix_and_positions():
 def test_parallel_links_and_self_loops_are_tidied_with_a_note():
     _, links, notes = read("a b\nb a\nb b\nb c\n")
     assert links == {"ab", "bc"}
-    assert notes == ["graph.txt: dropped 1 self-loop(s).", "graph.txt: merged 1 parallel link(s)."]
+    assert notes == ["graph.txt: dropped 1 self-loop.", "graph.txt: merged 1 parallel link."]
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def directed_forms(arcs):
 def test_a_link_that_is_given_one_way_only_gets_a_note(form):
     _, links, [note] = read(directed_forms(["ab", "ba", "bc"])[form])
     assert links == {"ab", "bc"}
-    assert "1 link(s) are given in one direction only (b -> c)" in note
+    assert "1 link is given in one direction only (b -> c)" in note
     assert read(directed_forms(["ab", "ba", "bc", "cb"])[form])[1:] == ({"ab", "bc"}, [])
 
 
@@ -186,7 +186,7 @@ def test_a_link_that_is_given_one_way_only_gets_a_note(form):
 def test_a_single_link_may_have_a_direction(text):
     _, links, notes = read(text)
     assert links == {"ab", "bc"}
-    assert "1 link(s) are given in one direction only (b -> c)" in notes[-1]
+    assert "1 link is given in one direction only (b -> c)" in notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -207,7 +207,7 @@ def test_a_triangle_of_a_matrix_is_the_same_graph_with_a_note(text):
     letters = str.maketrans("0123", "abcd")
     assert len(ids) == 4
     assert {link.translate(letters) for link in links} == {"ab", "bc", "cd", "bd"}
-    assert "4 link(s) are given in one direction only" in notes[-1]
+    assert "4 links are given in one direction only" in notes[-1]
 
 
 def test_small_or_triangular_files_are_told_apart():

@@ -61,7 +61,7 @@ def test_bad_cells_and_rows_are_missing_samples_and_are_reported():
     assert [math.isnan(temp) for temp, _ in readings(table)] == [0, 0, 0, 1, 1, 1, 0]
     rows, notes = table.survey()
     assert rows == 7
-    assert "2 cell(s) of column 'temp' count as missing; the first is on line 5" in notes[0]
+    assert "2 cells of column 'temp' are taken as missing; the first is on line 5" in notes[0]
     assert "line 7" in notes[1]
 
 
@@ -233,7 +233,7 @@ def row_for_each_sensor(names=("", "", "")):
 
 def test_replaying_a_transposed_file_by_number_gets_a_note():
     [note] = recording(row_for_each_sensor(), [1, 2, 3]).survey().notes
-    assert "40 columns of numbers but only 3 row(s). The file may be transposed" in note
+    assert "40 columns of numbers but only 3 rows. The file may be transposed" in note
 
 
 @pytest.mark.parametrize("columns", [["temp"], ["hum"], ["co2"], ["temp", "hum"], ["0"], [42]])

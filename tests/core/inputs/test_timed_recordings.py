@@ -147,11 +147,11 @@ def test_no_row_goes_without_a_word():
         [*readings, ("?", "a", 1), (START, "a", "unavailable"), (START, "z", 1), ("1,2", "a", 3)]
     )
     notes = " ".join(survey_all(load(scenario_of(LONG)), ["a"]).notes)
-    for words in ("1 row(s) without a time", "1 cell(s) of a", "4 reading(s) are not", "replays z"):
+    for words in ("1 row without a time", "1 cell of a", "4 readings are not", "replays z"):
         assert words in notes
-    assert "1 row(s) without 3 fields" in notes
+    assert "1 row without 3 fields" in notes
     write_long([*readings, (START, " ", 1)])
-    assert "1 row(s) without a sensor" in survey_all(load(scenario_of(LONG)), ["a"]).notes[0]
+    assert "1 row without a sensor" in survey_all(load(scenario_of(LONG)), ["a"]).notes[0]
 
 
 @pytest.mark.parametrize("skip", [0, 3])

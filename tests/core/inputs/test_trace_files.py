@@ -69,14 +69,14 @@ def test_a_row_stands_until_the_next_and_channels_are_averaged(time):
 @pytest.mark.parametrize(
     ("row", "note"),
     [
-        ("a,c,lots,0", "without a pdr are left out; the first is on line 6 ('lots')"),
-        ("a,c,,0", "without a pdr are left out; the first is on line 6"),
-        ("a,c,1,soon", "without a delay are left out; the first is on line 6 ('soon')"),
-        (",c,1,0", "without a src are left out; the first is on line 6"),
+        ("a,c,lots,0", "without a pdr is left out; the first is on line 6 ('lots')"),
+        ("a,c,,0", "without a pdr is left out; the first is on line 6"),
+        ("a,c,1,soon", "without a delay is left out; the first is on line 6 ('soon')"),
+        (",c,1,0", "without a src is left out; the first is on line 6"),
         ("a,c", "line 6"),
-        ("a,c,1,0,9,9", "without 4 fields are left out; the first is on line 6"),
-        ("a,b,0.5,0.25", "1 row(s) repeat the direction"),
-        ("a,a,1,0", "dropped 1 self-loop(s)"),
+        ("a,c,1,0,9,9", "without 4 fields is left out; the first is on line 6"),
+        ("a,b,0.5,0.25", "1 row repeats the direction"),
+        ("a,a,1,0", "dropped 1 self-loop"),
     ],
 )
 def test_a_row_that_cannot_be_used_is_named(row, note):
@@ -96,7 +96,7 @@ def test_a_row_that_cannot_be_used_is_named(row, note):
         (gzip.compress(PLAIN.encode())[:-9], "links.csv cannot be read"),
         (PLAIN.replace("pdr", "share"), "no column is named 'pdr'. A trace has the columns"),
         (PLAIN.replace("delay", "delay (min)"), "give delay in s, ms or us"),
-        (PLAIN.replace("c,a,0.25", "c,a,0"), r"node\(s\) c cannot get a message to node a"),
+        (PLAIN.replace("c,a,0.25", "c,a,0"), "node c cannot get a message to node a"),
         (PLAIN + "x,y,1,0\n", "is disconnected"),
         ("src,dst,pdr\n", "holds no"),
         ("src,dst,pdr,time\na,b,1,01/02/2024\nb,a,1,03/02/2024\n", "the day or the month first"),

@@ -313,9 +313,7 @@ def test_a_live_run_on_its_own_network_is_within_its_calibration():
     settings = TRACE | {"clock.period": 0.5, "test.alpha": 0.1, "test.beta": 0.1, "trials": 10}
     with closing(live_world(settings)) as world:
         world.run(600)
-    assert dsprt_lab.load("live").warnings == [
-        "ca leaves out the 2 link(s) that work one way only."
-    ]
+    assert dsprt_lab.load("live").warnings == ["ca leaves out 2 one-way links."]
 
 
 @pytest.mark.slow

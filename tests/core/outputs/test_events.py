@@ -32,7 +32,7 @@ def test_events_are_seen_or_missed_and_trailing_alarms_are_told_apart(rule):
     for command in ("simulate", "run"):
         found = cli.result_of(command, file)
         assert found["events"] == expected
-        assert any("1 of 3 event(s) were missed" in warning for warning in found["warnings"])
+        assert any("1 of 3 events was missed" in warning for warning in found["warnings"])
 
 
 @pytest.mark.parametrize("rule", ["cusum", "sprt"])

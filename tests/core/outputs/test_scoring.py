@@ -142,7 +142,7 @@ def test_decisions_and_stopping_times_are_tallied(rule):
     given, own, *missed_events = found.warnings
     assert len(missed_events) == bool(found.events and found.events.missed)
     assert given == "Given."
-    assert own.startswith(f"{cut_off} record(s) reached test.max_slots = 6 ")
+    assert own.startswith(f"{cut_off} records reached test.max_slots = 6 ")
     assert ("cusum" in found.to_dict()) == (rule == "cusum")
 
 
@@ -266,4 +266,4 @@ def test_readings_are_counted_over_all_of_a_node_s_lives():
     wild, missing = found.warnings
     assert wild.startswith("Node b has had 5 wild")
     assert "first was 99.5, in trial 3, slot 8" in wild
-    assert missing.startswith("6 sample(s) were missing")
+    assert missing.startswith("6 samples were missing")

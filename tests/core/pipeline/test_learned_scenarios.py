@@ -55,7 +55,7 @@ def test_a_fixed_model_that_could_drown_the_learned_ones_is_named():
     def beside(**model):
         return replayed(readings, {"nodes.2.model": {"family": "gaussian", **model}})
 
-    with pytest.raises(dsprt.InputError, match=r"node\(s\) 2 would outweigh any event"):
+    with pytest.raises(dsprt.InputError, match="node 2 would outweigh any event"):
         beside(h0={"mean": 7, "sd": 0.1}, h1={"mean": 8, "sd": 0.1})
     weak, unknown = beside(h0={"mean": 7}, h1={"mean": 8}), beside(h0={"mean": 7}, change="any")
     assert starts(weak)[0] == starts(unknown)[0] == 8 * DAY + 2

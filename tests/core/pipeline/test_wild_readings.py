@@ -110,7 +110,7 @@ def test_wild_and_invalid_readings_are_counted_alike_live_and_simulated(source):
     assert [node["wild_readings"] > 0 for node in live["by_node"]] == [False, True, False]
     if source == "replay":
         assert (live["wild_readings"], live["missing_samples"]) == (3, 30)
-        assert "Node 1 has had 3 wild reading(s)" in live["warnings"][0]
+        assert "Node 1 has had 3 wild readings" in live["warnings"][0]
         assert "-3.4e+38, in trial 1, slot 7" in live["warnings"][0]
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from msgspec import UNSET
 
+from dsprt.common.plurals import counted, named
 from dsprt.errors import InputError, listing
 from dsprt.inputs.graphs.generators import USAGES, check_size, generate, geometric_of
 from dsprt.inputs.graphs.raw_graph import MalformedError, RawGraph
@@ -79,7 +80,8 @@ def _checked(raw: RawGraph, where: str, directed: bool, advice: str) -> tuple[Gr
 
 def _give_directions(raw: RawGraph, where: str) -> None:
     if raw.arcs and raw.links:
-        raw.notes.append(f"{len(raw.links):,} link(s) have no one direction, so work both ways")
+        links_have = counted(len(raw.links), "link has", "links have")
+        raw.notes.append(f"{links_have} no one direction, and will work both ways")
     elif not raw.keeps_order:
         raise InputError(f"{where} is undirected. For network.directed, save a directed graph.")
     elif raw.links:
@@ -122,18 +124,19 @@ def _simplified(raw: RawGraph, where: str, directed: bool) -> Graph:
             )
     loops = len(given) - len(pairs)
     if loops:
-        raw.notes.append(f"dropped {loops} self-loop(s)")
+        raw.notes.append(f"dropped {counted(loops, 'self-loop')}")
     arcs = dict.fromkeys((one, other) for one, other in raw.arcs if one != other)
     opposite_pairs = sum(arc[::-1] in arcs for arc in arcs) // 2
     parallel = len(pairs) - opposite_pairs - len(edges)
     if parallel:
-        raw.notes.append(f"merged {parallel} parallel link(s)")
+        raw.notes.append(f"merged {counted(parallel, 'parallel link')}")
     ways = {*arcs, *raw.links, *(link[::-1] for link in raw.links)}
     one_way = [(one, other) for one, other in arcs if (other, one) not in ways]
     if one_way and not directed:
         examples = listing([f"{one} -> {other}" for one, other in one_way], most=3)
+        links_are = counted(len(one_way), "link is", "links are")
         raw.notes.append(
-            f"{len(one_way):,} link(s) are given in one direction only ({examples}), "
+            f"{links_are} given in one direction only ({examples}), "
             "but links carry messages both ways, unless network.directed is true"
         )
     spellings = Counter(unicodedata.normalize("NFKC", name).casefold().strip(". ") for name in ids)
@@ -166,6 +169,6 @@ def _check_all_reach_all(graph: Graph, where: str, advice: str) -> None:
         others = [name for node, name in enumerate(graph.ids) if node not in reached]
         if others:
             raise InputError(
-                f"{where}: node(s) {listing(others, most=15)} cannot {what} node {graph.ids[0]}, "
+                f"{where}: {named('node', others, most=15)} cannot {what} node {graph.ids[0]}, "
                 f"by any path. {advice}, so that each node can reach every other."
             )

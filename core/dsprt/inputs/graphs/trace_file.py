@@ -19,6 +19,7 @@ from dsprt.inputs.graphs.generators import check_size
 from dsprt.inputs.recordings.cells import is_missing_mark
 from dsprt.inputs.recordings.layout import folded
 from dsprt.inputs.recordings.lines import read_lines
+from dsprt.inputs.recordings.problems import rows_without
 from dsprt.inputs.recordings.recording import Recording, sensor_key
 from dsprt.inputs.recordings.time_column import TimeColumn
 from dsprt.inputs.recordings.times import TimeReader
@@ -235,7 +236,7 @@ class _TraceTable:
     def _leave_out(self, key: str, is_bad: Sequence[bool] | np.ndarray) -> None:
         for row in np.flatnonzero(np.array(is_bad, dtype=bool) & self._is_kept).tolist():
             cell = f" ({self._column(key)[row][:30]!r})"
-            self._recording.note(f"row(s) without a {key} are left out", self._lines[row], cell)
+            self._recording.note(rows_without(key), self._lines[row], cell)
             self._is_kept[row] = False
 
     def _notes(self) -> list[str]:
@@ -246,4 +247,4 @@ class _TraceTable:
         for field, name in enumerate(layout.names):
             if field not in self._used and _NEARLY_OPTIONAL.search(folded(name)):
                 notes.append(f"{self._path.name}: column {name!r} is ignored. {_COLUMNS}")
-        return [note.replace("count as missing", "are left out") for note in notes]
+        return [note.replace("taken as missing", "left out") for note in notes]

@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from dsprt.common.arrays import Floats
+from dsprt.common.plurals import counted
 from dsprt.errors import PluginError
 from dsprt.inputs.plugins.loading import Plugin
 from dsprt.limits import MAX_LLR
@@ -162,5 +163,5 @@ class _Checked(RunningModel):
             pass
         raise PluginError(
             f"Plug-in {self._plugin.name} returned {repr(result)[:60]} from {method}. It must "
-            f"return an array of {shape[-1]} number(s), one for each trial."
+            f"return an array of {counted(shape[-1], 'number')}, one for each trial."
         )

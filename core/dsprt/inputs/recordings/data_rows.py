@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from dsprt.common.plurals import counted
 from dsprt.inputs.recordings.layout import Layout
 from dsprt.inputs.recordings.lines import TextLine, extent, read_lines, split
-from dsprt.inputs.recordings.problems import ProblemTally
+from dsprt.inputs.recordings.problems import Problem, ProblemTally
 
 _SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|average|mean):?", re.IGNORECASE)
 
@@ -31,15 +32,16 @@ class DataRows:
                 continue
             cells = split(line.text, layout.delimiter)
             if line.is_blank:
-                note("row(s) of bare separators skipped", line.number)
+                note(Problem("row", "of bare separators", "skipped"), line.number)
             elif line.text == header or (cells and self._is_summary(cells)):
-                note("repeated header or summary row(s) skipped", line.number)
+                note(Problem("row", "with a repeated header or a summary", "skipped"), line.number)
             elif len(cells) == layout.width:
                 yield line.number, cells
             elif layout.least <= len(cells) and extent(cells) <= layout.width:
                 yield line.number, cells + [""] * (layout.width - len(cells))
             else:
-                note(f"row(s) without {layout.width} fields count as missing", line.number)
+                fields = counted(layout.width, "field")
+                note(Problem("row", f"without {fields}", "taken as missing"), line.number)
                 yield line.number, []
 
     def _is_summary(self, cells: list[str]) -> bool:

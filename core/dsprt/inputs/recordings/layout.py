@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice, takewhile
 from pathlib import Path
 
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError, suggestion
 from dsprt.inputs.recordings.cells import is_missing_mark, is_number
 from dsprt.inputs.recordings.delimiter import find_delimiter
@@ -87,7 +88,8 @@ class Layout:
         rows = sum(1 for _ in islice(data, columns))
         if rows == columns:
             return ""
-        return f" There are {columns:,} columns of numbers but only {rows:,} row(s). {_TRANSPOSE}"
+        shape = f"{columns:,} columns of numbers but only {counted(rows, 'row')}"
+        return f" There are {shape}. {_TRANSPOSE}"
 
     def _missing_name_hint(self, column: str) -> str:
         if 0 not in self.numeric() and len(_matches(self.sample[0], column)) == 1:

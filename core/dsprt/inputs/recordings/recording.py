@@ -19,7 +19,7 @@ from dsprt.inputs.recordings.labels import LabelReader
 from dsprt.inputs.recordings.layout import Layout, find_layout, folded
 from dsprt.inputs.recordings.lines import TextLine, lines_of, read_pages
 from dsprt.inputs.recordings.plain_pages import plain_cells, plain_numbers
-from dsprt.inputs.recordings.problems import ProblemTally
+from dsprt.inputs.recordings.problems import Problem, ProblemTally, unusable_cells
 from dsprt.inputs.recordings.standing import standing, standing_slots
 from dsprt.inputs.recordings.time_column import TimeColumn, given_time
 from dsprt.inputs.scenario import SourceSpec
@@ -320,8 +320,8 @@ class Recording:
             decimal = decimal_mark(cell for column in columns for cell in column)
         return CellReader(sample[field], decimal, self.spec.missing)
 
-    def _unusable(self, field: int) -> str:
-        return f"cell(s) of {self.name(field)} count as missing"
+    def _unusable(self, field: int) -> Problem:
+        return unusable_cells(self.name(field))
 
     def _note_unusable(
         self, number: int, cells: list[str], fields: list[int], values: list[float]
@@ -330,8 +330,8 @@ class Recording:
             if math.isnan(value):
                 self.note(self._unusable(field), number, f" ({cells[field].strip()[:30]!r})")
 
-    def note(self, kind: str, number: int, detail: str = "") -> None:
-        self._problems.add(kind, number, detail)
+    def note(self, problem: Problem, number: int, detail: str = "") -> None:
+        self._problems.add(problem, number, detail)
 
     def _why_empty(self, first: int) -> str:
         spec = self.spec

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dsprt.common.arrays import Floats, Ints
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError, listing
+from dsprt.inputs.recordings.problems import unusable_cells
 from dsprt.inputs.recordings.recording import Recording, Survey
 from dsprt.inputs.recordings.standing import latest_rows
 from dsprt.inputs.recordings.timed_table import UNUSABLE, TimedTable
@@ -176,15 +178,17 @@ class TimedRecording:
         notes = list(table.notes)
         unusable = [key for key in self._distinct if table.unusable[key]]
         if unusable:
+            problem = unusable_cells(listing(map(self._title, unusable)))
+            count = sum(table.unusable[key] for key in unusable)
             notes.append(
-                f"{table.name}: {sum(table.unusable[key] for key in unusable):,} cell(s) of "
-                f"{listing(map(self._title, unusable))} count as missing; one is on "
+                f"{table.name}: {problem.describe(count)}; one is on "
                 f"{table.first_unusable[unusable[0]]}."
             )
         replaced = self._replaced()
         if replaced:
+            readings_are = counted(replaced, "reading is", "readings are")
             notes.append(
-                f"{table.name}: {replaced:,} reading(s) are not used, since a slot of "
+                f"{table.name}: {readings_are} not used, since a slot of "
                 f"{self.timeline.period_s:g} s takes only a sensor's newest."
             )
         return Survey(self.count, notes)

@@ -10,8 +10,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.common.arrays import Bools, Floats, Ints
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError
 from dsprt.inputs.recordings.local_times import clocks_set_back, to_utc
+from dsprt.inputs.recordings.problems import rows_without
 from dsprt.inputs.recordings.recording import Recording, sensor_key
 from dsprt.inputs.recordings.sorted_rows import SortedRows, TimedRows
 from dsprt.inputs.recordings.times import TimeReader, time_text, zone_named
@@ -92,8 +94,8 @@ class TimedTable:
             if not is_kept.all():
                 for row in np.flatnonzero(~is_kept).tolist():
                     lacking = "sensor" if abs(times[row]) < _LATEST_S else "time"
-                    kind = f"row(s) without a {lacking} are left out"
-                    recording.note(kind, lines[row], f" ({time_cells[row].strip()[:40]!r})")
+                    cell = f" ({time_cells[row].strip()[:40]!r})"
+                    recording.note(rows_without(lacking), lines[row], cell)
                 kept = np.flatnonzero(is_kept).tolist()
                 lines = [lines[k] for k in kept]
                 cells = [[page_cells[k] for k in kept] for page_cells in cells]
@@ -170,8 +172,9 @@ class TimedTable:
                 'are mixed. If the clocks were changed, set source.timezone, as to "Europe/Berlin".'
             ]
         if self._repeated:
+            rows_are = counted(self._repeated, "row is", "rows are")
             return [
-                f"{self.name}: {self._repeated:,} row(s) are in an hour that the clocks went "
-                "through twice. They are taken in the file's order."
+                f"{self.name}: {rows_are} in an hour that the clocks went through twice. "
+                "Such rows are taken in the file's order."
             ]
         return []

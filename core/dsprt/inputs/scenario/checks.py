@@ -2,6 +2,7 @@
 
 import msgspec
 
+from dsprt.common.plurals import counted
 from dsprt.errors import suggestion
 from dsprt.inputs.scenario.durations import seconds
 from dsprt.inputs.scenario.schema import (
@@ -185,7 +186,8 @@ def _check_memory(spec: ModelSpec, at: Key) -> None:
         )
         raise BadKeyError((*at, "learn"), problem)
     if spec.learn and spec.learn < LEAST_LEARN_SLOTS:
-        problem = f" comes to {spec.learn} slot(s), but it must be at least {LEAST_LEARN_SLOTS}."
+        slots = counted(spec.learn, "slot")
+        problem = f" comes to {slots}, but it must be at least {LEAST_LEARN_SLOTS}."
         raise BadKeyError((*at, "learn"), problem)
     if spec.ar and growth(tuple(spec.ar)) > _MAX_GROWTH:
         problem = "such readings would grow without limit. The latest reading's weight comes first."

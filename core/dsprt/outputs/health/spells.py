@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from dsprt.common.plurals import counted
 from dsprt.outputs.results.summary import SensorTrouble, Summary
 from dsprt.outputs.wire.records import HealthChange, Trouble
 
@@ -54,11 +55,12 @@ def add_troubles(summary: Summary, changes: Iterable[HealthChange]) -> None:
     for key in ordered[:_WARNINGS_SHOWN]:
         warning = describe(latest[key])
         if counts[key] > 1:
-            warning += f" That happened {counts[key] - 1:,} time(s) before."
+            warning += f" That happened {counted(counts[key] - 1, 'time')} before."
         summary.warnings.append(warning)
     more = {name for name, _ in ordered[_WARNINGS_SHOWN:]}
     if more:
-        summary.warnings.append(f"The JSON's sensor_troubles has more, on {len(more)} sensor(s).")
+        sensors = counted(len(more), "sensor")
+        summary.warnings.append(f"The JSON's sensor_troubles has more, on {sensors}.")
 
 
 def describe(spell: SensorTrouble) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 
-from dsprt.errors import listing
+from dsprt.common.plurals import named
 from dsprt.outputs.incidents.tracking import is_long_after, named_sensors
 from dsprt.outputs.results.summary import Incident
 from dsprt.outputs.wire.records import Alarm, NodeIncident
@@ -111,5 +111,6 @@ def describe(incident: Incident) -> str:
     text = f"Incident {incident.number:,} was raised at {start}"
     if incident.end_slot:
         text += f", and cleared at {when(incident.end_slot, incident.end_time)}"
-    sensors = listing(incident.sensors, most=5)
-    return f"{text}. The evidence came from sensor(s) {sensors}." if sensors else f"{text}."
+    if not incident.sensors:
+        return f"{text}."
+    return f"{text}. The evidence came from {named('sensor', incident.sensors, most=5)}."

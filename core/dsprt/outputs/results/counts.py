@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
+from dsprt.common.plurals import counted
 from dsprt.network import Graph
 from dsprt.network.faults.fault import Fault
 from dsprt.outputs.results.summary import FaultSummary, Summary, Traffic
@@ -88,13 +89,14 @@ def _add_readings(summary: Summary, lives: Sequence[Counters]) -> None:
     missing = sum(life.missing_samples for life in lives)
     summary.missing_samples = missing
     if missing:
-        text = f"{missing:,} sample(s) were missing or unusable, and counted as an LLR of 0."
-        summary.warnings.append(text)
+        samples_were = counted(missing, "sample was", "samples were")
+        summary.warnings.append(f"{samples_were} missing or unusable, and counted as an LLR of 0.")
 
 
 def wild_warning(name: str, count: int, example: WildReading, which: str) -> str:
+    readings = counted(count, "wild reading")
     return (
-        f"Node {name} has had {count:,} wild reading(s), far from both hypotheses. The {which} was "
+        f"Node {name} has had {readings}, far from both hypotheses. The {which} was "
         f"{example.reading:.10g}, in trial {example.trial}, slot {example.slot}. Each counts as "
         "evidence, up to a bound. To ignore such readings, set source.valid."
     )

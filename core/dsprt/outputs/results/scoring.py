@@ -6,6 +6,7 @@ from typing import SupportsFloat
 import numpy as np
 
 from dsprt.common.arrays import Bools, Ints
+from dsprt.common.plurals import counted
 from dsprt.experiment.plan import LEAST_HOLD
 from dsprt.inputs.scenario import Scenario
 from dsprt.limits import ENDLESS
@@ -155,9 +156,10 @@ class Scorer:
             events = self._events.summary(total + self._events_in_trials)
             summary.events = events
             if events.missed:
+                was, it = ("was", "it") if events.missed == 1 else ("were", "they")
                 summary.warnings.append(
-                    f"{events.missed:,} of {events.total:,} event(s) were missed: no node said h1 "
-                    "while they lasted."
+                    f"{events.missed:,} of {counted(events.total, 'event')} {was} missed: no node "
+                    f"said h1 while {it} lasted."
                 )
         return summary
 
@@ -165,9 +167,9 @@ class Scorer:
         if not self._out_of_slots:
             return []
         return [
-            f"{self._out_of_slots:,} record(s) reached test.max_slots = "
+            f"{counted(self._out_of_slots, 'record')} reached test.max_slots = "
             f"{self._scenario.test.max_slots:,} undecided. The error rates and the mean stopping "
-            "time leave them out, so that time is too short."
+            "time leave such records out, so that time is too short."
         ]
 
 

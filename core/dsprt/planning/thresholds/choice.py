@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dsprt.common.arrays import Floats
+from dsprt.common.plurals import counted
 from dsprt.errors import InputError, listing
 from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.worst_cases import margins, worst_cases
@@ -261,6 +262,6 @@ def _untolerated(experiment: Experiment, method: str) -> list[str]:
     if len(faulty) <= experiment.tolerate or method == "given":
         return []
     return [
-        f"Faults are planned on {len(faulty)} sensor(s), but test.tolerate is "
+        f"Faults are planned on {counted(len(faulty), 'sensor')}, but test.tolerate is "
         f"{experiment.tolerate}, so the nodes may err more often than their targets."
     ]

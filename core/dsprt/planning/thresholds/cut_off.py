@@ -7,7 +7,7 @@ cuts trials off, only the early decisions are left, and they may be wrong more o
 import numpy as np
 
 from dsprt.common.arrays import Bools, Floats
-from dsprt.errors import listing
+from dsprt.common.plurals import named
 from dsprt.experiment.experiment import Experiment
 from dsprt.experiment.worst_cases import worst_cases
 from dsprt.pipeline.rules import H0, H1
@@ -65,9 +65,9 @@ def raised_for_cut_offs(
         return thresholds[0], thresholds[1], []
     # Their few decisions could not be checked, so they make none.
     thresholds[:, never_decides] *= _MOST_RAISE
-    names = listing(np.array(experiment.graph.ids)[never_decides])
+    nodes = named("Node", np.array(experiment.graph.ids)[never_decides].tolist())
     note = (
-        f"Node(s) {names} will hardly ever decide: test.max_slots or a fault leaves too few slots "
+        f"{nodes} will hardly ever decide: test.max_slots or a fault leaves too few slots "
         "to reach the error rates asked for."
     )
     return thresholds[0], thresholds[1], [note]
