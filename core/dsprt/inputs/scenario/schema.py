@@ -182,7 +182,8 @@ class ModelSpec(Section, frozen=True):
             for name, value in table.items()
         }
         by_key: dict[str, Any] = msgspec.json.decode(msgspec.json.encode(keyed))
-        others = ("weight", "change", "ar", "wander", "cap", "limits", "learn")
+        # What was learned is no setting, and a node may have moved on from it.
+        others = [key for key in self.__struct_fields__ if key not in ("h0", "h1", "learned")]
         return by_key | {key: getattr(self, key) for key in others if getattr(self, key)}
 
     def build(self, changes: dict[str, Any] | None = None) -> Hypotheses:
