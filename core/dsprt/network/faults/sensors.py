@@ -68,9 +68,13 @@ class SensorFaults:
 
 
 def _altered(readings: Floats, fault: Fault, slot: int | Ints) -> Floats | float:
-    if fault.kind == "dropout":
-        return np.nan
-    if fault.kind in ("stuck", "spike"):
-        return fault.value
-    times = slot - fault.first + 1 if fault.kind == "drift" else 1
-    return readings + times * fault.value
+    match fault.kind:
+        case "dropout":
+            return np.nan
+        case "stuck" | "spike":
+            return fault.value
+        case "bias":
+            return readings + fault.value
+        case "drift":
+            return readings + (slot - fault.first + 1) * fault.value
+    raise NotImplementedError(f"What a {fault.kind} fault does to a reading")
