@@ -13,6 +13,7 @@ from dsprt.experiment.origins import unreal_sources
 from dsprt.experiment.preparation import prepare
 from dsprt.inputs.replay import with_span
 from dsprt.inputs.scenario import Scenario, Sensor
+from dsprt.inputs.scenario.checks import runs_a_program
 from dsprt.inputs.scenario.writing import toml_value
 from dsprt.inputs.text.spelling import spelt_as
 from dsprt_coordinator.storage.folders import claim
@@ -161,5 +162,4 @@ def _devices(texts: list[str], scenario: Scenario, ids: list[str]) -> dict[str, 
 
 
 def _runs_a_program(sensor: Sensor) -> bool:
-    is_built_in = sensor.source.kind in ("file", "iio", "w1", "serial", "mqtt")
-    return bool(sensor.action.command) or (sensor.source.is_real and not is_built_in)
+    return bool(sensor.action.command) or runs_a_program(sensor.source)

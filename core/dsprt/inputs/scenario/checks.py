@@ -194,6 +194,11 @@ def _check_memory(spec: ModelSpec, at: Key) -> None:
         raise bad_value((*at, "ar"), spec.ar, problem)
 
 
+def runs_a_program(source: SourceSpec) -> bool:
+    """Whether the user's own code takes the readings."""
+    return source.kind in ("command", "python") or source.kind not in _SOURCE_KEYS
+
+
 def takes_any_change(family: object) -> bool:
     return isinstance(family, str) and family in FAMILIES and family != "llr"
 
