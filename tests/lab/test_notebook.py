@@ -131,6 +131,7 @@ def test_nothing_is_estimated_for_sensors_that_do_not_follow_their_models():
     ("settings", "vary", "part"),
     [
         ({}, {"rate": [0.1], "alpha": [0.1]}, "twice"),
+        ({"test.alpha": 0.01}, {"rate": [0.1]}, "do not give either"),
         ({"test.rule": "cusum"}, {"rate": [0.1]}, "Vary test.arl"),
         ({"test.thresholds": [3, 3]}, {"rate": [0.1]}, "change nothing"),
         ({}, {"scheme": "sd"}, "a list of values"),

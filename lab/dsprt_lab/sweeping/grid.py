@@ -94,6 +94,8 @@ def grid(
         if RATE in axes and keys.count("test.alpha") + keys.count("test.beta") > 2:
             raise InputError("--vary names a key twice, since rate sets alpha and beta.")
         raise InputError(_NAMED_TWICE)
+    if RATE in axes and settings.keys() & _keys_of(RATE):
+        raise InputError(f"Varying {RATE} sets alpha and beta, so do not give either beside it.")
     size = math.prod(map(len, axes.values()))
     if size > MAX_SWEEP_POINTS:
         raise InputError(f"The grid has {size:,} points, above the limit of {MAX_SWEEP_POINTS:,}.")
