@@ -8,6 +8,7 @@ from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from dsprt.common import streams
@@ -101,7 +102,7 @@ def _are_connected(places: Floats, radius: float) -> Bools:
 
 def connected_share(movement: Movement, draws: int) -> float:
     """The share of plain draws of the points that are connected."""
-    free = Movement(movement.size, movement.radius, movement.seed, starts_connected=False)
+    free = replace(movement, speed=0.0, starts_connected=False)
     return float(Points(free, 0, np.arange(draws)).are_connected().mean())
 
 

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 from numpy.typing import ArrayLike
 
 from dsprt.common import streams
@@ -53,7 +54,7 @@ class Trace(Struct, frozen=True, dict=True):
 
     def only(self, arcs: Ints) -> "Trace":
         kept = self.changes[:, np.isin(self.changes[0], arcs)]
-        return Trace(_packed(kept), self.span_ms, self.period_s, self.begins_at_start)
+        return replace(self, packed=_packed(kept))
 
     def at(self, arcs: Ints, times_ms: Ints) -> Floats:
         """[arc, time]. An arc that the trace lacks has 0."""
