@@ -136,7 +136,7 @@ def _check_model(spec: ModelSpec, at: Key, complete: bool) -> None:
     if spec.limits and spec.limits[0] >= spec.limits[1]:
         raise bad_value((*at, "limits"), spec.limits, "the low end must be below the high end.")
     if complete:
-        _check_memory(spec, at)
+        _check_model_keys(spec, at)
     if complete and spec.is_learned:
         for hypothesis, name in enumerate(("h0", "h1")):
             checked(spec.as_drawn().parameters(hypothesis), FAMILIES["gaussian"], (*at, name))
@@ -167,7 +167,7 @@ def _check_learned(spec: ModelSpec, at: Key, scenario: Scenario) -> None:
         raise BadKeyError((*at, "learned"), f" is damaged: {error}. Fit again.") from None
 
 
-def _check_memory(spec: ModelSpec, at: Key) -> None:
+def _check_model_keys(spec: ModelSpec, at: Key) -> None:
     if spec.change and not takes_any_change(spec.family):
         problem = f"family {spec.family} has no built-in law whose changes could be looked for."
         raise bad_value((*at, "change"), spec.change, problem)
