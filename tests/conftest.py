@@ -1,4 +1,5 @@
 import os
+import sys
 from collections import Counter
 
 import pytest
@@ -10,6 +11,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of many processes compiles dsprt anew.
+sys.dont_write_bytecode = False  # Or each worker compiles every test anew.
 
 
 @pytest.fixture(autouse=True)

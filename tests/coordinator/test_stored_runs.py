@@ -114,7 +114,7 @@ def copy(folder, *endings):
     return folder
 
 
-@pytest.mark.mostly_slow(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["killed", "stopped with a reader open"])
 def test_a_copy_without_its_log_says_so_every_time(how):
     rows = leave_with_a_log(how)

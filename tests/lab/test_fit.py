@@ -33,6 +33,7 @@ def fitted(request):
     return tomllib.loads(text), " ".join(text.replace("#", "").split())
 
 
+@pytest.mark.slow
 def test_each_sensor_gets_its_own_family_and_useless_ones_a_note():
     rng, y = np.random.default_rng(1), np.arange(3000) // 500 % 2
     file = save(
@@ -57,7 +58,7 @@ def test_each_sensor_gets_its_own_family_and_useless_ones_a_note():
     assert dsprt.simulate("fitted.toml").error_rate < 0.005
 
 
-@pytest.mark.mostly_slow(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(("in_time", "between"), [(0.6, 0), (0, 0.8)])
 def test_the_weight_keeps_the_rates_on_dependent_readings(in_time, between):
     rng, y = np.random.default_rng(2), np.arange(16_000) // 500 % 2
@@ -100,6 +101,7 @@ def test_what_cannot_be_fitted_is_explained(flags, part):
     assert part in cli.dsprt("fit", "data.csv", *flags.split(), status=2).stderr
 
 
+@pytest.mark.slow
 def test_the_room(data):
     columns = [*(f"S{n}_Sound" for n in range(1, 5)), "S5_CO2_Slope", "S6_PIR", "S7_PIR"]
     recording = data / "recordings" / "Occupancy_Estimation.csv"
@@ -274,6 +276,7 @@ def test_the_transposed_plant_recording(data):
     assert "may be transposed" in fitted(FitRequest(path, [1, 2], {}, shift="2sd"))[1]
 
 
+@pytest.mark.slow
 def test_labels_of_words_are_fitted_and_scored_as_numbers_are():
     y = np.arange(600) // 100 % 2
     a, b = np.random.default_rng(6).normal(2 * y, size=(2, 600))

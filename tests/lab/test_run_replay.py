@@ -134,6 +134,7 @@ def test_a_sink_of_an_earlier_release_gets_no_readings():
     assert outbox.take_all() == [alarm]
 
 
+@pytest.mark.slow
 def test_a_real_run_is_exported_fitted_and_replayed():
     Path("noise.py").write_text("import random\ndef read():\n    return random.gauss(0.3, 1)\n")
     nodes = {name: {"source": {"kind": "python", "call": "noise:read"}} for name in ("1", "2")}

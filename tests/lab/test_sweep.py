@@ -99,6 +99,7 @@ def svg_texts(folder):
     return [text.text for text in ElementTree.parse(f"{folder}/sweep.svg").iterfind(".//{*}text")]
 
 
+@pytest.mark.slow
 def test_delays_lie_on_a_numeric_axis_and_zero_errors_are_upper_bounds():
     flags = ["--scheme", "sd", "--set", "clock.period=20ms", "--set", "faults.0.kind=delay"]
     vary = ["--vary", "faults.0.time=0ms,10ms,0.04,100ms"]
@@ -111,6 +112,7 @@ def test_delays_lie_on_a_numeric_axis_and_zero_errors_are_upper_bounds():
     assert b"/Type3" not in pdf
 
 
+@pytest.mark.slow
 def test_a_warning_names_its_points_and_undecided_nodes_get_a_panel():
     flags = ["--scheme", "sd", "--vary", "test.max_slots=5,1000", "--vary", "topology=ring:4"]
     said = cli.dsprt("sweep", *flags, "--out", "short")

@@ -76,6 +76,7 @@ def wait_for_text(texts, topic, part):
     return cli.wait_for(lambda: part in texts.get(topic, [""])[-1] and texts[topic][-1], topic)
 
 
+@pytest.mark.slow
 def test_what_a_broker_missed_is_delivered_late_once_and_named_in_the_warnings():
     broker = Mqtt("allow_anonymous true\npersistence true")
     action = {"on": "incident", "command": monitors.RECORD, "broker": broker.host, "topic": "site"}
@@ -123,6 +124,7 @@ def locked_broker():
     return {"broker": f"mqtts://{host}", "topic": "site", "ca_file": "broker.crt"} | login
 
 
+@pytest.mark.slow
 def test_a_locked_broker_gets_the_discovery_the_state_and_the_will(locked_broker):
     monitor = Monitor(action=locked_broker | {"on": "incident"})
     host = locked_broker["broker"].removeprefix("mqtts://")

@@ -173,7 +173,7 @@ FAULTS = [
 ]
 
 
-@pytest.mark.mostly_slow(4)
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sd", "tree", "local", "central"])
 def test_real_nodes_under_faults_decide_as_the_replay_does(scheme):
     save(rooms(7, size=4)[::4])
@@ -220,7 +220,7 @@ class Steps(Noise):
         return super().reading(row) + 40 * (row in self._rows)
 
 
-@pytest.mark.mostly_slow(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "last", "reason"),
     [(600, 604, "normal"), (600, 630, "normal"), (600, 9999, "learned"), (560, 9999, "learned")],

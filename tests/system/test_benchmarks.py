@@ -4,9 +4,12 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from support import cli
 
 
+@pytest.mark.slow
 def test_the_floor_and_the_network_each_run_a_few_slots():
     code = """from benchmarks import commands, runners
 print(runners.floor(5, 9), runners.placed_floor(5, 9))

@@ -176,6 +176,7 @@ def test_a_released_node_joins_a_monitor_late_and_its_action_gets_what_ours_does
     assert "Rejected" not in old.log
 
 
+@pytest.mark.slow
 def test_a_released_sink_stores_a_monitor_of_new_nodes(last_released):
     monitor = site.Site(present=["coordinator", *site.IDS])
     sink = last_released("sink", "--coordinator", monitor.host, "--json")

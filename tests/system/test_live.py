@@ -72,7 +72,7 @@ def test_run_equals_simulate(scheme):
     )
 
 
-@pytest.mark.mostly_slow(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sd", "ca", "tree"])
 def test_run_equals_simulate_under_link_faults(scheme):
     faults = [
@@ -90,7 +90,7 @@ def test_run_equals_simulate_under_link_faults(scheme):
     assert 0 < live["messages"]["rejected"] <= live["faults"][2]["applied"]
 
 
-@pytest.mark.mostly_slow(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sd", "ca", "tree"])
 def test_a_planned_crash_ends_the_process_and_the_result_is_still_exact(scheme):
     faults = [
@@ -103,6 +103,7 @@ def test_a_planned_crash_ends_the_process_and_the_result_is_still_exact(scheme):
     assert Path("live/node-1.log").read_text().count("Joined the run") == 4
 
 
+@pytest.mark.slow
 def test_a_monitor_records_every_alarm_of_a_recording():
     rng = random.Random(0)
     labels = [row // 100 % 2 for row in range(600)]
@@ -153,6 +154,7 @@ def test_seven_processes_replay_the_room_to_its_end(data):
     assert max(live["false_alarm_rate"], live["miss_rate"]) <= 0.015
 
 
+@pytest.mark.slow
 async def test_daemons_start_in_any_order():
     host = cli.own_host()
     test = {"scheme": "sd", "thresholds": [4, 4]}

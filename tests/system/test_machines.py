@@ -27,7 +27,7 @@ def test_invariants_hold_under_random_trouble(first):
         check_trials(seed)
 
 
-@pytest.mark.mostly_slow(4)
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 20, 5))
 def test_a_monitor_recovers_from_random_trouble(first):
     for seed in range(first, first + 5):
@@ -40,6 +40,7 @@ def test_invariants_hold_in_rare_corners(seed):
     check_trials(seed)
 
 
+@pytest.mark.slow
 def test_the_chaos_makes_every_legal_transition_and_no_other(monkeypatch):
     made, move_to = set(), StateMachine.move_to
 

@@ -57,6 +57,7 @@ def test_without_a_coordinator_each_node_watches_and_joins_when_it_comes():
     assert site.states("attic") == ["trouble", "raised", "cleared", "well"]
 
 
+@pytest.mark.slow
 def test_a_command_that_fails_at_first_still_gets_the_incident():
     fussy = "if [ -e down ]; then echo >> tries; exit 1; fi; " + RECORD[-1]
     Path("down").touch()

@@ -33,6 +33,7 @@ def test_secrets_are_owner_only_and_are_never_replaced():
     assert "chmod 600" in cli.dsprt(*node("127.0.0.1", 0, "--keys", "keys"), status=2).stderr
 
 
+@pytest.mark.slow
 def test_strangers_and_impostors_are_told_why_and_change_nothing():
     host = cli.own_host()
     run = cli.start(

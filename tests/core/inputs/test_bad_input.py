@@ -96,6 +96,7 @@ def test_a_port_in_use_is_named(command):
     assert f"Cannot listen on {address}: Address already in use" in done.stderr
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_never_overwritten():
     cli.dsprt("simulate", "--scheme", "sd", "--out", "run", "--json")
     before = Path("run/run.sqlite").read_bytes()

@@ -101,6 +101,7 @@ def test_thresholds_from_simulation_keep_both_rates(tables):
         assert getattr(design.chosen, predicted) == pytest.approx(target, rel=0.35)
 
 
+@pytest.mark.slow
 def test_a_plug_in_monitor_keeps_its_run_length():
     test = {"scheme": "mine:Own", "rule": "cusum", "arl": 50, "params": {"gain": 3.0}}
     scenario = {"trials": 2000, "truth": "h0", "network": {"topology": "line:1"}, "test": test}
@@ -210,6 +211,7 @@ def test_the_wire_never_makes_a_node_load_code_and_versions_must_match():
     cli.wait_for(lambda: "Node 0 joined" in coordinator.log)
 
 
+@pytest.mark.slow
 def test_a_stored_run_opens_without_its_plug_ins_and_never_runs_them():
     file = cli.scenario(trials=5, network=LINE, test=own(), model=DRIFT)
     cli.dsprt("run", file, "--out", "live")

@@ -121,7 +121,7 @@ def test_so_it_does_on_a_recording():
     assert_same_live_and_simulated({"test": test, "source": source, "faults": EACH_KIND})
 
 
-@pytest.mark.mostly_slow(4)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "rule"), [("sd", "cusum"), ("sd", "sprt"), ("local", "cusum"), ("central", "sprt")]
 )

@@ -51,6 +51,7 @@ def test_a_monitor_keeps_its_run_length_after_its_trace_has_ended():
     assert max(alarms) < 200 + 4 * 200**0.5
 
 
+@pytest.mark.slow
 def test_sd_on_the_grenoble_trace_stops_as_the_reference_does(data):
     settings = SD | {"network.trace": str(data / "radio/grenoble.k7.gz"), "trials": 2000}
     # The reference is good to 0.03, and these trials to 0.04.
@@ -68,6 +69,7 @@ def test_fifty_live_nodes_on_the_grenoble_trace_decide_as_the_simulator_does(dat
     assert live["traffic"] == simulated["traffic"]
 
 
+@pytest.mark.slow
 def test_an_exported_trace_gives_back_the_known_loss_and_delay():
     ids = ["=a", "b; c", "7"]
     faults = [

@@ -163,7 +163,7 @@ def test_a_sensor_that_is_too_slow_for_the_hold_is_a_warning(pace):
     assert len(warnings) == 4 * (pace > 1)
 
 
-@pytest.mark.mostly_slow(3)
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", [None, "sink", "coordinator"])
 def test_real_nodes_act_once_when_it_is_raised_and_once_when_it_clears(victim):
     monitor = Monitor()

@@ -107,7 +107,7 @@ def evidence_for(node, scheme):
     return [1, given.run, 1, 0, 1, trial.slot + 2, 1, 0, payload, 0.0, 0.0]
 
 
-@pytest.mark.mostly_slow(3)
+@pytest.mark.slow
 @given(st.data())
 @with_a_world
 def test_no_evidence_makes_a_statistic_infinite(world, data):

@@ -111,7 +111,7 @@ def calibrated():
     return choose_thresholds(prepare(load(monitor(thresholds="calibrated")))).b
 
 
-@pytest.mark.mostly_slow(2)
+@pytest.mark.slow
 def test_calibration_delivers_its_run_length(calibrated):
     b = calibrated.mean()
     length, alarms = run_length(monitor(thresholds=[b, b]), 750, 2000)
@@ -167,7 +167,7 @@ def test_design_gives_the_run_length_even_without_an_h1():
     assert 2 < dsprt.design(monitor("ring:3", arl=50) | shifted(1, 2)).chosen.t1 < 9
 
 
-@pytest.mark.mostly_slow(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sd", "ca"])
 def test_live_nodes_raise_the_simulators_alarms(scheme):
     faults = [

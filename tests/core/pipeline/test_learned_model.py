@@ -140,7 +140,7 @@ def test_sensors_that_are_each_below_their_limit_add_up():
         assert bool(replayed(readings).incidents) == is_seen
 
 
-@pytest.mark.mostly_slow(3)
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "learn", "arl"), [(1, 56, 1000), (6, 200, 1000), (3, 1400, 5000)])
 def test_on_gaussian_sensors_the_run_length_is_at_least_the_one_asked_for(size, learn, arl):
     readings = np.random.default_rng(size).normal(size=(learn + 10 * arl, size))

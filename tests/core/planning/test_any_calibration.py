@@ -61,6 +61,7 @@ def test_consensus_as_a_plug_in_gets_the_thresholds_of_ca(topology, mean, rate, 
     assert own.notes == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [
@@ -97,6 +98,7 @@ def test_an_accelerator_gives_the_rates_of_the_general_method(scheme, settings):
     assert general.rates == pytest.approx(error_rates(experiment, *thresholds).rates, rel=4 * 0.09)
 
 
+@pytest.mark.slow
 def test_a_rate_that_one_reading_decides_is_exact_and_its_interval_holds_it():
     """Drawing that reading anew would hardly ever pass a level. Only a small change does."""
     experiment = experiment_of("line:1", {"model.h1.mean": 6.0}, scheme="sd", max_slots=1)
@@ -152,6 +154,7 @@ def test_a_statistic_that_forgets_on_a_small_scale_keeps_its_rate():
     assert rates.mean() == pytest.approx(0.05, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arl", [1500, pytest.param(10_000, marks=[slow, long])])
 def test_a_statistic_that_forgets_keeps_its_run_length(arl):
     test = {"scheme": ARRAY, "rule": "cusum", "arl": arl, "max_slots": 10**6}

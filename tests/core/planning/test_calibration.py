@@ -61,6 +61,7 @@ def test_plain_simulation_sees_1e_3(network, scheme):
     check_by_plain_simulation(NETWORKS[network], scheme, 1e-3, 1e-3, errors=400)
 
 
+@pytest.mark.slow
 def test_alpha_and_beta_may_differ():
     check_by_plain_simulation(UNEQUAL, "ca", 2e-3, 2e-2, errors=800)
 
