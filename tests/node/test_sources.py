@@ -326,7 +326,7 @@ def test_a_mistake_that_waiting_cannot_mend_is_bad_input(feed_of, source, part):
 
 def test_a_missing_extra_says_how_to_install_it(feed_of, monkeypatch):
     monkeypatch.setattr(extras, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r'pip install "\.\[serial\]"'):
+    with pytest.raises(InputError, match=r'-m pip install "dsprt\[serial\]"'):
         feed_of({"kind": "serial", "path": "tty"})
 
 

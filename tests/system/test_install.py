@@ -30,7 +30,10 @@ def test_a_plain_install_outside_the_checkout_runs(origin):
     assert (summary["status"], summary["decisions"]["h1"]) == ("complete", 1200)
     assert b"[network]" in do("venv/bin/dsprt", "init")
     report = subprocess.run(["venv/bin/dsprt", "report", "runs"], capture_output=True, text=True)
-    assert (report.returncode, '".[plot]"' in report.stderr) == (2, True)
+    assert report.returncode == 2
+    do("sh", "-c", report.stderr.partition("Install it with: ")[2])
+    do("venv/bin/dsprt", "report", *Path("runs").iterdir())
+    assert list(Path("runs").glob("*/report.html"))
 
 
 @pytest.mark.arm

@@ -1,5 +1,7 @@
 """Optional packages."""
 
+import shlex
+import sys
 from importlib.util import find_spec
 
 from dsprt.errors import InputError
@@ -17,7 +19,10 @@ _MODULES = {
 def require(extra: str, for_what: str) -> None:
     """Raise InputError, saying how to install an extra, unless it is there."""
     if not all(map(find_spec, _MODULES[extra])):
-        raise InputError(
-            f"{for_what} needs the {extra} extra. Install it from dsprt's folder with: "
-            f'pip install ".[{extra}]"'
-        )
+        command = install_command(extra)
+        raise InputError(f"{for_what} needs the {extra} extra. Install it with: {command}")
+
+
+def install_command(extra: str) -> str:
+    """It names this Python, where pip keeps the dsprt that is there and adds only the extra."""
+    return f'{shlex.quote(sys.executable)} -m pip install "dsprt[{extra}]"'

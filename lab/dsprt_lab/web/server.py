@@ -142,7 +142,7 @@ def _application(adapter: SinkAdapter, token: str) -> web.Application:
 
     async def metrics(_: web.Request) -> web.Response:
         if not find_spec("prometheus_client"):  # The web extra of the first release lacked it.
-            return _answer('Install the web extra again: pip install ".[web]"', 501)
+            return _answer('Install the web extra again: pip install "dsprt[web]"', 501)
         from dsprt_lab.status.metrics import CONTENT_TYPE, metrics_text
 
         return web.Response(
