@@ -169,4 +169,4 @@ class IncidentReporter:
         notice = IncidentNotice(self._name, state, slot, level, sensors, is_news)
         self._out.own_incidents.append(notice)
         if is_news:
-            self._out.log.append(f"An incident was {state} in slot {slot:,}.")
+            self._out.log.append(f"This node's own incident was {state} in slot {slot:,}.")
