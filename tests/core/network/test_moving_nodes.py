@@ -90,6 +90,13 @@ def test_only_messages_on_links_that_are_there_are_traffic(scheme):
     assert found.faults == []
 
 
+# The page finds the link and looks at it in one step, since the link may be back a moment later.
+AN_ABSENT_LINK = """() => {
+  const link = document.querySelector("#graph .absent");
+  return link && [link.id, link.getBoundingClientRect().width > 0];
+}"""
+
+
 @pytest.mark.slow
 async def test_the_page_and_the_report_draw_moving_nodes():
     network = {"topology": "geometric:6,0.5", "speed": 0.03}
@@ -98,12 +105,11 @@ async def test_the_page_and_the_report_draw_moving_nodes():
     run = cli.start("run", file, "--out", "run", "--web", f"{cli.own_host()}:7780")
     address = cli.wait_for(lambda: re.search(r"http://\S+/\?token=\w+", run.log))
     async with page_at(address[0]) as page:
-        link = await page.wait_for_selector("#graph .absent", state="attached")
-        assert not await link.is_visible()
-        name, place = (
-            await link.get_attribute("id"),
-            await page.get_attribute("#node-0", "transform"),
-        )
+        while not (found := await page.evaluate(AN_ABSENT_LINK)):
+            await page.wait_for_selector("#graph .absent", state="attached")
+        name, is_shown = found
+        assert not is_shown
+        place = await page.get_attribute("#node-0", "transform")
         await page.wait_for_selector(f"#{name}:not(.absent)", state="attached")
         await page.wait_for_selector(f"#node-0:not([transform='{place}'])")
     run.send_signal(signal.SIGINT)
