@@ -53,6 +53,8 @@ def test_the_monitor():
     terminal = cli.Background(["sh", "-ec", start], env=activated(), start_new_session=True)
     log = Path("demo/node-kitchen.log")
     try:
+        cli.wait_for(lambda: "Live page" in terminal.log, "the page's address")
+        assert "127.0.0.1:7780" in terminal.log, "another program has the page's usual port"
         cli.wait_for(lambda: monitors.get("127.0.0.1", "/health")[1].count(b'"normal": [') == 3)
         cli.wait_for(lambda: log.exists() and '"well"' in log.read_text(), "the first message")
         shell(warm)
